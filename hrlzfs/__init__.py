@@ -1,0 +1,1 @@
+"""A compressed, mountable archive for genome collections."""

@@ -1,0 +1,42 @@
+"""Array types and the few numpy idioms that every layer uses."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+Bytes = NDArray[np.uint8]
+Ints = NDArray[np.int64]
+Ints32 = NDArray[np.int32]
+# Bases as 2-bit codes, 32 to a word from the low bits up, with a spare word at the end.
+Packed = NDArray[np.int64]
+
+
+def offsets(lengths: NDArray[np.integer] | Sequence[int], first: int = 0) -> Ints:
+    """Where each of some back-to-back items starts, then where the last one ends."""
+    result = np.empty(len(lengths) + 1, np.int64)
+    result[0] = first
+    result[1:] = lengths
+    return result.cumsum(out=result)
+
+
+def ranges(starts: Ints, lengths: Ints) -> Ints:
+    """The integers of each range [start, start + length), one range after another."""
+    bounds = offsets(lengths)
+    return np.repeat(starts - bounds[:-1], lengths) + np.arange(bounds[-1])
+
+
+def new_packed(bases: int) -> Packed:
+    return np.zeros(bases // 32 + 2, np.int64)
+
+
+def group_bounds(weights: NDArray[np.integer], limit: int) -> list[tuple[int, int]]:
+    """Cut items into consecutive groups of at most `limit` weight; a heavier item goes alone."""
+    bounds = offsets(weights)
+    groups = []
+    first = 0
+    while first < len(weights):
+        stop = max(first + 1, int(bounds.searchsorted(bounds[first] + limit, "right")) - 1)
+        groups.append((first, stop))
+        first = stop
+    return groups

@@ -1,0 +1,1 @@
+"""Coding phrases, headers and columns as bytes."""

@@ -1,0 +1,1 @@
+"""FASTA text: inputs, splitting, rendering and indexes."""

@@ -1,0 +1,7 @@
+"""The limits that docs/limits.md states. Builders refuse more, and so do readers."""
+
+MAX_NAME_PART_BYTES = 255
+MAX_NAME_BYTES = 4000
+MAX_NESTING = 64
+MAX_HEADER_BYTES = 1 << 20
+MAX_FILE_BYTES = 1 << 40

@@ -1,0 +1,1 @@
+"""Describing a genome as copies from others."""

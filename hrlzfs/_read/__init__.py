@@ -1,0 +1,1 @@
+"""Turning an archive back into bytes."""

@@ -1,0 +1,1 @@
+"""Choosing each genome's parent."""
