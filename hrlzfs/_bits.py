@@ -1,0 +1,65 @@
+"""Operations on 64-bit words, for kernels only.
+
+Kernels keep every word signed, because numba turns a mix of signed and unsigned into a float.
+"""
+
+from typing import Any
+
+from hrlzfs._arrays import Bytes
+from hrlzfs._jit.kernel import inline, instruction
+
+_MULTIPLIER = 0x1E3779B97F4A7C15
+_SECOND_MULTIPLIER = 0x3F58476D1CE4E5B9
+
+
+@instruction
+def trailing_zeros(word: int) -> Any:
+    """64 for zero."""
+
+
+@instruction
+def leading_zeros(word: int) -> Any:
+    """64 for zero."""
+
+
+@instruction
+def count_ones(word: int) -> Any:
+    """The number of set bits."""
+
+
+@instruction
+def swap_bytes(word: int) -> Any:
+    """The word with its eight bytes in reverse order."""
+
+
+@instruction
+def shift_right(word: int, bits: int) -> Any:
+    """Shift by 0 to 63 bits, filling with zeros."""
+
+
+@instruction
+def load_word(array: Bytes, index: int) -> Any:
+    """Bytes [index, index + 8), little-endian."""
+
+
+@instruction
+def store_word(array: Bytes, index: int, word: int) -> Any:
+    """Overwrite bytes [index, index + 8), little-endian."""
+
+
+@instruction
+def prefetch(array: Any, index: int) -> Any:
+    """Start fetching an item into the processor's cache. Any index is safe."""
+
+
+@inline
+def bit_length(value: int) -> int:
+    return 64 - leading_zeros(value)
+
+
+@inline
+def scramble(word: int) -> int:
+    """A hash in which every bit depends on the whole word."""
+    word = (word ^ shift_right(word, 31)) * _MULTIPLIER
+    word = (word ^ shift_right(word, 29)) * _SECOND_MULTIPLIER
+    return word ^ shift_right(word, 32)

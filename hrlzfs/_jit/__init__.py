@@ -1,0 +1,1 @@
+"""Compiling kernels with numba once, and running them ever after without importing it."""

@@ -1,0 +1,74 @@
+"""LLVM code for the machine instructions that `hrlzfs._bits` declares."""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from hrlzfs._jit.machine_code import BOUNDS_CHECKED
+
+_WORD = ir.IntType(64)
+_FALSE = ir.IntType(1)(0)
+_INT = types.int64
+
+
+def _unary(operation: Callable[[Any, Any], Any]) -> Any:
+    def typer(_: Any, value: Any) -> Any:
+        return _INT(_INT), lambda context, builder, _, values: operation(builder, values[0])
+
+    return intrinsic(typer)
+
+
+def _shift_right(_: Any, value: Any, bits: Any) -> Any:
+    return _INT(_INT, _INT), lambda context, builder, _, values: builder.lshr(*values)
+
+
+def _word_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    if BOUNDS_CHECKED:
+        for index in (values[1], builder.add(values[1], _WORD(7))):
+            cgutils.do_boundscheck(context, builder, index, array.nitems)
+    return builder.bitcast(builder.gep(array.data, [values[1]]), _WORD.as_pointer())
+
+
+def _load_word(_: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_word_pointer(context, builder, signature, values), align=1)
+
+    return _INT(array, _INT), emit
+
+
+def _store_word(_: Any, array: Any, index: Any, word: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _word_pointer(context, builder, signature, values), align=1)
+        return context.get_dummy_value()
+
+    return types.none(array, _INT, _INT), emit
+
+
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+        flag = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, flag(0), flag(3), flag(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, _INT), emit
+
+
+INSTRUCTIONS = {
+    "trailing_zeros": _unary(lambda builder, value: builder.cttz(value, _FALSE)),
+    "leading_zeros": _unary(lambda builder, value: builder.ctlz(value, _FALSE)),
+    "count_ones": _unary(lambda builder, value: builder.ctpop(value)),
+    "swap_bytes": _unary(lambda builder, value: builder.bswap(value)),
+    "shift_right": intrinsic(_shift_right),
+    "load_word": intrinsic(_load_word),
+    "store_word": intrinsic(_store_word),
+    "prefetch": intrinsic(_prefetch),
+}

@@ -1,0 +1,113 @@
+"""The decorators for compiled code.
+
+Starting numba costs most of a second and over 100 MB, which is more than most commands need for
+their work. So numba is imported only to compile; the machine code is saved, and later runs load
+it directly. That puts three rules on a kernel:
+
+- Its arguments are integers, C-contiguous arrays, and tuples or named tuples of those.
+- It returns nothing, an integer or a tuple of integers.
+- It allocates nothing: the caller passes output and scratch arrays.
+
+Kernels run without the GIL. NUMBA_BOUNDSCHECK=1 makes a bad index raise IndexError.
+"""
+
+import ctypes
+import operator
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from hrlzfs._jit.machine_code import MachineCode, load, save
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Called before each compilation, so that the command line can explain the wait.
+compile_listeners: list[Callable[[], None]] = []
+_lock = threading.Lock()
+_MAX_RESULTS = 8
+
+
+class Compiled:
+    """A function that compiled code can call. numba sees it through `_numba_type_`."""
+
+    def __init__(self, function: Callable[..., Any], style: str) -> None:
+        self.function = function
+        self.style = style
+        self.__doc__ = function.__doc__
+
+    @property
+    def _numba_type_(self) -> Any:
+        from hrlzfs._jit.compiler import numba_type
+
+        return numba_type(self.function, self.style)
+
+
+class Kernel(Compiled):
+    """A compiled function that Python can call too."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function, "call")
+        self._versions: dict[tuple[Any, ...], MachineCode] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        slots: list[int] = []
+        kinds: list[Any] = []
+        _flatten(arguments, slots, kinds)
+        code = self._versions.get(tuple(kinds)) or self._prepare(tuple(kinds), arguments)
+        frame = (ctypes.c_int64 * (len(slots) + _MAX_RESULTS))()
+        frame[: len(slots)] = slots
+        if code.run(frame):
+            raise IndexError(f"kernel {self.function.__name__} failed a bounds check")
+        if code.results > 1:
+            return tuple(frame[: code.results])
+        return frame[0] if code.results else None
+
+    def _prepare(self, kinds: tuple[Any, ...], arguments: tuple[Any, ...]) -> MachineCode:
+        with _lock:
+            code = self._versions.get(kinds) or load(self.function, kinds)
+            if code is None:
+                for listener in compile_listeners:
+                    listener()
+                from hrlzfs._jit.compiler import compile_kernel
+
+                code = compile_kernel(self, arguments)
+                save(self.function, kinds, code)
+            self._versions[kinds] = code
+            return code
+
+
+def _flatten(values: tuple[Any, ...], slots: list[int], kinds: list[Any]) -> None:
+    for value in values:
+        if isinstance(value, np.ndarray):
+            if not value.flags.c_contiguous:
+                raise TypeError("kernels take only C-contiguous arrays")
+            slots.append(id(value))
+            kinds.append((value.dtype, value.ndim))
+        elif isinstance(value, tuple):
+            kinds.append((type(value), len(value)))
+            _flatten(value, slots, kinds)
+        else:
+            slots.append(operator.index(value))
+            kinds.append(int)
+
+
+def kernel(function: Function) -> Function:
+    """A function that Python and other kernels call."""
+    return cast(Function, Kernel(function))
+
+
+def helper(function: Function) -> Function:
+    """A function that only compiled code calls."""
+    return cast(Function, Compiled(function, "call"))
+
+
+def inline(function: Function) -> Function:
+    """A small helper on a hot path."""
+    return cast(Function, Compiled(function, "inline"))
+
+
+def instruction(function: Function) -> Function:
+    """A machine instruction that Python lacks. `instructions.py` has its code, by name."""
+    return cast(Function, Compiled(function, "instruction"))
