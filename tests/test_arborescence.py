@@ -1,0 +1,77 @@
+import networkx as nx
+import numpy as np
+import pytest
+
+from hrlzfs._tree.arborescence import minimum_arborescence
+
+
+def random_graph(seed):
+    """Dense or sparse, with many ties or few, and with loops and repeated edges."""
+    rng = np.random.default_rng(seed)
+    nodes = int(rng.integers(1, 22))
+    edges = [nodes, 3 * nodes, 2 * nodes * nodes][seed % 3]
+    weights = rng.integers(0, [3, 1000][seed % 2], edges)
+    return rng, nodes, rng.integers(0, nodes, edges), rng.integers(0, nodes, edges), weights
+
+
+def cheapest_edges(sources, targets, weights, root_costs):
+    costs = {(-1, node): int(cost) for node, cost in enumerate(root_costs)}
+    for source, target, weight in zip(sources, targets, weights, strict=True):
+        if source != target:
+            costs[source, target] = min(int(weight), costs.get((source, target), weight))
+    return costs
+
+
+def weight_by_networkx(costs):
+    # A maximum branching of the turned-over weights spans every node that it can.
+    top = (sum(costs.values()) + 1) * 2
+    graph = nx.DiGraph()
+    graph.add_weighted_edges_from((*edge, top - cost) for edge, cost in costs.items())
+    return sum(costs[edge] for edge in nx.maximum_branching(graph).edges)
+
+
+def weight_of(parents, costs):
+    edges = [(parent, node) for node, parent in enumerate(parents.tolist())]
+    assert nx.is_arborescence(nx.DiGraph(edges))
+    return sum(costs[edge] for edge in edges)
+
+
+@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("virtual", [False, True])
+def test_weight_equals_that_of_networkx(seed, virtual):
+    rng, nodes, sources, targets, weights = random_graph(seed)
+    root_costs = rng.integers(0, 2 * weights.max() + 2, nodes) if virtual else None
+    root = int(rng.integers(nodes)) if seed % 5 == 0 else None
+    parents = minimum_arborescence(nodes, sources, targets, weights, root_costs, root)
+
+    costs = cheapest_edges(sources, targets, weights, root_costs if virtual else [10**6] * nodes)
+    costs = {edge: cost for edge, cost in costs.items() if edge[0] == -1 or edge[1] != root}
+    assert weight_of(parents, costs) == weight_by_networkx(costs)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_order_of_edges_has_no_effect(seed):
+    rng, nodes, *edges = random_graph(seed)
+    order = rng.permutation(len(edges[0]))
+    shuffled = minimum_arborescence(nodes, *(column[order] for column in edges))
+    assert shuffled.tolist() == minimum_arborescence(nodes, *edges).tolist()
+
+
+def test_identical_genomes_form_a_star():
+    sources, targets = np.divmod(np.arange(900), 30)
+    parents = minimum_arborescence(30, sources, targets, np.zeros(900, np.int64))
+    assert parents.tolist() == [-1] + [0] * 29
+
+
+@pytest.mark.parametrize("nodes", [0, 1, 3])
+def test_without_edges_every_node_is_a_root(nodes):
+    nothing = np.empty(0, np.int64)
+    assert minimum_arborescence(nodes, nothing, nothing, nothing).tolist() == [-1] * nodes
+
+
+def test_cycles_nested_a_hundred_thousand_deep():
+    nodes = 100_000
+    low, high = np.arange(nodes - 1), np.arange(1, nodes)
+    sources, targets = np.concatenate((low, high)), np.concatenate((high, low))
+    parents = minimum_arborescence(nodes, sources, targets, np.ones_like(sources), root=nodes - 1)
+    assert np.array_equal(parents, np.append(high, -1))

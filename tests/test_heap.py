@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+
+from hrlzfs._tree import heap
+
+
+def check_against_sorted_lists(module, seed):
+    """Drive a heap module with random operations, beside one sorted list per queue."""
+    rng = np.random.default_rng(seed)
+    count = int(rng.integers(1, 40))
+    owners = rng.integers(0, count, rng.integers(0, 300))
+    keys = rng.integers(-3, [4, 1000][seed % 2], len(owners))
+    tags = rng.integers(0, 5, len(owners))
+    queues = module.new_queues(count, owners, keys, tags)
+    lists = {queue: [] for queue in range(count)}
+    for owner, key, tag in zip(owners.tolist(), keys.tolist(), tags.tolist(), strict=True):
+        lists[owner].append((key, tag << 32 | owner))
+
+    while len(lists) > 1 or any(lists.values()):
+        queue, other = rng.choice(list(lists), 2).tolist()
+        action = rng.integers(4)
+        if action == 0 and queue != other:
+            joined = lists.pop(queue) + lists.pop(other)
+            lists[module.meld(queues, queue, other)] = joined
+        elif action == 1:
+            amount = int(rng.integers(-50, 50))
+            module.add_constant(queues, queue, amount)
+            lists[queue] = [(key + amount, item) for key, item in lists[queue]]
+        elif lists[queue]:
+            lists[queue].sort()
+            assert module.extract_min(queues, queue) == lists[queue].pop(0)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_two_level_heap_behaves_as_sorted_lists_do(seed):
+    check_against_sorted_lists(heap, seed)
+
+
+@pytest.mark.parametrize("group", [2, 3, 5])
+def test_balanced_melds_fit_the_room_set_aside(group):
+    count = 1215
+    numbers = np.arange(count)
+    queues = heap.new_queues(count, numbers, -numbers, numbers)
+    live = list(range(count))
+    while len(live) > 1:
+        for start in range(0, len(live), group):
+            for other in live[start + 1 : start + group]:
+                live[start] = heap.meld(queues, live[start], other)
+        live = live[::group]
+    assert queues.unused[0] <= len(queues.top_entries)
+    assert [heap.extract_min(queues, live[0])[0] for _ in numbers] == sorted(-numbers)
