@@ -1,0 +1,95 @@
+"""Fixtures that run the command line, build archives and mount them."""
+
+import contextlib
+import subprocess
+import sysconfig
+from pathlib import Path
+
+import pytest
+from genomes import write_files
+
+import hrlzfs
+
+# Long enough for a first run to compile every kernel; it only stops a hang.
+TIMEOUT = 600
+
+
+@pytest.fixture(scope="session", autouse=True)
+def state_home(tmp_path_factory):
+    """Keeps the mounts' log out of the user's home."""
+    folder = tmp_path_factory.mktemp("state")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_STATE_HOME", str(folder))
+        yield folder
+
+
+@pytest.fixture(scope="session")
+def program():
+    return str(Path(sysconfig.get_path("scripts"), "hrlzfs"))
+
+
+@pytest.fixture(scope="session")
+def cli(program):
+    """cli("ls", path) runs the command and captures its output as bytes.
+
+    It must succeed, unless check=False. Other keywords go to `subprocess.run`.
+    """
+
+    def run(*arguments, check=True, **options):
+        command = [program, *map(str, arguments)]
+        result = subprocess.run(command, capture_output=True, timeout=TIMEOUT, **options)
+        assert not check or result.returncode == 0, result.stderr.decode(errors="replace")
+        return result
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def refused(cli):
+    """refused("ls", path) expects a failure with a one-line message, and returns that line."""
+
+    def run(*arguments, **options):
+        result = cli(*arguments, check=False, **options)
+        lines = result.stderr.decode(errors="replace").splitlines()
+        assert result.returncode > 0 and len(lines) == 1, (result.returncode, lines)
+        return lines[0]
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def make_archive(tmp_path_factory):
+    """make_archive({name: text}, **options) returns a new archive's path.
+
+    The originals lie beside it, in the folder "inputs".
+    """
+
+    def build(files, **options):
+        folder = tmp_path_factory.mktemp("archive")
+        hrlzfs.build(folder / "test.hrlz", [write_files(folder / "inputs", files)], **options)
+        return folder / "test.hrlz"
+
+    return build
+
+
+@pytest.fixture(scope="session")
+def mounted(cli, tmp_path_factory):
+    """`with mounted(archive, *flags) as folder:` is a real mount."""
+
+    @contextlib.contextmanager
+    def mount(archive, *flags):
+        folder = tmp_path_factory.mktemp("mnt")
+        try:
+            cli("mount", archive, folder, *flags)
+            yield folder
+        finally:
+            subprocess.run(["fusermount3", "-uz", folder], capture_output=True)
+
+    return mount
+
+
+@pytest.fixture
+def mount(mounted):
+    """mount(archive, *flags) returns a folder that stays mounted until the test ends."""
+    with contextlib.ExitStack() as mounts:
+        yield lambda *arguments: mounts.enter_context(mounted(*arguments))
