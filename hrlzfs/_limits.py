@@ -5,3 +5,5 @@ MAX_NAME_BYTES = 4000
 MAX_NESTING = 64
 MAX_HEADER_BYTES = 1 << 20
 MAX_FILE_BYTES = 1 << 40
+# Compression and tar files inside one another: a gzip in a tar in an xz is three.
+MAX_LAYERS = 8

@@ -1,0 +1,137 @@
+"""From the user's inputs to named streams of FASTA text."""
+
+import collections
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from hrlzfs._errors import InputError
+from hrlzfs._fasta.chunks import peek
+from hrlzfs._fasta.decompress import compression_of, decompress
+from hrlzfs._fasta.names import (
+    check_name,
+    check_names,
+    folder_of,
+    record_file_name,
+    without_compression_suffix,
+)
+from hrlzfs._fasta.record_cutter import RecordCutter
+from hrlzfs._fasta.sniff import is_fasta
+from hrlzfs._fasta.sources import STANDARD_INPUT, Source, raw_chunks, sources_of
+from hrlzfs._fasta.tar import is_tar, tar_items
+from hrlzfs._limits import MAX_FILE_BYTES, MAX_LAYERS
+
+__all__ = ["Member", "Source", "check_names", "find_sources", "read_members"]
+
+
+class Member(NamedTuple):
+    """A file to store. Consume its chunks before taking the next member."""
+
+    name: bytes
+    origin: str
+    mtime_ns: int
+    chunks: Iterator[bytes]
+
+
+def find_sources(inputs: Sequence[str], split_records: bool) -> list[Source]:
+    """The inputs in the order given, each folder's files by name."""
+    if inputs.count(STANDARD_INPUT) > 1:
+        raise InputError("standard input (-) can be read only once")
+    sources = [source for given in inputs for source in sources_of(given)]
+    if not split_records:
+        # A name counts only if its file is stored under it, so the rare rivals are opened.
+        rivals = _rivals(sources)
+        check_names((source.name, source.origin) for source in rivals if _keeps_name(source))
+    return sources
+
+
+def _rivals(sources: list[Source]) -> list[Source]:
+    """The sources whose name is another's too, or another's folder."""
+    uses = collections.Counter(source.name for source in sources)
+    contested = {name for name, count in uses.items() if count > 1}
+    blocked = set()
+    for folder in {folder_of(name) for name in uses}:
+        above = folder
+        while above := above.rpartition(b"/")[0]:
+            if above in uses:
+                contested.add(above)
+                blocked.add(folder)
+    if not contested:
+        return []
+    return [s for s in sources if s.name in contested or folder_of(s.name) in blocked]
+
+
+def _keeps_name(source: Source) -> bool:
+    if source.is_stream:
+        return False
+    first = next(read_members(source, False), None)
+    return first is not None and first.origin == source.origin
+
+
+def read_members(source: Source, split_records: bool) -> Iterator[Member | None]:
+    """The FASTA files in a source, with None for each other file in a folder or tar file."""
+    file = Member(source.name, source.origin, source.mtime_ns, raw_chunks(source))
+    members = _unpack(file, source.named, 0)
+    return _split(members) if split_records else members
+
+
+def _unpack(file: Member, named: bool, layers: int) -> Iterator[Member | None]:
+    name, origin, mtime_ns, chunks = file
+    if layers > MAX_LAYERS:
+        raise InputError(f"{origin}: compressed or tarred more than {MAX_LAYERS} layers deep")
+    head, chunks = peek(chunks)
+    if compression := compression_of(head):
+        expanded = _bounded(decompress(chunks, compression, origin), origin)
+        yield from _unpack(Member(name, origin, mtime_ns, expanded), named, layers + 1)
+    elif is_tar(head):
+        yield from _unpack_tar(chunks, folder_of(name), origin, layers + 1)
+    elif is_fasta(head, name, origin, named):
+        check_name(name, origin)
+        yield Member(name, origin, mtime_ns, chunks)
+    else:
+        yield None
+
+
+def _unpack_tar(
+    chunks: Iterator[bytes], folder: bytes, origin: str, layers: int
+) -> Iterator[Member | None]:
+    stored = set()
+    for item in tar_items(chunks, origin):
+        inner = f"{origin}:{os.fsdecode(item.path)}"
+        if item.hard_link_to in stored:
+            raise InputError(f"{inner}: a hard link; unpack the tar file and give its folder")
+        if item.chunks is None:
+            yield None
+            continue
+        name = folder + without_compression_suffix(item.path)
+        file = Member(name, inner, item.mtime_ns, _bounded(item.chunks, inner))
+        for member in _unpack(file, False, layers):
+            if member is not None:
+                stored.add(item.path)
+            yield member
+
+
+def _bounded(chunks: Iterator[bytes], origin: str) -> Iterator[bytes]:
+    total = 0
+    for chunk in chunks:
+        total += len(chunk)
+        if total > MAX_FILE_BYTES:
+            raise InputError(f"{origin}: expands to more than {MAX_FILE_BYTES:,} bytes")
+        yield chunk
+
+
+def _split(members: Iterable[Member | None]) -> Iterator[Member | None]:
+    for member in members:
+        if member is None:
+            yield None
+            continue
+        folder = folder_of(member.name)
+        records = RecordCutter(member.chunks, member.origin)
+        for number, (identifier, chunks) in enumerate(records, 1):
+            if identifier is None:
+                yield member._replace(chunks=chunks)
+                continue
+            name = folder + record_file_name(identifier)
+            origin = f"record {number} of {member.origin}"
+            check_name(name, origin)
+            yield Member(name, origin, member.mtime_ns, chunks)
