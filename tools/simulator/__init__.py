@@ -1,0 +1,1 @@
+"""Seeded collections of genomes, evolved along a random tree."""
