@@ -16,7 +16,7 @@ from hrlzfs._fasta.names import (
     without_compression_suffix,
 )
 from hrlzfs._fasta.record_cutter import RecordCutter
-from hrlzfs._fasta.sniff import is_fasta
+from hrlzfs._fasta.sniff import is_fasta, is_plainly_fasta
 from hrlzfs._fasta.sources import STANDARD_INPUT, Source, raw_chunks, sources_of
 from hrlzfs._fasta.tar import is_tar, tar_items
 from hrlzfs._limits import MAX_FILE_BYTES, MAX_LAYERS
@@ -50,7 +50,7 @@ def _rivals(sources: list[Source]) -> list[Source]:
     uses = collections.Counter(source.name for source in sources)
     contested = {name for name, count in uses.items() if count > 1}
     blocked = set()
-    for folder in {folder_of(name) for name in uses}:
+    for folder in {folder_of(name) for name in uses if b"/" in name}:
         above = folder
         while above := above.rpartition(b"/")[0]:
             if above in uses:
@@ -70,26 +70,31 @@ def _keeps_name(source: Source) -> bool:
 
 def read_members(source: Source, split_records: bool) -> Iterator[Member | None]:
     """The FASTA files in a source, with None for each other file in a folder or tar file."""
-    file = Member(source.name, source.origin, source.mtime_ns, raw_chunks(source))
-    members = _unpack(file, source.named, 0)
+    members = _unpack(
+        source.name, source.origin, source.mtime_ns, raw_chunks(source), source.named, 0
+    )
     return _split(members) if split_records else members
 
 
-def _unpack(file: Member, named: bool, layers: int) -> Iterator[Member | None]:
-    name, origin, mtime_ns, chunks = file
+def _unpack(
+    name: bytes, origin: str, mtime_ns: int, chunks: Iterator[bytes], named: bool, layers: int
+) -> Iterator[Member | None]:
     if layers > MAX_LAYERS:
         raise InputError(f"{origin}: compressed or tarred more than {MAX_LAYERS} layers deep")
     head, chunks = peek(chunks)
-    if compression := compression_of(head):
-        expanded = _bounded(decompress(chunks, compression, origin), origin)
-        yield from _unpack(Member(name, origin, mtime_ns, expanded), named, layers + 1)
-    elif is_tar(head):
-        yield from _unpack_tar(chunks, folder_of(name), origin, layers + 1)
-    elif is_fasta(head, name, origin, named):
-        check_name(name, origin)
-        yield Member(name, origin, mtime_ns, chunks)
-    else:
-        yield None
+    if not is_plainly_fasta(head, name):
+        if compression := compression_of(head):
+            expanded = _bounded(decompress(chunks, compression, origin), origin)
+            yield from _unpack(name, origin, mtime_ns, expanded, named, layers + 1)
+            return
+        if is_tar(head):
+            yield from _unpack_tar(chunks, folder_of(name), origin, layers + 1)
+            return
+        if not is_fasta(head, name, origin, named):
+            yield None
+            return
+    check_name(name, origin)
+    yield Member(name, origin, mtime_ns, chunks)
 
 
 def _unpack_tar(
@@ -104,8 +109,8 @@ def _unpack_tar(
             yield None
             continue
         name = folder + without_compression_suffix(item.path)
-        file = Member(name, inner, item.mtime_ns, _bounded(item.chunks, inner))
-        for member in _unpack(file, False, layers):
+        content = _bounded(item.chunks, inner)
+        for member in _unpack(name, inner, item.mtime_ns, content, False, layers):
             if member is not None:
                 stored.add(item.path)
             yield member

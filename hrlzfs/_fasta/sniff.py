@@ -47,13 +47,16 @@ def has_fasta_suffix(name: bytes) -> bool:
     return name.lower().endswith(_FASTA_SUFFIXES)
 
 
+def is_plainly_fasta(head: bytes, name: bytes) -> bool:
+    """A quick test that nearly every input passes."""
+    # A tar header or UTF-16 would have a NUL.
+    return head[:1] == b">" and has_fasta_suffix(name) and b"\0" not in head[:512]
+
+
 def is_fasta(head: bytes, name: bytes, origin: str, named: bool) -> bool:
     """Whether to store a file. One that the user `named`, or that ought to be FASTA, may raise."""
-    promised = has_fasta_suffix(name)
-    if promised and head.startswith(b">") and head[1:2] != b"\0":
-        return True
     # macOS leaves a `._g.fa` beside each `g.fa` that it copies.
-    required = named or (promised and not head.startswith(_APPLE_DOUBLE))
+    required = named or (has_fasta_suffix(name) and not head.startswith(_APPLE_DOUBLE))
     for encoding, marks in _WIDE_ENCODINGS:
         if head.startswith(marks):
             text = head[:HEAD_BYTES].decode(encoding, "replace").encode()

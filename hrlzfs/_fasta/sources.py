@@ -2,13 +2,12 @@
 
 import codecs
 import errno
-import operator
 import os
 import stat
 import sys
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from hrlzfs._errors import InputError
 from hrlzfs._fasta.chunks import CHUNK_BYTES, ChangedError
@@ -21,8 +20,7 @@ _OUR_OWN = (b".hrlz", b".hrlzfs-work")
 _ENCODING = sys.getfilesystemencoding(), sys.getfilesystemencodeerrors()
 
 
-@dataclass(frozen=True)
-class Source:
+class Source(NamedTuple):
     """A file on disk, a pipe or standard input, as it was when it was found."""
 
     path: str
@@ -65,29 +63,37 @@ def _walk(
 ) -> Iterator[Source]:
     if prefix.count(b"/") >= MAX_NESTING:
         raise InputError(f"{origin}: folders are nested more than {MAX_NESTING} deep")
-    try:
-        with os.scandir(os.fsencode(folder)) as listing:
-            entries = sorted(listing, key=operator.attrgetter("name"))
-    except OSError as error:
-        raise _unreadable(origin, error) from None
-    for entry in entries:
-        leaf = entry.name.decode(*_ENCODING)
-        name = prefix + without_compression_suffix(entry.name)
-        if entry.name.endswith(_OUR_OWN):
-            continue
-        try:
-            status = entry.stat()
-        except OSError as error:
-            dangles = error.errno in (errno.ENOENT, errno.ENOTDIR)
-            if error.errno == errno.ELOOP or (dangles and not has_fasta_suffix(name)):
-                continue
-            raise _unreadable(origin + leaf, error) from None
-        if stat.S_ISREG(status.st_mode):
-            yield Source(folder + leaf, name, status.st_size, status.st_mtime_ns, origin + leaf)
+    for leaf, text, status in _listing(folder, origin):
+        name = prefix + without_compression_suffix(leaf)
+        if isinstance(status, OSError):
+            dangles = status.errno in (errno.ENOENT, errno.ENOTDIR)
+            if status.errno != errno.ELOOP and (has_fasta_suffix(name) or not dangles):
+                raise _unreadable(origin + text, status)
+        elif stat.S_ISREG(status.st_mode):
+            yield Source(folder + text, name, status.st_size, status.st_mtime_ns, origin + text)
         elif stat.S_ISDIR(status.st_mode) and (status.st_dev, status.st_ino) not in lineage:
             below = lineage | {(status.st_dev, status.st_ino)}
-            inner = prefix + entry.name + b"/"
-            yield from _walk(f"{folder}{leaf}/", f"{origin}{leaf}/", inner, below)
+            yield from _walk(f"{folder}{text}/", f"{origin}{text}/", prefix + leaf + b"/", below)
+
+
+def _listing(folder: str, origin: str) -> Iterator[tuple[bytes, str, os.stat_result | OSError]]:
+    """Each name in the folder, as bytes and as text, with its status."""
+    try:
+        leaves = [leaf for leaf in os.listdir(os.fsencode(folder)) if not leaf.endswith(_OUR_OWN)]
+        # A status is quicker to get through the open folder than by its whole path.
+        descriptor = os.open(folder, os.O_RDONLY)
+    except OSError as error:
+        raise _unreadable(origin, error) from None
+    try:
+        for leaf in sorted(leaves):
+            status: os.stat_result | OSError
+            try:
+                status = os.stat(leaf, dir_fd=descriptor)
+            except OSError as error:
+                status = error
+            yield leaf, leaf.decode(*_ENCODING), status
+    finally:
+        os.close(descriptor)
 
 
 def read_list(path: str) -> list[str]:
