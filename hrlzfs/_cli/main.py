@@ -1,0 +1,124 @@
+"""The `hrlzfs` command: its subcommands, and how any of them ends.
+
+Commands import the library inside their bodies, so that `--help`, `ls` and `info` start quickly.
+"""
+
+import os
+import signal
+import sys
+from typing import Any
+
+import click
+
+from hrlzfs._cli.terminal import explain_compiling, terminal
+from hrlzfs._errors import HrlzfsError
+from hrlzfs._version import __version__
+
+_COMMANDS: list[click.Command] = []
+_WITHOUT_KERNELS = ("ls", "info", "unmount")
+
+
+class _Stopped(KeyboardInterrupt):
+    """Unwinds on a signal as Ctrl-C does, so that temporary files are removed."""
+
+
+def _stop(number: int, _frame: Any) -> None:
+    raise _Stopped(number)
+
+
+def _go_quiet(_context: click.Context, _parameter: click.Parameter, quiet: bool) -> None:
+    terminal.quiet |= quiet
+
+
+_quiet_option = click.option(
+    "-q",
+    "--quiet",
+    is_flag=True,
+    expose_value=False,
+    callback=_go_quiet,
+    help="Print no progress and no messages but errors.",
+)
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        """In working order, not by alphabet."""
+        return list(self.commands)
+
+    def add_command(self, cmd: click.Command, name: str | None = None) -> None:
+        body = cmd.callback
+        assert body is not None
+
+        def run(**arguments: Any) -> None:
+            if cmd.name not in _WITHOUT_KERNELS:
+                explain_compiling()
+            body(**arguments)
+
+        cmd.callback = run
+        super().add_command(_quiet_option(cmd), name)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="hrlzfs", message="%(prog)s %(version)s")
+@_quiet_option
+def cli() -> None:
+    """Keep a collection of FASTA files in one small archive, and mount it as a folder.
+
+    \b
+    Examples:
+      hrlzfs build -o genomes.hrlz genomes/
+      hrlzfs mount genomes.hrlz mnt/
+      samtools faidx mnt/strain7.fa contig_3:1000-2000
+      hrlzfs unmount mnt/
+    """
+
+
+for _command in _COMMANDS:
+    cli.add_command(_command)
+
+
+def main() -> None:
+    # Nothing here multiplies matrices, and starting OpenBLAS's threads slows numpy's import.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) != signal.SIG_IGN:  # As it is under nohup.
+            signal.signal(number, _stop)
+    status, message = _outcome()
+    terminal.clear()
+    if message:
+        terminal.error(message)
+    if status:
+        # Output that couldn't be written would fail again, noisily, when Python exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    sys.exit(status)
+
+
+def _outcome() -> tuple[int, str | None]:
+    """Run the command. Returns its exit status, and a line to print if it failed."""
+    try:
+        try:
+            with cli.make_context("hrlzfs", sys.argv[1:] or ["--help"]) as context:
+                cli.invoke(context)
+        finally:
+            sys.stdout.flush()
+    except click.exceptions.Exit as exit_:
+        return exit_.exit_code, None
+    except click.ClickException as error:
+        where = getattr(error, "ctx", None)
+        hint = f" See `{where.command_path} --help`." if where else ""
+        return error.exit_code, " ".join(error.format_message().splitlines()) + hint
+    except HrlzfsError as error:
+        return 1, str(error)
+    except BrokenPipeError:
+        return 128 + signal.SIGPIPE, None
+    except OSError as error:
+        place = (
+            f"{os.fsdecode(error.filename)}: " if isinstance(error.filename, str | bytes) else ""
+        )
+        return 1, f"{place}{error.strerror or error}"
+    except MemoryError:
+        return 1, "out of memory"
+    except KeyboardInterrupt as stop:
+        number = signal.Signals(stop.args[0] if isinstance(stop, _Stopped) else signal.SIGINT)
+        return 128 + number, f"stopped by {number.name}"
+    return 0, None
