@@ -1,9 +1,11 @@
 """Array types and the few numpy idioms that every layer uses."""
 
+import mmap
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Bytes = NDArray[np.uint8]
 Ints = NDArray[np.int64]
@@ -28,6 +30,16 @@ def ranges(starts: Ints, lengths: Ints) -> Ints:
 
 def new_packed(bases: int) -> Packed:
     return np.zeros(bases // 32 + 2, np.int64)
+
+
+def scratch(count: int, dtype: DTypeLike = np.int64) -> NDArray[Any]:
+    """Zeros that take memory a small page at a time, for buffers sized for the worst case."""
+    size = max(count, 1) * np.dtype(dtype).itemsize
+    return np.frombuffer(mmap.mmap(-1, size, mmap.MAP_PRIVATE), dtype, count)
+
+
+def scratch_rows(rows: int, columns: int) -> Ints:
+    return scratch(rows * columns).reshape(rows, columns)
 
 
 def group_bounds(weights: NDArray[np.integer], limit: int) -> list[tuple[int, int]]:

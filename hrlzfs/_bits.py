@@ -63,3 +63,33 @@ def scramble(word: int) -> int:
     word = (word ^ shift_right(word, 31)) * _MULTIPLIER
     word = (word ^ shift_right(word, 29)) * _SECOND_MULTIPLIER
     return word ^ shift_right(word, 32)
+
+
+@inline
+def zigzag(value: int) -> int:
+    """Map 0, -1, 1, -2... to 0, 1, 2, 3..."""
+    return (value << 1) ^ (value >> 63)
+
+
+@inline
+def unzigzag(value: int) -> int:
+    return (value >> 1) ^ -(value & 1)
+
+
+@inline
+def copy_bytes(target: Bytes, to: int, source: Bytes, start: int, count: int) -> None:
+    # Slicing first lets LLVM see that no index is negative, and so vectorise.
+    into, out_of = target[to : to + count], source[start : start + count]
+    for index in range(count):
+        into[index] = out_of[index]
+
+
+@inline
+def last_at_most(values: Any, first: int, stop: int, value: int) -> int:
+    """The last index in [first, stop) of sorted `values` that is <= value, else `first`."""
+    count = stop - first
+    while count > 1:
+        half = count >> 1
+        first += half if values[first + half] <= value else 0
+        count -= half
+    return first

@@ -1,7 +1,7 @@
 """Compiles a kernel with numba into a self-contained object file.
 
-The object's entry point takes a frame of 64-bit slots: one per integer, and one per array,
-which holds the address of the numpy object. Results overwrite the first slots.
+The object's entry point takes a frame of 64-bit slots: some for the results, then one per
+integer, and one per array, which holds the address of the numpy object.
 """
 
 import functools
@@ -18,7 +18,13 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from hrlzfs._jit.instructions import INSTRUCTIONS
-from hrlzfs._jit.machine_code import BOUNDS_CHECKED, ENTRY_SYMBOL, MachineCode, target_machine
+from hrlzfs._jit.machine_code import (
+    BOUNDS_CHECKED,
+    ENTRY_SYMBOL,
+    RESULT_SLOTS,
+    MachineCode,
+    target_machine,
+)
 
 _WORD = ir.IntType(64)
 # Offsets in numpy's PyArrayObject, which are part of its stable binary interface.
@@ -53,7 +59,7 @@ def compile_kernel(kernel: Any, arguments: tuple[Any, ...]) -> MachineCode:
     @intrinsic
     def read_arguments(_: Any, frame: Any) -> Any:
         def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            slots = (_load(builder, values[0], 8 * slot) for slot in itertools.count())
+            slots = (_load(builder, values[0], 8 * slot) for slot in itertools.count(RESULT_SLOTS))
             return _read(context, builder, argument_types, slots)
 
         return argument_types(frame), emit

@@ -19,14 +19,13 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from hrlzfs._jit.machine_code import MachineCode, load, save
+from hrlzfs._jit.machine_code import RESULT_SLOTS, MachineCode, load, save
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Called before each compilation, so that the command line can explain the wait.
 compile_listeners: list[Callable[[], None]] = []
 _lock = threading.Lock()
-_MAX_RESULTS = 8
 
 
 class Compiled:
@@ -52,12 +51,20 @@ class Kernel(Compiled):
         self._versions: dict[tuple[Any, ...], MachineCode] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        slots: list[int] = []
+        code, frame = self.link(arguments)
+        return self.run(code, frame)
+
+    def link(self, arguments: tuple[Any, ...]) -> tuple[MachineCode, Any]:
+        """The code for such arguments, and a frame that holds them."""
+        slots = [0] * RESULT_SLOTS
         kinds: list[Any] = []
         _flatten(arguments, slots, kinds)
         code = self._versions.get(tuple(kinds)) or self._prepare(tuple(kinds), arguments)
-        frame = (ctypes.c_int64 * (len(slots) + _MAX_RESULTS))()
-        frame[: len(slots)] = slots
+        frame = (ctypes.c_int64 * len(slots))()
+        frame[:] = slots
+        return code, frame
+
+    def run(self, code: MachineCode, frame: Any) -> Any:
         if code.run(frame):
             raise IndexError(f"kernel {self.function.__name__} failed a bounds check")
         if code.results > 1:
@@ -91,6 +98,22 @@ def _flatten(values: tuple[Any, ...], slots: list[int], kinds: list[Any]) -> Non
         else:
             slots.append(operator.index(value))
             kinds.append(int)
+
+
+def bind(function: Callable[..., Any], *leading: Any, integers: int) -> Callable[..., Any]:
+    """Fix all of a kernel's arguments but its last `integers`, so that calls cost a microsecond.
+
+    One thread at a time may call the result.
+    """
+    bound = cast(Kernel, function)
+    code, frame = bound.link((*leading, *[0] * integers))
+    first = len(frame) - integers
+
+    def call(*values: int, _keep_alive: Any = leading) -> Any:
+        frame[first:] = values
+        return bound.run(code, frame)
+
+    return call
 
 
 def kernel(function: Function) -> Function:

@@ -13,6 +13,7 @@ from typing import Any
 
 BOUNDS_CHECKED = os.environ.get("NUMBA_BOUNDSCHECK", "0") not in ("", "0")
 ENTRY_SYMBOL = "hrlzfs_entry"
+RESULT_SLOTS = 8
 
 _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(rb"^from (hrlzfs\.[\w.]+) import", re.MULTILINE)

@@ -1,0 +1,19 @@
+"""What a user can choose about a build."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Options:
+    split_records: bool = False
+    force: bool = False
+    # None: as many as this process may use.
+    threads: int | None = None
+    # Bytes. None: a share of what the machine or its cgroup allows.
+    memory: int | None = None
+    # sketch, optimal, lsh, star, or the path of a Newick file.
+    tree: str = "sketch"
+    reference: str | None = None
+    parser: str = "seeded"
+    donors: bool = True
+    scheduler: str | None = None

@@ -1,0 +1,96 @@
+"""Lists of byte strings and of integers as one zstd frame. Listing needs this, so no numpy."""
+
+import itertools
+import struct
+import sys
+from array import array
+from collections.abc import Iterable, Sequence
+
+import zstandard
+
+MAX_FRAME_BYTES = 1 << 31
+_LEVEL = 17
+# The top levels crawl on large inputs and gain little there.
+_LARGE_FRAME_BYTES, _LARGE_FRAME_LEVEL = 1 << 18, 7
+# Below this a string doesn't repay the cost of its own zstd block.
+_OWN_BLOCK_BYTES = 96
+
+assert sys.byteorder == "little", "hrlzfs runs only on little-endian processors"
+
+
+class MalformedError(Exception):
+    """Bytes that passed their checksum break the format's rules."""
+
+
+def require(condition: object, what: str) -> None:
+    if not condition:
+        raise MalformedError(what)
+
+
+def pack_strings(strings: Sequence[bytes]) -> bytes:
+    """Strings differ in their statistics, so each gets a block, and with it a Huffman table."""
+    parts = [struct.pack(f"<{len(strings) + 1}I", len(strings), *map(len, strings)), *strings]
+    total = sum(map(len, parts))
+    level = _LEVEL if total < _LARGE_FRAME_BYTES else _LARGE_FRAME_LEVEL
+    frame = zstandard.ZstdCompressor(level).compressobj(total)
+    output = []
+    for part, following in itertools.pairwise([*parts, b""]):
+        output.append(frame.compress(part))
+        if max(len(part), len(following)) >= _OWN_BLOCK_BYTES:
+            output.append(frame.flush(zstandard.COMPRESSOBJ_FLUSH_BLOCK))
+    return b"".join([*output, frame.flush()])
+
+
+def unpack_strings(frame: bytes, expected: int, limit: int = MAX_FRAME_BYTES) -> list[bytes]:
+    try:
+        size = zstandard.frame_content_size(frame)
+        require(4 * (expected + 1) <= size <= limit, "a frame has an impossible size")
+        data = zstandard.ZstdDecompressor().decompress(frame)
+    except zstandard.ZstdError as error:
+        raise MalformedError("a frame can't be decompressed") from error
+    count, *lengths = struct.unpack_from(f"<{expected + 1}I", data)
+    bounds = list(itertools.accumulate(lengths, initial=4 * (expected + 1)))
+    require(count == expected and bounds[-1] == len(data), "a frame's lengths don't add up")
+    return [data[start:stop] for start, stop in itertools.pairwise(bounds)]
+
+
+def to_planes(values: Sequence[int], width: int) -> list[bytes]:
+    """A column of integers in [0, 256**width) as `width` strings: low bytes first."""
+    raw = array("q", values).tobytes()
+    planes = [raw[plane::8] for plane in range(8)]
+    assert not any(plane.strip(b"\0") for plane in planes[width:]), "a column is too narrow"
+    # An empty plane stands for zeros.
+    return planes[:1] + [plane if plane.strip(b"\0") else b"" for plane in planes[1:width]]
+
+
+def from_planes(planes: Sequence[bytes]) -> "array[int]":
+    count = len(planes[0])
+    raw = bytearray(8 * count)
+    for index, plane in enumerate(planes):
+        if plane:
+            require(len(plane) == count, "a column's planes differ in length")
+            raw[index::8] = plane
+    return array("q", raw)
+
+
+def pack_columns(text: bytes, columns: Sequence[Sequence[int]], widths: Sequence[int]) -> bytes:
+    planes = itertools.chain.from_iterable(map(to_planes, columns, widths))
+    return pack_strings([text, *planes])
+
+
+def unpack_columns(
+    frame: bytes, widths: Sequence[int], limit: int
+) -> tuple[bytes, list["array[int]"]]:
+    strings = unpack_strings(frame, 1 + sum(widths), limit)
+    bounds = itertools.pairwise(itertools.accumulate(widths, initial=1))
+    return strings[0], [from_planes(strings[start:stop]) for start, stop in bounds]
+
+
+def to_steps(values: Iterable[int]) -> list[int]:
+    """Each value's difference from the one before, with 0, -1, 1... as 0, 1, 2..."""
+    steps = (value - before for before, value in itertools.pairwise([0, *values]))
+    return [2 * step if step >= 0 else -2 * step - 1 for step in steps]
+
+
+def from_steps(steps: Iterable[int]) -> list[int]:
+    return list(itertools.accumulate([(step >> 1) ^ -(step & 1) for step in steps]))

@@ -1,0 +1,78 @@
+"""The manifest: an archive's totals, and where its sections and catalog pages are."""
+
+import json
+from typing import Any, NamedTuple
+
+from hrlzfs._codec.columns import MalformedError, pack_strings, require, unpack_strings
+from hrlzfs._store.sectors import FORMAT, seal
+
+MAX_BASES = 1 << 48
+MAX_SECTION_NODES = 1 << 14
+_MAX_MANIFEST_BYTES = 1 << 26
+_SMALLEST_BLOCK_BYTES = 4
+
+
+class SectionPlace(NamedTuple):
+    """A section's blocks start at `offset` in the stream, and its index follows them."""
+
+    nodes: int
+    bases: int
+    blocks: int
+    offset: int
+    block_bytes: int
+    index_bytes: int
+
+
+class PagePlace(NamedTuple):
+    first_name: bytes
+    files: int
+    offset: int
+    size: int
+
+
+class Manifest(NamedTuple):
+    sections: list[SectionPlace]
+    pages: list[PagePlace]
+    # The catalog fills the stream from here to its end; `add` keeps all that comes before.
+    catalog_offset: int
+    stream_bytes: int
+    # Counts for `info`, which no read depends on.
+    totals: dict[str, int]
+
+    def encode(self) -> bytes:
+        pages = [(page.first_name.decode("latin-1"), *page[1:]) for page in self.pages]
+        text = json.dumps({**self._asdict(), "pages": pages}, separators=(",", ":"))
+        return seal(FORMAT.to_bytes(4, "little") + pack_strings([text.encode()]))
+
+
+def decode_manifest(frame: bytes, file_bytes: int) -> Manifest:
+    try:
+        fields = json.loads(unpack_strings(frame, 1, _MAX_MANIFEST_BYTES)[0])
+        manifest = Manifest(
+            [SectionPlace(*_counts(*row)) for row in fields["sections"]],
+            [PagePlace(row[0].encode("latin-1"), *_counts(*row[1:])) for row in fields["pages"]],
+            _counts(fields["catalog_offset"])[0],
+            _counts(fields["stream_bytes"])[0],
+            dict(zip(fields["totals"], _counts(*fields["totals"].values()), strict=True)),
+        )
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+        raise MalformedError("the manifest can't be read") from error
+    require(manifest.catalog_offset <= manifest.stream_bytes <= file_bytes, "the file is cut short")
+    end = 0
+    for section in manifest.sections:
+        require(
+            section.offset >= end
+            and 0 < section.nodes <= MAX_SECTION_NODES
+            and section.blocks <= section.block_bytes // _SMALLEST_BLOCK_BYTES
+            and (section.blocks > 0) == (section.bases > 0),
+            "the manifest describes an impossible section",
+        )
+        end = section.offset + section.block_bytes + section.index_bytes
+    require(end <= manifest.catalog_offset, "a section lies outside the stream")
+    require(sum(section.bases for section in manifest.sections) <= MAX_BASES, "too many bases")
+    return manifest
+
+
+def _counts(*values: Any) -> tuple[int, ...]:
+    require(all(type(value) is int and 0 <= value < 1 << 62 for value in values), "a bad count")
+    return values

@@ -1,0 +1,175 @@
+"""An open archive file: its manifest, its catalog and checked reads of its stream."""
+
+import collections
+import contextlib
+import os
+import stat
+from collections.abc import Iterator
+from typing import Any
+
+from hrlzfs._codec.columns import MalformedError, require
+from hrlzfs._errors import ArchiveError, DamagedArchiveError
+from hrlzfs._store.catalog import Catalog
+from hrlzfs._store.lmdb_pages import PageError, Tree, find_trees
+from hrlzfs._store.manifest import decode_manifest
+from hrlzfs._store.sectors import (
+    FORMAT,
+    MANIFEST_KEY,
+    PAYLOAD_BYTES,
+    SECTOR_BYTES,
+    SECTORS_PER_VALUE,
+    unseal,
+    value_key,
+)
+
+_CACHED_PLACES = 1 << 16
+# Totals with this prefix count the bytes that a part of the phrase blocks takes.
+PART_PREFIX = "bytes of "
+
+
+class Store:
+    """Holds no file position and no map, so threads and forked children may share one."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = os.fspath(path)
+        self._value_offsets: dict[int, int] = {}
+        try:
+            # Without O_NONBLOCK, opening a named pipe would wait for ever.
+            self._file = open(  # noqa: SIM115
+                path, "rb", buffering=0, opener=lambda name, flags: os.open(name, os.O_NONBLOCK)
+            )
+        except OSError as error:
+            raise ArchiveError(f"{self.path}: {error.strerror}") from error
+        try:
+            with self.checking("the archive"):
+                self._tree, frame = self._find_manifest()
+                self.manifest = decode_manifest(frame, self._file_bytes())
+                self.catalog = Catalog(self.manifest.pages, self.read, self.checking)
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> "Store":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._file.close()
+
+    def fileno(self) -> int:
+        return self._file.fileno()
+
+    @contextlib.contextmanager
+    def checking(self, part: str) -> Iterator[None]:
+        """Report whatever goes wrong with stored bytes as damage to `part`."""
+        try:
+            yield
+        except (MalformedError, OSError) as error:
+            raise self.damage(part, error) from error
+
+    def damage(self, part: str, error: Exception) -> DamagedArchiveError:
+        cause = error.strerror if isinstance(error, OSError) else error
+        return DamagedArchiveError(f"{self.path}: {part} is damaged: {cause}")
+
+    def read(self, offset: int, size: int) -> bytes:
+        """Bytes of the stream. Raises MalformedError, for the caller to say what was lost."""
+        total = self.manifest.stream_bytes
+        require(0 <= offset <= offset + size <= total, "it lies outside the stream")
+        payloads = []
+        for sector in range(offset // PAYLOAD_BYTES, -(-(offset + size) // PAYLOAD_BYTES)):
+            value, index = divmod(sector, SECTORS_PER_VALUE)
+            place = self._value_offset(value) + index * SECTOR_BYTES
+            length = min(PAYLOAD_BYTES, total - sector * PAYLOAD_BYTES)
+            payload = unseal(os.pread(self._file.fileno(), length + 4, place), sector)
+            if payload is None or len(payload) != length:
+                raise MalformedError(f"a checksum fails at byte {place}")
+            payloads.append(payload)
+        skipped = offset % PAYLOAD_BYTES
+        return b"".join(payloads)[skipped : skipped + size]
+
+    def summary(self) -> dict[str, Any]:
+        totals = collections.Counter(self.manifest.totals)
+        sections = self.manifest.sections
+        nodes = sum(section.nodes for section in sections)
+        parts = {
+            name.removeprefix(PART_PREFIX): size
+            for name, size in totals.items()
+            if name.startswith(PART_PREFIX)
+        }
+        blocks = sum(section.block_bytes for section in sections)
+        indexes = sum(section.index_bytes for section in sections)
+        parts["block framing"] = blocks - sum(parts.values())
+        parts["tree, tables and indexes"] = indexes
+        parts["headers and line layout"] = self.manifest.catalog_offset - blocks - indexes
+        parts["file catalog"] = self.manifest.stream_bytes - self.manifest.catalog_offset
+        parts["checksums and LMDB"] = self._file_bytes() - self.manifest.stream_bytes
+        return {
+            "format": FORMAT,
+            "files": len(self.catalog),
+            "records": totals["records"],
+            "input_bytes": totals["input_bytes"],
+            "archive_bytes": self._file_bytes(),
+            "nodes": nodes,
+            "roots": totals["roots"],
+            "shards": totals["shards"],
+            "mean_depth": totals["summed_depth"] / max(nodes, 1),
+            "max_depth": totals["max_depth"],
+            "bytes": parts,
+        }
+
+    def faults(self) -> list[str]:
+        """A line for whatever is wrong with LMDB's structure or with the stream's checksums."""
+        from lmdb.verify import verify
+
+        try:
+            faults = [f"LMDB structure: {fault}" for fault in verify(self.path, subdir=False)]
+        except Exception as error:  # On some damage the checker itself gives up.
+            faults = [f"LMDB structure: {error}"]
+        for offset in range(0, self.manifest.stream_bytes, PAYLOAD_BYTES):
+            try:
+                self.read(offset, 1)
+            except (MalformedError, OSError) as error:
+                faults.append(str(error))
+        return [f"{self.path}: {fault}" for fault in dict.fromkeys(faults)]
+
+    def _file_bytes(self) -> int:
+        return os.fstat(self.fileno()).st_size
+
+    def _find_manifest(self) -> tuple[Tree, bytes]:
+        regular = stat.S_ISREG(os.fstat(self.fileno()).st_mode)
+        trees = find_trees(self.fileno()) if regular else []
+        if not trees:
+            raise ArchiveError(f"{self.path}: not an hrlzfs archive")
+        for tree in trees:
+            with contextlib.suppress(PageError):
+                if sealed := tree.get(MANIFEST_KEY):
+                    return tree, self._manifest_frame(sealed)
+        require(trees[0].file_bytes <= self._file_bytes(), "the file is cut short")
+        raise ArchiveError(f"{self.path}: an LMDB file, but not an hrlzfs archive or a damaged one")
+
+    def _manifest_frame(self, sealed: bytes) -> bytes:
+        payload = unseal(sealed) or b""
+        require(len(payload) > 4, "the manifest's checksum fails")
+        version = int.from_bytes(payload[:4], "little")
+        if version != FORMAT:
+            raise ArchiveError(
+                f"{self.path}: uses format {version}, but this release reads format {FORMAT};"
+                " upgrade hrlzfs"
+            )
+        return payload[4:]
+
+    def _value_offset(self, number: int) -> int:
+        offset = self._value_offsets.get(number)
+        if offset is None:
+            try:
+                place = self._tree.locate(value_key(number))
+            except PageError:
+                place = None
+            if place is None:
+                raise MalformedError(f"LMDB has lost value {number}")
+            if len(self._value_offsets) >= _CACHED_PLACES:
+                self._value_offsets.clear()
+            offset = self._value_offsets[number] = place[0]
+        return offset

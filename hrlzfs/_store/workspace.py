@@ -1,0 +1,108 @@
+"""A private folder beside an archive, in which its next version is made.
+
+The folder's name depends only on the archive's. Its lock excludes other writers, and whoever
+gets the lock clears what a killed writer left, so temporary files can't pile up.
+"""
+
+import contextlib
+import errno
+import fcntl
+import hashlib
+import os
+from collections.abc import Iterator
+
+import lmdb
+
+from hrlzfs._errors import ArchiveError
+
+_LOCK = "lock"
+_LONGEST_PLAIN_NAME = 200
+
+
+class Workspace:
+    def __init__(self, archive: str) -> None:
+        self._archive = archive
+        # Through a symlink, the file that it points to is the one to replace.
+        self._target = os.path.realpath(archive)
+        self._home, name = os.path.split(self._target)
+        if len(os.fsencode(name)) > _LONGEST_PLAIN_NAME:
+            name = hashlib.sha256(os.fsencode(name)).hexdigest()
+        self.folder = os.path.join(self._home, f".{name}.hrlzfs-work")
+        self.draft = os.path.join(self.folder, "draft")
+
+    def publish(self, replace: bool) -> None:
+        """Give the synced draft the archive's name, in one step."""
+        if not replace:
+            self.refuse_existing()
+        with contextlib.suppress(FileNotFoundError):
+            old = os.stat(self._target)
+            with contextlib.suppress(PermissionError):
+                os.chown(self.draft, old.st_uid if os.geteuid() == 0 else -1, old.st_gid)
+            os.chmod(self.draft, old.st_mode & 0o777)
+        os.replace(self.draft, self._target)
+        # Some filesystems can't sync a folder; the archive is in place all the same.
+        with contextlib.suppress(OSError):
+            descriptor = os.open(self._home, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+    def refuse_existing(self) -> None:
+        if os.path.exists(self._target):
+            raise ArchiveError(f"{self._archive}: already exists; use --force to replace it")
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Hold the folder, remove it afterwards, and report disk errors by the archive's name."""
+        if os.path.exists(self._target) and not os.path.isfile(self._target):
+            raise ArchiveError(f"{self._archive}: not a regular file")
+        try:
+            descriptor = self._lock()
+            try:
+                self._clear()
+                yield
+            finally:
+                with contextlib.suppress(OSError):
+                    self._clear()
+                    os.unlink(os.path.join(self.folder, _LOCK))
+                os.close(descriptor)
+                with contextlib.suppress(OSError):
+                    os.rmdir(self.folder)
+        except OSError as error:
+            raise ArchiveError(f"{self._archive}: can't write: {error.strerror}") from error
+        except lmdb.Error as error:
+            # LMDB reports a write that stopped short, as on a full disk, as an I/O error.
+            cause = (
+                str(error)
+                .rpartition(": ")[2]
+                .replace(os.strerror(errno.EIO), f"{os.strerror(errno.ENOSPC)}, or an I/O error")
+            )
+            raise ArchiveError(f"{self._archive}: can't write: {cause}") from error
+
+    def _lock(self) -> int:
+        path = os.path.join(self.folder, _LOCK)
+        while True:
+            with contextlib.suppress(FileExistsError):
+                os.mkdir(self.folder)
+            if os.path.islink(self.folder):
+                raise ArchiveError(f"{self.folder}: is a symlink; remove it")
+            try:
+                descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+            except FileNotFoundError:
+                continue
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                os.close(descriptor)
+                raise ArchiveError(f"{self._archive}: another hrlzfs is writing it") from None
+            # The last writer may have removed this lock file between our open and our flock.
+            with contextlib.suppress(FileNotFoundError):
+                if os.path.samestat(os.fstat(descriptor), os.stat(path)):
+                    return descriptor
+            os.close(descriptor)
+
+    def _clear(self) -> None:
+        for name in os.listdir(self.folder):
+            if name != _LOCK:
+                os.unlink(os.path.join(self.folder, name))

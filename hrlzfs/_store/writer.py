@@ -1,0 +1,77 @@
+"""Writes a new archive file from start to end."""
+
+import os
+from collections.abc import Iterable
+
+import lmdb
+
+from hrlzfs._store.catalog import PAGE_FILES, Entry, encode_page
+from hrlzfs._store.manifest import Manifest, PagePlace, SectionPlace
+from hrlzfs._store.sectors import (
+    MANIFEST_KEY,
+    PAYLOAD_BYTES,
+    SECTORS_PER_VALUE,
+    VALUE_PAYLOAD_BYTES,
+    seal,
+    value_key,
+)
+
+# LMDB holds a transaction's pages in memory until it commits.
+_TRANSACTION_BYTES = 1 << 25
+
+
+class StoreWriter:
+    """Raises OSError or lmdb.Error when the disk fails."""
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self._environment = lmdb.open(
+            path, subdir=False, lock=False, sync=False, mode=0o666, lib_version=0
+        )
+        self._pending = bytearray()
+        self._values = 0
+        self.size = 0
+
+    def close(self) -> None:
+        self._environment.close()
+
+    def append(self, data: bytes) -> int:
+        """Add to the stream, and return where the data starts."""
+        self._pending += data
+        self.size += len(data)
+        if len(self._pending) >= _TRANSACTION_BYTES:
+            self._commit(len(self._pending) // VALUE_PAYLOAD_BYTES * VALUE_PAYLOAD_BYTES, None)
+        return self.size - len(data)
+
+    def finish(
+        self, sections: list[SectionPlace], entries: Iterable[Entry], totals: dict[str, int]
+    ) -> None:
+        """Write the catalog and the manifest, and sync the file."""
+        catalog_offset = self.size
+        ordered = sorted(entries)
+        pages = []
+        for first in range(0, len(ordered), PAGE_FILES):
+            files = ordered[first : first + PAGE_FILES]
+            frame = encode_page(files)
+            pages.append(PagePlace(files[0].name, len(files), self.append(frame), len(frame)))
+        manifest = Manifest(sections, pages, catalog_offset, self.size, totals)
+        self._commit(len(self._pending), manifest.encode())
+        # LMDB never writes a page that it took and freed again, but its readers expect it.
+        page_count = self._environment.info()["last_pgno"] + 1
+        os.truncate(self._path, page_count * self._environment.stat()["psize"])
+        self._environment.sync(True)
+
+    def _commit(self, size: int, manifest: bytes | None) -> None:
+        self._environment.set_mapsize(self.size + self.size // 8 + (1 << 26))
+        with self._environment.begin(write=True) as transaction:
+            for start in range(0, size, VALUE_PAYLOAD_BYTES):
+                payload = bytes(self._pending[start : start + VALUE_PAYLOAD_BYTES])
+                cuts = enumerate(
+                    range(0, len(payload), PAYLOAD_BYTES), self._values * SECTORS_PER_VALUE
+                )
+                sectors = [seal(payload[cut : cut + PAYLOAD_BYTES], number) for number, cut in cuts]
+                transaction.put(value_key(self._values), b"".join(sectors), append=True)
+                self._values += 1
+            if manifest is not None:
+                transaction.put(MANIFEST_KEY, manifest, append=True)
+        del self._pending[:size]
