@@ -2,7 +2,7 @@
 
 import collections
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from hrlzfs._errors import InputError
@@ -18,10 +18,13 @@ from hrlzfs._fasta.names import (
 from hrlzfs._fasta.record_cutter import RecordCutter
 from hrlzfs._fasta.sniff import is_fasta, is_plainly_fasta
 from hrlzfs._fasta.sources import STANDARD_INPUT, Source, raw_chunks, sources_of
-from hrlzfs._fasta.tar import is_tar, tar_items
+from hrlzfs._fasta.tar import TarItem, is_tar, linked_contents, tar_items
 from hrlzfs._limits import MAX_FILE_BYTES, MAX_LAYERS
 
 __all__ = ["Member", "Source", "check_names", "find_sources", "read_members"]
+
+# Starts a stream over, where that is possible.
+_Reread = Callable[[], Iterator[bytes]] | None
 
 
 class Member(NamedTuple):
@@ -70,25 +73,25 @@ def _keeps_name(source: Source) -> bool:
 
 def read_members(source: Source, split_records: bool) -> Iterator[Member | None]:
     """The FASTA files in a source, with None for each other file in a folder or tar file."""
-    members = _unpack(
-        source.name, source.origin, source.mtime_ns, raw_chunks(source), source.named, 0
-    )
+    file = Member(source.name, source.origin, source.mtime_ns, raw_chunks(source))
+    reread = None if source.is_stream else lambda: raw_chunks(source)
+    members = _unpack(file, source.named, 0, reread)
     return _split(members) if split_records else members
 
 
-def _unpack(
-    name: bytes, origin: str, mtime_ns: int, chunks: Iterator[bytes], named: bool, layers: int
-) -> Iterator[Member | None]:
+def _unpack(file: Member, named: bool, layers: int, reread: _Reread) -> Iterator[Member | None]:
+    name, origin, mtime_ns, chunks = file
     if layers > MAX_LAYERS:
         raise InputError(f"{origin}: compressed or tarred more than {MAX_LAYERS} layers deep")
     head, chunks = peek(chunks)
     if not is_plainly_fasta(head, name):
         if compression := compression_of(head):
             expanded = _bounded(decompress(chunks, compression, origin), origin)
-            yield from _unpack(name, origin, mtime_ns, expanded, named, layers + 1)
+            again = (lambda: decompress(reread(), compression, origin)) if reread else None
+            yield from _unpack(file._replace(chunks=expanded), named, layers + 1, again)
             return
         if is_tar(head):
-            yield from _unpack_tar(chunks, folder_of(name), origin, layers + 1)
+            yield from _unpack_tar(chunks, folder_of(name), origin, layers + 1, reread)
             return
         if not is_fasta(head, name, origin, named):
             yield None
@@ -98,22 +101,34 @@ def _unpack(
 
 
 def _unpack_tar(
-    chunks: Iterator[bytes], folder: bytes, origin: str, layers: int
+    chunks: Iterator[bytes], folder: bytes, origin: str, layers: int, reread: _Reread
 ) -> Iterator[Member | None]:
-    stored = set()
-    for item in tar_items(chunks, origin):
-        inner = f"{origin}:{os.fsdecode(item.path)}"
-        if item.hard_link_to in stored:
-            raise InputError(f"{inner}: a hard link; unpack the tar file and give its folder")
-        if item.chunks is None:
-            yield None
-            continue
+    def unpack(item: TarItem, content: Iterator[bytes]) -> Iterator[Member | None]:
         name = folder + without_compression_suffix(item.path)
-        content = _bounded(item.chunks, inner)
-        for member in _unpack(name, inner, item.mtime_ns, content, False, layers):
-            if member is not None:
-                stored.add(item.path)
-            yield member
+        inner = f"{origin}:{os.fsdecode(item.path)}"
+        file = Member(name, inner, item.mtime_ns, _bounded(content, inner))
+        return _unpack(file, False, layers, None)
+
+    stored = set()
+    links = []
+    for item in tar_items(chunks, origin):
+        if item.chunks is not None:
+            for member in unpack(item, item.chunks):
+                if member is not None:
+                    stored.add(item.path)
+                yield member
+        elif item.hard_link_to not in stored:
+            yield None
+        elif item.hard_link_to != item.path:  # tar links a file that it was given twice to itself.
+            links.append(item)
+    if links:
+        if reread is None:
+            raise InputError(
+                f"{origin}:{os.fsdecode(links[0].path)} is a hard link, which can't be followed "
+                "in a pipe or an inner tar file; unpack it first"
+            )
+        for link, content in linked_contents(reread(), origin, links):
+            yield from unpack(link, content)
 
 
 def _bounded(chunks: Iterator[bytes], origin: str) -> Iterator[bytes]:

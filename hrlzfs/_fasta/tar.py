@@ -1,8 +1,10 @@
 """Reading a tar file front to back, refusing one that is cut off or damaged."""
 
+import collections
 import contextlib
 import os
 import tarfile
+import tempfile
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -43,6 +45,23 @@ def tar_items(chunks: Iterator[bytes], origin: str) -> Iterator[TarItem]:
         while padding := source.read(CHUNK_BYTES):
             if padding.strip(b"\0"):
                 raise tarfile.ReadError("more data follows its end")
+
+
+def linked_contents(
+    chunks: Iterator[bytes], origin: str, links: list[TarItem]
+) -> Iterator[tuple[TarItem, Iterator[bytes]]]:
+    """Each hard link with the content that it stands for, from a second pass over the tar file."""
+    waiting = collections.defaultdict(list)
+    for link in links:
+        waiting[link.hard_link_to].append(link)
+    for item in tar_items(chunks, origin):
+        if item.chunks is not None and item.path in waiting:
+            with tempfile.SpooledTemporaryFile(CHUNK_BYTES) as copy:
+                for chunk in item.chunks:
+                    copy.write(chunk)
+                for link in waiting.pop(item.path):
+                    copy.seek(0)
+                    yield link, iter(lambda: copy.read(CHUNK_BYTES), b"")
 
 
 class _StrictHeader(tarfile.TarInfo):
