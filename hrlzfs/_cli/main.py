@@ -10,11 +10,18 @@ from typing import Any
 
 import click
 
+from hrlzfs._cli.building import add, build
+from hrlzfs._cli.get import get
+from hrlzfs._cli.listing import info, ls
+from hrlzfs._cli.mounting import mount, unmount
+from hrlzfs._cli.output import standard_output
+from hrlzfs._cli.reading import cat, extract, verify
+from hrlzfs._cli.research import compare, tree
 from hrlzfs._cli.terminal import explain_compiling, terminal
 from hrlzfs._errors import HrlzfsError
 from hrlzfs._version import __version__
 
-_COMMANDS: list[click.Command] = []
+_COMMANDS = (build, add, mount, unmount, ls, cat, get, extract, info, tree, verify, compare)
 _WITHOUT_KERNELS = ("ls", "info", "unmount")
 
 
@@ -87,20 +94,14 @@ def main() -> None:
     terminal.clear()
     if message:
         terminal.error(message)
-    if status:
-        # Output that couldn't be written would fail again, noisily, when Python exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     sys.exit(status)
 
 
 def _outcome() -> tuple[int, str | None]:
     """Run the command. Returns its exit status, and a line to print if it failed."""
     try:
-        try:
-            with cli.make_context("hrlzfs", sys.argv[1:] or ["--help"]) as context:
-                cli.invoke(context)
-        finally:
-            sys.stdout.flush()
+        with standard_output(), cli.make_context("hrlzfs", sys.argv[1:] or ["--help"]) as context:
+            cli.invoke(context)
     except click.exceptions.Exit as exit_:
         return exit_.exit_code, None
     except click.ClickException as error:

@@ -8,6 +8,7 @@ import threading
 import time
 
 from hrlzfs._cli.units import duration, scaled
+from hrlzfs._errors import HrlzfsError
 from hrlzfs._printable import printable
 from hrlzfs._progress import Progress
 
@@ -56,7 +57,8 @@ class Terminal(Progress):
 
     def _print(self, message: str) -> None:
         with self._lock:
-            _write(f"{_CLEAR_LINE if self._line else ''}{printable(message)}\n{self._line}")
+            self.clear()
+            _write(printable(message) + "\n")
 
     def _draw(self) -> None:
         self._drawn = time.monotonic()
@@ -87,6 +89,14 @@ def _write(text: str) -> None:
 
 
 terminal = Terminal()
+
+
+def fail_on(faults: list[str], conclusion: str) -> None:
+    """If there are faults, list them and end the command with the conclusion."""
+    for fault in faults:
+        terminal.error(fault)
+    if faults:
+        raise HrlzfsError(conclusion)
 
 
 def explain_compiling() -> None:

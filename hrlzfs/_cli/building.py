@@ -1,0 +1,108 @@
+"""`build` and `add`."""
+
+import time
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from hrlzfs._cli.options import (
+    SIZE,
+    all_inputs,
+    archive_argument,
+    from_list_option,
+    inputs_argument,
+    split_records_option,
+    threads_option,
+)
+from hrlzfs._cli.terminal import terminal
+from hrlzfs._cli.units import counted, duration, scaled
+
+if TYPE_CHECKING:
+    from hrlzfs._build.pipeline import Summary
+
+_memory_option = click.option(
+    "--memory", type=SIZE, help="Memory to stay within, such as 8G [a share of the machine's]."
+)
+
+
+@click.command()
+@click.option("-o", "--output", required=True, metavar="ARCHIVE", help="The archive to write.")
+@inputs_argument
+@from_list_option
+@split_records_option
+@click.option("--force", is_flag=True, help="Replace ARCHIVE if it exists.")
+@threads_option
+@_memory_option
+@click.option(
+    "--tree",
+    default="sketch",
+    metavar="KIND",
+    help="How parents are chosen: sketch, optimal, lsh, star or a Newick file [sketch].",
+)
+@click.option("--reference", metavar="NAME", help="The file to put at the root of the tree.")
+@click.option(
+    "--parser",
+    type=click.Choice(["seeded", "greedy"]),
+    default="seeded",
+    help="greedy is the paper's exact parse against the parent alone [seeded].",
+)
+@click.option(
+    "--no-donors",
+    "donors",
+    flag_value=False,
+    default=True,
+    help="Copy from the parent only: a larger archive, in which a read touches fewer blocks.",
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at ADDRESS.")
+def build(output: str, inputs: tuple[str, ...], from_list: str | None, **options: Any) -> None:
+    """Compress FASTA files into a new archive.
+
+    An INPUT is a FASTA file, a folder, a tar file, or - for standard input. Files may be
+    compressed with gzip, bgzip, xz, zstd or bzip2.
+
+    \b
+    Examples:
+      hrlzfs build -o genomes.hrlz genomes/
+      hrlzfs build -o genomes.hrlz --from-list paths.txt --memory 8G
+      hrlzfs build -o viruses.hrlz --split-records sequences.fasta.xz
+    """
+    from hrlzfs._build.options import Options
+    from hrlzfs._build.pipeline import build_archive
+
+    started = time.monotonic()
+    summary = build_archive(output, all_inputs(inputs, from_list), Options(**options), terminal)
+    ratio = summary.input_bytes / summary.archive_bytes
+    _report(
+        output, summary, f" in, {scaled(summary.archive_bytes)} out, ratio {ratio:,.1f}", started
+    )
+
+
+@click.command()
+@archive_argument
+@inputs_argument
+@from_list_option
+@split_records_option
+@threads_option
+@_memory_option
+def add(archive: str, inputs: tuple[str, ...], from_list: str | None, **options: Any) -> None:
+    """Add FASTA files to an archive.
+
+    Inputs are as for build. A name that is already stored is skipped if its content is the same,
+    and is an error otherwise. A live mount keeps showing the old files until it is mounted again.
+
+    \b
+    Examples:
+      hrlzfs add genomes.hrlz new/ strain9.fa.gz
+    """
+    from hrlzfs._build.options import Options
+    from hrlzfs._build.pipeline import add_to_archive
+
+    started = time.monotonic()
+    summary = add_to_archive(archive, all_inputs(inputs, from_list), Options(**options), terminal)
+    unchanged = f", {summary.unchanged:,} already stored" if summary.unchanged else ""
+    _report(archive, summary, f" added{unchanged}, now {scaled(summary.archive_bytes)}", started)
+
+
+def _report(archive: str, summary: "Summary", outcome: str, started: float) -> None:
+    amount = f"{counted(summary.files, 'file')}, {scaled(summary.input_bytes)}"
+    terminal.note(f"{archive}: {amount}{outcome}, {duration(time.monotonic() - started)}")

@@ -1,0 +1,43 @@
+"""Standard output, made to fail once and by name."""
+
+import contextlib
+import io
+import os
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+
+class _Descriptor(io.FileIO):
+    abandoned = False
+
+    def write(self, data: Any) -> int:
+        if self.abandoned:
+            return len(data)
+        try:
+            return os.write(self.fileno(), data)
+        except OSError as error:
+            self.abandoned = True
+            raise OSError(error.errno, error.strerror, "standard output") from None
+
+
+@contextlib.contextmanager
+def standard_output() -> Iterator[None]:
+    if sys.stdout is None:
+        # Started with descriptor 1 closed. The archive must not be opened in its place.
+        os.dup2(os.open(os.devnull, os.O_RDONLY), 1)
+    descriptor = _Descriptor(1, "w", closefd=False)
+    sys.stdout = io.TextIOWrapper(
+        io.BufferedWriter(descriptor, 1 << 16),
+        encoding=sys.getfilesystemencoding(),
+        errors="surrogateescape",
+        line_buffering=descriptor.isatty(),
+    )
+    try:
+        yield
+    except KeyboardInterrupt:
+        # Flushing could wait for ever on a reader that has stalled.
+        descriptor.abandoned = True
+        raise
+    finally:
+        sys.stdout.flush()
