@@ -1,1 +1,57 @@
-"""A compressed, mountable archive for genome collections."""
+"""A compressed, mountable archive for genome collections.
+
+hrlzfs.build("genomes.hrlz", ["genomes/"])
+with hrlzfs.open("genomes.hrlz") as archive:
+    archive["strain7.fa"].fetch("contig_3", 1000, 2000)
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from hrlzfs._errors import (
+    ArchiveError,
+    DamagedArchiveError,
+    HrlzfsError,
+    InputError,
+    UnknownNameError,
+)
+from hrlzfs._version import __version__
+
+__all__ = [
+    "Archive",
+    "ArchiveError",
+    "DamagedArchiveError",
+    "Genome",
+    "HrlzfsError",
+    "InputError",
+    "Summary",
+    "UnknownNameError",
+    "__version__",
+    "add",
+    "build",
+    "open",
+]
+
+if TYPE_CHECKING:
+    from hrlzfs._api.reading import Archive, Genome, open
+    from hrlzfs._api.writing import add, build
+    from hrlzfs._build.pipeline import Summary
+else:
+    # These import numpy, which commands such as `ls` must not wait for.
+    _MODULES = {
+        "Archive": "_api.reading",
+        "Genome": "_api.reading",
+        "open": "_api.reading",
+        "add": "_api.writing",
+        "build": "_api.writing",
+        "Summary": "_build.pipeline",
+    }
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'hrlzfs' has no attribute {name!r}")
+        value = globals()[name] = getattr(importlib.import_module(f"hrlzfs.{_MODULES[name]}"), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,174 @@
+"""Reading archives.
+
+Any thread may use an archive. A forked child makes a reader of its own, because the parent's may
+have been locked and half-way through a change at the fork.
+"""
+
+import functools
+import io
+import operator
+import os
+import weakref
+from collections.abc import Iterator, Mapping
+from types import MappingProxyType
+from typing import Any, BinaryIO, Literal, TextIO, overload
+
+from hrlzfs._api.stream import StoredFile
+from hrlzfs._errors import UnknownNameError
+from hrlzfs._fasta.records import Records
+from hrlzfs._read.reader import DEFAULT_CACHE_SIZE, Reader
+from hrlzfs._store.store import Store
+
+_CACHED_RECORD_TABLES = 8
+
+
+def open(path: str | os.PathLike[str], *, cache_size: int = DEFAULT_CACHE_SIZE) -> "Archive":
+    """Open an archive for reading. `cache_size` bounds the decoded data kept, in bytes."""
+    return Archive(os.fspath(path), cache_size)
+
+
+class Archive(Mapping[str, "Genome"]):
+    """A read-only mapping of file names to genomes, in order of name. `hrlzfs.open` makes one.
+
+    It can be pickled, and then opens the same path again.
+    """
+
+    # Mapping's comparison would look up every genome.
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __init__(self, path: str, cache_size: int) -> None:
+        if cache_size < 0:
+            raise ValueError(f"cache_size is {cache_size}, but can't be negative")
+        self._store = Store(path)
+        self._closer = weakref.finalize(self, self._store.close)
+        # A worker's current folder may differ.
+        self._path = os.path.realpath(path)
+        self._cache_size = cache_size
+        self._own_caches = _Caches(self._store, cache_size)
+
+    def close(self) -> None:
+        """Release the file. Its genomes and their open files can no longer be read."""
+        self._closer()
+
+    def __enter__(self) -> "Archive":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __len__(self) -> int:
+        return len(self._open_store().catalog)
+
+    def __iter__(self) -> Iterator[str]:
+        return map(os.fsdecode, self._open_store().catalog.names())
+
+    def __getitem__(self, name: str) -> "Genome":
+        index = self._open_store().catalog.find(_encoded(name))
+        if index is None:
+            raise UnknownNameError(f"{self._store.path}: no file named {name!r}")
+        return Genome(self, index)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Archive, (self._path, self._cache_size)
+
+    def __repr__(self) -> str:
+        return f"<hrlzfs.Archive {self._path!r}>"
+
+    def _open_store(self) -> Store:
+        if not self._closer.alive:
+            raise ValueError(f"{self._store.path}: the archive is closed")
+        return self._store
+
+    def _caches(self) -> "_Caches":
+        store = self._open_store()
+        if self._own_caches.process != os.getpid():
+            self._own_caches = _Caches(store, self._cache_size)
+        return self._own_caches
+
+
+class Genome:
+    """One FASTA file of an archive. It can be pickled, along with its archive."""
+
+    def __init__(self, archive: Archive, index: int) -> None:
+        self._archive = archive
+        self._index = index
+        self._entry = archive._open_store().catalog[index]
+
+    @property
+    def name(self) -> str:
+        """The file's path in the archive."""
+        return os.fsdecode(self._entry.name)
+
+    @property
+    def size(self) -> int:
+        """The original file's size in bytes, uncompressed."""
+        return self._entry.size
+
+    @functools.cached_property
+    def records(self) -> Mapping[str, int]:
+        """Each record's ID and length, in the file's order."""
+        lengths = self._archive._caches().records(self._index).lengths()
+        return MappingProxyType({os.fsdecode(key): length for key, length in lengths.items()})
+
+    def fetch(self, record: str, start: int | None = None, end: int | None = None) -> str:
+        """Letters [start, end) of a record, counted from 0 and cut off at the record's end."""
+        start = 0 if start is None else operator.index(start)
+        end = None if end is None else operator.index(end)
+        if start < 0 or (end is not None and end < start):
+            raise ValueError(f"{self.name}: [{start}, {end}) is not a range of {record!r}")
+        caches = self._archive._caches()
+        records, record_id = caches.records(self._index), _encoded(record)
+        if record_id not in records:
+            raise UnknownNameError(f"{self.name}: no record named {record!r}")
+        return caches.reader.letters(self._entry, *records.locate(record_id, start, end)).decode()
+
+    @overload
+    def open(self, mode: Literal["rb"] = "rb") -> BinaryIO: ...
+
+    @overload
+    def open(self, mode: Literal["r", "rt"]) -> TextIO: ...
+
+    def open(self, mode: str = "rb") -> BinaryIO | TextIO:
+        """The original bytes as a seekable file, or with mode "rt" as UTF-8 text."""
+        if mode not in ("rb", "r", "rt"):
+            raise ValueError(f"{self.name}: the mode must be 'rb' or 'rt', not {mode!r}")
+        file = StoredFile(self._read, self.size)
+        return file if mode == "rb" else io.TextIOWrapper(file, "utf-8", "surrogateescape")
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Genome):
+            return NotImplemented
+        return self._archive is other._archive and self._index == other._index
+
+    def __hash__(self) -> int:
+        return hash((self._archive, self._index))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # By name, since `add` may have moved the index.
+        return operator.getitem, (self._archive, self.name)
+
+    def __repr__(self) -> str:
+        return f"<hrlzfs.Genome {self.name!r}>"
+
+    def _read(self, offset: int, size: int) -> bytes:
+        return self._archive._caches().reader.read(self._entry, offset, size)
+
+
+class _Caches:
+    """What one process has decoded."""
+
+    def __init__(self, store: Store, cache_size: int) -> None:
+        self.process = os.getpid()
+        self.reader = reader = Reader(store, cache_size)
+        self.records = functools.lru_cache(_CACHED_RECORD_TABLES)(
+            lambda index: Records(reader.layout(store.catalog[index]))
+        )
+
+
+def _encoded(name: object) -> bytes:
+    """A key that no file or record can have becomes one that is never found."""
+    try:
+        return os.fsencode(name) if isinstance(name, str | os.PathLike) else b"\0"
+    except UnicodeEncodeError:
+        return b"\0"

@@ -1,0 +1,63 @@
+"""The commands `mount` and `unmount`."""
+
+import click
+
+from hrlzfs._cli.options import SIZE, archive_argument
+from hrlzfs._cli.terminal import terminal
+
+_folder_argument = click.argument("folder", metavar="DIR")
+
+
+@click.command()
+@archive_argument
+@_folder_argument
+@click.option("--foreground", is_flag=True, help="Stay on the terminal; Ctrl-C unmounts.")
+@click.option("--cache-size", type=SIZE, help="Memory for decoded data, such as 1G [256M].")
+@click.option("--list-indexes", is_flag=True, help="List the .fai and .dict files too.")
+@click.option("--allow-other", is_flag=True, help="Admit other users who can read ARCHIVE.")
+def mount(
+    archive: str,
+    folder: str,
+    foreground: bool,
+    cache_size: int | None,
+    list_indexes: bool,
+    allow_other: bool,
+) -> None:
+    """Show an archive as a read-only folder.
+
+    Returns once DIR is readable. DIR must be empty, and is made if it is missing. Beside g.fa, the
+    indexes g.fa.fai and g.dict open by name. The cause of a failed read goes to
+    ~/.local/state/hrlzfs/mount.log, or with --foreground to standard error.
+
+    \b
+    Examples:
+      hrlzfs mount genomes.hrlz mnt/
+      samtools faidx mnt/strain7.fa contig_3:1000-2000
+      hrlzfs mount genomes.hrlz /srv/genomes --allow-other --cache-size 2G
+    """
+    from hrlzfs._mount import daemon
+    from hrlzfs._read.reader import DEFAULT_CACHE_SIZE
+
+    daemon.mount(
+        archive,
+        folder,
+        foreground=foreground,
+        cache_size=cache_size or DEFAULT_CACHE_SIZE,
+        list_indexes=list_indexes,
+        allow_other=allow_other,
+        note=terminal.note,
+    )
+
+
+@click.command()
+@_folder_argument
+def unmount(folder: str) -> None:
+    """End a mount, or clear away one that has died.
+
+    \b
+    Examples:
+      hrlzfs unmount mnt/
+    """
+    from hrlzfs._mount import mountpoint
+
+    mountpoint.unmount(folder)

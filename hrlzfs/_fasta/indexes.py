@@ -1,0 +1,193 @@
+"""The .fai and .dict files that samtools would write, worked out from a layout.
+
+samtools ends lines at LF alone and starts records by its own rules, so the layout is replayed
+line by line as samtools would meet it.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from hrlzfs._arrays import Bytes, Ints
+from hrlzfs._bits import shift_right
+from hrlzfs._fasta.layout import LETTER_START, TERMINATOR, TEXT_START, WIDTH, Layout
+from hrlzfs._fasta.records import LINE_FEED, first_words
+from hrlzfs._jit.kernel import inline, kernel
+
+# A record's fields. The name is a range of the layout's text, the body a range of the file.
+_NAME_START, _NAME_LIMIT, _BODY_START, _BODY_STOP, _LENGTH, _LINE_LETTERS, _LINE_BYTES = range(7)
+# The replay's state.
+_POSITION, _LINE_START, _PREVIOUS_BYTE, _RECORDS, _PHASE, _REFUSED = range(6)
+# Phases. A record is closed by a short or blank line; only blank lines may follow.
+_CLOSED, _IN_HEADER, _IN_BODY = range(3)
+# Among equal lines, those after the third meet the state that the third one met.
+_LINES_TO_SETTLE = 3
+
+_CARRIAGE_RETURN, _FASTA_MARK, _FASTQ_MARK = b"\r>@"
+_FIRST_LETTER, _LAST_LETTER = b"!~"
+_UPPER_CASE = bytes(range(256)).upper()
+_NOT_LETTERS = bytes(range(_FIRST_LETTER)) + bytes(range(_LAST_LETTER + 1, 256))
+_WINDOW_BYTES = 1 << 20
+
+
+class Indexes:
+    def __init__(self, layout: Layout) -> None:
+        self._text = layout.text
+        most_records = self._text.count(_FASTA_MARK) + self._text.count(_FASTQ_MARK)
+        # Row 0 stands for whatever precedes the first header.
+        rows = np.zeros((1 + most_records, _LINE_BYTES + 1), np.int64)
+        state = np.zeros(_REFUSED + 1, np.int64)
+        _replay(np.frombuffer(self._text, np.uint8), layout.table, state, rows)
+        self._rows = rows[1 : 1 + state[_RECORDS]]
+        self._indexable = not state[_REFUSED]
+
+    @classmethod
+    def warm_up(cls) -> None:
+        """Load the kernels, on an empty file."""
+        cls(Layout(b"", np.zeros((1, TERMINATOR + 1), np.int64))).dictionary_size()
+
+    def fai(self) -> bytes | None:
+        """None if samtools would refuse to index the file."""
+        if not self._indexable:
+            return None
+        rows = self._rows[self._rows[:, _LINE_BYTES] > 0]
+        columns = rows.T[[_LENGTH, _BODY_START, _LINE_LETTERS, _LINE_BYTES]].tolist()
+        lines: dict[bytes, bytes] = {}
+        for fields in zip(self._names(rows, skip_blanks=True), *columns, strict=True):
+            lines.setdefault(fields[0], b"%b\t%d\t%d\t%d\t%d\n" % fields)
+        return b"".join(lines.values())
+
+    def dictionary(self, read: Callable[[int, int], bytes]) -> bytes:
+        """`read(offset, size)` gives the file's bytes."""
+        return self._format_dictionary(self._digests(read))
+
+    def dictionary_size(self) -> int:
+        return len(self._format_dictionary([b"0" * 32] * len(self._rows)))
+
+    def _format_dictionary(self, digests: Iterable[bytes]) -> bytes:
+        names = self._names(self._rows, skip_blanks=False)
+        records = zip(names, self._rows[:, _LENGTH].tolist(), digests, strict=True)
+        lines = (b"@SQ\tSN:%b\tLN:%d\tM5:%b\n" % fields for fields in records)
+        return b"@HD\tVN:1.0\tSO:unsorted\n" + b"".join(lines)
+
+    def _names(self, rows: Ints, skip_blanks: bool) -> list[bytes]:
+        starts, limits = rows[:, _NAME_START].copy(), rows[:, _NAME_LIMIT].copy()
+        return first_words(self._text, starts, limits, skip_blanks)
+
+    def _digests(self, read: Callable[[int, int], bytes]) -> Iterator[bytes]:
+        window, window_start = b"", 0
+        for start, stop in zip(*self._rows.T[[_BODY_START, _BODY_STOP]].tolist(), strict=True):
+            digest = hashlib.md5(usedforsecurity=False)
+            while start < stop:
+                if start >= window_start + len(window):
+                    window, window_start = read(start, _WINDOW_BYTES), start
+                piece = window[start - window_start : stop - window_start]
+                digest.update(piece.translate(_UPPER_CASE, _NOT_LETTERS))
+                start += len(piece)
+            yield digest.hexdigest().encode()
+
+
+@kernel
+def _replay(text: Bytes, table: Ints, state: Ints, rows: Ints) -> None:
+    """Fill a row per record from row 1 on. `state` and `rows` start as zeros."""
+    for stretch in range(len(table) - 1):
+        text_stop = table[stretch + 1, TEXT_START]
+        for place in range(table[stretch, TEXT_START], text_stop):
+            if text[place] == _FASTA_MARK or text[place] == _FASTQ_MARK:
+                _meet_mark(state, rows, text[place], place + 1, text_stop)
+            _take_byte(state, rows, text[place])
+        letters = table[stretch + 1, LETTER_START] - table[stretch, LETTER_START]
+        if letters:
+            _take_lines(state, rows, letters, table[stretch, WIDTH], table[stretch, TERMINATOR])
+    _finish(state, rows)
+
+
+@inline
+def _meet_mark(state: Ints, rows: Ints, mark: int, name_start: int, name_limit: int) -> None:
+    """`dict` takes the first mark of either kind for a header, wherever it stands."""
+    opens_line = state[_POSITION] == state[_LINE_START]
+    if opens_line or not state[_RECORDS]:
+        if mark != _FASTA_MARK or not opens_line:
+            state[_REFUSED] = 1
+        state[_RECORDS] += 1
+        state[_PHASE] = _IN_HEADER
+        rows[state[_RECORDS], _NAME_START] = name_start
+        rows[state[_RECORDS], _NAME_LIMIT] = name_limit
+
+
+@inline
+def _take_lines(state: Ints, rows: Ints, letters: int, width: int, terminator: int) -> None:
+    lines = 0
+    while letters:
+        position, line_start = state[_POSITION], state[_LINE_START]
+        taken = min(letters, width)
+        letters -= taken
+        _take_letters(state, rows, taken)
+        unread = terminator
+        while unread:
+            _take_byte(state, rows, unread & 0xFF)
+            unread = shift_right(unread, 8)
+        lines += 1
+        if lines == _LINES_TO_SETTLE and letters > width:
+            # Jump to the last line.
+            skipped = (letters - 1) // width
+            letters -= skipped * width
+            state[_LINE_START] += skipped * (state[_LINE_START] - line_start)
+            state[_POSITION] += skipped * (state[_POSITION] - position - width)
+            _take_letters(state, rows, skipped * width)
+
+
+@inline
+def _take_letters(state: Ints, rows: Ints, count: int) -> None:
+    state[_POSITION] += count
+    state[_PREVIOUS_BYTE] = _FIRST_LETTER
+    if state[_PHASE] != _IN_HEADER:
+        rows[state[_RECORDS], _LENGTH] += count
+        rows[state[_RECORDS], _BODY_STOP] = state[_POSITION]
+
+
+@inline
+def _take_byte(state: Ints, rows: Ints, byte: int) -> None:
+    if _FIRST_LETTER <= byte <= _LAST_LETTER:
+        _take_letters(state, rows, 1)
+        return
+    state[_POSITION] += 1
+    if byte == LINE_FEED:
+        _end_line(state, rows)
+    state[_PREVIOUS_BYTE] = byte
+
+
+@inline
+def _end_line(state: Ints, rows: Ints) -> None:
+    record = state[_RECORDS]
+    size = state[_POSITION] - state[_LINE_START]
+    state[_LINE_START] = state[_POSITION]
+    if state[_PHASE] == _IN_HEADER:
+        rows[record, _BODY_START] = state[_POSITION]
+        state[_PHASE] = _IN_BODY
+    elif state[_PHASE] == _CLOSED:
+        if size > (2 if state[_PREVIOUS_BYTE] == _CARRIAGE_RETURN else 1):
+            state[_REFUSED] = 1
+    elif size == 1 or size < rows[record, _LINE_BYTES]:
+        state[_PHASE] = _CLOSED
+    elif not rows[record, _LINE_BYTES]:
+        rows[record, _LINE_LETTERS] = rows[record, _LENGTH]
+        rows[record, _LINE_BYTES] = size
+    elif size > rows[record, _LINE_BYTES]:
+        state[_REFUSED] = 1
+
+
+@inline
+def _finish(state: Ints, rows: Ints) -> None:
+    """Deal with a last line that has no LF, and with a last record that has no lines."""
+    unended = state[_POSITION] - state[_LINE_START]
+    if unended and state[_PHASE] == _CLOSED:
+        state[_REFUSED] = 1
+    elif unended and state[_PHASE] == _IN_BODY:
+        _take_byte(state, rows, LINE_FEED)
+    elif unended == 1:
+        # A bare mark at the very end is no record.
+        state[_RECORDS] -= 1
+    if not rows[state[_RECORDS], _LINE_BYTES]:
+        state[_REFUSED] = 1

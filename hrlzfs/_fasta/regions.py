@@ -1,0 +1,81 @@
+"""Regions as samtools writes them: ID, ID:START, ID:START-END, and {ID} for an ambiguous ID."""
+
+import os
+import re
+from collections.abc import Callable, Container, Iterator
+from decimal import Decimal
+from typing import NamedTuple
+
+import numpy as np
+
+from hrlzfs._errors import InputError, UnknownNameError
+
+_POSITION = rb"\s*\+?(?=[,.]*\d)[\d,]{0,40}(?:\.\d{0,40})?(?:[kmg]|e[+-]?\d{1,2})?"
+_RANGE = re.compile(rb"(%b)?(?:-(%b)?)?" % (_POSITION, _POSITION), re.IGNORECASE)
+_BRACED = re.compile(rb"\{([^}]*)\}(?::(.*))?", re.DOTALL)
+_EXPONENTS = str.maketrans({"k": "e3", "m": "e6", "g": "e9", ",": None})
+_COMPLEMENT = bytes.maketrans(b"ACGTURYKMBVDHacgturykmbvdh", b"TGCAAYRMKVBHDtgcaayrmkvbhd")
+_CHUNK_LETTERS = 1 << 20
+
+
+class Region(NamedTuple):
+    """0-based and half-open. A stop of None is the record's end."""
+
+    record_id: bytes
+    start: int
+    stop: int | None
+
+
+def parse_region(text: bytes, ids: Container[bytes]) -> Region:
+    """IDs may hold colons, so the reading depends on which IDs there are."""
+    record_id, positions = _split(text, ids)
+    if record_id not in ids:
+        raise UnknownNameError(f"no record named {os.fsdecode(record_id)!r}")
+    match = _RANGE.fullmatch(positions)
+    if not match:
+        raise InputError(f"{os.fsdecode(text)!r} is not a region; write ID, or ID:START-END")
+    first, last = (_position(digits) for digits in match.groups())
+    if match[1] and match[2] and not first:
+        raise InputError(f"region {os.fsdecode(text)!r} starts at 0, but positions count from 1")
+    if last and last < first:
+        raise InputError(f"region {os.fsdecode(text)!r} ends before it starts")
+    return Region(record_id, max(first - 1, 0), last or None)
+
+
+def sequence_lines(
+    letters: Callable[[int, int], bytes], start: int, stop: int, width: int, reverse: bool
+) -> Iterator[bytes]:
+    """`letters(start, stop)` in chunks, as lines of `width` letters; 0 makes one line."""
+    width = min(width or stop - start, stop - start)
+    column = 0
+    firsts = range(start, stop, _CHUNK_LETTERS)
+    for first in reversed(firsts) if reverse else firsts:
+        chunk = letters(first, min(first + _CHUNK_LETTERS, stop))
+        if reverse:
+            chunk = chunk.translate(_COMPLEMENT)[::-1]
+        line_ends = np.arange(width - column, len(chunk) + 1, width)
+        yield np.insert(np.frombuffer(chunk, np.uint8), line_ends, ord("\n")).tobytes()
+        column = (column + len(chunk)) % width
+    if column:
+        yield b"\n"
+
+
+def _split(text: bytes, ids: Container[bytes]) -> tuple[bytes, bytes]:
+    if braced := _BRACED.fullmatch(text):
+        return braced[1], braced[2] or b""
+    head, colon, positions = text.rpartition(b":")
+    if not colon:
+        return text, b""
+    if text not in ids:
+        return head, positions
+    if head in ids:
+        whole, part = b"{%b}" % text, b"{%b}:%b" % (head, positions)
+        raise InputError(
+            f"region {os.fsdecode(text)!r} is ambiguous; "
+            f"write {os.fsdecode(whole)!r} or {os.fsdecode(part)!r}"
+        )
+    return text, b""
+
+
+def _position(digits: bytes | None) -> int:
+    return int(Decimal(digits.decode().lower().translate(_EXPONENTS))) if digits else 0

@@ -1,0 +1,58 @@
+"""Who may read a mount. The kernel enforces the owner and mode that the mount shows."""
+
+import os
+import stat
+from pathlib import Path
+from typing import NamedTuple
+
+_ACL = "system.posix_acl_access"
+
+
+class Access(NamedTuple):
+    uid: int
+    gid: int
+    mode: int
+
+    @classmethod
+    def private(cls) -> "Access":
+        """Without allow_other the kernel keeps other users out, whatever the mode."""
+        return cls(os.geteuid(), os.getegid(), 0o444)
+
+    @classmethod
+    def of_archive(cls, path: str) -> "Access":
+        """Admit only users who could read the archive file, its folders considered.
+
+        One owner, group and mode can't say everything that a path of them can, let alone access
+        control lists. Where in doubt, this errs towards refusal.
+        """
+        archive = Path(path).resolve()
+        file = archive.stat()
+        if any(map(_has_acl, [archive, *archive.parents])):
+            return cls(os.geteuid(), file.st_gid, stat.S_IRUSR)
+        owner_in, group_in, others_in = (
+            bool(file.st_mode & bit) for bit in (stat.S_IRUSR, stat.S_IRGRP, stat.S_IROTH)
+        )
+        for folder in map(os.stat, archive.parents):
+            for_owner, for_group, for_others = (
+                bool(folder.st_mode & bit) for bit in (stat.S_IXUSR, stat.S_IXGRP, stat.S_IXOTH)
+            )
+            for_all = for_group and for_others
+            same_group = folder.st_gid == file.st_gid
+            owner_in &= for_owner if folder.st_uid == file.st_uid else for_all
+            group_in &= for_group if same_group else for_all
+            others_in &= for_others if same_group else for_all
+        # Only root can read what it shows as someone else's.
+        uid = file.st_uid if owner_in and os.geteuid() == 0 else os.geteuid()
+        return cls(
+            uid, file.st_gid, stat.S_IRUSR | group_in * stat.S_IRGRP | others_in * stat.S_IROTH
+        )
+
+    def admits_only_the_mounter(self) -> bool:
+        return self.uid == os.geteuid() and self.mode == stat.S_IRUSR
+
+
+def _has_acl(path: Path) -> bool:
+    try:
+        return _ACL in os.listxattr(path)
+    except OSError:
+        return False

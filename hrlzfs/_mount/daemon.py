@@ -1,0 +1,148 @@
+"""The life of a mount: mounting, leaving the terminal, serving and unmounting."""
+
+import contextlib
+import faulthandler
+import logging
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import NoReturn
+
+from hrlzfs._mount import mountpoint
+from hrlzfs._mount.access import Access
+from hrlzfs._mount.mountpoint import WITHOUT_FUSE, MountError
+from hrlzfs._mount.view import View
+from hrlzfs._read.reader import Reader
+from hrlzfs._store.store import Store
+
+try:
+    from hrlzfs._mount import fuse
+except ImportError as missing:
+    raise MountError(
+        f"can't mount without pyfuse3 ({missing}): install fuse3, libfuse3-dev, pkg-config and "
+        f"a C compiler, then run `pip install pyfuse3 trio`; {WITHOUT_FUSE}"
+    ) from None
+
+_STANDARD_INPUT, _STANDARD_OUTPUT, _STANDARD_ERROR = range(3)
+
+
+def mount(
+    archive: str,
+    folder: str,
+    *,
+    foreground: bool,
+    cache_size: int,
+    list_indexes: bool,
+    allow_other: bool,
+    note: Callable[[str], None],
+) -> None:
+    """Return once the folder is readable or, in the foreground, once it has been unmounted."""
+    mountpoint.check_fuse()
+    with Store(archive) as store, contextlib.ExitStack() as undo:
+        if mountpoint.prepare(folder):
+            undo.callback(_remove_if_unused, folder)
+        file = os.fstat(store.fileno())
+        view = View(store.catalog, Reader(store, cache_size), file.st_mtime_ns, list_indexes)
+        view.warm_up()
+        access = Access.of_archive(archive) if allow_other else Access.private()
+        if access.admits_only_the_mounter():
+            note(f"{archive}: its permissions or its folders' keep other users out of the mount")
+        operations = fuse.Operations(view, access, len(store.catalog), file.st_size)
+        log_file = None if foreground else _open_log()
+        stop = fuse.StopSignals()
+        _attach(operations, archive, folder, allow_other)
+        undo.pop_all()
+        _configure_log(folder)
+        if log_file is None:
+            note(f"mounted {archive} on {folder}; Ctrl-C unmounts it")
+            _serve(stop)
+        else:
+            _serve_in_background(stop, folder, *log_file)
+            note(f"mounted {archive} on {folder}; read errors go to {log_file[0]}")
+
+
+def _remove_if_unused(folder: str) -> None:
+    with contextlib.suppress(OSError):
+        os.rmdir(folder)
+
+
+def _attach(operations: fuse.Operations, archive: str, folder: str, allow_other: bool) -> None:
+    """Mount, and make one line of whatever libfuse and fusermount3 have to say."""
+    standard_error = os.dup(_STANDARD_ERROR)
+    with open(os.memfd_create("libfuse"), "rb") as messages:
+        os.dup2(messages.fileno(), _STANDARD_ERROR)
+        try:
+            fuse.attach(operations, archive, folder, allow_other)
+        except RuntimeError as error:
+            messages.seek(0)
+            cause = mountpoint.one_line(messages.read()) or error
+            raise MountError(f"{folder}: can't mount ({cause}); {WITHOUT_FUSE}") from None
+        finally:
+            os.dup2(standard_error, _STANDARD_ERROR)
+            os.close(standard_error)
+
+
+def _serve(stop: fuse.StopSignals) -> None:
+    try:
+        fuse.serve(stop)
+    except Exception:
+        # A dead mount gives errors, whereas an empty folder could pass for an empty archive.
+        fuse.detach(unmount=False)
+        raise
+    fuse.detach(unmount=True)
+
+
+def _serve_in_background(
+    stop: fuse.StopSignals, folder: str, log_path: Path, log_descriptor: int
+) -> None:
+    if os.fork() == 0:
+        _become_daemon(stop, log_descriptor)
+    os.close(log_descriptor)
+    # With our end of the connection closed, a daemon that dies gives an error, not a hang.
+    fuse.detach(unmount=False)
+    try:
+        os.statvfs(folder)
+    except OSError:
+        mountpoint.unmount(folder)
+        raise MountError(f"{folder}: the mount stopped at once; see {log_path}") from None
+
+
+def _become_daemon(stop: fuse.StopSignals, log_descriptor: int) -> NoReturn:
+    try:
+        os.setsid()
+        os.chdir("/")
+        os.dup2(os.open(os.devnull, os.O_RDONLY), _STANDARD_INPUT)
+        os.dup2(log_descriptor, _STANDARD_OUTPUT)
+        os.dup2(log_descriptor, _STANDARD_ERROR)
+        faulthandler.enable(_STANDARD_ERROR)
+        _serve(stop)
+    except BaseException:
+        fuse.log.exception("the mount has stopped")
+        os._exit(1)
+    os._exit(0)
+
+
+def _configure_log(folder: str) -> None:
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(
+        logging.Formatter(
+            "%(asctime)s %(folder)r: %(message)s", defaults={"folder": os.path.abspath(folder)}
+        )
+    )
+    logging.getLogger().addHandler(handler)
+
+
+def _open_log() -> tuple[Path, int]:
+    """One log for all of a user's mounts, since the archive's folder may be read-only."""
+    state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
+    preferred = Path(state, "hrlzfs", "mount.log")
+    for path in preferred, Path("/tmp", f"hrlzfs-mount-{os.geteuid()}.log"):
+        with contextlib.suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND | os.O_NOFOLLOW | os.O_NONBLOCK
+            descriptor = os.open(path, flags, 0o600)
+            if os.fstat(descriptor).st_uid == os.geteuid():
+                return path, descriptor
+            os.close(descriptor)
+    raise MountError(f"{preferred}: can't write the log; set XDG_STATE_HOME or use --foreground")

@@ -1,0 +1,180 @@
+"""The pyfuse3 adapter over a view.
+
+Handlers run on trio's thread and decode in place, since a hand-over to another thread would cost
+more than most reads. Only a .dict, which takes a pass over its genome, is made in a thread.
+"""
+
+import contextlib
+import errno
+import functools
+import logging
+import os
+import signal
+import stat
+import urllib.parse
+from collections.abc import AsyncIterator
+
+import pyfuse3
+import trio
+
+from hrlzfs._errors import HrlzfsError
+from hrlzfs._limits import MAX_NAME_PART_BYTES
+from hrlzfs._mount.access import Access
+from hrlzfs._mount.mountpoint import SUBTYPE
+from hrlzfs._mount.view import Node, View
+from hrlzfs._printable import printable
+
+log = logging.getLogger("hrlzfs.mount")
+
+# Nothing changes while mounted, so the kernel may keep what it has learnt.
+_TIMEOUT_SECONDS = 365 * 24 * 3600
+# Readers size their buffers by this, and a small region should decode little.
+_BLOCK_BYTES = 4096
+_SECTOR_BYTES = 512
+_REMEMBERED_FAULTS = 1024
+
+
+class Operations(pyfuse3.Operations):
+    supports_dot_lookup = False
+
+    def __init__(self, view: View, access: Access, files: int, archive_bytes: int) -> None:
+        self._view = view
+        self._access = access
+        self._file_mode = stat.S_IFREG | access.mode
+        self._folder_mode = stat.S_IFDIR | access.mode | access.mode >> 2
+        self._files = files
+        self._archive_bytes = archive_bytes
+        self._one_thread = trio.CapacityLimiter(1)
+
+    async def lookup(self, parent: int, name: bytes, _: object) -> pyfuse3.EntryAttributes:
+        try:
+            node = self._view.lookup(parent, name)
+        except Exception as error:
+            raise self._failure("look up a name in", parent, error) from None
+        # Inode 0 lets the kernel remember that the name is absent.
+        return self._attributes(node or Node(0, False, 0, 0))
+
+    async def getattr(self, inode: int, _: object) -> pyfuse3.EntryAttributes:
+        try:
+            return self._attributes(self._view.node(inode))
+        except Exception as error:
+            raise self._failure("examine", inode, error) from None
+
+    async def opendir(self, inode: int, _: object) -> int:
+        return inode
+
+    async def readdir(self, inode: int, position: int, token: pyfuse3.ReaddirToken) -> None:
+        replied = False
+        try:
+            for name, node, after in self._view.entries(inode, position):
+                if not pyfuse3.readdir_reply(token, name, self._attributes(node), after):
+                    return
+                replied = True
+        except Exception as error:
+            # An error would discard this batch. The next request meets the fault again.
+            if not replied:
+                raise self._failure("list", inode, error) from None
+
+    async def releasedir(self, inode: int) -> None:
+        """A handle is just the inode, so there is nothing to free."""
+
+    async def open(self, inode: int, flags: int, _: object) -> pyfuse3.FileInfo:
+        return pyfuse3.FileInfo(fh=inode)
+
+    async def read(self, inode: int, offset: int, size: int) -> bytes:
+        try:
+            if self._view.is_slow(inode):
+                return await trio.to_thread.run_sync(
+                    self._view.read, inode, offset, size, limiter=self._one_thread
+                )
+            return self._view.read(inode, offset, size)
+        except Exception as error:
+            raise self._failure("read", inode, error, f" at byte {offset}") from None
+
+    async def release(self, inode: int) -> None:
+        """As `releasedir`."""
+
+    async def statfs(self, _: object) -> pyfuse3.StatvfsData:
+        data = pyfuse3.StatvfsData()
+        data.f_bsize = data.f_frsize = _BLOCK_BYTES
+        data.f_blocks = -(-self._archive_bytes // _BLOCK_BYTES)
+        data.f_files = self._files
+        data.f_namemax = MAX_NAME_PART_BYTES
+        return data
+
+    def _attributes(self, node: Node) -> pyfuse3.EntryAttributes:
+        attributes = pyfuse3.EntryAttributes()
+        attributes.st_ino, is_folder, size, mtime_ns = node
+        attributes.st_mode = self._folder_mode if is_folder else self._file_mode
+        # For a folder, one link tells find(1) that the count says nothing about sub-folders.
+        attributes.st_nlink = 1
+        attributes.st_uid, attributes.st_gid, _ = self._access
+        attributes.st_size = size
+        attributes.st_blksize = _BLOCK_BYTES
+        attributes.st_blocks = -(-size // _SECTOR_BYTES)
+        attributes.st_atime_ns = attributes.st_mtime_ns = attributes.st_ctime_ns = mtime_ns
+        attributes.entry_timeout = attributes.attr_timeout = _TIMEOUT_SECONDS
+        return attributes
+
+    def _failure(
+        self, action: str, inode: int, error: Exception, place: str = ""
+    ) -> pyfuse3.FUSEError:
+        """Log the fault and give EIO. Any other exception would end the whole mount."""
+        name = f"inode {inode}"
+        with contextlib.suppress(HrlzfsError, OSError):
+            name = os.fsdecode(self._view.path(inode)) or "the top folder"
+        cause = str(error) if isinstance(error, HrlzfsError) else repr(error)
+        _log_once(f"can't {action} {name}{place}: {cause}")
+        return pyfuse3.FUSEError(errno.EIO)
+
+
+@functools.lru_cache(_REMEMBERED_FAULTS)
+def _log_once(message: str) -> None:
+    # The kernel and most programs retry a failed read.
+    log.error("%s", printable(message))
+
+
+def attach(operations: Operations, archive: str, folder: str, allow_other: bool) -> None:
+    """Mount. On failure libfuse explains on standard error, and RuntimeError follows."""
+    # Options must be ASCII and free of commas.
+    source = urllib.parse.quote(os.fsencode(os.path.abspath(archive)))
+    options = {"ro", "default_permissions", f"subtype={SUBTYPE}", f"fsname={source}"}
+    pyfuse3.init(operations, folder, options | {"allow_other"} if allow_other else options)
+
+
+class StopSignals:
+    """Made before mounting, so that no signal can end the process and leave a dead mount."""
+
+    def __init__(self) -> None:
+        self.numbers = [signal.SIGTERM, signal.SIGINT]
+        # nohup asks that a hang-up be ignored.
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+            self.numbers.append(signal.SIGHUP)
+        self.came_early = False
+        for number in self.numbers:
+            signal.signal(number, self._remember)
+
+    def _remember(self, *_: object) -> None:
+        self.came_early = True
+
+
+def serve(stop: StopSignals) -> None:
+    """Answer requests until someone unmounts or a signal comes."""
+
+    async def stop_on_signal(signals: AsyncIterator[int]) -> None:
+        if not stop.came_early:
+            await anext(signals)
+        pyfuse3.terminate()
+
+    async def main() -> None:
+        with trio.open_signal_receiver(*stop.numbers) as signals:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(stop_on_signal, signals)
+                await pyfuse3.main()
+                nursery.cancel_scope.cancel()
+
+    trio.run(main)
+
+
+def detach(unmount: bool) -> None:
+    pyfuse3.close(unmount)

@@ -1,0 +1,110 @@
+"""The folder that an archive is mounted on: checking it, freeing it, and what FUSE needs."""
+
+import errno
+import os
+import re
+import shlex
+import shutil
+import subprocess
+from pathlib import Path
+
+from hrlzfs._errors import HrlzfsError
+
+SUBTYPE = "hrlzfs"
+WITHOUT_FUSE = "`hrlzfs cat`, `get` and `extract` work without FUSE"
+
+_DEVICE = "/dev/fuse"
+_FUSERMOUNT = "fusermount3"
+
+
+class MountError(HrlzfsError):
+    """Mounting or unmounting failed."""
+
+
+def check_fuse() -> None:
+    if not os.path.exists(_DEVICE):
+        cause = (
+            f"there is no {_DEVICE}: install fuse3 and run `modprobe fuse`, "
+            f"or start the container with `--device {_DEVICE}`"
+        )
+    elif not os.access(_DEVICE, os.R_OK | os.W_OK):
+        cause = f"you may not open {_DEVICE}: install fuse3, or have its mode set to 666"
+    elif os.geteuid() != 0 and not shutil.which(_FUSERMOUNT):
+        cause = f"there is no {_FUSERMOUNT}: install the fuse3 package"
+    else:
+        return
+    raise MountError(f"can't mount, as {cause}; {WITHOUT_FUSE}")
+
+
+def prepare(folder: str) -> bool:
+    """Leave an empty folder to mount on, and say whether it had to be made."""
+    if _is_dead(folder):
+        if not _is_ours(folder):
+            raise MountError(f"{folder}: a dead mount is in the way; run `{_command(folder)}`")
+        unmount(folder)
+    if _is_ours(folder):
+        raise MountError(f"{folder}: an archive is already mounted here")
+    try:
+        if not os.path.lexists(folder):
+            os.mkdir(folder)
+            return True
+        if any(Path(folder).iterdir()):
+            raise MountError(f"{folder}: the folder is not empty; a mount would hide its files")
+    except OSError as error:
+        raise MountError(f"{folder}: can't mount here: {error.strerror}") from None
+    return False
+
+
+def unmount(folder: str) -> None:
+    if not _is_ours(folder):
+        raise MountError(f"{folder}: no archive is mounted here")
+    # A dead mount has nothing left to give the processes that still hold it.
+    lazy = _is_dead(folder)
+    if shutil.which(_FUSERMOUNT):
+        command = [_FUSERMOUNT, "-uz" if lazy else "-u"]
+    elif os.geteuid() == 0 and shutil.which("umount"):
+        command = ["umount", "-l"] if lazy else ["umount"]
+    else:
+        raise MountError(f"{folder}: can't unmount without {_FUSERMOUNT}; install fuse3")
+    result = subprocess.run(
+        [*command, os.path.realpath(folder)], capture_output=True, env=os.environ | {"LC_ALL": "C"}
+    )
+    if result.returncode == 0:
+        return
+    cause = one_line(result.stderr)
+    if cause.rstrip(".").endswith("busy"):
+        raise MountError(
+            f"{folder}: the mount is busy; close its files and leave its folders "
+            f"(`fuser -vm {shlex.quote(folder)}` lists the processes), or run `{_command(folder)}`"
+        )
+    raise MountError(f"{folder}: can't unmount ({cause}); try `sudo {_command(folder)}`")
+
+
+def one_line(output: bytes) -> str:
+    return "; ".join(os.fsdecode(output).strip().splitlines())
+
+
+def _command(folder: str) -> str:
+    return shlex.join([_FUSERMOUNT, "-uz", folder])
+
+
+def _is_dead(folder: str) -> bool:
+    try:
+        # Unlike stat, this is never answered from the kernel's cache.
+        os.statvfs(folder)
+    except OSError as error:
+        return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
+    return False
+
+
+def _is_ours(folder: str) -> bool:
+    """Whether the topmost mount on the folder is an archive."""
+    try:
+        mounts = Path("/proc/self/mounts").read_bytes()
+    except FileNotFoundError:
+        return False
+    path = os.fsencode(os.path.realpath(folder))
+    escaped = re.sub(rb"[ \t\n\\]", lambda match: b"\\%03o" % match[0][0], path)
+    rows = (line.split(b" ") for line in mounts.split(b"\n"))
+    kinds = [row[2] for row in rows if row[1:2] == [escaped]]
+    return kinds[-1:] == [f"fuse.{SUBTYPE}".encode()]

@@ -1,0 +1,197 @@
+"""An archive as folders, files and virtual indexes, with no FUSE in sight.
+
+An inode number spells out a place in the sorted catalog, so there is no table of inodes to build
+or to outgrow memory. A folder is known by its first file and its depth. Any thread may call.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from hrlzfs._errors import DamagedArchiveError
+from hrlzfs._fasta.indexes import Indexes
+from hrlzfs._limits import MAX_NAME_PART_BYTES
+from hrlzfs._read.reader import Reader
+from hrlzfs._store.catalog import Catalog, Entry
+
+ROOT = 1
+
+# An inode's low byte. A folder at depth d, counted from 1, is _DICT + d.
+_FASTA, _FAI, _DICT = range(3)
+_KIND_BITS = 8
+_KIND_MASK = (1 << _KIND_BITS) - 1
+# Enough for a few readers at once; the kernel's page cache keeps the rest.
+_CACHED_INDEXES = 4
+# "/" + 1: appended to a folder's name, it sorts just after everything in the folder.
+_AFTER_SLASH = b"0"
+
+
+class Node(NamedTuple):
+    inode: int
+    is_folder: bool
+    size: int
+    mtime_ns: int
+
+
+class View:
+    def __init__(
+        self, catalog: Catalog, reader: Reader, mtime_ns: int, list_indexes: bool = False
+    ) -> None:
+        """`mtime_ns` is the time that folders show."""
+        self._catalog = catalog
+        self._reader = reader
+        self._mtime_ns = mtime_ns
+        self._list_indexes = list_indexes
+        self._index = functools.lru_cache(_CACHED_INDEXES)(self._make_index)
+
+    def warm_up(self) -> None:
+        """Load the kernels now, so that no read waits for them."""
+        self._reader.warm_up()
+        Indexes.warm_up()
+
+    def node(self, inode: int) -> Node:
+        index, kind = _split(inode)
+        if inode == ROOT or kind > _DICT:
+            return Node(inode, True, 0, self._mtime_ns)
+        entry = self._catalog[index]
+        if kind == _FASTA:
+            size = entry.size
+        elif kind == _FAI:
+            size = len(self._index(inode) or b"")
+        else:
+            size = Indexes(self._reader.layout(entry)).dictionary_size()
+        return Node(inode, False, size, entry.mtime_ns)
+
+    def path(self, inode: int) -> bytes:
+        """A folder's path with a final slash, or the path of the file behind any other inode."""
+        if inode == ROOT:
+            return b""
+        index, kind = _split(inode)
+        name = self._catalog[index].name
+        return name if kind <= _DICT else b"/".join(name.split(b"/")[: kind - _DICT]) + b"/"
+
+    def lookup(self, folder: int, name: bytes) -> Node | None:
+        path = self.path(folder) + name
+        try:
+            inode = self._find(path)
+        except DamagedArchiveError:
+            # A folder that has lost its first files is still the way to the others.
+            last = self._after(path) - 1
+            if not self._entry_below(path + b"/", last):
+                raise
+            inode = _folder_inode(last, path)
+        return self.node(inode) if inode else None
+
+    def entries(self, folder: int, position: int = 0) -> Iterator[tuple[bytes, Node, int]]:
+        """A folder's names and nodes, each with the position at which to resume after it."""
+        prefix = self.path(folder)
+        if position < 1:
+            yield b".", self.node(folder), 1
+        if position < 2:
+            parent = prefix[:-1].rpartition(b"/")[0]
+            yield b"..", self.node(self._find_folder(parent) or ROOT), 2
+        # Later positions are written as inodes are: the next file, and its next kind.
+        index = _split(position)[0] if position > 2 else self._catalog.lower_bound(prefix)
+        while entry := self._entry_below(prefix, index):
+            name, slash, _ = entry.name[len(prefix) :].partition(b"/")
+            if slash:
+                inode = _folder_inode(index, prefix + name)
+                index = self._after(prefix + name)
+                yield name, self.node(inode), _inode(index, _FASTA)
+                continue
+            inode = _inode(index, _FASTA)
+            if position <= inode:
+                yield name, Node(inode, False, entry.size, entry.mtime_ns), inode + 1
+            if self._list_indexes:
+                for path, node in self._listed_indexes(index, entry, position):
+                    if len(path) - len(prefix) <= MAX_NAME_PART_BYTES:
+                        yield path[len(prefix) :], node, node.inode + 1
+            index += 1
+
+    def read(self, inode: int, offset: int, size: int) -> bytes:
+        """Every byte asked for, up to the file's end."""
+        if inode & _KIND_MASK == _FASTA:
+            return self._reader.read(self._catalog[_split(inode)[0]], offset, size)
+        return (self._index(inode) or b"")[offset : offset + size]
+
+    @staticmethod
+    def is_slow(inode: int) -> bool:
+        """Whether a read may have to decode a whole genome first."""
+        return inode & _KIND_MASK == _DICT
+
+    def _make_index(self, inode: int) -> bytes | None:
+        index, kind = _split(inode)
+        entry = self._catalog[index]
+        indexes = Indexes(self._reader.layout(entry))
+        if kind == _FAI:
+            return indexes.fai()
+        return indexes.dictionary(functools.partial(self._reader.read, entry))
+
+    def _listed_indexes(
+        self, index: int, entry: Entry, position: int
+    ) -> Iterator[tuple[bytes, Node]]:
+        name = entry.name
+        stem = name[: name.rindex(b".")] if b"." in name.rpartition(b"/")[2] else name
+        for kind, paths in (_FAI, [name + b".fai"]), (_DICT, [stem + b".dict", name + b".dict"]):
+            inode = _inode(index, kind)
+            if position > inode:
+                continue
+            try:
+                if path := next((path for path in paths if self._find(path) == inode), None):
+                    yield path, self.node(inode)
+            except DamagedArchiveError:
+                # The rest of the folder should still list. Opening the index gives the error.
+                return
+
+    def _find(self, path: bytes) -> int | None:
+        """Stored files and folders take precedence over indexes."""
+        if (index := self._catalog.find(path)) is not None:
+            return _inode(index, _FASTA)
+        if folder := self._find_folder(path):
+            return folder
+        stem, _, suffix = path.rpartition(b".")
+        if suffix == b"fai" and (index := self._catalog.find(stem)) is not None:
+            return _inode(index, _FAI) if self._index(_inode(index, _FAI)) else None
+        if suffix == b"dict" and (index := self._dictionary_owner(stem)) is not None:
+            return _inode(index, _DICT)
+        return None
+
+    def _find_folder(self, path: bytes) -> int | None:
+        index = self._catalog.lower_bound(path + b"/")
+        return _folder_inode(index, path) if self._entry_below(path + b"/", index) else None
+
+    def _entry_below(self, prefix: bytes, index: int) -> Entry | None:
+        if not 0 <= index < len(self._catalog):
+            return None
+        entry = self._catalog[index]
+        return entry if entry.name.startswith(prefix) else None
+
+    def _after(self, folder_path: bytes) -> int:
+        return self._catalog.lower_bound(folder_path + _AFTER_SLASH)
+
+    def _dictionary_owner(self, stem: bytes) -> int | None:
+        """g.dict describes g.fa. With g.fasta beside it, either would be a guess, so it is absent.
+
+        The full name, g.fa.dict, serves in both cases.
+        """
+        owners = []
+        first, stop = (self._catalog.lower_bound(stem + last) for last in (b".", b"/"))
+        for index in range(first, stop):
+            suffix = self._catalog[index].name[len(stem) + 1 :]
+            if b"." not in suffix and b"/" not in suffix:
+                owners.append(index)
+                if len(owners) > 1:
+                    break
+        return owners[0] if len(owners) == 1 else self._catalog.find(stem)
+
+
+def _inode(index: int, kind: int) -> int:
+    return (index + 1) << _KIND_BITS | kind
+
+
+def _folder_inode(index: int, path: bytes) -> int:
+    return _inode(index, _DICT + 1 + path.count(b"/"))
+
+
+def _split(inode: int) -> tuple[int, int]:
+    return (inode >> _KIND_BITS) - 1, inode & _KIND_MASK
