@@ -13,6 +13,11 @@ _SECOND_MULTIPLIER = 0x3F58476D1CE4E5B9
 
 
 @instruction
+def widen(value: Any) -> Any:
+    """An array's item as a signed word. numba's int() would leave it unsigned."""
+
+
+@instruction
 def trailing_zeros(word: int) -> Any:
     """64 for zero."""
 

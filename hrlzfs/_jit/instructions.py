@@ -63,6 +63,7 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
 
 
 INSTRUCTIONS = {
+    "widen": _unary(lambda builder, value: value),
     "trailing_zeros": _unary(lambda builder, value: builder.cttz(value, _FALSE)),
     "leading_zeros": _unary(lambda builder, value: builder.ctlz(value, _FALSE)),
     "count_ones": _unary(lambda builder, value: builder.ctpop(value)),

@@ -13,6 +13,7 @@ Kernels run without the GIL. NUMBA_BOUNDSCHECK=1 makes a bad index raise IndexEr
 
 import ctypes
 import operator
+import os
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -26,6 +27,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Called before each compilation, so that the command line can explain the wait.
 compile_listeners: list[Callable[[], None]] = []
 _lock = threading.Lock()
+# A child forked while another thread loads a kernel would find the lock held for ever.
+os.register_at_fork(
+    before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+)
 
 
 class Compiled:
@@ -129,6 +134,13 @@ def helper(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """A small helper on a hot path."""
     return cast(Function, Compiled(function, "inline"))
+
+
+def view(function: Function) -> Function:
+    """A helper that returns part of an array, which numba allows only by pasting it in."""
+    compiled: Any = Compiled(function, "inline")
+    compiled.py_func, compiled.targetoptions = function, {"inline": "always"}
+    return cast(Function, compiled)
 
 
 def instruction(function: Function) -> Function:

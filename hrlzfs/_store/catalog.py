@@ -37,7 +37,8 @@ class Entry(NamedTuple):
 
 def encode_page(entries: Sequence[Entry]) -> bytes:
     names, sizes, mtimes, records, checksums, *layouts, nodes = zip(*entries, strict=True)
-    shared = [len(os.path.commonprefix(pair)) for pair in itertools.pairwise([b"", *names])]
+    pairs = itertools.pairwise([b"", *names])
+    shared = [len(os.path.commonprefix(pair)) for pair in pairs]  # noqa: RUF071
     columns = [
         shared,
         sizes,

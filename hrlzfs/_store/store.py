@@ -23,6 +23,8 @@ from hrlzfs._store.sectors import (
 )
 
 _CACHED_PLACES = 1 << 16
+# What reading bad stored bytes can raise. A huge declared length may ask for too much memory.
+FAULTS = (MalformedError, OSError, MemoryError)
 # Totals with this prefix count the bytes that a part of the phrase blocks takes.
 PART_PREFIX = "bytes of "
 
@@ -66,10 +68,12 @@ class Store:
         """Report whatever goes wrong with stored bytes as damage to `part`."""
         try:
             yield
-        except (MalformedError, OSError) as error:
+        except FAULTS as error:
             raise self.damage(part, error) from error
 
     def damage(self, part: str, error: Exception) -> DamagedArchiveError:
+        if isinstance(error, MemoryError):
+            return DamagedArchiveError(f"{self.path}: {part} needs more memory than there is")
         cause = error.strerror if isinstance(error, OSError) else error
         return DamagedArchiveError(f"{self.path}: {part} is damaged: {cause}")
 

@@ -9,11 +9,12 @@ import errno
 import fcntl
 import hashlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import lmdb
 
 from hrlzfs._errors import ArchiveError
+from hrlzfs._store.lmdb_pages import find_trees
 
 _LOCK = "lock"
 _LONGEST_PLAIN_NAME = 200
@@ -21,7 +22,7 @@ _LONGEST_PLAIN_NAME = 200
 
 class Workspace:
     def __init__(self, archive: str) -> None:
-        self._archive = archive
+        self.archive = archive
         # Through a symlink, the file that it points to is the one to replace.
         self._target = os.path.realpath(archive)
         self._home, name = os.path.split(self._target)
@@ -50,13 +51,28 @@ class Workspace:
 
     def refuse_existing(self) -> None:
         if os.path.exists(self._target):
-            raise ArchiveError(f"{self._archive}: already exists; use --force to replace it")
+            raise ArchiveError(f"{self.archive}: already exists; use --force to replace it")
+
+    def refuse_as_input(self, paths: Iterable[str]) -> None:
+        """`build --force -o a.fa a.fa` would replace a genome with its own archive."""
+        name = os.path.basename(self._target)
+        for path in paths:
+            if (
+                path.endswith(name)
+                and os.path.realpath(path) == self._target
+                and not self._is_lmdb()
+            ):
+                raise ArchiveError(f"{self.archive}: is also an input; choose another output")
+
+    def _is_lmdb(self) -> bool:
+        with open(self._target, "rb") as file:
+            return bool(find_trees(file.fileno()))
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Hold the folder, remove it afterwards, and report disk errors by the archive's name."""
         if os.path.exists(self._target) and not os.path.isfile(self._target):
-            raise ArchiveError(f"{self._archive}: not a regular file")
+            raise ArchiveError(f"{self.archive}: not a regular file")
         try:
             descriptor = self._lock()
             try:
@@ -70,7 +86,7 @@ class Workspace:
                 with contextlib.suppress(OSError):
                     os.rmdir(self.folder)
         except OSError as error:
-            raise ArchiveError(f"{self._archive}: can't write: {error.strerror}") from error
+            raise ArchiveError(f"{self.archive}: can't write: {error.strerror}") from error
         except lmdb.Error as error:
             # LMDB reports a write that stopped short, as on a full disk, as an I/O error.
             cause = (
@@ -78,7 +94,7 @@ class Workspace:
                 .rpartition(": ")[2]
                 .replace(os.strerror(errno.EIO), f"{os.strerror(errno.ENOSPC)}, or an I/O error")
             )
-            raise ArchiveError(f"{self._archive}: can't write: {cause}") from error
+            raise ArchiveError(f"{self.archive}: can't write: {cause}") from error
 
     def _lock(self) -> int:
         path = os.path.join(self.folder, _LOCK)
@@ -95,7 +111,7 @@ class Workspace:
                 fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 os.close(descriptor)
-                raise ArchiveError(f"{self._archive}: another hrlzfs is writing it") from None
+                raise ArchiveError(f"{self.archive}: another hrlzfs is writing it") from None
             # The last writer may have removed this lock file between our open and our flock.
             with contextlib.suppress(FileNotFoundError):
                 if os.path.samestat(os.fstat(descriptor), os.stat(path)):

@@ -1,0 +1,104 @@
+"""Runs a build's tasks on Dask distributed.
+
+Workers read the inputs, and keep packed bases in the archive's workspace, through a filesystem
+that all machines share. Tasks change nothing but new files there, so Dask may run one again.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from hrlzfs._build.executor import Executor, Result, Task, Worker
+from hrlzfs._build.pool import Keeper
+from hrlzfs._errors import HrlzfsError, InputError
+from hrlzfs._progress import Progress
+from hrlzfs._threads import Threads, usable_cores
+from hrlzfs._version import __version__
+
+_CONNECT_SECONDS = 4
+_PATIENCE_SECONDS = 5
+
+
+@contextlib.contextmanager
+def connect(address: str) -> Iterator[Any]:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask: install hrlzfs with its extra [cluster]"
+        ) from None
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{address}: no Dask scheduler answers there") from error
+    try:
+        yield client
+    finally:
+        client.close()
+
+
+class ClusterExecutor(Executor):
+    def __init__(
+        self, client: Any, folder: str, threads: Threads, each: int | None, progress: Progress
+    ) -> None:
+        """`each` is the threads per task; None means all of the worker's cores."""
+        super().__init__(threads, Keeper(folder, 0), progress)
+        self._client, self._folder, self._each, self._progress = client, folder, each, progress
+        self._address = client.scheduler.address
+
+    def run_light(
+        self, function: Callable[[Task, Worker], Result], tasks: Sequence[Task]
+    ) -> list[Result]:
+        return list(self.run_heavy(function, tasks))
+
+    def run_heavy(
+        self, function: Callable[[Task, Worker], Result], tasks: Sequence[Task]
+    ) -> Iterator[Result]:
+        futures = [
+            self._client.submit(_Call(function, task, self._folder, self._each), pure=False)
+            for task in tasks
+        ]
+        futures.reverse()
+        while futures:
+            result, done = self._wait(futures.pop())
+            self._progress.advance(done)
+            yield result
+
+    def _wait(self, future: Any) -> Any:
+        import distributed
+
+        warned = False
+        while True:
+            try:
+                return future.result(_PATIENCE_SECONDS)
+            except TimeoutError:
+                if not warned and not self._client.nthreads():
+                    self._progress.note(f"{self._address} has no workers; waiting for some")
+                    warned = True
+            except distributed.KilledWorker as error:
+                raise HrlzfsError(
+                    f"{self._address}: workers keep dying on one task; lower --memory"
+                ) from error
+            except (distributed.CancelledError, distributed.comm.CommClosedError) as error:
+                raise HrlzfsError(f"{self._address}: lost the Dask scheduler") from error
+
+
+class _Call:
+    """Opaque to Dask, which would otherwise walk through a task's tuples and lists."""
+
+    def __init__(
+        self, function: Callable[[Any, Worker], Any], task: Any, folder: str, threads: int | None
+    ) -> None:
+        self._function, self._task, self._folder, self._threads = function, task, folder, threads
+        self._version = __version__
+        self.__name__ = function.__name__
+
+    def __call__(self) -> tuple[Any, int]:
+        if self._version != __version__:
+            raise InputError(f"a worker runs hrlzfs {__version__}, not {self._version}")
+        done: list[int] = []
+        with Threads(self._threads or usable_cores()) as threads:
+            result = self._function(
+                self._task, Worker(threads, Keeper(self._folder, 0), done.append)
+            )
+        return result, sum(done)

@@ -1,0 +1,103 @@
+"""Decides what the tree's nodes are, and sketches them.
+
+A node is usually a file. But a file whose records repeat each other, such as a multi-FASTA of
+virus genomes, is cut at its records, so that those are parsed against each other.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hrlzfs._arrays import Ints, group_bounds, offsets
+from hrlzfs._build.executor import Executor, Worker
+from hrlzfs._build.pool import Pool, Selection
+from hrlzfs._jit.kernel import kernel
+from hrlzfs._tree.sketch import BASES_PER_ANCHOR, Sketches, join, levels_for, sketch
+
+_TASK_BASES = 1 << 24
+# A shorter record shares a node with the following ones.
+_SHORTEST_NODE = 1000
+# A file is cut if it has fewer distinct k-mers than this part of what its length would give.
+_DISTINCT_SHARE = 0.4
+STORED = -1
+
+
+class Nodes(NamedTuple):
+    """In the pool's order, which they cover without gaps."""
+
+    # The index of each one's file, or STORED for a node that the archive has already.
+    files: Ints
+    bounds: Ints
+    alphabets: Ints
+    # Where in the pool a record or a node ends.
+    piece_ends: Ints
+
+    @property
+    def lengths(self) -> Ints:
+        return np.diff(self.bounds)
+
+
+class _SketchTask(NamedTuple):
+    selection: Selection
+    lengths: Ints
+    levels: Ints
+
+
+def make_nodes(parts: Ints, record_ends: Ints) -> Nodes:
+    """`parts` has rows of file, bases and alphabet."""
+    bounds = offsets(parts[:, 1])
+    piece_ends = np.union1d(record_ends, bounds)[1:]
+    return Nodes(parts[:, 0].copy(), bounds, parts[:, 2].copy(), piece_ends)
+
+
+def sketch_nodes(pool: Pool, nodes: Nodes, key_budget: int, executor: Executor) -> Sketches:
+    lengths = nodes.lengths
+    levels = levels_for(lengths, key_budget)
+    tasks = []
+    for first, stop in group_bounds(lengths, _TASK_BASES):
+        start, end = nodes.bounds[first : first + 1], nodes.bounds[stop : stop + 1]
+        tasks.append(
+            _SketchTask(pool.select(start, end - start), lengths[first:stop], levels[first:stop])
+        )
+    return join(executor.run_light(_sketch_task, tasks))
+
+
+def _sketch_task(task: _SketchTask, worker: Worker) -> Sketches:
+    bases = task.selection.load()
+    worker.advance(task.selection.length)
+    return sketch(bases.packed, bases.rare, task.lengths, task.levels)
+
+
+def cut_repetitive(nodes: Nodes, sketches: Sketches) -> Nodes | None:
+    """The nodes with the self-repeating ones cut at their records, or None if there are none."""
+    piece_bounds = nodes.piece_ends.searchsorted(nodes.bounds, "right")
+    key_bounds, lengths = offsets(sketches.sizes), nodes.lengths
+    candidates = (
+        (np.diff(piece_bounds) > 1) & (lengths > 2 * _SHORTEST_NODE) & (nodes.files != STORED)
+    )
+    cuts = []
+    for node in np.flatnonzero(candidates).tolist():
+        keys = np.sort(sketches.keys[key_bounds[node] : key_bounds[node + 1]])
+        # A file of few distinct k-mers may by chance have none sampled, so the count is no guide.
+        expected = max(len(keys), (lengths[node] >> sketches.levels[node]) / BASES_PER_ANCHOR / 4)
+        if np.count_nonzero(np.diff(keys)) + 1 < _DISTINCT_SHARE * expected:
+            ends = nodes.piece_ends[piece_bounds[node] : piece_bounds[node + 1] - 1].copy()
+            cuts.append(ends[: _space_out(ends, nodes.bounds[node])])
+    if not sum(map(len, cuts)):
+        return None
+    new_starts = np.concatenate(cuts)
+    owners = nodes.bounds.searchsorted(new_starts, "right") - 1
+    order = np.sort(np.concatenate([np.arange(len(lengths)), owners]))
+    bounds = np.sort(np.concatenate([nodes.bounds, new_starts]))
+    return Nodes(nodes.files[order], bounds, nodes.alphabets[order], nodes.piece_ends)
+
+
+@kernel
+def _space_out(ends: Ints, start: int) -> int:
+    """Keep the ends that leave no node too short. Returns how many."""
+    kept = 0
+    for end in ends:
+        if end - start >= _SHORTEST_NODE:
+            ends[kept] = start = end
+            kept += 1
+    return kept

@@ -1,0 +1,140 @@
+"""Puts the nodes in the archive's order, and cuts that order into shards that fit in memory."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hrlzfs._arrays import Ints, offsets, ranges
+from hrlzfs._build.memory import Budget
+from hrlzfs._build.nodes import Nodes
+from hrlzfs._build.options import Options
+from hrlzfs._build.pool import Pool
+from hrlzfs._build.shard import ShardTask
+from hrlzfs._tree.shape import preorder
+
+_NODE_BYTES, _PIECE_BYTES, _RUN_BYTES = 256, 96, 96
+# Copies and coded blocks take about a byte for this many novel bases.
+_NOVEL_BASES_PER_BYTE = 2
+# The greedy parser holds letters and a suffix array.
+_GREEDY_BYTES_PER_BASE = 16
+
+
+class Plan(NamedTuple):
+    """Everything here is indexed by, and refers to, the archive's node numbers."""
+
+    # Each node's index in the pool's order.
+    order: Ints
+    parents: Ints
+    starts: Ints
+    novel_bases: Ints
+    stored: int
+
+
+class Shard(NamedTuple):
+    # Nodes outside the shard that it may copy from, in order.
+    context: Ints
+    first: int
+    stop: int
+
+
+def order_nodes(nodes: Nodes, parents: Ints, novel_bases: Ints, stored: int) -> Plan:
+    """Stored nodes keep their numbers, and new ones follow depth first."""
+    walk = preorder(parents, novel_bases)
+    order = np.concatenate([np.arange(stored), walk[walk >= stored]])
+    numbers = np.append(np.argsort(order), -1)
+    starts = offsets(nodes.lengths[order])
+    return Plan(order, numbers[parents[order]], starts, novel_bases[order], stored)
+
+
+def memory_costs(pool: Pool, nodes: Nodes) -> Ints:
+    """What holding each node takes, in the pool's order."""
+    runs, case_runs = pool.runs_between(nodes.bounds)
+    pieces = np.diff(nodes.piece_ends.searchsorted(nodes.bounds, "right"))
+    # Mixed case takes two more planes of the bases' size.
+    planes = 3 if (case_runs > 1).any() else 1
+    overhead = _NODE_BYTES + _PIECE_BYTES * pieces + _RUN_BYTES * (runs + case_runs)
+    return planes * nodes.lengths // 4 + overhead
+
+
+def cut_shards(
+    plan: Plan, holding: Ints, budget: Budget, options: Options, label: Callable[[int], str]
+) -> list[Shard]:
+    holding = holding[plan.order]
+    own = holding + plan.novel_bases // _NOVEL_BASES_PER_BYTE
+    if options.parser == "greedy":
+        own += _GREEDY_BYTES_PER_BASE * np.diff(plan.starts) // 4
+    needs = (own + np.append(holding, 0)[plan.parents])[plan.stored :]
+    largest = plan.stored + int(needs.argmax())
+    budget.require(int(needs.max()), label(plan.order[largest]))
+    if holding[: plan.stored].sum() + own[plan.stored :].sum() <= budget.shard_bytes:
+        return [Shard(np.arange(plan.stored), plan.stored, len(own))]
+    return list(_fill_shards(plan, holding.tolist(), own.tolist(), budget.shard_bytes))
+
+
+def _fill_shards(plan: Plan, holding: list[int], own: list[int], limit: int) -> Iterator[Shard]:
+    parents = plan.parents.tolist()
+    first = plan.stored
+    while first < len(parents):
+        context: set[int] = set()
+        used, stop = 0, first
+        while stop < len(parents):
+            parent = parents[stop]
+            outside = 0 <= parent < first and parent not in context
+            used += own[stop] + (holding[parent] if outside else 0)
+            if used > limit:
+                break
+            # The parent is needed. Its ancestors are donors, as long as they leave room for work.
+            while 0 <= parent < first and parent not in context:
+                context.add(parent)
+                parent = parents[parent]
+                if parent < 0 or parent in context or used + holding[parent] > limit // 4:
+                    break
+                used += holding[parent]
+            stop += 1
+        yield Shard(np.array(sorted(context), np.int64), first, stop)
+        first = stop
+
+
+def shard_tasks(
+    pool: Pool,
+    nodes: Nodes,
+    plan: Plan,
+    shards: list[Shard],
+    distinct_bases: int,
+    stored_copies: Callable[[], Ints],
+    budget: Budget,
+    options: Options,
+) -> list[ShardTask]:
+    lent = np.zeros(len(plan.order), np.bool_)
+    for shard in shards:
+        lent[shard.context] = True
+    all_lengths = np.diff(plan.starts)
+    piece_bounds = nodes.piece_ends.searchsorted(nodes.bounds, "right")
+    tasks = []
+    for context, first, stop in shards:
+        members = np.concatenate([context, np.arange(first, stop)])
+        in_pool, lengths = plan.order[members], all_lengths[members]
+        bounds, pool_starts = offsets(lengths), nodes.bounds[in_pool]
+        parents = plan.parents[members]
+        local_parents = np.where(np.isin(parents, members), members.searchsorted(parents), -1)
+        counts = np.diff(piece_bounds)[in_pool]
+        piece_ends = nodes.piece_ends[ranges(piece_bounds[in_pool], counts)]
+        novel = np.where(local_parents >= 0, plan.novel_bases[members], lengths).sum()
+        whole_archive = len(context) == first > 0 and first == plan.stored
+        tasks.append(
+            ShardTask(
+                selection=pool.select(pool_starts, lengths),
+                nodes=np.stack([bounds[:-1], bounds[1:], local_parents, ~lent[members]], axis=1),
+                numbers=members,
+                archive_starts=plan.starts[members],
+                alphabets=nodes.alphabets[in_pool],
+                piece_ends=piece_ends + np.repeat(bounds[:-1] - pool_starts, counts),
+                first_own=len(context),
+                context_copies=stored_copies() if whole_archive else None,
+                novel_bases=min(int(novel), distinct_bases),
+                seed_bytes=budget.seed_bytes,
+                options=options,
+            )
+        )
+    return tasks

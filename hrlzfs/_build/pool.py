@@ -1,0 +1,120 @@
+"""All genomes' packed bases in the order they were read, in memory or in the workspace."""
+
+import os
+import threading
+import uuid
+from typing import NamedTuple
+
+import numpy as np
+
+from hrlzfs._arrays import Ints, new_packed, offsets, ranges
+from hrlzfs._fasta.letters import Bases
+from hrlzfs._packed import START, STOP, VALUE, xor_copies
+
+
+class Spilled(NamedTuple):
+    """Bases in a file: the packed words, then the rare runs, then the lower-case runs."""
+
+    path: str
+    words: int
+    rare_runs: int
+
+    def load(self) -> Bases:
+        # Mapped, because a shard may want only a few genomes of the many in a file.
+        data = np.asarray(np.memmap(self.path, np.int64, "r"))
+        runs = data[self.words :].reshape(-1, 3)
+        return Bases(data[: self.words], runs[: self.rare_runs], runs[self.rare_runs :])
+
+
+class Batch(NamedTuple):
+    length: int
+    bases: Bases | Spilled
+
+    def load(self) -> Bases:
+        return self.bases.load() if isinstance(self.bases, Spilled) else self.bases
+
+
+class Keeper:
+    """Keeps batches in memory up to a limit, and writes the rest to a folder."""
+
+    def __init__(self, folder: str, limit: int) -> None:
+        self._folder, self._free = folder, limit
+        self._lock = threading.Lock()
+
+    def keep(self, length: int, bases: Bases) -> Batch:
+        with self._lock:
+            self._free -= sum(array.nbytes for array in bases)
+            if self._free >= 0:
+                return Batch(length, bases)
+        path = os.path.join(self._folder, uuid.uuid4().hex)
+        with open(path, "xb") as file:
+            for array in bases:
+                file.write(array.tobytes())
+        return Batch(length, Spilled(path, len(bases.packed), len(bases.rare)))
+
+
+class Selection(NamedTuple):
+    """Ranges of the pool, to be laid end to end. It names only the batches that it needs."""
+
+    length: int
+    # Per batch, rows of: start and stop in the result, and start in the batch.
+    parts: list[tuple[Batch, Ints]]
+
+    def load(self) -> Bases:
+        packed = new_packed(self.length + 64)
+        rare, lower = [np.zeros((0, 3), np.int64)], [np.zeros((0, 3), np.int64)]
+        for batch, rows in self.parts:
+            bases = batch.load()
+            copies = rows.copy()
+            copies[:, VALUE] = 2 * (rows[:, VALUE] - rows[:, START])
+            xor_copies(packed, bases.packed, copies)
+            rare.append(_move_runs(bases.rare, rows))
+            lower.append(_move_runs(bases.lower, rows))
+        return Bases(packed, sort_rows(np.concatenate(rare)), sort_rows(np.concatenate(lower)))
+
+
+class Pool:
+    def __init__(self, batches: list[Batch]) -> None:
+        self._batches = [batch for batch in batches if batch.length]
+        self._bounds = offsets([batch.length for batch in self._batches])
+
+    def select(self, starts: Ints, lengths: Ints) -> Selection:
+        places = offsets(lengths)
+        first = self._bounds.searchsorted(starts, "right") - 1
+        counts = np.where(lengths > 0, self._bounds.searchsorted(starts + lengths) - first, 0)
+        owners, batches = np.repeat(np.arange(len(starts)), counts), ranges(first, counts)
+        low = np.maximum(starts[owners], self._bounds[batches])
+        high = np.minimum((starts + lengths)[owners], self._bounds[batches + 1])
+        shift = places[owners] - starts[owners]
+        rows = np.stack([low + shift, high + shift, low - self._bounds[batches]], axis=1)
+        order = np.argsort(batches, kind="stable")
+        used, cuts = np.unique(batches[order], return_index=True)
+        groups = np.split(rows[order], cuts[1:]) if len(used) else []
+        parts = [(self._batches[batch], group) for batch, group in zip(used, groups, strict=True)]
+        return Selection(int(places[-1]), parts)
+
+    def runs_between(self, bounds: Ints) -> tuple[Ints, Ints]:
+        """How many rare and how many lower-case runs start between each two bounds."""
+        counts = np.zeros((2, len(bounds) - 1), np.int64)
+        for batch, start in zip(self._batches, self._bounds, strict=False):
+            first, stop = bounds.searchsorted([start, start + batch.length - 1], "right")
+            for own, runs in zip(counts, batch.load()[1:], strict=True):
+                cuts = runs[:, START].searchsorted(bounds[first - 1 : stop + 1] - start)
+                own[first - 1 : stop] += np.diff(cuts)
+        return counts[0], counts[1]
+
+
+def sort_rows(rows: Ints) -> Ints:
+    return rows[np.argsort(rows[:, START], kind="stable")]
+
+
+def _move_runs(runs: Ints, rows: Ints) -> Ints:
+    low = rows[:, VALUE]
+    high = low + rows[:, STOP] - rows[:, START]
+    first = runs[:, STOP].searchsorted(low, "right")
+    counts = runs[:, START].searchsorted(high) - first
+    moved, owners = runs[ranges(first, counts)], np.repeat(np.arange(len(rows)), counts)
+    shift = (rows[:, START] - low)[owners]
+    moved[:, START] = np.maximum(moved[:, START], low[owners]) + shift
+    moved[:, STOP] = np.minimum(moved[:, STOP], high[owners]) + shift
+    return moved

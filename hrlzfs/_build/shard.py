@@ -1,0 +1,144 @@
+"""Encodes one shard, from its own genomes and its context alone, into sections."""
+
+import collections
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from hrlzfs._arrays import Ints, group_bounds, offsets
+from hrlzfs._build.executor import Worker
+from hrlzfs._build.options import Options
+from hrlzfs._build.pool import Selection, sort_rows
+from hrlzfs._codec.block_writer import Section, count_symbols, write_blocks
+from hrlzfs._codec.grammar import CONTEXTS, NODE_START, PARTS
+from hrlzfs._codec.rans import RAW_BITS, coded_bits, roots_of, tables_from
+from hrlzfs._fasta.letters import Bases
+from hrlzfs._packed import START, STOP, VALUE
+from hrlzfs._parse.case import case_kinds, find_flips
+from hrlzfs._parse.seeded import SeededParser
+from hrlzfs._parse.steps import PARENT
+from hrlzfs._store.manifest import MAX_SECTION_NODES
+from hrlzfs._store.section_index import SectionIndex
+from hrlzfs._store.store import PART_PREFIX
+from hrlzfs._threads import Threads
+
+# A section's index is decoded whole on the first read from it.
+_SECTION_PIECES = 4 * MAX_SECTION_NODES
+_SPAN_BASES = 1 << 25
+
+
+class ShardTask(NamedTuple):
+    """The context's nodes come first. Positions and parents are local to the selection."""
+
+    selection: Selection
+    # See steps.py for the columns.
+    nodes: Ints
+    numbers: Ints
+    archive_starts: Ints
+    alphabets: Ints
+    piece_ends: Ints
+    first_own: int
+    # If the context is the whole archive so far, its stored copies.
+    context_copies: Ints | None
+    novel_bases: int
+    seed_bytes: int
+    options: Options
+
+
+class EncodedSection(NamedTuple):
+    nodes: int
+    bases: int
+    block_count: int
+    blocks: list[bytes]
+    index: bytes
+    part_bytes: collections.Counter[str]
+
+
+def encode_shard(task: ShardTask, worker: Worker) -> list[EncodedSection]:
+    bases = task.selection.load()
+    copies = _join_copies(sort_rows(_parse(task, bases, worker)), task.nodes[:, START])
+    cases = case_kinds(bases.lower, task.nodes)
+    flips = find_flips(bases.lower, task.nodes, cases, task.first_own, copies)
+
+    starts, stops, parents = task.nodes[:, START], task.nodes[:, STOP], task.nodes[:, PARENT]
+    parent_starts = np.append(task.archive_starts, 0)[parents]
+    parent_lengths = np.append(stops - starts, 0)[parents]
+    rows = np.stack([starts, parent_starts, parent_lengths, task.alphabets, cases], axis=1)
+    extents = np.stack([starts, stops, task.archive_starts - starts], axis=1)
+    extents = _join_copies(extents[stops > starts], np.zeros(0, np.int64))
+    piece_bounds = task.piece_ends.searchsorted(np.append(starts, stops[-1]), "right")
+    weights = np.maximum(np.diff(piece_bounds), _SECTION_PIECES // MAX_SECTION_NODES)
+
+    sections = []
+    for low, high in group_bounds(weights[task.first_own :], _SECTION_PIECES):
+        first, stop = task.first_own + low, task.first_own + high
+        nodes = np.concatenate([rows[first:stop], [[stops[stop - 1], 0, 0, 0, 0]]])
+        piece_ends = task.piece_ends[piece_bounds[first] : piece_bounds[stop]]
+        shift = int(task.archive_starts[first] - starts[first])
+        end = int(stops[stop - 1]) + shift
+        section = Section(bases.packed, copies, bases.rare, flips, nodes, piece_ends, extents, end)
+        parent_numbers = np.append(task.numbers, -1)[parents[first:stop]]
+        bounds = piece_bounds[first : stop + 1]
+        sections.append(
+            _encode(section, int(task.numbers[first]), parent_numbers, bounds, worker.threads)
+        )
+    return sections
+
+
+def _parse(task: ShardTask, bases: Bases, worker: Worker) -> Ints:
+    if task.options.parser == "greedy":
+        from hrlzfs._build.strings import parse_greedily
+
+        arguments = task.nodes, task.alphabets, task.first_own, worker.threads, worker.advance
+        return parse_greedily(bases, *arguments)
+    novel = task.novel_bases if task.options.donors else None
+    parser = SeededParser(
+        bases, task.nodes, task.piece_ends, novel, task.seed_bytes, worker.threads
+    )
+    known = np.zeros((0, 3), np.int64) if task.context_copies is None else task.context_copies
+    parser.offer(known, 0, int(task.nodes[task.first_own, START]))
+    return parser.parse(task.first_own, len(task.nodes), worker.advance)
+
+
+def _join_copies(rows: Ints, barriers: Ints) -> Ints:
+    """Join rows that continue each other, as those of neighbouring chunks do."""
+    if len(rows) == 0:
+        return rows
+    continues = (rows[1:, START] == rows[:-1, STOP]) & (rows[1:, VALUE] == rows[:-1, VALUE])
+    continues[continues] = ~np.isin(rows[1:, START][continues], barriers)
+    joined = rows[np.append(True, ~continues)]
+    joined[:, STOP] = rows[np.append(~continues, True), STOP]
+    return joined
+
+
+def _encode(
+    section: Section, first_node: int, parents: Ints, piece_bounds: Ints, threads: Threads
+) -> EncodedSection:
+    start, stop = section.nodes[[0, -1], NODE_START].tolist()
+    spans = list(itertools.pairwise([*range(start, stop, _SPAN_BASES), stop]))
+    histogram = np.zeros((CONTEXTS, RAW_BITS + 1), np.int64)
+    for group in range(0, len(spans), 64):
+        histogram += sum(
+            threads.map(lambda span: count_symbols(section, *span), spans[group : group + 64])
+        )
+    roots = roots_of(histogram)
+    tables = tables_from(roots)
+    written = threads.map(lambda span: write_blocks(section, *span, tables.starts), spans)
+    blocks = np.concatenate([np.zeros((0, 2), np.int64), *(rows for _, rows in written)])
+    index = SectionIndex(
+        first_node,
+        section.nodes,
+        parents,
+        piece_bounds,
+        section.piece_ends,
+        offsets(blocks[:, 0], start),
+        offsets(blocks[:, 1]),
+        roots,
+    )
+    part_bits = np.add.reduceat(coded_bits(histogram, tables), list(PARTS.values()))
+    parts = {PART_PREFIX + name: int(bits / 8) for name, bits in zip(PARTS, part_bits, strict=True)}
+    data = [data for data, _ in written]
+    return EncodedSection(
+        len(parents), stop - start, len(blocks), data, index.encode(), collections.Counter(parts)
+    )

@@ -1,0 +1,89 @@
+"""What `add` needs of the archive that it extends: its nodes, their bases and their copies."""
+
+import threading
+
+import numpy as np
+
+from hrlzfs._arrays import Ints, Packed, new_packed
+from hrlzfs._build.executor import Worker
+from hrlzfs._build.nodes import STORED
+from hrlzfs._build.pool import Batch
+from hrlzfs._build.survey import Repeat, digest_of
+from hrlzfs._codec.grammar import ALPHABET, CASE, MIXED, NODE_COLUMNS, NODE_START
+from hrlzfs._errors import InputError
+from hrlzfs._fasta.letters import Bases
+from hrlzfs._parse.case import runs_of
+from hrlzfs._read.follow import BASES_PLANE, CASE_PLANE, MAX_BASES
+from hrlzfs._read.reader import Reader
+from hrlzfs._read.resolver import Resolver
+from hrlzfs._read.sections import Sections
+from hrlzfs._store.store import Store
+
+_BATCH_BASES = 32 * MAX_BASES
+
+
+class Stored:
+    """For `build`, `store` is None and there is nothing."""
+
+    def __init__(self, store: Store | None, cache_size: int) -> None:
+        self.store, self._cache_size = store, cache_size
+        self.entries = list(store.catalog) if store else []
+        rows, parents = [np.zeros((0, NODE_COLUMNS), np.int64)], [np.zeros(0, np.int64)]
+        self.length = 0
+        if store:
+            with store.checking("the tree"):
+                for index in Sections(store):
+                    rows.append(index.nodes[:-1])
+                    parents.append(index.parents)
+                    self.length = int(index.nodes[-1, NODE_START])
+        self._rows, self.parents = np.concatenate(rows), np.concatenate(parents)
+
+    def parts(self) -> Ints:
+        """The nodes, as a survey would describe them."""
+        lengths = np.diff(self._rows[:, NODE_START], append=self.length)
+        return np.stack([np.full_like(lengths, STORED), lengths, self._rows[:, ALPHABET]], axis=1)
+
+    def batches(self, worker: Worker) -> list[Batch]:
+        store, local = self.store, threading.local()
+        if store is None:
+            return []
+        mixed = bool((self._rows[:, CASE] >= MIXED).any())
+        no_runs = np.zeros((0, 3), np.int64)
+
+        def decode(start: int) -> Batch:
+            if not hasattr(local, "resolver"):
+                local.resolver = Resolver(store, self._cache_size)
+            length = min(_BATCH_BASES, self.length - start)
+            with store.checking("the archive"):
+                packed = _plane(local.resolver, BASES_PLANE, start, length)
+                cases = _plane(local.resolver, CASE_PLANE, start, length) if mixed else None
+            lower = no_runs if cases is None else runs_of(cases, 0, length)
+            worker.advance(length)
+            # The bases under rare letters are settled, so those letters no longer matter.
+            return worker.keeper.keep(length, Bases(packed, no_runs, lower))
+
+        return worker.threads.map(decode, range(0, self.length, _BATCH_BASES))
+
+    def copies(self) -> Ints:
+        assert self.store
+        with self.store.checking("the archive"):
+            return Resolver(self.store, 0).copies()
+
+    def check_repeats(self, repeats: list[Repeat]) -> None:
+        """An input may have a stored file's name only if it has its content too."""
+        if self.store and repeats:
+            reader = Reader(self.store, self._cache_size)
+            entries = {entry.name: entry for entry in self.entries}
+            for name, origin, digest in repeats:
+                if digest_of(reader.stream(entries[name])) != digest:
+                    path = self.store.path
+                    raise InputError(f"{origin}: {path} already has a different file of that name")
+
+
+def _plane(resolver: Resolver, plane: int, start: int, length: int) -> Packed:
+    packed = new_packed(length)
+    for done in range(0, length, MAX_BASES):
+        count = min(MAX_BASES, length - done)
+        words = (count + 31) // 32
+        packed[done // 32 : done // 32 + words] = resolver.plane(plane, start + done, count)[:words]
+    return packed

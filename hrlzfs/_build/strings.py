@@ -1,0 +1,77 @@
+"""Nodes as the paper sees them, strings of letters, and its greedy parse of those."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hrlzfs._arrays import Bytes, Ints, new_packed, offsets, ranges
+from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, Bases
+from hrlzfs._fasta.render import spell
+from hrlzfs._packed import START, STOP, VALUE, xor_copies
+from hrlzfs._parse.greedy import Reference
+from hrlzfs._parse.settle import settle
+from hrlzfs._parse.steps import PARENT
+from hrlzfs._threads import Threads
+
+
+def node_letters(bases: Bases, start: int, stop: int, alphabet: int) -> Bytes:
+    count = stop - start
+    packed = new_packed(count)
+    xor_copies(packed, bases.packed, np.array([[0, count, 2 * start]]))
+    codes = packed.view(np.uint8)
+    if alphabet == RAW:
+        return codes[: count // BASES_PER_RAW_LETTER]
+    quads = np.empty(count // 4 + 1, np.uint32)
+    spell(codes, codes, quads, count, alphabet, 0)
+    letters = quads.view(np.uint8)[:count]
+    runs, places = _covered(bases.rare, start, stop)
+    letters[places] = np.repeat(runs[:, VALUE], runs[:, STOP] - runs[:, START])
+    _, places = _covered(bases.lower, start, stop)
+    letters[places[(letters[places] >= ord("A")) & (letters[places] <= ord("Z"))]] |= 0x20
+    return letters
+
+
+def _covered(runs: Ints, start: int, stop: int) -> tuple[Ints, Ints]:
+    """The runs of a node, and the places in it that they cover."""
+    first, last = runs[:, START].searchsorted([start, stop])
+    own = runs[first:last]
+    return own, ranges(own[:, START] - start, own[:, STOP] - own[:, START])
+
+
+def parse_greedily(
+    bases: Bases,
+    nodes: Ints,
+    alphabets: Ints,
+    first: int,
+    threads: Threads,
+    advance: Callable[[int], None],
+) -> Ints:
+    """The copies of the nodes from `first` on. Each parent's suffixes are sorted once."""
+
+    def letters(node: int) -> Bytes:
+        return node_letters(bases, nodes[node, START], nodes[node, STOP], alphabets[node])
+
+    def parse_family(children: Ints) -> list[Ints]:
+        parent = nodes[children[0], PARENT]
+        reference = Reference(letters(parent)) if parent >= 0 else None
+        return [parse_child(child, parent, reference) for child in children]
+
+    def parse_child(child: int, parent: int, reference: Reference | None) -> Ints:
+        start, stop = nodes[child, START], nodes[child, STOP]
+        copies = np.zeros((0, 3), np.int64)
+        if reference is not None and (alphabets[child] == RAW) == (alphabets[parent] == RAW):
+            scale = BASES_PER_RAW_LETTER if alphabets[child] == RAW else 1
+            sources, lengths = (reference.parse(letters(child)) * scale).T
+            bounds = offsets(lengths, start)
+            diagonals = 2 * (nodes[parent, START] + sources - bounds[:-1])
+            copies = np.stack([bounds[:-1], bounds[1:], diagonals], axis=1)[sources >= 0]
+        runs = np.diff(bases.rare[:, START].searchsorted([start, stop]))[0]
+        out = np.empty((2 * (len(copies) + runs) + 1, 3), np.int64)
+        advance(int(stop - start))
+        return out[: settle(bases.packed, bases.rare, copies, start, stop, 0, out)].copy()
+
+    order = first + np.argsort(nodes[first:, PARENT], kind="stable")
+    families = np.split(order, np.flatnonzero(np.diff(nodes[order, PARENT])) + 1)
+    return np.concatenate(
+        [rows for family in threads.map(parse_family, families) for rows in family]
+    )

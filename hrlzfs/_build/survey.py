@@ -1,0 +1,179 @@
+"""The one pass over the inputs: bases go to the pool, and layouts into their final pages."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from hrlzfs._arrays import Bytes, Ints, group_bounds, offsets
+from hrlzfs._build.executor import Worker
+from hrlzfs._build.pool import Batch
+from hrlzfs._codec.layout_streams import MAX_PAGE_FILES
+from hrlzfs._codec.layout_writer import encode_layouts
+from hrlzfs._errors import InputError
+from hrlzfs._fasta.inputs import Member, Source, read_members
+from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, pack_portions
+from hrlzfs._fasta.lines import HEADER_BYTES, LETTER_STOP, LETTERS, STRETCH_STOP, TEXT_BYTES
+from hrlzfs._fasta.split import FileFacts, split_lines
+from hrlzfs._limits import MAX_LAYOUT_BYTES, MAX_STRETCHES
+
+_TASK_BYTES = 32 << 20
+# A first read of a file walks through its page up to that file.
+_PAGE_STRETCHES = 1024
+
+
+class SurveyTask(NamedTuple):
+    sources: list[Source]
+    split_records: bool
+    # For `add`: the names that the archive has already.
+    stored_names: frozenset[bytes]
+
+
+class Repeat(NamedTuple):
+    """An input whose name is stored already."""
+
+    name: bytes
+    origin: str
+    digest: bytes
+
+
+@dataclass
+class Survey:
+    """Positions count bases from the first of these batches."""
+
+    batches: list[Batch] = field(default_factory=list)
+    files: list[FileFacts] = field(default_factory=list)
+    records: list[int] = field(default_factory=list)
+    # Each page, and how many of the files it holds.
+    pages: list[tuple[bytes, int]] = field(default_factory=list)
+    # Rows of: file, bases, alphabet. A file has one such part, or one per change of alphabet.
+    parts: Ints = field(default_factory=lambda: np.zeros((0, 3), np.int64))
+    record_ends: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    skipped: int = 0
+    repeats: list[Repeat] = field(default_factory=list)
+
+
+def plan_surveys(
+    sources: list[Source], split_records: bool, stored_names: frozenset[bytes]
+) -> list[SurveyTask]:
+    # A pipe goes alone, because only this process can read it.
+    sizes = [_TASK_BYTES + 1 if source.is_stream else source.size + 1 for source in sources]
+    groups = group_bounds(np.array(sizes, np.int64), _TASK_BYTES)
+    return [SurveyTask(sources[first:stop], split_records, stored_names) for first, stop in groups]
+
+
+def survey(task: SurveyTask, worker: Worker) -> Survey:
+    result = Survey()
+    all_stretches, texts, portions = [], [], []
+    stretch_count = text_bytes = 0
+    for batch in split_lines(_members(task, result)):
+        bases, alphabets, stops = pack_portions(
+            batch.letters, batch.portions[:, LETTER_STOP].copy()
+        )
+        result.batches.append(worker.keeper.keep(int(stops[-1]), bases))
+        owners = []
+        for facts in batch.files:
+            if not result.files or result.files[-1] is not facts:
+                result.files.append(facts)
+                stretch_count = text_bytes = 0
+            owners.append(len(result.files) - 1)
+        counts = np.diff(batch.portions[:, STRETCH_STOP], prepend=0)
+        portions.append(np.stack([owners, np.diff(stops, prepend=0), alphabets, counts], axis=1))
+        all_stretches.append(batch.stretches)
+        texts.append(batch.text)
+        worker.advance(batch.size)
+        # Checked as it grows, so that a decompression bomb is refused before it fills memory.
+        last = np.repeat(np.array(owners) == owners[-1], counts)
+        stretch_count += np.count_nonzero(last)
+        text_bytes += int(batch.stretches[last, TEXT_BYTES].sum())
+        _check_layout(result.files[-1], stretch_count, text_bytes)
+    if portions:
+        _describe(
+            result, np.concatenate(portions), np.concatenate(all_stretches), np.concatenate(texts)
+        )
+    return result
+
+
+def join_surveys(surveys: list[Survey]) -> Survey:
+    whole = Survey()
+    parts, record_ends, bases = [whole.parts], [whole.record_ends], 0
+    for one in surveys:
+        parts.append(one.parts + np.array([len(whole.files), 0, 0]))
+        record_ends.append(one.record_ends + bases)
+        bases += sum(batch.length for batch in one.batches)
+        whole.batches += one.batches
+        whole.files += one.files
+        whole.records += one.records
+        whole.pages += one.pages
+        whole.skipped += one.skipped
+        whole.repeats += one.repeats
+    whole.parts, whole.record_ends = np.concatenate(parts), np.concatenate(record_ends)
+    return whole
+
+
+def digest_of(chunks: Iterator[bytes]) -> bytes:
+    digest = hashlib.sha256()
+    for chunk in chunks:
+        digest.update(chunk)
+    return digest.digest()
+
+
+def _members(task: SurveyTask, result: Survey) -> Iterator[Member]:
+    for source in task.sources:
+        for member in read_members(source, task.split_records):
+            if member is None:
+                result.skipped += 1
+            elif member.name in task.stored_names:
+                result.repeats.append(Repeat(member.name, member.origin, digest_of(member.chunks)))
+            else:
+                yield member
+
+
+def _check_layout(facts: FileFacts, stretches: int, text_bytes: int) -> None:
+    if stretches > MAX_STRETCHES:
+        raise InputError(
+            f"{facts.origin}: over {MAX_STRETCHES:,} records and changes of line width"
+        )
+    if text_bytes > MAX_LAYOUT_BYTES:
+        raise InputError(f"{facts.origin}: over {MAX_LAYOUT_BYTES:,} bytes of headers and blanks")
+
+
+def _describe(result: Survey, portions: Ints, stretches: Ints, text: Bytes) -> None:
+    owners, _, alphabets, counts = portions.T
+    files = len(result.files)
+    bounds = offsets(np.bincount(owners, counts, files).astype(np.int64))
+    record_numbers = offsets(stretches[:, HEADER_BYTES] > 0)
+    result.records = np.diff(record_numbers[bounds]).tolist()
+
+    with_letters = np.flatnonzero(stretches[:, LETTERS])
+    ends_record = np.zeros(len(stretches), np.uint8)
+    ends_record[with_letters] = np.diff(record_numbers[with_letters + 1], append=-1) != 0
+    scales = np.repeat(np.where(alphabets == RAW, BASES_PER_RAW_LETTER, 1), counts)
+    result.record_ends = (stretches[:, LETTERS] * scales).cumsum()[ends_record != 0]
+    result.parts = _parts(portions, files)
+
+    text_bounds = offsets(stretches[:, TEXT_BYTES])
+    weights = np.maximum(np.diff(bounds), _PAGE_STRETCHES // MAX_PAGE_FILES)
+    for first, stop in group_bounds(weights, _PAGE_STRETCHES):
+        low, high = bounds[first], bounds[stop]
+        page = encode_layouts(
+            [facts.name for facts in result.files[first:stop]],
+            bounds[first : stop + 1] - low,
+            stretches[low:high],
+            ends_record[low:high],
+            text[text_bounds[low] : text_bounds[high]],
+        )
+        result.pages.append((page, stop - first))
+
+
+def _parts(portions: Ints, files: int) -> Ints:
+    """Join a file's portions while the alphabet stays. A file with no bases gets an empty part."""
+    owners, lengths = portions[:, 0], portions[:, 1]
+    empty_file = np.bincount(owners, lengths > 0, files) == 0
+    kept = portions[(lengths > 0) | (empty_file[owners] & (np.diff(owners, prepend=-1) != 0)), :3]
+    firsts = np.flatnonzero(np.diff(kept[:, [0, 2]], axis=0, prepend=-1).any(axis=1))
+    parts = kept[firsts]
+    parts[:, 1] = np.add.reduceat(kept[:, 1], firsts)
+    return parts

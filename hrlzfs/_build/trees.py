@@ -1,0 +1,103 @@
+"""Gives every node a parent, by the method that the user chose."""
+
+import os
+from collections.abc import Sequence
+
+import numpy as np
+
+from hrlzfs._arrays import Ints
+from hrlzfs._build.nodes import Nodes
+from hrlzfs._build.options import Options
+from hrlzfs._build.pool import Pool
+from hrlzfs._errors import InputError
+from hrlzfs._printable import printable
+from hrlzfs._progress import Progress
+from hrlzfs._read.lookup import closest_name
+from hrlzfs._threads import Threads
+from hrlzfs._tree.kmer_sets import KmerSets
+from hrlzfs._tree.neighbours import typicality_ranks
+from hrlzfs._tree.shape import cap_depth
+from hrlzfs._tree.sketch_tree import UNDECIDED, sketch_tree
+
+METHODS = ("sketch", "optimal", "lsh", "star")
+MAX_DEPTH = 24
+
+
+def check_tree_option(tree: str) -> None:
+    """Refuse a bad phylogeny before any long work."""
+    if tree not in METHODS:
+        from hrlzfs._tree.newick import read_phylogeny
+
+        if not os.path.lexists(tree):
+            raise InputError(f"{tree}: no such Newick file, nor one of {', '.join(METHODS)}")
+        read_phylogeny(tree)
+
+
+def find_reference(reference: str | None, names: Sequence[bytes]) -> int | None:
+    """The index of the file meant: its name, that name less its suffix, or the path to it."""
+    if reference is None:
+        return None
+    wanted = os.fsencode(reference)
+    for matches in (
+        lambda name: name == wanted,
+        lambda name: name.rpartition(b".")[0] == wanted,
+        lambda name: (b"/" + wanted).endswith(b"/" + name),
+        lambda name: (b"/" + wanted.rpartition(b".")[0]).endswith(b"/" + name),
+    ):
+        found = [index for index, name in enumerate(names) if matches(name)]
+        if len(found) == 1:
+            return found[0]
+    closest = closest_name(wanted, sorted(names))
+    hint = f"; did you mean {printable(closest)}?" if closest else ""
+    raise InputError(f"{printable(wanted)}: the reference is not among the inputs{hint}")
+
+
+def choose_parents(
+    pool: Pool,
+    nodes: Nodes,
+    sets: KmerSets,
+    stored_parents: Ints,
+    names: Sequence[bytes],
+    options: Options,
+    threads: Threads,
+    progress: Progress,
+) -> Ints:
+    stored = len(stored_parents)
+    first_nodes = stored + nodes.files[stored:].searchsorted(np.arange(len(names)))
+    reference = find_reference(options.reference, names)
+    root = None if reference is None else int(first_nodes[reference])
+    decided = np.full(len(nodes.files), UNDECIDED)
+    decided[:stored] = stored_parents
+
+    if options.tree == "star":
+        root = int(typicality_ranks(sets).argmin()) if root is None else root
+        decided[:] = root
+    elif options.tree in ("optimal", "lsh"):
+        return _tree_of_the_paper(pool, nodes, options.tree, root, threads.count, progress)
+    elif options.tree != "sketch":
+        from hrlzfs._tree.newick import ABSENT, phylogeny_tree
+
+        parents = phylogeny_tree(options.tree, names, reference)
+        decided[first_nodes] = np.where(parents >= 0, first_nodes[parents], -1)
+        decided[first_nodes[parents == ABSENT]] = UNDECIDED
+        if absent := np.count_nonzero(parents == ABSENT):
+            progress.note(
+                f"{options.tree} lacks {absent:,} of {len(names):,} genomes: attached by similarity"
+            )
+    if root is not None:
+        decided[root] = -1
+    parents = sketch_tree(sets, decided, threads)
+    return cap_depth(parents, stored, MAX_DEPTH) if options.tree == "sketch" else parents
+
+
+def _tree_of_the_paper(
+    pool: Pool, nodes: Nodes, method: str, root: int | None, threads: int, progress: Progress
+) -> Ints:
+    from hrlzfs._build.strings import node_letters
+    from hrlzfs._tree.lsh import lsh_tree
+    from hrlzfs._tree.optimal import optimal_tree
+
+    bases = pool.select(nodes.bounds[:-1], nodes.lengths).load()
+    spans = zip(nodes.bounds[:-1], nodes.bounds[1:], nodes.alphabets, strict=True)
+    strings = [node_letters(bases, *span) for span in spans]
+    return (optimal_tree if method == "optimal" else lsh_tree)(strings, root, threads, progress)

@@ -1,0 +1,316 @@
+"""Decodes a block into tables that a range can be looked up in, checking all it decodes.
+
+A decoded block is one run of words: the offsets of its parts, then the parts.
+"""
+
+from typing import NamedTuple
+
+from hrlzfs._arrays import Ints, Packed, scratch, scratch_rows
+from hrlzfs._bits import last_at_most, unzigzag
+from hrlzfs._codec.grammar import (
+    ANYWHERE,
+    ANYWHERE_CONTEXT,
+    ANYWHERE_TOP_BITS,
+    AT_BLOCK,
+    AT_NODE,
+    AT_PIECE,
+    CASE,
+    COPY_END,
+    DIAGONAL,
+    END_CONTEXTS,
+    EXACT,
+    FINAL_RUN,
+    FIRST_PHASE,
+    FLIP_CONTEXTS,
+    GAP_MANTISSA,
+    IN_PARENT,
+    INHERITED,
+    LEFT_AT,
+    LITERAL,
+    MANTISSA,
+    MAX_LITERALS,
+    MAX_PHRASES,
+    MAX_RUNS,
+    MAX_SUBSTITUTIONS,
+    MIXED,
+    NO_MORE_RUNS,
+    NODE_START,
+    OPERATION_CONTEXTS,
+    PARENT_CONTEXT,
+    PARENT_LENGTH,
+    PARENT_START,
+    PARENT_TOP_BITS,
+    RARE_CONTEXTS,
+    RECENT,
+    RECENT_DIAGONALS,
+    RESUME,
+    RUN_GAP,
+    RUN_LETTER,
+    RUN_MANTISSA,
+    SPARSENESS,
+    TO_LIMIT,
+    ZEROS,
+    after_phrase,
+    event_context,
+    first_level,
+    forget_diagonals,
+    gap_context,
+    length_context,
+    level_of,
+    low_bits,
+    move_context,
+    moved,
+    next_sparseness,
+    quad_context,
+    run_length_context,
+    use_diagonal,
+)
+from hrlzfs._codec.rans import (
+    Decoder,
+    decoded_whole,
+    start_decoding,
+    take_bits,
+    take_number,
+    take_symbol,
+    unbucket,
+)
+from hrlzfs._jit.kernel import helper, view
+from hrlzfs._packed import START, STOP, VALUE, diagonal_through, room
+
+# The parts. Part p is words [block[p], block[p + 1]) of the block.
+# STARTS: each phrase's position, then the block's end.
+# SOURCES: each phrase's diagonal << 2 | kind. A literal's diagonal leads into LITERALS.
+# FIRST_EDITS: each phrase's first index in EDITS, then their number.
+# EDITS: position << 2 | XOR. RARE and FLIPS: rows of runs.
+STARTS, SOURCES, FIRST_EDITS, EDITS, LITERALS, RARE, FLIPS, PART_COUNT = range(8)
+IS_ZEROS, IS_LITERAL, IS_COPY, IS_COPY_WITH_CASE = range(4)
+MAX_DECODED_WORDS = 16 + 3 * MAX_PHRASES + MAX_SUBSTITUTIONS + MAX_LITERALS // 32 + 6 * MAX_RUNS
+
+_MALFORMED = -1
+
+
+class Scratch(NamedTuple):
+    """The parts of the block being decoded, and how many words each has."""
+
+    starts: Ints
+    sources: Ints
+    first_edits: Ints
+    edits: Ints
+    literals: Packed
+    rare: Ints
+    flips: Ints
+    sizes: Ints
+    recent: Ints
+
+
+def new_scratch() -> Scratch:
+    phrases = scratch_rows(3, MAX_PHRASES + 1)
+    return Scratch(
+        phrases[0],
+        phrases[1],
+        phrases[2],
+        scratch(MAX_SUBSTITUTIONS),
+        scratch(MAX_LITERALS // 32 + 2),
+        scratch(3 * MAX_RUNS),
+        scratch(3 * MAX_RUNS),
+        scratch(PART_COUNT),
+        scratch_rows(RECENT_DIAGONALS, 3),
+    )
+
+
+@helper
+def decode_block(
+    decoder: Decoder, size: int, nodes: Ints, piece_ends: Ints, start: int, stop: int, out: Scratch
+) -> int:
+    """Decode bases [start, stop) of a section. Returns the words needed, or -1 if malformed."""
+    start_decoding(decoder)
+    node = last_at_most(nodes[:, NODE_START], 0, len(nodes), start)
+    literals = _take_phrases(decoder, nodes, node, piece_ends, start, stop, out)
+    if literals == _MALFORMED:
+        return _MALFORMED
+    out.sizes[LITERALS] = (literals >> 5) + 2
+    out.literals[: out.sizes[LITERALS]] = 0
+    quad = 0
+    for index in range((literals + 3) >> 2):
+        quad = take_symbol(decoder, quad_context(quad))
+        out.literals[index >> 3] |= quad << (8 * (index & 7))
+
+    rare = flips = 0
+    while nodes[node, NODE_START] < stop:
+        first, last = max(start, nodes[node, NODE_START]), min(stop, nodes[node + 1, NODE_START])
+        rare = _take_runs(decoder, RARE_CONTEXTS, out.rare, rare, first, last)
+        if nodes[node, CASE] >= MIXED:
+            flips = _take_runs(decoder, FLIP_CONTEXTS, out.flips, flips, first, last)
+        if min(rare, flips) == _MALFORMED:
+            return _MALFORMED
+        node += 1
+    out.sizes[RARE], out.sizes[FLIPS] = rare, flips
+    return PART_COUNT + 1 + out.sizes.sum() if decoded_whole(decoder, size) else _MALFORMED
+
+
+@helper
+def store_block(decoded: Scratch, block: Ints) -> None:
+    block[0] = PART_COUNT + 1
+    for part, words in enumerate(decoded[:PART_COUNT]):
+        into = block[block[part] :]
+        for index in range(decoded.sizes[part]):
+            into[index] = words[index]
+        block[part + 1] = block[part] + decoded.sizes[part]
+
+
+@view
+def part_of(block: Ints, part: int) -> Ints:
+    return block[block[part] : block[part + 1]]
+
+
+@helper
+def _take_phrases(
+    decoder: Decoder,
+    nodes: Ints,
+    node: int,
+    piece_ends: Ints,
+    position: int,
+    stop: int,
+    out: Scratch,
+) -> int:
+    """Returns the number of literal bases."""
+    piece = last_at_most(piece_ends, 0, len(piece_ends), position)
+    known = forget_diagonals(out.recent, nodes[node], position)
+    before = AT_NODE if position == nodes[node, NODE_START] else AT_BLOCK
+    phrases = literals = 0
+    out.sizes[EDITS] = 0
+    while position < stop:
+        while piece_ends[piece] <= position:
+            piece += 1
+        limit = min(stop, piece_ends[piece])
+        if phrases == MAX_PHRASES:
+            return _MALFORMED
+        out.starts[phrases], out.first_edits[phrases] = position, out.sizes[EDITS]
+        operation = take_symbol(decoder, OPERATION_CONTEXTS + before)
+        if operation <= ZEROS:
+            length = take_number(decoder, length_context(operation, before), MANTISSA)
+            end = position + length if length else limit
+            out.sources[phrases] = IS_ZEROS
+            if operation == LITERAL:
+                out.sources[phrases] = diagonal_through(position, literals, 0) << 2 | IS_LITERAL
+                literals += end - position
+        else:
+            known = _take_source(
+                decoder, nodes, node, out.recent, known, operation, before, position
+            )
+            if known == _MALFORMED:
+                return _MALFORMED
+            diagonal = out.recent[0, DIAGONAL]
+            end = _take_edits(decoder, operation, position, limit, out)
+            # Sources lie wholly before their phrase, which rules out cycles.
+            if end - position > room(diagonal, position):
+                return _MALFORMED
+            kind = IS_COPY_WITH_CASE if nodes[node, CASE] == INHERITED else IS_COPY
+            out.sources[phrases] = diagonal << 2 | kind
+        if not position < end <= limit or literals > MAX_LITERALS:
+            return _MALFORMED
+
+        before = after_phrase(operation, end - position)
+        position = end
+        phrases += 1
+        if position == piece_ends[piece] and position < stop:
+            before = AT_PIECE
+            if position == nodes[node + 1, NODE_START]:
+                node = last_at_most(nodes[:, NODE_START], node, len(nodes), position)
+                before, known = AT_NODE, forget_diagonals(out.recent, nodes[node], position)
+    out.starts[phrases], out.first_edits[phrases] = position, out.sizes[EDITS]
+    out.sizes[STARTS], out.sizes[SOURCES], out.sizes[FIRST_EDITS] = (
+        phrases + 1,
+        phrases,
+        phrases + 1,
+    )
+    return literals
+
+
+@helper
+def _take_source(
+    decoder: Decoder,
+    nodes: Ints,
+    node: int,
+    recent: Ints,
+    known: int,
+    operation: int,
+    before: int,
+    position: int,
+) -> int:
+    """Put a copy's diagonal first among the recent ones. Returns how many are known."""
+    rank, move = -1, 0
+    if operation >= RECENT:
+        rank, way = divmod(operation - RECENT, 3)
+        if rank >= known:
+            return _MALFORMED
+        if way != EXACT:
+            move = unzigzag(take_number(decoder, move_context(way, rank, before), MANTISSA))
+        away = position - recent[rank, LEFT_AT] if way == RESUME else 0
+        diagonal = moved(recent[rank, DIAGONAL], move - away)
+    else:
+        first, context = 0, ANYWHERE_CONTEXT
+        bits = low_bits(nodes[-1, NODE_START], ANYWHERE_TOP_BITS)
+        if operation < ANYWHERE:
+            if nodes[node, PARENT_LENGTH] == 0:
+                return _MALFORMED
+            first, context = nodes[node, PARENT_START], PARENT_CONTEXT
+            bits = low_bits(nodes[node, PARENT_LENGTH], PARENT_TOP_BITS)
+        top = take_symbol(decoder, context)
+        source = first + (top << bits | take_bits(decoder, bits))
+        diagonal = diagonal_through(position, source, (operation - IN_PARENT) & 1)
+    return use_diagonal(recent, known, rank, move, diagonal)
+
+
+@helper
+def _take_edits(decoder: Decoder, operation: int, start: int, limit: int, out: Scratch) -> int:
+    """Take a copy's substitutions. Returns where the copy ends."""
+    sparseness, count = out.recent[0, SPARSENESS], out.sizes[EDITS]
+    level, phase, cursor = first_level(operation, sparseness), FIRST_PHASE, start
+    while True:
+        event = take_symbol(decoder, event_context(level, phase, cursor == start))
+        if not TO_LIMIT < event < COPY_END:
+            break
+        symbol, phase = divmod(take_symbol(decoder, gap_context(level, phase, event)), 3)
+        gap = 3 * unbucket(decoder, symbol, GAP_MANTISSA) + phase
+        cursor += gap + 1
+        if cursor > limit or count == MAX_SUBSTITUTIONS:
+            return _MALFORMED
+        out.edits[count] = (cursor - 1) << 2 | event
+        count += 1
+        sparseness = next_sparseness(sparseness, gap)
+        level = level_of(sparseness)
+    end = limit if event == TO_LIMIT else _MALFORMED
+    if event == COPY_END:
+        end = cursor + take_number(decoder, END_CONTEXTS + level, GAP_MANTISSA)
+    out.sizes[EDITS] = count
+    out.recent[0, LEFT_AT] = end
+    out.recent[0, SPARSENESS] = next_sparseness(sparseness, end - cursor)
+    return end
+
+
+@helper
+def _take_runs(
+    decoder: Decoder, contexts: int, runs: Ints, used: int, start: int, stop: int
+) -> int:
+    """Append the runs of a node's part of the block. Returns the words now used."""
+    cursor, count = start, 0
+    while cursor < stop:
+        event = take_symbol(decoder, contexts + min(count, 2))
+        if event == NO_MORE_RUNS:
+            break
+        first = cursor
+        if event != FINAL_RUN:
+            first += take_number(decoder, contexts + RUN_GAP + min(count, 1), RUN_MANTISSA)
+        context = run_length_context(contexts, event, first == start)
+        length = 1 + take_number(decoder, context, RUN_MANTISSA)
+        if event == FINAL_RUN:
+            first = stop - length
+        if event > FINAL_RUN or first < cursor or first + length > stop or used == len(runs):
+            return _MALFORMED
+        cursor, count = first + length, count + 1
+        runs[used + START], runs[used + STOP], runs[used + VALUE] = first, cursor, 1
+        if contexts == RARE_CONTEXTS:
+            runs[used + VALUE] = take_symbol(decoder, contexts + RUN_LETTER)
+        used += 3
+    return used

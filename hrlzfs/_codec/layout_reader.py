@@ -1,0 +1,239 @@
+"""Decodes one file's layout from a layout page, checking everything it reads."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hrlzfs._arrays import Bytes, Ints, offsets
+from hrlzfs._bits import copy_bytes, unzigzag, widen
+from hrlzfs._codec.columns import pack_strings, require, unpack_strings
+from hrlzfs._codec.layout_streams import (
+    END,
+    FIRST,
+    FIRST_OPERATIONS,
+    KIND,
+    LENGTH,
+    LETTER_COUNTS,
+    MAX_DIGITS,
+    MAX_TOKENS,
+    NO_LETTERS,
+    NUMBER,
+    SAME,
+    SECOND,
+    SMALL_STEP,
+    STEM,
+    STEP,
+    STREAMS,
+    STRETCH_COUNTS,
+    STRING,
+    TERMINATORS,
+    TEXT,
+    TO_PIECE_END,
+    VERBATIM,
+    WIDTHS,
+    digit_count,
+    stem_of,
+)
+from hrlzfs._fasta.layout import (
+    BYTE_START,
+    LETTER_START,
+    MAX_TERMINATOR_BYTES,
+    TERMINATOR,
+    TEXT_START,
+    WIDTH,
+    Layout,
+)
+from hrlzfs._fasta.render import terminator_size
+from hrlzfs._jit.kernel import helper, inline, kernel
+from hrlzfs._limits import MAX_LAYOUT_BYTES, MAX_STRETCHES
+
+# Most layouts fit these, and the others take a second try.
+_USUAL_STRETCHES, _USUAL_TEXT_BYTES = 512, 1 << 16
+_NUMBER_LIMIT = 10**MAX_DIGITS
+_LAYOUT_COLUMNS = 5
+
+
+class _Streams(NamedTuple):
+    data: Bytes
+    bounds: Ints
+    # One per stream, then a flag that something was malformed.
+    cursors: Ints
+    previous: Ints
+
+
+class _File(NamedTuple):
+    size: int
+    stem: Bytes
+    piece_ends: Ints
+    table: Ints
+    text: Bytes
+
+
+class LayoutPage:
+    def __init__(self, frame: bytes) -> None:
+        streams = unpack_strings(frame, STREAMS)
+        self._data = np.frombuffer(b"".join(streams), np.uint8)
+        self._bounds = offsets([len(stream) for stream in streams])
+        self.size = len(self._data)
+
+    def layout(self, slot: int, name: bytes, size: int, piece_ends: Ints) -> Layout:
+        """`piece_ends` counts letters from the file's start; its last is their total, if any."""
+        stem = np.frombuffer(stem_of(name), np.uint8)
+        rows, text_bytes = _USUAL_STRETCHES, _USUAL_TEXT_BYTES
+        while True:
+            table = np.empty((rows + 1, _LAYOUT_COLUMNS), np.int64)
+            text = np.empty(text_bytes, np.uint8)
+            cursors = self._bounds.copy()
+            cursors[STREAMS] = 0
+            streams = _Streams(
+                self._data, self._bounds, cursors, np.zeros((MAX_TOKENS, 3), np.int64)
+            )
+            rows, text_bytes = _read_page(streams, slot, _File(size, stem, piece_ends, table, text))
+            require(not cursors[STREAMS], "its layout is malformed")
+            if rows < len(table) and text_bytes <= len(text):
+                return Layout(text[:text_bytes].tobytes(), table[: rows + 1].copy())
+
+
+def warm_up_layouts() -> None:
+    """Load the kernel, by reading a page that holds one empty file."""
+    page = LayoutPage(pack_strings([b"\0", *[b""] * (STREAMS - 1)]))
+    page.layout(0, b"", 0, np.zeros(0, np.int64))
+
+
+@kernel
+def _read_page(streams: _Streams, slot: int, file: _File) -> tuple[int, int]:
+    """Fill the file's buffers as far as they reach. Returns its stretches and bytes of text."""
+    nowhere = file.text[:0]
+    _check(streams, slot >= 0)
+    for _ in range(slot):
+        for _ in range(_take_number(streams, STRETCH_COUNTS)):
+            if _take_number(streams, LETTER_COUNTS) != NO_LETTERS:
+                _take_number(streams, WIDTHS)
+                _take_number(streams, TERMINATORS)
+            _read_text(streams, file.stem, 0, nowhere, 0)
+            if streams.cursors[STREAMS]:
+                break
+        if streams.cursors[STREAMS]:
+            return 0, 0
+
+    rows = _take_number(streams, STRETCH_COUNTS)
+    _check(streams, rows <= MAX_STRETCHES)
+    total_letters = file.piece_ends[-1] if len(file.piece_ends) else 0
+    text_at = letter_at = byte_at = piece = 0
+    for row in range(rows + 1):
+        letters = width = terminator = 0
+        code = _take_number(streams, LETTER_COUNTS) if row < rows else NO_LETTERS
+        if code != NO_LETTERS and _check(streams, letter_at < total_letters):
+            while file.piece_ends[piece] <= letter_at:
+                piece += 1
+            letters = file.piece_ends[piece] - letter_at if code == TO_PIECE_END else code - 1
+            width = _take_number(streams, WIDTHS)
+            width = letters if width == 0 else min(width, letters)
+            terminator = _take_number(streams, TERMINATORS)
+            _check(streams, terminator >> (8 * MAX_TERMINATOR_BYTES) == 0)
+        if not _check(streams, letters <= total_letters - letter_at):
+            return 0, 0
+        if row < len(file.table):
+            into = file.table[row]
+            into[TEXT_START], into[LETTER_START], into[BYTE_START] = text_at, letter_at, byte_at
+            into[WIDTH], into[TERMINATOR] = width, terminator
+        if row < rows:
+            text_bytes = _read_text(streams, file.stem, letters, file.text, text_at) - text_at
+            lines = (letters + width - 1) // width if letters else 0
+            text_at += text_bytes
+            letter_at += letters
+            byte_at += text_bytes + letters + lines * terminator_size(terminator)
+            _check(streams, byte_at <= file.size and text_at <= MAX_LAYOUT_BYTES)
+    _check(streams, byte_at == file.size and letter_at == total_letters)
+    return rows, text_at
+
+
+@helper
+def _read_text(streams: _Streams, stem: Bytes, letters: int, text: Bytes, at: int) -> int:
+    """Append a stretch's text, where it fits. Returns where it ends."""
+    for place in range(MAX_TOKENS):
+        stream, token = FIRST_OPERATIONS + 2 * place, streams.previous[place]
+        operation = _take(streams, stream)
+        if operation == END:
+            break
+        if operation == VERBATIM:
+            start, size = _take_string(streams, stream + 1)
+            return _append(text, at, streams.data, start, size)
+        if operation == STRING:
+            token[KIND] = STRING
+            token[FIRST], token[SECOND] = _take_string(streams, stream + 1)
+        elif operation == STEP or operation >= SMALL_STEP:
+            small = operation >= SMALL_STEP
+            step = operation - SMALL_STEP if small else _take_number(streams, stream + 1)
+            if _check(streams, token[KIND] == NUMBER):
+                token[FIRST] += unzigzag(step)
+        elif operation >= NUMBER:
+            token[KIND], token[SECOND] = NUMBER, operation - NUMBER
+            token[FIRST] = _take_number(streams, stream + 1)
+        elif operation != SAME:
+            token[KIND] = operation
+
+        if token[KIND] == STRING:
+            at = _append(text, at, streams.data, token[FIRST], token[SECOND])
+        elif token[KIND] == STEM:
+            at = _append(text, at, stem, 0, len(stem))
+        elif token[KIND] == LENGTH:
+            at = _append_digits(text, at, letters, 0)
+        elif _check(streams, token[KIND] == NUMBER and 0 <= token[FIRST] < _NUMBER_LIMIT):
+            at = _append_digits(text, at, token[FIRST], token[SECOND])
+    return at
+
+
+@helper
+def _append(text: Bytes, at: int, source: Bytes, start: int, size: int) -> int:
+    if at + size <= len(text):
+        copy_bytes(text, at, source, start, size)
+    return at + size
+
+
+@helper
+def _append_digits(text: Bytes, at: int, value: int, pad: int) -> int:
+    stop = at + max(pad, digit_count(value))
+    if stop <= len(text):
+        for index in range(stop - 1, at - 1, -1):
+            text[index] = 48 + value % 10
+            value //= 10
+    return stop
+
+
+@inline
+def _check(streams: _Streams, condition: bool) -> bool:
+    """Note a broken rule. Says whether all has been sound so far."""
+    if not condition:
+        streams.cursors[STREAMS] = 1
+    return streams.cursors[STREAMS] == 0
+
+
+@inline
+def _take(streams: _Streams, stream: int) -> int:
+    at = streams.cursors[stream]
+    if not _check(streams, at < streams.bounds[stream + 1]):
+        return 0
+    streams.cursors[stream] = at + 1
+    return widen(streams.data[at])
+
+
+@helper
+def _take_number(streams: _Streams, stream: int) -> int:
+    value = 0
+    for shift in range(0, 63, 7):
+        byte = _take(streams, stream)
+        value |= (byte & 127) << shift
+        if byte < 128:
+            return value
+    _check(streams, value < 0)
+    return 0
+
+
+@inline
+def _take_string(streams: _Streams, length_stream: int) -> tuple[int, int]:
+    size, start = _take_number(streams, length_stream), streams.cursors[TEXT]
+    if not _check(streams, size <= streams.bounds[TEXT + 1] - start):
+        return 0, 0
+    streams.cursors[TEXT] += size
+    return start, size

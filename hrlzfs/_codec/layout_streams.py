@@ -1,0 +1,47 @@
+"""What the writer and the reader of layout pages agree on.
+
+A page holds the layouts of consecutive files as parallel byte streams. Headers are cut into
+tokens, and each token is coded against the one at its place in the previous header, in streams
+of that place's own: counters, lengths and file names then cost next to nothing.
+"""
+
+import urllib.parse
+
+from hrlzfs._jit.kernel import inline
+
+MAX_TOKENS = 32
+MAX_DIGITS = 18
+MAX_PAGE_FILES = 1024
+
+STRETCH_COUNTS, LETTER_COUNTS, WIDTHS, TERMINATORS, TEXT = range(5)
+# Token place t has its operations in stream FIRST_OPERATIONS + 2t and its numbers in the next.
+FIRST_OPERATIONS = 5
+STREAMS = FIRST_OPERATIONS + 2 * MAX_TOKENS
+
+END, SAME, LENGTH, STEM, STRING, VERBATIM, STEP = range(7)
+# NUMBER + w: a number padded with zeros to w digits.
+NUMBER = 8
+# SMALL_STEP + zigzag(d): the previous number plus d.
+SMALL_STEP = 32
+
+# Letter counts: none, as many as reach the next piece's end, or else the count plus one.
+NO_LETTERS, TO_PIECE_END = 0, 1
+
+# Columns of a remembered token. A STRING has its start and size; a NUMBER, value and padding.
+KIND, FIRST, SECOND = range(3)
+
+
+def stem_of(name: bytes) -> bytes:
+    """The part of a file's name that its headers are likely to repeat."""
+    base = name.rpartition(b"/")[2]
+    stem = base.rpartition(b".")[0] or base
+    return urllib.parse.unquote_to_bytes(stem) if b"%" in stem else stem
+
+
+@inline
+def digit_count(value: int) -> int:
+    count = 1
+    while value >= 10:
+        value //= 10
+        count += 1
+    return count

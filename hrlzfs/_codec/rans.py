@@ -1,0 +1,213 @@
+"""A static rANS coder with many contexts. All blocks of a section share one set of tables.
+
+A table is stored as a byte per symbol, the square root of its weight: that spends precision
+where counts are large, and leaves rarely used contexts almost free.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hrlzfs._arrays import Bytes, Ints, Ints32
+from hrlzfs._bits import bit_length, load_word, widen
+from hrlzfs._jit.kernel import helper, inline, kernel
+
+SYMBOLS = 256
+PRECISION = 12
+TOTAL = 1 << PRECISION
+LOWEST_STATE = 1 << 16
+MAX_BLOCK_BYTES = (1 << 16) - 1
+# A column of the histogram after the symbols': raw bits that follow this context's symbols.
+RAW_BITS = SYMBOLS
+
+_SLOT_SHIFT = 2
+_LARGEST_ROOT = 96
+_ROOT_STEP = 2.0
+
+Frequencies = NDArray[np.uint16]
+
+
+class Tables(NamedTuple):
+    # Per context, where each symbol's slots start, and TOTAL.
+    starts: Frequencies
+    # Per context and group of slots, the symbol of its first slot.
+    symbols: Bytes
+
+
+def roots_of(histogram: Ints) -> Bytes:
+    roots = np.sqrt(histogram[:, :SYMBOLS])
+    step = np.maximum(_ROOT_STEP, roots.max(axis=1, keepdims=True) / _LARGEST_ROOT)
+    return np.maximum(np.rint(roots / step), roots > 0).astype(np.uint8)
+
+
+def tables_from(roots: Bytes) -> Tables:
+    starts = np.empty((len(roots), SYMBOLS + 1), np.uint16)
+    tables = Tables(starts, np.empty((len(roots), TOTAL >> _SLOT_SHIFT), np.uint8))
+    _fill_tables(roots, tables)
+    return tables
+
+
+def coded_bits(histogram: Ints, tables: Tables) -> NDArray[np.float64]:
+    """What each context's symbols and raw bits take."""
+    frequencies = np.maximum(np.diff(tables.starts.astype(np.int64)), 1)
+    bits = histogram[:, :SYMBOLS] * (PRECISION - np.log2(frequencies))
+    return bits.sum(axis=1) + histogram[:, RAW_BITS]
+
+
+@kernel
+def _fill_tables(roots: Bytes, tables: Tables) -> None:
+    for context in range(len(roots)):
+        own, starts, symbols = roots[context], tables.starts[context], tables.symbols[context]
+        weight = present = 0
+        for symbol in range(SYMBOLS):
+            weight += widen(own[symbol]) * widen(own[symbol])
+            present += own[symbol] > 0
+        # Each symbol that occurs gets a slot, and the running weight shares out the rest.
+        starts[0] = running = seen = group = 0
+        start = 0 if weight else TOTAL
+        for symbol in range(SYMBOLS):
+            if own[symbol]:
+                running += widen(own[symbol]) * widen(own[symbol])
+                seen += 1
+                start = seen + running * (TOTAL - present) // weight
+            starts[symbol + 1] = start
+            stop = (start + (1 << _SLOT_SHIFT) - 1) >> _SLOT_SHIFT
+            if stop > group:
+                symbols[group:stop] = symbol
+                group = stop
+
+
+@inline
+def bucket(value: int, mantissa: int) -> tuple[int, int]:
+    """A number's symbol, which keeps its top mantissa + 1 bits, and how many bits that leaves."""
+    extra = max(0, bit_length(value) - mantissa - 1)
+    return (extra << mantissa) + (value >> extra), extra
+
+
+# A list of tokens holds its length in its first item. A symbol is context << 8 | symbol, and up
+# to 16 raw bits are ~(count << 16 | bits).
+
+
+@inline
+def put_symbol(tokens: Ints32, context: int, symbol: int) -> None:
+    tokens[0] += 1
+    tokens[tokens[0]] = context << 8 | symbol
+
+
+@helper
+def put_bits(tokens: Ints32, value: int, count: int) -> None:
+    """The low `count` bits of the value, lowest first."""
+    while count > 0:
+        step = min(count, 16)
+        tokens[0] += 1
+        tokens[tokens[0]] = ~(step << 16 | value & ((1 << step) - 1))
+        value >>= step
+        count -= step
+
+
+@helper
+def put_number(tokens: Ints32, context: int, value: int, mantissa: int) -> None:
+    symbol, extra = bucket(value, mantissa)
+    put_symbol(tokens, context, symbol)
+    put_bits(tokens, value, extra)
+
+
+@helper
+def count_tokens(tokens: Ints32, histogram: Ints) -> None:
+    context = 0
+    for token in tokens[1 : tokens[0] + 1]:
+        if token >= 0:
+            context = token >> 8
+            histogram[context, token & 255] += 1
+        else:
+            histogram[context, RAW_BITS] += ~token >> 16
+
+
+@helper
+def encode_tokens(tokens: Ints32, starts: Frequencies, out: Bytes) -> int:
+    """Write a block at the start of `out`, which has room for any. Returns its size."""
+    state, at = LOWEST_STATE, MAX_BLOCK_BYTES
+    for index in range(tokens[0], 0, -1):
+        token = tokens[index]
+        if token >= 0:
+            start = widen(starts[token >> 8, token & 255])
+            size, bits = widen(starts[token >> 8, (token & 255) + 1]) - start, PRECISION
+        else:
+            start, size, bits = ~token & 0xFFFF, 1, ~token >> 16
+        if state >= size << (32 - bits):
+            at -= 2
+            out[at], out[at + 1] = state & 255, (state >> 8) & 255
+            state >>= 16
+        quotient = widen(np.uint32(state) // np.uint32(size))
+        state = (quotient << bits) + state - quotient * size + start
+    for index in range(4):
+        out[index] = (state >> (8 * index)) & 255
+    for index in range(MAX_BLOCK_BYTES - at):
+        out[4 + index] = out[at + index]
+    return 4 + MAX_BLOCK_BYTES - at
+
+
+class Decoder(NamedTuple):
+    # A block, in a buffer of MAX_BLOCK_BYTES + 9: a cursor that runs off wraps inside it.
+    data: Bytes
+    tables: Tables
+    # The coder's state, and the bytes read.
+    registers: Ints
+
+
+@inline
+def start_decoding(decoder: Decoder) -> None:
+    decoder.registers[0], decoder.registers[1] = load_word(decoder.data, 0) & 0xFFFFFFFF, 4
+
+
+@inline
+def decoded_whole(decoder: Decoder, size: int) -> bool:
+    return decoder.registers[0] == LOWEST_STATE and decoder.registers[1] == size
+
+
+@inline
+def _refill(decoder: Decoder, state: int) -> None:
+    at = decoder.registers[1]
+    refilled = state << 16 | load_word(decoder.data, at & MAX_BLOCK_BYTES) & 0xFFFF
+    low = state < LOWEST_STATE
+    decoder.registers[0], decoder.registers[1] = refilled if low else state, at + 2 * low
+
+
+@inline
+def take_symbol(decoder: Decoder, context: int) -> int:
+    state, starts = decoder.registers[0], decoder.tables.starts
+    slot = state & (TOTAL - 1)
+    symbol = widen(decoder.tables.symbols[context, slot >> _SLOT_SHIFT])
+    while starts[context, symbol + 1] <= slot:
+        symbol += 1
+    start = widen(starts[context, symbol])
+    size = widen(starts[context, symbol + 1]) - start
+    _refill(decoder, size * (state >> PRECISION) + slot - start)
+    return symbol
+
+
+@inline
+def take_bits(decoder: Decoder, count: int) -> int:
+    value = done = 0
+    while True:
+        step, state = min(count - done, 16), decoder.registers[0]
+        value |= (state & ((1 << step) - 1)) << done
+        _refill(decoder, state >> step)
+        done += step
+        if done >= count:
+            return value
+
+
+@inline
+def unbucket(decoder: Decoder, symbol: int, mantissa: int) -> int:
+    """Below 2**57 whatever the symbol, so that callers can check it without overflow."""
+    extra = max(0, (symbol >> mantissa) - 1)
+    top = symbol - (extra << mantissa)
+    extra = min(extra, 52)
+    return top << extra | take_bits(decoder, extra)
+
+
+@helper
+def take_number(decoder: Decoder, context: int, mantissa: int) -> int:
+    return unbucket(decoder, take_symbol(decoder, context), mantissa)

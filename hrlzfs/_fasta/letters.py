@@ -1,0 +1,137 @@
+"""Turns sequence letters into 2-bit bases plus runs of what two bits can't hold."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hrlzfs._arrays import Bytes, Ints, Packed, scratch, scratch_rows
+from hrlzfs._bits import load_word, widen
+from hrlzfs._jit.kernel import helper, inline, kernel
+from hrlzfs._packed import STOP, append_run, first_bases, window, xor_window
+
+# In RAW, for protein and whatever else isn't mostly ACGT, each letter's byte is four "bases".
+DNA, RNA, RAW = range(3)
+BASES_PER_RAW_LETTER = 4
+
+# Beyond one run in this many letters, runs cost more than RAW does.
+_LETTERS_PER_RUN = 8
+_FREE_RUNS = 32
+_CASE_BIT = 0x20
+_ONES = 0x0101010101010101
+_A, _T, _U, _Z = b"ATUZ"
+
+
+class Bases(NamedTuple):
+    packed: Packed
+    # Runs of a letter outside the alphabet, in upper case. The bases under them are zeros.
+    rare: Ints
+    # Runs of lower case, with the value 1.
+    lower: Ints
+
+
+def pack_portions(letters: Bytes, stops: Ints) -> tuple[Bases, Ints, Ints]:
+    """The bases, then each portion's alphabet and where its bases stop. 8 spare bytes follow."""
+    runs = int(stops[-1]) // _LETTERS_PER_RUN + (_FREE_RUNS + 34) * (len(stops) + 1)
+    packed = scratch(BASES_PER_RAW_LETTER * int(stops[-1]) // 32 + 3)
+    out = Bases(packed, scratch_rows(runs, 3), scratch_rows(runs, 3))
+    alphabets, base_stops = np.empty_like(stops), np.empty_like(stops)
+    rare, lower = _pack_letters(letters, stops, out, alphabets, base_stops)
+    words = int(base_stops[-1]) // 32 + 2
+    bases = Bases(packed[:words].copy(), out.rare[:rare].copy(), out.lower[:lower].copy())
+    return bases, alphabets, base_stops
+
+
+@kernel
+def _pack_letters(
+    letters: Bytes, stops: Ints, out: Bases, alphabets: Ints, base_stops: Ints
+) -> tuple[int, int]:
+    """Pack portions of `letters`, each in the alphabet that suits it, into zeroed `out.packed`.
+
+    Returns the numbers of rare and of lower-case runs.
+    """
+    start = position = rare = lower = 0
+    for portion in range(len(stops)):
+        own = letters[start : stops[portion]]
+        alphabet = _nucleotide_alphabet(own)
+        new_rare, new_lower = _pack_nucleotides(
+            own, alphabet, position, Bases(out.packed, out.rare[rare:], out.lower[lower:])
+        )
+        if new_rare >= 0:
+            rare += new_rare
+            lower += new_lower
+            position += len(own)
+        else:
+            alphabet = RAW
+            for at in range(position, position + len(own), 32):
+                xor_window(out.packed, at, window(out.packed, at))
+            for at in range(0, len(own), 8):
+                count = BASES_PER_RAW_LETTER * min(8, len(own) - at)
+                xor_window(out.packed, position, first_bases(load_word(letters, start + at), count))
+                position += count
+        alphabets[portion], base_stops[portion] = alphabet, position
+        start = stops[portion]
+    return rare, lower
+
+
+@helper
+def _nucleotide_alphabet(letters: Bytes) -> int:
+    lead = 0
+    for letter in letters:
+        lead += int(letter & ~_CASE_BIT == _U) - int(letter & ~_CASE_BIT == _T)
+        if abs(lead) > 32:
+            break
+    return RNA if lead > 0 else DNA
+
+
+@helper
+def _pack_nucleotides(letters: Bytes, alphabet: int, position: int, out: Bases) -> tuple[int, int]:
+    """Returns the numbers of runs written, or -1 twice if there would be too many."""
+    most_runs = len(letters) // _LETTERS_PER_RUN + _FREE_RUNS
+    fourth = _U if alphabet == RNA else _T
+    rare = lower = case = 0
+    for at in range(0, len(letters), 32):
+        count = min(32, len(letters) - at)
+        word, unexpected = 0, 1
+        if count == 32:
+            unexpected = 0
+            for part in range(4):
+                codes, wrong = _pack_eight(load_word(letters, at + 8 * part), fourth, case)
+                word |= codes << (16 * part)
+                unexpected |= wrong
+        if unexpected:
+            word = 0
+            for index in range(count):
+                letter, here = widen(letters[at + index]), position + at + index
+                if _A <= letter & ~_CASE_BIT <= _Z:
+                    case = letter & _CASE_BIT
+                    letter -= case
+                code = ((letter >> 1) ^ (letter >> 2)) & 3
+                if letter == _spell(code, fourth) & 0xFF:
+                    word |= code << (2 * index)
+                else:
+                    rare = append_run(out.rare, rare, here, here + 1, letter)
+                if case:
+                    lower = append_run(out.lower, lower, here, here + 1, 1)
+            if rare + lower > most_runs:
+                return -1, -1
+        elif case:
+            out.lower[lower - 1, STOP] += 32
+        xor_window(out.packed, position + at, word)
+    return rare, lower
+
+
+@inline
+def _spell(codes: int, fourth: int) -> int:
+    """The upper-case letter of the code in each byte."""
+    low, high = codes & _ONES, (codes >> 1) & _ONES
+    return _A * _ONES + 2 * low + 6 * high + (fourth - _A - 8) * (low & high)
+
+
+@inline
+def _pack_eight(word: int, fourth: int, case: int) -> tuple[int, int]:
+    """Eight letters as 16 bits, and nonzero unless all are of the alphabet and in this case."""
+    codes = ((word >> 1) ^ (word >> 2)) & (3 * _ONES)
+    wrong = word ^ (_spell(codes, fourth) + case * _ONES)
+    codes = (codes | (codes >> 6)) & 0x000F000F000F000F
+    codes = (codes | (codes >> 12)) & 0x000000FF000000FF
+    return (codes | (codes >> 24)) & 0xFFFF, wrong

@@ -1,0 +1,143 @@
+"""Splits a stream of FASTA files into bases and layout, a few megabytes at a time."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from isal.isal_zlib import crc32
+
+from hrlzfs._arrays import Bytes, Ints, scratch, scratch_rows
+from hrlzfs._errors import InputError
+from hrlzfs._fasta.inputs import Member
+from hrlzfs._fasta.lines import (
+    CR_ENDS_LINES,
+    DATA_STOP,
+    FLAGS,
+    HEADER_BYTES,
+    LETTER_STOP,
+    PORTION_COLUMNS,
+    STARTS_FILE,
+    STRETCH_COLUMNS,
+    STRETCH_STOP,
+    TEXT_STOP,
+    Lines,
+    cut_lines,
+)
+from hrlzfs._limits import MAX_HEADER_BYTES
+
+# Small enough to stay in the processor's cache between the kernels.
+_BATCH_BYTES = 1 << 21
+_BATCH_PORTIONS = 1 << 12
+
+
+@dataclass(slots=True)
+class FileFacts:
+    name: bytes
+    origin: str
+    mtime_ns: int
+    size: int = 0
+    checksum: int = 0
+
+
+class Batch(NamedTuple):
+    """Consecutive portions of files. A file's size and checksum are final once a later starts."""
+
+    files: list[FileFacts]
+    # A row per portion; see lines.py.
+    portions: Ints
+    stretches: Ints
+    text: Bytes
+    # Valid only until the next batch is made.
+    letters: Bytes
+    size: int
+
+
+def split_lines(members: Iterable[Member]) -> Iterator[Batch]:
+    lines = _new_lines(0, np.zeros(2, np.int64))
+    for files, rows, data in _gather(members):
+        if len(data) > len(lines.letters):
+            lines = _new_lines(2 * len(data), lines.state)
+        portions = np.zeros((len(rows), PORTION_COLUMNS), np.int64)
+        portions[:, [DATA_STOP, FLAGS]] = rows
+        cut_lines(data, portions, lines)
+        stretches = lines.stretches[: portions[-1, STRETCH_STOP]].copy()
+        for row in np.flatnonzero(stretches[:, HEADER_BYTES] > MAX_HEADER_BYTES)[:1]:
+            raise _long_header(files[portions[:, STRETCH_STOP].searchsorted(row, "right")])
+        text = lines.text[: portions[-1, TEXT_STOP]].copy()
+        yield Batch(files, portions, stretches, text, lines.letters, rows[-1][0])
+
+
+def joined_letters(member: Member) -> Bytes:
+    """A file's sequence lines, joined and otherwise unchanged."""
+    batches = split_lines([member])
+    return np.concatenate([one.letters[: one.portions[-1, LETTER_STOP]].copy() for one in batches])
+
+
+def _new_lines(size: int, state: Ints) -> Lines:
+    # A stretch takes a byte or more, and often far more: most of this is never touched.
+    stretches = scratch_rows(size, STRETCH_COLUMNS)
+    return Lines(scratch(size, np.uint8), scratch(size, np.uint8), stretches, state)
+
+
+def _gather(
+    members: Iterable[Member],
+) -> Iterator[tuple[list[FileFacts], list[tuple[int, int]], Bytes]]:
+    """Batches of portions: each one's file, each one's end and flags, and their bytes."""
+    files: list[FileFacts] = []
+    rows: list[tuple[int, int]] = []
+    pieces: list[bytes | memoryview] = []
+    size = 0
+    for member in members:
+        facts = FileFacts(member.name, member.origin, member.mtime_ns)
+        for flags, portion in _portions(member, facts):
+            if size >= _BATCH_BYTES or len(rows) == _BATCH_PORTIONS:
+                yield files, rows, _padded(pieces)
+                files, rows, pieces, size = [], [], [], 0
+            pieces += portion
+            size += sum(map(len, portion))
+            files.append(facts)
+            rows.append((size, flags))
+    if rows:
+        yield files, rows, _padded(pieces)
+
+
+def _padded(pieces: list[bytes | memoryview]) -> Bytes:
+    return np.frombuffer(b"".join([*pieces, bytes(8)]), np.uint8)
+
+
+def _portions(member: Member, facts: FileFacts) -> Iterator[tuple[int, list[bytes | memoryview]]]:
+    """Cut a file at line ends, or inside a line too long to be a header. Yields at least once."""
+    flags = STARTS_FILE
+    held = carried = b""
+    inside_line = False
+    for chunk in member.chunks:
+        facts.size += len(chunk)
+        facts.checksum = crc32(chunk, facts.checksum)
+        # One chunk is held back, so that the last goes out whole.
+        if len(held) < _BATCH_BYTES:
+            held += chunk
+            continue
+        if flags & STARTS_FILE:
+            flags |= _line_end_flag(held)
+        cut = 1 + max(held.rfind(b"\n"), held.rfind(b"\r") if flags & CR_ENDS_LINES else -1)
+        continues_line = inside_line and cut == 0
+        inside_line = len(held) - cut > MAX_HEADER_BYTES
+        if inside_line:
+            line = held[cut : cut + 4] if cut else (carried + held[:4])[:4]
+            if not continues_line and line.removeprefix(b"\xef\xbb\xbf").startswith(b">"):
+                raise _long_header(facts)
+            cut = len(held)
+        yield flags, [carried, memoryview(held)[:cut]]
+        flags &= ~STARTS_FILE
+        carried, held = held[cut:], chunk
+    yield flags | (_line_end_flag(held) if flags & STARTS_FILE else 0), [carried, held]
+
+
+def _line_end_flag(start: bytes) -> int:
+    """Old Mac files end their lines with CR alone."""
+    return CR_ENDS_LINES if b"\n" not in start else 0
+
+
+def _long_header(facts: FileFacts) -> InputError:
+    return InputError(f"{facts.origin}: a header line is longer than {MAX_HEADER_BYTES:,} bytes")

@@ -1,0 +1,138 @@
+"""The default parser: runs the steps over a shard's nodes, sharing each large node among threads.
+
+Work is cut by position alone, and the seed tables change only between the parallel steps, so
+the copies are the same for any number of threads.
+"""
+
+import functools
+import itertools
+import threading
+from collections.abc import Callable
+
+import numpy as np
+
+from hrlzfs._arrays import Ints, group_bounds, scratch_rows
+from hrlzfs._fasta.letters import Bases
+from hrlzfs._packed import START, STOP
+from hrlzfs._parse.anchors import TOP_PATTERN_LEVEL
+from hrlzfs._parse.beam import Beam, new_beam
+from hrlzfs._parse.seeds import Seeds, index_novelty, index_whole, new_seeds, table_entries
+from hrlzfs._parse.settle import settle
+from hrlzfs._parse.steps import FILLS, PARENT, Genomes, parse_small_nodes, search, search_gaps
+from hrlzfs._threads import Threads
+
+_SMALL_NODE_BASES = 1 << 18
+_CHUNK_BASES = (1 << 17, 1 << 20)
+_CHUNKS_PER_NODE = 8
+_PARENT_LEVEL = 3
+# Beyond these sizes, a table keeps a sparser level of seeds.
+_PARENT_ENTRIES, _DONOR_ENTRIES = 1 << 22, 1 << 24
+
+
+def _seeds(bases: int, level: int, most_entries: int, repeats: int) -> Seeds:
+    """A table at the finest level from `level` at which it is small enough."""
+    while table_entries(bases, level) > max(most_entries, table_entries(0, 0)):
+        level += 1
+    return new_seeds(bases, level, repeats)
+
+
+class SeededParser:
+    def __init__(
+        self,
+        bases: Bases,
+        nodes: Ints,
+        piece_ends: Ints,
+        novel: int | None,
+        seed_bytes: int,
+        threads: Threads,
+    ) -> None:
+        """`novel` estimates the bases that donors will be indexed for; None means no donors."""
+        parents = nodes[nodes[nodes[:, PARENT] >= 0, PARENT]]
+        longest = int((parents[:, STOP] - parents[:, START]).max(initial=0))
+        finest = 0 if novel is None else _PARENT_LEVEL
+        parent_seeds = _seeds(longest, finest, min(_PARENT_ENTRIES, seed_bytes // 24), 2)
+        finest = TOP_PATTERN_LEVEL if novel is None else 0
+        donor_seeds = _seeds(novel or 0, finest, min(_DONOR_ENTRIES, seed_bytes // 12), 1)
+        seeds = parent_seeds, donor_seeds, int(novel is not None)
+        self._genomes = Genomes(bases.packed, bases.rare, nodes, piece_ends, *seeds)
+        self._threads = threads
+        self._local = threading.local()
+        self._indexed = -1
+
+    def offer(self, copies: Ints, start: int, stop: int) -> None:
+        """Make what `copies` doesn't explain of [start, stop) a donor."""
+        if self._genomes.donors:
+            index_novelty(self._genomes.text, self._genomes.donor_seeds, copies, start, stop)
+
+    def parse(self, first: int, stop: int, advance: Callable[[int], None]) -> Ints:
+        """The copies of nodes [first, stop), in no order. Fills the bases under rare runs."""
+        nodes = self._genomes.nodes
+        lengths = nodes[first:stop, STOP] - nodes[first:stop, START]
+        # A large node outweighs the limit, and so goes alone.
+        weights = np.where(lengths > _SMALL_NODE_BASES, _CHUNK_BASES[1] + 1, lengths)
+        copies = [np.zeros((0, 3), np.int64)]
+        for low, high in group_bounds(weights, _CHUNK_BASES[1]):
+            if lengths[low] > _SMALL_NODE_BASES:
+                following = nodes[first + high, PARENT] if first + high < stop else -1
+                copies += self._parse_large(first + low, following)
+            else:
+                beam, found, out = self._scratch()
+                count = parse_small_nodes(
+                    self._genomes, beam, first + low, first + high, found, out
+                )
+                copies.append(out[:count].copy())
+                self._indexed = -1
+            advance(int(lengths[low:high].sum()))
+        return np.concatenate(copies)
+
+    def _parse_large(self, node: int, next_parent: int) -> list[Ints]:
+        genomes = self._genomes
+        start, stop, parent, fills = genomes.nodes[node, [START, STOP, PARENT, FILLS]].tolist()
+        chunks = self._chunks(start, stop)
+        self._index_parent(parent)
+        found = self._threads.map(lambda chunk: self._search(node, *chunk), chunks)
+        settled = []
+        for (low, high), copies in zip(chunks, found, strict=True):
+            out = self._scratch()[2]
+            count = settle(genomes.text, genomes.wild, copies, low, high, fills, out)
+            settled.append(out[:count].copy())
+
+        def offer_all() -> None:
+            for chunk, copies in zip(chunks, settled, strict=True):
+                self.offer(copies, *chunk)
+
+        self._threads.run([offer_all, functools.partial(self._index_parent, next_parent)])
+        if not genomes.donors:
+            return settled
+        gaps = list(zip(settled, chunks, strict=True))
+        return settled + self._threads.map(lambda gap: self._search_gaps(gap[0], *gap[1]), gaps)
+
+    def _chunks(self, start: int, stop: int) -> list[tuple[int, int]]:
+        """Cut at a piece's end where one is near, since a copy ends there anyway."""
+        size = int(np.clip((stop - start) // _CHUNKS_PER_NODE + 1, *_CHUNK_BASES))
+        cuts = np.arange(start + size, stop, size)
+        ends = self._genomes.piece_ends
+        nearest = ends[ends.searchsorted(cuts)]
+        bounds = [start, *np.where(nearest - cuts < size // 2, nearest, cuts).tolist(), stop]
+        return [(low, high) for low, high in itertools.pairwise(bounds) if low < high]
+
+    def _index_parent(self, parent: int) -> None:
+        if parent >= 0 and parent != self._indexed:
+            text, _, nodes, _, seeds = self._genomes[:5]
+            index_whole(text, seeds, nodes[parent, START], nodes[parent, STOP])
+            self._indexed = parent
+
+    def _search(self, node: int, start: int, stop: int) -> Ints:
+        beam, out, _ = self._scratch()
+        return out[: search(self._genomes, beam, node, start, stop, out)].copy()
+
+    def _search_gaps(self, copies: Ints, start: int, stop: int) -> Ints:
+        beam, out, _ = self._scratch()
+        return out[: search_gaps(self._genomes, beam, copies, start, stop, out)].copy()
+
+    def _scratch(self) -> tuple[Beam, Ints, Ints]:
+        if not hasattr(self._local, "buffers"):
+            # A copy has a base or more, and a chunk may be half as long again as planned.
+            rows = 2 * _CHUNK_BASES[1]
+            self._local.buffers = new_beam(), scratch_rows(rows, 3), scratch_rows(rows, 3)
+        return self._local.buffers

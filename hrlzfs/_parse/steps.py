@@ -1,0 +1,110 @@
+"""The steps of parsing one node, as kernels that work on any range of it.
+
+1. `search` finds copies from the parent and from donors.
+2. `settle` and `index_novelty` fix the node's bases and offer what is new in them as donors.
+3. `search_gaps` finds the node's own repeats among what is still literal.
+"""
+
+from typing import NamedTuple
+
+from hrlzfs._arrays import Ints, Packed
+from hrlzfs._bits import last_at_most
+from hrlzfs._jit.kernel import helper, kernel
+from hrlzfs._packed import START, STOP, VALUE, diagonal_through, first_ending_after
+from hrlzfs._parse.beam import Beam, Target, find_copies
+from hrlzfs._parse.seeds import Seeds, index_novelty, index_whole, sized_for
+from hrlzfs._parse.settle import settle
+
+# Columns of the nodes, after START and STOP. FILLS is 0 for a node that other shards copy from.
+PARENT, FILLS = 2, 3
+_SHORTEST_GAP = 48
+
+
+class Genomes(NamedTuple):
+    text: Packed
+    wild: Ints
+    nodes: Ints
+    piece_ends: Ints
+    parent_seeds: Seeds
+    donor_seeds: Seeds
+    # 0 keeps every copy within the parent.
+    donors: int
+
+
+@kernel
+def search(genomes: Genomes, beam: Beam, node: int, start: int, stop: int, out: Ints) -> int:
+    """Write copies for part of a node whose parent is indexed. Returns how many."""
+    target = _target(genomes, node, start, stop)
+    # A position can't copy from itself, so 0 is no guess at all.
+    guess = 0
+    if genomes.nodes[node, PARENT] >= 0:
+        guess = diagonal_through(genomes.nodes[node, START], target.parent_start, 0)
+    piece = last_at_most(genomes.piece_ends, 0, len(genomes.piece_ends), start)
+    count = 0
+    while start < stop:
+        while genomes.piece_ends[piece] <= start:
+            piece += 1
+        end = min(stop, genomes.piece_ends[piece])
+        count += find_copies(target, beam, start, end, guess, out[count:])
+        guess, start = out[count - 1, VALUE] if count else guess, end
+    return count
+
+
+@kernel
+def search_gaps(
+    genomes: Genomes, beam: Beam, copies: Ints, start: int, stop: int, out: Ints
+) -> int:
+    """Write more copies for what `copies` leaves literal of [start, stop). Returns how many."""
+    # The rare runs are settled, and from here on count as the zeros that they are.
+    seeds = genomes.donor_seeds
+    target = Target(genomes.text, genomes.wild[:0], _unused(seeds), seeds, 0, 0, 0, stop)
+    count = 0
+    for row in range(len(copies) + 1):
+        end = copies[row, START] if row < len(copies) else stop
+        if end - start >= _SHORTEST_GAP:
+            count += find_copies(target, beam, start, end, 0, out[count:])
+        if row < len(copies):
+            start = copies[row, STOP]
+    return count
+
+
+@kernel
+def parse_small_nodes(
+    genomes: Genomes, beam: Beam, first: int, stop: int, found: Ints, out: Ints
+) -> int:
+    """All the steps, for nodes too small to share between threads. Returns how many copies."""
+    count, indexed = 0, -1
+    for node in range(first, stop):
+        start, end = genomes.nodes[node, START], genomes.nodes[node, STOP]
+        parent = genomes.nodes[node, PARENT]
+        if parent != indexed and parent >= 0:
+            indexed, bounds = parent, genomes.nodes[parent]
+            index_whole(genomes.text, genomes.parent_seeds, bounds[START], bounds[STOP])
+        copies = found[: search(genomes, beam, node, start, end, found)]
+        fills, own = genomes.nodes[node, FILLS], out[count:]
+        own = own[: settle(genomes.text, genomes.wild, copies, start, end, fills, own)]
+        count += len(own)
+        if genomes.donors:
+            index_novelty(genomes.text, genomes.donor_seeds, own, start, end)
+            count += search_gaps(genomes, beam, own, start, end, out[count:])
+    return count
+
+
+@helper
+def _unused(seeds: Seeds) -> Seeds:
+    """A table of so high a level that nothing is looked up in it."""
+    return Seeds(seeds.entries, 99, seeds.repeats, seeds.queue)
+
+
+@helper
+def _target(genomes: Genomes, node: int, start: int, stop: int) -> Target:
+    wild = genomes.wild[first_ending_after(genomes.wild, start) :]
+    wild = wild[: first_ending_after(wild, stop) + 1]
+    parent = genomes.nodes[node, PARENT]
+    low = high = 0
+    parent_seeds = _unused(genomes.parent_seeds)
+    if parent >= 0:
+        low, high = genomes.nodes[parent, START], genomes.nodes[parent, STOP]
+        parent_seeds = sized_for(genomes.parent_seeds, high - low)
+    lowest, highest = (0, stop) if genomes.donors else (low, high)
+    return Target(genomes.text, wild, parent_seeds, genomes.donor_seeds, low, high, lowest, highest)

@@ -1,0 +1,139 @@
+"""Reads any range of any file in an archive."""
+
+import bisect
+import threading
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from isal.isal_zlib import crc32
+
+from hrlzfs._arrays import Bytes, scratch
+from hrlzfs._codec.columns import MalformedError
+from hrlzfs._codec.grammar import ALPHABET, CASE, NODE_START
+from hrlzfs._codec.layout_reader import LayoutPage, warm_up_layouts
+from hrlzfs._fasta.layout import Layout
+from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
+from hrlzfs._fasta.render import letter_span, wrap
+from hrlzfs._jit.kernel import bind
+from hrlzfs._printable import printable
+from hrlzfs._read.follow import MAX_BASES
+from hrlzfs._read.lru import Lru
+from hrlzfs._read.resolver import Resolver
+from hrlzfs._read.sections import FileNodes
+from hrlzfs._store.catalog import Entry
+from hrlzfs._store.store import FAULTS, Store
+
+DEFAULT_CACHE_SIZE = 256 << 20
+_FILE_CACHE_BYTES = 24 << 20
+_PAGE_CACHE_BYTES = 16 << 20
+# Small enough for the buffers to stay in the processor's cache.
+_STEP_BYTES = 1 << 18
+
+
+class _File(NamedTuple):
+    layout: Layout
+    text: Bytes
+    nodes: FileNodes
+
+
+class Reader:
+    """Threads may share one but take turns; for parallel work, give each its own."""
+
+    def __init__(self, store: Store, cache_size: int = DEFAULT_CACHE_SIZE) -> None:
+        self._store = store
+        self._lock = threading.Lock()
+        self._resolver = Resolver(store, cache_size)
+        self._files: Lru[_File] = Lru(_FILE_CACHE_BYTES)
+        self._pages: Lru[LayoutPage] = Lru(_PAGE_CACHE_BYTES)
+        self._joined = scratch(_STEP_BYTES + 8, np.uint8)
+        self._out = scratch(_STEP_BYTES + 8, np.uint8)
+
+    def warm_up(self) -> None:
+        """Load or compile every kernel that a read may need."""
+        self._resolver.warm_up()
+        warm_up_layouts()
+        table = np.zeros((2, 1), np.int64)
+        bind(letter_span, table, integers=2)
+        bind(wrap, table, self._out, self._out, self._out, integers=2)
+
+    def layout(self, entry: Entry) -> Layout:
+        with self._lock:
+            try:
+                return self._file(entry).layout
+            except FAULTS as error:
+                raise self._store.damage(printable(entry.name), error) from error
+
+    def read(self, entry: Entry, offset: int, size: int) -> bytes:
+        """Every byte asked for, up to the file's end."""
+        stop = min(offset + size, entry.size)
+        parts = []
+        with self._lock:
+            try:
+                file = self._file(entry)
+                for start in range(offset, stop, _STEP_BYTES):
+                    end = min(start + _STEP_BYTES, stop)
+                    first, last = letter_span(file.layout.table, start, end)
+                    letters = self._letters(file.nodes, first, last)
+                    wrap(file.layout.table, file.text, letters, self._out, start, end)
+                    parts.append(self._out[: end - start].tobytes())
+            except FAULTS as error:
+                raise self._store.damage(printable(entry.name), error) from error
+        return b"".join(parts)
+
+    def letters(self, entry: Entry, start: int, stop: int) -> bytes:
+        """Sequence letters, counted through all the file's records."""
+        parts = []
+        with self._lock:
+            try:
+                nodes = self._file(entry).nodes
+                stop = min(stop, nodes.letter_starts[-1])
+                for first in range(start, stop, _STEP_BYTES):
+                    count = min(_STEP_BYTES, stop - first)
+                    parts.append(self._letters(nodes, first, first + count)[:count].tobytes())
+            except FAULTS as error:
+                raise self._store.damage(printable(entry.name), error) from error
+        return b"".join(parts)
+
+    def stream(self, entry: Entry) -> Iterator[bytes]:
+        """The whole file. The last chunk comes only once the file's checksum has passed."""
+        checksum = 0
+        for offset in range(0, max(entry.size, 1), _STEP_BYTES):
+            chunk = self.read(entry, offset, _STEP_BYTES)
+            checksum = crc32(chunk, checksum)
+            if offset + _STEP_BYTES >= entry.size and checksum != entry.checksum:
+                fault = MalformedError("its bytes don't match the original's checksum")
+                raise self._store.damage(printable(entry.name), fault)
+            yield chunk
+
+    def _file(self, entry: Entry) -> _File:
+        file = self._files.get(entry.name)
+        if file is not None:
+            return file
+        nodes = self._resolver.sections.of_file(entry.nodes)
+        page = self._pages.get(entry.layout_offset)
+        if page is None:
+            page = LayoutPage(self._store.read(entry.layout_offset, entry.layout_size))
+            self._pages.add(entry.layout_offset, page, page.size)
+        layout = page.layout(entry.layout_slot, entry.name, entry.size, nodes.piece_ends)
+        size = (
+            len(layout.text) + layout.table.nbytes + 2 * nodes.rows.nbytes + nodes.piece_ends.nbytes
+        )
+        file = _File(layout, np.frombuffer(layout.text, np.uint8), nodes)
+        return self._files.add(entry.name, file, size)
+
+    def _letters(self, nodes: FileNodes, start: int, stop: int) -> Bytes:
+        """Up to _STEP_BYTES letters, in a buffer that the next call overwrites."""
+        at = start
+        while at < stop:
+            node = bisect.bisect_right(nodes.letter_starts, at) - 1
+            row = nodes.rows[node].tolist()
+            scale = BASES_PER_RAW_LETTER if row[ALPHABET] == RAW else 1
+            count = min(stop, nodes.letter_starts[node + 1], at + MAX_BASES // scale) - at
+            position = row[NODE_START] + (at - nodes.letter_starts[node]) * scale
+            letters = self._resolver.letters(position, count * scale, row[ALPHABET], row[CASE])
+            if count == stop - start:
+                return letters
+            self._joined[at - start : at - start + count] = letters[:count]
+            at += count
+        return self._joined

@@ -1,0 +1,59 @@
+"""A pool of threads for kernels, which run without the GIL."""
+
+import itertools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0))
+
+
+class Threads:
+    """The caller's thread works too, which keeps a short parallel step cheap."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self._pool = ThreadPoolExecutor(max(1, count - 1))
+        # Long tasks watch this, so that an error or Ctrl-C elsewhere ends them soon.
+        self.failed = False
+
+    def __enter__(self) -> "Threads":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown()
+
+    def run(self, tasks: Sequence[Callable[[], object]]) -> None:
+        self.map(lambda task: task(), tasks)
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        results: list[Any] = [None] * len(items)
+        indexes = itertools.count()
+        errors: list[BaseException] = []
+
+        def work() -> None:
+            try:
+                while not self.failed and (index := next(indexes)) < len(items):
+                    results[index] = function(items[index])
+            except BaseException as error:
+                errors.append(error)
+                self.failed = True
+
+        others = [self._pool.submit(work) for _ in range(min(self.count, len(items)) - 1)]
+        work()
+        try:
+            for other in others:
+                if not other.cancel():
+                    other.result()
+        except BaseException:
+            self.failed = True
+            raise
+        if errors:
+            raise errors[0]
+        return results

@@ -1,0 +1,58 @@
+"""Walking and reshaping a forest, given as each node's parent or -1."""
+
+import numpy as np
+
+from hrlzfs._arrays import Ints, offsets
+from hrlzfs._jit.kernel import kernel
+
+
+def preorder(parents: Ints, priorities: Ints | None = None) -> Ints:
+    """The nodes depth first. Siblings come by rising priority, then by number."""
+    keys = (parents,) if priorities is None else (priorities, parents)
+    children = np.lexsort(keys)
+    bounds = offsets(np.bincount(parents + 1, minlength=len(parents) + 1))
+    order = np.empty_like(parents)
+    reached = _walk(children, bounds, np.empty_like(parents), order)
+    assert reached == len(parents), "the parents form a cycle"
+    return order
+
+
+def depths(parents: Ints) -> Ints:
+    result = np.zeros_like(parents)
+    _cap(parents.copy(), preorder(parents), result, 0, len(parents) + 1)
+    return result
+
+
+def cap_depth(parents: Ints, first_free: int, limit: int) -> Ints:
+    """Hang nodes that would be deeper than `limit` halfway up their path, with their subtrees.
+
+    Nodes below number `first_free` keep their parents.
+    """
+    capped = parents.copy()
+    _cap(capped, preorder(parents), np.zeros_like(parents), first_free, limit)
+    return capped
+
+
+@kernel
+def _walk(children: Ints, bounds: Ints, stack: Ints, order: Ints) -> int:
+    node, waiting, reached = -1, 0, 0
+    while True:
+        for index in range(bounds[node + 2] - 1, bounds[node + 1] - 1, -1):
+            stack[waiting] = children[index]
+            waiting += 1
+        if waiting == 0:
+            return reached
+        waiting -= 1
+        order[reached] = node = stack[waiting]
+        reached += 1
+
+
+@kernel
+def _cap(parents: Ints, order: Ints, depths: Ints, first_free: int, limit: int) -> None:
+    for node in order:
+        parent = parents[node]
+        if parent >= 0:
+            if depths[parent] >= limit and node >= first_free:
+                while depths[parent] > limit // 2:
+                    parent = parents[parent]
+            parents[node], depths[node] = parent, depths[parent] + 1

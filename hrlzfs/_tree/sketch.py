@@ -1,0 +1,90 @@
+"""Sketches: a genome's 32-mers at the anchors of some level, as 32-bit keys.
+
+A key is 27 bits of hash above 5 bits for the anchor's own level, so that sketches taken at
+different levels can be compared at the coarser one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hrlzfs._arrays import Ints, Packed, offsets, scratch
+from hrlzfs._bits import scramble, shift_right, trailing_zeros
+from hrlzfs._jit.kernel import kernel
+from hrlzfs._packed import START, STOP, first_ending_after
+from hrlzfs._parse.anchors import AFTER, BEFORE, anchors, level_of_anchor, read_anchor
+
+Keys = NDArray[np.uint32]
+LEVEL_BITS = 5
+LEVELS = 1 << LEVEL_BITS
+# At level L, about one position in BASES_PER_ANCHOR << L is kept.
+BASES_PER_ANCHOR = 4
+_LOWEST_LEVEL = 2
+MOST_KEYS, FEWEST_KEYS = 1 << 14, 1 << 6
+
+
+class Sketches(NamedTuple):
+    keys: Keys
+    sizes: Ints
+    levels: Ints
+
+
+def levels_for(lengths: Ints, key_budget: int) -> Ints:
+    """The finest levels at which all sketches together have about `key_budget` keys or fewer."""
+    most = MOST_KEYS
+    while True:
+        excess = np.maximum(lengths / (BASES_PER_ANCHOR * most), 1)
+        levels = np.maximum(np.ceil(np.log2(excess)), _LOWEST_LEVEL).astype(np.int64)
+        if most <= FEWEST_KEYS or (lengths >> levels).sum() <= key_budget * BASES_PER_ANCHOR:
+            return levels
+        most //= 2
+
+
+def sketch(text: Packed, wild: Ints, lengths: Ints, levels: Ints) -> Sketches:
+    """Sketch genomes that lie back to back in `text`."""
+    # Repeats can put many times the usual number of anchors in a genome; the rest add nothing.
+    limits = 3 * (lengths >> levels) // BASES_PER_ANCHOR + 16
+    keys, sizes = scratch(int(limits.sum()), np.uint32), np.zeros_like(lengths)
+    total = _sketch(text, wild, offsets(lengths), levels, limits, keys, sizes)
+    return Sketches(keys[:total].copy(), sizes, levels)
+
+
+def join(parts: list[Sketches]) -> Sketches:
+    """Empties the list, so that the keys are never all held twice."""
+    sizes = np.concatenate([part.sizes for part in parts])
+    levels = np.concatenate([part.levels for part in parts])
+    keys = np.empty(sizes.sum(), np.uint32)
+    end = len(keys)
+    while parts:
+        own = parts.pop().keys
+        keys[end - len(own) : end] = own
+        end -= len(own)
+    return Sketches(keys, sizes, levels)
+
+
+@kernel
+def _sketch(
+    text: Packed, wild: Ints, bounds: Ints, levels: Ints, limits: Ints, keys: Keys, sizes: Ints
+) -> int:
+    count = 0
+    for genome in range(len(levels)):
+        first, level = count, levels[genome]
+        start, end = bounds[genome], bounds[genome + 1]
+        run = first_ending_after(wild, start)
+        while start < end:
+            # The bases under rare letters are not the genome's.
+            stop = (min(end, wild[run, START]) if run < len(wild) else end) - AFTER + 1
+            for at in range(start + BEFORE, stop, 32):
+                found = anchors(text, at, stop, level)
+                while found and count - first < limits[genome]:
+                    word, _ = read_anchor(text, at + (trailing_zeros(found) >> 1))
+                    found &= found - 1
+                    hashed = scramble(word)
+                    own_level = min(level_of_anchor(word, hashed), LEVELS - 1)
+                    keys[count] = shift_right(hashed, 32) & -LEVELS | own_level
+                    count += own_level >= level
+            start = wild[run, STOP] if run < len(wild) else end
+            run += 1
+        sizes[genome] = count - first
+    return count

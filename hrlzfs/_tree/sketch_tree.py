@@ -1,0 +1,59 @@
+"""The default tree: the minimum arborescence over likely neighbours, weighed by sketches."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hrlzfs._arrays import Bytes, Ints
+from hrlzfs._fasta.letters import pack_portions
+from hrlzfs._threads import Threads
+from hrlzfs._tree.arborescence import minimum_arborescence
+from hrlzfs._tree.kmer_sets import KmerSets, number_kmers, whole_costs
+from hrlzfs._tree.neighbours import find_neighbours, typicality_ranks
+from hrlzfs._tree.sketch import MOST_KEYS, Sketches, join, levels_for, sketch
+
+UNDECIDED = -2
+# A genome that shares less than this part of itself with every other starts a new root.
+_LEAST_SHARE = 32
+# Among equally good parents, the more typical one wins, which keeps the tree shallow.
+_TIE_BREAKS = 16
+
+
+def sketch_tree(sets: KmerSets, decided: Ints, threads: Threads) -> Ints:
+    """Each genome's parent or -1. Those in `decided` stay, unless they are UNDECIDED."""
+    free = decided == UNDECIDED
+    if not free.any():
+        return decided
+    ranks = typicality_ranks(sets)
+    genomes, others, costs, reverse_costs = find_neighbours(
+        sets, ranks, np.flatnonzero(free), threads
+    ).T
+    back = free[others]
+    sources = np.concatenate([others, genomes[back]])
+    targets = np.concatenate([genomes, others[back]])
+    weights = np.concatenate([costs, reverse_costs[back]])
+    whole = whole_costs(sets)
+    root_costs = np.where(free, whole - whole // _LEAST_SHARE, 0)
+    useful = weights < root_costs[targets]
+    sources, targets = sources[useful], targets[useful]
+    tie_breaks = np.minimum(np.log2(ranks + 1).astype(np.int64), _TIE_BREAKS - 1)
+    weights = weights[useful] * _TIE_BREAKS + tie_breaks[sources]
+    parents = minimum_arborescence(len(free), sources, targets, weights, root_costs * _TIE_BREAKS)
+    return np.where(free, parents, decided)
+
+
+def sketch_tree_of_strings(strings: Sequence[Bytes], threads: int) -> Ints:
+    """The same tree for `compare`, which wants one root: the others hang from the first."""
+    levels = levels_for(np.array([len(string) for string in strings]), MOST_KEYS * len(strings))
+
+    def sketch_one(index: int) -> Sketches:
+        padded = np.concatenate([strings[index], np.zeros(8, np.uint8)])
+        bases, _, lengths = pack_portions(padded, np.array([len(strings[index])]))
+        return sketch(bases.packed, bases.rare, lengths, levels[index : index + 1])
+
+    with Threads(threads) as pool:
+        sets = number_kmers(join(pool.map(sketch_one, range(len(strings)))))
+        parents = sketch_tree(sets, np.full(len(strings), UNDECIDED), pool)
+    roots = np.flatnonzero(parents < 0)
+    parents[roots[1:]] = roots[0]
+    return parents
