@@ -122,12 +122,16 @@ def contract(queues: Any, state: Contraction) -> int:
 @inline
 def _source(state: Contraction, node: int) -> int:
     """The outermost cycle, or lone node, that the node's incoming edge comes from."""
-    leader = state.leader
-    source = state.edge[node] >> TAG_SHIFT
-    while leader[source] != source:
-        leader[source] = leader[leader[source]]
-        source = leader[source]
-    return source
+    return find_leader(state.leader, state.edge[node] >> TAG_SHIFT)
+
+
+@inline
+def find_leader(leaders: Ints, node: int) -> int:
+    """Union-find's search, which halves the path as it goes."""
+    while leaders[node] != node:
+        leaders[node] = leaders[leaders[node]]
+        node = leaders[node]
+    return node
 
 
 @kernel

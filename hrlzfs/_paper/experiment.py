@@ -1,0 +1,135 @@
+"""Counts a collection's phrases under LZ77, RLZ and each kind of tree, as the paper does."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hrlzfs._arrays import Ints
+from hrlzfs._errors import InputError
+from hrlzfs._fasta.inputs import check_names, find_sources, read_members
+from hrlzfs._fasta.split import joined_letters
+from hrlzfs._parse.lz77 import count_lz77
+from hrlzfs._parse.suffixes import Joined, join
+from hrlzfs._progress import Progress
+from hrlzfs._threads import Threads
+from hrlzfs._tree.lsh import lsh_tree_with_phrases
+from hrlzfs._tree.optimal import check_size, cost_matrix, tree_of_costs
+from hrlzfs._tree.phrase_costs import costs_to_all, edge_costs
+from hrlzfs._tree.shape import depths
+from hrlzfs._tree.sketch_tree import sketch_tree_of_strings
+
+# One method's figures, under the keys that docs/paper.md lists. "root" is a string's index.
+Result = dict[str, Any]
+
+_MAX_REFERENCES = 50
+_SEED = 0
+_MAX_HALVINGS = 6
+
+
+def read_collection(
+    inputs: Sequence[str], split_records: bool, progress: Progress
+) -> tuple[list[bytes], Joined]:
+    """Each file's name, and its sequence lines joined."""
+    sources = find_sources(inputs, split_records)
+    progress.stage("Reading", sum(source.size for source in sources) or None, "bytes")
+    named, strings, skipped = [], [], 0
+    for source in sources:
+        for member in read_members(source, split_records):
+            if member is None:
+                skipped += 1
+            else:
+                named.append((member.name, member.origin))
+                strings.append(joined_letters(member))
+        progress.advance(source.size)
+    if not strings:
+        raise InputError(f"{inputs[0]}: no FASTA files to compare")
+    check_names(named)
+    if skipped:
+        progress.note(f"Files skipped as not FASTA: {skipped:,}")
+    return [name for name, _ in named], join(strings)
+
+
+def compare(
+    strings: Joined, methods: Sequence[str], threads: Threads, progress: Progress
+) -> dict[str, Result]:
+    """Each method starts from the strings alone, so that its seconds are all its own."""
+    if "optimal" in methods:
+        check_size(strings.size)
+    # A rehearsal loads the kernels, which keeps that out of the seconds.
+    sample = join([strings.string(index)[:1000] for index in range(min(strings.size, 8))])
+    results = {}
+    for method in methods:
+        _METHODS[method](sample, threads, Progress())
+        began = time.perf_counter()
+        results[method] = _METHODS[method](strings, threads, progress)
+        results[method]["seconds"] = round(time.perf_counter() - began, 3)
+    return results
+
+
+def compare_prefixes(
+    strings: Joined, methods: Sequence[str], threads: Threads, progress: Progress
+) -> dict[int, dict[str, Result]]:
+    """The results for the first half of the strings, the first quarter and so on, by number."""
+    counts = [strings.size >> halvings for halvings in range(_MAX_HALVINGS, 0, -1)]
+    return {n: compare(strings.first(n), methods, threads, progress) for n in counts if n > 1}
+
+
+def _lz77(strings: Joined, _threads: Threads, progress: Progress) -> Result:
+    progress.stage("LZ77: sorting the suffixes of the whole collection", None, "bases")
+    return {"phrases": count_lz77(strings.text)}
+
+
+def _rlz(strings: Joined, threads: Threads, progress: Progress) -> Result:
+    references = np.sort(np.random.default_rng(_SEED).permutation(strings.size)[:_MAX_REFERENCES])
+    progress.stage("RLZ", len(references) * (strings.size - 1), "pairs")
+    totals = threads.map(
+        lambda reference: int(costs_to_all(strings, reference, threads, progress).sum()),
+        references.tolist(),
+    )
+    best = references[np.argmin(totals)]
+    star = np.where(np.arange(strings.size) == best, -1, best)
+    return _describe(star, min(totals)) | {
+        "mean_phrases": sum(totals) / len(totals),
+        "worst_phrases": max(totals),
+        "references": len(totals),
+    }
+
+
+def _optimal(strings: Joined, threads: Threads, progress: Progress) -> Result:
+    costs = cost_matrix(strings, threads, progress)
+    parents = tree_of_costs(costs, None)
+    children = np.flatnonzero(parents >= 0)
+    return _describe(parents, costs[parents[children], children].sum())
+
+
+def _lsh(strings: Joined, threads: Threads, progress: Progress) -> Result:
+    return _describe(*lsh_tree_with_phrases(strings, None, threads, progress))
+
+
+def _sketch(strings: Joined, threads: Threads, progress: Progress) -> Result:
+    progress.stage("Sketching", None, "bases")
+    parents = sketch_tree_of_strings(list(map(strings.string, range(strings.size))), threads.count)
+    children = np.flatnonzero(parents >= 0)
+    costs = edge_costs(strings, parents[children], children, threads, progress)
+    return _describe(parents, costs.sum())
+
+
+def _describe(parents: Ints, phrases: int) -> Result:
+    levels = depths(parents)
+    return {
+        "phrases": int(phrases),
+        "mean_depth": float(levels.mean()),
+        "max_depth": int(levels.max()),
+        "root": int(parents.argmin()),
+    }
+
+
+_METHODS: dict[str, Callable[[Joined, Threads, Progress], Result]] = {
+    "lz77": _lz77,
+    "rlz": _rlz,
+    "optimal": _optimal,
+    "lsh": _lsh,
+    "sketch": _sketch,
+}

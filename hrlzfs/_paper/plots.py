@@ -1,0 +1,103 @@
+"""Draws the experiment and an archive's tree. matplotlib is an optional extra."""
+
+import os
+import tempfile
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from hrlzfs._arrays import Ints
+from hrlzfs._errors import InputError
+from hrlzfs._tree.shape import depths, preorder
+
+_FORMATS = (".png", ".svg", ".pdf")
+_MAX_LABELLED_NODES = 400
+_MAX_LABEL_LENGTH = 60
+_INCHES_PER_ROW = 0.14
+
+
+def check_plot_path(path: str) -> None:
+    """Refuse, before the long work, a plot that could not be made after it."""
+    if not path.lower().endswith(_FORMATS):
+        raise InputError(f"{path}: a plot's name must end in one of {', '.join(_FORMATS)}")
+    if os.path.isdir(path):
+        raise InputError(f"{path}: is a folder")
+    _scratch_beside(path).cleanup()
+    try:
+        import matplotlib  # noqa: F401
+    except ImportError:
+        raise InputError(f"{path}: plots need matplotlib; run `pip install matplotlib`") from None
+
+
+def plot_phrases(path: str, curves: dict[str, dict[int, int]]) -> None:
+    """Each curve maps a number of genomes to their phrases."""
+    axes = _new_axes(7, 5)
+    for title, curve in curves.items():
+        axes.plot(list(curve), list(curve.values()), marker="o", label=title)
+    counts = list(next(iter(curves.values())))
+    # Linear below 1, where a single genome's zero phrases lie.
+    axes.set_yscale("symlog", linthresh=1)
+    axes.set(xscale="log", xlabel="genomes", ylabel="phrases")
+    axes.set_xticks(counts, [f"{count:,}" for count in counts])
+    axes.set_xticks([], minor=True)
+    axes.grid(alpha=0.3)
+    axes.legend()
+    _save(axes, path)
+
+
+def plot_tree(path: str, parents: Ints, labels: Sequence[str]) -> None:
+    """A row per node, depth first, at its depth and joined to its parent by an elbow."""
+    from matplotlib.collections import LineCollection
+
+    levels = depths(parents).tolist()
+    places = {node: (levels[node], row) for row, node in enumerate(preorder(parents).tolist())}
+    elbows = [
+        (places[parents[node]], (depth - 1, row), (depth, row))
+        for node, (depth, row) in places.items()
+        if depth
+    ]
+
+    labelled = len(places) <= _MAX_LABELLED_NODES
+    axes = _new_axes(8, 1 + _INCHES_PER_ROW * len(places) if labelled else 12)
+    axes.add_collection(LineCollection(elbows, linewidths=0.7 if labelled else 0.2))
+    if labelled:
+        axes.plot(*zip(*places.values(), strict=True), ".")
+        for node, place in places.items():
+            label = labels[node]
+            label = label if len(label) <= _MAX_LABEL_LENGTH else "…" + label[-_MAX_LABEL_LENGTH:]
+            axes.text(*place, "  " + label, fontsize=7, va="center", parse_math=False)
+    axes.autoscale_view()
+    axes.set(xlabel="depth", yticks=[], ylim=(len(places), -1))
+    axes.locator_params("x", integer=True)
+    axes.spines[["left", "right", "top"]].set_visible(False)
+    _save(axes, path)
+
+
+def _new_axes(width: float, height: float) -> Any:
+    # Not pyplot, which would look for a display.
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height)).add_subplot()
+
+
+def _save(axes: Any, path: str) -> None:
+    """Draw beside the target and rename, so that a failure leaves no half of a picture."""
+    with _scratch_beside(path) as scratch, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        drawn = os.path.join(scratch, "plot." + path.rpartition(".")[2])
+        try:
+            axes.figure.savefig(drawn, dpi=150, bbox_inches="tight")
+            os.replace(drawn, path)
+        except OSError as error:
+            raise _unwritable(path, error) from error
+
+
+def _scratch_beside(path: str) -> tempfile.TemporaryDirectory[str]:
+    try:
+        return tempfile.TemporaryDirectory(prefix=".hrlzfs-", dir=os.path.dirname(path) or ".")
+    except OSError as error:
+        raise _unwritable(path, error) from error
+
+
+def _unwritable(path: str, error: OSError) -> InputError:
+    return InputError(f"{path}: can't write the plot: {error.strerror}")

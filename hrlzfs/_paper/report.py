@@ -1,0 +1,55 @@
+"""The experiment's results as a table, as JSON and as curves."""
+
+import json
+import os
+from collections.abc import Iterator, Sequence
+
+from hrlzfs._paper.experiment import Result
+
+_TITLES = {"lz77": "LZ77", "optimal": "optimal tree", "lsh": "LSH tree", "sketch": "sketch tree"}
+_HEADINGS = ["method", "phrases", "mean depth", "max depth", "seconds"]
+
+
+def _rows(results: dict[str, Result]) -> Iterator[tuple[str, Result]]:
+    """A title and figures for each line of the table or curve of the plot."""
+    for method, result in results.items():
+        if method == "rlz":
+            yield "RLZ, best", result
+            yield "RLZ, mean", {"phrases": round(result["mean_phrases"])}
+            yield "RLZ, worst", {"phrases": result["worst_phrases"]}
+        else:
+            yield _TITLES[method], result
+
+
+def as_table(results: dict[str, Result]) -> str:
+    columns = {"phrases": ",", "mean_depth": ".1f", "max_depth": ",", "seconds": ",.1f"}
+    cells = [_HEADINGS] + [
+        [title, *(format(row[key], form) if key in row else "-" for key, form in columns.items())]
+        for title, row in _rows(results)
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = [
+        "  ".join([title.ljust(widths[0]), *map(str.rjust, figures, widths[1:])])
+        for title, *figures in cells
+    ]
+    if "rlz" in results:
+        lines += ["", f"RLZ's seconds cover every reference tried: {results['rlz']['references']}."]
+    return "\n".join(lines)
+
+
+def as_json(results: dict[str, Result], names: Sequence[bytes]) -> str:
+    """In ASCII, so that no name can send a terminal commands."""
+    named = {method: dict(result) for method, result in results.items()}
+    for result in named.values():
+        if "root" in result:
+            result["root"] = os.fsdecode(names[result["root"]])
+    return json.dumps(named, indent=2)
+
+
+def curves(series: dict[int, dict[str, Result]]) -> dict[str, dict[int, int]]:
+    """Each line's phrases by number of genomes, from the results for each number."""
+    phrases: dict[str, dict[int, int]] = {}
+    for count, results in series.items():
+        for title, row in _rows(results):
+            phrases.setdefault(title, {})[count] = row["phrases"]
+    return phrases
