@@ -103,5 +103,5 @@ def explain_compiling() -> None:
     """Say once, if it happens, why a first run is slow. Imports numpy."""
     from hrlzfs._jit.kernel import compile_listeners
 
-    message = "Compiling kernels for this machine; later runs start at once."
+    message = "compiling kernels for this machine, which can take a minute; later runs reuse them"
     compile_listeners[:] = [functools.cache(lambda: terminal.note(message))]

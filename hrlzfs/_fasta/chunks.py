@@ -1,5 +1,6 @@
 """Streams of bytes, held as iterators of non-empty chunks."""
 
+import hashlib
 import itertools
 from collections.abc import Iterator
 
@@ -30,6 +31,13 @@ def peek(chunks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
 def _raising(error: Exception) -> Iterator[bytes]:
     yield from ()
     raise error
+
+
+def digest_of(chunks: Iterator[bytes]) -> bytes:
+    digest = hashlib.sha256()
+    for chunk in chunks:
+        digest.update(chunk)
+    return digest.digest()
 
 
 class ChunkFile:

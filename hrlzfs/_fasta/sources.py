@@ -3,6 +3,7 @@
 import codecs
 import errno
 import os
+import select
 import stat
 import sys
 import time
@@ -17,6 +18,8 @@ from hrlzfs._limits import MAX_NESTING
 
 STANDARD_INPUT = "-"
 _OUR_OWN = (b".hrlz", b".hrlzfs-work")
+_WAIT_MILLISECONDS = 200
+_PIPE_BYTES = 64 << 10
 _ENCODING = sys.getfilesystemencoding(), sys.getfilesystemencodeerrors()
 
 
@@ -123,9 +126,7 @@ def raw_chunks(source: Source) -> Iterator[bytes]:
         descriptor = _descriptor(source.path)
         try:
             if source.is_stream:
-                with open(descriptor, "rb", closefd=False) as stream:
-                    while chunk := stream.read(CHUNK_BYTES):
-                        yield chunk
+                yield from _stream_chunks(descriptor)
                 return
             left = source.size
             while left and (chunk := os.read(descriptor, min(left, CHUNK_BYTES))):
@@ -138,6 +139,23 @@ def raw_chunks(source: Source) -> Iterator[bytes]:
         raise _unreadable(source.origin, error) from None
     if left or status.st_size != source.size or status.st_mtime_ns != source.mtime_ns:
         raise ChangedError(f"{source.origin}: the file changed while it was being read")
+
+
+def _stream_chunks(descriptor: int) -> Iterator[bytes]:
+    """Waits in short spells: a signal that comes just before a wait is handled only after it."""
+    waiter = select.poll()
+    waiter.register(descriptor, select.POLLIN)
+    chunk = bytearray()
+    while True:
+        if not waiter.poll(_WAIT_MILLISECONDS):
+            continue
+        piece = os.read(descriptor, min(CHUNK_BYTES - len(chunk), _PIPE_BYTES))
+        chunk += piece
+        if chunk and (not piece or len(chunk) == CHUNK_BYTES):
+            yield bytes(chunk)
+            chunk.clear()
+        if not piece:
+            return
 
 
 def _descriptor(path: str) -> int:

@@ -37,7 +37,7 @@ def extract(
     def save(entry: Entry, chunks: Iterator[bytes]) -> None:
         target.write(entry.name, chunks, entry.mtime_ns)
 
-    progress.stage("Extracting", sum(sizes.values()), "bytes")
+    progress.stage("extracting", sum(sizes.values()), "bytes")
     for name, cause in sweep(store, entries, save, threads, progress).items():
         faults.append(f"{os.fsdecode(name)} was not extracted: {cause}")
         del sizes[name]

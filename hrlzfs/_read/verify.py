@@ -1,14 +1,14 @@
 """Checking an archive, alone or against the files it was built from."""
 
-import hashlib
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from hrlzfs._errors import InputError
+from hrlzfs._fasta.chunks import digest_of
 from hrlzfs._fasta.inputs import Source, find_sources, read_members
 from hrlzfs._progress import Progress
-from hrlzfs._read.sweep import Crew, sweep
+from hrlzfs._read.sweep import reading_threads, sweep, until_failure
 from hrlzfs._store.catalog import Entry
 from hrlzfs._store.store import Store
 
@@ -31,13 +31,13 @@ def verify(
     """Check the structure, every checksum and every file's bytes, and find each original."""
     entries, lost_pages = store.catalog.readable()
     size = sum(entry.size for entry in entries)
-    progress.stage("Verifying", size, "bytes")
+    progress.stage("verifying", size, "bytes")
     faults = [*store.faults(), *lost_pages]
     digests: dict[bytes, bytes] = {}
 
     def check(entry: Entry, chunks: Iterator[bytes]) -> None:
         if originals:
-            digests[entry.name] = _digest(chunks)
+            digests[entry.name] = digest_of(chunks)
         for _ in chunks:
             pass
 
@@ -52,34 +52,29 @@ def read_originals(
 ) -> list[Original]:
     """Digests stand for the originals, so that each side is read in the order that suits it."""
     sources = find_sources(inputs, split_records)
-    crew = Crew(threads)
     found: list[Original | None] = []
 
     def read(source: Source) -> None:
         for file in read_members(source, split_records):
-            found.append(
-                file and Original(file.name, file.origin, _digest(crew.guarded(file.chunks)))
-            )
+            if file is None:
+                found.append(None)
+            else:
+                digest = digest_of(until_failure(file.chunks, pool))
+                found.append(Original(file.name, file.origin, digest))
         progress.advance(source.size)
 
-    progress.stage("Reading the originals", sum(source.size for source in sources), "bytes")
-    for source in sources:
-        if source.is_stream:
-            read(source)  # Only this thread can be interrupted while it waits on a pipe.
-    crew.run(read, [source for source in sources if not source.is_stream])
+    progress.stage("reading the originals", sum(source.size for source in sources), "bytes")
+    with reading_threads(threads) as pool:
+        for source in sources:
+            if source.is_stream:
+                read(source)  # Only this thread can be interrupted while it waits on a pipe.
+        pool.map(read, [source for source in sources if not source.is_stream])
     originals = sorted(filter(None, found))
     if not originals:
         raise InputError(f"no FASTA files in {inputs[0]}{' or the rest' if inputs[1:] else ''}")
     if skipped := len(found) - len(originals):
-        progress.note(f"Not FASTA, so neither stored nor compared: {skipped:,} of the files.")
+        progress.note(f"not FASTA, so neither stored nor compared: {skipped:,} of the files")
     return originals
-
-
-def _digest(chunks: Iterable[bytes]) -> bytes:
-    digest = hashlib.sha256()
-    for chunk in chunks:
-        digest.update(chunk)
-    return digest.digest()
 
 
 def _differences(originals: list[Original], digests: dict[bytes, bytes]) -> Iterator[str]:
