@@ -43,6 +43,11 @@ def shift_right(word: int, bits: int) -> Any:
 
 
 @instruction
+def wrapping_add(first: int, second: int) -> Any:
+    """With a plain +, the compiler assumes that the sum doesn't overflow."""
+
+
+@instruction
 def load_word(array: Bytes, index: int) -> Any:
     """Bytes [index, index + 8), little-endian."""
 

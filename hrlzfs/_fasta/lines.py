@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from hrlzfs._arrays import Bytes, Ints
-from hrlzfs._bits import copy_bytes, load_word, store_word, trailing_zeros, widen
+from hrlzfs._bits import copy_bytes, load_word, store_word, trailing_zeros, widen, wrapping_add
 from hrlzfs._fasta.layout import MAX_TERMINATOR_BYTES
 from hrlzfs._jit.kernel import helper, inline, kernel
 
@@ -119,7 +119,8 @@ def _copy_letters(data: Bytes, start: int, stop: int, letters: Bytes, to: int) -
         word = load_word(data, at)
         store_word(letters, to + at - start, word)
         low = word & ~_HIGH_BITS
-        others = (word | ~(low + _ONES * (128 - 33)) | (low + _ONES)) & _HIGH_BITS
+        from_33, from_127 = wrapping_add(low, _ONES * (128 - 33)), wrapping_add(low, _ONES)
+        others = (word | ~from_33 | from_127) & _HIGH_BITS
         if others:
             at += trailing_zeros(others) >> 3
             break

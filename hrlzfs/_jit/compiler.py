@@ -15,7 +15,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.registry import cpu_target
-from numba.extending import intrinsic
+from numba.extending import intrinsic, models, register_model
 
 from hrlzfs._jit.instructions import INSTRUCTIONS
 from hrlzfs._jit.machine_code import (
@@ -43,13 +43,22 @@ _OPTIONS: dict[str, Any] = {
 def numba_type(function: Callable[..., Any], style: str) -> Any:
     if style == "instruction":
         return cpu_target.typing_context.resolve_value_type(INSTRUCTIONS[function.__name__])
-    return numba.typeof(_keep(numba.njit(forceinline=style == "inline", **_OPTIONS)(function)))
+    return _Callee(numba.njit(forceinline=style == "inline", **_OPTIONS)(function))
 
 
-@functools.cache
-def _keep(dispatcher: Any) -> Any:
-    # A numba type refers to its dispatcher only weakly.
-    return dispatcher
+class _Callee(types.Dispatcher):
+    """Compiles a function once for all constant arguments, where numba would for each value."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        super().__init__(dispatcher)
+        # The base class refers to it only weakly.
+        self._kept = dispatcher
+
+    def get_call_type(self, context: Any, args: Any, kws: Any) -> Any:
+        return super().get_call_type(context, tuple(map(types.unliteral, args)), kws)
+
+
+register_model(_Callee)(models.OpaqueModel)
 
 
 def compile_kernel(kernel: Any, arguments: tuple[Any, ...]) -> MachineCode:

@@ -22,8 +22,11 @@ def _unary(operation: Callable[[Any, Any], Any]) -> Any:
     return intrinsic(typer)
 
 
-def _shift_right(_: Any, value: Any, bits: Any) -> Any:
-    return _INT(_INT, _INT), lambda context, builder, _, values: builder.lshr(*values)
+def _binary(operation: Callable[[Any, Any, Any], Any]) -> Any:
+    def typer(_: Any, first: Any, second: Any) -> Any:
+        return _INT(_INT, _INT), lambda context, builder, _, values: operation(builder, *values)
+
+    return intrinsic(typer)
 
 
 def _word_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -68,7 +71,8 @@ INSTRUCTIONS = {
     "leading_zeros": _unary(lambda builder, value: builder.ctlz(value, _FALSE)),
     "count_ones": _unary(lambda builder, value: builder.ctpop(value)),
     "swap_bytes": _unary(lambda builder, value: builder.bswap(value)),
-    "shift_right": intrinsic(_shift_right),
+    "shift_right": _binary(ir.IRBuilder.lshr),
+    "wrapping_add": _binary(ir.IRBuilder.add),
     "load_word": intrinsic(_load_word),
     "store_word": intrinsic(_store_word),
     "prefetch": intrinsic(_prefetch),
