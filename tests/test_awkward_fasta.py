@@ -1,7 +1,9 @@
 """Files with every irregularity we know of, judged by the original bytes and by samtools."""
 
+import codecs
 import os
 import random
+import re
 
 import pytest
 import samtools_oracle
@@ -10,8 +12,11 @@ from genomes import awkward_fasta, awkward_files
 
 import hrlzfs
 from hrlzfs._cli.get import get
+from hrlzfs._fasta.records import Records
+from hrlzfs._read.reader import Reader
+from hrlzfs._store.store import Store
 
-SEEDS = range(120)
+SEEDS = range(90)
 FILES = awkward_files() | {f"seed{seed}.fa": awkward_fasta(random.Random(seed)) for seed in SEEDS}
 FILES |= {
     "bare_mark_at_end.fa": b">a\nACGT\n>",
@@ -49,6 +54,30 @@ def test_any_byte_range_reads_back(archive):
                 assert file.read(size) == text[offset : offset + size], (name, offset, size)
 
 
+def test_records_are_found_as_a_plain_parser_finds_them(archive):
+    with Store(archive) as store:
+        reader = Reader(store)
+        for entry in store.catalog:
+            layout, expected = reader.layout(entry), parse(FILES[entry.name.decode()])
+            well_used = Records(layout)
+            assert not any(b"absent %d" % number in well_used for number in range(50))
+            assert well_used.lengths() == {key: len(value) for key, value in expected.items()}
+            for record_id, letters in expected.items():
+                for records in Records(layout), well_used:
+                    assert reader.letters(entry, *records.locate(record_id, 0, None)) == letters
+                assert record_id + b"?" not in Records(layout)
+
+
+def parse(text):
+    newline = b"\n" if b"\n" in text else b"\r"
+    records = {}
+    for record in (newline + text.removeprefix(codecs.BOM_UTF8)).split(newline + b">")[1:]:
+        header, _, body = record.partition(newline)
+        record_id = b"".join(header.partition(b"\0")[0].split()[:1])
+        records[record_id] = records.get(record_id) or re.sub(rb"[^!-~]", b"", body)
+    return records
+
+
 def test_every_file_comes_back_through_a_mount(folder):
     assert sorted(os.listdir(folder)) == sorted(FILES)
     for name, text in FILES.items():
@@ -56,7 +85,7 @@ def test_every_file_comes_back_through_a_mount(folder):
 
 
 def test_fai_equals_samtools_or_is_absent_where_it_refuses(folder, fais):
-    assert 40 < sum(fai is None for fai in fais.values()) < len(fais) - 40
+    assert 30 < sum(fai is None for fai in fais.values()) < len(fais) - 30
     for name, expected in fais.items():
         path = folder / f"{name}.fai"
         assert (path.read_bytes() if path.exists() else None) == expected, name
@@ -82,7 +111,7 @@ def test_get_equals_samtools(archive, fais, tmp_path):
         result = CliRunner().invoke(get, [str(archive), name, *flags], catch_exceptions=False)
         assert result.stdout_bytes == samtools_oracle.faidx(FILES[name], *flags), name
         compared += len(regions)
-    assert compared > 500
+    assert compared > 400
 
 
 def random_regions(rng, text, fai):

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import pytest
 import samtools_oracle
-from hrlzfs._read.reader import Reader
 
 from hrlzfs._mount.access import Access
 from hrlzfs._mount.view import ROOT, View
+from hrlzfs._read.reader import Reader
 from hrlzfs._store.store import Store
 
 # Around the folder "a" lie names that sort just before and just after its files.

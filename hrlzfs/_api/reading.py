@@ -118,10 +118,12 @@ class Genome:
         if start < 0 or (end is not None and end < start):
             raise ValueError(f"{self.name}: [{start}, {end}) is not a range of {record!r}")
         caches = self._archive._caches()
-        records, record_id = caches.records(self._index), _encoded(record)
-        if record_id not in records:
-            raise UnknownNameError(f"{self.name}: no record named {record!r}")
-        return caches.reader.letters(self._entry, *records.locate(record_id, start, end)).decode()
+        records = caches.records(self._index)
+        try:
+            span = records.locate(_encoded(record), start, end)
+        except KeyError:
+            raise UnknownNameError(f"{self.name}: no record named {record!r}") from None
+        return caches.reader.letters(self._entry, *span).decode()
 
     @overload
     def open(self, mode: Literal["rb"] = "rb") -> BinaryIO: ...

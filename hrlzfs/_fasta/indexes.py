@@ -12,7 +12,7 @@ import numpy as np
 from hrlzfs._arrays import Bytes, Ints
 from hrlzfs._bits import shift_right
 from hrlzfs._fasta.layout import LETTER_START, TERMINATOR, TEXT_START, WIDTH, Layout
-from hrlzfs._fasta.records import LINE_FEED, first_words
+from hrlzfs._fasta.records import HEADER_MARK, LINE_FEED, first_words
 from hrlzfs._jit.kernel import inline, kernel
 
 # A record's fields. The name is a range of the layout's text, the body a range of the file.
@@ -24,7 +24,7 @@ _CLOSED, _IN_HEADER, _IN_BODY = range(3)
 # Among equal lines, those after the third meet the state that the third one met.
 _LINES_TO_SETTLE = 3
 
-_CARRIAGE_RETURN, _FASTA_MARK, _FASTQ_MARK = b"\r>@"
+_CARRIAGE_RETURN, _FASTQ_MARK = b"\r@"
 _FIRST_LETTER, _LAST_LETTER = b"!~"
 _UPPER_CASE = bytes(range(256)).upper()
 _NOT_LETTERS = bytes(range(_FIRST_LETTER)) + bytes(range(_LAST_LETTER + 1, 256))
@@ -34,7 +34,7 @@ _WINDOW_BYTES = 1 << 20
 class Indexes:
     def __init__(self, layout: Layout) -> None:
         self._text = layout.text
-        most_records = self._text.count(_FASTA_MARK) + self._text.count(_FASTQ_MARK)
+        most_records = self._text.count(HEADER_MARK) + self._text.count(_FASTQ_MARK)
         # Row 0 stands for whatever precedes the first header.
         rows = np.zeros((1 + most_records, _LINE_BYTES + 1), np.int64)
         state = np.zeros(_REFUSED + 1, np.int64)
@@ -94,7 +94,7 @@ def _replay(text: Bytes, table: Ints, state: Ints, rows: Ints) -> None:
     for stretch in range(len(table) - 1):
         text_stop = table[stretch + 1, TEXT_START]
         for place in range(table[stretch, TEXT_START], text_stop):
-            if text[place] == _FASTA_MARK or text[place] == _FASTQ_MARK:
+            if text[place] == HEADER_MARK or text[place] == _FASTQ_MARK:
                 _meet_mark(state, rows, text[place], place + 1, text_stop)
             _take_byte(state, rows, text[place])
         letters = table[stretch + 1, LETTER_START] - table[stretch, LETTER_START]
@@ -108,7 +108,7 @@ def _meet_mark(state: Ints, rows: Ints, mark: int, name_start: int, name_limit: 
     """`dict` takes the first mark of either kind for a header, wherever it stands."""
     opens_line = state[_POSITION] == state[_LINE_START]
     if opens_line or not state[_RECORDS]:
-        if mark != _FASTA_MARK or not opens_line:
+        if mark != HEADER_MARK or not opens_line:
             state[_REFUSED] = 1
         state[_RECORDS] += 1
         state[_PHASE] = _IN_HEADER

@@ -1,12 +1,17 @@
 """Finding a file's records by ID."""
 
+import functools
+
 import numpy as np
 
 from hrlzfs._arrays import Bytes, Ints
 from hrlzfs._fasta.layout import LETTER_START, TEXT_START, Layout
 from hrlzfs._jit.kernel import inline, kernel
 
-LINE_FEED = ord("\n")
+LINE_FEED, HEADER_MARK = b"\n>"
+
+# Roughly how many scans of the headers cost as much as a table of their IDs.
+_SCANS_BEFORE_TABLE = 10
 
 
 class Records:
@@ -17,33 +22,52 @@ class Records:
     """
 
     def __init__(self, layout: Layout) -> None:
-        stretches = layout.record_stretches()
-        text_starts, letter_starts = layout.table[:, TEXT_START], layout.table[:, LETTER_START]
-        ids = first_words(
-            layout.text, text_starts[stretches] + 1, text_starts[stretches + 1], skip_blanks=True
-        )
-        self._bounds = np.concatenate((letter_starts[stretches], letter_starts[-1:]))
-        self._numbers = dict(zip(ids, range(len(ids)), strict=True))
-        if len(self._numbers) < len(ids):
-            for number in np.flatnonzero(np.diff(self._bounds))[::-1].tolist():
-                self._numbers[ids[number]] = number
+        self._layout = layout
+        self._scans = 0
 
     def __contains__(self, record_id: object) -> bool:
-        return record_id in self._numbers
+        return isinstance(record_id, bytes) and self._span(record_id)[0] >= 0
 
     def lengths(self) -> dict[bytes, int]:
-        lengths = np.diff(self._bounds).tolist()
-        return {record_id: lengths[number] for record_id, number in self._numbers.items()}
+        numbers, bounds = self._table
+        lengths = np.diff(bounds).tolist()
+        return {record_id: lengths[number] for record_id, number in numbers.items()}
 
     def locate(self, record_id: bytes, start: int, stop: int | None) -> tuple[int, int]:
         """The file's letters that hold [start, stop) of a record, cut off at the record's end."""
-        number = self._numbers[record_id]
-        first, end = self._bounds[number : number + 2].tolist()
+        first, end = self._span(record_id)
+        if first < 0:
+            raise KeyError(record_id)
         return min(first + start, end), end if stop is None else min(first + stop, end)
+
+    def _span(self, record_id: bytes) -> tuple[int, int]:
+        if self._scans < _SCANS_BEFORE_TABLE:
+            self._scans += 1
+            text, wanted = (
+                np.frombuffer(data, np.uint8) for data in (self._layout.text, record_id)
+            )
+            return _scan(text, self._layout.table, wanted)
+        numbers, bounds = self._table
+        number = numbers.get(record_id)
+        return (-1, -1) if number is None else (int(bounds[number]), int(bounds[number + 1]))
+
+    @functools.cached_property
+    def _table(self) -> tuple[dict[bytes, int], Ints]:
+        """Each ID's record number, and where each record's letters start."""
+        stretches = self._layout.record_stretches()
+        text_starts, letter_starts = self._layout.table.T[[TEXT_START, LETTER_START]]
+        starts, stops = text_starts[stretches] + 1, text_starts[stretches + 1]
+        ids = first_words(self._layout.text, starts, stops, skip_blanks=True)
+        bounds = np.append(letter_starts[stretches], letter_starts[-1])
+        numbers = dict(zip(ids, range(len(ids)), strict=True))
+        if len(numbers) < len(ids):
+            for number in np.flatnonzero(np.diff(bounds))[::-1].tolist():
+                numbers[ids[number]] = number
+        return numbers, bounds
 
 
 def first_words(text: bytes, starts: Ints, stops: Ints, skip_blanks: bool) -> list[bytes]:
-    """The word that opens each text[start:stop]. White space or NUL ends it."""
+    """The word that opens each text[start:stop]."""
     lines = np.empty(len(text) + len(starts), np.uint8)
     size = _copy_words(np.frombuffer(text, np.uint8), starts, stops, int(skip_blanks), lines)
     return lines[:size].tobytes().split(b"\n")[:-1]
@@ -54,15 +78,50 @@ def _is_space(byte: int) -> bool:
     return byte == 32 or 9 <= byte <= 13
 
 
+@inline
+def _after_blanks(text: Bytes, place: int, stop: int) -> int:
+    while place < stop and _is_space(text[place]) and text[place] != LINE_FEED:
+        place += 1
+    return place
+
+
+@inline
+def _in_word(text: Bytes, place: int, stop: int) -> bool:
+    """White space or NUL ends a word."""
+    return place < stop and text[place] != 0 and not _is_space(text[place])
+
+
+@inline
+def _is_word(text: Bytes, place: int, stop: int, wanted: Bytes) -> bool:
+    for index in range(len(wanted)):
+        if not _in_word(text, place + index, stop) or text[place + index] != wanted[index]:
+            return False
+    return not _in_word(text, place + len(wanted), stop)
+
+
+@kernel
+def _scan(text: Bytes, table: Ints, wanted: Bytes) -> tuple[int, int]:
+    """The letters of the record with this ID, or (-1, -1)."""
+    first, inside = -1, False
+    for stretch in range(len(table) - 1):
+        place, stop = table[stretch, TEXT_START], table[stretch + 1, TEXT_START]
+        if place < stop and text[place] == HEADER_MARK:
+            if inside and table[stretch, LETTER_START] > first:
+                return first, table[stretch, LETTER_START]
+            inside = _is_word(text, _after_blanks(text, place + 1, stop), stop, wanted)
+            if inside:
+                first = table[stretch, LETTER_START]
+    return first, table[len(table) - 1, LETTER_START] if inside else first
+
+
 @kernel
 def _copy_words(text: Bytes, starts: Ints, stops: Ints, skip_blanks: int, lines: Bytes) -> int:
     """Write a word a line and return the size. The words must not overlap in `text`."""
     size = 0
     for index in range(len(starts)):
-        place, stop = starts[index], stops[index]
-        while skip_blanks and place < stop and _is_space(text[place]) and text[place] != LINE_FEED:
-            place += 1
-        while place < stop and text[place] and not _is_space(text[place]):
+        stop = stops[index]
+        place = _after_blanks(text, starts[index], stop) if skip_blanks else starts[index]
+        while _in_word(text, place, stop):
             lines[size] = text[place]
             size += 1
             place += 1
