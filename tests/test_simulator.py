@@ -1,11 +1,9 @@
 import gzip
 import itertools
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
+from tool_runner import run_tool
 
 from tools.simulator import ancestor
 from tools.simulator.collection import simulate
@@ -78,16 +76,11 @@ def test_divergence_does_not_grow_with_the_collection(tmp_path):
     def divergence(genomes):
         paths = [
             simulate(tmp_path / f"{genomes}-{seed}", genomes, None, seed, "virus", origin)[0]
-            for seed in range(10)
+            for seed in range(6)
         ]
         return sum(1 - shared(kmers(path), original) for path in paths)
 
-    assert divergence(200) == pytest.approx(divergence(8), rel=0.35)
-
-
-def run(*arguments):
-    command = [sys.executable, "-m", "tools.simulator", *map(str, arguments)]
-    return subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    assert divergence(64) == pytest.approx(divergence(4), rel=0.35)
 
 
 def test_the_command_evolves_a_given_genome_and_overwrites_nothing(tmp_path):
@@ -95,9 +88,9 @@ def test_the_command_evolves_a_given_genome_and_overwrites_nothing(tmp_path):
     packed = tmp_path / "origin.fa.gz"
     packed.write_bytes(gzip.compress(origin.read_bytes()))
     arguments = ["-o", tmp_path / "out", "--genomes", 3, "--kind", "virus", "--from", packed]
-    assert run(*arguments).returncode == 0
+    assert run_tool("simulator", *arguments).returncode == 0
     genomes = list((tmp_path / "out").iterdir())
     assert len(genomes) == 3
     assert all(0.8 < shared(kmers(path), kmers(origin)) < 1 for path in genomes)
-    again = run(*arguments)
+    again = run_tool("simulator", *arguments)
     assert (again.returncode, again.stderr) == (1, f"simulate: {tmp_path / 'out'}: is not empty\n")

@@ -1,0 +1,1 @@
+"""The benchmark: hrlzfs beside its peers, on real collections and at scale."""

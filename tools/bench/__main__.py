@@ -1,0 +1,116 @@
+"""Measure hrlzfs beside its peers on folders of FASTA files, or alone on simulated large ones.
+
+The report goes to standard output as Markdown. The exit status is 1 if hrlzfs failed or gave a
+wrong byte; a missed target is only marked. Scratch files go below $TMPDIR.
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+from tools.bench import comparison, daily_work, heaps, reading, scale
+from tools.bench.archivers import ARCHIVERS
+from tools.bench.mounts import mounted
+from tools.bench.originals import Originals
+from tools.bench.processes import HRLZFS, Failure, output, scratch_folder
+from tools.bench.report import Report
+from tools.bench.study import Settings, Study
+from tools.simulator.__main__ import count
+from tools.simulator.collection import simulate
+
+_PARTS = {
+    "build": comparison.build,
+    "extract": comparison.extract,
+    "cat": comparison.cat,
+    "regions": comparison.regions,
+    "fetch": reading.fetch,
+    "cache": reading.cache,
+    "startup": reading.startup,
+    "samtools": reading.samtools,
+    "add": daily_work.add,
+    "variants": daily_work.variants,
+}
+_PEERS = [tool for tool in ARCHIVERS if tool != "hrlzfs"]
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="tools/benchmark", description=__doc__)
+
+    def choice(flag: str, names: list[str], what: str, default: list[str] | None) -> None:
+        text = f"{what}: {', '.join(names)}"
+        add(flag, nargs="*", choices=names, default=default, metavar="NAME", help=text)
+
+    add = parser.add_argument
+    add("folders", nargs="*", type=Path, metavar="FOLDER")
+    choice("--parts", list(_PARTS), "what to measure on each folder (default: all)", list(_PARTS))
+    choice("--tools", _PEERS, "peers (default: those on PATH; no name: none)", _PEERS)
+    choice(
+        "--scale", list(scale.PARTS), "simulated parts (no name: all; needs 20 GB of disk)", None
+    )
+    add("--shrink", type=count, default=1, metavar="N", help="make those N times smaller")
+    add("--heaps", action="store_true", help="time the two-level heap against a pairing heap")
+    add("--repeats", type=count, default=3, metavar="N", help="of short commands (default: 3)")
+    add("--regions", type=count, default=200, metavar="N", help="cold reads (default: 200)")
+    add("--seed", type=int, default=1)
+    add("--json", type=Path, metavar="FILE", help="also write the report here, part by part")
+    add("--plot", type=Path, metavar="FILE", help="draw size against read latency")
+    args = parser.parse_args()
+    if not (args.folders or args.heaps or args.scale is not None):
+        parser.error("give a FOLDER, --scale or --heaps")
+    if args.plot and not (args.folders and {"build", "regions"} <= set(args.parts)):
+        parser.error("--plot needs a FOLDER and the parts build and regions")
+    return args
+
+
+def _compile_kernels() -> None:
+    """Use each command once, so that no measurement includes a compilation."""
+    with scratch_folder() as scratch:
+        archive = scratch / "archive.hrlz"
+        simulate(scratch / "first", 4, 100_000)
+        simulate(scratch / "second", 4, kind_name="virus")
+        output([HRLZFS, "build", "-o", archive, scratch / "first"])
+        output([HRLZFS, "add", archive, scratch / "second"])
+        output([HRLZFS, "extract", archive, "-o", scratch / "extracted"])
+        with mounted(archive) as mount:
+            comparison.cat_all(mount.folder)
+
+
+def _measure(args: argparse.Namespace) -> Report:
+    collections = [Originals(folder) for folder in args.folders]
+    peers = [tool for tool in args.tools if ARCHIVERS[tool].installed()]
+    settings, report = Settings(peers, args.repeats, args.regions, args.seed), Report(args.json)
+    if collections and (absent := [tool for tool in args.tools if tool not in peers]):
+        report.notes.append(f"Not on PATH: {', '.join(absent)}.")
+    with report.step("compiling"):
+        _compile_kernels()
+    for originals in collections:
+        with scratch_folder() as scratch:
+            study = Study(originals, scratch, settings, report)
+            for part in args.parts:
+                with report.step(f"{study.title}, {part}"):
+                    _PARTS[part](study)
+    for part in scale.PARTS if args.scale == [] else args.scale or []:
+        with report.step(part):
+            scale.PARTS[part](scale.Scale(settings, report, args.shrink))
+    report.finish()
+    if args.plot:
+        # matplotlib is an optional extra.
+        from tools.bench.plot import plot
+
+        plot([report.table(originals.folder.name) for originals in collections], args.plot)
+    return report
+
+
+def main() -> None:
+    args = _arguments()
+    if args.heaps:
+        heaps.main()
+    try:
+        if (args.folders or args.scale is not None) and _measure(args).failures:
+            sys.exit(1)
+    except (Failure, OSError) as error:
+        sys.exit(f"benchmark: {error}")
+
+
+if __name__ == "__main__":
+    main()

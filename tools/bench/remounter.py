@@ -1,0 +1,27 @@
+"""Mounts an archive again after each unmount: every cache starts empty, but the code is loaded.
+
+python -m tools.bench.remounter ARCHIVE FOLDER
+"""
+
+import sys
+
+from hrlzfs._mount.daemon import mount
+from hrlzfs._read.reader import DEFAULT_CACHE_SIZE
+
+
+def main() -> None:
+    archive, folder = sys.argv[1:]
+    while True:
+        mount(
+            archive,
+            folder,
+            foreground=True,
+            cache_size=DEFAULT_CACHE_SIZE,
+            list_indexes=False,
+            allow_other=False,
+            note=lambda _: print(flush=True),
+        )
+
+
+if __name__ == "__main__":
+    main()

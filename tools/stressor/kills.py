@@ -1,0 +1,123 @@
+"""Writers that are killed at random moments."""
+
+import collections
+import contextlib
+import random
+import shutil
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+from tools.bench.originals import Originals
+from tools.bench.processes import (
+    HRLZFS,
+    Command,
+    Failure,
+    check,
+    output,
+    remove,
+    started,
+    wait_until,
+)
+from tools.bench.report import Report
+from tools.stressor.damage import Outcome, examine
+
+_LMDB_MAGIC = (0xBEEFC0DE).to_bytes(4, "little")
+_STATES = ["no archive", "old archive", "new archive"]
+
+
+class Writer:
+    """A command that makes the archive `archive`, alone in its folder, from `old` or nothing."""
+
+    def __init__(self, command: Command, archive: Path, old: Path | None) -> None:
+        self._command = command
+        self._archive = archive
+        self._old = old
+
+    def reset(self) -> None:
+        """Put the archive back as it was, and leave any temporary files."""
+        remove(self._archive)
+        if self._old:
+            shutil.copy(self._old, self._archive)
+
+    def leftovers(self) -> list[Path]:
+        return [path for path in self._archive.parent.rglob("*") if path != self._archive]
+
+    def run(self, delay: float | None, aimed: bool) -> tuple[float, bool]:
+        """Kill it `delay` seconds after its start or, if `aimed`, after it starts on its draft.
+
+        Returns the seconds from then to its end, and whether the kill ended it.
+        """
+        self.reset()
+        stale = self._drafts()
+        with started(self._command, stderr=subprocess.PIPE) as process:
+            if aimed:
+                wait_until(lambda: self._drafts() - stale, process, pause=0.0002)
+            start = time.perf_counter()
+            if delay is not None:
+                time.sleep(delay)
+                process.kill()
+            _, errors = process.communicate()
+        killed = process.returncode == -signal.SIGKILL
+        if not killed:
+            check(self._command, process.returncode, errors)
+        return time.perf_counter() - start, killed
+
+    def _drafts(self) -> set[tuple[Path, int]]:
+        """The temporary files that start as an archive does."""
+        drafts = set()
+        with contextlib.suppress(OSError):
+            for path in self.leftovers():
+                if path.is_file():
+                    with path.open("rb") as file:
+                        if _LMDB_MAGIC in file.read(32):
+                            drafts.add((path, path.stat().st_mtime_ns))
+        return drafts
+
+
+def kill_trials(originals: Originals, scratch: Path, kills: int, seed: int, report: Report) -> None:
+    """Half of the kills fall anywhere in the run, and half in the short time of writing."""
+    rng = random.Random(seed)
+    contents = originals.contents()
+    first_half, old = scratch / "first-half", scratch / "old.hrlz"
+    originals.copy(originals.names[: (len(contents) + 1) // 2], first_half)
+    output([HRLZFS, "build", "-o", old, first_half])
+    archive = scratch / "target" / "archive.hrlz"
+    archive.parent.mkdir()
+    writers = {
+        "build": Writer([HRLZFS, "build", "-o", archive, originals.folder], archive, None),
+        "build --force": Writer(
+            [HRLZFS, "build", "--force", "-o", archive, originals.folder], archive, old
+        ),
+        "add": Writer([HRLZFS, "add", archive, originals.folder], archive, old),
+    }
+    table = report.table("What kill -9 left")
+    for label, writer in writers.items():
+        # The first run may compile kernels, and so isn't the one to time.
+        seconds = {aimed: writer.run(None, aimed)[0] for aimed in (True, False)}
+        if examine(archive, contents) != Outcome.HARMLESS:
+            raise Failure(f"{label} made a wrong archive with no kill at all")
+        # Runs are deterministic, so equal bytes are a stricter test than a second reading.
+        before = (None, "no archive") if label == "build" else (old.read_bytes(), "old archive")
+        states = dict([before, (archive.read_bytes(), "new archive")])
+        tally: collections.Counter[str] = collections.Counter()
+        most_left = 0
+        while tally.total() < kills:
+            aimed = tally.total() % 2 == 1
+            delay = rng.uniform(0, seconds[aimed])
+            if not writer.run(delay, aimed)[1]:
+                seconds[aimed] *= 0.9
+                continue
+            state = states.get(archive.read_bytes() if archive.exists() else None, "lost")
+            tally[state] += 1
+            most_left = max(most_left, len(writer.leftovers()))
+            if state == "lost":
+                report.failures.append(f"{label}: a kill after {delay:.4f} s lost the archive")
+        writer.run(None, aimed=False)
+        table.put(label, "kills", tally.total())
+        for state in *_STATES, "lost":
+            table.put(label, state, tally[state])
+        table.put(label, "most temporary files and folders", most_left)
+        if left := writer.leftovers():
+            report.failures.append(f"{label}: {left[0]} outlived a whole run")
