@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Ints, new_packed, offsets, ranges
+from hrlzfs._arrays import Ints, Packed, new_packed, offsets, ranges
 from hrlzfs._fasta.letters import Bases
 from hrlzfs._packed import START, STOP, VALUE, xor_copies
+
+_SLAB_BYTES = 1 << 25
 
 
 class Spilled(NamedTuple):
@@ -40,12 +42,21 @@ class Keeper:
     def __init__(self, folder: str, limit: int) -> None:
         self._folder, self._free = folder, limit
         self._lock = threading.Lock()
+        self._slab = np.empty(0, np.int64)
+
+    def _copy(self, packed: Packed) -> Packed:
+        # numpy gives a large array huge pages, which cost far less to touch than small ones.
+        if len(self._slab) < len(packed):
+            self._slab = np.empty(max(len(packed), min(_SLAB_BYTES, self._free) // 8), np.int64)
+        copy, self._slab = self._slab[: len(packed)], self._slab[len(packed) :]
+        copy[:] = packed
+        return copy
 
     def keep(self, length: int, bases: Bases) -> Batch:
         with self._lock:
             self._free -= sum(array.nbytes for array in bases)
             if self._free >= 0:
-                return Batch(length, bases)
+                return Batch(length, bases._replace(packed=self._copy(bases.packed)))
         path = os.path.join(self._folder, uuid.uuid4().hex)
         with open(path, "xb") as file:
             for array in bases:

@@ -8,9 +8,10 @@ from hrlzfs._arrays import Ints, Packed, new_packed
 from hrlzfs._build.executor import Worker
 from hrlzfs._build.nodes import STORED
 from hrlzfs._build.pool import Batch
-from hrlzfs._build.survey import Repeat, digest_of
+from hrlzfs._build.survey import Repeat
 from hrlzfs._codec.grammar import ALPHABET, CASE, MIXED, NODE_COLUMNS, NODE_START
 from hrlzfs._errors import InputError
+from hrlzfs._fasta.chunks import digest_of
 from hrlzfs._fasta.letters import Bases
 from hrlzfs._parse.case import runs_of
 from hrlzfs._read.follow import BASES_PLANE, CASE_PLANE, MAX_BASES

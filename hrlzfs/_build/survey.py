@@ -1,6 +1,5 @@
 """The one pass over the inputs: bases go to the pool, and layouts into their final pages."""
 
-import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from hrlzfs._build.pool import Batch
 from hrlzfs._codec.layout_streams import MAX_PAGE_FILES
 from hrlzfs._codec.layout_writer import encode_layouts
 from hrlzfs._errors import InputError
+from hrlzfs._fasta.chunks import digest_of
 from hrlzfs._fasta.inputs import Member, Source, read_members
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, pack_portions
 from hrlzfs._fasta.lines import HEADER_BYTES, LETTER_STOP, LETTERS, STRETCH_STOP, TEXT_BYTES
@@ -111,13 +111,6 @@ def join_surveys(surveys: list[Survey]) -> Survey:
         whole.repeats += one.repeats
     whole.parts, whole.record_ends = np.concatenate(parts), np.concatenate(record_ends)
     return whole
-
-
-def digest_of(chunks: Iterator[bytes]) -> bytes:
-    digest = hashlib.sha256()
-    for chunk in chunks:
-        digest.update(chunk)
-    return digest.digest()
 
 
 def _members(task: SurveyTask, result: Survey) -> Iterator[Member]:

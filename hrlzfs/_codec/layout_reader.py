@@ -15,6 +15,7 @@ from hrlzfs._codec.layout_streams import (
     LENGTH,
     LETTER_COUNTS,
     MAX_DIGITS,
+    MAX_PAGE_FILES,
     MAX_TOKENS,
     NO_LETTERS,
     NUMBER,
@@ -51,6 +52,8 @@ from hrlzfs._limits import MAX_LAYOUT_BYTES, MAX_STRETCHES
 _USUAL_STRETCHES, _USUAL_TEXT_BYTES = 512, 1 << 16
 _NUMBER_LIMIT = 10**MAX_DIGITS
 _LAYOUT_COLUMNS = 5
+_CHECKPOINT_FILES = 16
+_STATE_WORDS = STREAMS + 1 + 3 * MAX_TOKENS
 
 
 class _Streams(NamedTuple):
@@ -70,52 +73,71 @@ class _File(NamedTuple):
 
 
 class LayoutPage:
+    """For one thread at a time."""
+
     def __init__(self, frame: bytes) -> None:
         streams = unpack_strings(frame, STREAMS)
         self._data = np.frombuffer(b"".join(streams), np.uint8)
         self._bounds = offsets([len(stream) for stream in streams])
-        self.size = len(self._data)
+        # The state before every _CHECKPOINT_FILES-th file, as far as reads have come.
+        self._checkpoints = np.empty((MAX_PAGE_FILES // _CHECKPOINT_FILES, _STATE_WORDS), np.int64)
+        self._checkpoints[0] = 0
+        self._checkpoints[0, :STREAMS] = self._bounds[:-1]
+        self._reached = 1
+        self._state = np.empty(_STATE_WORDS, np.int64)
+        self._streams = _Streams(
+            self._data,
+            self._bounds,
+            self._state[: STREAMS + 1],
+            self._state[STREAMS + 1 :].reshape(MAX_TOKENS, 3),
+        )
+        self.size = len(self._data) + self._checkpoints.nbytes
 
     def layout(self, slot: int, name: bytes, size: int, piece_ends: Ints) -> Layout:
         """`piece_ends` counts letters from the file's start; its last is their total, if any."""
+        require(0 <= slot < MAX_PAGE_FILES, "its layout is malformed")
+        checkpoint, skipped = divmod(slot, _CHECKPOINT_FILES)
+        while self._reached <= checkpoint:
+            self._state[:] = self._checkpoints[self._reached - 1]
+            _skip_files(self._streams, _CHECKPOINT_FILES)
+            self._checkpoints[self._reached] = self._state
+            self._reached += 1
         stem = np.frombuffer(stem_of(name), np.uint8)
         rows, text_bytes = _USUAL_STRETCHES, _USUAL_TEXT_BYTES
         while True:
             table = np.empty((rows + 1, _LAYOUT_COLUMNS), np.int64)
             text = np.empty(text_bytes, np.uint8)
-            cursors = self._bounds.copy()
-            cursors[STREAMS] = 0
-            streams = _Streams(
-                self._data, self._bounds, cursors, np.zeros((MAX_TOKENS, 3), np.int64)
-            )
-            rows, text_bytes = _read_page(streams, slot, _File(size, stem, piece_ends, table, text))
-            require(not cursors[STREAMS], "its layout is malformed")
+            self._state[:] = self._checkpoints[checkpoint]
+            file = _File(size, stem, piece_ends, table, text)
+            rows, text_bytes = _read_file(self._streams, skipped, file)
+            require(not self._state[STREAMS], "its layout is malformed")
             if rows < len(table) and text_bytes <= len(text):
                 return Layout(text[:text_bytes].tobytes(), table[: rows + 1].copy())
 
 
 def warm_up_layouts() -> None:
-    """Load the kernel, by reading a page that holds one empty file."""
-    page = LayoutPage(pack_strings([b"\0", *[b""] * (STREAMS - 1)]))
-    page.layout(0, b"", 0, np.zeros(0, np.int64))
+    """Load the kernels, by reading a page of empty files."""
+    page = LayoutPage(pack_strings([bytes(MAX_PAGE_FILES), *[b""] * (STREAMS - 1)]))
+    page.layout(_CHECKPOINT_FILES, b"", 0, np.zeros(0, np.int64))
 
 
 @kernel
-def _read_page(streams: _Streams, slot: int, file: _File) -> tuple[int, int]:
-    """Fill the file's buffers as far as they reach. Returns its stretches and bytes of text."""
-    nowhere = file.text[:0]
-    _check(streams, slot >= 0)
-    for _ in range(slot):
+def _skip_files(streams: _Streams, count: int) -> None:
+    nothing = streams.data[:0]
+    for _ in range(count):
         for _ in range(_take_number(streams, STRETCH_COUNTS)):
             if _take_number(streams, LETTER_COUNTS) != NO_LETTERS:
                 _take_number(streams, WIDTHS)
                 _take_number(streams, TERMINATORS)
-            _read_text(streams, file.stem, 0, nowhere, 0)
+            _read_text(streams, nothing, 0, nothing, 0)
             if streams.cursors[STREAMS]:
-                break
-        if streams.cursors[STREAMS]:
-            return 0, 0
+                return
 
+
+@kernel
+def _read_file(streams: _Streams, skipped: int, file: _File) -> tuple[int, int]:
+    """Fill the file's buffers as far as they reach. Returns its stretches and bytes of text."""
+    _skip_files(streams, skipped)
     rows = _take_number(streams, STRETCH_COUNTS)
     _check(streams, rows <= MAX_STRETCHES)
     total_letters = file.piece_ends[-1] if len(file.piece_ends) else 0

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Bytes, Ints, Packed, scratch, scratch_rows
+from hrlzfs._arrays import Bytes, Ints, Packed, scratch_rows
 from hrlzfs._bits import load_word, widen
 from hrlzfs._jit.kernel import helper, inline, kernel
-from hrlzfs._packed import STOP, append_run, first_bases, window, xor_window
+from hrlzfs._packed import STOP, append_run, first_bases, xor_window
 
 # In RAW, for protein and whatever else isn't mostly ACGT, each letter's byte is four "bases".
 DNA, RNA, RAW = range(3)
@@ -32,12 +32,12 @@ class Bases(NamedTuple):
 def pack_portions(letters: Bytes, stops: Ints) -> tuple[Bases, Ints, Ints]:
     """The bases, then each portion's alphabet and where its bases stop. 8 spare bytes follow."""
     runs = int(stops[-1]) // _LETTERS_PER_RUN + (_FREE_RUNS + 34) * (len(stops) + 1)
-    packed = scratch(BASES_PER_RAW_LETTER * int(stops[-1]) // 32 + 3)
+    packed = np.empty(BASES_PER_RAW_LETTER * int(stops[-1]) // 32 + 3, np.int64)
     out = Bases(packed, scratch_rows(runs, 3), scratch_rows(runs, 3))
     alphabets, base_stops = np.empty_like(stops), np.empty_like(stops)
     rare, lower = _pack_letters(letters, stops, out, alphabets, base_stops)
     words = int(base_stops[-1]) // 32 + 2
-    bases = Bases(packed[:words].copy(), out.rare[:rare].copy(), out.lower[:lower].copy())
+    bases = Bases(packed[:words], out.rare[:rare].copy(), out.lower[:lower].copy())
     return bases, alphabets, base_stops
 
 
@@ -45,14 +45,15 @@ def pack_portions(letters: Bytes, stops: Ints) -> tuple[Bases, Ints, Ints]:
 def _pack_letters(
     letters: Bytes, stops: Ints, out: Bases, alphabets: Ints, base_stops: Ints
 ) -> tuple[int, int]:
-    """Pack portions of `letters`, each in the alphabet that suits it, into zeroed `out.packed`.
+    """Pack portions of `letters`, each in the alphabet that suits it, into `out.packed`.
 
     Returns the numbers of rare and of lower-case runs.
     """
-    start = position = rare = lower = 0
+    start = position = rare = lower = out.packed[0] = 0
     for portion in range(len(stops)):
         own = letters[start : stops[portion]]
         alphabet = _nucleotide_alphabet(own)
+        _clear(out.packed, position, len(own))
         new_rare, new_lower = _pack_nucleotides(
             own, alphabet, position, Bases(out.packed, out.rare[rare:], out.lower[lower:])
         )
@@ -62,8 +63,7 @@ def _pack_letters(
             position += len(own)
         else:
             alphabet = RAW
-            for at in range(position, position + len(own), 32):
-                xor_window(out.packed, at, window(out.packed, at))
+            _clear(out.packed, position, BASES_PER_RAW_LETTER * len(own))
             for at in range(0, len(own), 8):
                 count = BASES_PER_RAW_LETTER * min(8, len(own) - at)
                 xor_window(out.packed, position, first_bases(load_word(letters, start + at), count))
@@ -71,6 +71,12 @@ def _pack_letters(
         alphabets[portion], base_stops[portion] = alphabet, position
         start = stops[portion]
     return rare, lower
+
+
+@inline
+def _clear(packed: Packed, position: int, count: int) -> None:
+    packed[position >> 5] &= (1 << (2 * (position & 31))) - 1
+    packed[(position >> 5) + 1 : ((position + count) >> 5) + 2] = 0
 
 
 @helper

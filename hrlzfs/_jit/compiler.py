@@ -98,7 +98,14 @@ def compile_kernel(kernel: Any, arguments: tuple[Any, ...]) -> MachineCode:
     for function in module.functions:
         if function.is_declaration and function.name.startswith(("numba", "NRT", "Py", "_Py")):
             raise TypeError(f"{kernel.function.__name__} needs numba's runtime: {function.name}")
-    return MachineCode(target_machine().emit_object(module), result_counts[-1])
+        if not function.is_declaration and function.name != ENTRY_SYMBOL:
+            function.linkage = "internal"
+    # numba passes seven words per array. Once no outside caller is possible, LLVM drops the
+    # unused ones, and the checks for errors that can't happen.
+    machine = target_machine()
+    passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=3))
+    passes.getModulePassManager().run(module, passes)
+    return MachineCode(machine.emit_object(module), result_counts[-1])
 
 
 def _type_of(value: Any) -> Any:

@@ -46,7 +46,7 @@ def new_cache(size: int, section_starts: list[int], section_blocks: list[int]) -
         block_starts,
         scratch(len(block_starts)),
         scratch(ring_words),
-        scratch(sets * _WAYS * TILE_WORDS + 2),
+        np.zeros(sets * _WAYS * TILE_WORDS + 2, np.int64),
         scratch(sets * _WAYS * 2).reshape(sets, 2 * _WAYS),
         np.zeros(2, np.int64),
     )
