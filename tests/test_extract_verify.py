@@ -1,15 +1,18 @@
 """`extract` and `verify`, on sound archives and on damaged ones."""
 
+import functools
 import gzip
 import os
 import random
 import shutil
+import signal
 
 import pytest
 from genomes import fasta, random_bases, read_files, related_genomes, write_files
 
 import hrlzfs
-from hrlzfs._errors import DamagedArchiveError
+from hrlzfs._errors import DamagedArchiveError, HrlzfsError
+from hrlzfs._read.forks import share_out
 from hrlzfs._read.target import Target
 
 FILES = {**related_genomes(5), "a/b/deep.fa": b">d\nACGT", "a/empty.fa": b""}
@@ -146,3 +149,26 @@ def test_verify_against_split_records(cli, tmp_path):
     assert cli("ls", path).stdout == b"contig_1.fa\ncontig_2.fa\ncontig_3.fa\n"
     result = cli("verify", path, "--against", "--split-records", "-", input=text)
     assert b"3 originals identical" in result.stderr
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_workers_share_the_tasks_and_no_failure_goes_unseen():
+    def work(tasks, send):
+        for task in tasks:
+            send(task)
+            if task == 100:
+                trouble()
+
+    def run():
+        received = []
+        share_out(work, 256, 3, received.append)
+        return sorted(received)
+
+    trouble = int
+    assert run() == list(range(256))
+    trouble = functools.partial(os.stat, "absent")
+    with pytest.raises(FileNotFoundError, match="absent"):
+        run()
+    trouble = functools.partial(signal.raise_signal, signal.SIGKILL)
+    with pytest.raises(HrlzfsError, match="a worker process died"):
+        run()

@@ -35,7 +35,7 @@ split_records_option = click.option(
     "--split-records", is_flag=True, help="Treat each record as a file of its own, named ID.fa."
 )
 threads_option = click.option(
-    "--threads", type=click.IntRange(1, 1024), metavar="N", help="Threads to use [all cores]."
+    "--threads", type=click.IntRange(1, 1024), metavar="N", help="How many cores to use [all]."
 )
 
 

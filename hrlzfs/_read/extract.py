@@ -38,7 +38,7 @@ def extract(
         target.write(entry.name, chunks, entry.mtime_ns)
 
     progress.stage("extracting", sum(sizes.values()), "bytes")
-    for name, cause in sweep(store, entries, save, threads, progress).items():
+    for name, cause in sorted(sweep(store, entries, save, threads, progress).damage.items()):
         faults.append(f"{os.fsdecode(name)} was not extracted: {cause}")
         del sizes[name]
     return Extraction(len(sizes), sum(sizes.values()), faults)

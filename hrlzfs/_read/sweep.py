@@ -1,61 +1,91 @@
-"""Decoding many files: depth first, on several threads."""
+"""Decoding many files: depth first, on several cores."""
 
-import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._progress import Progress
+from hrlzfs._read.forks import MAX_TASKS, Send, share_out
 from hrlzfs._read.hierarchy import depth_first
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.catalog import Entry
 from hrlzfs._store.store import Store
-from hrlzfs._threads import Threads, usable_cores
+from hrlzfs._threads import usable_cores
 
-# Each thread has a cache of its own, and a few already outrun a disk.
-_MAX_DEFAULT_THREADS = 8
-_RUNS_PER_THREAD = 8
+# Each worker has a cache of its own, and a few already outrun a disk.
+_MAX_DEFAULT_WORKERS = 8
+_RUNS_PER_WORKER = 8
+_REPORT_BYTES = 4 << 20
+
+Consumer = Callable[[Entry, Iterator[bytes]], bytes | None]
 
 
-def reading_threads(count: int | None) -> Threads:
-    return Threads(count or min(usable_cores(), _MAX_DEFAULT_THREADS))
+@dataclass
+class Findings:
+    """By file name: what the consumer returned, if anything, and what damage was met."""
 
-
-def until_failure(chunks: Iterable[bytes], threads: Threads) -> Iterator[bytes]:
-    """Ends a long file early when another thread has failed or the user has interrupted."""
-    for chunk in chunks:
-        if threads.failed:
-            raise InterruptedError
-        yield chunk
+    results: dict[bytes, bytes] = field(default_factory=dict)
+    damage: dict[bytes, str] = field(default_factory=dict)
+    decoded_bytes: int = 0
 
 
 def sweep(
     store: Store,
     entries: Sequence[Entry],
-    consume: Callable[[Entry, Iterator[bytes]], None],
-    thread_count: int | None,
+    consume: Consumer,
+    workers: int | None,
     progress: Progress,
-) -> dict[bytes, str]:
-    """Hand each file's chunks to `consume`. Returns why, for each file that damage has reached."""
-    local = threading.local()
-    damaged = {}
-
-    def chunks_of(entry: Entry) -> Iterator[bytes]:
-        if not hasattr(local, "reader"):
-            local.reader = Reader(store)
-        for chunk in until_failure(local.reader.stream(entry), threads):
-            progress.advance(len(chunk))
-            yield chunk
-
-    def decode(run: list[Entry]) -> None:
-        for entry in run:
-            try:
-                consume(entry, chunks_of(entry))
-            except DamagedArchiveError as error:
-                damaged[entry.name] = str(error)
-
+) -> Findings:
+    """Hand each file's chunks to `consume`, which may run in another process."""
+    workers = workers or min(usable_cores(), _MAX_DEFAULT_WORKERS)
     ordered = depth_first(entries)
-    with reading_threads(thread_count) as threads:
-        # Neighbours go to one thread, since they share ancestors.
-        length = len(ordered) // (threads.count * _RUNS_PER_THREAD) + 1
-        threads.map(decode, [ordered[k : k + length] for k in range(0, len(ordered), length)])
-    return dict(sorted(damaged.items()))
+    # Neighbours go to one worker, since they share ancestors.
+    length = len(ordered) // min(workers * _RUNS_PER_WORKER, MAX_TASKS) + 1
+    runs = [ordered[start : start + length] for start in range(0, len(ordered), length)]
+    whole = Findings()
+
+    def work(tasks: Iterator[int], send: Send) -> None:
+        worker = _Worker(store, consume, send)
+        for task in tasks:
+            for entry in runs[task]:
+                worker.decode(entry)
+            worker.report()
+
+    def receive(part: Findings) -> None:
+        whole.results |= part.results
+        whole.damage |= part.damage
+        whole.decoded_bytes += part.decoded_bytes
+        progress.advance(part.decoded_bytes)
+
+    # Or each worker would load, or even compile, the kernels for itself.
+    with contextlib.suppress(DamagedArchiveError):
+        Reader(store).warm_up()
+    share_out(work, len(runs), workers, receive)
+    return whole
+
+
+class _Worker:
+    def __init__(self, store: Store, consume: Consumer, send: Send) -> None:
+        self._store, self._consume, self._send = store, consume, send
+        self._reader: Reader | None = None
+        self._news = Findings()
+
+    def decode(self, entry: Entry) -> None:
+        try:
+            if result := self._consume(entry, self._chunks(entry)):
+                self._news.results[entry.name] = result
+        except DamagedArchiveError as error:
+            self._news.damage[entry.name] = str(error)
+
+    def report(self) -> None:
+        self._send(self._news)
+        self._news = Findings()
+
+    def _chunks(self, entry: Entry) -> Iterator[bytes]:
+        self._reader = self._reader or Reader(self._store)
+        for chunk in self._reader.stream(entry):
+            self._news.decoded_bytes += len(chunk)
+            if self._news.decoded_bytes >= _REPORT_BYTES:
+                self.report()
+            yield chunk

@@ -8,9 +8,10 @@ from hrlzfs._errors import InputError
 from hrlzfs._fasta.chunks import digest_of
 from hrlzfs._fasta.inputs import Source, find_sources, read_members
 from hrlzfs._progress import Progress
-from hrlzfs._read.sweep import reading_threads, sweep, until_failure
+from hrlzfs._read.sweep import sweep
 from hrlzfs._store.catalog import Entry
 from hrlzfs._store.store import Store
+from hrlzfs._threads import Threads, usable_cores
 
 
 class Original(NamedTuple):
@@ -33,17 +34,19 @@ def verify(
     size = sum(entry.size for entry in entries)
     progress.stage("verifying", size, "bytes")
     faults = [*store.faults(), *lost_pages]
-    digests: dict[bytes, bytes] = {}
 
-    def check(entry: Entry, chunks: Iterator[bytes]) -> None:
+    def check(_entry: Entry, chunks: Iterator[bytes]) -> bytes | None:
         if originals:
-            digests[entry.name] = digest_of(chunks)
+            return digest_of(chunks)
         for _ in chunks:
             pass
+        return None
 
-    damaged = sweep(store, entries, check, threads, progress)
-    faults += (f"{os.fsdecode(name)} can't be read: {cause}" for name, cause in damaged.items())
-    faults += _differences([file for file in originals if file.name not in damaged], digests)
+    found = sweep(store, entries, check, threads, progress)
+    for name, cause in sorted(found.damage.items()):
+        faults.append(f"{os.fsdecode(name)} can't be read: {cause}")
+    readable = [original for original in originals if original.name not in found.damage]
+    faults += _differences(readable, found.results)
     return Verdict(len(entries), size, list(dict.fromkeys(faults)))
 
 
@@ -59,12 +62,12 @@ def read_originals(
             if file is None:
                 found.append(None)
             else:
-                digest = digest_of(until_failure(file.chunks, pool))
+                digest = digest_of(_until_failure(file.chunks, pool))
                 found.append(Original(file.name, file.origin, digest))
         progress.advance(source.size)
 
     progress.stage("reading the originals", sum(source.size for source in sources), "bytes")
-    with reading_threads(threads) as pool:
+    with Threads(threads or usable_cores()) as pool:
         for source in sources:
             if source.is_stream:
                 read(source)  # Only this thread can be interrupted while it waits on a pipe.
@@ -75,6 +78,14 @@ def read_originals(
     if skipped := len(found) - len(originals):
         progress.note(f"not FASTA, so neither stored nor compared: {skipped:,} of the files")
     return originals
+
+
+def _until_failure(chunks: Iterator[bytes], threads: Threads) -> Iterator[bytes]:
+    """Ends a long file early when another thread has failed or the user has interrupted."""
+    for chunk in chunks:
+        if threads.failed:
+            raise InterruptedError
+        yield chunk
 
 
 def _differences(originals: list[Original], digests: dict[bytes, bytes]) -> Iterator[str]:

@@ -1,0 +1,75 @@
+"""Sharing work among forked processes.
+
+Reading a small file is mostly Python, and threads that take turns at it are slower than one.
+"""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from multiprocessing.connection import Connection, Pipe, wait
+from typing import Any, NoReturn
+
+from hrlzfs._errors import HrlzfsError
+
+MAX_TASKS = 256
+
+Send = Callable[[Any], None]
+Work = Callable[[Iterator[int], Send], None]
+
+
+def share_out(work: Work, tasks: int, processes: int, receive: Send) -> None:
+    """Run `work(task numbers, send)` in each process; `receive` gets what they send, but None.
+
+    An error in one is raised here. The others stop, by an exception, when they next send, and so
+    do all of them if this process is interrupted or killed. No other thread may be running.
+    """
+    if min(processes, tasks) <= 1:
+        work(iter(range(tasks)), receive)
+        return
+    queue, filler = os.pipe()
+    os.write(filler, bytes(range(tasks)))
+    os.close(filler)
+    children: dict[Any, int] = {}
+    try:
+        for _ in range(min(processes, tasks)):
+            inbox, outbox = Pipe(duplex=False)
+            if not (child := os.fork()):
+                _serve(work, queue, outbox, [inbox, *children])
+            children[inbox] = child
+            outbox.close()
+        _listen(list(children), receive)
+    finally:
+        os.close(queue)
+        for inbox in children:
+            inbox.close()
+        for child in children.values():
+            with contextlib.suppress(ChildProcessError):
+                os.waitpid(child, 0)
+
+
+def _serve(work: Work, queue: int, outbox: Connection, inboxes: list[Connection]) -> NoReturn:
+    try:
+        for inbox in inboxes:
+            inbox.close()
+        work((task[0] for task in iter(lambda: os.read(queue, 1), b"")), outbox.send)
+        outbox.send(None)
+    except BaseException as error:
+        outbox.send(error)
+    finally:
+        os._exit(0)
+
+
+def _listen(inboxes: list[Any], receive: Send) -> None:
+    while inboxes:
+        inbox: Any
+        for inbox in wait(inboxes):
+            try:
+                message = inbox.recv()
+            except (EOFError, OSError):
+                raise HrlzfsError("a worker process died, perhaps for lack of memory") from None
+            if isinstance(message, BaseException):
+                raise message
+            if message is None:
+                inboxes.remove(inbox)
+            else:
+                receive(message)
