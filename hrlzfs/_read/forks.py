@@ -5,6 +5,7 @@ Reading a small file is mostly Python, and threads that take turns at it are slo
 
 import contextlib
 import os
+import signal
 from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection, Pipe, wait
 from typing import Any, NoReturn
@@ -30,13 +31,16 @@ def share_out(work: Work, tasks: int, processes: int, receive: Send) -> None:
     os.write(filler, bytes(range(tasks)))
     os.close(filler)
     children: dict[Any, int] = {}
+    # Python drops a Ctrl-C that comes during its fork hooks, so signals wait until those are over.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
     try:
         for _ in range(min(processes, tasks)):
             inbox, outbox = Pipe(duplex=False)
             if not (child := os.fork()):
-                _serve(work, queue, outbox, [inbox, *children])
+                _serve(work, queue, outbox, [inbox, *children], mask)
             children[inbox] = child
             outbox.close()
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         _listen(list(children), receive)
     finally:
         os.close(queue)
@@ -45,12 +49,16 @@ def share_out(work: Work, tasks: int, processes: int, receive: Send) -> None:
         for child in children.values():
             with contextlib.suppress(ChildProcessError):
                 os.waitpid(child, 0)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
-def _serve(work: Work, queue: int, outbox: Connection, inboxes: list[Connection]) -> NoReturn:
+def _serve(
+    work: Work, queue: int, outbox: Connection, inboxes: list[Connection], mask: set[int]
+) -> NoReturn:
     try:
         for inbox in inboxes:
             inbox.close()
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         work((task[0] for task in iter(lambda: os.read(queue, 1), b"")), outbox.send)
         outbox.send(None)
     except BaseException as error:
