@@ -66,6 +66,23 @@ def test_mount_makes_the_folder_and_unmount_empties_it(cli, archive, folder):
     assert sorted(os.listdir(archive.parent)) == beside
 
 
+def test_mounting_with_the_standard_streams_closed(program, archive, folder):
+    subprocess.run(
+        ["sh", "-c", '"$@" <&- 2>&-', "sh", program, "mount", archive, folder], check=True
+    )
+    assert read_files(folder) == FILES
+
+
+def test_times_are_kept_to_the_nanosecond(mount, tmp_path):
+    times = dict(zip(FILES, [-1_500_000_001, 0, 4_200_000_000_123_456_789], strict=True))
+    inputs = write_files(tmp_path / "in", FILES)
+    for name, mtime_ns in times.items():
+        os.utime(inputs / name, ns=(0, mtime_ns))
+    hrlzfs.build(tmp_path / "a.hrlz", inputs)
+    folder = mount(tmp_path / "a.hrlz")
+    assert {name: (folder / name).stat().st_mtime_ns for name in FILES} == times
+
+
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_unmounts_even_when_busy(program, archive, folder, number):
     with in_foreground(program, archive, folder) as daemon:

@@ -4,15 +4,19 @@ import contextlib
 import os
 import shutil
 import struct
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import pytest
 import samtools_oracle
 
+from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._mount.access import Access
 from hrlzfs._mount.view import ROOT, View
 from hrlzfs._read.reader import Reader
+from hrlzfs._store.catalog import PAGE_FILES
 from hrlzfs._store.store import Store
 
 # Around the folder "a" lie names that sort just before and just after its files.
@@ -30,6 +34,12 @@ def viewing(archive, list_indexes=False):
 @pytest.fixture(scope="module")
 def archive(make_archive):
     return make_archive(FILES)
+
+
+@pytest.fixture(scope="module")
+def paged_archive(make_archive):
+    records = b"".join(b">r%04d\nACGT\n" % number for number in range(3 * PAGE_FILES))
+    return make_archive({"sub/many.fa": records}, split_records=True)
 
 
 @pytest.fixture
@@ -105,17 +115,35 @@ def test_reads_stop_at_the_end(view, path):
     assert view.read(node.inode, node.size + 1, 4096) == b""
 
 
-def test_a_lookup_reads_few_catalog_entries(make_archive, monkeypatch):
-    many = b"".join(b">r%d\nACGT\n" % number for number in range(3000))
-    with viewing(make_archive({"many.fa": many}, split_records=True)) as view:
-        catalog = type(view._catalog)
-        get_entry, touched = catalog.__getitem__, []
-        monkeypatch.setattr(
-            catalog, "__getitem__", lambda self, i: touched.append(i) or get_entry(self, i)
-        )
-        assert content(view, "r1234.fa.fai") == b"r1234\t4\t7\t4\t5\n"
-        assert find(view, "r1234.dict").size
-        assert 0 < len(touched) < 300
+@pytest.mark.parametrize("lost_page", [0, 2])
+def test_a_lookup_needs_only_its_own_catalog_page(paged_archive, monkeypatch, lost_page):
+    with Store(paged_archive) as store:
+        lost = store.manifest.pages[lost_page]
+    read = Store.read
+    monkeypatch.setattr(
+        Store, "read", lambda self, at, size: b"?" if at == lost.offset else read(self, at, size)
+    )
+    with viewing(paged_archive) as view:
+        assert content(view, "sub/r1234.fa.fai") == b"r1234\t4\t7\t4\t5\n"
+        assert content(view, "sub/r1234.dict") == samtools_oracle.dictionary(b">r1234\nACGT\n")
+        with pytest.raises(DamagedArchiveError):
+            find(view, lost.first_name.decode())
+        with pytest.raises(DamagedArchiveError):
+            list(view.entries(find(view, "sub").inode))
+
+
+def test_no_kernel_is_left_to_load_after_warming_up(archive):
+    code = """if True:
+        import sys
+        from hrlzfs._jit import kernel
+        from test_view import content, viewing
+        with viewing(sys.argv[1]) as view:
+            view.warm_up()
+            kernel.load = None
+            print(all(content(view, name) for name in ("a.fa", "a.fa.fai", "a.dict")))
+    """
+    command = [sys.executable, "-c", code, archive]
+    assert subprocess.check_output(command, cwd=Path(__file__).parent) == b"True\n"
 
 
 @pytest.fixture

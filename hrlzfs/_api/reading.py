@@ -94,6 +94,7 @@ class Genome:
         self._archive = archive
         self._index = index
         self._entry = archive._open_store().catalog[index]
+        self._lengths: dict[str, int] | None = None
 
     @property
     def name(self) -> str:
@@ -105,11 +106,13 @@ class Genome:
         """The original file's size in bytes, uncompressed."""
         return self._entry.size
 
-    @functools.cached_property
+    @property
     def records(self) -> Mapping[str, int]:
         """Each record's ID and length, in the file's order."""
-        lengths = self._archive._caches().records(self._index).lengths()
-        return MappingProxyType({os.fsdecode(key): length for key, length in lengths.items()})
+        if self._lengths is None:
+            lengths = self._archive._caches().records(self._index).lengths()
+            self._lengths = {os.fsdecode(key): length for key, length in lengths.items()}
+        return MappingProxyType(self._lengths)
 
     def fetch(self, record: str, start: int | None = None, end: int | None = None) -> str:
         """Letters [start, end) of a record, counted from 0 and cut off at the record's end."""

@@ -1,7 +1,5 @@
 """Finding a file's records by ID."""
 
-import functools
-
 import numpy as np
 
 from hrlzfs._arrays import Bytes, Ints
@@ -24,12 +22,14 @@ class Records:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._scans = 0
+        # Not a cached_property: before Python 3.12 that holds a lock, which a fork could strand.
+        self._made_table: tuple[dict[bytes, int], Ints] | None = None
 
     def __contains__(self, record_id: object) -> bool:
         return isinstance(record_id, bytes) and self._span(record_id)[0] >= 0
 
     def lengths(self) -> dict[bytes, int]:
-        numbers, bounds = self._table
+        numbers, bounds = self._table()
         lengths = np.diff(bounds).tolist()
         return {record_id: lengths[number] for record_id, number in numbers.items()}
 
@@ -47,13 +47,14 @@ class Records:
                 np.frombuffer(data, np.uint8) for data in (self._layout.text, record_id)
             )
             return _scan(text, self._layout.table, wanted)
-        numbers, bounds = self._table
+        numbers, bounds = self._table()
         number = numbers.get(record_id)
         return (-1, -1) if number is None else (int(bounds[number]), int(bounds[number + 1]))
 
-    @functools.cached_property
     def _table(self) -> tuple[dict[bytes, int], Ints]:
         """Each ID's record number, and where each record's letters start."""
+        if self._made_table:
+            return self._made_table
         stretches = self._layout.record_stretches()
         text_starts, letter_starts = self._layout.table.T[[TEXT_START, LETTER_START]]
         starts, stops = text_starts[stretches] + 1, text_starts[stretches + 1]
@@ -63,7 +64,8 @@ class Records:
         if len(numbers) < len(ids):
             for number in np.flatnonzero(np.diff(bounds))[::-1].tolist():
                 numbers[ids[number]] = number
-        return numbers, bounds
+        self._made_table = numbers, bounds
+        return self._made_table
 
 
 def first_words(text: bytes, starts: Ints, stops: Ints, skip_blanks: bool) -> list[bytes]:

@@ -39,6 +39,7 @@ def mount(
 ) -> None:
     """Return once the folder is readable or, in the foreground, once it has been unmounted."""
     mountpoint.check_fuse()
+    _occupy_standard_streams()
     with Store(archive) as store, contextlib.ExitStack() as undo:
         if mountpoint.prepare(folder):
             undo.callback(_remove_if_unused, folder)
@@ -60,6 +61,14 @@ def mount(
         else:
             _serve_in_background(stop, folder, *log_file)
             note(f"mounted {archive} on {folder}; read errors go to {log_file[0]}")
+
+
+def _occupy_standard_streams() -> None:
+    """A closed stream's number could go to the archive, and the daemon replaces the streams."""
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= _STANDARD_ERROR:
+        os.set_inheritable(descriptor, True)
+    os.close(descriptor)
+    sys.stderr = sys.stderr or os.fdopen(_STANDARD_ERROR, "w", closefd=False)
 
 
 def _remove_if_unused(folder: str) -> None:
@@ -102,7 +111,7 @@ def _serve_in_background(
     # With our end of the connection closed, a daemon that dies gives an error, not a hang.
     fuse.detach(unmount=False)
     try:
-        os.statvfs(folder)
+        os.statvfs(os.path.abspath(folder))
     except OSError:
         mountpoint.unmount(folder)
         raise MountError(f"{folder}: the mount stopped at once; see {log_path}") from None

@@ -32,6 +32,8 @@ _TIMEOUT_SECONDS = 365 * 24 * 3600
 _BLOCK_BYTES = 4096
 _SECTOR_BYTES = 512
 _REMEMBERED_FAULTS = 1024
+# Unlike ENOENT, inode 0 lets the kernel remember that a name is absent.
+_ABSENT = Node(0, False, 0, 0)
 
 
 class Operations(pyfuse3.Operations):
@@ -48,11 +50,9 @@ class Operations(pyfuse3.Operations):
 
     async def lookup(self, parent: int, name: bytes, _: object) -> pyfuse3.EntryAttributes:
         try:
-            node = self._view.lookup(parent, name)
+            return self._attributes(self._view.lookup(parent, name) or _ABSENT)
         except Exception as error:
             raise self._failure("look up a name in", parent, error) from None
-        # Inode 0 lets the kernel remember that the name is absent.
-        return self._attributes(node or Node(0, False, 0, 0))
 
     async def getattr(self, inode: int, _: object) -> pyfuse3.EntryAttributes:
         try:
