@@ -5,9 +5,11 @@ wrong byte; a missed target is only marked. Scratch files go below $TMPDIR.
 """
 
 import argparse
+import compileall
 import sys
 from pathlib import Path
 
+import hrlzfs
 from tools.bench import comparison, daily_work, heaps, reading, scale
 from tools.bench.archivers import ARCHIVERS
 from tools.bench.mounts import mounted
@@ -64,6 +66,8 @@ def _arguments() -> argparse.Namespace:
 
 def _compile_kernels() -> None:
     """Use each command once, so that no measurement includes a compilation."""
+    # pip does this on installing, but not for an editable install.
+    compileall.compile_dir(Path(hrlzfs.__file__).parent, quiet=2)
     with scratch_folder() as scratch:
         archive = scratch / "archive.hrlz"
         simulate(scratch / "first", 4, 100_000)

@@ -7,6 +7,8 @@ from contextlib import AbstractContextManager
 
 from tools.bench.processes import Command, Failure, check, started, wait_until
 
+_ATTEMPTS = 4
+
 
 def build_on_cluster(build: Command, kill_after: float) -> float:
     """Run the build command, and return its seconds."""
@@ -16,27 +18,32 @@ def build_on_cluster(build: Command, kill_after: float) -> float:
     with (
         LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster,
         Client(cluster) as client,
-        _worker(cluster.scheduler_address, "victim") as victim,
-        _worker(cluster.scheduler_address, "survivor"),
+        _worker(cluster.scheduler_address, "first") as first,
+        _worker(cluster.scheduler_address, "second") as second,
     ):
         client.wait_for_workers(2, timeout=60)
         workers = client.scheduler_info()["workers"]
-        address = next(key for key in workers if workers[key]["name"] == "victim")
         command = [*build, "--scheduler", cluster.scheduler_address]
-        start = time.perf_counter()
 
-        def midway() -> bool:
-            return time.perf_counter() - start > kill_after and bool(client.processing()[address])
+        def kill_a_busy_worker() -> bool:
+            if time.perf_counter() - start > kill_after:
+                for address, tasks in client.processing().items():
+                    if tasks:
+                        (first if workers[address]["name"] == "first" else second).kill()
+                        return True
+            return False
 
-        with started(command, stderr=subprocess.PIPE) as process:
-            caught = wait_until(midway, process, pause=0.02)
-            victim.kill()
-            _, errors = process.communicate()
-        seconds = time.perf_counter() - start
-    check(command, process.returncode, errors)
-    if not caught:
-        raise Failure("the build ended before a worker could be killed at its work")
-    return seconds
+        for _ in range(_ATTEMPTS):
+            start = time.perf_counter()
+            with started(command, stderr=subprocess.PIPE) as process:
+                killed = wait_until(kill_a_busy_worker, process, pause=0.02)
+                errors = process.communicate()[1]
+            seconds = time.perf_counter() - start
+            check(command, process.returncode, errors)
+            if killed:
+                return seconds
+            kill_after = min(kill_after, seconds) / 2
+    raise Failure("the build always ended before a worker could be killed at its work")
 
 
 def _worker(scheduler: str, name: str) -> AbstractContextManager["subprocess.Popen[bytes]"]:

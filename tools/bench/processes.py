@@ -31,6 +31,7 @@ class Failure(Exception):
 class Usage(NamedTuple):
     seconds: float
     peak_bytes: int  # resident, of the largest single process
+    compiled: bool = False  # hrlzfs spent part of the time compiling kernels
 
 
 def words(command: Command) -> list[str]:
@@ -63,7 +64,7 @@ def run(command: Command) -> Usage:
         check(command, result.returncode, result.stderr)
         usage.seek(0)
         seconds, peak_bytes = usage.read().split()
-    return Usage(float(seconds), int(peak_bytes))
+    return Usage(float(seconds), int(peak_bytes), b"compiling" in result.stderr.lower())
 
 
 def check(command: Command, status: int, errors: bytes) -> None:
@@ -73,11 +74,12 @@ def check(command: Command, status: int, errors: bytes) -> None:
 
 
 def repeat(measure: Callable[[], Usage], repeats: int) -> Usage:
-    """The median time and the greatest peak."""
-    runs = [measure()]
+    """The median time and the greatest peak. A first run that had to compile doesn't count."""
+    first = measure()
+    runs = [measure() if first.compiled else first]
     while len(runs) < repeats and sum(usage.seconds for usage in runs) < ENOUGH_SECONDS:
         runs.append(measure())
-    seconds, peaks = zip(*runs, strict=True)
+    seconds, peaks, _ = zip(*runs, strict=True)
     return Usage(statistics.median(seconds), max(peaks))
 
 

@@ -3,6 +3,7 @@
 python -m tools.bench.remounter ARCHIVE FOLDER
 """
 
+import gc
 import sys
 
 from hrlzfs._mount.daemon import mount
@@ -11,7 +12,10 @@ from hrlzfs._read.reader import DEFAULT_CACHE_SIZE
 
 def main() -> None:
     archive, folder = sys.argv[1:]
+    gc.freeze()
     while True:
+        # The last mount's memory must not be freed during a timed read.
+        gc.collect()
         mount(
             archive,
             folder,

@@ -16,7 +16,7 @@ from tools.bench.comparison import SIZE
 from tools.bench.daily_work import check_archive
 from tools.bench.mounts import mounted
 from tools.bench.originals import Originals, Region
-from tools.bench.processes import HRLZFS, MEMORY, Failure, Usage, run, scratch_folder
+from tools.bench.processes import HRLZFS, MEMORY, Failure, Usage, repeat, run, scratch_folder
 from tools.bench.report import Report, Table
 from tools.bench.study import Settings
 from tools.simulator.collection import simulate
@@ -58,6 +58,8 @@ class Scale:
                 listing = run(["ls", "-l", mount.folder]).seconds
             at_most(whole.title, "hrlzfs mount, s", mount.seconds, 2)
             at_most(whole.title, "ls -l of the mount, s", listing, 5)
+            listing = run([HRLZFS, "ls", "-l", whole.archive]).seconds
+            at_most(whole.title, "hrlzfs ls -l, s", listing, 5)
             base = self._cold_regions(small, tenth).median
             slowdown = self._cold_regions(large, whole).median / base
             at_most(whole.title, "cold region over a tenth's", slowdown, 2)
@@ -107,7 +109,7 @@ class Scale:
         with self._simulated("bacteria", self._fewer(1000), _BACTERIUM) as data:
             local = self._build(data, *flags)
             archive = data.scratch / "cluster.hrlz"
-            command = [HRLZFS, "build", "-o", archive, *flags, data.originals.folder]
+            command = [HRLZFS, "build", "--force", "-o", archive, *flags, data.originals.folder]
             seconds = build_on_cluster(command, kill_after=local.usage.seconds / 2)
             run([HRLZFS, "verify", archive, "--against", data.originals.folder])
             if not filecmp.cmp(archive, local.archive, shallow=False):
@@ -142,7 +144,8 @@ class Scale:
 
     def _build(self, data: Simulated, *flags: str) -> Built:
         archive, originals = data.scratch / f"archive{''.join(flags)}.hrlz", data.originals
-        usage = run([HRLZFS, "build", "-o", archive, *flags, originals.folder])
+        command = [HRLZFS, "build", "--force", "-o", archive, *flags, originals.folder]
+        usage = repeat(lambda: run(command), 1)
         built = Built(" ".join([data.title, *flags]), archive, usage)
         with Store(str(archive)) as store:
             summary = store.summary()
