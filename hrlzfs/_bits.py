@@ -18,6 +18,11 @@ def widen(value: Any) -> Any:
 
 
 @instruction
+def unsigned(index: int) -> Any:
+    """For an index on a hot path: numba then leaves out its test for a negative one."""
+
+
+@instruction
 def trailing_zeros(word: int) -> Any:
     """64 for zero."""
 
@@ -100,6 +105,6 @@ def last_at_most(values: Any, first: int, stop: int, value: int) -> int:
     count = stop - first
     while count > 1:
         half = count >> 1
-        first += half if values[first + half] <= value else 0
+        first += half if values[unsigned(first + half)] <= value else 0
         count -= half
     return first

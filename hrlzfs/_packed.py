@@ -5,7 +5,7 @@ position p from `offset + p`, and an odd one copies the complement of `offset - 
 """
 
 from hrlzfs._arrays import Ints, Packed
-from hrlzfs._bits import last_at_most, shift_right, swap_bytes
+from hrlzfs._bits import last_at_most, shift_right, swap_bytes, unsigned
 from hrlzfs._jit.kernel import helper, inline, kernel
 
 LOW_BITS = 0x5555555555555555
@@ -20,7 +20,9 @@ BLANK = -(1 << 62)
 def window(text: Packed, position: int) -> int:
     """The 32 bases from `position`."""
     index, shift = position >> 5, (position & 31) * 2
-    return shift_right(text[index], shift) | ((text[index + 1] << 1) << (63 - shift))
+    return shift_right(text[unsigned(index)], shift) | (
+        (text[unsigned(index + 1)] << 1) << (63 - shift)
+    )
 
 
 @inline
@@ -99,7 +101,7 @@ def xor_copy(target: Packed, start: int, stop: int, source: Packed, diagonal: in
         skipped = start & 31
         count = min(32 - skipped, stop - start)
         word = first_bases(source_window(source, diagonal, start), count)
-        target[start >> 5] ^= word << (2 * skipped)
+        target[unsigned(start >> 5)] ^= word << (2 * skipped)
         start += count
         words = (stop - start) >> 5
         if words > 1 and not diagonal & 1:

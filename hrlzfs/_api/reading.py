@@ -166,6 +166,7 @@ class _Caches:
     def __init__(self, store: Store, cache_size: int) -> None:
         self.process = os.getpid()
         self.reader = reader = Reader(store, cache_size)
+        reader.preload_first_section()
         self.records = functools.lru_cache(_CACHED_RECORD_TABLES)(
             lambda index: Records(reader.layout(store.catalog[index]))
         )

@@ -19,7 +19,7 @@ _POOL, _SEEDS, _SHARD = 1, 3, 10
 
 class Budget:
     def __init__(self, total: int | None) -> None:
-        self.total = total or max(machine_memory() // 2, 2 * RESERVE)
+        self.total = max(machine_memory() // 2, 2 * RESERVE) if total is None else total
         spare = max(self.total - RESERVE, 0)
         self.pool_bytes = min(spare * _POOL // 16, _MOST_POOL_BYTES)
         self.seed_bytes = spare * _SEEDS // 16
@@ -27,11 +27,12 @@ class Budget:
         self.sketch_keys = min(spare // _BYTES_PER_SKETCH_KEY, _MOST_SKETCH_KEYS)
         self.most_threads = 2 + spare // 16 // _THREAD_BYTES
 
-    def require(self, shard_bytes: int, what: str) -> None:
+    def require(self, shard_bytes: int, origin: str) -> None:
         if shard_bytes > self.shard_bytes:
             needed = -(-(RESERVE + shard_bytes * 16 // _SHARD + 16) >> 20)
             raise InputError(
-                f"{what} needs --memory {needed}M or more, and has {self.total / (1 << 20):.0f}M"
+                f"{origin}: holding it and its parent needs --memory {needed}M,"
+                f" and the build has {self.total / (1 << 20):.0f}M"
             )
 
 

@@ -12,7 +12,14 @@ from hrlzfs._build.memory import Budget
 from hrlzfs._build.nodes import Nodes, cut_repetitive, make_nodes, sketch_nodes
 from hrlzfs._build.options import Options
 from hrlzfs._build.output import write_archive
-from hrlzfs._build.plan import Plan, cut_shards, memory_costs, order_nodes, shard_tasks
+from hrlzfs._build.plan import (
+    Plan,
+    cut_shards,
+    memory_costs,
+    order_nodes,
+    shard_tasks,
+    worst_case_cost,
+)
 from hrlzfs._build.pool import Keeper, Pool
 from hrlzfs._build.shard import encode_shard
 from hrlzfs._build.stored import Stored
@@ -64,7 +71,6 @@ class _Job:
     ) -> None:
         self._workspace, self._options, self._progress = workspace, options, progress
         self._budget = Budget(options.memory)
-        self._budget.require(1, f"{workspace.archive}: building")
         self._thread_count = min(options.threads or usable_cores(), self._budget.most_threads)
         self._stored = Stored(store, self._budget.shard_bytes // 4 // self._thread_count)
 
@@ -117,10 +123,15 @@ class _Job:
         pool = Pool(stored.batches(executor.here) + found.batches)
         parts = np.concatenate([stored.parts(), found.parts])
         nodes = make_nodes(parts, stored.length + found.record_ends)
+        if self._budget.shard_bytes == 0:
+            # There is no room to choose a tree, so assume the worst one.
+            largest = int(found.parts[:, 1].argmax())
+            worst = worst_case_cost(pool, nodes, options)
+            self._budget.require(worst, found.files[found.parts[largest, 0]].origin)
         nodes, plan, distinct = self._arrange(pool, nodes, found, executor)
 
         def label(node: int) -> str:
-            return f"{found.files[nodes.files[node]].origin}: storing it"
+            return found.files[nodes.files[node]].origin
 
         shards = cut_shards(plan, memory_costs(pool, nodes), self._budget, options, label)
         tasks = shard_tasks(

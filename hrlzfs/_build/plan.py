@@ -16,8 +16,8 @@ from hrlzfs._tree.shape import preorder
 _NODE_BYTES, _PIECE_BYTES, _RUN_BYTES = 256, 96, 96
 # Copies and coded blocks take about a byte for this many novel bases.
 _NOVEL_BASES_PER_BYTE = 2
-# The greedy parser holds letters and a suffix array.
-_GREEDY_BYTES_PER_BASE = 16
+# The greedy parser makes many short copies, and holds a suffix array.
+_GREEDY_BYTES_PER_BASE = 6
 
 
 class Plan(NamedTuple):
@@ -57,13 +57,23 @@ def memory_costs(pool: Pool, nodes: Nodes) -> Ints:
     return planes * nodes.lengths // 4 + overhead
 
 
+def worst_case_cost(pool: Pool, nodes: Nodes, options: Options) -> int:
+    """Enough for a shard of any one node and its parent."""
+    holding = memory_costs(pool, nodes)
+    return int(holding.max() + _own_costs(holding, nodes.lengths, nodes.lengths, options).max())
+
+
+def _own_costs(holding: Ints, lengths: Ints, novel_bases: Ints, options: Options) -> Ints:
+    """What holding and encoding each node takes."""
+    parsing = _GREEDY_BYTES_PER_BASE * lengths if options.parser == "greedy" else 0
+    return holding + parsing + np.minimum(novel_bases, lengths) // _NOVEL_BASES_PER_BYTE
+
+
 def cut_shards(
     plan: Plan, holding: Ints, budget: Budget, options: Options, label: Callable[[int], str]
 ) -> list[Shard]:
     holding = holding[plan.order]
-    own = holding + plan.novel_bases // _NOVEL_BASES_PER_BYTE
-    if options.parser == "greedy":
-        own += _GREEDY_BYTES_PER_BASE * np.diff(plan.starts) // 4
+    own = _own_costs(holding, np.diff(plan.starts), plan.novel_bases, options)
     needs = (own + np.append(holding, 0)[plan.parents])[plan.stored :]
     largest = plan.stored + int(needs.argmax())
     budget.require(int(needs.max()), label(plan.order[largest]))

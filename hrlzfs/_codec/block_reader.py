@@ -69,6 +69,7 @@ from hrlzfs._codec.rans import (
     Decoder,
     decoded_whole,
     start_decoding,
+    step_symbol,
     take_bits,
     take_number,
     take_symbol,
@@ -130,10 +131,11 @@ def decode_block(
         return _MALFORMED
     out.sizes[LITERALS] = (literals >> 5) + 2
     out.literals[: out.sizes[LITERALS]] = 0
-    quad = 0
+    quad, state, at = 0, decoder.registers[0], decoder.registers[1]
     for index in range((literals + 3) >> 2):
-        quad = take_symbol(decoder, quad_context(quad))
+        quad, state, at = step_symbol(decoder, quad_context(quad), state, at)
         out.literals[index >> 3] |= quad << (8 * (index & 7))
+    decoder.registers[0], decoder.registers[1] = state, at
 
     rare = flips = 0
     while nodes[node, NODE_START] < stop:

@@ -93,8 +93,8 @@ from hrlzfs._packed import (
 )
 
 # Tokens per block. Larger blocks make the archive smaller and a cold read slower.
-_BLOCK_TOKENS = 6000
-_BLOCK_RUNS = 500
+_BLOCK_TOKENS = 3000
+_BLOCK_RUNS = 300
 _BLOCKS_PER_CALL = 64
 
 

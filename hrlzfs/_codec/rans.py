@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hrlzfs._arrays import Bytes, Ints, Ints32
-from hrlzfs._bits import bit_length, load_word, widen
+from hrlzfs._bits import bit_length, load_word, unsigned, widen
 from hrlzfs._jit.kernel import helper, inline, kernel
 
 SYMBOLS = 256
@@ -167,33 +167,39 @@ def decoded_whole(decoder: Decoder, size: int) -> bool:
 
 
 @inline
-def _refill(decoder: Decoder, state: int) -> None:
-    at = decoder.registers[1]
-    refilled = state << 16 | load_word(decoder.data, at & MAX_BLOCK_BYTES) & 0xFFFF
+def _refilled(data: Bytes, state: int, at: int) -> tuple[int, int]:
+    refilled = state << 16 | load_word(data, at & MAX_BLOCK_BYTES) & 0xFFFF
     low = state < LOWEST_STATE
-    decoder.registers[0], decoder.registers[1] = refilled if low else state, at + 2 * low
+    return refilled if low else state, at + 2 * low
+
+
+@inline
+def step_symbol(decoder: Decoder, context: int, state: int, at: int) -> tuple[int, int, int]:
+    """For a tight loop that keeps the registers itself. Returns the symbol and their new values."""
+    starts, slot = decoder.tables.starts[unsigned(context)], state & (TOTAL - 1)
+    symbol = widen(decoder.tables.symbols[unsigned(context), slot >> _SLOT_SHIFT])
+    while starts[unsigned(symbol + 1)] <= slot:
+        symbol += 1
+    start = widen(starts[unsigned(symbol)])
+    size = widen(starts[unsigned(symbol + 1)]) - start
+    state, at = _refilled(decoder.data, size * (state >> PRECISION) + slot - start, at)
+    return symbol, state, at
 
 
 @inline
 def take_symbol(decoder: Decoder, context: int) -> int:
-    state, starts = decoder.registers[0], decoder.tables.starts
-    slot = state & (TOTAL - 1)
-    symbol = widen(decoder.tables.symbols[context, slot >> _SLOT_SHIFT])
-    while starts[context, symbol + 1] <= slot:
-        symbol += 1
-    start = widen(starts[context, symbol])
-    size = widen(starts[context, symbol + 1]) - start
-    _refill(decoder, size * (state >> PRECISION) + slot - start)
+    registers = decoder.registers
+    symbol, registers[0], registers[1] = step_symbol(decoder, context, registers[0], registers[1])
     return symbol
 
 
 @inline
 def take_bits(decoder: Decoder, count: int) -> int:
-    value = done = 0
+    registers, value, done = decoder.registers, 0, 0
     while True:
-        step, state = min(count - done, 16), decoder.registers[0]
+        step, state = min(count - done, 16), registers[0]
         value |= (state & ((1 << step) - 1)) << done
-        _refill(decoder, state >> step)
+        registers[0], registers[1] = _refilled(decoder.data, state >> step, registers[1])
         done += step
         if done >= count:
             return value

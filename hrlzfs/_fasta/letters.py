@@ -104,6 +104,9 @@ def _pack_nucleotides(letters: Bytes, alphabet: int, position: int, out: Bases) 
                 codes, wrong = _pack_eight(load_word(letters, at + 8 * part), fourth, case)
                 word |= codes << (16 * part)
                 unexpected |= wrong
+        if unexpected and count == 32 and at and _continues_run(letters, at, position, out, rare):
+            word, unexpected = 0, 0
+            out.rare[rare - 1, STOP] += 32
         if unexpected:
             word = 0
             for index in range(count):
@@ -124,6 +127,15 @@ def _pack_nucleotides(letters: Bytes, alphabet: int, position: int, out: Bases) 
             out.lower[lower - 1, STOP] += 32
         xor_window(out.packed, position + at, word)
     return rare, lower
+
+
+@inline
+def _continues_run(letters: Bytes, at: int, position: int, out: Bases, rare: int) -> bool:
+    """Whether 32 letters all repeat the rare letter before them, as in a gap of N."""
+    same = rare > 0 and out.rare[rare - 1, STOP] == position + at
+    for part in range(4):
+        same &= load_word(letters, at + 8 * part) == widen(letters[at - 1]) * _ONES
+    return same
 
 
 @inline

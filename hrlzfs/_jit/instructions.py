@@ -29,6 +29,10 @@ def _binary(operation: Callable[[Any, Any, Any], Any]) -> Any:
     return intrinsic(typer)
 
 
+def _unsigned(_: Any, value: Any) -> Any:
+    return types.uint64(_INT), lambda context, builder, _, values: values[0]
+
+
 def _word_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, values[0])
     if BOUNDS_CHECKED:
@@ -66,6 +70,7 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
 
 
 INSTRUCTIONS = {
+    "unsigned": intrinsic(_unsigned),
     "widen": _unary(lambda builder, value: value),
     "trailing_zeros": _unary(lambda builder, value: builder.cttz(value, _FALSE)),
     "leading_zeros": _unary(lambda builder, value: builder.ctlz(value, _FALSE)),

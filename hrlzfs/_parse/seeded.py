@@ -16,6 +16,7 @@ from hrlzfs._fasta.letters import Bases
 from hrlzfs._packed import START, STOP
 from hrlzfs._parse.anchors import TOP_PATTERN_LEVEL
 from hrlzfs._parse.beam import Beam, new_beam
+from hrlzfs._parse.chains import cut_chains
 from hrlzfs._parse.seeds import Seeds, index_novelty, index_whole, new_seeds, table_entries
 from hrlzfs._parse.settle import settle
 from hrlzfs._parse.steps import FILLS, PARENT, Genomes, parse_small_nodes, search, search_gaps
@@ -24,7 +25,9 @@ from hrlzfs._threads import Threads
 _SMALL_NODE_BASES = 1 << 18
 _CHUNK_BASES = (1 << 17, 1 << 20)
 _CHUNKS_PER_NODE = 8
-_PARENT_LEVEL = 3
+# The seeds' levels (see anchors.py), and how many places of one seed are kept.
+_PARENT_LEVEL, _DONOR_LEVEL = 3, 1
+_PARENT_PLACES, _DONOR_PLACES = 2, 2
 # Beyond these sizes, a table keeps a sparser level of seeds.
 _PARENT_ENTRIES, _DONOR_ENTRIES = 1 << 22, 1 << 24
 
@@ -50,9 +53,13 @@ class SeededParser:
         parents = nodes[nodes[nodes[:, PARENT] >= 0, PARENT]]
         longest = int((parents[:, STOP] - parents[:, START]).max(initial=0))
         finest = 0 if novel is None else _PARENT_LEVEL
-        parent_seeds = _seeds(longest, finest, min(_PARENT_ENTRIES, seed_bytes // 24), 2)
-        finest = TOP_PATTERN_LEVEL if novel is None else 0
-        donor_seeds = _seeds(novel or 0, finest, min(_DONOR_ENTRIES, seed_bytes // 12), 1)
+        parent_seeds = _seeds(
+            longest, finest, min(_PARENT_ENTRIES, seed_bytes // 24), _PARENT_PLACES
+        )
+        finest = TOP_PATTERN_LEVEL if novel is None else _DONOR_LEVEL
+        donor_seeds = _seeds(
+            novel or 0, finest, min(_DONOR_ENTRIES, seed_bytes // 12), _DONOR_PLACES
+        )
         seeds = parent_seeds, donor_seeds, int(novel is not None)
         self._genomes = Genomes(bases.packed, bases.rare, nodes, piece_ends, *seeds)
         self._threads = threads
@@ -105,7 +112,8 @@ class SeededParser:
         if not genomes.donors:
             return settled
         gaps = list(zip(settled, chunks, strict=True))
-        return settled + self._threads.map(lambda gap: self._search_gaps(gap[0], *gap[1]), gaps)
+        repeats = self._threads.map(lambda gap: self._search_gaps(gap[0], *gap[1]), gaps)
+        return [*settled, cut_chains(np.concatenate(repeats), start, stop)]
 
     def _chunks(self, start: int, stop: int) -> list[tuple[int, int]]:
         """Cut at a piece's end where one is near, since a copy ends there anyway."""

@@ -106,5 +106,5 @@ def _target(genomes: Genomes, node: int, start: int, stop: int) -> Target:
     if parent >= 0:
         low, high = genomes.nodes[parent, START], genomes.nodes[parent, STOP]
         parent_seeds = sized_for(genomes.parent_seeds, high - low)
-    lowest, highest = (0, stop) if genomes.donors else (low, high)
+    lowest, highest = (0, genomes.nodes[node, START]) if genomes.donors else (low, high)
     return Target(genomes.text, wild, parent_seeds, genomes.donor_seeds, low, high, lowest, highest)

@@ -9,7 +9,7 @@ returns a position in it, and is called again once the block is loaded.
 from typing import NamedTuple
 
 from hrlzfs._arrays import Bytes, Ints, Packed
-from hrlzfs._bits import last_at_most
+from hrlzfs._bits import last_at_most, unsigned
 from hrlzfs._codec.block_reader import (
     EDITS,
     FIRST_EDITS,
@@ -130,7 +130,7 @@ def _apply_block(
                 break
             if value >> 2 >= low:
                 at = offset + sign * (value >> 2)
-                out[at >> 5] ^= (value & 3) << (2 * (at & 31))
+                out[unsigned(at >> 5)] ^= (value & 3) << (2 * (at & 31))
     else:
         flips = part_of(block, FLIPS)
         stops = flips[STOP::3]

@@ -29,6 +29,7 @@ _FILE_CACHE_BYTES = 24 << 20
 _PAGE_CACHE_BYTES = 16 << 20
 # Small enough for the buffers to stay in the processor's cache.
 _STEP_BYTES = 1 << 18
+_PRELOADED_SECTIONS = 16
 
 
 class _File(NamedTuple):
@@ -50,12 +51,17 @@ class Reader:
         self._out = scratch(_STEP_BYTES + 8, np.uint8)
 
     def warm_up(self) -> None:
-        """Load or compile every kernel that a read may need."""
+        """Load or compile every kernel that a read may need, and what all reads share."""
+        self._resolver.preload(_PRELOADED_SECTIONS)
         self._resolver.warm_up()
         warm_up_layouts()
         table = np.zeros((2, 1), np.int64)
         bind(letter_span, table, integers=2)
         bind(wrap, table, self._out, self._out, self._out, integers=2)
+
+    def preload_first_section(self) -> None:
+        """Nearly every read ends up in the first section, which holds the first root."""
+        self._resolver.preload(1)
 
     def layout(self, entry: Entry) -> Layout:
         with self._lock:

@@ -1,5 +1,6 @@
 """Reads ranges of an archive's bases, loading the blocks that the kernels ask for."""
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -26,7 +27,7 @@ from hrlzfs._read.follow import (
 )
 from hrlzfs._read.lru import Lru
 from hrlzfs._read.sections import Sections
-from hrlzfs._store.store import Store
+from hrlzfs._store.store import FAULTS, Store
 
 _LOADER_BYTES = 48 << 20
 
@@ -71,6 +72,12 @@ class Resolver:
     def warm_up(self) -> None:
         tables = tables_from(np.zeros((CONTEXTS, SYMBOLS), np.uint8))
         self._bind_loader(tables, np.zeros((1, NODE_COLUMNS), np.int64), np.zeros(0, np.int64))
+
+    def preload(self, sections: int) -> None:
+        """Decode the first sections' indexes and tables. A read that needs them reports damage."""
+        for section in range(min(sections, len(self.sections.places))):
+            with contextlib.suppress(*FAULTS):
+                self._new_loader(section)
 
     def plane(self, plane: int, start: int, count: int) -> Packed:
         """At most MAX_BASES."""

@@ -131,6 +131,8 @@ class Store:
             faults = [f"LMDB structure: {fault}" for fault in verify(self.path, subdir=False)]
         except Exception as error:  # On some damage the checker itself gives up.
             faults = [f"LMDB structure: {error}"]
+        if self._file_bytes() < self._tree.file_bytes:
+            faults.append("the file is cut short")
         for offset in range(0, self.manifest.stream_bytes, PAYLOAD_BYTES):
             try:
                 self.read(offset, 1)

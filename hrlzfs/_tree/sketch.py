@@ -20,8 +20,8 @@ LEVEL_BITS = 5
 LEVELS = 1 << LEVEL_BITS
 # At level L, about one position in BASES_PER_ANCHOR << L is kept.
 BASES_PER_ANCHOR = 4
-_LOWEST_LEVEL = 2
-MOST_KEYS, FEWEST_KEYS = 1 << 14, 1 << 6
+_LOWEST_LEVEL = 3
+MOST_KEYS, FEWEST_KEYS = 1 << 13, 1 << 6
 
 
 class Sketches(NamedTuple):
