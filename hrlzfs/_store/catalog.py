@@ -4,7 +4,7 @@ import bisect
 import functools
 import itertools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
@@ -17,6 +17,8 @@ PAGE_FILES = 1024
 _CACHED_PAGES = 128
 _MAX_PAGE_BYTES = 1 << 28
 _NANOSECONDS = 10**9
+# These keep the step between any two files within its column, whatever `add` puts between them.
+_MAX_SECONDS, _MAX_LAYOUT_PLACE = 1 << 53, (1 << 54, 1 << 31, 1023)
 # Bytes per value of: shared prefix, size, seconds, nanoseconds, records, checksum,
 # layout offset, layout size, layout slot, node count, nodes.
 _WIDTHS = (2, 6, 7, 4, 5, 4, 7, 5, 2, 4, 5)
@@ -37,13 +39,16 @@ class Entry(NamedTuple):
 
 def encode_page(entries: Sequence[Entry]) -> bytes:
     names, sizes, mtimes, records, checksums, *layouts, nodes = zip(*entries, strict=True)
+    # A tar file can state any time.
+    farthest = _MAX_SECONDS * _NANOSECONDS
+    times = [max(-farthest, min(mtime, farthest)) for mtime in mtimes]
     pairs = itertools.pairwise([b"", *names])
     shared = [len(os.path.commonprefix(pair)) for pair in pairs]  # noqa: RUF071
     columns = [
         shared,
         sizes,
-        to_steps(mtime // _NANOSECONDS for mtime in mtimes),
-        [mtime % _NANOSECONDS for mtime in mtimes],
+        to_steps(mtime // _NANOSECONDS for mtime in times),
+        [mtime % _NANOSECONDS for mtime in times],
         records,
         checksums,
         *map(to_steps, layouts),
@@ -74,9 +79,12 @@ class _Page:
         require(next_name is None or name < next_name, "its names are out of order")
         require(_all_safe(self.names), "a name would leave its folder or is too long")
         self._seconds, self._nanoseconds = from_steps(seconds), nanoseconds
-        require(max(map(abs, self._seconds)) < 1 << 55, "a time is impossible")
+        require(max(map(abs, self._seconds)) <= _MAX_SECONDS, "a time is impossible")
+        places = list(map(from_steps, layouts))
+        for column, most in zip(places, _MAX_LAYOUT_PLACE, strict=True):
+            require(min(column) >= 0 and max(column) <= most, "a layout's place is impossible")
         self._sizes = sizes
-        self._rest = [records, checksums, *map(from_steps, layouts)]
+        self._rest = [records, checksums, *places]
 
     def entry(self, row: int) -> Entry:
         mtime_ns = self._seconds[row] * _NANOSECONDS + self._nanoseconds[row]
@@ -92,8 +100,16 @@ def _all_safe(names: list[bytes]) -> bool:
         b"\0" not in joined
         and parts.isdisjoint((b"", b".", b".."))
         and max(map(len, parts)) <= MAX_NAME_PART_BYTES
-        and all(name.count(b"/") <= MAX_NESTING for name in names if len(name) > MAX_NESTING)
+        and all(name.count(b"/") < MAX_NESTING for name in names if len(name) > MAX_NESTING)
     )
+
+
+def _folders_of(names: Iterable[bytes]) -> set[bytes]:
+    folders: set[bytes] = set()
+    for name in names:
+        while (name := name.rpartition(b"/")[0]) and name not in folders:
+            folders.add(name)
+    return folders
 
 
 class Catalog:
@@ -142,14 +158,22 @@ class Catalog:
         return self._bounds[number] + row if names[row : row + 1] == [name] else None
 
     def readable(self) -> tuple[list[Entry], list[str]]:
-        """The entries of all sound pages, and a line for each damaged page."""
+        """The entries of all sound pages, and a line for each damaged page or impossible name."""
         entries, faults = [], []
         for number in range(len(self._places)):
             try:
                 entries += self._entries(number)
             except DamagedArchiveError as error:
                 faults.append(str(error))
-        return entries, faults
+        # A file and a folder of one name may lie pages apart, so no page can check for this.
+        folders = _folders_of(entry.name for entry in entries)
+        for name in [entry.name for entry in entries if entry.name in folders]:
+            try:
+                with self._checking(f"the file {os.fsdecode(name)!r}"):
+                    require(False, "a folder has the same name")
+            except DamagedArchiveError as error:
+                faults.append(str(error))
+        return [entry for entry in entries if entry.name not in folders], faults
 
     def _entries(self, number: int) -> list[Entry]:
         return list(map(self._page(number).entry, range(self._places[number].files)))

@@ -53,7 +53,8 @@ def decode_manifest(frame: bytes, file_bytes: int) -> Manifest:
             [PagePlace(row[0].encode("latin-1"), *_counts(*row[1:])) for row in fields["pages"]],
             _counts(fields["catalog_offset"])[0],
             _counts(fields["stream_bytes"])[0],
-            dict(zip(fields["totals"], _counts(*fields["totals"].values()), strict=True)),
+            # No read depends on these, so a bad one is dropped rather than losing the archive.
+            {key: n for key, n in fields["totals"].items() if key.isprintable() and _is_count(n)},
         )
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
         raise MalformedError("the manifest can't be read") from error
@@ -73,6 +74,10 @@ def decode_manifest(frame: bytes, file_bytes: int) -> Manifest:
     return manifest
 
 
+def _is_count(value: Any) -> bool:
+    return type(value) is int and 0 <= value < 1 << 62
+
+
 def _counts(*values: Any) -> tuple[int, ...]:
-    require(all(type(value) is int and 0 <= value < 1 << 62 for value in values), "a bad count")
+    require(all(map(_is_count, values)), "a bad count")
     return values
