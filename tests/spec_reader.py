@@ -1,0 +1,606 @@
+"""A slow, obvious reader of format 1, written from docs/format.md and sharing no code with hrlzfs.
+
+It checks that the document is enough, and is the twin of the decoding kernels. It decodes
+everything, in order, and notes in `seen` each feature of the format that it meets.
+"""
+
+import bisect
+import functools
+import io
+import itertools
+import json
+import re
+import zlib
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import lmdb
+import zstandard
+
+SECTOR = 2180
+SECTORS_PER_VALUE = 30
+CONTEXTS = 219
+INDEX_COLUMNS = {
+    "kind": 1,
+    "pieces": 4,
+    "parent": 5,
+    "parent start": 7,
+    "parent length": 6,
+    "piece length": 6,
+    "block length": 4,
+    "block size": 2,
+}
+CATALOG_COLUMNS = {
+    "shared": 2,
+    "size": 6,
+    "seconds": 7,
+    "nanoseconds": 4,
+    "records": 5,
+    "checksum": 4,
+    "layout offset": 7,
+    "layout size": 5,
+    "layout slot": 2,
+    "node count": 4,
+    "nodes": 5,
+}
+STEP_COLUMNS = ["seconds", "layout offset", "layout size", "layout slot"]
+
+
+class Refused(Exception):
+    """The archive breaks a rule of the format."""
+
+
+def must(condition, rule):
+    if not condition:
+        raise Refused(rule)
+
+
+def bits(x):
+    return x.bit_length()
+
+
+def unzigzag(x):
+    return -(x + 1) // 2 if x % 2 else x // 2
+
+
+def take(source, count):
+    data = source.read(count)
+    must(len(data) == count, "data ends early")
+    return data
+
+
+def integer(source, size):
+    return int.from_bytes(take(source, size), "little")
+
+
+# The LMDB file
+
+
+def read_container(path):
+    """The manifest and the stream."""
+    with lmdb.open(str(path), subdir=False, readonly=True, lock=False) as env, env.begin() as txn:
+        rows = dict(txn.cursor())
+    head = rows.pop(b"hrlzfs")
+    must(zlib.crc32(head[:-4]) == int.from_bytes(head[-4:], "little"), "the first row's checksum")
+    must(int.from_bytes(head[:4], "little") == 1, "the format number")
+    (text,) = read_frame(head[4:-4])
+    manifest = json.loads(text)
+
+    stream = bytearray()
+    for v in range(len(rows)):
+        value = rows[v.to_bytes(6, "big")]
+        for k, start in enumerate(range(0, len(value), SECTOR + 4)):
+            sector, s = value[start : start + SECTOR + 4], SECTORS_PER_VALUE * v + k
+            checksum = zlib.crc32(sector[:-4], s % 2**32)
+            must(checksum == int.from_bytes(sector[-4:], "little"), "a sector's checksum")
+            stream += sector[:-4]
+    must(len(stream) == manifest["stream_bytes"], "the stream's length")
+    return manifest, bytes(stream)
+
+
+# Frames and columns
+
+
+def read_frame(frame):
+    content = io.BytesIO(zstandard.ZstdDecompressor().decompress(frame))
+    lengths = [integer(content, 4) for _ in range(integer(content, 4))]
+    strings = [take(content, length) for length in lengths]
+    must(not content.read(), "a frame holds only its strings")
+    return strings
+
+
+def read_columns(frame, widths):
+    """The frame's first string, and its columns by name."""
+    first, *strings = read_frame(frame)
+    must(len(strings) == sum(widths.values()), "the number of strings")
+    columns = {}
+    for name, width in widths.items():
+        planes, strings = strings[:width], strings[width:]
+        values = [0] * len(planes[0])
+        for place, plane in enumerate(planes):
+            must(len(plane) in (0, len(values)), "a column's strings are equally long")
+            for row, byte in enumerate(plane):
+                values[row] += byte << 8 * place
+        if name in STEP_COLUMNS:
+            values = list(itertools.accumulate(map(unzigzag, values)))
+        columns[name] = values
+    return first, columns
+
+
+# The entropy coder
+
+
+def read_tables(string):
+    """For each context, where each symbol's slots end."""
+    source = io.BytesIO(string)
+    tables = [slot_ends(take(source, 2 * n)) for n in take(source, CONTEXTS)]
+    must(not source.read(), "the tables fill their string")
+    return tables
+
+
+@functools.cache
+def slot_ends(roots):
+    must(len(roots) <= 256, "a table has 256 roots")
+    total, present = sum(root**2 for root in roots), sum(root != 0 for root in roots)
+    if total == 0:
+        return [4096]
+    ends, w, p = [], 0, 0
+    for root in roots:
+        w, p = w + root**2, p + (root != 0)
+        ends.append(p + w * (4096 - present) // total)
+    return ends
+
+
+class Coder:
+    def __init__(self, block, tables):
+        self.source, self.tables = io.BytesIO(block), tables
+        self.x = integer(self.source, 4)
+
+    def refill(self):
+        if self.x < 2**16:
+            self.x = self.x * 2**16 + integer(self.source, 2)
+
+    def symbol(self, context):
+        ends, slot = self.tables[context], self.x % 4096
+        symbol = bisect.bisect_right(ends, slot)
+        start = ends[symbol - 1] if symbol else 0
+        self.x = (ends[symbol] - start) * (self.x // 4096) + slot - start
+        self.refill()
+        return symbol
+
+    def few_bits(self, n):
+        self.x, value = divmod(self.x, 2**n)
+        self.refill()
+        return value
+
+    def raw(self, n):
+        return sum(self.few_bits(min(16, n - done)) << done for done in range(0, n, 16))
+
+    def expand(self, s, m):
+        e = max(0, (s >> m) - 1)
+        return ((s - (e << m)) << e) + self.raw(e)
+
+    def number(self, context, m):
+        return self.expand(self.symbol(context), m)
+
+    def finish(self):
+        must(self.x == 2**16 and not self.source.read(), "a block ends with its coder")
+
+
+# Blocks
+
+
+class Node(NamedTuple):
+    start: int
+    stop: int
+    alphabet: int
+    case: int
+    piece_ends: list
+    parent_start: int
+    parent_length: int
+
+
+@dataclass
+class Diagonal:
+    offset: int
+    reverse: bool
+    left: int
+    sparseness: int = 112
+
+    def source(self, position):
+        return self.offset - position if self.reverse else self.offset + position
+
+
+def level(sparseness):
+    return min(sparseness >> 4, 13)
+
+
+def next_sparseness(sparseness, gap):
+    return (3 * sparseness + 16 * bits(gap)) >> 2
+
+
+class Phrase(NamedTuple):
+    start: int
+    stop: int
+    operation: int
+    node: Node
+    diagonal: Diagonal | None
+    substitutions: dict
+
+
+class Block:
+    """The phrases, literals, rare runs and flips of the positions [start, stop)."""
+
+    def __init__(self, coder, nodes, start, stop, seen):
+        self.coder, self.start, self.stop, self.seen = coder, start, stop, seen
+        self.section_end = nodes[-1].stop
+        parts = [(node, max(node.start, start), min(node.stop, stop)) for node in nodes]
+        parts = [(node, a, b) for node, a, b in parts if a < b]
+        self.phrases, self.rare_runs, self.flips = [], [], []
+        for part in parts:
+            self.read_phrases(*part)
+        self.literals = self.read_literals()
+        for node, a, b in parts:
+            self.rare_runs += self.read_runs("rare run", 201, a, b)
+            if node.case >= 2:
+                self.flips += self.read_runs("flip", 210, a, b)
+        coder.finish()
+        must(len(self.phrases) <= 4096, "phrases in a block")
+        must(sum(len(p.substitutions) for p in self.phrases) <= 4096, "substitutions in a block")
+        must(max(len(self.rare_runs), len(self.flips)) <= 2048, "runs in a block")
+
+    def read_phrases(self, node, q, end):
+        self.recent = []
+        if node.parent_length:
+            self.recent.append(Diagonal(node.parent_start - node.start, False, q))
+        while q < end:
+            limit = min(node.piece_ends[bisect.bisect_right(node.piece_ends, q)], end)
+            before = self.before(node, q)
+            operation = self.coder.symbol(before)
+            self.seen.add(("before", before))
+            self.seen.add(("operation", operation if operation < 12 else 9 + operation % 3))
+            diagonal, substitutions = None, {}
+            if operation < 2:
+                length = self.coder.number(24 if operation else 17 + before, 2)
+                stop = q + length if length else limit
+            else:
+                diagonal = self.read_diagonal(operation, node, q, before)
+                self.seen.add(("recent list overflows", len(self.recent) == 32))
+                self.recent = [diagonal, *self.recent][:32]
+                stop, substitutions = self.read_events(operation, diagonal, q, limit)
+                sources = diagonal.source(q), diagonal.source(stop - 1)
+                must(min(sources) >= 0 and max(sources) < q, "a copy's sources come before it")
+            must(q < stop <= limit, "a phrase has bases and ends by its limit")
+            self.phrases.append(Phrase(q, stop, operation, node, diagonal, substitutions))
+            q = stop
+
+    def before(self, node, q):
+        if q == node.start:
+            return 1
+        if q == self.start:
+            return 0
+        if q in node.piece_ends:
+            return 2
+        last = self.phrases[-1]
+        if last.operation < 2:
+            return 3 if last.stop - last.start < 16 else 4
+        return 5 if last.operation >= 6 else 6
+
+    def read_diagonal(self, operation, node, q, before):
+        if operation < 6:
+            if operation < 4:
+                must(node.parent_length, "a copy from the parent has one")
+                n = max(0, bits(node.parent_length - 1) - 6)
+                source = node.parent_start + (self.coder.symbol(15) << n) + self.coder.raw(n)
+            else:
+                n = max(0, bits(self.section_end - 1) - 8)
+                source = (self.coder.symbol(16) << n) + self.coder.raw(n)
+            reverse = operation % 2 == 1
+            return Diagonal(source + q if reverse else source - q, reverse, q)
+
+        r, form = divmod(operation - 6, 3)
+        must(r < len(self.recent), "a recent diagonal is in the list")
+        old = self.recent[r]
+        k = 2 * (r > 0) + (before in (3, 4))
+        m = unzigzag(self.coder.number((7 if form == 1 else 11) + k, 2)) if form else 0
+        move = m - (q - old.left) if form == 2 else m
+        if abs(m) < 64:
+            del self.recent[r]
+        self.seen.add(("recent diagonal", "replaced" if abs(m) < 64 else "kept"))
+        self.seen.add(("recent strand and way", (old.reverse, form)))
+        return Diagonal(
+            old.offset + (-move if old.reverse else move), old.reverse, q, old.sparseness
+        )
+
+    def read_events(self, operation, diagonal, q, limit):
+        cursor, phase, s, substitutions = q, 0, diagonal.sparseness, {}
+        depth = {2: 14, 3: 14, 4: 15, 5: 15}.get(operation, level(s))
+        while True:
+            j = int(phase == 2) if substitutions else 2
+            event = self.coder.symbol(41 + 3 * depth + j)
+            must(event <= 4, "events go up to 4")
+            self.seen.add(("event", event))
+            if event in (0, 4):
+                break
+            g = self.coder.symbol(89 + 6 * depth + 2 * phase + (event == 2))
+            gap = 3 * self.coder.expand(g // 3, 1) + g % 3
+            must(cursor + gap < limit, "a substitution lies before the limit")
+            substitutions[cursor + gap] = event
+            cursor, phase, s = cursor + gap + 1, g % 3, next_sparseness(s, gap)
+            depth = level(s)
+        stop = cursor + self.coder.number(25 + depth, 1) if event else limit
+        diagonal.left, diagonal.sparseness = stop, next_sparseness(s, stop - cursor)
+        return stop, substitutions
+
+    def read_literals(self):
+        count = sum(p.stop - p.start for p in self.phrases if p.operation == 0)
+        must(count <= 65536, "literals in a block")
+        literals, previous = [], 0
+        while len(literals) < count:
+            previous = self.coder.symbol(185 + (previous >> 4))
+            literals += [previous >> shift & 3 for shift in (0, 2, 4, 6)]
+        return literals
+
+    def read_runs(self, sort, c, a, b):
+        """Rows of start, stop and letter."""
+        runs, cursor = [], a
+        while cursor < b:
+            symbol = self.coder.symbol(c + min(len(runs), 2))
+            must(symbol <= 2, "run symbols go up to 2")
+            self.seen.add((sort, symbol))
+            if symbol == 0:
+                break
+            if symbol == 1:
+                start = cursor + self.coder.number(c + 3 + min(len(runs), 1), 3)
+                stop = start + 1 + self.coder.number(c + 5 + (start == a), 3)
+            else:
+                start, stop = b - 1 - self.coder.number(c + 7, 3), b
+            must(cursor <= start < stop <= b, "runs are in order and within their part")
+            self.seen.add(("over 16 raw bits", stop - start > 2**20))
+            runs.append((start, stop, self.coder.symbol(c + 8) if sort == "rare run" else None))
+            cursor = stop
+        return runs
+
+
+# Layout pages
+
+
+def varint(source):
+    value = 0
+    for shift in itertools.count(0, 7):
+        byte = integer(source, 1)
+        value += (byte & 127) << shift
+        if byte < 128:
+            must(value < 2**63 and shift < 63, "a varint has at most 9 bytes")
+            return value
+
+
+class Number(NamedTuple):
+    value: int
+    digits: int
+
+
+class LayoutPage:
+    def __init__(self, frame, seen):
+        self.streams = [io.BytesIO(string) for string in read_frame(frame)]
+        must(len(self.streams) == 69, "a layout page has 69 strings")
+        self.remembered, self.files, self.seen = {}, [], seen
+
+    def stretches(self, slot):
+        """Rows of the code for the letters, the width, the terminator and the tokens."""
+        while len(self.files) <= slot:
+            self.files.append([self.read_stretch() for _ in range(varint(self.streams[0]))])
+        return self.files[slot]
+
+    def read_stretch(self):
+        code, width, terminator = varint(self.streams[1]), 0, b""
+        self.seen.add(("letters code", min(code, 2)))
+        if code:
+            width, packed = varint(self.streams[2]), varint(self.streams[3])
+            must(packed < 2**56, "a terminator has at most 7 bytes")
+            terminator = packed.to_bytes(7, "little").rstrip(b"\0")
+            self.seen.update([("wrapped", width > 0), ("terminator", min(len(terminator), 3))])
+        tokens = []
+        for t in range(32):
+            operation = integer(self.streams[5 + 2 * t], 1)
+            self.seen.add(("token", 32 if operation >= 32 else min(operation, 8)))
+            if operation == 0:
+                break
+            tokens.append(
+                self.read_token(operation, self.streams[6 + 2 * t], self.remembered.get(t))
+            )
+            if operation == 5:
+                break
+            self.remembered[t] = tokens[-1]
+        self.seen.add(("all 32 tokens", len(tokens) == 32))
+        return code, width, terminator, tokens
+
+    def read_token(self, operation, varints, last):
+        must(operation != 7, "there is no token operation 7")
+        if operation == 1:
+            must(last is not None, "a repeated token is remembered")
+            return last
+        if operation in (2, 3):
+            return "letters" if operation == 2 else "stem"
+        if operation in (4, 5):
+            return take(self.streams[4], varint(varints))
+        if 8 <= operation < 32:
+            number = Number(varint(varints), operation - 8)
+        else:
+            must(isinstance(last, Number), "a step is from a number")
+            step = unzigzag(varint(varints) if operation == 6 else operation - 32)
+            number = Number(last.value + step, last.digits)
+        must(0 <= number.value < 10**18, "a number is below 10^18")
+        self.seen.add(("padded", len(str(number.value)) < number.digits))
+        return number
+
+
+def stem(name):
+    last = name.split(b"/")[-1]
+    kept = last.rpartition(b".")[0] or last
+    return re.sub(rb"%([0-9A-Fa-f]{2})", lambda match: bytes([int(match[1], 16)]), kept)
+
+
+def spell_token(token, name, letters):
+    if isinstance(token, Number):
+        return str(token.value).zfill(token.digits).encode()
+    if isinstance(token, bytes):
+        return token
+    return stem(name) if token == "stem" else str(letters).encode()
+
+
+# The whole archive
+
+
+class File(NamedTuple):
+    text: bytes
+    mtime_ns: int
+
+
+class Archive:
+    """`files` maps each name to its File. Forged archives need `checksums=False`."""
+
+    def __init__(self, path, checksums=True):
+        self.checksums = checksums
+        self.seen, self.nodes, self.files, self.layout_pages = set(), [], {}, {}
+        # A byte for each position. `rare` holds None outside rare runs.
+        self.bases, self.case_plane, self.rare = bytearray(), bytearray(), []
+        manifest, self.stream = read_container(path)
+        for section in manifest["sections"]:
+            self.read_section(*section)
+        for page in manifest["pages"]:
+            self.read_catalog_page(*page)
+        self.note_several("LMDB values", len(self.stream) / (SECTOR * SECTORS_PER_VALUE))
+        self.note_several("sections", len(manifest["sections"]))
+        self.note_several("catalog pages", len(manifest["pages"]))
+        self.note_several("layout pages", len(self.layout_pages))
+
+    def note_several(self, things, count):
+        if count > 1:
+            self.seen.add(("several", things))
+
+    def part(self, offset, size):
+        must(0 <= offset <= offset + size <= len(self.stream), "a part lies in the stream")
+        return self.stream[offset : offset + size]
+
+    def read_section(self, node_count, bases, blocks, offset, block_bytes, index_bytes):
+        string, index = read_columns(self.part(offset + block_bytes, index_bytes), INDEX_COLUMNS)
+        must(len(index["kind"]) == node_count, "a section's nodes")
+        must(len(index["block length"]) == len(index["block size"]) == blocks, "its blocks")
+        must(sum(index["piece length"]) == sum(index["block length"]) == bases, "its bases")
+        must(sum(index["block size"]) == block_bytes, "its bytes")
+        tables, nodes = read_tables(string), self.read_nodes(index)
+        self.note_several("blocks", blocks)
+        for length, size in zip(index["block length"], index["block size"], strict=True):
+            must(1 <= length <= 2**28, "a block's length")
+            coder, start = Coder(self.part(offset, size), tables), len(self.bases)
+            self.apply(Block(coder, nodes, start, start + length, self.seen))
+            offset += size
+
+    def read_nodes(self, index):
+        first, start = len(self.nodes), len(self.bases)
+        must(sum(index["pieces"]) == len(index["piece length"]), "a section's pieces")
+        must(all(index["piece length"]), "no piece is empty")
+        lengths = iter(index["piece length"])
+        earlier = zip(index["parent start"], index["parent length"], strict=True)
+        for kind, pieces, back in zip(index["kind"], index["pieces"], index["parent"], strict=True):
+            alphabet, case = divmod(kind, 4)
+            must(kind <= 8, "a node's kind")
+            bounds = list(itertools.accumulate(itertools.islice(lengths, pieces), initial=start))
+            must(back <= len(self.nodes), "a parent is a node")
+            parent, where = (0, 0), "none"
+            if back:
+                node = self.nodes[-back]
+                parent, where = (node.start, node.stop - node.start), "same section"
+                if len(self.nodes) - back < first:
+                    must(next(earlier, None) == parent, "an earlier parent is where the index says")
+                    where = "earlier section"
+            self.seen.update([("alphabet", alphabet), ("case", case), ("parent", where)])
+            self.seen.add(("pieces", min(pieces, 2)))
+            self.nodes.append(Node(start, bounds[-1], alphabet, case, bounds[1:], *parent))
+            start = bounds[-1]
+        return self.nodes[first:]
+
+    def apply(self, block):
+        literals = iter(block.literals)
+        for start, stop, operation, node, diagonal, substitutions in block.phrases:
+            for p in range(start, stop):
+                if diagonal:
+                    source = diagonal.source(p)
+                    base = self.bases[source] ^ (3 * diagonal.reverse) ^ substitutions.get(p, 0)
+                else:
+                    base = next(literals) if operation == 0 else 0
+                self.bases.append(base)
+                self.case_plane.append(
+                    self.case_plane[source] if diagonal and node.case == 3 else 0
+                )
+            # Later phrases of the same block copy the plane with its flips made.
+            for a, b, _ in block.flips:
+                for p in range(max(a, start), min(b, stop)):
+                    self.case_plane[p] ^= 1
+        self.rare += [None] * (block.stop - block.start)
+        for start, stop, letter in block.rare_runs:
+            self.rare[start:stop] = [letter] * (stop - start)
+
+    def letters(self, node):
+        letters = bytearray()
+        if node.alphabet == 2:
+            must(all((end - node.start) % 4 == 0 for end in node.piece_ends), "whole letters")
+            for p in range(node.start, node.stop, 4):
+                letters.append(sum(self.bases[p + i] << 2 * i for i in range(4)))
+            return letters
+        alphabet = [b"ACGT", b"ACGU"][node.alphabet]
+        for p in range(node.start, node.stop):
+            letter = bytes([alphabet[self.bases[p]] if self.rare[p] is None else self.rare[p]])
+            letters += letter.lower() if node.case == 1 or self.case_plane[p] else letter
+        return letters
+
+    def read_catalog_page(self, first_name, count, offset, size):
+        string, columns = read_columns(self.part(offset, size), CATALOG_COLUMNS)
+        numbers, rests, name = iter(columns.pop("nodes")), string.split(b"\0"), b""
+        must(all(len(column) == count for column in [rests, *columns.values()]), "a page's files")
+        must(rests[0] == first_name.encode("latin-1"), "a page's first name")
+        for k, rest in enumerate(rests):
+            row = {title: column[k] for title, column in columns.items()}
+            must(row["shared"] <= len(name), "a name shares no more than there is")
+            name = name[: row["shared"]] + rest
+            must(name > next(reversed(self.files), b""), "names are sorted")
+            must(not {b"", b".", b".."} & set(name.split(b"/")), "a name's parts")
+            own = list(itertools.islice(numbers, row["node count"]))
+            must(
+                1 <= len(own) == row["node count"] and max(own) < len(self.nodes), "a file's nodes"
+            )
+            self.note_several("nodes in a file", len(own))
+            text = self.read_text(name, row, [self.nodes[number] for number in own])
+            self.files[name] = File(text, row["seconds"] * 10**9 + row["nanoseconds"])
+
+    def read_text(self, name, row, nodes):
+        letters, piece_ends = bytearray(), []
+        for node in nodes:
+            per_letter = 4 if node.alphabet == 2 else 1
+            piece_ends += [len(letters) + (e - node.start) // per_letter for e in node.piece_ends]
+            letters += self.letters(node)
+        place = row["layout offset"], row["layout size"]
+        if place not in self.layout_pages:
+            self.layout_pages[place] = LayoutPage(self.part(*place), self.seen)
+        must(0 <= row["layout slot"] < 1024, "a layout slot")
+
+        text, used, records = bytearray(), 0, 0
+        for code, width, terminator, tokens in self.layout_pages[place].stretches(
+            row["layout slot"]
+        ):
+            must(not code or used < len(letters), "a stretch's letters exist")
+            count = max(0, code - 1)
+            if code == 1:
+                count = piece_ends[bisect.bisect_right(piece_ends, used)] - used
+            own, used = letters[used : used + count], used + count
+            head = b"".join(spell_token(token, name, count) for token in tokens)
+            records += head.startswith(b">")
+            text += head
+            width = width or count or 1
+            for start in range(0, len(own), width):
+                text += own[start : start + width] + terminator
+        must(used == len(letters) and len(text) == row["size"], "the stretches fit the file")
+        must(not self.checksums or zlib.crc32(text) == row["checksum"], "a file's checksum")
+        must(records == row["records"], "a file's records")
+        return bytes(text)

@@ -1,0 +1,110 @@
+"""What users' code and scripts may rely on. Additions pass; removals and changes fail."""
+
+import collections.abc
+import dataclasses
+import inspect
+
+import click
+import pytest
+
+import hrlzfs
+from hrlzfs._cli.main import cli
+
+SIGNATURES = {
+    "open": lambda path, *, cache_size=256 * 2**20: None,
+    "build": lambda path, inputs, *, split_records=False, force=False, threads=None, memory=None, tree="sketch", reference=None, parser="seeded", donors=True, scheduler=None, verbose=False: None,  # noqa: E501
+    "add": lambda path, inputs, *, split_records=False, threads=None, memory=None, verbose=False: None,  # noqa: E501
+    "Archive.close": lambda self: None,
+    "Genome.fetch": lambda self, record, start=None, end=None: None,
+    "Genome.open": lambda self, mode="rb": None,
+}  # fmt: skip
+BASES = {
+    "Archive": [collections.abc.Mapping],
+    "Genome": [object],
+    "Summary": [object],
+    "HrlzfsError": [Exception],
+    "InputError": [hrlzfs.HrlzfsError],
+    "ArchiveError": [hrlzfs.HrlzfsError],
+    "DamagedArchiveError": [hrlzfs.ArchiveError],
+    "UnknownNameError": [hrlzfs.HrlzfsError, KeyError],
+}
+
+# Per command, its arguments and its flags. A trailing = marks a flag that takes a value, and a
+# trailing ! one that must be given.
+INPUT_FLAGS = "--from-list= --split-records --threads="
+COMMANDS = {
+    "build": (
+        "INPUT...",
+        f"-o/--output=! {INPUT_FLAGS} --force --memory= --tree= --reference= --parser="
+        " --no-donors --scheduler=",
+    ),
+    "add": ("ARCHIVE INPUT...", f"{INPUT_FLAGS} --memory="),
+    "mount": ("ARCHIVE DIR", "--foreground --cache-size= --list-indexes --allow-other"),
+    "unmount": ("DIR", ""),
+    "ls": ("ARCHIVE", "-l/--long"),
+    "cat": ("ARCHIVE NAME...", ""),
+    "get": ("ARCHIVE NAME REGION...", "-r/--region-file= -i/--reverse-complement -n/--length="),
+    "extract": ("ARCHIVE NAME...", "-o/--output=! --force --threads="),
+    "info": ("ARCHIVE", "--json"),
+    "tree": ("ARCHIVE", "--plot="),
+    "verify": ("ARCHIVE INPUT...", f"--against {INPUT_FLAGS}"),
+    "compare": ("INPUT...", f"{INPUT_FLAGS} --methods= --json --plot="),
+}
+
+
+def flags_of(command):
+    context = click.Context(command, parent=click.Context(cli, **cli.context_settings))
+    options = [p for p in command.get_params(context) if isinstance(p, click.Option)]
+    return {name: option for option in options for name in option.opts + option.secondary_opts}
+
+
+def test_names_are_exported():
+    names = {"open", "build", "add", "__version__", *BASES}
+    assert names <= set(hrlzfs.__all__)
+    assert all(hasattr(hrlzfs, name) for name in names)
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_calls_keep_their_meaning(name):
+    owner, _, method = name.rpartition(".")
+    now = inspect.signature(getattr(getattr(hrlzfs, owner) if owner else hrlzfs, method)).parameters
+    promised = inspect.signature(SIGNATURES[name]).parameters
+    for place, old in enumerate(promised.values()):
+        assert (now[old.name].kind, now[old.name].default) == (old.kind, old.default), old.name
+        assert old.kind == old.KEYWORD_ONLY or list(now)[place] == old.name
+    assert all(now[new].default is not inspect.Parameter.empty for new in now.keys() - promised)
+
+
+def test_classes_keep_their_bases_and_members():
+    for name, bases in BASES.items():
+        assert all(issubclass(getattr(hrlzfs, name), base) for base in bases), name
+    assert {"__enter__", "__exit__"} <= set(dir(hrlzfs.Archive))
+    assert {"name", "size", "records"} <= set(dir(hrlzfs.Genome))
+    fields = [field.name for field in dataclasses.fields(hrlzfs.Summary)]
+    assert fields[:4] == ["files", "input_bytes", "archive_bytes", "unchanged"]
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_commands_keep_their_arguments_and_flags(name):
+    command, (arguments, flags) = cli.commands[name], COMMANDS[name]
+    now = [p for p in command.params if isinstance(p, click.Argument)]
+    counts = [-1 if word.endswith("...") else 1 for word in arguments.split()]
+    assert [argument.nargs for argument in now[: len(counts)]] == counts
+    assert not any(argument.required for argument in now[len(counts) :])
+
+    options, required = flags_of(command), set()
+    for flag in [*flags.split(), "-q/--quiet", "-h/--help"]:
+        spellings = flag.rstrip("=!").split("/")
+        (meaning,) = {options[spelling].name for spelling in spellings}
+        assert options[spellings[0]].is_flag == ("=" not in flag), flag
+        if flag.endswith("!"):
+            required.add(meaning)
+    assert {option.name for option in options.values() if option.required} <= required
+
+
+def test_flags_keep_their_defaults_and_choices():
+    assert {"--version", "-q", "--quiet", "-h", "--help"} <= flags_of(cli).keys()
+    build, get = flags_of(cli.commands["build"]), flags_of(cli.commands["get"])
+    assert (build["--tree"].default, build["--parser"].default) == ("sketch", "seeded")
+    assert {"seeded", "greedy"} <= set(build["--parser"].type.choices)
+    assert get["--length"].default == 60
