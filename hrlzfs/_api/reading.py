@@ -126,7 +126,7 @@ class Genome:
             span = records.locate(_encoded(record), start, end)
         except KeyError:
             raise UnknownNameError(f"{self.name}: no record named {record!r}") from None
-        return caches.reader.letters(self._entry, *span).decode()
+        return caches.reader.letters(self._entry, *span).decode("latin-1")
 
     @overload
     def open(self, mode: Literal["rb"] = "rb") -> BinaryIO: ...
