@@ -47,7 +47,7 @@ def read_collection(
         raise InputError(f"{inputs[0]}: no FASTA files to compare")
     check_names(named)
     if skipped:
-        progress.note(f"Files skipped as not FASTA: {skipped:,}")
+        progress.note(f"skipped as not FASTA: {skipped:,} of the files")
     return [name for name, _ in named], join(strings)
 
 

@@ -35,13 +35,13 @@ def plot_phrases(path: str, curves: dict[str, dict[int, int]]) -> None:
     for title, curve in curves.items():
         axes.plot(list(curve), list(curve.values()), marker="o", label=title)
     counts = list(next(iter(curves.values())))
-    # Linear below 1, where a single genome's zero phrases lie.
-    axes.set_yscale("symlog", linthresh=1)
-    axes.set(xscale="log", xlabel="genomes", ylabel="phrases")
+    has_zero = any(0 in curve.values() for curve in curves.values())
+    axes.set(xscale="log", yscale="linear" if has_zero else "log")
+    axes.set(xlabel="genomes", ylabel="phrases")
     axes.set_xticks(counts, [f"{count:,}" for count in counts])
     axes.set_xticks([], minor=True)
     axes.grid(alpha=0.3)
-    axes.legend()
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     _save(axes, path)
 
 

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hrlzfs._arrays import Bytes, Ints, group_bounds, offsets, ranges
-from hrlzfs._bits import shift_right
+from hrlzfs._bits import shift_right, widen, wrapping_add
 from hrlzfs._jit.kernel import inline, kernel
 from hrlzfs._parse.suffixes import Joined, join
 from hrlzfs._progress import Progress
@@ -32,7 +32,7 @@ _SEED = 0
 _LETTERS_PER_TASK = 1 << 22
 # A k-mer becomes a word by the polynomial in this base, modulo 2^64.
 BASE = 0x2545F4914F6CDD1D
-_LEAVING_FACTOR = int(np.uint64(pow(BASE, KMER_LENGTH, 1 << 64)).view(np.int64))
+_LEAVING_FACTOR = int(np.uint64(-(BASE**KMER_LENGTH) % 2**64).view(np.int64))
 
 
 def lsh_tree(strings: Sequence[Bytes], root: int | None, threads: int, progress: Progress) -> Ints:
@@ -147,12 +147,13 @@ def _min_hash(strings: Joined, chosen: Ints, functions: Ints, least: Ints) -> No
         text = strings.text[strings.bounds[chosen[row]] : strings.bounds[chosen[row] + 1]]
         word = 0
         for symbol in text[:KMER_LENGTH]:
-            word = word * BASE + symbol
+            word = wrapping_add(word * BASE, widen(symbol))
         # Four names and not an array, so that the minima stay in registers.
         a, b, c, d = _hashes(functions, word)
         entering = text[KMER_LENGTH:]
         for at in range(len(entering)):
-            word = word * BASE + (entering[at] - _LEAVING_FACTOR * text[at])
+            change = wrapping_add(widen(entering[at]), _LEAVING_FACTOR * widen(text[at]))
+            word = wrapping_add(word * BASE, change)
             e, f, g, h = _hashes(functions, word)
             a, b, c, d = min(a, e), min(b, f), min(c, g), min(d, h)
         least[row, 0], least[row, 1], least[row, 2], least[row, 3] = a, b, c, d
@@ -161,8 +162,8 @@ def _min_hash(strings: Joined, chosen: Ints, functions: Ints, least: Ints) -> No
 @inline
 def _hashes(functions: Ints, word: int) -> tuple[int, int, int, int]:
     return (
-        shift_right((functions[0, 0] | 1) * word + functions[1, 0], 1),
-        shift_right((functions[0, 1] | 1) * word + functions[1, 1], 1),
-        shift_right((functions[0, 2] | 1) * word + functions[1, 2], 1),
-        shift_right((functions[0, 3] | 1) * word + functions[1, 3], 1),
+        shift_right(wrapping_add((functions[0, 0] | 1) * word, functions[1, 0]), 1),
+        shift_right(wrapping_add((functions[0, 1] | 1) * word, functions[1, 1]), 1),
+        shift_right(wrapping_add((functions[0, 2] | 1) * word, functions[1, 2]), 1),
+        shift_right(wrapping_add((functions[0, 3] | 1) * word, functions[1, 3]), 1),
     )
