@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 Bytes = NDArray[np.uint8]
 Ints = NDArray[np.int64]
 Ints32 = NDArray[np.int32]
-# Bases as 2-bit codes, 32 to a word from the low bits up, with a spare word at the end.
+# Bases as 2-bit codes, 32 to a word from the low bits up, with spare words at the end.
 Packed = NDArray[np.int64]
 
 
@@ -29,7 +29,7 @@ def ranges(starts: Ints, lengths: Ints) -> Ints:
 
 
 def new_packed(bases: int) -> Packed:
-    return np.zeros(bases // 32 + 2, np.int64)
+    return np.zeros(bases // 32 + 4, np.int64)
 
 
 def scratch(count: int, dtype: DTypeLike = np.int64) -> NDArray[Any]:

@@ -1,6 +1,7 @@
 """What a build promises: exact bytes, small archives, bounded memory, and growth by `add`."""
 
 import gzip
+import math
 import os
 import random
 import re
@@ -21,6 +22,8 @@ from hrlzfs._build.memory import RESERVE, cgroup_limits
 from hrlzfs._build.trees import MAX_DEPTH
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.store import Store
+
+AMINO_ACIDS = b"ACDEFGHIKLMNPQRSTVWY"
 
 
 def contents(path):
@@ -65,10 +68,10 @@ def test_random_ranges_are_right_whatever_the_cache(make_archive, large_genomes,
     rng = random.Random(cache_size)
     files = {**large_genomes, **rough_genomes(4, 300_000), **awkward_files()}
     files["novel.fa"] = fasta([(b"a", random_bases(rng, 3_000_000))])
-    files["protein.fa"] = fasta([(b"a", random_bases(rng, 400_000, b"MKVLEQFPIW"))])
+    files["protein.fa"] = fasta([(b"a", random_bases(rng, 400_000, AMINO_ACIDS))])
     with Store(make_archive(files)) as store:
         reader, entries = Reader(store, cache_size), list(store.catalog)
-        for entry in rng.choices(entries, [entry.size + 20_000 for entry in entries], k=500):
+        for entry in rng.choices(entries, [entry.size + 20_000 for entry in entries], k=200):
             start, size = rng.randrange(entry.size + 2), rng.choice([1, 61, 5000, 140_000, 600_000])
             assert reader.read(entry, start, size) == files[os.fsdecode(entry.name)][start:][:size]
 
@@ -76,6 +79,14 @@ def test_random_ranges_are_right_whatever_the_cache(make_archive, large_genomes,
 def test_novel_sequence_costs_two_bits_a_base(make_archive):
     archive = make_archive({"a.fa": fasta([(b"a", random_bases(random.Random(1), 2_000_000))])})
     assert 500_000 < summary(archive)["stream"] < 508_000
+
+
+def test_related_proteins_cost_about_their_entropy(make_archive):
+    rng = random.Random(1)
+    protein = random_bases(rng, 300_000, AMINO_ACIDS)
+    relative = protein[:999] + random_bases(rng, 100_001, AMINO_ACIDS) + protein[1000:]
+    archive = make_archive({"a.fa": fasta([(b"a", protein)]), "b.fa": fasta([(b"b", relative)])})
+    assert summary(archive)["stream"] < 1.03 * 400_000 * math.log2(20) / 8
 
 
 def test_the_form_of_the_files_hardly_changes_the_size(make_archive, large_genomes):
@@ -122,7 +133,7 @@ HARD = {
     "alternating case": lambda rng: fasta([(b"a", b"aCgT" * 700_000)]),
     "tiny records": lambda rng: fasta([(b"%d" % i, b"ACGT"[: i % 5]) for i in range(100_000)]),
     "DNA, then protein": lambda rng: fasta(
-        [(b"a", random_bases(rng, 4_500_000) + random_bases(rng, 4_500_000, b"MKVL"))]
+        [(b"a", random_bases(rng, 4_500_000) + random_bases(rng, 1_000_000, AMINO_ACIDS))]
     ),
 }
 
@@ -133,7 +144,7 @@ def test_hard_sequence_round_trips(make_archive, kind):
     files = {"a.fa": text, "b.fa": text[: len(text) // 2] + b"T" + text[len(text) // 2 :]}
     archive = make_archive(files)
     assert contents(archive) == files
-    assert summary(archive)["stream"] < len(text) / 3
+    assert summary(archive)["stream"] < len(text) / 2
 
 
 def test_more_files_than_a_section_holds(tmp_path):

@@ -10,7 +10,7 @@ from packed import along, codes_of, pack, runs_in, table, unpack
 from hrlzfs._arrays import offsets
 from hrlzfs._build.pool import sort_rows
 from hrlzfs._codec.grammar import INHERITED, LOWER, MIXED, UPPER
-from hrlzfs._fasta.letters import Bases
+from hrlzfs._fasta.letters import DNA, Bases
 from hrlzfs._packed import BLANK
 from hrlzfs._parse.case import case_kinds, find_flips
 from hrlzfs._parse.chains import LONGEST_CHAIN, cut_chains
@@ -25,7 +25,9 @@ def parse(sequences, parents, donors=True):
     bounds = offsets([len(sequence) for sequence in sequences])
     wild = table(runs_in([letter == ord("N") for letter in joined]))
     bases = Bases(pack(codes_of(joined)), wild, table([]))
-    nodes = np.stack([bounds[:-1], bounds[1:], parents, np.ones(len(parents), int)], axis=1)
+    nodes = np.stack(
+        [bounds[:-1], bounds[1:], parents, *np.full((2, len(parents)), [[1], [DNA]])], axis=1
+    )
     with Threads(2) as threads:
         novel = len(joined) if donors else None
         parser = SeededParser(bases, nodes, bounds[1:].copy(), novel, 1 << 24, threads)

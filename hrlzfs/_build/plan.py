@@ -135,10 +135,18 @@ def shard_tasks(
         tasks.append(
             ShardTask(
                 selection=pool.select(pool_starts, lengths),
-                nodes=np.stack([bounds[:-1], bounds[1:], local_parents, ~lent[members]], axis=1),
+                nodes=np.stack(
+                    [
+                        bounds[:-1],
+                        bounds[1:],
+                        local_parents,
+                        ~lent[members],
+                        nodes.alphabets[in_pool],
+                    ],
+                    axis=1,
+                ),
                 numbers=members,
                 archive_starts=plan.starts[members],
-                alphabets=nodes.alphabets[in_pool],
                 piece_ends=piece_ends + np.repeat(bounds[:-1] - pool_starts, counts),
                 first_own=len(context),
                 context_copies=stored_copies() if whole_archive else None,

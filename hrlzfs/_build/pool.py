@@ -72,7 +72,7 @@ class Selection(NamedTuple):
     parts: list[tuple[Batch, Ints]]
 
     def load(self) -> Bases:
-        packed = new_packed(self.length + 64)
+        packed = new_packed(self.length)
         rare, lower = [np.zeros((0, 3), np.int64)], [np.zeros((0, 3), np.int64)]
         for batch, rows in self.parts:
             bases = batch.load()

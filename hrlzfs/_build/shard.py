@@ -13,11 +13,11 @@ from hrlzfs._build.pool import Selection, sort_rows
 from hrlzfs._codec.block_writer import Section, count_symbols, write_blocks
 from hrlzfs._codec.grammar import CONTEXTS, NODE_START, PARTS
 from hrlzfs._codec.rans import RAW_BITS, coded_bits, roots_of, tables_from
-from hrlzfs._fasta.letters import Bases
+from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, Bases
 from hrlzfs._packed import START, STOP, VALUE
 from hrlzfs._parse.case import case_kinds, find_flips
 from hrlzfs._parse.seeded import SeededParser
-from hrlzfs._parse.steps import PARENT
+from hrlzfs._parse.steps import ALPHABET, PARENT
 from hrlzfs._store.manifest import MAX_SECTION_NODES
 from hrlzfs._store.section_index import SectionIndex
 from hrlzfs._store.store import PART_PREFIX
@@ -36,7 +36,6 @@ class ShardTask(NamedTuple):
     nodes: Ints
     numbers: Ints
     archive_starts: Ints
-    alphabets: Ints
     piece_ends: Ints
     first_own: int
     # If the context is the whole archive so far, its stored copies.
@@ -58,13 +57,14 @@ class EncodedSection(NamedTuple):
 def encode_shard(task: ShardTask, worker: Worker) -> list[EncodedSection]:
     bases = task.selection.load()
     copies = _join_copies(sort_rows(_parse(task, bases, worker)), task.nodes[:, START])
+    copies = _trim_to_letters(copies, task.nodes)
     cases = case_kinds(bases.lower, task.nodes)
     flips = find_flips(bases.lower, task.nodes, cases, task.first_own, copies)
 
     starts, stops, parents = task.nodes[:, START], task.nodes[:, STOP], task.nodes[:, PARENT]
     parent_starts = np.append(task.archive_starts, 0)[parents]
     parent_lengths = np.append(stops - starts, 0)[parents]
-    rows = np.stack([starts, parent_starts, parent_lengths, task.alphabets, cases], axis=1)
+    rows = np.stack([starts, parent_starts, parent_lengths, task.nodes[:, ALPHABET], cases], axis=1)
     extents = np.stack([starts, stops, task.archive_starts - starts], axis=1)
     extents = _join_copies(extents[stops > starts], np.zeros(0, np.int64))
     piece_bounds = task.piece_ends.searchsorted(np.append(starts, stops[-1]), "right")
@@ -90,8 +90,7 @@ def _parse(task: ShardTask, bases: Bases, worker: Worker) -> Ints:
     if task.options.parser == "greedy":
         from hrlzfs._build.strings import parse_greedily
 
-        arguments = task.nodes, task.alphabets, task.first_own, worker.threads, worker.advance
-        return parse_greedily(bases, *arguments)
+        return parse_greedily(bases, task.nodes, task.first_own, worker.threads, worker.advance)
     novel = task.novel_bases if task.options.donors else None
     parser = SeededParser(
         bases, task.nodes, task.piece_ends, novel, task.seed_bytes, worker.threads
@@ -110,6 +109,17 @@ def _join_copies(rows: Ints, barriers: Ints) -> Ints:
     joined = rows[np.append(True, ~continues)]
     joined[:, STOP] = rows[np.append(~continues, True), STOP]
     return joined
+
+
+def _trim_to_letters(copies: Ints, nodes: Ints) -> Ints:
+    """In a RAW node, keep literals whole letters, so that each is one symbol for the coder."""
+    if not (nodes[:, ALPHABET] == RAW).any():
+        return copies
+    owners = nodes[nodes[:, START].searchsorted(copies[:, START], "right") - 1]
+    size = np.where(owners[:, ALPHABET] == RAW, BASES_PER_RAW_LETTER, 1)
+    copies[:, START] += (owners[:, START] - copies[:, START]) % size
+    copies[:, STOP] -= (copies[:, STOP] - owners[:, START]) % size
+    return copies[copies[:, START] < copies[:, STOP]]
 
 
 def _encode(

@@ -10,7 +10,7 @@ from hrlzfs._fasta.render import spell
 from hrlzfs._packed import START, STOP, VALUE, xor_copies
 from hrlzfs._parse.greedy import Reference
 from hrlzfs._parse.settle import settle
-from hrlzfs._parse.steps import PARENT
+from hrlzfs._parse.steps import ALPHABET, PARENT
 from hrlzfs._threads import Threads
 
 
@@ -41,12 +41,12 @@ def _covered(runs: Ints, start: int, stop: int) -> tuple[Ints, Ints]:
 def parse_greedily(
     bases: Bases,
     nodes: Ints,
-    alphabets: Ints,
     first: int,
     threads: Threads,
     advance: Callable[[int], None],
 ) -> Ints:
     """The copies of the nodes from `first` on. Each parent's suffixes are sorted once."""
+    alphabets = nodes[:, ALPHABET]
 
     def letters(node: int) -> Bytes:
         return node_letters(bases, nodes[node, START], nodes[node, STOP], alphabets[node])

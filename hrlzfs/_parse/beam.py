@@ -34,7 +34,6 @@ from hrlzfs._parse.seeds import (
 )
 
 _BIT = 8
-_LITERAL_COST = 15
 _OPEN_LITERAL_COST = 7 * _BIT
 # These two come on top of the logarithm of the distance from the last edit.
 _SUBSTITUTION_COST = 28
@@ -75,6 +74,10 @@ class Target(NamedTuple):
     # Copies start from this range: the parent's, or with donors everything.
     lowest_source: int
     highest_source: int
+    # Per base.
+    literal_cost: int
+    # A seed counts only if this many bases from it on match, or 0.
+    confirming_bases: int
 
 
 class Beam(NamedTuple):
@@ -106,7 +109,7 @@ def find_copies(target: Target, beam: Beam, start: int, stop: int, guess: int, o
     rows, state = beam.rows, beam.registers
     state[:] = 0
     state[_ORIGIN], state[_ORIGIN_TRAIL], state[_SCANNED] = start, _NO_TRAIL, start
-    state[_ORIGIN_COST] = -_LITERAL_COST * start
+    state[_ORIGIN_COST] = -target.literal_cost * start
     beam.recent[0, 0], beam.recent[0, 1], state[_KNOWN] = guess, start, 1
     _propose(target, beam, guess, start)
     if mismatches(target.text, guess, start, 32) > 1:
@@ -129,7 +132,9 @@ def find_copies(target: Target, beam: Beam, start: int, stop: int, guess: int, o
             continue
 
         cost = row[_COST] + _log_cost(position - row[_LAST_EDIT] + 1)
-        ended = (row[_COST] if position == stop else cost + _END_COST) - _LITERAL_COST * position
+        ended = (
+            row[_COST] if position == stop else cost + _END_COST
+        ) - target.literal_cost * position
         behind = ended - state[_ORIGIN_COST] - _OPEN_LITERAL_COST
         # At the very end, a copy also saves the opening of literals.
         is_origin = behind < (0 if position == stop > state[_ORIGIN] else -_OPEN_LITERAL_COST)
@@ -230,7 +235,7 @@ def _begin_copy(target: Target, beam: Beam, index: int, stop: int) -> bool:
             bits = bit_length(min(abs(move), abs(resumed)))
             cost = _RECENT_COST + _BIT * bit_length(rank) + (_MOVE_COST + 10 * bits if move else 0)
             jump = min(jump, cost)
-    cost = state[_ORIGIN_COST] + _LITERAL_COST * start + jump
+    cost = state[_ORIGIN_COST] + target.literal_cost * start + jump
     if start > state[_ORIGIN]:
         cost += _OPEN_LITERAL_COST
 
@@ -341,7 +346,10 @@ def _propose_seeds(
 
 @helper
 def _propose_seed(target: Target, beam: Beam, diagonal: int, position: int, floor: int) -> bool:
-    if room(diagonal, position) == 0:
+    confirmed = position + target.confirming_bases
+    if room(diagonal, position) <= target.confirming_bases or (
+        next_mismatch(target.text, target.wild, diagonal, position, confirmed) < confirmed
+    ):
         return False
     for row in beam.rows[: beam.registers[_USED]]:
         if row[_DIAGONAL] == diagonal and (row[_TRAIL] == _WAITING or row[_REACH] > position):

@@ -112,7 +112,7 @@ class SeededParser:
         if not genomes.donors:
             return settled
         gaps = list(zip(settled, chunks, strict=True))
-        repeats = self._threads.map(lambda gap: self._search_gaps(gap[0], *gap[1]), gaps)
+        repeats = self._threads.map(lambda gap: self._search_gaps(node, gap[0], *gap[1]), gaps)
         return [*settled, cut_chains(np.concatenate(repeats), start, stop)]
 
     def _chunks(self, start: int, stop: int) -> list[tuple[int, int]]:
@@ -134,9 +134,9 @@ class SeededParser:
         beam, out, _ = self._scratch()
         return out[: search(self._genomes, beam, node, start, stop, out)].copy()
 
-    def _search_gaps(self, copies: Ints, start: int, stop: int) -> Ints:
+    def _search_gaps(self, node: int, copies: Ints, start: int, stop: int) -> Ints:
         beam, out, _ = self._scratch()
-        return out[: search_gaps(self._genomes, beam, copies, start, stop, out)].copy()
+        return out[: search_gaps(self._genomes, beam, node, copies, start, stop, out)].copy()
 
     def _scratch(self) -> tuple[Beam, Ints, Ints]:
         if not hasattr(self._local, "buffers"):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from hrlzfs._arrays import Ints, Packed
 from hrlzfs._bits import last_at_most
+from hrlzfs._fasta.letters import RAW
 from hrlzfs._jit.kernel import helper, kernel
 from hrlzfs._packed import START, STOP, VALUE, diagonal_through, first_ending_after
 from hrlzfs._parse.beam import Beam, Target, find_copies
@@ -16,7 +17,9 @@ from hrlzfs._parse.seeds import Seeds, index_novelty, index_whole, sized_for
 from hrlzfs._parse.settle import settle
 
 # Columns of the nodes, after START and STOP. FILLS is 0 for a node that other shards copy from.
-PARENT, FILLS = 2, 3
+PARENT, FILLS, ALPHABET = 2, 3, 4
+# A RAW base is a quarter of a letter, so it says less, and a seed's few letters recur by chance.
+_NUCLEOTIDE_TERMS, _RAW_TERMS = (15, 0), (9, 48)
 _SHORTEST_GAP = 48
 
 
@@ -52,12 +55,14 @@ def search(genomes: Genomes, beam: Beam, node: int, start: int, stop: int, out: 
 
 @kernel
 def search_gaps(
-    genomes: Genomes, beam: Beam, copies: Ints, start: int, stop: int, out: Ints
+    genomes: Genomes, beam: Beam, node: int, copies: Ints, start: int, stop: int, out: Ints
 ) -> int:
     """Write more copies for what `copies` leaves literal of [start, stop). Returns how many."""
     # The rare runs are settled, and from here on count as the zeros that they are.
     seeds = genomes.donor_seeds
-    target = Target(genomes.text, genomes.wild[:0], _unused(seeds), seeds, 0, 0, 0, stop)
+    target = Target(
+        genomes.text, genomes.wild[:0], _unused(seeds), seeds, 0, 0, 0, stop, *_terms(genomes, node)
+    )
     count = 0
     for row in range(len(copies) + 1):
         end = copies[row, START] if row < len(copies) else stop
@@ -86,8 +91,15 @@ def parse_small_nodes(
         count += len(own)
         if genomes.donors:
             index_novelty(genomes.text, genomes.donor_seeds, own, start, end)
-            count += search_gaps(genomes, beam, own, start, end, out[count:])
+            count += search_gaps(genomes, beam, node, own, start, end, out[count:])
     return count
+
+
+@helper
+def _terms(genomes: Genomes, node: int) -> tuple[int, int]:
+    """The last two fields of a Target."""
+    cost, confirming = _RAW_TERMS if genomes.nodes[node, ALPHABET] == RAW else _NUCLEOTIDE_TERMS
+    return cost, confirming
 
 
 @helper
@@ -107,4 +119,14 @@ def _target(genomes: Genomes, node: int, start: int, stop: int) -> Target:
         low, high = genomes.nodes[parent, START], genomes.nodes[parent, STOP]
         parent_seeds = sized_for(genomes.parent_seeds, high - low)
     lowest, highest = (0, genomes.nodes[node, START]) if genomes.donors else (low, high)
-    return Target(genomes.text, wild, parent_seeds, genomes.donor_seeds, low, high, lowest, highest)
+    return Target(
+        genomes.text,
+        wild,
+        parent_seeds,
+        genomes.donor_seeds,
+        low,
+        high,
+        lowest,
+        highest,
+        *_terms(genomes, node),
+    )
