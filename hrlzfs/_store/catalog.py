@@ -3,6 +3,7 @@
 import bisect
 import functools
 import itertools
+import operator
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -11,14 +12,14 @@ from typing import NamedTuple
 from hrlzfs._codec.columns import from_steps, pack_columns, require, to_steps, unpack_columns
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._limits import MAX_FILE_BYTES, MAX_NAME_BYTES, MAX_NAME_PART_BYTES, MAX_NESTING
-from hrlzfs._store.manifest import PagePlace
+from hrlzfs._store.manifest import Manifest, PagePlace
 
 PAGE_FILES = 1024
 _CACHED_PAGES = 128
 _MAX_PAGE_BYTES = 1 << 28
 _NANOSECONDS = 10**9
 # These keep the step between any two files within its column, whatever `add` puts between them.
-_MAX_SECONDS, _MAX_LAYOUT_PLACE = 1 << 53, (1 << 54, 1 << 31, 1023)
+_MAX_SECONDS, _MAX_LAYOUT_SIZE, _MAX_LAYOUT_SLOT = 1 << 53, 1 << 31, 1023
 # Bytes per value of: shared prefix, size, seconds, nanoseconds, records, checksum,
 # layout offset, layout size, layout slot, node count, nodes.
 _WIDTHS = (2, 6, 7, 4, 5, 4, 7, 5, 2, 4, 5)
@@ -60,7 +61,7 @@ def encode_page(entries: Sequence[Entry]) -> bytes:
 
 
 class _Page:
-    def __init__(self, frame: bytes, place: PagePlace, next_name: bytes | None) -> None:
+    def __init__(self, frame: bytes, place: PagePlace, next_name: bytes | None, kept: int) -> None:
         text, (*columns, self._nodes) = unpack_columns(frame, _WIDTHS, _MAX_PAGE_BYTES)
         suffixes = text.split(b"\0", PAGE_FILES)
         require({len(suffixes), *map(len, columns)} == {place.files}, "its columns disagree")
@@ -80,9 +81,15 @@ class _Page:
         require(_all_safe(self.names), "a name would leave its folder or is too long")
         self._seconds, self._nanoseconds = from_steps(seconds), nanoseconds
         require(max(map(abs, self._seconds)) <= _MAX_SECONDS, "a time is impossible")
-        places = list(map(from_steps, layouts))
-        for column, most in zip(places, _MAX_LAYOUT_PLACE, strict=True):
-            require(min(column) >= 0 and max(column) <= most, "a layout's place is impossible")
+        offsets, lengths, slots = places = list(map(from_steps, layouts))
+        require(
+            min(map(min, places)) >= 0
+            and max(lengths) <= _MAX_LAYOUT_SIZE
+            and max(slots) <= _MAX_LAYOUT_SLOT
+            # `add` would drop a layout that lay beyond the bytes it keeps.
+            and max(map(operator.add, offsets, lengths)) <= kept,
+            "a layout's place is impossible",
+        )
         self._sizes = sizes
         self._rest = [records, checksums, *places]
 
@@ -115,11 +122,12 @@ def _folders_of(names: Iterable[bytes]) -> set[bytes]:
 class Catalog:
     def __init__(
         self,
-        places: list[PagePlace],
+        manifest: Manifest,
         read: Callable[[int, int], bytes],
         checking: Callable[[str], AbstractContextManager[None]],
     ) -> None:
-        self._places = places
+        self._places = places = manifest.pages
+        self._offset = manifest.catalog_offset
         self._first_names = [place.first_name for place in places]
         self._bounds = list(itertools.accumulate((place.files for place in places), initial=0))
         self._read, self._checking = read, checking
@@ -183,4 +191,4 @@ class Catalog:
         next_name = self._first_names[number + 1] if number + 1 < len(self._places) else None
         part = f"the list of {place.files} files from {os.fsdecode(place.first_name)!r}"
         with self._checking(part):
-            return _Page(self._read(place.offset, place.size), place, next_name)
+            return _Page(self._read(place.offset, place.size), place, next_name, self._offset)

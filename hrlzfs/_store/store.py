@@ -46,7 +46,7 @@ class Store:
             with self.checking("the archive"):
                 self._tree, frame = self._find_manifest()
                 self.manifest = decode_manifest(frame, self._file_bytes())
-                self.catalog = Catalog(self.manifest.pages, self.read, self.checking)
+                self.catalog = Catalog(self.manifest, self.read, self.checking)
         except BaseException:
             self.close()
             raise
