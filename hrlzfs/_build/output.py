@@ -61,9 +61,9 @@ def _write_section(section: EncodedSection, writer: StoreWriter) -> SectionPlace
     offset = writer.size
     for blocks in section.blocks:
         writer.append(blocks)
-    block_bytes = writer.append(section.index) - offset
+    block_bytes = writer.append(section.index_frame) - offset
     return SectionPlace(
-        section.nodes, section.bases, section.block_count, offset, block_bytes, len(section.index)
+        section.nodes, section.bases, section.block_count, offset, block_bytes, len(section.index_frame)
     )
 
 

@@ -50,7 +50,7 @@ class EncodedSection(NamedTuple):
     bases: int
     block_count: int
     blocks: list[bytes]
-    index: bytes
+    index_frame: bytes
     part_bytes: collections.Counter[str]
 
 

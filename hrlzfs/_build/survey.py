@@ -86,7 +86,7 @@ def survey(task: SurveyTask, worker: Worker) -> Survey:
         worker.advance(batch.size)
         # Checked as it grows, so that a decompression bomb is refused before it fills memory.
         last = np.repeat(np.array(owners) == owners[-1], counts)
-        stretch_count += np.count_nonzero(last)
+        stretch_count += int(last.sum())
         text_bytes += int(batch.stretches[last, TEXT_BYTES].sum())
         _check_layout(result.files[-1], stretch_count, text_bytes)
     if portions:
@@ -137,7 +137,7 @@ def _describe(result: Survey, portions: Ints, stretches: Ints, text: Bytes) -> N
     owners, _, alphabets, counts = portions.T
     files = len(result.files)
     bounds = offsets(np.bincount(owners, counts, files).astype(np.int64))
-    record_numbers = offsets(stretches[:, HEADER_BYTES] > 0)
+    record_numbers = offsets(np.sign(stretches[:, HEADER_BYTES]))
     result.records = np.diff(record_numbers[bounds]).tolist()
 
     with_letters = np.flatnonzero(stretches[:, LETTERS])

@@ -118,7 +118,8 @@ def _type_of(value: Any) -> Any:
 
 def _read(context: Any, builder: Any, kind: Any, slots: Iterator[Any]) -> Any:
     if isinstance(kind, types.BaseTuple):
-        items = [_read(context, builder, item, slots) for item in kind]
+        members: Any = kind
+        items = [_read(context, builder, item, slots) for item in members]
         return context.make_tuple(builder, kind, items)
     slot = next(slots)
     if not isinstance(kind, types.Array):

@@ -65,7 +65,7 @@ class Kernel(Compiled):
         kinds: list[Any] = []
         _flatten(arguments, slots, kinds)
         code = self._versions.get(tuple(kinds)) or self._prepare(tuple(kinds), arguments)
-        frame = (ctypes.c_int64 * len(slots))()
+        frame: Any = (ctypes.c_int64 * len(slots))()
         frame[:] = slots
         return code, frame
 
@@ -92,13 +92,16 @@ class Kernel(Compiled):
 
 def _flatten(values: tuple[Any, ...], slots: list[int], kinds: list[Any]) -> None:
     for value in values:
-        if isinstance(value, np.ndarray):
+        if type(value) is int:
+            slots.append(value)
+            kinds.append(int)
+        elif isinstance(value, np.ndarray):
             if not value.flags.c_contiguous:
                 raise TypeError("kernels take only C-contiguous arrays")
             slots.append(id(value))
-            kinds.append((value.dtype, value.ndim))
+            kinds += value.dtype, value.ndim
         elif isinstance(value, tuple):
-            kinds.append((type(value), len(value)))
+            kinds += type(value), len(value)
             _flatten(value, slots, kinds)
         else:
             slots.append(operator.index(value))

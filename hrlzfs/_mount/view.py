@@ -1,7 +1,8 @@
 """An archive as folders, files and virtual indexes, with no FUSE in sight.
 
 An inode number spells out a place in the sorted catalog, so there is no table of inodes to build
-or to outgrow memory. A folder is known by its first file and its depth. Any thread may call.
+or to outgrow memory. A folder is known by its first file and its depth. One thread calls,
+except that another may make the reads that are `is_slow`.
 """
 
 import functools
@@ -11,6 +12,7 @@ from typing import NamedTuple
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._fasta.indexes import Indexes
 from hrlzfs._limits import MAX_NAME_PART_BYTES
+from hrlzfs._mount.read_ahead import ReadAhead
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.catalog import Catalog, Entry
 
@@ -22,6 +24,7 @@ _KIND_BITS = 8
 _KIND_MASK = (1 << _KIND_BITS) - 1
 # Enough for a few readers at once; the kernel's page cache keeps the rest.
 _CACHED_INDEXES = 4
+_CACHED_ENTRIES = 64
 # "/" + 1: appended to a folder's name, it sorts just after everything in the folder.
 _AFTER_SLASH = b"0"
 
@@ -40,6 +43,8 @@ class View:
         """`mtime_ns` is the time that folders show."""
         self._catalog = catalog
         self._reader = reader
+        self._ahead = ReadAhead(reader)
+        self._entry = functools.lru_cache(_CACHED_ENTRIES)(catalog.__getitem__)
         self._mtime_ns = mtime_ns
         self._list_indexes = list_indexes
         self._index = functools.lru_cache(_CACHED_INDEXES)(self._make_index)
@@ -53,7 +58,7 @@ class View:
         index, kind = _split(inode)
         if inode == ROOT or kind > _DICT:
             return Node(inode, True, 0, self._mtime_ns)
-        entry = self._catalog[index]
+        entry = self._entry(index)
         if kind == _FASTA:
             size = entry.size
         elif kind == _FAI:
@@ -108,10 +113,10 @@ class View:
                         yield path[len(prefix) :], node, node.inode + 1
             index += 1
 
-    def read(self, inode: int, offset: int, size: int) -> bytes:
+    def read(self, inode: int, offset: int, size: int) -> bytes | memoryview:
         """Every byte asked for, up to the file's end."""
         if inode & _KIND_MASK == _FASTA:
-            return self._reader.read(self._catalog[_split(inode)[0]], offset, size)
+            return self._ahead.read(self._entry(_split(inode)[0]), offset, size)
         return (self._index(inode) or b"")[offset : offset + size]
 
     @staticmethod

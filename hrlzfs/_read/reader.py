@@ -28,7 +28,7 @@ DEFAULT_CACHE_SIZE = 256 << 20
 _FILE_CACHE_BYTES = 24 << 20
 _PAGE_CACHE_BYTES = 16 << 20
 # Small enough for the buffers to stay in the processor's cache.
-_STEP_BYTES = 1 << 18
+_STEP_BYTES = 1 << 19
 _PRELOADED_SECTIONS = 16
 
 

@@ -82,14 +82,19 @@ class Store:
         total = self.manifest.stream_bytes
         require(0 <= offset <= offset + size <= total, "it lies outside the stream")
         payloads = []
-        for sector in range(offset // PAYLOAD_BYTES, -(-(offset + size) // PAYLOAD_BYTES)):
+        first, stop = offset // PAYLOAD_BYTES, -(-(offset + size) // PAYLOAD_BYTES)
+        for sector in range(first, stop):
             value, index = divmod(sector, SECTORS_PER_VALUE)
-            place = self._value_offset(value) + index * SECTOR_BYTES
+            if sector == first or index == 0:
+                place, at = self._value_offset(value) + index * SECTOR_BYTES, 0
+                wanted = min(stop - sector, SECTORS_PER_VALUE - index) * SECTOR_BYTES
+                sealed = os.pread(self._file.fileno(), wanted, place)
             length = min(PAYLOAD_BYTES, total - sector * PAYLOAD_BYTES)
-            payload = unseal(os.pread(self._file.fileno(), length + 4, place), sector)
+            payload = unseal(sealed[at : at + length + 4], sector)
             if payload is None or len(payload) != length:
-                raise MalformedError(f"a checksum fails at byte {place}")
+                raise MalformedError(f"a checksum fails at byte {place + at}")
             payloads.append(payload)
+            at += SECTOR_BYTES
         skipped = offset % PAYLOAD_BYTES
         return b"".join(payloads)[skipped : skipped + size]
 
