@@ -5,6 +5,8 @@ import math
 import os
 import random
 import re
+import shutil
+import types
 
 import pytest
 from genomes import (
@@ -242,3 +244,11 @@ def test_add_keeps_times_permissions_and_a_symlink(tmp_path):
     assert (tmp_path / "a.hrlz").stat().st_mode & 0o777 == 0o640
     with Store(tmp_path / "a.hrlz") as store:
         assert store.catalog[0].mtime_ns == 1_234_567_890_123_456_789
+
+
+def test_add_checks_for_room_before_decoding(tmp_path, make_archive, monkeypatch):
+    files = related_genomes(2, 100_000)
+    archive = make_archive({"g0.fa": files.pop("g0.fa")})
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: types.SimpleNamespace(free=1000))
+    with pytest.raises(hrlzfs.ArchiveError, match="free beside it"):
+        hrlzfs.add(archive, write_files(tmp_path, files), memory=RESERVE + 300_000)

@@ -3,6 +3,7 @@ the shares decide the shards, and so the archive's bytes."""
 
 import contextlib
 import os
+import resource
 from pathlib import Path
 
 from hrlzfs._errors import InputError
@@ -37,8 +38,11 @@ class Budget:
 
 
 def machine_memory() -> int:
-    """The machine's memory, or the lowest limit of this process's cgroups."""
+    """The machine's memory, or the lowest limit on this process and its cgroups."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if address_space != resource.RLIM_INFINITY:
+        limits.append(address_space)
     with contextlib.suppress(OSError):
         limits += cgroup_limits(Path("/proc/self/cgroup").read_text(), Path("/sys/fs/cgroup"))
     return min(limits)

@@ -119,6 +119,7 @@ class _Job:
     def _store(self, found: Survey, executor: Executor) -> None:
         stored, options = self._stored, self._options
         if stored.length:
+            self._workspace.require_space(stored.length // 4 - self._budget.pool_bytes)
             self._progress.stage("decoding", stored.length, "bases")
         pool = Pool(stored.batches(executor.here) + found.batches)
         parts = np.concatenate([stored.parts(), found.parts])

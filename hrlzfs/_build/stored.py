@@ -27,7 +27,7 @@ class Stored:
     """For `build`, `store` is None and there is nothing."""
 
     def __init__(self, store: Store | None, cache_size: int) -> None:
-        self.store, self._cache_size = store, cache_size
+        self.store = store
         self.entries = list(store.catalog) if store else []
         rows, parents = [np.zeros((0, NODE_COLUMNS), np.int64)], [np.zeros(0, np.int64)]
         self.length = 0
@@ -38,6 +38,7 @@ class Stored:
                     parents.append(index.parents)
                     self.length = int(index.nodes[-1, NODE_START])
         self._rows, self.parents = np.concatenate(rows), np.concatenate(parents)
+        self._cache_size = min(cache_size, 2 * self.length)
 
     def parts(self) -> Ints:
         """The nodes, as a survey would describe them."""

@@ -43,8 +43,8 @@ class View:
         """`mtime_ns` is the time that folders show."""
         self._catalog = catalog
         self._reader = reader
-        self._ahead = ReadAhead(reader)
         self._entry = functools.lru_cache(_CACHED_ENTRIES)(catalog.__getitem__)
+        self._ahead = ReadAhead(reader, self._entry)
         self._mtime_ns = mtime_ns
         self._list_indexes = list_indexes
         self._index = functools.lru_cache(_CACHED_INDEXES)(self._make_index)
@@ -116,7 +116,7 @@ class View:
     def read(self, inode: int, offset: int, size: int) -> bytes | memoryview:
         """Every byte asked for, up to the file's end."""
         if inode & _KIND_MASK == _FASTA:
-            return self._ahead.read(self._entry(_split(inode)[0]), offset, size)
+            return self._ahead.read(_split(inode)[0], offset, size)
         return (self._index(inode) or b"")[offset : offset + size]
 
     @staticmethod

@@ -12,12 +12,8 @@ from hrlzfs._arrays import Ints, Packed, scratch
 from hrlzfs._codec.block_reader import (
     MAX_DECODED_WORDS,
     PART_COUNT,
-    Scratch,
-    decode_block,
-    store_block,
 )
-from hrlzfs._codec.rans import Decoder
-from hrlzfs._jit.kernel import helper, inline, kernel
+from hrlzfs._jit.kernel import helper, inline
 
 TILE_BITS = 12
 TILE_WORDS = (1 << TILE_BITS) // 32
@@ -52,25 +48,6 @@ def new_cache(size: int, section_starts: list[int], section_blocks: list[int]) -
     )
 
 
-@kernel
-def load_block(
-    cache: Cache,
-    decoder: Decoder,
-    decoded: Scratch,
-    nodes: Ints,
-    piece_ends: Ints,
-    block: int,
-    size: int,
-    stop: int,
-) -> int:
-    """Decode the `size` bytes in the decoder's buffer into the ring. Returns 0 if malformed."""
-    words = decode_block(decoder, size, nodes, piece_ends, cache.block_starts[block], stop, decoded)
-    if words < 0:
-        return 0
-    store_block(decoded, cache.ring[_allot(cache, block, words) :])
-    return 1
-
-
 @helper
 def find_block(cache: Cache, block: int) -> int:
     """Where a block is in the ring, or -1."""
@@ -83,14 +60,15 @@ def find_block(cache: Cache, block: int) -> int:
     if age - words < capacity - capacity // 4:
         return at
     # Where the two places overlap, the new one starts first, so copying upwards is safe.
-    to = _allot(cache, block, words)
+    to = allot(cache, block, words)
     for index in range(words):
         cache.ring[to + index] = cache.ring[at + index]
     return to
 
 
 @helper
-def _allot(cache: Cache, block: int, words: int) -> int:
+def allot(cache: Cache, block: int, words: int) -> int:
+    """Make room for a block, and return where in the ring."""
     place, capacity = cache.counters[_WRITTEN], len(cache.ring)
     if place % capacity + words > capacity:
         place += capacity - place % capacity

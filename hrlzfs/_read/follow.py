@@ -54,8 +54,8 @@ class Work(NamedTuple):
     out: Packed
 
 
-@kernel
-def resolve(cache: Cache, work: Work, plane: int, start: int, count: int, resume: int) -> int:
+@helper
+def resolve(cache: Cache, work: Work, plane: int, start: int, count: int, resume: bool) -> int:
     """Fill `out` with a plane of bases [start, start + count). Returns DONE or a position."""
     tasks = work.tasks
     if resume:

@@ -27,8 +27,7 @@ from hrlzfs._store.store import FAULTS, Store
 DEFAULT_CACHE_SIZE = 256 << 20
 _FILE_CACHE_BYTES = 24 << 20
 _PAGE_CACHE_BYTES = 16 << 20
-# Small enough for the buffers to stay in the processor's cache.
-_STEP_BYTES = 1 << 19
+STEP_BYTES = 1 << 19
 _PRELOADED_SECTIONS = 16
 
 
@@ -36,6 +35,10 @@ class _File(NamedTuple):
     layout: Layout
     text: Bytes
     nodes: FileNodes
+
+
+def new_step_buffer() -> Bytes:
+    return scratch(STEP_BYTES + 8, np.uint8)
 
 
 class Reader:
@@ -47,13 +50,12 @@ class Reader:
         self._resolver = Resolver(store, cache_size)
         self._files: Lru[_File] = Lru(_FILE_CACHE_BYTES)
         self._pages: Lru[LayoutPage] = Lru(_PAGE_CACHE_BYTES)
-        self._joined = scratch(_STEP_BYTES + 8, np.uint8)
-        self._out = scratch(_STEP_BYTES + 8, np.uint8)
+        self._joined = new_step_buffer()
+        self._out = new_step_buffer()
 
     def warm_up(self) -> None:
         """Load or compile every kernel that a read may need, and what all reads share."""
         self._resolver.preload(_PRELOADED_SECTIONS)
-        self._resolver.warm_up()
         warm_up_layouts()
         table = np.zeros((2, 1), np.int64)
         bind(letter_span, table, integers=2)
@@ -73,19 +75,29 @@ class Reader:
     def read(self, entry: Entry, offset: int, size: int) -> bytes:
         """Every byte asked for, up to the file's end."""
         stop = min(offset + size, entry.size)
-        parts = []
         with self._lock:
-            try:
-                file = self._file(entry)
-                for start in range(offset, stop, _STEP_BYTES):
-                    end = min(start + _STEP_BYTES, stop)
-                    first, last = letter_span(file.layout.table, start, end)
-                    letters = self._letters(file.nodes, first, last)
-                    wrap(file.layout.table, file.text, letters, self._out, start, end)
-                    parts.append(self._out[: end - start].tobytes())
-            except FAULTS as error:
-                raise self._store.damage(printable(entry.name), error) from error
-        return b"".join(parts)
+            # Even an empty read checks the layout, which vouches for the size.
+            starts = range(offset, max(stop, offset + 1), STEP_BYTES)
+            return b"".join([self._render(entry, at, stop, self._out).tobytes() for at in starts])
+
+    def read_step(self, entry: Entry, offset: int, buffer: Bytes) -> memoryview:
+        """Up to STEP_BYTES from `offset`, with no copy, in a buffer from `new_step_buffer`."""
+        with self._lock:
+            return self._render(entry, offset, entry.size, buffer)
+
+    def _render(self, entry: Entry, start: int, stop: int, out: Bytes) -> memoryview:
+        stop = max(start, min(stop, start + STEP_BYTES))
+        try:
+            layout, text, nodes = self._file(entry)
+            if stop > start:
+                if stop - start == entry.size:
+                    first, last = 0, nodes.letter_starts[-1]
+                else:
+                    first, last = letter_span(layout.table, start, stop)
+                wrap(layout.table, text, self._letters(nodes, first, last), out, start, stop)
+        except FAULTS as error:
+            raise self._store.damage(printable(entry.name), error) from error
+        return out.data[: stop - start]
 
     def letters(self, entry: Entry, start: int, stop: int) -> bytes:
         """Sequence letters, counted through all the file's records."""
@@ -94,8 +106,8 @@ class Reader:
             try:
                 nodes = self._file(entry).nodes
                 stop = min(stop, nodes.letter_starts[-1])
-                for first in range(start, stop, _STEP_BYTES):
-                    count = min(_STEP_BYTES, stop - first)
+                for first in range(start, stop, STEP_BYTES):
+                    count = min(STEP_BYTES, stop - first)
                     parts.append(self._letters(nodes, first, first + count)[:count].tobytes())
             except FAULTS as error:
                 raise self._store.damage(printable(entry.name), error) from error
@@ -104,10 +116,10 @@ class Reader:
     def stream(self, entry: Entry) -> Iterator[bytes]:
         """The whole file. The last chunk comes only once the file's checksum has passed."""
         checksum = 0
-        for offset in range(0, max(entry.size, 1), _STEP_BYTES):
-            chunk = self.read(entry, offset, _STEP_BYTES)
+        for offset in range(0, max(entry.size, 1), STEP_BYTES):
+            chunk = self.read(entry, offset, STEP_BYTES)
             checksum = crc32(chunk, checksum)
-            if offset + _STEP_BYTES >= entry.size and checksum != entry.checksum:
+            if offset + STEP_BYTES >= entry.size and checksum != entry.checksum:
                 fault = MalformedError("its bytes don't match the original's checksum")
                 raise self._store.damage(printable(entry.name), fault)
             yield chunk
@@ -129,7 +141,7 @@ class Reader:
         return self._files.add(entry.name, file, size)
 
     def _letters(self, nodes: FileNodes, start: int, stop: int) -> Bytes:
-        """Up to _STEP_BYTES letters, in a buffer that the next call overwrites."""
+        """Up to STEP_BYTES letters, in a buffer that the next call overwrites."""
         at = start
         while at < stop:
             node = bisect.bisect_right(nodes.letter_starts, at) - 1

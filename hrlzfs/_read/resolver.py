@@ -9,12 +9,12 @@ import numpy as np
 from hrlzfs._arrays import Bytes, Ints, Packed, offsets, scratch, scratch_rows
 from hrlzfs._codec.block_reader import new_scratch
 from hrlzfs._codec.columns import require
-from hrlzfs._codec.grammar import CONTEXTS, MAX_PHRASES, MIXED, NODE_COLUMNS
-from hrlzfs._codec.rans import MAX_BLOCK_BYTES, SYMBOLS, Decoder, Tables, tables_from
+from hrlzfs._codec.grammar import MAX_PHRASES, MIXED
+from hrlzfs._codec.rans import MAX_BLOCK_BYTES, Decoder, tables_from
 from hrlzfs._fasta.letters import RAW
 from hrlzfs._fasta.render import spell
 from hrlzfs._jit.kernel import bind
-from hrlzfs._read.cache import load_block, new_cache
+from hrlzfs._read.cache import new_cache
 from hrlzfs._read.follow import (
     BASES_PLANE,
     CASE_PLANE,
@@ -22,23 +22,27 @@ from hrlzfs._read.follow import (
     MAX_BASES,
     Work,
     list_copies,
-    resolve,
     write_rare_letters,
+)
+from hrlzfs._read.loading import (
+    MALFORMED,
+    WINDOW_STEP,
+    Blocks,
+    new_windows,
+    resolve_loading,
 )
 from hrlzfs._read.lru import Lru
 from hrlzfs._read.sections import Sections
 from hrlzfs._store.store import FAULTS, Store
 
-_LOADER_BYTES = 48 << 20
+_SECTION_BYTES = 48 << 20
+_LONG_READ_BASES = 100_000
 
 
-class _Loader(NamedTuple):
-    """All that it takes to load one of a section's blocks."""
-
-    first_block: int
-    starts: Ints
-    offsets: Ints
-    load: Callable[[int, int, int], int]
+class _Section(NamedTuple):
+    blocks: Blocks
+    # resolve_loading, bound to all but its last four arguments.
+    resolve: Callable[[int, int, int, int], int]
 
 
 class Resolver:
@@ -53,51 +57,41 @@ class Resolver:
         blocks = [place.blocks for place in self.sections.places]
         self._first_blocks = offsets(blocks).tolist()
         self._cache = new_cache(cache_size, self.sections.starts[:-1], blocks)
-        self._loaders: Lru[_Loader] = Lru(_LOADER_BYTES)
+        self._loaded: Lru[_Section] = Lru(_SECTION_BYTES)
         self._block = scratch(MAX_BLOCK_BYTES + 9, np.uint8)
-        self._decoded = new_scratch()
-
-        tasks, waiting = scratch_rows(MAX_BASES, 3), np.zeros(1, np.int64)
-        self._planes = [scratch(MAX_BASES // 32 + 2) for _ in (BASES_PLANE, CASE_PLANE)]
-        self._resolvers = [
-            bind(resolve, self._cache, Work(tasks, waiting, out), plane, integers=3)
-            for plane, out in enumerate(self._planes)
-        ]
+        self._decoded, self._windows = new_scratch(), new_windows()
+        self._out, self._bases = (scratch(MAX_BASES // 32 + 2) for _ in range(2))
+        self._work = Work(scratch_rows(MAX_BASES, 3), np.zeros(1, np.int64), self._out)
         quads = scratch(MAX_BASES // 4 + 4, np.uint32)
         self._letters: Bytes = quads.view(np.uint8)
-        packed, cases = (plane.view(np.uint8) for plane in self._planes)
-        self._spell = bind(spell, packed, cases, quads, integers=3)
+        out, bases = self._out.view(np.uint8), self._bases.view(np.uint8)
+        self._spell = bind(spell, out, out, quads, integers=3)
+        self._spell_mixed = bind(spell, bases, out, quads, integers=3)
         self._write_rare = bind(write_rare_letters, self._cache, self._letters, integers=3)
 
-    def warm_up(self) -> None:
-        tables = tables_from(np.zeros((CONTEXTS, SYMBOLS), np.uint8))
-        self._bind_loader(tables, np.zeros((1, NODE_COLUMNS), np.int64), np.zeros(0, np.int64))
-
     def preload(self, sections: int) -> None:
-        """Decode the first sections' indexes and tables. A read that needs them reports damage."""
-        for section in range(min(sections, len(self.sections.places))):
+        """Load the kernels and the first sections' tables. Damage is left for a read to report."""
+        for number in range(min(sections, len(self.sections.places))):
             with contextlib.suppress(*FAULTS):
-                self._new_loader(section)
+                self._section(number)
 
     def plane(self, plane: int, start: int, count: int) -> Packed:
-        """At most MAX_BASES."""
-        missing = self._resolvers[plane](start, count, 0)
-        while missing != DONE:
-            self._load_block_at(missing)
-            missing = self._resolvers[plane](start, count, 1)
-        return self._planes[plane]
+        """From 1 to MAX_BASES bases."""
+        self._resolve(plane, start, count, DONE)
+        return self._out
 
     def letters(self, start: int, count: int, alphabet: int, case: int) -> Bytes:
         """The letters of `count` bases of one node, at most MAX_BASES, and 8 spare bytes."""
-        packed = self.plane(BASES_PLANE, start, count)
+        self.plane(BASES_PLANE, start, count)
         if alphabet == RAW:
-            return packed.view(np.uint8)
+            return self._out.view(np.uint8)
         if case >= MIXED:
+            self._bases[: count // 32 + 1] = self._out[: count // 32 + 1]
             self.plane(CASE_PLANE, start, count)
-        self._spell(count, alphabet, case)
+        (self._spell_mixed if case >= MIXED else self._spell)(count, alphabet, case)
         position = start
         while (position := self._write_rare(start, position, start + count)) != DONE:
-            self._load_block_at(position)
+            self._resolve(BASES_PLANE, position, 0, position)
         return self._letters
 
     def copies(self) -> Ints:
@@ -105,29 +99,46 @@ class Resolver:
         rows = np.empty((MAX_PHRASES, 3), np.int64)
         found, position = [rows[:0]], 0
         while position < self.sections.starts[-1]:
-            self._load_block_at(position)
+            self._resolve(BASES_PLANE, position, 0, position)
             count, position = list_copies(self._cache, position, rows)
             found.append(rows[:count].copy())
         return np.concatenate(found)
 
-    def _load_block_at(self, position: int) -> None:
-        section = self.sections.at_position(position)
-        loader = self._loaders.get(section) or self._new_loader(section)
-        block = int(loader.starts.searchsorted(position, "right")) - 1
-        offset, end = loader.offsets[block : block + 2].tolist()
-        self._block.data[: end - offset] = self._store.read(offset, end - offset)
-        sound = loader.load(loader.first_block + block, end - offset, loader.starts.item(block + 1))
-        require(sound, "a block of phrases is malformed")
+    def _resolve(self, plane: int, start: int, count: int, missing: int) -> None:
+        section = self._section(self.sections.at_position(start))
+        while (missing := section.resolve(plane, start, count, missing)) != DONE:
+            require(missing != MALFORMED, "a block of phrases is malformed")
+            section = self._section(self.sections.at_position(missing))
+            self._fill_window(section.blocks, missing, wide=not 0 < count < _LONG_READ_BASES)
 
-    def _new_loader(self, section: int) -> _Loader:
-        index, first = self.sections.index(section), self._first_blocks[section]
-        self._cache.block_starts[first : self._first_blocks[section + 1]] = index.block_starts[:-1]
+    def _fill_window(self, blocks: Blocks, position: int, wide: bool) -> None:
+        block = int(blocks.starts.searchsorted(position, "right")) - 1
+        offset, end = blocks.offsets[block : block + 2].tolist()
+        if self._windows.holds(offset, end):
+            return
+        if wide:
+            low = offset - offset % WINDOW_STEP
+            first, last = blocks.offsets[:-1].searchsorted([low, low + WINDOW_STEP])
+            wide_offset, wide_end = blocks.offsets[[first, last]].tolist()
+            # Damage to a neighbour is no reason to fail.
+            with contextlib.suppress(*FAULTS):
+                self._windows.put(
+                    wide_offset, self._store.read(wide_offset, wide_end - wide_offset)
+                )
+                return
+        self._windows.put(offset, self._store.read(offset, end - offset))
+
+    def _section(self, number: int) -> _Section:
+        if section := self._loaded.get(number):
+            return section
+        index, first = self.sections.index(number), self._first_blocks[number]
+        self._cache.block_starts[first : self._first_blocks[number + 1]] = index.block_starts[:-1]
         tables = tables_from(index.table_roots)
-        places = index.block_offsets + self.sections.places[section].offset
-        load = self._bind_loader(tables, index.nodes, index.piece_ends)
-        size = sum(array.nbytes for array in (*tables, *index[1:]))
-        return self._loaders.add(section, _Loader(first, index.block_starts, places, load), size)
-
-    def _bind_loader(self, tables: Tables, nodes: Ints, piece_ends: Ints) -> Callable[..., int]:
         decoder = Decoder(self._block, tables, np.zeros(2, np.int64))
-        return bind(load_block, self._cache, decoder, self._decoded, nodes, piece_ends, integers=3)
+        places = index.block_offsets + self.sections.places[number].offset
+        blocks = Blocks(decoder, index.nodes, index.piece_ends, index.block_starts, places, first)
+        shared = self._cache, self._work, self._windows, self._decoded
+        section = _Section(blocks, bind(resolve_loading, *shared, blocks, integers=4))
+        return self._loaded.add(
+            number, section, sum(array.nbytes for array in (*tables, *index[1:]))
+        )

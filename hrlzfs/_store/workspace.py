@@ -9,6 +9,7 @@ import errno
 import fcntl
 import hashlib
 import os
+import shutil
 from collections.abc import Iterable, Iterator
 
 import lmdb
@@ -53,6 +54,10 @@ class Workspace:
         if os.path.exists(self._target):
             raise ArchiveError(f"{self.archive}: already exists; use --force to replace it")
 
+    def require_space(self, size: int) -> None:
+        if size > shutil.disk_usage(self.folder).free:
+            raise ArchiveError(f"{self.archive}: needs {size >> 20:,} MB free beside it to work in")
+
     def refuse_as_input(self, paths: Iterable[str]) -> None:
         """`build --force -o a.fa a.fa` would replace a genome with its own archive."""
         name = os.path.basename(self._target)
@@ -87,6 +92,8 @@ class Workspace:
                     os.rmdir(self.folder)
         except OSError as error:
             raise ArchiveError(f"{self.archive}: can't write: {error.strerror}") from error
+        except MemoryError as error:
+            raise ArchiveError(f"{self.archive}: out of memory; try a lower --memory") from error
         except lmdb.Error as error:
             # LMDB reports a write that stopped short, as on a full disk, as an I/O error.
             cause = (
