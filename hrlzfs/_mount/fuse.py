@@ -13,7 +13,6 @@ import signal
 import stat
 import urllib.parse
 from collections.abc import AsyncIterator
-from typing import Any
 
 import pyfuse3
 import trio
@@ -82,8 +81,7 @@ class Operations(pyfuse3.Operations):
     async def open(self, inode: int, flags: int, _: object) -> pyfuse3.FileInfo:
         return pyfuse3.FileInfo(fh=inode)
 
-    # pyfuse3 takes any buffer, though its types say bytes.
-    async def read(self, inode: int, offset: int, size: int) -> Any:
+    async def read(self, inode: int, offset: int, size: int) -> bytes:
         try:
             if self._view.is_slow(inode):
                 return await trio.to_thread.run_sync(

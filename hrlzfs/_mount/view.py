@@ -1,8 +1,7 @@
 """An archive as folders, files and virtual indexes, with no FUSE in sight.
 
 An inode number spells out a place in the sorted catalog, so there is no table of inodes to build
-or to outgrow memory. A folder is known by its first file and its depth. One thread calls,
-except that another may make the reads that are `is_slow`.
+or to outgrow memory. A folder is known by its first file and its depth. Any thread may call.
 """
 
 import functools
@@ -12,7 +11,6 @@ from typing import NamedTuple
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._fasta.indexes import Indexes
 from hrlzfs._limits import MAX_NAME_PART_BYTES
-from hrlzfs._mount.read_ahead import ReadAhead
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.catalog import Catalog, Entry
 
@@ -44,7 +42,6 @@ class View:
         self._catalog = catalog
         self._reader = reader
         self._entry = functools.lru_cache(_CACHED_ENTRIES)(catalog.__getitem__)
-        self._ahead = ReadAhead(reader, self._entry)
         self._mtime_ns = mtime_ns
         self._list_indexes = list_indexes
         self._index = functools.lru_cache(_CACHED_INDEXES)(self._make_index)
@@ -113,10 +110,10 @@ class View:
                         yield path[len(prefix) :], node, node.inode + 1
             index += 1
 
-    def read(self, inode: int, offset: int, size: int) -> bytes | memoryview:
+    def read(self, inode: int, offset: int, size: int) -> bytes:
         """Every byte asked for, up to the file's end."""
         if inode & _KIND_MASK == _FASTA:
-            return self._ahead.read(_split(inode)[0], offset, size)
+            return self._reader.read(self._entry(_split(inode)[0]), offset, size)
         return (self._index(inode) or b"")[offset : offset + size]
 
     @staticmethod

@@ -27,7 +27,8 @@ from hrlzfs._store.store import FAULTS, Store
 DEFAULT_CACHE_SIZE = 256 << 20
 _FILE_CACHE_BYTES = 24 << 20
 _PAGE_CACHE_BYTES = 16 << 20
-STEP_BYTES = 1 << 19
+# Small enough for the buffers to stay in the processor's cache.
+_STEP_BYTES = 1 << 18
 _PRELOADED_SECTIONS = 16
 
 
@@ -35,10 +36,6 @@ class _File(NamedTuple):
     layout: Layout
     text: Bytes
     nodes: FileNodes
-
-
-def new_step_buffer() -> Bytes:
-    return scratch(STEP_BYTES + 8, np.uint8)
 
 
 class Reader:
@@ -50,8 +47,8 @@ class Reader:
         self._resolver = Resolver(store, cache_size)
         self._files: Lru[_File] = Lru(_FILE_CACHE_BYTES)
         self._pages: Lru[LayoutPage] = Lru(_PAGE_CACHE_BYTES)
-        self._joined = new_step_buffer()
-        self._out = new_step_buffer()
+        self._joined = scratch(_STEP_BYTES + 8, np.uint8)
+        self._out = scratch(_STEP_BYTES + 8, np.uint8)
 
     def warm_up(self) -> None:
         """Load or compile every kernel that a read may need, and what all reads share."""
@@ -77,16 +74,11 @@ class Reader:
         stop = min(offset + size, entry.size)
         with self._lock:
             # Even an empty read checks the layout, which vouches for the size.
-            starts = range(offset, max(stop, offset + 1), STEP_BYTES)
-            return b"".join([self._render(entry, at, stop, self._out).tobytes() for at in starts])
+            starts = range(offset, max(stop, offset + 1), _STEP_BYTES)
+            return b"".join([self._render(entry, at, stop) for at in starts])
 
-    def read_step(self, entry: Entry, offset: int, buffer: Bytes) -> memoryview:
-        """Up to STEP_BYTES from `offset`, with no copy, in a buffer from `new_step_buffer`."""
-        with self._lock:
-            return self._render(entry, offset, entry.size, buffer)
-
-    def _render(self, entry: Entry, start: int, stop: int, out: Bytes) -> memoryview:
-        stop = max(start, min(stop, start + STEP_BYTES))
+    def _render(self, entry: Entry, start: int, stop: int) -> bytes:
+        stop = max(start, min(stop, start + _STEP_BYTES))
         try:
             layout, text, nodes = self._file(entry)
             if stop > start:
@@ -94,10 +86,10 @@ class Reader:
                     first, last = 0, nodes.letter_starts[-1]
                 else:
                     first, last = letter_span(layout.table, start, stop)
-                wrap(layout.table, text, self._letters(nodes, first, last), out, start, stop)
+                wrap(layout.table, text, self._letters(nodes, first, last), self._out, start, stop)
         except FAULTS as error:
             raise self._store.damage(printable(entry.name), error) from error
-        return out.data[: stop - start]
+        return self._out[: stop - start].tobytes()
 
     def letters(self, entry: Entry, start: int, stop: int) -> bytes:
         """Sequence letters, counted through all the file's records."""
@@ -106,8 +98,8 @@ class Reader:
             try:
                 nodes = self._file(entry).nodes
                 stop = min(stop, nodes.letter_starts[-1])
-                for first in range(start, stop, STEP_BYTES):
-                    count = min(STEP_BYTES, stop - first)
+                for first in range(start, stop, _STEP_BYTES):
+                    count = min(_STEP_BYTES, stop - first)
                     parts.append(self._letters(nodes, first, first + count)[:count].tobytes())
             except FAULTS as error:
                 raise self._store.damage(printable(entry.name), error) from error
@@ -116,10 +108,10 @@ class Reader:
     def stream(self, entry: Entry) -> Iterator[bytes]:
         """The whole file. The last chunk comes only once the file's checksum has passed."""
         checksum = 0
-        for offset in range(0, max(entry.size, 1), STEP_BYTES):
-            chunk = self.read(entry, offset, STEP_BYTES)
+        for offset in range(0, max(entry.size, 1), _STEP_BYTES):
+            chunk = self.read(entry, offset, _STEP_BYTES)
             checksum = crc32(chunk, checksum)
-            if offset + STEP_BYTES >= entry.size and checksum != entry.checksum:
+            if offset + _STEP_BYTES >= entry.size and checksum != entry.checksum:
                 fault = MalformedError("its bytes don't match the original's checksum")
                 raise self._store.damage(printable(entry.name), fault)
             yield chunk
@@ -141,7 +133,7 @@ class Reader:
         return self._files.add(entry.name, file, size)
 
     def _letters(self, nodes: FileNodes, start: int, stop: int) -> Bytes:
-        """Up to STEP_BYTES letters, in a buffer that the next call overwrites."""
+        """Up to _STEP_BYTES letters, in a buffer that the next call overwrites."""
         at = start
         while at < stop:
             node = bisect.bisect_right(nodes.letter_starts, at) - 1

@@ -69,12 +69,24 @@ def through_fetch(archive: Path, loci: Sequence[Locus]) -> Latency:
     # The extra first one loads the kernels.
     for locus in [*loci[:1], *loci]:
         with hrlzfs.open(archive) as opened:
-            start = time.perf_counter()
-            letters = opened[locus.name].fetch(locus.record, locus.start, locus.stop)
-            seconds.append(time.perf_counter() - start)
-        if letters.encode() != locus.letters:
-            raise Failure(f"fetch gave wrong letters in {locus.name}, record {locus.record}")
+            seconds.append(_timed_fetch(opened, locus))
     return Latency.of(seconds[1:])
+
+
+def through_open_archive(archive: Path, loci: Sequence[Locus]) -> Latency:
+    """Each region is the first read from its genome, but other genomes have been read."""
+    firsts = {locus.name: locus for locus in loci}
+    with hrlzfs.open(archive) as opened:
+        return Latency.of([_timed_fetch(opened, locus) for locus in firsts.values()])
+
+
+def _timed_fetch(archive: hrlzfs.Archive, locus: Locus) -> float:
+    start = time.perf_counter()
+    letters = archive[locus.name].fetch(locus.record, locus.start, locus.stop)
+    seconds = time.perf_counter() - start
+    if letters.encode() != locus.letters:
+        raise Failure(f"fetch gave wrong letters in {locus.name}, record {locus.record}")
+    return seconds
 
 
 def through_command(command: Callable[[Locus], Command], loci: Iterable[Locus]) -> Latency:

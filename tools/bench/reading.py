@@ -52,6 +52,8 @@ def fetch(study: Study) -> None:
     times = latency.through_fetch(study.archive(), study.loci)
     times.record(study.table, "hrlzfs, genome.fetch")
     study.report.at_most(study.title, "genome.fetch median, ms", times.median, 0.001)
+    times = latency.through_open_archive(study.archive(), study.loci)
+    times.record(study.table, "hrlzfs, genome.fetch, archive kept open")
 
 
 def samtools(study: Study) -> None:
