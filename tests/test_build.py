@@ -20,6 +20,7 @@ from genomes import (
 )
 
 import hrlzfs
+from hrlzfs._build import nodes
 from hrlzfs._build.memory import RESERVE, cgroup_limits
 from hrlzfs._build.trees import MAX_DEPTH
 from hrlzfs._read.reader import Reader
@@ -114,6 +115,14 @@ def test_records_of_one_file_are_parsed_against_each_other(make_archive):
     whole, split = make_archive(files), make_archive(files, split_records=True)
     assert contents(whole) == files and summary(whole)["nodes"] == 300
     assert summary(whole)["stream"] < summary(split)["stream"] < len(files["all.fa"]) / 100
+
+
+def test_long_genomes_are_sketched_in_slices(make_archive, large_genomes, monkeypatch):
+    files = {**large_genomes, "empty.fa": b""}
+    whole = summary(make_archive(files))
+    monkeypatch.setattr(nodes, "_TASK_BASES", 150_000)
+    sliced = summary(make_archive(files))
+    assert sliced["roots"] == whole["roots"] == 2 and sliced["stream"] < 1.01 * whole["stream"]
 
 
 def test_a_long_lineage_stays_within_the_depth_cap(make_archive):

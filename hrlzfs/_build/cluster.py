@@ -71,7 +71,7 @@ class ClusterExecutor(Executor):
         while True:
             try:
                 return future.result(_PATIENCE_SECONDS)
-            except TimeoutError:
+            except distributed.TimeoutError:
                 if not warned and not self._client.nthreads():
                     self._progress.note(f"{self._address} has no workers; waiting for some")
                     warned = True

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Ints, group_bounds, offsets
+from hrlzfs._arrays import Ints, group_bounds, offsets, ranges
 from hrlzfs._build.executor import Executor, Worker
 from hrlzfs._build.pool import Pool, Selection
 from hrlzfs._jit.kernel import kernel
@@ -51,15 +51,18 @@ def make_nodes(parts: Ints, record_ends: Ints) -> Nodes:
 
 
 def sketch_nodes(pool: Pool, nodes: Nodes, key_budget: int, executor: Executor) -> Sketches:
-    lengths = nodes.lengths
-    levels = levels_for(lengths, key_budget)
+    levels = levels_for(nodes.lengths, key_budget)
+    # A long node goes in slices, which bounds a task's memory and lets the cores share it.
+    counts = np.maximum(-(-nodes.lengths // _TASK_BASES), 1)
+    owners = np.repeat(np.arange(len(counts)), counts)
+    starts = nodes.bounds[owners] + _TASK_BASES * ranges(np.zeros_like(counts), counts)
+    lengths = np.diff(starts, append=nodes.bounds[-1])
     tasks = []
     for first, stop in group_bounds(lengths, _TASK_BASES):
-        start, end = nodes.bounds[first : first + 1], nodes.bounds[stop : stop + 1]
-        tasks.append(
-            _SketchTask(pool.select(start, end - start), lengths[first:stop], levels[first:stop])
-        )
-    return join(executor.run_light(_sketch_task, tasks))
+        selection = pool.select(starts[first : first + 1], lengths[first:stop].sum(keepdims=True))
+        tasks.append(_SketchTask(selection, lengths[first:stop], levels[owners[first:stop]]))
+    keys, sizes, _ = join(executor.run_light(_sketch_task, tasks))
+    return Sketches(keys, np.add.reduceat(sizes, offsets(counts)[:-1]), levels)
 
 
 def _sketch_task(task: _SketchTask, worker: Worker) -> Sketches:

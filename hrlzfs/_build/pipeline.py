@@ -124,11 +124,7 @@ class _Job:
         pool = Pool(stored.batches(executor.here) + found.batches)
         parts = np.concatenate([stored.parts(), found.parts])
         nodes = make_nodes(parts, stored.length + found.record_ends)
-        if self._budget.shard_bytes == 0:
-            # There is no room to choose a tree, so assume the worst one.
-            largest = int(found.parts[:, 1].argmax())
-            worst = worst_case_cost(pool, nodes, options)
-            self._budget.require(worst, found.files[found.parts[largest, 0]].origin)
+        self._check_longest_record(pool, nodes, found)
         nodes, plan, distinct = self._arrange(pool, nodes, found, executor)
 
         def label(node: int) -> str:
@@ -142,6 +138,13 @@ class _Job:
         encoded = executor.run_heavy(encode_shard, tasks)
         write_archive(self._workspace.draft, stored, found, nodes, plan, encoded)
         self._workspace.publish(replace=options.force or stored.store is not None)
+
+    def _check_longest_record(self, pool: Pool, nodes: Nodes, found: Survey) -> None:
+        """Refuse at once what no tree could make fit."""
+        longest = int(np.diff(found.record_ends, prepend=0).max(initial=0))
+        if longest // 4 >= self._budget.shard_bytes:
+            largest = found.files[found.parts[found.parts[:, 1].argmax(), 0]]
+            self._budget.require(worst_case_cost(pool, nodes, self._options), largest.origin)
 
     def _arrange(
         self, pool: Pool, nodes: Nodes, found: Survey, executor: Executor

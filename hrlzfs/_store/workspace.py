@@ -107,7 +107,7 @@ class Workspace:
         path = os.path.join(self.folder, _LOCK)
         while True:
             with contextlib.suppress(FileExistsError):
-                os.mkdir(self.folder)
+                os.mkdir(self.folder, 0o700)
             if os.path.islink(self.folder):
                 raise ArchiveError(f"{self.folder}: is a symlink; remove it")
             try:
