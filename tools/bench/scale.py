@@ -8,12 +8,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from hrlzfs._read.hierarchy import Hierarchy
 from hrlzfs._store.store import Store
 from tools.bench import latency
 from tools.bench.cluster import build_on_cluster
 from tools.bench.comparison import SIZE
 from tools.bench.daily_work import check_archive
+from tools.bench.hard import HARD_KINDS
 from tools.bench.mounts import mounted
 from tools.bench.originals import Originals, Region
 from tools.bench.processes import HRLZFS, MEMORY, Failure, Usage, repeat, run, scratch_folder
@@ -118,6 +121,26 @@ class Scale:
             self._table.put(row, SIZE, archive.stat().st_size)
             self._table.put(row, "build, s", seconds)
 
+    def hard(self) -> None:
+        for kind, make in HARD_KINDS.items():
+            usages = []
+            for size in self._fewer(25_000_000), self._fewer(100_000_000):
+                with scratch_folder() as scratch:
+                    (scratch / "in").mkdir()
+                    text = make(size, np.random.default_rng(self.settings.seed))
+                    (scratch / "in" / "a.fa").write_bytes(text)
+                    title = f"{kind}, {len(text) / 1e6:.0f} MB"
+                    usages.append(
+                        self._build(Simulated(title, Originals(scratch / "in"), scratch)).usage
+                    )
+            quarter, whole = usages
+            # Four times the input; anything quadratic would take sixteen times as much.
+            self.report.at_most(
+                title, "build time over a quarter's", whole.seconds / quarter.seconds, 6
+            )
+            growth = whole.peak_bytes / quarter.peak_bytes
+            self.report.at_most(title, "build memory over a quarter's", growth, 6)
+
     @property
     def _table(self) -> Table:
         return self.report.table("Simulated collections")
@@ -178,6 +201,7 @@ PARTS = {
     "genomes": Scale.genomes,
     "record": Scale.record,
     "cluster": Scale.cluster,
+    "hard": Scale.hard,
 }
 
 
