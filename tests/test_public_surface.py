@@ -53,8 +53,7 @@ COMMANDS = {
 
 
 def flags_of(command):
-    context = click.Context(command, parent=click.Context(cli, **cli.context_settings))
-    options = [p for p in command.get_params(context) if isinstance(p, click.Option)]
+    options = [p for p in command.params if isinstance(p, click.Option)]
     return {name: option for option in options for name in option.opts + option.secondary_opts}
 
 
@@ -92,8 +91,11 @@ def test_commands_keep_their_arguments_and_flags(name):
     assert [argument.nargs for argument in now[: len(counts)]] == counts
     assert not any(argument.required for argument in now[len(counts) :])
 
+    # Asked by name, because click keeps the help option of whichever context came first.
+    context = click.Context(command, parent=click.Context(cli, **cli.context_settings))
+    assert {"-h", "--help"} <= set(command.get_help_option_names(context))
     options, required = flags_of(command), set()
-    for flag in [*flags.split(), "-q/--quiet", "-h/--help"]:
+    for flag in [*flags.split(), "-q/--quiet"]:
         spellings = flag.rstrip("=!").split("/")
         (meaning,) = {options[spelling].name for spelling in spellings}
         assert options[spellings[0]].is_flag == ("=" not in flag), flag
@@ -103,7 +105,8 @@ def test_commands_keep_their_arguments_and_flags(name):
 
 
 def test_flags_keep_their_defaults_and_choices():
-    assert {"--version", "-q", "--quiet", "-h", "--help"} <= flags_of(cli).keys()
+    assert {"--version", "-q", "--quiet"} <= flags_of(cli).keys()
+    assert {"-h", "--help"} <= set(cli.context_settings["help_option_names"])
     build, get = flags_of(cli.commands["build"]), flags_of(cli.commands["get"])
     assert (build["--tree"].default, build["--parser"].default) == ("sketch", "seeded")
     assert {"seeded", "greedy"} <= set(build["--parser"].type.choices)

@@ -44,6 +44,7 @@ BASES_PLANE, CASE_PLANE = range(2)
 DONE = -1
 # The most bases in one call. Tasks never overlap, so this also bounds the stack.
 MAX_BASES = 1 << 19
+LONG_READ_BASES = 100_000
 
 
 class Work(NamedTuple):
@@ -85,6 +86,9 @@ def resolve(cache: Cache, work: Work, plane: int, start: int, count: int, resume
             tasks[depth - 1, START] += high - low
         depth = _apply_block(cache, work, depth, plane, decoded, low, high, diagonal)
 
+    # A short read is cheap to repeat, and fresh memory for its tiles would cost it more.
+    if count < LONG_READ_BASES:
+        return DONE
     for tile in range(-(-start >> TILE_BITS), (start + count) >> TILE_BITS):
         if find_tile(cache, tile, plane) < 0:
             to = claim_tile(cache, tile, plane)

@@ -19,6 +19,7 @@ from hrlzfs._read.follow import (
     BASES_PLANE,
     CASE_PLANE,
     DONE,
+    LONG_READ_BASES,
     MAX_BASES,
     Work,
     list_copies,
@@ -36,7 +37,6 @@ from hrlzfs._read.sections import Sections
 from hrlzfs._store.store import FAULTS, Store
 
 _SECTION_BYTES = 48 << 20
-_LONG_READ_BASES = 100_000
 
 
 class _Section(NamedTuple):
@@ -109,7 +109,7 @@ class Resolver:
         while (missing := section.resolve(plane, start, count, missing)) != DONE:
             require(missing != MALFORMED, "a block of phrases is malformed")
             section = self._section(self.sections.at_position(missing))
-            self._fill_window(section.blocks, missing, wide=not 0 < count < _LONG_READ_BASES)
+            self._fill_window(section.blocks, missing, wide=not 0 < count < LONG_READ_BASES)
 
     def _fill_window(self, blocks: Blocks, position: int, wide: bool) -> None:
         block = int(blocks.starts.searchsorted(position, "right")) - 1
