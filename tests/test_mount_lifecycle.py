@@ -240,3 +240,24 @@ def test_damage_gives_eio_and_a_log_line(mount, make_archive, state_home):
     assert (folder / name).stat().st_size == len(files[name])
     log = (state_home / "hrlzfs" / "mount.log").read_text().splitlines()
     assert any(str(folder) in line and name in line and "at byte" in line for line in log)
+
+
+def test_a_connection_aborted_by_an_unmount_is_no_failure(monkeypatch):
+    import trio
+
+    from hrlzfs._mount import fuse
+
+    async def fail(error):
+        raise error
+
+    def serve_until(error):
+        async def main():
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(fail, error)
+
+        monkeypatch.setattr(fuse.pyfuse3, "main", main)
+        trio.run(fuse.until_unmounted)
+
+    serve_until(ConnectionAbortedError())
+    with pytest.raises(Exception, match="nursery"):
+        serve_until(PermissionError())

@@ -13,6 +13,7 @@ import signal
 import stat
 import urllib.parse
 from collections.abc import AsyncIterator
+from typing import Any
 
 import pyfuse3
 import trio
@@ -170,10 +171,20 @@ def serve(stop: StopSignals) -> None:
         with trio.open_signal_receiver(*stop.numbers) as signals:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(stop_on_signal, signals)
-                await pyfuse3.main()
+                await until_unmounted()
                 nursery.cancel_scope.cancel()
 
     trio.run(main)
+
+
+async def until_unmounted() -> None:
+    """An unmount that overtakes a request can show as an aborted connection."""
+    try:
+        await pyfuse3.main()
+    except Exception as error:
+        group: Any = error
+        if not hasattr(group, "split") or group.split(ConnectionAbortedError)[1] is not None:
+            raise
 
 
 def detach(unmount: bool) -> None:

@@ -15,7 +15,7 @@ from hrlzfs._limits import MAX_FILE_BYTES, MAX_NAME_BYTES, MAX_NAME_PART_BYTES, 
 from hrlzfs._store.manifest import Manifest, PagePlace
 
 PAGE_FILES = 1024
-_CACHED_PAGES = 128
+_CACHED_PAGES = 512
 _MAX_PAGE_BYTES = 1 << 28
 _NANOSECONDS = 10**9
 # These keep the step between any two files within its column, whatever `add` puts between them.

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import lmdb
 
-from hrlzfs._store.catalog import PAGE_FILES, Entry, encode_page
+from hrlzfs._store.catalog import Entry, encode_page
 from hrlzfs._store.manifest import Manifest, PagePlace, SectionPlace
 from hrlzfs._store.sectors import (
     MANIFEST_KEY,
@@ -18,6 +18,8 @@ from hrlzfs._store.sectors import (
 
 # LMDB holds a transaction's pages in memory until it commits.
 _TRANSACTION_BYTES = 1 << 25
+# Fewer than the format allows, because finding a file decodes its whole page.
+_PAGE_FILES = 256
 
 
 class StoreWriter:
@@ -50,8 +52,8 @@ class StoreWriter:
         catalog_offset = self.size
         ordered = sorted(entries)
         pages = []
-        for first in range(0, len(ordered), PAGE_FILES):
-            files = ordered[first : first + PAGE_FILES]
+        for first in range(0, len(ordered), _PAGE_FILES):
+            files = ordered[first : first + _PAGE_FILES]
             frame = encode_page(files)
             pages.append(PagePlace(files[0].name, len(files), self.append(frame), len(frame)))
         manifest = Manifest(sections, pages, catalog_offset, self.size, totals)

@@ -16,6 +16,8 @@ from pathlib import Path
 import pyfuse3
 import trio
 
+from hrlzfs._mount.fuse import until_unmounted
+
 _zeros = functools.lru_cache(bytes)
 _TIMEOUT_SECONDS = 3600
 
@@ -78,7 +80,7 @@ def main() -> None:
     while True:
         pyfuse3.init(operations, folder, {"ro", "default_permissions"})
         print(flush=True)
-        trio.run(pyfuse3.main)
+        trio.run(until_unmounted)
         pyfuse3.close(unmount=False)
 
 
