@@ -14,6 +14,11 @@ import hrlzfs
 TIMEOUT = 600
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Workers must agree on the tests' names, and bytes such as a gzip hold the time."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(scope="session", autouse=True)
 def state_home(tmp_path_factory):
     """Keeps the mounts' log out of the user's home."""
