@@ -36,7 +36,3 @@ class Layout:
         starts = self.table[:, TEXT_START]
         with_text = np.flatnonzero(starts[1:] > starts[:-1])
         return with_text[np.frombuffer(self.text, np.uint8)[starts[with_text]] == ord(">")]
-
-
-def terminator_bytes(terminator: int) -> bytes:
-    return terminator.to_bytes(MAX_TERMINATOR_BYTES, "little").rstrip(b"\0")
