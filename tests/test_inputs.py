@@ -17,13 +17,13 @@ import zstandard
 from genomes import awkward_fasta, awkward_files, fasta, random_bases, write_files
 
 from hrlzfs._errors import InputError
-from hrlzfs._fasta import inputs
-from hrlzfs._fasta.chunks import CHUNK_BYTES
-from hrlzfs._fasta.decompress import decompress
-from hrlzfs._fasta.inputs import check_names, find_sources, read_members
-from hrlzfs._fasta.names import record_file_name
-from hrlzfs._fasta.record_cutter import RecordCutter
-from hrlzfs._fasta.sources import read_list
+from hrlzfs._inputs import members as inputs
+from hrlzfs._inputs.chunks import CHUNK_BYTES
+from hrlzfs._inputs.decompress import decompress
+from hrlzfs._inputs.members import check_names, find_sources, read_members
+from hrlzfs._inputs.names import record_file_name
+from hrlzfs._inputs.record_cutter import RecordCutter
+from hrlzfs._inputs.sources import read_list
 
 SMALL = b">a\nACGTACGT\n"
 LARGE = fasta([(b"a", random_bases(random.Random(1), 300_000))])

@@ -9,9 +9,9 @@ from packed import codes_of, runs_in, unpack
 
 import hrlzfs
 from hrlzfs._fasta import split
-from hrlzfs._fasta.inputs import Member
 from hrlzfs._fasta.letters import DNA, RAW, RNA, pack_portions
 from hrlzfs._fasta.lines import HEADER_BYTES, LETTER_STOP
+from hrlzfs._inputs.members import Member
 
 
 def member(text, chunk=1 << 22):

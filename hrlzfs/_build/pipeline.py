@@ -26,7 +26,7 @@ from hrlzfs._build.stored import Stored
 from hrlzfs._build.survey import Survey, join_surveys, plan_surveys, survey
 from hrlzfs._build.trees import check_tree_option, choose_parents
 from hrlzfs._errors import InputError
-from hrlzfs._fasta.inputs import Source, check_names, find_sources
+from hrlzfs._inputs.members import Source, check_names, find_sources
 from hrlzfs._progress import Progress
 from hrlzfs._store.store import Store
 from hrlzfs._store.workspace import Workspace

@@ -11,7 +11,7 @@ from hrlzfs._build.pool import Batch
 from hrlzfs._build.survey import Repeat
 from hrlzfs._codec.grammar import ALPHABET, CASE, MIXED, NODE_COLUMNS, NODE_START
 from hrlzfs._errors import InputError
-from hrlzfs._fasta.chunks import digest_of
+from hrlzfs._inputs.chunks import digest_of
 from hrlzfs._fasta.letters import Bases
 from hrlzfs._parse.case import runs_of
 from hrlzfs._read.follow import BASES_PLANE, CASE_PLANE, MAX_BASES

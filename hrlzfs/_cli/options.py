@@ -41,7 +41,7 @@ threads_option = click.option(
 
 def all_inputs(inputs: Sequence[str], from_list: str | None) -> list[str]:
     """The inputs on the command line, then those of --from-list. There must be one."""
-    from hrlzfs._fasta.sources import read_list
+    from hrlzfs._inputs.sources import read_list
 
     listed = [] if from_list is None else read_list(from_list)
     if not inputs and not listed:

@@ -1,1 +1,1 @@
-"""FASTA text: inputs, splitting, rendering and indexes."""
+"""FASTA text: splitting, rendering, regions and indexes."""

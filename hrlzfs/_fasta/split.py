@@ -9,7 +9,6 @@ from isal.isal_zlib import crc32
 
 from hrlzfs._arrays import Bytes, Ints, scratch, scratch_rows
 from hrlzfs._errors import InputError
-from hrlzfs._fasta.inputs import Member
 from hrlzfs._fasta.lines import (
     CR_ENDS_LINES,
     DATA_STOP,
@@ -24,6 +23,7 @@ from hrlzfs._fasta.lines import (
     Lines,
     cut_lines,
 )
+from hrlzfs._inputs.members import Member
 from hrlzfs._limits import MAX_HEADER_BYTES
 
 # Small enough to stay in the processor's cache between the kernels.

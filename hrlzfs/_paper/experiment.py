@@ -8,8 +8,8 @@ import numpy as np
 
 from hrlzfs._arrays import Ints
 from hrlzfs._errors import InputError
-from hrlzfs._fasta.inputs import check_names, find_sources, read_members
 from hrlzfs._fasta.split import joined_letters
+from hrlzfs._inputs.members import check_names, find_sources, read_members
 from hrlzfs._parse.lz77 import count_lz77
 from hrlzfs._parse.suffixes import Joined, join
 from hrlzfs._progress import Progress

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from hrlzfs._errors import InputError
-from hrlzfs._fasta.chunks import digest_of
-from hrlzfs._fasta.inputs import Source, find_sources, read_members
+from hrlzfs._inputs.chunks import digest_of
+from hrlzfs._inputs.members import Source, find_sources, read_members
 from hrlzfs._progress import Progress
 from hrlzfs._read.sweep import sweep
 from hrlzfs._store.catalog import Entry

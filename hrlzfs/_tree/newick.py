@@ -16,7 +16,7 @@ import numpy as np
 
 from hrlzfs._arrays import Ints
 from hrlzfs._errors import InputError
-from hrlzfs._fasta.names import without_compression_suffix
+from hrlzfs._inputs.names import without_compression_suffix
 
 ABSENT = -2
 _HEAD_LENGTH = 1 << 16

@@ -6,19 +6,19 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from hrlzfs._errors import InputError
-from hrlzfs._fasta.chunks import peek
-from hrlzfs._fasta.decompress import compression_of, decompress
-from hrlzfs._fasta.names import (
+from hrlzfs._inputs.chunks import peek
+from hrlzfs._inputs.decompress import compression_of, decompress
+from hrlzfs._inputs.names import (
     check_name,
     check_names,
     folder_of,
     record_file_name,
     without_compression_suffix,
 )
-from hrlzfs._fasta.record_cutter import RecordCutter
-from hrlzfs._fasta.sniff import is_fasta, is_plainly_fasta
-from hrlzfs._fasta.sources import STANDARD_INPUT, Source, raw_chunks, sources_of
-from hrlzfs._fasta.tar import TarItem, is_tar, linked_contents, tar_items
+from hrlzfs._inputs.record_cutter import RecordCutter
+from hrlzfs._inputs.sniff import is_fasta, is_plainly_fasta
+from hrlzfs._inputs.sources import STANDARD_INPUT, Source, raw_chunks, sources_of
+from hrlzfs._inputs.tar import TarItem, is_tar, linked_contents, tar_items
 from hrlzfs._limits import MAX_FILE_BYTES, MAX_LAYERS
 
 __all__ = ["Member", "Source", "check_names", "find_sources", "read_members"]

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from hrlzfs._errors import InputError
-from hrlzfs._fasta.chunks import CHUNK_BYTES, ChunkFile
+from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile
 
 
 class TarItem(NamedTuple):

@@ -11,9 +11,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from hrlzfs._errors import InputError
-from hrlzfs._fasta.chunks import CHUNK_BYTES, ChangedError
-from hrlzfs._fasta.names import without_compression_suffix
-from hrlzfs._fasta.sniff import has_fasta_suffix
+from hrlzfs._inputs.chunks import CHUNK_BYTES, ChangedError
+from hrlzfs._inputs.names import without_compression_suffix
+from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._limits import MAX_NESTING
 
 STANDARD_INPUT = "-"

@@ -10,7 +10,7 @@ import zstandard
 from isal import igzip, isal_zlib
 
 from hrlzfs._errors import InputError
-from hrlzfs._fasta.chunks import CHUNK_BYTES, ChunkFile
+from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile
 
 _MAGIC = re.compile(
     rb"(?P<gzip>\x1f\x8b)|(?P<xz>\xfd7zXZ\0)|(?P<bzip2>BZh[1-9](?:1AY&SY|\x17rE8P\x90))"

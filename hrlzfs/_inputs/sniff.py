@@ -9,7 +9,7 @@ import re
 import string
 
 from hrlzfs._errors import InputError
-from hrlzfs._fasta.chunks import HEAD_BYTES
+from hrlzfs._inputs.chunks import HEAD_BYTES
 
 _FASTA_SUFFIXES = (b".fa", b".fna", b".fasta", b".fas", b".faa", b".ffn", b".frn", b".fsa", b".mfa")
 _OTHER_NAME = re.compile(

@@ -1,0 +1,1 @@
+"""Finding, naming, unpacking and recognising inputs."""
