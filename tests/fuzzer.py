@@ -29,7 +29,7 @@ from mutations import MUTATIONS, block_steps
 import hrlzfs
 from hrlzfs._cli.main import cli
 from hrlzfs._fasta.indexes import Indexes
-from hrlzfs._jit.machine_code import BOUNDS_CHECKED
+from hrlzfs._kernels.machine_code import BOUNDS_CHECKED
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.store import Store
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hrlzfs._packed import BLANK
+from hrlzfs._kernels.packed import BLANK
 
 
 def pack(codes):

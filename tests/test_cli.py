@@ -207,7 +207,7 @@ def test_progress_is_drawn_on_a_terminal_and_removed(program, archive, tmp_path)
 def test_compiling_is_announced_once():
     script = """
 from hrlzfs._cli.terminal import explain_compiling
-from hrlzfs._jit.kernel import compile_listeners
+from hrlzfs._kernels.kernel import compile_listeners
 explain_compiling()
 for listener in compile_listeners * 3: listener()"""
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)

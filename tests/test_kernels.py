@@ -10,9 +10,15 @@ import numpy as np
 import pytest
 from packed import along, pack, table, unpack
 
-from hrlzfs._bits import count_ones, last_at_most, leading_zeros, trailing_zeros, wrapping_add
-from hrlzfs._jit.kernel import bind, kernel
-from hrlzfs._packed import xor_copies
+from hrlzfs._kernels.bits import (
+    count_ones,
+    last_at_most,
+    leading_zeros,
+    trailing_zeros,
+    wrapping_add,
+)
+from hrlzfs._kernels.kernel import bind, kernel
+from hrlzfs._kernels.packed import xor_copies
 
 
 class Pair(NamedTuple):
@@ -46,7 +52,7 @@ def test_an_array_with_gaps_is_refused():
 def test_the_cache_follows_the_source_and_survives_damage(tmp_path):
     script = tmp_path / "script.py"
     source = (
-        "import sys\nfrom hrlzfs._jit.kernel import kernel\n"
+        "import sys\nfrom hrlzfs._kernels.kernel import kernel\n"
         "@kernel\ndef add(value):\n    return value + %d\n"
         "print(add(1), 'numba' in sys.modules)\n"
     )

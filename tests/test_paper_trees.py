@@ -8,9 +8,9 @@ from test_arborescence import weight_by_networkx
 from test_greedy import as_array, naive_greedy
 
 from hrlzfs._errors import InputError
+from hrlzfs._kernels.threads import Threads
 from hrlzfs._parse.suffixes import join
 from hrlzfs._progress import Progress
-from hrlzfs._threads import Threads
 from hrlzfs._tree import lsh
 from hrlzfs._tree.optimal import optimal_tree
 

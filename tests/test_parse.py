@@ -7,16 +7,16 @@ import pytest
 from genomes import random_bases, reverse_complement
 from packed import along, codes_of, pack, runs_in, table, unpack
 
-from hrlzfs._arrays import offsets
 from hrlzfs._build.pool import sort_rows
 from hrlzfs._codec.grammar import INHERITED, LOWER, MIXED, UPPER
 from hrlzfs._fasta.letters import DNA, Bases
-from hrlzfs._packed import BLANK
+from hrlzfs._kernels.arrays import offsets
+from hrlzfs._kernels.packed import BLANK
+from hrlzfs._kernels.threads import Threads
 from hrlzfs._parse.case import case_kinds, find_flips
 from hrlzfs._parse.chains import LONGEST_CHAIN, cut_chains
 from hrlzfs._parse.seeded import SeededParser
 from hrlzfs._parse.settle import SHORTEST_BLANK, settle
-from hrlzfs._threads import Threads
 
 
 def parse(sequences, parents, donors=True):

@@ -19,10 +19,10 @@ from test_greedy import naive_greedy, naive_lz77
 from test_paper_trees import arrays, naive_phrases
 
 import hrlzfs
+from hrlzfs._kernels.threads import Threads
 from hrlzfs._paper import experiment, plots, report
 from hrlzfs._parse.suffixes import join
 from hrlzfs._progress import Progress
-from hrlzfs._threads import Threads
 
 ODD_NAME = "it's (a), b:c; \x1b[31m\n$\\x$ 株 caf\udce9.fa"
 SHOWN_NAME = r"it's (a), b:c; \x1b[31m\n$\x$ 株 caf\xe9.fa"

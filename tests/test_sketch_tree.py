@@ -7,7 +7,7 @@ import pytest
 from genomes import mutate, random_bases, related_sequences, reverse_complement
 from packed import codes_of, pack, runs_in, table
 
-from hrlzfs._threads import Threads
+from hrlzfs._kernels.threads import Threads
 from hrlzfs._tree.arborescence import minimum_arborescence
 from hrlzfs._tree.kmer_sets import novel_bases, number_kmers, whole_costs
 from hrlzfs._tree.shape import cap_depth, depths, preorder

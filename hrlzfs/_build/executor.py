@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 
 from hrlzfs._build.pool import Keeper
 from hrlzfs._progress import Progress
-from hrlzfs._threads import Threads
+from hrlzfs._kernels.threads import Threads
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

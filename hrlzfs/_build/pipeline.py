@@ -30,7 +30,7 @@ from hrlzfs._inputs.members import Source, check_names, find_sources
 from hrlzfs._progress import Progress
 from hrlzfs._store.store import Store
 from hrlzfs._store.workspace import Workspace
-from hrlzfs._threads import Threads, usable_cores
+from hrlzfs._kernels.threads import Threads, usable_cores
 from hrlzfs._tree.kmer_sets import novel_bases, number_kmers
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Ints, offsets, ranges
+from hrlzfs._kernels.arrays import Ints, offsets, ranges
 from hrlzfs._build.memory import Budget
 from hrlzfs._build.nodes import Nodes
 from hrlzfs._build.options import Options

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Ints, Packed, new_packed, offsets, ranges
+from hrlzfs._kernels.arrays import Ints, Packed, new_packed, offsets, ranges
 from hrlzfs._fasta.letters import Bases
-from hrlzfs._packed import START, STOP, VALUE, xor_copies
+from hrlzfs._kernels.packed import START, STOP, VALUE, xor_copies
 
 _SLAB_BYTES = 1 << 25
 

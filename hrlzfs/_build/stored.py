@@ -4,7 +4,7 @@ import threading
 
 import numpy as np
 
-from hrlzfs._arrays import Ints, Packed, new_packed
+from hrlzfs._kernels.arrays import Ints, Packed, new_packed
 from hrlzfs._build.executor import Worker
 from hrlzfs._build.nodes import STORED
 from hrlzfs._build.pool import Batch

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Bytes, Ints, group_bounds, offsets
+from hrlzfs._kernels.arrays import Bytes, Ints, group_bounds, offsets
 from hrlzfs._build.executor import Worker
 from hrlzfs._build.pool import Batch
 from hrlzfs._codec.layout_streams import MAX_PAGE_FILES

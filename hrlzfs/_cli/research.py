@@ -100,8 +100,8 @@ def compare(
       hrlzfs compare genomes/
       hrlzfs compare viruses.fa --split-records --methods rlz,lsh,sketch --plot phrases.svg
     """
+    from hrlzfs._kernels.threads import Threads, usable_cores
     from hrlzfs._paper import experiment, plots, report
-    from hrlzfs._threads import Threads, usable_cores
 
     paths = all_inputs(inputs, from_list)
     names, strings = experiment.read_collection(paths, split_records, terminal)

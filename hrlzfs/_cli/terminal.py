@@ -101,7 +101,7 @@ def fail_on(faults: list[str], conclusion: str) -> None:
 
 def explain_compiling() -> None:
     """Say once, if it happens, why a first run is slow. Imports numpy."""
-    from hrlzfs._jit.kernel import compile_listeners
+    from hrlzfs._kernels.kernel import compile_listeners
 
     message = "compiling kernels for this machine, which can take a minute; later runs reuse them"
     compile_listeners[:] = [functools.cache(lambda: terminal.note(message))]

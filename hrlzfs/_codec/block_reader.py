@@ -5,8 +5,6 @@ A decoded block is one run of words: the offsets of its parts, then the parts.
 
 from typing import NamedTuple
 
-from hrlzfs._arrays import Ints, Packed, scratch, scratch_rows
-from hrlzfs._bits import last_at_most, unzigzag
 from hrlzfs._codec.grammar import (
     ANYWHERE,
     ANYWHERE_CONTEXT,
@@ -75,8 +73,10 @@ from hrlzfs._codec.rans import (
     take_symbol,
     unbucket,
 )
-from hrlzfs._jit.kernel import helper, view
-from hrlzfs._packed import START, STOP, VALUE, diagonal_through, room
+from hrlzfs._kernels.arrays import Ints, Packed, scratch, scratch_rows
+from hrlzfs._kernels.bits import last_at_most, unzigzag
+from hrlzfs._kernels.kernel import helper, view
+from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, room
 
 # The parts. Part p is words [block[p], block[p + 1]) of the block.
 # STARTS: each phrase's position, then the block's end.

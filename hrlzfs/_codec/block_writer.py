@@ -8,8 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Bytes, Ints, Ints32, Packed, new_packed, scratch, scratch_rows
-from hrlzfs._bits import bit_length, last_at_most, trailing_zeros, zigzag
 from hrlzfs._codec.grammar import (
     ANYWHERE,
     ANYWHERE_CONTEXT,
@@ -77,8 +75,10 @@ from hrlzfs._codec.rans import (
     put_number,
     put_symbol,
 )
-from hrlzfs._jit.kernel import helper, kernel
-from hrlzfs._packed import (
+from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, Packed, new_packed, scratch, scratch_rows
+from hrlzfs._kernels.bits import bit_length, last_at_most, trailing_zeros, zigzag
+from hrlzfs._kernels.kernel import helper, kernel
+from hrlzfs._kernels.packed import (
     BLANK,
     START,
     STOP,

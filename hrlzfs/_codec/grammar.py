@@ -2,10 +2,10 @@
 
 import itertools
 
-from hrlzfs._arrays import Ints
-from hrlzfs._bits import bit_length
-from hrlzfs._jit.kernel import helper, inline
-from hrlzfs._packed import diagonal_through
+from hrlzfs._kernels.arrays import Ints
+from hrlzfs._kernels.bits import bit_length
+from hrlzfs._kernels.kernel import helper, inline
+from hrlzfs._kernels.packed import diagonal_through
 
 MAX_BLOCK_BASES = 1 << 28
 MAX_PHRASES = MAX_SUBSTITUTIONS = 4096

@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Bytes, Ints, offsets
-from hrlzfs._bits import copy_bytes, unzigzag, widen
 from hrlzfs._codec.columns import pack_strings, require, unpack_strings
 from hrlzfs._codec.layout_streams import (
     END,
@@ -45,7 +43,9 @@ from hrlzfs._fasta.layout import (
     Layout,
 )
 from hrlzfs._fasta.render import terminator_size
-from hrlzfs._jit.kernel import helper, inline, kernel
+from hrlzfs._kernels.arrays import Bytes, Ints, offsets
+from hrlzfs._kernels.bits import copy_bytes, unzigzag, widen
+from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._limits import MAX_LAYOUT_BYTES, MAX_STRETCHES
 
 # Most layouts fit these, and the others take a second try.

@@ -7,7 +7,7 @@ of that place's own: counters, lengths and file names then cost next to nothing.
 
 import urllib.parse
 
-from hrlzfs._jit.kernel import inline
+from hrlzfs._kernels.kernel import inline
 
 MAX_TOKENS = 32
 MAX_DIGITS = 18

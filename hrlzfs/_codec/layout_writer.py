@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Bytes, Ints, offsets
-from hrlzfs._bits import bit_length, widen, zigzag
 from hrlzfs._codec.columns import pack_strings
 from hrlzfs._codec.layout_streams import (
     END,
@@ -37,7 +35,9 @@ from hrlzfs._codec.layout_streams import (
     stem_of,
 )
 from hrlzfs._fasta.lines import HEADER_BYTES, LETTERS, LINE_END, LINE_WIDTH, TEXT_BYTES
-from hrlzfs._jit.kernel import helper, inline, kernel
+from hrlzfs._kernels.arrays import Bytes, Ints, offsets
+from hrlzfs._kernels.bits import bit_length, widen, zigzag
+from hrlzfs._kernels.kernel import helper, inline, kernel
 
 # Shorter stems and lengths turn up in headers by chance.
 _SHORTEST_STEM = 4

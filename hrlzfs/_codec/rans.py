@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hrlzfs._arrays import Bytes, Ints, Ints32
-from hrlzfs._bits import bit_length, load_word, unsigned, widen
-from hrlzfs._jit.kernel import helper, inline, kernel
+from hrlzfs._kernels.arrays import Bytes, Ints, Ints32
+from hrlzfs._kernels.bits import bit_length, load_word, unsigned, widen
+from hrlzfs._kernels.kernel import helper, inline, kernel
 
 SYMBOLS = 256
 PRECISION = 12

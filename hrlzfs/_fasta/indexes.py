@@ -9,11 +9,11 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from hrlzfs._arrays import Bytes, Ints
-from hrlzfs._bits import shift_right
 from hrlzfs._fasta.layout import LETTER_START, TERMINATOR, TEXT_START, WIDTH, Layout
 from hrlzfs._fasta.records import HEADER_MARK, LINE_FEED, first_words
-from hrlzfs._jit.kernel import inline, kernel
+from hrlzfs._kernels.arrays import Bytes, Ints
+from hrlzfs._kernels.bits import shift_right
+from hrlzfs._kernels.kernel import inline, kernel
 
 # A record's fields. The name is a range of the layout's text, the body a range of the file.
 _NAME_START, _NAME_LIMIT, _BODY_START, _BODY_STOP, _LENGTH, _LINE_LETTERS, _LINE_BYTES = range(7)

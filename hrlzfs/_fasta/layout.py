@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hrlzfs._arrays import Ints
+from hrlzfs._kernels.arrays import Ints
 
 # Columns of Layout.table.
 TEXT_START, LETTER_START, BYTE_START, WIDTH, TERMINATOR = range(5)

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Bytes, Ints, Packed, scratch_rows
-from hrlzfs._bits import load_word, widen
-from hrlzfs._jit.kernel import helper, inline, kernel
-from hrlzfs._packed import STOP, append_run, first_bases, xor_window
+from hrlzfs._kernels.arrays import Bytes, Ints, Packed, scratch_rows
+from hrlzfs._kernels.bits import load_word, widen
+from hrlzfs._kernels.kernel import helper, inline, kernel
+from hrlzfs._kernels.packed import STOP, append_run, first_bases, xor_window
 
 # In RAW, for protein and whatever else isn't mostly ACGT, each letter's byte is four "bases".
 DNA, RNA, RAW = range(3)

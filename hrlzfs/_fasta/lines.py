@@ -2,10 +2,17 @@
 
 from typing import NamedTuple
 
-from hrlzfs._arrays import Bytes, Ints
-from hrlzfs._bits import copy_bytes, load_word, store_word, trailing_zeros, widen, wrapping_add
 from hrlzfs._fasta.layout import MAX_TERMINATOR_BYTES
-from hrlzfs._jit.kernel import helper, inline, kernel
+from hrlzfs._kernels.arrays import Bytes, Ints
+from hrlzfs._kernels.bits import (
+    copy_bytes,
+    load_word,
+    store_word,
+    trailing_zeros,
+    widen,
+    wrapping_add,
+)
+from hrlzfs._kernels.kernel import helper, inline, kernel
 
 # Columns of a row of stretches. HEADER_BYTES is 0 unless the stretch opens a record.
 TEXT_BYTES, LETTERS, LINE_WIDTH, LINE_END, HEADER_BYTES = range(5)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hrlzfs._arrays import Bytes, Ints
 from hrlzfs._fasta.layout import LETTER_START, TEXT_START, Layout
-from hrlzfs._jit.kernel import inline, kernel
+from hrlzfs._kernels.arrays import Bytes, Ints
+from hrlzfs._kernels.kernel import inline, kernel
 
 LINE_FEED, HEADER_MARK = b"\n>"
 

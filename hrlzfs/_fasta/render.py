@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 from numpy.typing import NDArray
 
-from hrlzfs._arrays import Bytes, Ints
-from hrlzfs._bits import bit_length, copy_bytes, last_at_most, load_word, store_word
 from hrlzfs._fasta.layout import BYTE_START, LETTER_START, TERMINATOR, TEXT_START, WIDTH
-from hrlzfs._jit.kernel import inline, kernel
+from hrlzfs._kernels.arrays import Bytes, Ints
+from hrlzfs._kernels.bits import bit_length, copy_bytes, last_at_most, load_word, store_word
+from hrlzfs._kernels.kernel import inline, kernel
 
 
 def _quads(symbols: bytes) -> NDArray[np.uint32]:

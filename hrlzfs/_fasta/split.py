@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from isal.isal_zlib import crc32
 
-from hrlzfs._arrays import Bytes, Ints, scratch, scratch_rows
 from hrlzfs._errors import InputError
 from hrlzfs._fasta.lines import (
     CR_ENDS_LINES,
@@ -24,6 +23,7 @@ from hrlzfs._fasta.lines import (
     cut_lines,
 )
 from hrlzfs._inputs.members import Member
+from hrlzfs._kernels.arrays import Bytes, Ints, scratch, scratch_rows
 from hrlzfs._limits import MAX_HEADER_BYTES
 
 # Small enough to stay in the processor's cache between the kernels.

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from hrlzfs._arrays import Ints
 from hrlzfs._errors import InputError
 from hrlzfs._fasta.split import joined_letters
 from hrlzfs._inputs.members import check_names, find_sources, read_members
+from hrlzfs._kernels.arrays import Ints
+from hrlzfs._kernels.threads import Threads
 from hrlzfs._parse.lz77 import count_lz77
 from hrlzfs._parse.suffixes import Joined, join
 from hrlzfs._progress import Progress
-from hrlzfs._threads import Threads
 from hrlzfs._tree.lsh import lsh_tree_with_phrases
 from hrlzfs._tree.optimal import check_size, cost_matrix, tree_of_costs
 from hrlzfs._tree.phrase_costs import costs_to_all, edge_costs

@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from hrlzfs._arrays import Ints
 from hrlzfs._errors import InputError
+from hrlzfs._kernels.arrays import Ints
 from hrlzfs._tree.shape import depths, preorder
 
 _FORMATS = (".png", ".svg", ".pdf")

@@ -6,10 +6,10 @@ strand to read. Each *level* keeps half of the anchors of the one below. The fir
 bases around the pair, so that no position is looked at singly, let alone hashed.
 """
 
-from hrlzfs._arrays import Packed
-from hrlzfs._bits import trailing_zeros
-from hrlzfs._jit.kernel import inline
-from hrlzfs._packed import LOW_BITS, first_bases, reverse_complement, window
+from hrlzfs._kernels.arrays import Packed
+from hrlzfs._kernels.bits import trailing_zeros
+from hrlzfs._kernels.kernel import inline
+from hrlzfs._kernels.packed import LOW_BITS, first_bases, reverse_complement, window
 
 # An anchor at position p stands for the 32 bases from p - BEFORE.
 BEFORE, AFTER = 15, 17

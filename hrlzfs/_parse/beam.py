@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Ints, Packed, scratch_rows
-from hrlzfs._bits import bit_length, prefetch, trailing_zeros
 from hrlzfs._codec.grammar import moved
-from hrlzfs._jit.kernel import helper, inline
-from hrlzfs._packed import START, STOP, VALUE, diagonal_through, room, source_of
+from hrlzfs._kernels.arrays import Ints, Packed, scratch_rows
+from hrlzfs._kernels.bits import bit_length, prefetch, trailing_zeros
+from hrlzfs._kernels.kernel import helper, inline
+from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, room, source_of
 from hrlzfs._parse.anchors import BEFORE, anchors, read_anchor
 from hrlzfs._parse.matching import extend_back, mismatches, next_mismatch
 from hrlzfs._parse.seeds import (

@@ -6,11 +6,11 @@ the runs that differ, its *flips*. A node takes whichever of that and its own ru
 
 import numpy as np
 
-from hrlzfs._arrays import Ints, Packed, offsets, ranges
-from hrlzfs._bits import count_ones, trailing_zeros
 from hrlzfs._codec.grammar import INHERITED, LOWER, MIXED, UPPER
-from hrlzfs._jit.kernel import helper, inline, kernel
-from hrlzfs._packed import (
+from hrlzfs._kernels.arrays import Ints, Packed, offsets, ranges
+from hrlzfs._kernels.bits import count_ones, trailing_zeros
+from hrlzfs._kernels.kernel import helper, inline, kernel
+from hrlzfs._kernels.packed import (
     BLANK,
     LOW_BITS,
     START,

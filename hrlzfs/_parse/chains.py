@@ -6,9 +6,9 @@ end would then pass through them all. So now and then a unit is left literal.
 
 import numpy as np
 
-from hrlzfs._arrays import Bytes, Ints, scratch
-from hrlzfs._jit.kernel import kernel
-from hrlzfs._packed import START, STOP, VALUE, source_of
+from hrlzfs._kernels.arrays import Bytes, Ints, scratch
+from hrlzfs._kernels.kernel import kernel
+from hrlzfs._kernels.packed import START, STOP, VALUE, source_of
 
 LONGEST_CHAIN = 64
 # Chain lengths are kept for cells of bases, each the longest in its cell.

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Bytes, Ints
-from hrlzfs._bits import prefetch
-from hrlzfs._jit.kernel import inline, kernel
+from hrlzfs._kernels.arrays import Bytes, Ints
+from hrlzfs._kernels.bits import prefetch
+from hrlzfs._kernels.kernel import inline, kernel
 from hrlzfs._parse.suffixes import Joined, Positions, common_prefix, suffix_array
 
 _MAX_WIDTH = 14

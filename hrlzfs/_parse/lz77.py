@@ -7,9 +7,9 @@ come from two arrays of positions, as in the KKP2 algorithm of Kärkkäinen, Kem
 
 import numpy as np
 
-from hrlzfs._arrays import Bytes
-from hrlzfs._bits import prefetch
-from hrlzfs._jit.kernel import kernel
+from hrlzfs._kernels.arrays import Bytes
+from hrlzfs._kernels.bits import prefetch
+from hrlzfs._kernels.kernel import kernel
 from hrlzfs._parse.suffixes import Positions, common_prefix, suffix_array
 
 _LOOK_AHEAD = 32

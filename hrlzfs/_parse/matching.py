@@ -1,9 +1,9 @@
 """Compares a genome with a diagonal. Bases under a rare letter, such as N, match anything."""
 
-from hrlzfs._arrays import Ints, Packed
-from hrlzfs._bits import count_ones, leading_zeros, trailing_zeros
-from hrlzfs._jit.kernel import helper, inline
-from hrlzfs._packed import (
+from hrlzfs._kernels.arrays import Ints, Packed
+from hrlzfs._kernels.bits import count_ones, leading_zeros, trailing_zeros
+from hrlzfs._kernels.kernel import helper, inline
+from hrlzfs._kernels.packed import (
     START,
     STOP,
     difference,

@@ -11,16 +11,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hrlzfs._arrays import Ints, group_bounds, scratch_rows
 from hrlzfs._fasta.letters import Bases
-from hrlzfs._packed import START, STOP
+from hrlzfs._kernels.arrays import Ints, group_bounds, scratch_rows
+from hrlzfs._kernels.packed import START, STOP
+from hrlzfs._kernels.threads import Threads
 from hrlzfs._parse.anchors import TOP_PATTERN_LEVEL
 from hrlzfs._parse.beam import Beam, new_beam
 from hrlzfs._parse.chains import cut_chains
 from hrlzfs._parse.seeds import Seeds, index_novelty, index_whole, new_seeds, table_entries
 from hrlzfs._parse.settle import settle
 from hrlzfs._parse.steps import FILLS, PARENT, Genomes, parse_small_nodes, search, search_gaps
-from hrlzfs._threads import Threads
 
 _SMALL_NODE_BASES = 1 << 18
 _CHUNK_BASES = (1 << 17, 1 << 20)

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Ints, Packed
-from hrlzfs._bits import bit_length, prefetch, scramble, shift_right, trailing_zeros
-from hrlzfs._jit.kernel import helper, inline, kernel
-from hrlzfs._packed import BLANK, START, STOP, VALUE, difference, differing
+from hrlzfs._kernels.arrays import Ints, Packed
+from hrlzfs._kernels.bits import bit_length, prefetch, scramble, shift_right, trailing_zeros
+from hrlzfs._kernels.kernel import helper, inline, kernel
+from hrlzfs._kernels.packed import BLANK, START, STOP, VALUE, difference, differing
 from hrlzfs._parse.anchors import (
     AFTER,
     BEFORE,

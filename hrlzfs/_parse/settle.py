@@ -4,9 +4,9 @@ Under a copy they become the source's, so a child doesn't pay again for its pare
 Elsewhere they stay zeros, which a blank codes for next to nothing.
 """
 
-from hrlzfs._arrays import Ints, Packed
-from hrlzfs._jit.kernel import helper, kernel
-from hrlzfs._packed import BLANK, START, STOP, VALUE, first_ending_after, xor_copy
+from hrlzfs._kernels.arrays import Ints, Packed
+from hrlzfs._kernels.kernel import helper, kernel
+from hrlzfs._kernels.packed import BLANK, START, STOP, VALUE, first_ending_after, xor_copy
 
 # A shorter run is cheaper as literals or substitutions.
 SHORTEST_BLANK = 12

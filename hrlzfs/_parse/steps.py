@@ -7,11 +7,11 @@
 
 from typing import NamedTuple
 
-from hrlzfs._arrays import Ints, Packed
-from hrlzfs._bits import last_at_most
 from hrlzfs._fasta.letters import RAW
-from hrlzfs._jit.kernel import helper, kernel
-from hrlzfs._packed import START, STOP, VALUE, diagonal_through, first_ending_after
+from hrlzfs._kernels.arrays import Ints, Packed
+from hrlzfs._kernels.bits import last_at_most
+from hrlzfs._kernels.kernel import helper, kernel
+from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, first_ending_after
 from hrlzfs._parse.beam import Beam, Target, find_copies
 from hrlzfs._parse.seeds import Seeds, index_novelty, index_whole, sized_for
 from hrlzfs._parse.settle import settle

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hrlzfs._arrays import Bytes, Ints, offsets
-from hrlzfs._bits import load_word, trailing_zeros
-from hrlzfs._jit.kernel import inline
+from hrlzfs._kernels.arrays import Bytes, Ints, offsets
+from hrlzfs._kernels.bits import load_word, trailing_zeros
+from hrlzfs._kernels.kernel import inline
 
 # 32 bits wide below 2^31 symbols, and 64 from there.
 Positions = NDArray[np.signedinteger]

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Ints, Packed, scratch
 from hrlzfs._codec.block_reader import (
     MAX_DECODED_WORDS,
     PART_COUNT,
 )
-from hrlzfs._jit.kernel import helper, inline
+from hrlzfs._kernels.arrays import Ints, Packed, scratch
+from hrlzfs._kernels.kernel import helper, inline
 
 TILE_BITS = 12
 TILE_WORDS = (1 << TILE_BITS) // 32

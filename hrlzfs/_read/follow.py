@@ -8,8 +8,6 @@ returns a position in it, and is called again once the block is loaded.
 
 from typing import NamedTuple
 
-from hrlzfs._arrays import Bytes, Ints, Packed
-from hrlzfs._bits import last_at_most, unsigned
 from hrlzfs._codec.block_reader import (
     EDITS,
     FIRST_EDITS,
@@ -24,8 +22,10 @@ from hrlzfs._codec.block_reader import (
     STARTS,
     part_of,
 )
-from hrlzfs._jit.kernel import helper, inline, kernel
-from hrlzfs._packed import (
+from hrlzfs._kernels.arrays import Bytes, Ints, Packed
+from hrlzfs._kernels.bits import last_at_most, unsigned
+from hrlzfs._kernels.kernel import helper, inline, kernel
+from hrlzfs._kernels.packed import (
     BLANK,
     LOW_BITS,
     START,

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Bytes, Ints, scratch, scratch_rows
-from hrlzfs._bits import copy_bytes, last_at_most
 from hrlzfs._codec.block_reader import Scratch, decode_block, store_block
 from hrlzfs._codec.rans import MAX_BLOCK_BYTES, Decoder
-from hrlzfs._jit.kernel import helper, kernel
+from hrlzfs._kernels.arrays import Bytes, Ints, scratch, scratch_rows
+from hrlzfs._kernels.bits import copy_bytes, last_at_most
+from hrlzfs._kernels.kernel import helper, kernel
 from hrlzfs._read.cache import Cache, allot
 from hrlzfs._read.follow import DONE, Work, resolve
 

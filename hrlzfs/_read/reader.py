@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from isal.isal_zlib import crc32
 
-from hrlzfs._arrays import Bytes, scratch
 from hrlzfs._codec.columns import MalformedError
 from hrlzfs._codec.grammar import ALPHABET, CASE, NODE_START
 from hrlzfs._codec.layout_reader import LayoutPage, warm_up_layouts
 from hrlzfs._fasta.layout import Layout
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
 from hrlzfs._fasta.render import letter_span, wrap
-from hrlzfs._jit.kernel import bind
+from hrlzfs._kernels.arrays import Bytes, scratch
+from hrlzfs._kernels.kernel import bind
 from hrlzfs._printable import printable
 from hrlzfs._read.follow import MAX_BASES
 from hrlzfs._read.lru import Lru

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Bytes, Ints, Packed, offsets, scratch, scratch_rows
 from hrlzfs._codec.block_reader import new_scratch
 from hrlzfs._codec.columns import require
 from hrlzfs._codec.grammar import MAX_PHRASES, MIXED
 from hrlzfs._codec.rans import MAX_BLOCK_BYTES, Decoder, tables_from
 from hrlzfs._fasta.letters import RAW
 from hrlzfs._fasta.render import spell
-from hrlzfs._jit.kernel import bind
+from hrlzfs._kernels.arrays import Bytes, Ints, Packed, offsets, scratch, scratch_rows
+from hrlzfs._kernels.kernel import bind
 from hrlzfs._read.cache import new_cache
 from hrlzfs._read.follow import (
     BASES_PLANE,

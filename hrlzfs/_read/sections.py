@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Ints, offsets, ranges
 from hrlzfs._codec.columns import require
 from hrlzfs._codec.grammar import ALPHABET, NODE_COLUMNS, NODE_START
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
+from hrlzfs._kernels.arrays import Ints, offsets, ranges
 from hrlzfs._read.lru import Lru
 from hrlzfs._store.section_index import SectionIndex, decode_index
 from hrlzfs._store.store import Store

@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from hrlzfs._errors import DamagedArchiveError
+from hrlzfs._kernels.threads import usable_cores
 from hrlzfs._progress import Progress
 from hrlzfs._read.forks import MAX_TASKS, Send, share_out
 from hrlzfs._read.hierarchy import depth_first
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.catalog import Entry
 from hrlzfs._store.store import Store
-from hrlzfs._threads import usable_cores
 
 # Each worker has a cache of its own, and a few already outrun a disk.
 _MAX_DEFAULT_WORKERS = 8

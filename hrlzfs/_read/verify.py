@@ -7,11 +7,11 @@ from typing import NamedTuple
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.chunks import digest_of
 from hrlzfs._inputs.members import Source, find_sources, read_members
+from hrlzfs._kernels.threads import Threads, usable_cores
 from hrlzfs._progress import Progress
 from hrlzfs._read.sweep import sweep
 from hrlzfs._store.catalog import Entry
 from hrlzfs._store.store import Store
-from hrlzfs._threads import Threads, usable_cores
 
 
 class Original(NamedTuple):

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Bytes, Ints, offsets
 from hrlzfs._codec.columns import pack_columns, require, unpack_columns
 from hrlzfs._codec.grammar import (
     ALPHABET,
@@ -18,6 +17,7 @@ from hrlzfs._codec.grammar import (
 )
 from hrlzfs._codec.rans import SYMBOLS
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
+from hrlzfs._kernels.arrays import Bytes, Ints, offsets
 from hrlzfs._store.manifest import SectionPlace
 
 _MAX_INDEX_BYTES = 1 << 30

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Ints
-from hrlzfs._jit.kernel import helper, inline, kernel
+from hrlzfs._kernels.arrays import Ints
+from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._tree.heap import OWNER_MASK, TAG_SHIFT, add_constant, extract_min, meld, new_queues
 
 

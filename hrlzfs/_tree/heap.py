@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Ints, offsets
-from hrlzfs._bits import bit_length
-from hrlzfs._jit.kernel import inline, kernel
+from hrlzfs._kernels.arrays import Ints, offsets
+from hrlzfs._kernels.bits import bit_length
+from hrlzfs._kernels.kernel import inline, kernel
 
 TAG_SHIFT = 32
 OWNER_MASK = (1 << TAG_SHIFT) - 1

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Bytes, Ints, Ints32, offsets
-from hrlzfs._bits import widen
-from hrlzfs._jit.kernel import helper, inline, kernel, view
+from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, offsets
+from hrlzfs._kernels.bits import widen
+from hrlzfs._kernels.kernel import helper, inline, kernel, view
 from hrlzfs._tree.sketch import BASES_PER_ANCHOR, LEVEL_BITS, LEVELS, Keys, Sketches
 
 # Columns of what is known of a k-mer while they are numbered.

@@ -11,12 +11,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hrlzfs._arrays import Bytes, Ints, group_bounds, offsets, ranges
-from hrlzfs._bits import shift_right, widen, wrapping_add
-from hrlzfs._jit.kernel import inline, kernel
+from hrlzfs._kernels.arrays import Bytes, Ints, group_bounds, offsets, ranges
+from hrlzfs._kernels.bits import shift_right, widen, wrapping_add
+from hrlzfs._kernels.kernel import inline, kernel
+from hrlzfs._kernels.threads import Threads
 from hrlzfs._parse.suffixes import Joined, join
 from hrlzfs._progress import Progress
-from hrlzfs._threads import Threads
 from hrlzfs._tree.arborescence import find_leader, minimum_arborescence
 from hrlzfs._tree.phrase_costs import edge_costs
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Bytes, Ints, Ints32, group_bounds, offsets
-from hrlzfs._bits import bit_length, widen
-from hrlzfs._jit.kernel import helper, kernel
-from hrlzfs._threads import Threads
+from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, group_bounds, offsets
+from hrlzfs._kernels.bits import bit_length, widen
+from hrlzfs._kernels.kernel import helper, kernel
+from hrlzfs._kernels.threads import Threads
 from hrlzfs._tree.kmer_sets import KmerSets, costs_both_ways, kmers_of, mark
 
 _LISTED = 48

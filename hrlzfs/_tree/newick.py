@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Ints
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.names import without_compression_suffix
+from hrlzfs._kernels.arrays import Ints
 
 ABSENT = -2
 _HEAD_LENGTH = 1 << 16

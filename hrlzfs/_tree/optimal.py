@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hrlzfs._arrays import Bytes, Ints
 from hrlzfs._errors import InputError
+from hrlzfs._kernels.arrays import Bytes, Ints
+from hrlzfs._kernels.threads import Threads
 from hrlzfs._parse.suffixes import Joined, join
 from hrlzfs._progress import Progress
-from hrlzfs._threads import Threads
 from hrlzfs._tree.arborescence import minimum_arborescence
 from hrlzfs._tree.phrase_costs import costs_to_all
 

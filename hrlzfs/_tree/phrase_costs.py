@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from hrlzfs._arrays import Ints, group_bounds
+from hrlzfs._kernels.arrays import Ints, group_bounds
+from hrlzfs._kernels.threads import Threads
 from hrlzfs._parse.greedy import Reference
 from hrlzfs._parse.suffixes import Joined
 from hrlzfs._progress import Progress
-from hrlzfs._threads import Threads
 
 # A few seconds' work, so that progress moves and Ctrl-C is heard.
 _LETTERS_PER_CALL = 1 << 28

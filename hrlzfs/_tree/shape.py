@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hrlzfs._arrays import Ints, offsets
-from hrlzfs._jit.kernel import kernel
+from hrlzfs._kernels.arrays import Ints, offsets
+from hrlzfs._kernels.kernel import kernel
 
 
 def preorder(parents: Ints, priorities: Ints | None = None) -> Ints:

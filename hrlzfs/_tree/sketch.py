@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hrlzfs._arrays import Ints, Packed, offsets, scratch
-from hrlzfs._bits import scramble, shift_right, trailing_zeros
-from hrlzfs._jit.kernel import kernel
-from hrlzfs._packed import START, STOP, first_ending_after
+from hrlzfs._kernels.arrays import Ints, Packed, offsets, scratch
+from hrlzfs._kernels.bits import scramble, shift_right, trailing_zeros
+from hrlzfs._kernels.kernel import kernel
+from hrlzfs._kernels.packed import START, STOP, first_ending_after
 from hrlzfs._parse.anchors import AFTER, BEFORE, anchors, level_of_anchor, read_anchor
 
 Keys = NDArray[np.uint32]

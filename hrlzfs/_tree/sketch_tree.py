@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hrlzfs._arrays import Bytes, Ints
 from hrlzfs._fasta.letters import pack_portions
-from hrlzfs._threads import Threads
+from hrlzfs._kernels.arrays import Bytes, Ints
+from hrlzfs._kernels.threads import Threads
 from hrlzfs._tree.arborescence import minimum_arborescence
 from hrlzfs._tree.kmer_sets import KmerSets, number_kmers, whole_costs
 from hrlzfs._tree.neighbours import find_neighbours, typicality_ranks

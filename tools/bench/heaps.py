@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hrlzfs._arrays import Ints
+from hrlzfs._kernels.arrays import Ints
 from hrlzfs._tree import arborescence, heap
 from tools.bench import pairing_heap
 

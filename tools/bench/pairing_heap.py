@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._arrays import Ints
-from hrlzfs._jit.kernel import inline, kernel
+from hrlzfs._kernels.arrays import Ints
+from hrlzfs._kernels.kernel import inline, kernel
 from hrlzfs._tree.arborescence import Contraction, contraction_on
 from hrlzfs._tree.heap import TAG_SHIFT, precedes
 

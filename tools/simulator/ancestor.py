@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from hrlzfs._arrays import Bytes
+from hrlzfs._kernels.arrays import Bytes
 from tools.simulator.kinds import Kind
 from tools.simulator.letters import LOWER_CASE, pick, random_bases, substitute
 

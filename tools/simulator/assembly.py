@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.random import Generator
 
-from hrlzfs._arrays import Bytes
+from hrlzfs._kernels.arrays import Bytes
 from tools.simulator.ancestor import Window
 from tools.simulator.kinds import Kind
 from tools.simulator.letters import LOWER_CASE, pick, random_bases, reverse_complement

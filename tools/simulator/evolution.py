@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.random import Generator
 
-from hrlzfs._arrays import Bytes
+from hrlzfs._kernels.arrays import Bytes
 from tools.simulator.ancestor import MobileElements
 from tools.simulator.kinds import Kind
 from tools.simulator.letters import (

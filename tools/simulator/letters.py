@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from hrlzfs._arrays import Bytes
+from hrlzfs._kernels.arrays import Bytes
 from tools.simulator.kinds import Stretches
 
 LOWER_CASE = 0x20

@@ -5,8 +5,8 @@ Kernels keep every word signed, because numba turns a mix of signed and unsigned
 
 from typing import Any
 
-from hrlzfs._arrays import Bytes
-from hrlzfs._jit.kernel import inline, instruction
+from hrlzfs._kernels.arrays import Bytes
+from hrlzfs._kernels.kernel import inline, instruction
 
 _MULTIPLIER = 0x1E3779B97F4A7C15
 _SECOND_MULTIPLIER = 0x3F58476D1CE4E5B9

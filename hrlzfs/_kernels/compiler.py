@@ -17,8 +17,8 @@ from numba import types
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, register_model
 
-from hrlzfs._jit.instructions import INSTRUCTIONS
-from hrlzfs._jit.machine_code import (
+from hrlzfs._kernels.instructions import INSTRUCTIONS
+from hrlzfs._kernels.machine_code import (
     BOUNDS_CHECKED,
     ENTRY_SYMBOL,
     RESULT_SLOTS,

@@ -96,7 +96,7 @@ def _trusted(folder: Path) -> bool:
 
 def _file_name(function: Callable[..., Any], kinds: tuple[Any, ...]) -> str:
     source = _fingerprint(function.__module__, Path(function.__code__.co_filename))
-    toolchain = _module_fingerprint("hrlzfs._jit.compiler")
+    toolchain = _module_fingerprint("hrlzfs._kernels.compiler")
     key = repr((source, toolchain, kinds, _processor(), BOUNDS_CHECKED, object.__basicsize__))
     return f"{function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.o"
 

@@ -20,7 +20,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from hrlzfs._jit.machine_code import RESULT_SLOTS, MachineCode, load, save
+from hrlzfs._kernels.machine_code import RESULT_SLOTS, MachineCode, load, save
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -43,7 +43,7 @@ class Compiled:
 
     @property
     def _numba_type_(self) -> Any:
-        from hrlzfs._jit.compiler import numba_type
+        from hrlzfs._kernels.compiler import numba_type
 
         return numba_type(self.function, self.style)
 
@@ -82,7 +82,7 @@ class Kernel(Compiled):
             if code is None:
                 for listener in compile_listeners:
                     listener()
-                from hrlzfs._jit.compiler import compile_kernel
+                from hrlzfs._kernels.compiler import compile_kernel
 
                 code = compile_kernel(self, arguments)
                 save(self.function, kinds, code)

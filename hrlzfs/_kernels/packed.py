@@ -4,9 +4,9 @@ A *diagonal* maps positions to their sources. With `offset = diagonal >> 1`, an 
 position p from `offset + p`, and an odd one copies the complement of `offset - p`.
 """
 
-from hrlzfs._arrays import Ints, Packed
-from hrlzfs._bits import last_at_most, shift_right, swap_bytes, unsigned
-from hrlzfs._jit.kernel import helper, inline, kernel
+from hrlzfs._kernels.arrays import Ints, Packed
+from hrlzfs._kernels.bits import last_at_most, shift_right, swap_bytes, unsigned
+from hrlzfs._kernels.kernel import helper, inline, kernel
 
 LOW_BITS = 0x5555555555555555
 

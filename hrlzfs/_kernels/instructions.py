@@ -1,4 +1,4 @@
-"""LLVM code for the machine instructions that `hrlzfs._bits` declares."""
+"""LLVM code for the machine instructions that `hrlzfs._kernels.bits` declares."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from hrlzfs._jit.machine_code import BOUNDS_CHECKED
+from hrlzfs._kernels.machine_code import BOUNDS_CHECKED
 
 _WORD = ir.IntType(64)
 _FALSE = ir.IntType(1)(0)

@@ -1,1 +1,0 @@
-"""Compiling kernels with numba once, and running them ever after without importing it."""

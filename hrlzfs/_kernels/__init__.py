@@ -1,0 +1,1 @@
+"""What kernels are made of: the compiler, arrays, words, packed bases and threads."""
