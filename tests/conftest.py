@@ -6,9 +6,9 @@ import sysconfig
 from pathlib import Path
 
 import pytest
-from genomes import write_files
 
 import hrlzfs
+from tests.support.genomes import write_files
 
 # Long enough for a first run to compile every kernel; it only stops a hang.
 TIMEOUT = 600

@@ -7,9 +7,9 @@ import sys
 from pathlib import Path
 
 import click
-from genomes import read_files, related_genomes, write_files
 
 from hrlzfs._cli.main import cli as commands
+from tests.support.genomes import read_files, related_genomes, write_files
 
 ROOT = Path(__file__).parent.parent
 

@@ -11,8 +11,8 @@ from typing import Any
 from hrlzfs._build.executor import Executor, Result, Task, Worker
 from hrlzfs._build.pool import Keeper
 from hrlzfs._errors import HrlzfsError, InputError
-from hrlzfs._progress import Progress
 from hrlzfs._kernels.threads import Threads, usable_cores
+from hrlzfs._progress import Progress
 from hrlzfs._version import __version__
 
 _CONNECT_SECONDS = 4

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 from hrlzfs._build.pool import Keeper
-from hrlzfs._progress import Progress
 from hrlzfs._kernels.threads import Threads
+from hrlzfs._progress import Progress
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

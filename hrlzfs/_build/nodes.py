@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Ints, group_bounds, offsets, ranges
 from hrlzfs._build.executor import Executor, Worker
 from hrlzfs._build.pool import Pool, Selection
+from hrlzfs._kernels.arrays import Ints, group_bounds, offsets, ranges
 from hrlzfs._kernels.kernel import kernel
 from hrlzfs._tree.sketch import BASES_PER_ANCHOR, Sketches, join, levels_for, sketch
 

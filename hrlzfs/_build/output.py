@@ -63,7 +63,12 @@ def _write_section(section: EncodedSection, writer: StoreWriter) -> SectionPlace
         writer.append(blocks)
     block_bytes = writer.append(section.index_frame) - offset
     return SectionPlace(
-        section.nodes, section.bases, section.block_count, offset, block_bytes, len(section.index_frame)
+        section.nodes,
+        section.bases,
+        section.block_count,
+        offset,
+        block_bytes,
+        len(section.index_frame),
     )
 
 

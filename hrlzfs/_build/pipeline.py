@@ -27,10 +27,10 @@ from hrlzfs._build.survey import Survey, join_surveys, plan_surveys, survey
 from hrlzfs._build.trees import check_tree_option, choose_parents
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.members import Source, check_names, find_sources
+from hrlzfs._kernels.threads import Threads, usable_cores
 from hrlzfs._progress import Progress
 from hrlzfs._store.store import Store
 from hrlzfs._store.workspace import Workspace
-from hrlzfs._kernels.threads import Threads, usable_cores
 from hrlzfs._tree.kmer_sets import novel_bases, number_kmers
 
 

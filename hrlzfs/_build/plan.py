@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Ints, offsets, ranges
 from hrlzfs._build.memory import Budget
 from hrlzfs._build.nodes import Nodes
 from hrlzfs._build.options import Options
 from hrlzfs._build.pool import Pool
 from hrlzfs._build.shard import ShardTask
+from hrlzfs._kernels.arrays import Ints, offsets, ranges
 from hrlzfs._tree.shape import preorder
 
 _NODE_BYTES, _PIECE_BYTES, _RUN_BYTES = 256, 96, 96

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Ints, Packed, new_packed, offsets, ranges
 from hrlzfs._fasta.letters import Bases
+from hrlzfs._kernels.arrays import Ints, Packed, new_packed, offsets, ranges
 from hrlzfs._kernels.packed import START, STOP, VALUE, xor_copies
 
 _SLAB_BYTES = 1 << 25

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Ints, group_bounds, offsets
 from hrlzfs._build.executor import Worker
 from hrlzfs._build.options import Options
 from hrlzfs._build.pool import Selection, sort_rows
@@ -14,14 +13,15 @@ from hrlzfs._codec.block_writer import Section, count_symbols, write_blocks
 from hrlzfs._codec.grammar import CONTEXTS, NODE_START, PARTS
 from hrlzfs._codec.rans import RAW_BITS, coded_bits, roots_of, tables_from
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, Bases
+from hrlzfs._kernels.arrays import Ints, group_bounds, offsets
 from hrlzfs._kernels.packed import START, STOP, VALUE
+from hrlzfs._kernels.threads import Threads
 from hrlzfs._parse.case import case_kinds, find_flips
 from hrlzfs._parse.seeded import SeededParser
 from hrlzfs._parse.steps import ALPHABET, PARENT
 from hrlzfs._store.manifest import MAX_SECTION_NODES
 from hrlzfs._store.section_index import SectionIndex
 from hrlzfs._store.store import PART_PREFIX
-from hrlzfs._kernels.threads import Threads
 
 # A section's index is decoded whole on the first read from it.
 _SECTION_PIECES = 4 * MAX_SECTION_NODES

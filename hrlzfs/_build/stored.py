@@ -4,15 +4,15 @@ import threading
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Ints, Packed, new_packed
 from hrlzfs._build.executor import Worker
 from hrlzfs._build.nodes import STORED
 from hrlzfs._build.pool import Batch
 from hrlzfs._build.survey import Repeat
 from hrlzfs._codec.grammar import ALPHABET, CASE, MIXED, NODE_COLUMNS, NODE_START
 from hrlzfs._errors import InputError
-from hrlzfs._inputs.chunks import digest_of
 from hrlzfs._fasta.letters import Bases
+from hrlzfs._inputs.chunks import digest_of
+from hrlzfs._kernels.arrays import Ints, Packed, new_packed
 from hrlzfs._parse.case import runs_of
 from hrlzfs._read.follow import BASES_PLANE, CASE_PLANE, MAX_BASES
 from hrlzfs._read.reader import Reader

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Bytes, Ints, new_packed, offsets, ranges
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, Bases
 from hrlzfs._fasta.render import spell
+from hrlzfs._kernels.arrays import Bytes, Ints, new_packed, offsets, ranges
 from hrlzfs._kernels.packed import START, STOP, VALUE, xor_copies
+from hrlzfs._kernels.threads import Threads
 from hrlzfs._parse.greedy import Reference
 from hrlzfs._parse.settle import settle
 from hrlzfs._parse.steps import ALPHABET, PARENT
-from hrlzfs._kernels.threads import Threads
 
 
 def node_letters(bases: Bases, start: int, stop: int, alphabet: int) -> Bytes:

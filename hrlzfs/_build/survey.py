@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Bytes, Ints, group_bounds, offsets
 from hrlzfs._build.executor import Worker
 from hrlzfs._build.pool import Batch
 from hrlzfs._codec.layout_streams import MAX_PAGE_FILES
 from hrlzfs._codec.layout_writer import encode_layouts
 from hrlzfs._errors import InputError
-from hrlzfs._inputs.chunks import digest_of
-from hrlzfs._inputs.members import Member, Source, read_members
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, pack_portions
 from hrlzfs._fasta.lines import HEADER_BYTES, LETTER_STOP, LETTERS, STRETCH_STOP, TEXT_BYTES
 from hrlzfs._fasta.split import FileFacts, split_lines
+from hrlzfs._inputs.chunks import digest_of
+from hrlzfs._inputs.members import Member, Source, read_members
+from hrlzfs._kernels.arrays import Bytes, Ints, group_bounds, offsets
 from hrlzfs._limits import MAX_LAYOUT_BYTES, MAX_STRETCHES
 
 _TASK_BYTES = 32 << 20

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Ints
 from hrlzfs._build.nodes import Nodes
 from hrlzfs._build.options import Options
 from hrlzfs._build.pool import Pool
 from hrlzfs._errors import InputError
+from hrlzfs._kernels.arrays import Ints
+from hrlzfs._kernels.threads import Threads
 from hrlzfs._printable import printable
 from hrlzfs._progress import Progress
 from hrlzfs._read.lookup import closest_name
-from hrlzfs._kernels.threads import Threads
 from hrlzfs._tree.kmer_sets import KmerSets
 from hrlzfs._tree.neighbours import typicality_ranks
 from hrlzfs._tree.shape import cap_depth

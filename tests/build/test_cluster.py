@@ -1,0 +1,85 @@
+"""Builds on a real Dask scheduler and worker processes, on loopback."""
+
+import os
+import signal
+import socket
+import threading
+
+import distributed
+import pytest
+
+import hrlzfs
+from hrlzfs._build.memory import RESERVE
+from hrlzfs._store.store import Store
+from tests.support.genomes import related_genomes, write_files
+
+MEMORY = RESERVE + 150_000
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with distributed.LocalCluster(n_workers=2, **options) as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def local(make_archive):
+    archive = make_archive(related_genomes(120), memory=MEMORY)
+    with Store(archive) as store:
+        assert store.summary()["shards"] > 10
+    return archive
+
+
+def test_the_cluster_writes_what_a_local_build_does(cli, cluster, local, tmp_path):
+    inputs, address = local.parent / "inputs", cluster.scheduler_address
+    cli("build", "-o", tmp_path / "a.hrlz", inputs, "--memory", MEMORY, "--scheduler", address)
+    assert (tmp_path / "a.hrlz").read_bytes() == local.read_bytes()
+    assert os.listdir(tmp_path) == ["a.hrlz"]
+
+
+def test_a_killed_worker_costs_only_its_tasks(cluster, local, tmp_path):
+    killed = threading.Event()
+
+    class Killer(distributed.SchedulerPlugin):
+        def transition(self, key, start, finish, *_, **details):
+            if key.startswith("encode_shard") and finish == "memory" and not killed.is_set():
+                killed.set()
+                os.kill(cluster.scheduler.workers[details["worker"]].pid, signal.SIGKILL)
+
+    cluster.scheduler.add_plugin(Killer())
+    inputs, address = local.parent / "inputs", cluster.scheduler_address
+    hrlzfs.build(tmp_path / "a.hrlz", inputs, memory=MEMORY, scheduler=address)
+    assert killed.is_set() and (tmp_path / "a.hrlz").read_bytes() == local.read_bytes()
+
+
+def test_standard_input_is_read_here(cli, cluster, tmp_path):
+    text = related_genomes(1)["g0.fa"]
+    cli(
+        "build",
+        "-o",
+        tmp_path / "a.hrlz",
+        "-",
+        "--scheduler",
+        cluster.scheduler_address,
+        input=text,
+    )
+    assert cli("cat", tmp_path / "a.hrlz").stdout == text
+
+
+def test_a_workers_refusal_reaches_the_user(refused, cluster, tmp_path):
+    reads = write_files(tmp_path, {"reads.fq": b"@r\nACGT\n+\nIIII\n"}) / "reads.fq"
+    line = refused(
+        "build", "-o", tmp_path / "a.hrlz", reads, "--scheduler", cluster.scheduler_address
+    )
+    assert "reads.fq" in line and "FASTQ" in line and os.listdir(tmp_path) == ["reads.fq"]
+
+
+def test_an_unreachable_scheduler_is_named(refused, local, tmp_path):
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
+        line = refused(
+            "build", "-o", tmp_path / "a.hrlz", local.parent / "inputs", "--scheduler", address
+        )
+    assert address in line and os.listdir(tmp_path) == []

@@ -1,0 +1,185 @@
+"""The mount's names, sizes and permissions, with no FUSE."""
+
+import contextlib
+import os
+import shutil
+import struct
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from hrlzfs._errors import DamagedArchiveError
+from hrlzfs._mount.access import Access
+from hrlzfs._mount.view import ROOT, View
+from hrlzfs._read.reader import Reader
+from hrlzfs._store.catalog import PAGE_FILES
+from hrlzfs._store.store import Store
+from tests.support import samtools_oracle
+
+# Around the folder "a" lie names that sort just before and just after its files.
+NAMES = ["a-1.fa", "a.fa", "a/b/c/deep.fa", "a/b/x.fa", "a/y.v2.fa", "a0.fa", "bare", "z/z.fa"]
+NAMES += ["twin.fa", "twin.fasta", "taken.fa", "taken.dict/inside.fa"]
+FILES = {name: b">%b\nACGT\n" % name.encode() for name in NAMES} | {"uneven.fa": b">u\nA\nACGT\n"}
+
+
+@contextlib.contextmanager
+def viewing(archive, list_indexes=False):
+    with Store(str(archive)) as store:
+        yield View(store.catalog, Reader(store), 5, list_indexes)
+
+
+@pytest.fixture(scope="module")
+def archive(make_archive):
+    return make_archive(FILES)
+
+
+@pytest.fixture(scope="module")
+def paged_archive(make_archive):
+    records = b"".join(b">r%04d\nACGT\n" % number for number in range(3 * PAGE_FILES))
+    return make_archive({"sub/many.fa": records}, split_records=True)
+
+
+@pytest.fixture
+def view(archive):
+    with viewing(archive) as view:
+        yield view
+
+
+def find(view, path):
+    node = view.node(ROOT)
+    for name in path.encode().split(b"/"):
+        node = node and view.lookup(node.inode, name)
+    return node
+
+
+def content(view, path):
+    node = find(view, path)
+    return node and view.read(node.inode, 0, node.size)
+
+
+def walk(view, folder=ROOT, parent=ROOT, prefix=""):
+    """Yield each file's path, resuming the listing after every entry as the kernel may."""
+    position = 0
+    while entry := next(view.entries(folder, position), None):
+        name, node, position = entry
+        assert node == view.node(node.inode)
+        if name in (b".", b".."):
+            assert node.inode == (folder if name == b"." else parent)
+            continue
+        assert node == view.lookup(folder, name)
+        if node.is_folder:
+            yield from walk(view, node.inode, folder, f"{prefix}{name.decode()}/")
+        else:
+            yield prefix + name.decode()
+
+
+def test_listing_gives_each_stored_file_once(view):
+    assert list(walk(view)) == sorted(FILES)
+    assert {name: content(view, name) for name in FILES} == FILES
+
+
+def test_listing_with_indexes(archive):
+    fais = [f"{name}.fai" for name in NAMES]
+    stems = ["a-1", "a", "a/b/c/deep", "a/b/x", "a/y.v2", "a0", "bare", "z/z", "uneven"]
+    stems += ["twin.fa", "twin.fasta", "taken.fa", "taken.dict/inside"]
+    with viewing(archive, list_indexes=True) as view:
+        assert sorted(walk(view)) == sorted([*FILES, *fais, *(f"{stem}.dict" for stem in stems)])
+
+
+@pytest.mark.parametrize(
+    "path",
+    ["b", "a/x.fa", "a/b/x", "zz", "a.fai", "a.fa.fai.fai", "uneven.fa.fai", "a/y.dict", ".dict"],
+)
+def test_absent_names(view, path):
+    assert find(view, path) is None
+
+
+def test_files_that_compete_for_a_dict_use_their_full_names(view):
+    assert find(view, "twin.dict") is None
+    for name in "twin.fa", "twin.fasta":
+        assert content(view, f"{name}.dict") == samtools_oracle.dictionary(FILES[name])
+
+
+def test_indexes_have_their_fastas_time(view, archive):
+    times = {find(view, name).mtime_ns for name in ("a.fa", "a.fa.fai", "a.dict")}
+    assert times == {(archive.parent / "inputs" / "a.fa").stat().st_mtime_ns}
+
+
+@pytest.mark.parametrize("path", ["a.fa", "a.fa.fai", "a.dict"])
+def test_reads_stop_at_the_end(view, path):
+    node = find(view, path)
+    assert view.read(node.inode, node.size - 3, 4096) == content(view, path)[-3:]
+    assert view.read(node.inode, node.size + 1, 4096) == b""
+
+
+@pytest.mark.parametrize("lost_page", [0, 2])
+def test_a_lookup_needs_only_its_own_catalog_page(paged_archive, monkeypatch, lost_page):
+    with Store(paged_archive) as store:
+        lost = store.manifest.pages[lost_page]
+    read = Store.read
+    monkeypatch.setattr(
+        Store, "read", lambda self, at, size: b"?" if at == lost.offset else read(self, at, size)
+    )
+    with viewing(paged_archive) as view:
+        assert content(view, "sub/r1234.fa.fai") == b"r1234\t4\t7\t4\t5\n"
+        assert content(view, "sub/r1234.dict") == samtools_oracle.dictionary(b">r1234\nACGT\n")
+        with pytest.raises(DamagedArchiveError):
+            find(view, lost.first_name.decode())
+        with pytest.raises(DamagedArchiveError):
+            list(view.entries(find(view, "sub").inode))
+
+
+def test_no_kernel_is_left_to_load_after_warming_up(archive):
+    code = """if True:
+        import sys
+        from hrlzfs._kernels import kernel
+        from tests.mount.test_view import content, viewing
+        with viewing(sys.argv[1]) as view:
+            view.warm_up()
+            kernel.load = None
+            print(all(content(view, name) for name in ("a.fa", "a.fa.fai", "a.dict")))
+    """
+    command = [sys.executable, "-c", code, archive]
+    assert subprocess.check_output(command, cwd=Path(__file__).parents[2]) == b"True\n"
+
+
+@pytest.fixture
+def shared_file():
+    """A file whose folders admit everyone, which pytest's own don't."""
+    folder = Path(tempfile.mkdtemp(dir="/tmp"))
+    (folder / "a.hrlz").touch()
+    yield folder / "a.hrlz"
+    shutil.rmtree(folder)
+
+
+@pytest.mark.parametrize(
+    ("folder_mode", "file_mode", "shown"),
+    [
+        (0o755, 0o644, 0o444),
+        (0o755, 0o640, 0o440),
+        (0o755, 0o604, 0o404),
+        (0o755, 0o600, 0o400),
+        (0o711, 0o666, 0o444),
+        (0o750, 0o644, 0o440),
+        (0o700, 0o644, 0o400),
+    ],
+)
+def test_shared_mode_follows_the_archive_and_its_folders(
+    shared_file, folder_mode, file_mode, shown
+):
+    shared_file.parent.chmod(folder_mode)
+    shared_file.chmod(file_mode)
+    assert Access.of_archive(str(shared_file)) == (os.geteuid(), shared_file.stat().st_gid, shown)
+
+
+def test_an_access_control_list_keeps_others_out(shared_file):
+    shared_file.parent.chmod(0o755)
+    # Tag, permissions and ID of the owner, one barred user, the group, the mask and the rest.
+    rules = [(1, 6, -1), (2, 0, 12345), (4, 4, -1), (16, 4, -1), (32, 4, -1)]
+    acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *rule) for rule in rules)
+    os.setxattr(shared_file, "system.posix_acl_access", acl)
+    assert shared_file.stat().st_mode & 0o777 == 0o644
+    assert Access.of_archive(str(shared_file)).admits_only_the_mounter()
