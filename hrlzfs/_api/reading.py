@@ -15,7 +15,9 @@ from typing import Any, BinaryIO, Literal, TextIO, overload
 
 from hrlzfs._api.stream import StoredFile
 from hrlzfs._errors import UnknownNameError
+from hrlzfs._fasta.indexes import Indexes
 from hrlzfs._fasta.records import Records
+from hrlzfs._read.lookup import Lookup
 from hrlzfs._read.reader import DEFAULT_CACHE_SIZE, Reader
 from hrlzfs._store.store import Store
 
@@ -24,7 +26,7 @@ _CACHED_RECORD_TABLES = 8
 
 def open(path: str | os.PathLike[str], *, cache_size: int = DEFAULT_CACHE_SIZE) -> "Archive":
     """Open an archive for reading. `cache_size` bounds the decoded data kept, in bytes."""
-    return Archive(os.fspath(path), cache_size)
+    return Archive(os.fsdecode(path), cache_size)
 
 
 class Archive(Mapping[str, "Genome"]):
@@ -68,6 +70,10 @@ class Archive(Mapping[str, "Genome"]):
         if index is None:
             raise UnknownNameError(f"{self._store.path}: no file named {name!r}")
         return Genome(self, index)
+
+    def glob(self, name: str) -> list[str]:
+        """The files that a NAME stands for in the commands: a name, folder, record ID or glob."""
+        return [os.fsdecode(entry.name) for entry in Lookup(self._open_store()).find(name)]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Archive, (self._path, self._cache_size)
@@ -128,6 +134,10 @@ class Genome:
             raise UnknownNameError(f"{self.name}: no record named {record!r}") from None
         return caches.reader.letters(self._entry, *span).decode("latin-1")
 
+    def fai(self) -> bytes | None:
+        """What `samtools faidx` would write for the file, or None if it would refuse it."""
+        return Indexes(self._archive._caches().reader.layout(self._entry)).fai()
+
     @overload
     def open(self, mode: Literal["rb"] = "rb") -> BinaryIO: ...
 
@@ -166,7 +176,8 @@ class _Caches:
     def __init__(self, store: Store, cache_size: int) -> None:
         self.process = os.getpid()
         self.reader = reader = Reader(store, cache_size)
-        reader.preload_first_section()
+        # Nearly every read ends up in the first section, which holds the first root.
+        reader.warm_up(sections=1)
         self.records = functools.lru_cache(_CACHED_RECORD_TABLES)(
             lambda index: Records(reader.layout(store.catalog[index]))
         )

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 
 from hrlzfs._build.options import Options
 from hrlzfs._build.pipeline import Summary, add_to_archive, build_archive
+from hrlzfs._inputs.choices import Choices
+from hrlzfs._printable import printable
 from hrlzfs._progress import Progress
 
 _Path = str | os.PathLike[str]
@@ -24,25 +26,30 @@ def build(
     parser: str = "seeded",
     donors: bool = True,
     scheduler: str | None = None,
+    base: _Path | None = None,
+    include: str | Iterable[str] = (),
+    exclude: str | Iterable[str] = (),
+    dry_run: bool = False,
     verbose: bool = False,
 ) -> Summary:
-    """Make an archive of FASTA files, folders and tar files, as `hrlzfs build` does.
+    """Make an archive of FASTA files, folders, tar and zip files, as `hrlzfs build` does.
 
     The options are that command's flags; `memory` is in bytes. `verbose` reports each stage on
     standard error.
     """
     options = Options(
-        split_records=split_records,
+        choices=_choices(split_records, base, include, exclude),
+        dry_run=dry_run,
         force=force,
         threads=threads,
         memory=memory,
-        tree=os.fspath(tree),
+        tree=os.fsdecode(tree),
         reference=reference,
         parser=parser,
         donors=donors,
         scheduler=scheduler,
     )
-    return build_archive(os.fspath(path), _paths(inputs), options, _progress(verbose))
+    return build_archive(os.fsdecode(path), _paths(inputs), options, _progress(verbose))
 
 
 def add(
@@ -52,11 +59,26 @@ def add(
     split_records: bool = False,
     threads: int | None = None,
     memory: int | None = None,
+    base: _Path | None = None,
+    include: str | Iterable[str] = (),
+    exclude: str | Iterable[str] = (),
+    dry_run: bool = False,
     verbose: bool = False,
 ) -> Summary:
     """Add files to an archive, as `hrlzfs add` does. The options are as in `build`."""
-    options = Options(split_records=split_records, threads=threads, memory=memory)
-    return add_to_archive(os.fspath(path), _paths(inputs), options, _progress(verbose))
+    choices = _choices(split_records, base, include, exclude)
+    options = Options(choices=choices, dry_run=dry_run, threads=threads, memory=memory)
+    return add_to_archive(os.fsdecode(path), _paths(inputs), options, _progress(verbose))
+
+
+def _choices(
+    split_records: bool,
+    base: _Path | None,
+    include: str | Iterable[str],
+    exclude: str | Iterable[str],
+) -> Choices:
+    folder = None if base is None else os.fsdecode(base)
+    return Choices(split_records, folder, tuple(_paths(include)), tuple(_paths(exclude)))
 
 
 def _paths(inputs: _Path | Iterable[_Path]) -> list[str]:
@@ -74,4 +96,4 @@ class _Printed(Progress):
         self.note(label)
 
     def note(self, message: str) -> None:
-        print(f"hrlzfs: {message}", file=sys.stderr)
+        print(f"hrlzfs: {printable(message)}", file=sys.stderr)

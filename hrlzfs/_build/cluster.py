@@ -9,14 +9,19 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from hrlzfs._build.executor import Executor, Result, Task, Worker
+from hrlzfs._build.memory import RESERVE, Budget
 from hrlzfs._build.pool import Keeper
 from hrlzfs._errors import HrlzfsError, InputError
-from hrlzfs._kernels.threads import Threads, usable_cores
+from hrlzfs._kernels.threads import Threads
+from hrlzfs._machine import usable_cores
 from hrlzfs._progress import Progress
 from hrlzfs._version import __version__
 
 _CONNECT_SECONDS = 4
 _PATIENCE_SECONDS = 5
+# Dask pauses a worker at 80% of its limit, and kills it at 95%.
+_USABLE_SHARE = 0.75
+_LIMIT_ADVICE = "start the workers with a higher --memory-limit"
 
 
 @contextlib.contextmanager
@@ -35,6 +40,28 @@ def connect(address: str) -> Iterator[Any]:
         yield client
     finally:
         client.close()
+
+
+def within_workers(client: Any, budget: Budget, progress: Progress) -> Budget:
+    """The budget, lowered to what the smallest worker allows each of its tasks."""
+    workers = client.run(_memory_and_threads, on_error="ignore").values()
+    limited = [(limit, threads) for limit, threads in workers if limit]
+    if not limited:
+        return budget
+    limit, threads = min(limited, key=lambda worker: worker[0] / worker[1])
+    whole = int(limit * _USABLE_SHARE)
+    usable = max(whole // threads, min(whole, 2 * RESERVE))
+    if budget.total <= usable:
+        return budget
+    worker = f"{client.scheduler.address} has a worker limited to {limit >> 20:,}M"
+    if usable <= RESERVE:
+        raise InputError(f"{worker}, which is too little; {_LIMIT_ADVICE}")
+    progress.note(f"{worker}, so --memory is {usable >> 20:,}M; for more, {_LIMIT_ADVICE}")
+    return Budget(usable, f", as {worker}; {_LIMIT_ADVICE}")
+
+
+def _memory_and_threads(dask_worker: Any) -> tuple[int | None, int]:
+    return dask_worker.memory_manager.memory_limit, dask_worker.state.nthreads
 
 
 class ClusterExecutor(Executor):
@@ -77,7 +104,8 @@ class ClusterExecutor(Executor):
                     warned = True
             except distributed.KilledWorker as error:
                 raise HrlzfsError(
-                    f"{self._address}: workers keep dying on one task; lower --memory"
+                    f"{self._address}: workers keep dying on one task; "
+                    f"{_LIMIT_ADVICE}, or lower --memory"
                 ) from error
             except (distributed.CancelledError, distributed.comm.CommClosedError) as error:
                 raise HrlzfsError(f"{self._address}: lost the Dask scheduler") from error

@@ -1,11 +1,14 @@
 """What a user can choose about a build."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from hrlzfs._inputs.choices import Choices
 
 
 @dataclass(frozen=True)
 class Options:
-    split_records: bool = False
+    choices: Choices = field(default_factory=Choices)
+    dry_run: bool = False
     force: bool = False
     # None: as many as this process may use.
     threads: int | None = None

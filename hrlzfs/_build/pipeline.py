@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,15 +23,25 @@ from hrlzfs._build.plan import (
 from hrlzfs._build.pool import Keeper, Pool
 from hrlzfs._build.shard import encode_shard
 from hrlzfs._build.stored import Stored
-from hrlzfs._build.survey import Survey, join_surveys, plan_surveys, survey
+from hrlzfs._build.survey import Survey, SurveyTask, join_surveys, survey
 from hrlzfs._build.trees import check_tree_option, choose_parents
-from hrlzfs._errors import InputError
-from hrlzfs._inputs.members import Source, check_names, find_sources
-from hrlzfs._kernels.threads import Threads, usable_cores
+from hrlzfs._errors import ArchiveError
+from hrlzfs._fasta.split import FileFacts
+from hrlzfs._inputs.account import LEFT_OUT, Account, Topic
+from hrlzfs._inputs.collection import Collection, pipes_first, require_files
+from hrlzfs._inputs.members import Errand
+from hrlzfs._inputs.originals import Original, original_of
+from hrlzfs._inputs.precious import holds_sequence
+from hrlzfs._inputs.roots import Fingerprint, doubts
+from hrlzfs._inputs.sources import Finder
+from hrlzfs._kernels.threads import Threads
+from hrlzfs._machine import usable_cores
 from hrlzfs._progress import Progress
 from hrlzfs._store.store import Store
 from hrlzfs._store.workspace import Workspace
 from hrlzfs._tree.kmer_sets import novel_bases, number_kmers
+
+_Files = Sequence[FileFacts | Original]
 
 
 @dataclass(frozen=True)
@@ -42,16 +52,26 @@ class Summary:
     input_bytes: int
     archive_bytes: int
     unchanged: int
+    # The name and source of each file stored now, and of each that the archive had already.
+    stored: tuple[tuple[str, str], ...] = field(default=(), compare=False, repr=False)
+    already_stored: tuple[tuple[str, str], ...] = field(default=(), compare=False, repr=False)
+    # The source of whatever was passed over, and the reason.
+    left_out: tuple[tuple[str, str], ...] = field(default=(), compare=False, repr=False)
 
 
 def build_archive(
     path: str, inputs: Sequence[str], options: Options, progress: Progress
 ) -> Summary:
     workspace = Workspace(path)
+    if workspace.has_other_file() and holds_sequence(path):
+        raise ArchiveError(
+            f"{path}: holds sequence, and an archive never replaces that; "
+            "the archive's name is probably missing after -o"
+        )
     if not options.force:
         workspace.refuse_existing()
     check_tree_option(options.tree)
-    with workspace.locked():
+    with contextlib.nullcontext() if options.dry_run else workspace.locked():
         return _Job(workspace, options, progress, None).run(inputs)
 
 
@@ -61,7 +81,7 @@ def add_to_archive(
     Store(path).close()
     workspace = Workspace(path)
     # Opened again under the lock, or another writer's genomes could be lost.
-    with workspace.locked(), Store(path) as store:
+    with contextlib.nullcontext() if options.dry_run else workspace.locked(), Store(path) as store:
         return _Job(workspace, options, progress, store).run(inputs)
 
 
@@ -75,17 +95,31 @@ class _Job:
         self._stored = Stored(store, self._budget.shard_bytes // 4 // self._thread_count)
 
     def run(self, inputs: Sequence[str]) -> Summary:
-        sources = find_sources(inputs, self._options.split_records)
-        self._workspace.refuse_as_input(source.path for source in sources)
-        with self._executor() as executor:
-            found = self._read(sources, executor)
-            if found.files:
-                self._store(found, executor)
-            elif not found.repeats:
-                raise InputError(f"{', '.join(inputs[:3]) or 'the inputs'}: no FASTA files there")
-        size = sum(facts.size for facts in found.files)
-        archive_bytes = os.path.getsize(self._workspace.archive)
-        return Summary(len(found.files), size, archive_bytes, len(found.repeats))
+        options, archive = self._options, self._workspace.archive
+        # Dask's workers have other current folders.
+        start = os.getcwd() if options.scheduler else ""
+        finder = Finder(archive, start, None if options.dry_run else self._workspace.folder)
+        names = self._stored.names
+        with Collection(inputs, options.choices, self._progress, names, finder) as collection:
+            if options.dry_run:
+                return self._rehearse(collection)
+            with self._executor() as executor:
+                found, account = self._read(collection, executor)
+                require_files(inputs, account)
+                self._review(found.files, found.repeats, account, list(Topic))
+                if found.files:
+                    self._store(found, executor)
+        return _summary(found.files, found.repeats, account, os.path.getsize(archive))
+
+    def _rehearse(self, collection: Collection) -> Summary:
+        with Threads(self._thread_count) as threads:
+            originals, account = collection.read_each("reading", original_of, threads)
+        names = self._stored.names.names
+        new = [one for one in originals if one.name not in names]
+        repeats = [one for one in originals if one.name in names]
+        self._review(new, repeats, account, [Topic.CONVERTED])
+        size = os.path.getsize(self._workspace.archive) if self._stored.store else 0
+        return _summary(new, repeats, account, size)
 
     @contextlib.contextmanager
     def _executor(self) -> Iterator[Executor]:
@@ -94,27 +128,41 @@ class _Job:
             if options.scheduler is None:
                 yield Executor(threads, Keeper(folder, self._budget.pool_bytes), self._progress)
                 return
-            from hrlzfs._build.cluster import ClusterExecutor, connect
+            from hrlzfs._build.cluster import ClusterExecutor, connect, within_workers
 
             with connect(options.scheduler) as client:
-                yield ClusterExecutor(client, folder, threads, options.threads, self._progress)
+                self._budget = within_workers(client, self._budget, self._progress)
+                shared = os.path.join(os.getcwd(), folder)
+                yield ClusterExecutor(client, shared, threads, options.threads, self._progress)
 
-    def _read(self, sources: list[Source], executor: Executor) -> Survey:
-        known = all(source.size and not source.is_stream for source in sources)
-        self._progress.stage("reading", sum(s.size for s in sources) if known else None, "bytes")
-        names = frozenset(entry.name for entry in self._stored.entries)
-        tasks = plan_surveys(sources, self._options.split_records, names)
-        others = iter(executor.run_light(survey, [t for t in tasks if not t.sources[0].is_stream]))
-        found = join_surveys(
-            [survey(t, executor.here) if t.sources[0].is_stream else next(others) for t in tasks]
-        )
-        stored = [(name, f"{self._workspace.archive}:{os.fsdecode(name)}") for name in names]
-        check_names([*stored, *((facts.name, facts.origin) for facts in found.files)])
-        self._stored.check_repeats(found.repeats)
-        if found.skipped:
-            what = "file that isn't" if found.skipped == 1 else "files that aren't"
-            self._progress.note(f"skipped {found.skipped:,} {what} FASTA")
-        return found
+    def _read(self, collection: Collection, executor: Executor) -> tuple[Survey, Account]:
+        def task(errand: Errand) -> SurveyTask:
+            return SurveyTask(errand, self._stored.names.names)
+
+        def run(errands: list[Errand]) -> list[tuple[Survey, Account]]:
+            return pipes_first(
+                errands,
+                lambda errand: survey(task(errand), executor.here),
+                lambda others: executor.run_light(survey, list(map(task, others))),
+            )
+
+        surveys, account = collection.read("reading", run)
+        return join_surveys(surveys), account
+
+    def _review(
+        self, new: _Files, repeats: list[Original], account: Account, topics: list[Topic]
+    ) -> None:
+        """Refuse what can't join the stored files, and tell the user what they should know."""
+        lines = list(account.lines(topics))
+        if self._stored.store:
+            self._stored.check_additions({one.name: one.origin for one in new}, repeats)
+            now, before = (
+                [Fingerprint(one.name, one.size, one.checksum) for one in files]
+                for files in (new, self._stored.entries)
+            )
+            lines += doubts(now, before, self._options.choices.base is not None)
+        for line in lines:
+            self._progress.note(line)
 
     def _store(self, found: Survey, executor: Executor) -> None:
         stored, options = self._stored, self._options
@@ -164,3 +212,12 @@ class _Job:
         )
         plan = order_nodes(nodes, parents, novel_bases(sets, parents), len(known))
         return nodes, plan, sets.distinct_bases
+
+
+def _summary(new: _Files, repeats: _Files, account: Account, archive_bytes: int) -> Summary:
+    stored, already_stored = (
+        tuple((os.fsdecode(one.name), one.origin) for one in files) for files in (new, repeats)
+    )
+    left_out = tuple((remark.origin, remark.text) for remark in account.about(*LEFT_OUT))
+    size = sum(one.size for one in new)
+    return Summary(len(new), size, archive_bytes, len(repeats), stored, already_stored, left_out)

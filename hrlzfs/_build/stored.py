@@ -1,5 +1,6 @@
 """What `add` needs of the archive that it extends: its nodes, their bases and their copies."""
 
+import os
 import threading
 
 import numpy as np
@@ -7,17 +8,19 @@ import numpy as np
 from hrlzfs._build.executor import Worker
 from hrlzfs._build.nodes import STORED
 from hrlzfs._build.pool import Batch
-from hrlzfs._build.survey import Repeat
 from hrlzfs._codec.grammar import ALPHABET, CASE, MIXED, NODE_COLUMNS, NODE_START
-from hrlzfs._errors import InputError
 from hrlzfs._fasta.letters import Bases
+from hrlzfs._inputs.account import refuse
 from hrlzfs._inputs.chunks import digest_of
+from hrlzfs._inputs.clashes import StoredNames, clash_line, contested_names
+from hrlzfs._inputs.originals import Original
 from hrlzfs._kernels.arrays import Ints, Packed, new_packed
 from hrlzfs._parse.case import runs_of
 from hrlzfs._read.follow import BASES_PLANE, CASE_PLANE, MAX_BASES
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.resolver import Resolver
 from hrlzfs._read.sections import Sections
+from hrlzfs._read.stored_names import stored_names
 from hrlzfs._store.store import Store
 
 _BATCH_BASES = 32 * MAX_BASES
@@ -29,6 +32,7 @@ class Stored:
     def __init__(self, store: Store | None, cache_size: int) -> None:
         self.store = store
         self.entries = list(store.catalog) if store else []
+        self.names = stored_names(store, self.entries) if store else StoredNames()
         rows, parents = [np.zeros((0, NODE_COLUMNS), np.int64)], [np.zeros(0, np.int64)]
         self.length = 0
         if store:
@@ -71,15 +75,23 @@ class Stored:
         with self.store.checking("the archive"):
             return Resolver(self.store, 0).copies()
 
-    def check_repeats(self, repeats: list[Repeat]) -> None:
-        """An input may have a stored file's name only if it has its content too."""
-        if self.store and repeats:
-            reader = Reader(self.store, self._cache_size)
-            entries = {entry.name: entry for entry in self.entries}
-            for name, origin, digest in repeats:
-                if digest_of(reader.stream(entries[name])) != digest:
-                    path = self.store.path
-                    raise InputError(f"{origin}: {path} already has a different file of that name")
+    def check_additions(self, new: dict[bytes, str], repeats: list[Original]) -> None:
+        """`new` has each new name's origin. A repeat must have the stored file's content too."""
+        if self.store is None:
+            return
+        path, entries = self.store.path, {entry.name: entry for entry in self.entries}
+        reader = Reader(self.store, self._cache_size)
+        faults = [
+            f"{one.origin}: {path} already has a different file of that name; "
+            "rename it, or keep its folders in its name with --base"
+            for one in repeats
+            if digest_of(reader.stream(entries[one.name])) != one.digest
+        ]
+        rivals: dict[bytes, list[tuple[bytes, str]]] = {}
+        for name, prize in contested_names([*entries, *new]).items():
+            origin = new.get(name) or f"{path}:{os.fsdecode(name)}"
+            rivals.setdefault(prize, []).append((name, origin))
+        refuse([*faults, *map(clash_line, rivals.values())])
 
 
 def _plane(resolver: Resolver, plane: int, start: int, length: int) -> Packed:

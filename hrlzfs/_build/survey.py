@@ -1,6 +1,6 @@
 """The one pass over the inputs: bases go to the pool, and layouts into their final pages."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,33 +10,23 @@ from hrlzfs._build.executor import Worker
 from hrlzfs._build.pool import Batch
 from hrlzfs._codec.layout_streams import MAX_PAGE_FILES
 from hrlzfs._codec.layout_writer import encode_layouts
-from hrlzfs._errors import InputError
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, pack_portions
 from hrlzfs._fasta.lines import HEADER_BYTES, LETTER_STOP, LETTERS, STRETCH_STOP, TEXT_BYTES
 from hrlzfs._fasta.split import FileFacts, split_lines
-from hrlzfs._inputs.chunks import digest_of
-from hrlzfs._inputs.members import Member, Source, read_members
+from hrlzfs._inputs.account import Account, UnusableError
+from hrlzfs._inputs.members import Errand, Member, Reading
+from hrlzfs._inputs.originals import Original, original_of
 from hrlzfs._kernels.arrays import Bytes, Ints, group_bounds, offsets
 from hrlzfs._limits import MAX_LAYOUT_BYTES, MAX_STRETCHES
 
-_TASK_BYTES = 32 << 20
 # A first read of a file walks through its page up to that file.
 _PAGE_STRETCHES = 1024
 
 
 class SurveyTask(NamedTuple):
-    sources: list[Source]
-    split_records: bool
+    errand: Errand
     # For `add`: the names that the archive has already.
-    stored_names: frozenset[bytes]
-
-
-class Repeat(NamedTuple):
-    """An input whose name is stored already."""
-
-    name: bytes
-    origin: str
-    digest: bytes
+    stored_names: Collection[bytes]
 
 
 @dataclass
@@ -51,24 +41,20 @@ class Survey:
     # Rows of: file, bases, alphabet. A file has one such part, or one per change of alphabet.
     parts: Ints = field(default_factory=lambda: np.zeros((0, 3), np.int64))
     record_ends: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
-    skipped: int = 0
-    repeats: list[Repeat] = field(default_factory=list)
+    # Inputs whose names are stored already.
+    repeats: list[Original] = field(default_factory=list)
 
 
-def plan_surveys(
-    sources: list[Source], split_records: bool, stored_names: frozenset[bytes]
-) -> list[SurveyTask]:
-    # A pipe goes alone, because only this process can read it.
-    sizes = [_TASK_BYTES + 1 if source.is_stream else source.size + 1 for source in sources]
-    groups = group_bounds(np.array(sizes, np.int64), _TASK_BYTES)
-    return [SurveyTask(sources[first:stop], split_records, stored_names) for first, stop in groups]
+def survey(task: SurveyTask, worker: Worker) -> tuple[Survey, Account]:
+    reading = Reading(task.errand, worker.advance)
+    return reading.feed(lambda members: _survey(members, task.stored_names, worker))
 
 
-def survey(task: SurveyTask, worker: Worker) -> Survey:
+def _survey(members: Iterator[Member], stored_names: Collection[bytes], worker: Worker) -> Survey:
     result = Survey()
     all_stretches, texts, portions = [], [], []
     stretch_count = text_bytes = 0
-    for batch in split_lines(_members(task, result)):
+    for batch in split_lines(_new_members(members, stored_names, result)):
         bases, alphabets, stops = pack_portions(
             batch.letters, batch.portions[:, LETTER_STOP].copy()
         )
@@ -83,7 +69,6 @@ def survey(task: SurveyTask, worker: Worker) -> Survey:
         portions.append(np.stack([owners, np.diff(stops, prepend=0), alphabets, counts], axis=1))
         all_stretches.append(batch.stretches)
         texts.append(batch.text)
-        worker.advance(batch.size)
         # Checked as it grows, so that a decompression bomb is refused before it fills memory.
         last = np.repeat(np.array(owners) == owners[-1], counts)
         stretch_count += int(last.sum())
@@ -107,30 +92,28 @@ def join_surveys(surveys: list[Survey]) -> Survey:
         whole.files += one.files
         whole.records += one.records
         whole.pages += one.pages
-        whole.skipped += one.skipped
         whole.repeats += one.repeats
     whole.parts, whole.record_ends = np.concatenate(parts), np.concatenate(record_ends)
     return whole
 
 
-def _members(task: SurveyTask, result: Survey) -> Iterator[Member]:
-    for source in task.sources:
-        for member in read_members(source, task.split_records):
-            if member is None:
-                result.skipped += 1
-            elif member.name in task.stored_names:
-                result.repeats.append(Repeat(member.name, member.origin, digest_of(member.chunks)))
-            else:
-                yield member
+def _new_members(
+    members: Iterator[Member], stored_names: Collection[bytes], result: Survey
+) -> Iterator[Member]:
+    for member in members:
+        if member.name in stored_names:
+            result.repeats.append(original_of(member))
+        else:
+            yield member
 
 
 def _check_layout(facts: FileFacts, stretches: int, text_bytes: int) -> None:
     if stretches > MAX_STRETCHES:
-        raise InputError(
-            f"{facts.origin}: over {MAX_STRETCHES:,} records and changes of line width"
+        raise UnusableError(
+            facts.origin, f"over {MAX_STRETCHES:,} records and changes of line width"
         )
     if text_bytes > MAX_LAYOUT_BYTES:
-        raise InputError(f"{facts.origin}: over {MAX_LAYOUT_BYTES:,} bytes of headers and blanks")
+        raise UnusableError(facts.origin, f"over {MAX_LAYOUT_BYTES:,} bytes of headers and blanks")
 
 
 def _describe(result: Survey, portions: Ints, stretches: Ints, text: Bytes) -> None:

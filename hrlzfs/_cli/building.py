@@ -5,15 +5,17 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from hrlzfs._cli.completion import FILE
 from hrlzfs._cli.options import (
     SIZE,
     all_inputs,
     archive_argument,
+    choice_options,
     from_list_option,
     inputs_argument,
-    split_records_option,
     threads_option,
 )
+from hrlzfs._cli.output import print_rows
 from hrlzfs._cli.terminal import terminal
 from hrlzfs._cli.units import counted, duration, scaled
 
@@ -23,19 +25,24 @@ if TYPE_CHECKING:
 _memory_option = click.option(
     "--memory", type=SIZE, help="Memory to stay within, such as 8G [a share of the machine's]."
 )
+_dry_run_option = click.option(
+    "--dry-run", is_flag=True, help="List what would be stored and left out, and write nothing."
+)
 
 
 @click.command()
-@click.option("-o", "--output", required=True, metavar="ARCHIVE", help="The archive to write.")
+@click.option("-o", "--output", type=FILE, metavar="ARCHIVE", help="The archive to write.")
 @inputs_argument
 @from_list_option
-@split_records_option
+@choice_options
+@_dry_run_option
 @click.option("--force", is_flag=True, help="Replace ARCHIVE if it exists.")
 @threads_option
 @_memory_option
 @click.option(
     "--tree",
     default="sketch",
+    type=FILE,
     metavar="KIND",
     help="How parents are chosen: sketch, optimal, lsh, star or a Newick file [sketch].",
 )
@@ -54,23 +61,31 @@ _memory_option = click.option(
     help="Copy from the parent only: a larger archive, in which a read touches fewer blocks.",
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at ADDRESS.")
-def build(output: str, inputs: tuple[str, ...], from_list: str | None, **options: Any) -> None:
+def build(
+    output: str | None, inputs: tuple[str, ...], from_list: str | None, **options: Any
+) -> None:
     """Compress FASTA files into a new archive.
 
-    An INPUT is a FASTA file, a folder, a tar file, or - for standard input. Files may be
+    An INPUT is a FASTA file, a folder, a tar or zip file, or - for standard input. Files may be
     compressed with gzip, bgzip, xz, zstd or bzip2.
 
     \b
     Examples:
       hrlzfs build -o genomes.hrlz genomes/
       hrlzfs build -o genomes.hrlz --from-list paths.txt --memory 8G
+      hrlzfs build -o genomes.hrlz ncbi_dataset.zip --exclude 'cds_*' --dry-run
       hrlzfs build -o viruses.hrlz --split-records sequences.fasta.xz
     """
     from hrlzfs._build.options import Options
     from hrlzfs._build.pipeline import build_archive
 
-    started = time.monotonic()
+    if not output and not options["dry_run"]:
+        raise click.UsageError("Missing option '-o' / '--output'.")
+    started, output = time.monotonic(), output or ""
     summary = build_archive(output, all_inputs(inputs, from_list), Options(**options), terminal)
+    if options["dry_run"]:
+        _list_plan(summary)
+        return
     ratio = summary.input_bytes / summary.archive_bytes
     _report(
         output, summary, f" in, {scaled(summary.archive_bytes)} out, ratio {ratio:,.1f}", started
@@ -81,7 +96,8 @@ def build(output: str, inputs: tuple[str, ...], from_list: str | None, **options
 @archive_argument
 @inputs_argument
 @from_list_option
-@split_records_option
+@choice_options
+@_dry_run_option
 @threads_option
 @_memory_option
 def add(archive: str, inputs: tuple[str, ...], from_list: str | None, **options: Any) -> None:
@@ -93,16 +109,32 @@ def add(archive: str, inputs: tuple[str, ...], from_list: str | None, **options:
     \b
     Examples:
       hrlzfs add genomes.hrlz new/ strain9.fa.gz
+      hrlzfs add genomes.hrlz --base run/ run/sample9/
     """
     from hrlzfs._build.options import Options
     from hrlzfs._build.pipeline import add_to_archive
 
     started = time.monotonic()
     summary = add_to_archive(archive, all_inputs(inputs, from_list), Options(**options), terminal)
+    if options["dry_run"]:
+        _list_plan(summary)
+        return
     unchanged = f", {summary.unchanged:,} already stored" if summary.unchanged else ""
     _report(archive, summary, f" added{unchanged}, now {scaled(summary.archive_bytes)}", started)
 
 
+def _list_plan(summary: "Summary") -> None:
+    terminal.clear()
+    lists = {"store": summary.stored, "unchanged": summary.already_stored, "skip": summary.left_out}
+    print_rows((label, *pair) for label, pairs in lists.items() for pair in pairs)
+    amount = f"{counted(summary.files, 'file')}, {scaled(summary.input_bytes)}"
+    terminal.note(f"dry run: would store {amount}, and skip {len(summary.left_out):,}")
+
+
 def _report(archive: str, summary: "Summary", outcome: str, started: float) -> None:
+    from hrlzfs._mount.mountpoint import mounts_of
+
+    for point in mounts_of(archive) if summary.files else ():
+        terminal.note(f"{point} keeps showing the old files; unmount it and mount it again")
     amount = f"{counted(summary.files, 'file')}, {scaled(summary.input_bytes)}"
     terminal.note(f"{archive}: {amount}{outcome}, {duration(time.monotonic() - started)}")

@@ -1,21 +1,33 @@
 """The command `get`."""
 
 import functools
-import itertools
 import os
 import sys
-from typing import BinaryIO
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import click
 
-from hrlzfs._cli.options import archive_argument
+from hrlzfs._cli.completion import STORED_NAME
+from hrlzfs._cli.options import archive_argument, name_prefix, prefix_names_option
 from hrlzfs._cli.terminal import terminal
 from hrlzfs._errors import InputError, UnknownNameError
+
+if TYPE_CHECKING:
+    from hrlzfs._fasta.records import Records
+    from hrlzfs._fasta.regions import Region
+
+_SAME = "same"
+
+
+class _Width(click.IntRange):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return value if value == _SAME else super().convert(value, param, ctx)
 
 
 @click.command()
 @archive_argument
-@click.argument("name")
+@click.argument("name", type=STORED_NAME)
 @click.argument("regions", nargs=-1, metavar="REGION...")
 @click.option(
     "-r",
@@ -24,22 +36,28 @@ from hrlzfs._errors import InputError, UnknownNameError
     metavar="FILE",
     help="Take regions from FILE, one a line (- for standard input).",
 )
+@click.option(
+    "--bed", type=click.File("rb"), metavar="FILE", help="Take regions and strands from a BED file."
+)
+@prefix_names_option
 @click.option("-i", "--reverse-complement", is_flag=True, help="Print the other strand.")
 @click.option(
     "-n",
     "--length",
-    type=click.IntRange(0),
+    type=_Width(0),
     default=60,
     metavar="N",
-    help="Letters per line; 0 for one line [60].",
+    help="Letters per line; 0 for one line, `same` for the file's own [60].",
 )
 def get(
     archive: str,
     name: str,
     regions: tuple[str, ...],
     region_file: BinaryIO | None,
+    bed: BinaryIO | None,
+    prefix_names: bool,
     reverse_complement: bool,
-    length: int,
+    length: int | str,
 ) -> None:
     """Print regions of a file, as `samtools faidx` does.
 
@@ -50,29 +68,61 @@ def get(
     Examples:
       hrlzfs get genomes.hrlz strain7.fa contig_3:1,000-2,000 plasmid
       hrlzfs get genomes.hrlz strain7.fa -r genes.txt --reverse-complement
+      hrlzfs get genomes.hrlz '*.fa' --bed spike.bed --prefix-names
     """
-    if not regions and region_file is None:
-        raise click.UsageError("Give a region or --region-file.")
+    if not regions and region_file is None and bed is None:
+        raise click.UsageError("Give a region, --region-file or --bed.")
 
+    from hrlzfs._fasta.bed import bed_regions
     from hrlzfs._fasta.records import Records
-    from hrlzfs._fasta.regions import parse_region, sequence_lines
-    from hrlzfs._read.lookup import find_entry
+    from hrlzfs._fasta.regions import sequence_lines
+    from hrlzfs._read.lookup import select_entries
     from hrlzfs._read.reader import Reader
     from hrlzfs._store.store import Store
 
-    listed = filter(None, (line.rstrip(b"\r\n") for line in region_file or ()))
+    texts = [*filter(None, _lines(region_file)), *map(os.fsencode, regions)]
+    intervals = list(bed_regions(_lines(bed), bed.name)) if bed else []
     output = sys.stdout.buffer
     with Store(archive) as store:
-        entry, reader = find_entry(store, name), Reader(store)
-        records = Records(reader.layout(entry))
-        letters = functools.partial(reader.letters, entry)
-        for text in itertools.chain(listed, map(os.fsencode, regions)):
-            try:
-                region = parse_region(text, records)
-            except (InputError, UnknownNameError) as error:
-                raise InputError(f"{name}: {error}") from None
-            start, stop = records.locate(*region)
-            if start == stop or (region.stop and stop - start < region.stop - region.start):
-                terminal.note(f"{name}: {os.fsdecode(text)} reaches past the record's end")
-            output.write(b">%b%b\n" % (text, b"/rc" if reverse_complement else b""))
-            output.writelines(sequence_lines(letters, start, stop, length, reverse_complement))
+        reader = Reader(store)
+        for entry in select_entries(store, [name]):
+            records, shown = Records(reader.layout(entry)), os.fsdecode(entry.name)
+            letters = functools.partial(reader.letters, entry)
+            prefix = name_prefix(entry.name) if prefix_names else b""
+            for text, region, reverse in _requests(texts, intervals, records, shown):
+                start, stop = records.locate(*region)
+                if start == stop or (region.stop and stop - start < region.stop - region.start):
+                    terminal.note(f"{shown}: {os.fsdecode(text)} reaches past the record's end")
+                reverse ^= reverse_complement
+                width = length if isinstance(length, int) else records.line_width(region.record_id)
+                output.write(b">%b%b%b\n" % (prefix, text, b"/rc" if reverse else b""))
+                output.writelines(sequence_lines(letters, start, stop, width, reverse))
+
+
+def _lines(file: BinaryIO | None) -> list[bytes]:
+    if file is None:
+        return []
+    from hrlzfs._inputs.lists import text_lines
+
+    return text_lines(iter(file.read, b""), file.name)
+
+
+def _requests(
+    texts: list[bytes], intervals: list[tuple["Region", bool]], records: "Records", file: str
+) -> Iterator[tuple[bytes, "Region", bool]]:
+    """Each region with its label as samtools writes it, and whether to reverse it."""
+    from hrlzfs._fasta.regions import parse_region
+
+    try:
+        for region, reverse in intervals:
+            if region.record_id not in records:
+                raise UnknownNameError(f"no record named {os.fsdecode(region.record_id)!r}")
+            yield (
+                b"%b:%d-%d" % (region.record_id, region.start + 1, region.stop or 0),
+                region,
+                reverse,
+            )
+        for text in texts:
+            yield text, parse_region(text, records), False
+    except (InputError, UnknownNameError) as error:
+        raise InputError(f"{file}: {error}") from None

@@ -1,55 +1,75 @@
 """`ls` and `info`."""
 
 import json
-import os
-import sys
 from collections.abc import Iterator
 
 import click
 
-from hrlzfs._cli.options import archive_argument
+from hrlzfs._cli.options import archive_argument, names_argument
+from hrlzfs._cli.output import print_rows
 from hrlzfs._cli.terminal import explain_compiling, fail_on
 from hrlzfs._cli.units import scaled
-from hrlzfs._printable import printable
 from hrlzfs._store.catalog import Entry
 from hrlzfs._store.store import Store
+
+_Row = tuple[str | bytes, ...]
 
 
 @click.command()
 @archive_argument
+@names_argument
 @click.option("-l", "--long", is_flag=True, help="Add size, records, parent and stored bytes.")
-def ls(archive: str, long: bool) -> None:
+@click.option("--records", is_flag=True, help="List each record: file, ID and length.")
+def ls(archive: str, names: tuple[str, ...], long: bool, records: bool) -> None:
     """List the files in an archive, one a line.
 
-    With -l the columns, separated by tabs, are: name, size in bytes, records, parent (- for a
-    root) and stored bytes.
+    A NAME may be a folder or a glob. With -l the columns, separated by tabs, are: name, size in
+    bytes, records, parent (- for a root) and stored bytes.
 
     \b
     Examples:
       hrlzfs ls genomes.hrlz
       hrlzfs ls -l genomes.hrlz | sort -k5,5nr | head
+      hrlzfs ls --records genomes.hrlz 'strain*'
     """
-    # A pipe gets names in any encoding as they are, so that other commands can open them.
-    raw = not sys.stdout.isatty()
+    if long and records:
+        raise click.UsageError("-l and --records print different tables; choose one.")
     with Store(archive) as store:
-        entries, faults = store.catalog.readable()
-        lines = (
-            _long_lines(store, entries, raw) if long else (printable(e.name, raw) for e in entries)
-        )
-        sys.stdout.buffer.writelines(os.fsencode(line + "\n") for line in lines)
+        entries, faults = (_selected(store, names), []) if names else store.catalog.readable()
+        if long or records:
+            explain_compiling()
+            print_rows((_long_rows if long else _record_rows)(store, entries))
+        else:
+            print_rows((entry.name,) for entry in entries)
     fail_on(faults, f"{archive} is damaged, and the list is incomplete")
 
 
-def _long_lines(store: Store, entries: list[Entry], raw: bool) -> Iterator[str]:
+def _selected(store: Store, names: tuple[str, ...]) -> list[Entry]:
+    from hrlzfs._read.lookup import select_entries
+
+    return sorted(set(select_entries(store, names)))
+
+
+def _long_rows(store: Store, entries: list[Entry]) -> Iterator[_Row]:
     from hrlzfs._read.hierarchy import Hierarchy
 
-    explain_compiling()
     hierarchy = Hierarchy(store)
     for entry in entries:
         parent = hierarchy.parents[entry.nodes[0]] if entry.nodes else -1
-        label = printable(hierarchy.label(parent), raw) if parent >= 0 else "-"
+        label = hierarchy.label(parent) if parent >= 0 else "-"
         stored = hierarchy.stored_bytes(entry)
-        yield f"{printable(entry.name, raw)}\t{entry.size}\t{entry.records}\t{label}\t{stored}"
+        yield entry.name, str(entry.size), str(entry.records), label, str(stored)
+
+
+def _record_rows(store: Store, entries: list[Entry]) -> Iterator[_Row]:
+    from hrlzfs._fasta.records import Records
+    from hrlzfs._read.reader import Reader
+
+    reader = Reader(store, 0)
+    for entry in entries:
+        ids, bounds = Records(reader.layout(entry)).listing()
+        lengths = map(str, (bounds[1:] - bounds[:-1]).tolist())
+        yield from zip([entry.name] * len(ids), ids, lengths, strict=True)
 
 
 @click.command()

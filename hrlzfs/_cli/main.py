@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from hrlzfs._cli import completion
 from hrlzfs._cli.building import add, build
 from hrlzfs._cli.get import get
 from hrlzfs._cli.listing import info, ls
@@ -19,6 +20,7 @@ from hrlzfs._cli.reading import cat, extract, verify
 from hrlzfs._cli.research import compare, tree
 from hrlzfs._cli.terminal import explain_compiling, terminal
 from hrlzfs._errors import HrlzfsError
+from hrlzfs._inputs.account import BadInputsError
 from hrlzfs._version import __version__
 
 _COMMANDS = (build, add, mount, unmount, ls, cat, get, extract, info, tree, verify, compare)
@@ -85,6 +87,8 @@ for _command in _COMMANDS:
 
 
 def main() -> None:
+    if os.environ.get(completion.VARIABLE):
+        sys.exit(completion.complete(cli))
     # Nothing here multiplies matrices, and starting OpenBLAS's threads slows numpy's import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for number in (signal.SIGTERM, signal.SIGHUP):
@@ -108,6 +112,10 @@ def _outcome() -> tuple[int, str | None]:
         where = getattr(error, "ctx", None)
         hint = f" See `{where.command_path} --help`." if where else ""
         return error.exit_code, " ".join(error.format_message().splitlines()) + hint
+    except BadInputsError as error:
+        for line in error.args:
+            terminal.error(line)
+        return 1, None
     except HrlzfsError as error:
         return 1, str(error)
     except BrokenPipeError:

@@ -2,10 +2,11 @@
 
 import click
 
+from hrlzfs._cli.completion import FOLDER
 from hrlzfs._cli.options import SIZE, archive_argument
 from hrlzfs._cli.terminal import terminal
 
-_folder_argument = click.argument("folder", metavar="DIR")
+_folder_argument = click.argument("folder", metavar="DIR", type=FOLDER)
 
 
 @click.command()
@@ -36,13 +37,12 @@ def mount(
       hrlzfs mount genomes.hrlz /srv/genomes --allow-other --cache-size 2G
     """
     from hrlzfs._mount import daemon
-    from hrlzfs._read.reader import DEFAULT_CACHE_SIZE
 
     daemon.mount(
         archive,
         folder,
         foreground=foreground,
-        cache_size=cache_size or DEFAULT_CACHE_SIZE,
+        cache_size=cache_size,
         list_indexes=list_indexes,
         allow_other=allow_other,
         note=terminal.note,

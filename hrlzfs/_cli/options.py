@@ -1,10 +1,14 @@
 """Arguments and options that several commands share."""
 
+import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import click
+
+from hrlzfs._cli.completion import FILE, FOLDER, STORED_NAME
+from hrlzfs._inputs.choices import Choices
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])i?)?b?\s*", re.IGNORECASE)
 
@@ -25,11 +29,14 @@ class Size(click.ParamType):
 
 SIZE = Size()
 
-archive_argument = click.argument("archive")
-inputs_argument = click.argument("inputs", nargs=-1, metavar="INPUT...")
-names_argument = click.argument("names", nargs=-1, metavar="[NAME...]")
+archive_argument = click.argument("archive", type=FILE)
+inputs_argument = click.argument("inputs", nargs=-1, metavar="INPUT...", type=FILE)
+names_argument = click.argument("names", nargs=-1, metavar="[NAME...]", type=STORED_NAME)
 from_list_option = click.option(
-    "--from-list", metavar="FILE", help="Take inputs from FILE, one a line (- for standard input)."
+    "--from-list",
+    type=FILE,
+    metavar="FILE",
+    help="Take inputs from FILE, one a line (- for standard input).",
 )
 split_records_option = click.option(
     "--split-records", is_flag=True, help="Treat each record as a file of its own, named ID.fa."
@@ -37,11 +44,39 @@ split_records_option = click.option(
 threads_option = click.option(
     "--threads", type=click.IntRange(1, 1024), metavar="N", help="How many cores to use [all]."
 )
+prefix_names_option = click.option(
+    "--prefix-names", is_flag=True, help="Write headers as >FILE#ID, so that IDs are distinct."
+)
+_CHOICE_OPTIONS = (
+    split_records_option,
+    click.option("--base", type=FOLDER, metavar="DIR", help="Name files by their paths below DIR."),
+    click.option("--include", multiple=True, metavar="GLOB", help="Take only files that match."),
+    click.option("--exclude", multiple=True, metavar="GLOB", help="Leave out files that match."),
+)
+
+
+def choice_options(command: Callable[..., None]) -> Callable[..., None]:
+    """The flags that choose and name inputs. The command gets them as one, `choices`."""
+
+    @functools.wraps(command)
+    def with_choices(**arguments: Any) -> None:
+        given = {name: arguments.pop(name) for name in Choices._fields if name in arguments}
+        command(choices=Choices(**given), **arguments)
+
+    decorated: Callable[..., None] = with_choices
+    for option in reversed(_CHOICE_OPTIONS):
+        decorated = option(decorated)
+    return decorated
+
+
+def name_prefix(name: bytes) -> bytes:
+    """What --prefix-names puts before an ID. A blank would end the ID, so it becomes %20."""
+    return re.sub(rb"[\0- ]", lambda blank: b"%%%02X" % blank[0][0], name) + b"#"
 
 
 def all_inputs(inputs: Sequence[str], from_list: str | None) -> list[str]:
     """The inputs on the command line, then those of --from-list. There must be one."""
-    from hrlzfs._inputs.sources import read_list
+    from hrlzfs._inputs.lists import read_list
 
     listed = [] if from_list is None else read_list(from_list)
     if not inputs and not listed:

@@ -4,8 +4,10 @@ import contextlib
 import io
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
+
+from hrlzfs._printable import printable
 
 
 class _Descriptor(io.FileIO):
@@ -41,3 +43,11 @@ def standard_output() -> Iterator[None]:
         raise
     finally:
         sys.stdout.flush()
+
+
+def print_rows(rows: Iterable[Iterable[str | bytes]]) -> None:
+    """A line for each, with tabs between the fields and none inside them."""
+    # A pipe gets names in any encoding as they are, so that other commands can open them.
+    raw = not sys.stdout.isatty()
+    lines = ("\t".join([printable(field, raw) for field in row]) + "\n" for row in rows)
+    sys.stdout.buffer.writelines(map(os.fsencode, lines))

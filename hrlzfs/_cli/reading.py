@@ -1,46 +1,97 @@
 """`cat`, `extract` and `verify`."""
 
+import os
 import sys
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import click
 
+from hrlzfs._cli.completion import FILE, FOLDER
 from hrlzfs._cli.options import (
     all_inputs,
     archive_argument,
+    choice_options,
     from_list_option,
+    name_prefix,
     names_argument,
-    split_records_option,
+    prefix_names_option,
     threads_option,
 )
 from hrlzfs._cli.terminal import fail_on, terminal
 from hrlzfs._cli.units import counted, scaled
+from hrlzfs._inputs.account import LOSSES
+from hrlzfs._inputs.choices import Choices
+from hrlzfs._store.catalog import Entry
 from hrlzfs._store.store import Store
+
+if TYPE_CHECKING:
+    from hrlzfs._read.verify import Originals
+
+_MOST_WARNINGS = 8
 
 
 @click.command()
 @archive_argument
 @names_argument
-def cat(archive: str, names: tuple[str, ...]) -> None:
+@prefix_names_option
+def cat(archive: str, names: tuple[str, ...], prefix_names: bool) -> None:
     """Print files exactly as they were stored.
 
-    A NAME may be a folder in the archive. With no NAME, every file is printed, in the order of ls.
+    A NAME may be a folder, a glob, or an index as on the mount. With no NAME, every file is
+    printed, in the order of ls.
 
     \b
     Examples:
       hrlzfs cat genomes.hrlz strain7.fa | seqkit stats
+      hrlzfs cat genomes.hrlz strain7.fa.fai
+      hrlzfs cat genomes.hrlz '*.fna' --prefix-names > all.fa
     """
-    from hrlzfs._read.lookup import select_entries
+    unended, warnings = None, 0
+    with Store(archive) as store:
+        for name, chunks in _streams(store, names, prefix_names):
+            for number, chunk in enumerate(filter(None, chunks)):
+                if unended and number == 0 and (warnings := warnings + 1) <= _MOST_WARNINGS:
+                    terminal.note(f"{unended} has no final newline, so {name} runs on from it")
+                sys.stdout.buffer.write(chunk)
+                unended = None if chunk.endswith(b"\n") else name
+    if warnings > _MOST_WARNINGS:
+        terminal.note(f"nor have {warnings - _MOST_WARNINGS:,} more; --prefix-names adds them")
+
+
+def _streams(
+    store: Store, names: tuple[str, ...], prefix_names: bool
+) -> Iterator[tuple[str, Iterator[bytes]]]:
+    from hrlzfs._fasta.headers import with_prefixed_ids
+    from hrlzfs._read.companions import Companion, Companions
+    from hrlzfs._read.lookup import Lookup
     from hrlzfs._read.reader import Reader
 
-    with Store(archive) as store:
-        reader = Reader(store)
-        for entry in select_entries(store, names) if names else store.catalog:
-            sys.stdout.buffer.writelines(reader.stream(entry))
+    reader, lookup = Reader(store), Lookup(store)
+    companions = Companions(store.catalog, reader)
+
+    def meanings(name: str) -> list[Entry] | list[Companion]:
+        if found := lookup.find(name):
+            return found
+        companion = companions.find(os.fsencode(name).removeprefix(b"./"))
+        return [companion] if companion else lookup.require(name)
+
+    # Every name is looked up before the first byte is printed.
+    for one in [one for name in names for one in meanings(name)] if names else store.catalog:
+        if isinstance(one, Companion):
+            yield os.fsdecode(companions.paths(one)[0]), iter([companions.content(one)])
+            continue
+        chunks = reader.stream(one)
+        if prefix_names:
+            chunks = with_prefixed_ids(chunks, reader.layout(one), name_prefix(one.name))
+        yield os.fsdecode(one.name), chunks
 
 
 @click.command()
 @archive_argument
-@click.option("-o", "--output", required=True, metavar="DIR", help="The folder to write into.")
+@click.option(
+    "-o", "--output", required=True, type=FOLDER, metavar="DIR", help="The folder to write into."
+)
 @names_argument
 @click.option("--force", is_flag=True, help="Overwrite files that exist.")
 @threads_option
@@ -49,7 +100,7 @@ def extract(
 ) -> None:
     """Write files to a folder, with their modification times.
 
-    A NAME may be a folder in the archive. With no NAME, every file is written. From a damaged
+    A NAME may be a folder or a glob. With no NAME, every file is written. From a damaged
     archive, every file that still reads is saved and the others are listed.
 
     \b
@@ -69,16 +120,16 @@ def extract(
 @click.command()
 @archive_argument
 @click.option("--against", is_flag=True, help="Also compare with the originals, INPUT...")
-@click.argument("inputs", nargs=-1, metavar="[--against INPUT...]")
+@click.argument("inputs", nargs=-1, metavar="[--against INPUT...]", type=FILE)
 @from_list_option
-@split_records_option
+@choice_options
 @threads_option
 def verify(
     archive: str,
     against: bool,
     inputs: tuple[str, ...],
     from_list: str | None,
-    split_records: bool,
+    choices: Choices,
     threads: int | None,
 ) -> None:
     """Check that every file in an archive reads back.
@@ -93,14 +144,31 @@ def verify(
     """
     from hrlzfs._read import verify
 
-    if not against and (inputs or split_records) and not from_list:
+    if not against and (inputs or choices != Choices()) and not from_list:
         raise click.UsageError("Originals to compare with must follow --against.")
     with Store(archive) as store:
-        originals = []
+        originals = None
         if against or from_list:
             given = all_inputs(inputs, from_list)
-            originals = verify.read_originals(given, split_records, threads, terminal)
-        files, size, faults = verify.verify(store, originals, threads, terminal)
+            originals = verify.read_originals(store, given, choices, threads, terminal)
+            for line in originals.account.lines():
+                terminal.note(line)
+        compared = originals.files if originals else []
+        files, size, faults = verify.verify(store, compared, threads, terminal)
+    if faults and originals:
+        terminal.note("do not delete the originals")
     fail_on(faults, f"{archive} failed verification: {counted(len(faults), 'fault')}")
-    matched = f"; {counted(len(originals), 'original')} identical" if originals else ""
+    matched = f"; {counted(len(compared), 'original')} identical" if originals else ""
     terminal.note(f"{archive} is sound: {counted(files, 'file')}, {scaled(size)}{matched}")
+    if originals:
+        terminal.note(_verdict(originals, archive))
+
+
+def _verdict(originals: "Originals", archive: str) -> str:
+    if lacking := len({remark.origin for remark in originals.account.about(*LOSSES)}):
+        return (
+            "do not delete all the originals; "
+            f"wholly or partly neither stored nor compared: {counted(lacking, 'file')}"
+        )
+    warning = f", but {archive} lies among them: move it first" * originals.hold_the_archive
+    return f"the originals can be deleted{warning}"

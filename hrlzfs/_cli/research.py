@@ -2,6 +2,7 @@
 
 import click
 
+from hrlzfs._cli.completion import FILE
 from hrlzfs._cli.options import (
     all_inputs,
     archive_argument,
@@ -34,6 +35,7 @@ def _split_methods(_context: click.Context, _option: click.Parameter, listed: st
 
 _plot_option = click.option(
     "--plot",
+    type=FILE,
     metavar="FILE",
     callback=_check_plot,
     help="Also draw to FILE: .png, .svg or .pdf. Needs matplotlib.",
@@ -100,7 +102,8 @@ def compare(
       hrlzfs compare genomes/
       hrlzfs compare viruses.fa --split-records --methods rlz,lsh,sketch --plot phrases.svg
     """
-    from hrlzfs._kernels.threads import Threads, usable_cores
+    from hrlzfs._kernels.threads import Threads
+    from hrlzfs._machine import usable_cores
     from hrlzfs._paper import experiment, plots, report
 
     paths = all_inputs(inputs, from_list)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hrlzfs._fasta.layout import LETTER_START, TEXT_START, Layout
+from hrlzfs._fasta.layout import LETTER_START, TERMINATOR, TEXT_START, WIDTH, Layout
 from hrlzfs._kernels.arrays import Bytes, Ints
 from hrlzfs._kernels.kernel import inline, kernel
 
@@ -33,6 +33,24 @@ class Records:
         lengths = np.diff(bounds).tolist()
         return {record_id: lengths[number] for record_id, number in numbers.items()}
 
+    def listing(self) -> tuple[list[bytes], Ints]:
+        """Every record's ID, repeated ones too, and where each one's letters start."""
+        stretches = self._layout.record_stretches()
+        text_starts, letter_starts = self._layout.table.T[[TEXT_START, LETTER_START]]
+        starts, stops = text_starts[stretches] + 1, text_starts[stretches + 1]
+        ids = first_words(self._layout.text, starts, stops, skip_blanks=True)
+        return ids, np.append(letter_starts[stretches], letter_starts[-1])
+
+    def line_width(self, record_id: bytes) -> int:
+        """The letters on a record's first line."""
+        first, end = self._span(record_id)
+        table = self._layout.table
+        rows = table[slice(*table[:, LETTER_START].searchsorted([first, end]))]
+        # A very long line, or one with blanks in it, is several stretches.
+        endings = rows[:, TERMINATOR].copy().view(np.uint8).reshape(-1, 8)
+        ended = np.flatnonzero(np.isin(endings, list(b"\r\n")).any(axis=1))
+        return int(rows[ended[0], [LETTER_START, WIDTH]].sum() if len(ended) else end) - first
+
     def locate(self, record_id: bytes, start: int, stop: int | None) -> tuple[int, int]:
         """The file's letters that hold [start, stop) of a record, cut off at the record's end."""
         first, end = self._span(record_id)
@@ -55,11 +73,7 @@ class Records:
         """Each ID's record number, and where each record's letters start."""
         if self._made_table:
             return self._made_table
-        stretches = self._layout.record_stretches()
-        text_starts, letter_starts = self._layout.table.T[[TEXT_START, LETTER_START]]
-        starts, stops = text_starts[stretches] + 1, text_starts[stretches + 1]
-        ids = first_words(self._layout.text, starts, stops, skip_blanks=True)
-        bounds = np.append(letter_starts[stretches], letter_starts[-1])
+        ids, bounds = self.listing()
         numbers = dict(zip(ids, range(len(ids)), strict=True))
         if len(numbers) < len(ids):
             for number in np.flatnonzero(np.diff(bounds))[::-1].tolist():

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from isal.isal_zlib import crc32
 
-from hrlzfs._errors import InputError
 from hrlzfs._fasta.lines import (
     CR_ENDS_LINES,
     DATA_STOP,
@@ -22,6 +21,7 @@ from hrlzfs._fasta.lines import (
     Lines,
     cut_lines,
 )
+from hrlzfs._inputs.account import UnusableError
 from hrlzfs._inputs.members import Member
 from hrlzfs._kernels.arrays import Bytes, Ints, scratch, scratch_rows
 from hrlzfs._limits import MAX_HEADER_BYTES
@@ -50,7 +50,6 @@ class Batch(NamedTuple):
     text: Bytes
     # Valid only until the next batch is made.
     letters: Bytes
-    size: int
 
 
 def split_lines(members: Iterable[Member]) -> Iterator[Batch]:
@@ -65,7 +64,7 @@ def split_lines(members: Iterable[Member]) -> Iterator[Batch]:
         for row in np.flatnonzero(stretches[:, HEADER_BYTES] > MAX_HEADER_BYTES)[:1]:
             raise _long_header(files[portions[:, STRETCH_STOP].searchsorted(row, "right")])
         text = lines.text[: portions[-1, TEXT_STOP]].copy()
-        yield Batch(files, portions, stretches, text, lines.letters, rows[-1][0])
+        yield Batch(files, portions, stretches, text, lines.letters)
 
 
 def joined_letters(member: Member) -> Bytes:
@@ -139,5 +138,5 @@ def _line_end_flag(start: bytes) -> int:
     return CR_ENDS_LINES if b"\n" not in start else 0
 
 
-def _long_header(facts: FileFacts) -> InputError:
-    return InputError(f"{facts.origin}: a header line is longer than {MAX_HEADER_BYTES:,} bytes")
+def _long_header(facts: FileFacts) -> UnusableError:
+    return UnusableError(facts.origin, f"a header line is longer than {MAX_HEADER_BYTES:,} bytes")

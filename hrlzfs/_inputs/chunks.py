@@ -2,15 +2,20 @@
 
 import hashlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from hrlzfs._errors import InputError
+from hrlzfs._inputs.account import UnusableError
 
 CHUNK_BYTES = 4 << 20
 HEAD_BYTES = 64 << 10
 
+# Starts a stream from its first byte.
+Opener = Callable[[], Iterator[bytes]]
+# Is told, in a few words, of bytes that a format's usual reader ignores.
+Ignored = Callable[[str], None]
 
-class ChangedError(InputError):
+
+class ChangedError(UnusableError):
     """Ends the stream of a file that was written to after it was found."""
 
 
@@ -33,6 +38,20 @@ def _raising(error: Exception) -> Iterator[bytes]:
     raise error
 
 
+def gathered(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    """Join small pieces, such as bgzip's blocks, into chunks of at most CHUNK_BYTES."""
+    held: list[bytes] = []
+    size = 0
+    for piece in pieces:
+        if size and size + len(piece) > CHUNK_BYTES:
+            yield b"".join(held)
+            held, size = [], 0
+        held.append(piece)
+        size += len(piece)
+    if size:
+        yield b"".join(held)
+
+
 def digest_of(chunks: Iterator[bytes]) -> bytes:
     digest = hashlib.sha256()
     for chunk in chunks:
@@ -47,6 +66,7 @@ class ChunkFile:
         self._chunks = chunks
         self._rest = memoryview(b"")
         self._position = 0
+        self.last_read = b""
 
     def _take(self, size: int) -> Iterator[memoryview]:
         while size > 0:
@@ -62,12 +82,16 @@ class ChunkFile:
         if size > 2 * CHUNK_BYTES:
             # Only a size taken from a damaged tar header is this large.
             raise ValueError(f"a header declares {size:,} bytes")
-        return b"".join(self._take(size))
+        self.last_read = b"".join(self._take(size))
+        return self.last_read
 
-    def readinto(self, buffer: memoryview) -> int:
-        data = self.read(len(buffer))
-        buffer[: len(data)] = data
-        return len(data)
+    def skip_rest(self) -> int:
+        """Read to the end. Returns how many bytes that took, less the zeros that end them."""
+        first = last = self._position
+        while data := self.read(CHUNK_BYTES):
+            if kept := len(data.rstrip(b"\0")):
+                last = self._position - len(data) + kept
+        return last - first
 
     def tell(self) -> int:
         return self._position

@@ -1,30 +1,44 @@
-"""From the user's inputs to named streams of FASTA text."""
+"""From sources to named streams of FASTA text, with an account of all else that they hold."""
 
-import collections
+import functools
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
 
-from hrlzfs._errors import InputError
-from hrlzfs._inputs.chunks import peek
-from hrlzfs._inputs.decompress import compression_of, decompress
+from hrlzfs._inputs.account import (
+    MOST_FAULTS,
+    Account,
+    Remark,
+    Sighting,
+    Topic,
+    UnusableError,
+)
+from hrlzfs._inputs.choices import Choices, Patterns
 from hrlzfs._inputs.names import (
     check_name,
-    check_names,
     folder_of,
+    identifier_of,
+    promises_tar,
     record_file_name,
     without_compression_suffix,
 )
+from hrlzfs._inputs.raw import raw_chunks
 from hrlzfs._inputs.record_cutter import RecordCutter
-from hrlzfs._inputs.sniff import is_fasta, is_plainly_fasta
-from hrlzfs._inputs.sources import STANDARD_INPUT, Source, raw_chunks, sources_of
-from hrlzfs._inputs.tar import TarItem, is_tar, linked_contents, tar_items
-from hrlzfs._limits import MAX_FILE_BYTES, MAX_LAYERS
+from hrlzfs._inputs.sniff import (
+    has_fasta_suffix,
+    has_other_name,
+    is_plainly_fasta,
+    objection,
+    ought_to_be_fasta,
+)
+from hrlzfs._inputs.sources import Source
+from hrlzfs._inputs.unpack import File, contents, decompressed
+from hrlzfs._inputs.wide import narrowed, narrowed_head, wide_encoding
 
-__all__ = ["Member", "Source", "check_names", "find_sources", "read_members"]
-
-# Starts a stream over, where that is possible.
-_Reread = Callable[[], Iterator[bytes]] | None
+Result = TypeVar("Result")
+_REPORT_BYTES = 1 << 20
+_NOT_INCLUDED = "no --include matches it"
+_SUPERSEDED = "a later member of the same name replaces it"
 
 
 class Member(NamedTuple):
@@ -36,122 +50,159 @@ class Member(NamedTuple):
     chunks: Iterator[bytes]
 
 
-def find_sources(inputs: Sequence[str], split_records: bool) -> list[Source]:
-    """The inputs in the order given, each folder's files by name."""
-    if inputs.count(STANDARD_INPUT) > 1:
-        raise InputError("standard input (-) can be read only once")
-    sources = [source for given in inputs for source in sources_of(given)]
-    if not split_records:
-        # A name counts only if its file is stored under it, so the rare rivals are opened.
-        rivals = _rivals(sources)
-        check_names((source.name, source.origin) for source in rivals if _keeps_name(source))
-    return sources
+class Errand(NamedTuple):
+    """Some sources, for one thread or one Dask task to read."""
+
+    sources: list[Source]
+    choices: Choices
 
 
-def _rivals(sources: list[Source]) -> list[Source]:
-    """The sources whose name is another's too, or another's folder."""
-    uses = collections.Counter(source.name for source in sources)
-    contested = {name for name, count in uses.items() if count > 1}
-    blocked = set()
-    for folder in {folder_of(name) for name in uses if b"/" in name}:
-        above = folder
-        while above := above.rpartition(b"/")[0]:
-            if above in uses:
-                contested.add(above)
-                blocked.add(folder)
-    if not contested:
-        return []
-    return [s for s in sources if s.name in contested or folder_of(s.name) in blocked]
+class Reading:
+    """One pass over an errand. It goes on after a fault, to find the others too."""
 
+    def __init__(self, errand: Errand, advance: Callable[[int], None] = lambda _: None) -> None:
+        """`advance` is told now and then how many more bytes of the sources are done."""
+        self.account = Account()
+        self._sources, self._split = iter(errand.sources), errand.choices.split_records
+        self._include = Patterns(errand.choices.include, self.account.used_patterns)
+        self._exclude = Patterns(errand.choices.exclude, self.account.used_patterns)
+        self._advance = advance
+        self._raw_bytes = self._unreported_bytes = 0
 
-def _keeps_name(source: Source) -> bool:
-    if source.is_stream:
-        return False
-    first = next(read_members(source, False), None)
-    return first is not None and first.origin == source.origin
+    def feed(self, consume: Callable[[Iterator[Member]], Result]) -> tuple[Result, Account]:
+        """The result is of no use if the account has faults."""
+        while True:
+            try:
+                result = consume(iter(self))
+            except UnusableError as error:
+                self._fault(error)
+            else:
+                self._advance(self._raw_bytes)
+                return result, self.account
 
+    def __iter__(self) -> Iterator[Member]:
+        """Starts at the first source that no earlier iteration has begun."""
+        for source in self._sources:
+            reopen = functools.partial(raw_chunks, source)
+            where = source, (), source.name, source.origin, source.mtime_ns
+            yield from self._take(File(*where, self._counted(reopen()), reopen, 0, source.excuse))
 
-def read_members(source: Source, split_records: bool) -> Iterator[Member | None]:
-    """The FASTA files in a source, with None for each other file in a folder or tar file."""
-    file = Member(source.name, source.origin, source.mtime_ns, raw_chunks(source))
-    reread = None if source.is_stream else lambda: raw_chunks(source)
-    members = _unpack(file, source.named, 0, reread)
-    return _split(members) if split_records else members
-
-
-def _unpack(file: Member, named: bool, layers: int, reread: _Reread) -> Iterator[Member | None]:
-    name, origin, mtime_ns, chunks = file
-    if layers > MAX_LAYERS:
-        raise InputError(f"{origin}: compressed or tarred more than {MAX_LAYERS} layers deep")
-    head, chunks = peek(chunks)
-    if not is_plainly_fasta(head, name):
-        if compression := compression_of(head):
-            expanded = _bounded(decompress(chunks, compression, origin), origin)
-            again = (lambda: decompress(reread(), compression, origin)) if reread else None
-            yield from _unpack(file._replace(chunks=expanded), named, layers + 1, again)
+    def _take(self, file: File) -> Iterator[Member]:
+        if len(self.account.faults) > MOST_FAULTS:
             return
-        if is_tar(head):
-            yield from _unpack_tar(chunks, folder_of(name), origin, layers + 1, reread)
+        name = without_compression_suffix(file.name)
+        if self._edited(file, name) is None or self._is_excluded(file, file.name, name):
             return
-        if not is_fasta(head, name, origin, named):
-            yield None
+        included = not self._include or self._include.match(file.name, name) is not None
+        try:
+            if not included and not self._may_hold_files(file, name):
+                self._remark(Topic.SKIPPED, file, _NOT_INCLUDED)
+            elif file.excuse:
+                self._remark(Topic.SKIPPED, file, file.excuse)
+            else:
+                yield from self._unpack(file, name, included)
+        except UnusableError as error:
+            self._fault(error)
+
+    def _unpack(self, file: File, name: bytes, included: bool) -> Iterator[Member]:
+        head, file = decompressed(file, name, self.account)
+        encoding = None
+        if not is_plainly_fasta(head, name):
+            if (inner := contents(head, file, self.account)) is not None:
+                for one in inner:
+                    yield from self._take(one)
+                return
+            required = included and (file.named or ought_to_be_fasta(head, name))
+            if reason := objection(narrowed_head(head), name, required):
+                if required:
+                    raise UnusableError(file.origin, f"not a FASTA file: {reason}")
+                self._remark(Topic.SKIPPED, file, reason)
+                return
+            encoding = wide_encoding(head)
+        if not included and not self._split:
+            self._remark(Topic.SKIPPED, file, _NOT_INCLUDED)
             return
-    check_name(name, origin)
-    yield Member(name, origin, mtime_ns, chunks)
+        if encoding:
+            file = file._replace(chunks=narrowed(file.chunks, encoding, file.origin))
+            self._remark(Topic.CONVERTED, file, f"it is {encoding}")
+        if self._split:
+            yield from self._records(file, name, included)
+            return
+        if file.source.pipe and not file.place:
+            file.source.pipe.forget()
+        yield self._member(file, name)
 
-
-def _unpack_tar(
-    chunks: Iterator[bytes], folder: bytes, origin: str, layers: int, reread: _Reread
-) -> Iterator[Member | None]:
-    def unpack(item: TarItem, content: Iterator[bytes]) -> Iterator[Member | None]:
-        name = folder + without_compression_suffix(item.path)
-        inner = f"{origin}:{os.fsdecode(item.path)}"
-        file = Member(name, inner, item.mtime_ns, _bounded(content, inner))
-        return _unpack(file, False, layers, None)
-
-    stored = set()
-    links = []
-    for item in tar_items(chunks, origin):
-        if item.chunks is not None:
-            for member in unpack(item, item.chunks):
-                if member is not None:
-                    stored.add(item.path)
-                yield member
-        elif item.hard_link_to not in stored:
-            yield None
-        elif item.hard_link_to != item.path:  # tar links a file that it was given twice to itself.
-            links.append(item)
-    if links:
-        if reread is None:
-            raise InputError(
-                f"{origin}:{os.fsdecode(links[0].path)} is a hard link, which can't be followed "
-                "in a pipe or an inner tar file; unpack it first"
-            )
-        for link, content in linked_contents(reread(), origin, links):
-            yield from unpack(link, content)
-
-
-def _bounded(chunks: Iterator[bytes], origin: str) -> Iterator[bytes]:
-    total = 0
-    for chunk in chunks:
-        total += len(chunk)
-        if total > MAX_FILE_BYTES:
-            raise InputError(f"{origin}: expands to more than {MAX_FILE_BYTES:,} bytes")
-        yield chunk
-
-
-def _split(members: Iterable[Member | None]) -> Iterator[Member | None]:
-    for member in members:
-        if member is None:
-            yield None
-            continue
-        folder = folder_of(member.name)
-        records = RecordCutter(member.chunks, member.origin)
-        for number, (identifier, chunks) in enumerate(records, 1):
-            if identifier is None:
-                yield member._replace(chunks=chunks)
+    def _records(self, whole: File, whole_name: bytes, included: bool) -> Iterator[Member]:
+        for number, (header, chunks) in enumerate(RecordCutter(whole.chunks, whole.origin), 1):
+            name, origin = whole_name, whole.origin
+            if header is not None:
+                name = folder_of(whole_name) + record_file_name(identifier_of(header))
+                origin = f"record {number} of {origin}"
+            where = whole.source, (*whole.place, number), name, origin, whole.mtime_ns
+            file = File(*where, chunks, whole.reopen)
+            edited = self._edited(file, name)
+            if edited is None or self._is_excluded(file, edited):
                 continue
-            name = folder + record_file_name(identifier)
-            origin = f"record {number} of {member.origin}"
-            check_name(name, origin)
-            yield Member(name, origin, member.mtime_ns, chunks)
+            if not included and not self._include.match(edited):
+                self._remark(Topic.SKIPPED, file, _NOT_INCLUDED)
+            elif edited != name:
+                self._remark(Topic.RENAMED, file, os.fsdecode(edited))
+                yield self._member(file, edited)
+            else:
+                says_more = header is not None and header != identifier_of(header)
+                yield self._member(file, name, header if says_more else None)
+
+    def _may_hold_files(self, file: File, name: bytes) -> bool:
+        """Whether to open a file that no --include matches, for what one may match inside."""
+        if promises_tar(name) or name.endswith(b"/"):
+            return True
+        if has_fasta_suffix(name):
+            return self._split
+        return (self._split or file.named) and not has_other_name(name)
+
+    def _is_excluded(self, file: File, *names: bytes) -> bool:
+        if self._exclude and (glob := self._exclude.match(*names)):
+            self._remark(Topic.SKIPPED, file, f"--exclude {glob} matches it")
+            return True
+        return False
+
+    def _edited(self, file: File, name: bytes) -> bytes | None:
+        """The name to use, or None if an earlier pass has decided to leave the file out."""
+        edits = file.source.edits
+        edit = edits.get(file.place, name) if edits else name
+        if isinstance(edit, bytes):
+            return edit
+        if edit is None:
+            self._remark(Topic.SKIPPED, file, _SUPERSEDED)
+        else:
+            self._remark(Topic.DUPLICATE, file, f"it is stored once, from {edit}")
+        return None
+
+    def _member(self, file: File, name: bytes, header: bytes | None = None) -> Member:
+        check_name(name, file.origin)
+        sighting = Sighting(name, file.origin, file.source.number, file.place, header)
+        self.account.sightings.append(sighting)
+        return Member(name, file.origin, file.mtime_ns, self._guarded(file.chunks))
+
+    def _guarded(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        """A fault ends the stream early, and goes into the account."""
+        try:
+            for chunk in chunks:
+                self._unreported_bytes += len(chunk)
+                if self._unreported_bytes >= _REPORT_BYTES:
+                    self._advance(self._raw_bytes)
+                    self._raw_bytes = self._unreported_bytes = 0
+                yield chunk
+        except UnusableError as error:
+            self._fault(error)
+
+    def _counted(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        for chunk in chunks:
+            self._raw_bytes += len(chunk)
+            yield chunk
+
+    def _fault(self, error: UnusableError) -> None:
+        self.account.faults.setdefault(error.origin, str(error))
+
+    def _remark(self, topic: Topic, file: File, text: str) -> None:
+        self.account.remarks.append(Remark(topic, file.origin, text))

@@ -3,14 +3,16 @@
 import hashlib
 import os
 import re
-from collections.abc import Iterable
 from urllib.parse import quote_from_bytes
 
-from hrlzfs._errors import InputError
+from hrlzfs._inputs.account import UnusableError
 from hrlzfs._limits import MAX_NAME_BYTES, MAX_NAME_PART_BYTES, MAX_NESTING
 
 _COMPRESSION_SUFFIXES = (b".gz", b".bgz", b".bgzf", b".gzip", b".xz", b".zst", b".zstd", b".bz2")
+_TAR_SUFFIXES = (b".tar", b".tgz", b".txz", b".tbz", b".tbz2", b".tzst")
 _RECORD_SUFFIX = ".fa"
+_FIRST_WORD = re.compile(rb"\S*")
+_ENCODED_BLANK = re.compile(rb"%(?:20|09|0B|0C)")
 
 
 def without_compression_suffix(name: bytes) -> bytes:
@@ -22,9 +24,27 @@ def without_compression_suffix(name: bytes) -> bytes:
     return name
 
 
+def promises_tar(name: bytes) -> bool:
+    return without_compression_suffix(name).lower().endswith(_TAR_SUFFIXES)
+
+
+def promises_packing(name: bytes) -> bool:
+    return name.lower().endswith((*_COMPRESSION_SUFFIXES, *_TAR_SUFFIXES, b".zip"))
+
+
 def folder_of(name: bytes) -> bytes:
     """With its closing slash, so that it can be put before another name."""
     return name[: name.rfind(b"/") + 1]
+
+
+def identifier_of(header: bytes) -> bytes:
+    return _FIRST_WORD.match(header)[0]  # type: ignore[index]  # It matches any text.
+
+
+def name_by_identifier(name: bytes) -> bytes | None:
+    """For the file of a record that is named by its whole header, the name that its ID gives."""
+    blank = _ENCODED_BLANK.search(name, len(folder_of(name)))
+    return name[: blank.start()] + _RECORD_SUFFIX.encode() if blank else None
 
 
 def record_file_name(identifier: bytes) -> bytes:
@@ -51,24 +71,4 @@ def check_name(name: bytes, origin: str) -> None:
         fault = "is empty or holds a NUL byte"
     else:
         return
-    raise InputError(f"{origin[:300]}: the name {fault}")
-
-
-def check_names(named: Iterable[tuple[bytes, str]]) -> None:
-    """Refuse (name, origin) pairs that can't stand in one folder tree."""
-    origins: dict[bytes, str] = {}
-    for name, origin in named:
-        if name in origins:
-            raise InputError(
-                f"{origins[name]} and {origin} would both be stored as {os.fsdecode(name)}; "
-                "rename one or leave it out"
-            )
-        origins[name] = origin
-    for name, origin in origins.items():
-        folder = name
-        while folder := folder.rpartition(b"/")[0]:
-            if folder in origins:
-                raise InputError(
-                    f"{origins[folder]} would be stored as {os.fsdecode(folder)}, "
-                    f"which {origin} needs as a folder; rename one or leave it out"
-                )
+    raise UnusableError(origin[:300], f"the name {fault}")

@@ -4,17 +4,25 @@ import codecs
 import re
 from collections.abc import Iterator
 
-from hrlzfs._errors import InputError
+from hrlzfs._inputs.account import UnusableError
 from hrlzfs._limits import MAX_HEADER_BYTES
 
-_IDENTIFIER = re.compile(rb">[ \t]*(\S*)")
+_HEADER = re.compile(rb">[ \t]*([^\r\n]*)")
+_LINE_START = re.compile(rb"(?:\A(?:\xef\xbb\xbf)?|[\r\n])(?=>)")
+
+
+def first_header(text: bytes) -> bytes | None:
+    """The header that a RecordCutter would give first."""
+    start = _LINE_START.search(text)
+    header = start and _HEADER.match(text, start.end())
+    return header[1].rstrip() if header else None
 
 
 class RecordCutter:
-    """Yields (ID, chunks) for each record; the chunks, joined in order, are the whole stream.
+    """Yields (header, chunks) for each record; the chunks, joined in order, are the whole stream.
 
     Text above the first header goes with the first record. A stream with no header is yielded
-    whole, with None for its ID.
+    whole, with None for its header.
     """
 
     def __init__(self, chunks: Iterator[bytes], origin: str) -> None:
@@ -30,9 +38,9 @@ class RecordCutter:
             yield None, iter([self._buffer] if self._buffer else [])
             return
         while self._buffer:
-            identifier = self._identifier(header - self._start)
-            chunks = self._record(identifier.end())
-            yield identifier[1], chunks
+            line = self._header_line(header - self._start)
+            chunks = self._record(line.end())
+            yield line[1].rstrip(), chunks
             for _ in chunks:
                 pass
             header = self._start
@@ -44,9 +52,9 @@ class RecordCutter:
             pass
         return header
 
-    def _identifier(self, offset: int) -> re.Match[bytes]:
+    def _header_line(self, offset: int) -> re.Match[bytes]:
         while True:
-            found = _IDENTIFIER.match(self._buffer, self._start + offset)
+            found = _HEADER.match(self._buffer, self._start + offset)
             assert found is not None
             if found.end() < len(self._buffer) or not self._extend():
                 return found
@@ -57,9 +65,9 @@ class RecordCutter:
         if not chunk:
             return False
         if len(self._buffer) - self._start > MAX_HEADER_BYTES:
-            raise InputError(
-                f"{self._origin}: a header, or the text above the first, "
-                f"is longer than {MAX_HEADER_BYTES:,} bytes"
+            raise UnusableError(
+                self._origin,
+                f"a header, or the text above the first, is longer than {MAX_HEADER_BYTES:,} bytes",
             )
         self._buffer, self._start = self._buffer[self._start :] + chunk, 0
         return True

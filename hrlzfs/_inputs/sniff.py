@@ -8,7 +8,6 @@ import codecs
 import re
 import string
 
-from hrlzfs._errors import InputError
 from hrlzfs._inputs.chunks import HEAD_BYTES
 
 _FASTA_SUFFIXES = (b".fa", b".fna", b".fasta", b".fas", b".faa", b".ffn", b".frn", b".fsa", b".mfa")
@@ -18,7 +17,7 @@ _OTHER_NAME = re.compile(
     rb"|done|ok|lock|py|sh)$",
     re.IGNORECASE,
 )
-_OTHER_FORMATS = {
+_SEQUENCE_FORMATS = {
     "FASTQ": rb"@[^\n]*\n(?:[A-Za-z.*-]*\r?\n)+\+",
     "SAM": rb"@(?:HD|SQ|RG|PG)\t",
     "BAM": rb"BAM\x01",
@@ -29,15 +28,24 @@ _OTHER_FORMATS = {
     "VCF": rb"##fileformat=VCF",
     "GFA": rb"H\tVN:Z:",
     "2bit": rb"\x43\x27\x41\x1a",
+}
+_OTHER_FORMATS = {
+    **_SEQUENCE_FORMATS,
     "a web page": rb"(?i)\s*<(?:!doctype|html|\?xml)",
-    "a zip file; unzip it first": rb"PK\x03\x04",
+    "a zip file; name it as an input to store the genomes in it": rb"PK\x03\x04",
     "a Git LFS pointer; run `git lfs pull` first": rb"version https://git-lfs",
 }
+# Binary, so never taken for FASTA. They may well hold some.
+_FOREIGN_PACKING = {
+    "compress (.Z)": b"\x1f\x9d",
+    "lzip": b"LZIP\x01",
+    "lzma": b"\x5d\0\0",
+    "lz4": b"\x04\x22\x4d\x18",
+    "lzop": b"\x89LZO\0",
+    "7-Zip": b"7z\xbc\xaf\x27\x1c",
+    "RAR": b"Rar!\x1a\x07",
+}
 _APPLE_DOUBLE = b"\0\x05\x16\x07"
-_WIDE_ENCODINGS = (
-    ("UTF-32", (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
-    ("UTF-16", (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, b">\0", b"\0>")),
-)
 _HEADER_START = re.compile(rb"(?:\A|[\r\n])>")
 _SEQUENCE_SYMBOLS = (string.ascii_letters + "*-.").encode()
 _MAX_TITLE_LINES = 3
@@ -53,31 +61,38 @@ def is_plainly_fasta(head: bytes, name: bytes) -> bool:
     return head[:1] == b">" and has_fasta_suffix(name) and b"\0" not in head[:512]
 
 
-def is_fasta(head: bytes, name: bytes, origin: str, named: bool) -> bool:
-    """Whether to store a file. One that the user `named`, or that ought to be FASTA, may raise."""
+def has_other_name(name: bytes) -> bool:
+    return bool(_OTHER_NAME.search(name))
+
+
+def ought_to_be_fasta(head: bytes, name: bytes) -> bool:
     # macOS leaves a `._g.fa` beside each `g.fa` that it copies.
-    required = named or (has_fasta_suffix(name) and not head.startswith(_APPLE_DOUBLE))
-    for encoding, marks in _WIDE_ENCODINGS:
-        if head.startswith(marks):
-            text = head[:HEAD_BYTES].decode(encoding, "replace").encode()
-            if required or _objection(text, name, required) is None:
-                raise InputError(
-                    f"{origin}: the text is {encoding}; convert it with "
-                    f"`iconv -f {encoding} -t UTF-8`"
-                )
-            return False
-    objection = _objection(head.removeprefix(codecs.BOM_UTF8), name, required)
-    if objection and required:
-        raise InputError(f"{origin}: not a FASTA file: {objection}")
-    return objection is None
+    return has_fasta_suffix(name) and not head.startswith(_APPLE_DOUBLE)
 
 
-def _objection(head: bytes, name: bytes, required: bool) -> str | None:
+def may_hold_sequence(head: bytes) -> bool:
+    """In any format, bare lines of bases too."""
+    start = head.removeprefix(codecs.BOM_UTF8)[:HEAD_BYTES].lstrip()
+    letters = b"".join(start.split())
+    return (
+        start.startswith((b">", b"PK\x03\x04", *_FOREIGN_PACKING.values()))
+        or any(re.match(pattern, start) for pattern in _SEQUENCE_FORMATS.values())
+        or (bool(letters) and not letters.upper().translate(None, b"ACGTUN-"))
+        or (bool(_HEADER_START.search(start)) and objection(start, b"g.fa", True) is None)
+    )
+
+
+def objection(head: bytes, name: bytes, required: bool) -> str | None:
+    """Why a file isn't FASTA. One that is `required` to be gets the benefit of the doubt."""
+    head = head.removeprefix(codecs.BOM_UTF8)
     if required and head.startswith(b">"):
         return None
     for description, pattern in _OTHER_FORMATS.items():
         if re.match(pattern, head[:HEAD_BYTES].lstrip(b"\r\n")):
             return f"it looks like {description}"
+    for program, magic in _FOREIGN_PACKING.items():
+        if head.startswith(magic):
+            return f"it is packed with {program}; unpack it first"
     if b"\0" in head[:HEAD_BYTES]:
         return "it holds binary data"
     header = _HEADER_START.search(head)
@@ -90,7 +105,7 @@ def _objection(head: bytes, name: bytes, required: bool) -> str | None:
     sequence = b"".join(_plain_lines(head[start : start + HEAD_BYTES]))
     if len(titles) > _MAX_TITLE_LINES or not _is_sequence(sequence):
         return "it looks like ordinary text"
-    if not sequence and (titles or _OTHER_NAME.search(name)):
+    if not sequence and (titles or has_other_name(name)):
         return "it holds no sequence"
     return None
 

@@ -1,80 +1,70 @@
 """Reading a tar file front to back, refusing one that is cut off or damaged."""
 
-import collections
 import contextlib
 import os
 import tarfile
-import tempfile
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
-from hrlzfs._errors import InputError
-from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile
+from hrlzfs._inputs.account import UnusableError
+from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, Ignored
+from hrlzfs._inputs.containers import SPECIAL_FILE, SYMBOLIC_LINK, Item
 
-
-class TarItem(NamedTuple):
-    path: bytes
-    mtime_ns: int
-    chunks: Iterator[bytes] | None  # None for links and devices
-    hard_link_to: bytes | None
+# GNU tar's own: a folder of an incremental dump, a volume's label, a file's second half.
+_DUMPED_FOLDER, _LABEL, _CONTINUATION = b"D", b"V", b"M"
+_MAGIC_OFFSET, _NAME_BYTES = 257, 100
 
 
 def is_tar(head: bytes) -> bool:
+    """Also true of a first header that is cut off."""
     block = head[: tarfile.BLOCKSIZE]
-    try:
-        return b"\0" in block and bool(tarfile.TarInfo.frombuf(block, "latin-1", "strict"))
-    except tarfile.HeaderError:
+    if b"\0" not in block:
         return False
+    try:
+        return bool(tarfile.TarInfo.frombuf(block, "latin-1", "strict"))
+    except tarfile.HeaderError:
+        return len(block) < tarfile.BLOCKSIZE and block.startswith(b"ustar", _MAGIC_OFFSET)
 
 
-def tar_items(chunks: Iterator[bytes], origin: str) -> Iterator[TarItem]:
-    """Everything but the folders. An item's chunks are valid until the next item is taken."""
+def tar_items(chunks: Iterator[bytes], origin: str, ignored: Ignored) -> Iterator[Item]:
     source: Any = ChunkFile(chunks)
     with _explained(origin), tarfile.TarFile(fileobj=source, tarinfo=_StrictHeader) as tar:
         while header := tar.next():
             tar.members.clear()  # type: ignore[attr-defined]  # It would keep every header.
-            if not header.isdir():
-                yield TarItem(
-                    _path_below(header.name),
-                    # A float of seconds is exact to the microsecond only.
-                    round(header.mtime * 1e6) * 1000,
-                    _content(tar, header, origin) if header.isreg() else None,
-                    _path_below(header.linkname) if header.islnk() else None,
-                )
+            if header.type == _CONTINUATION:
+                raise UnusableError(origin, "this is one volume of several; unpack them with tar")
+            if header.isdir() or header.type in (_DUMPED_FOLDER, _LABEL):
+                continue
+            yield Item(
+                _path_below(header.name),
+                # A float of seconds is exact to the microsecond only.
+                round(header.mtime * 1e6) * 1000,
+                _content(tar, header, origin) if header.isreg() else None,
+                _path_below(header.linkname) if header.islnk() else None,
+                SYMBOLIC_LINK if header.issym() else SPECIAL_FILE,
+            )
         # Reading to the end also lets a decompressor check its checksum.
-        while padding := source.read(CHUNK_BYTES):
-            if padding.strip(b"\0"):
-                raise tarfile.ReadError("more data follows its end")
-
-
-def linked_contents(
-    chunks: Iterator[bytes], origin: str, links: list[TarItem]
-) -> Iterator[tuple[TarItem, Iterator[bytes]]]:
-    """Each hard link with the content that it stands for, from a second pass over the tar file."""
-    waiting = collections.defaultdict(list)
-    for link in links:
-        waiting[link.hard_link_to].append(link)
-    for item in tar_items(chunks, origin):
-        if item.chunks is not None and item.path in waiting:
-            with tempfile.SpooledTemporaryFile(CHUNK_BYTES) as copy:
-                for chunk in item.chunks:
-                    copy.write(chunk)
-                for link in waiting.pop(item.path):
-                    copy.seek(0)
-                    yield link, iter(lambda: copy.read(CHUNK_BYTES), b"")
+        if source.skip_rest():
+            ignored("more follows the end of the tar file, which `tar -xi` may read")
 
 
 class _StrictHeader(tarfile.TarInfo):
-    """tarfile takes a missing or bad header for the end, which would drop files unnoticed."""
-
     @classmethod
     def fromtarfile(cls, tar: tarfile.TarFile) -> Any:
+        """tarfile takes a missing or bad header for the end, which would drop files unnoticed."""
         try:
             return super().fromtarfile(tar)
         except tarfile.HeaderError as error:
             if type(error).__name__ == "EOFHeaderError":
                 raise
             raise tarfile.ReadError(str(error)) from None
+
+    def _proc_member(self, tar: tarfile.TarFile) -> Any:
+        """tarfile takes the times in GNU's incremental headers for the name's first folder."""
+        block = tar.fileobj.last_read  # type: ignore[attr-defined]
+        if block.startswith(tarfile.GNU_MAGIC, _MAGIC_OFFSET):
+            self.name = os.fsdecode(block[:_NAME_BYTES].partition(b"\0")[0])
+        return super()._proc_member(tar)  # type: ignore[misc]
 
 
 def _content(tar: tarfile.TarFile, header: tarfile.TarInfo, origin: str) -> Iterator[bytes]:
@@ -94,4 +84,4 @@ def _explained(origin: str) -> Iterator[None]:
     try:
         yield
     except (tarfile.TarError, ValueError, OverflowError, IndexError, RecursionError) as error:
-        raise InputError(f"{origin}: the tar file is cut off or damaged ({error})") from None
+        raise UnusableError(origin, f"the tar file is cut off or damaged ({error})") from None

@@ -6,7 +6,6 @@ import functools
 import hashlib
 import os
 import re
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -85,7 +84,8 @@ def _folders() -> list[Path]:
     else:
         first = _PACKAGE / "__pycache__" / "kernels"
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    last = Path(tempfile.gettempdir(), f"hrlzfs-kernels-{os.geteuid()}")
+    # tempfile would insist on a folder that it can write to.
+    last = Path(os.environ.get("TMPDIR") or "/tmp", f"hrlzfs-kernels-{os.geteuid()}")
     return [first, Path(home, "hrlzfs"), last]
 
 

@@ -5,7 +5,7 @@ import stat
 from pathlib import Path
 from typing import NamedTuple
 
-_ACL = "system.posix_acl_access"
+from hrlzfs._store.permissions import ACL
 
 
 class Access(NamedTuple):
@@ -53,6 +53,6 @@ class Access(NamedTuple):
 
 def _has_acl(path: Path) -> bool:
     try:
-        return _ACL in os.listxattr(path)
+        return ACL in os.listxattr(path)
     except OSError:
         return False

@@ -4,6 +4,7 @@ import contextlib
 import faulthandler
 import logging
 import os
+import shlex
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -32,12 +33,15 @@ def mount(
     folder: str,
     *,
     foreground: bool,
-    cache_size: int,
+    cache_size: int | None,
     list_indexes: bool,
     allow_other: bool,
     note: Callable[[str], None],
 ) -> None:
     """Return once the folder is readable or, in the foreground, once it has been unmounted."""
+    if os.path.isfile(folder) and not os.path.isfile(archive):
+        command = shlex.join(["hrlzfs", "mount", folder, archive])
+        raise MountError(f"{archive}: not an archive, which comes first; try `{command}`")
     mountpoint.check_fuse()
     _occupy_standard_streams()
     with Store(archive) as store, contextlib.ExitStack() as undo:
@@ -52,14 +56,16 @@ def mount(
         operations = fuse.Operations(view, access, len(store.catalog), file.st_size)
         log_file = None if foreground else _open_log()
         stop = fuse.StopSignals()
+        # Once mounted, and until it is served, any look at the folder would wait for ever.
+        point = os.path.realpath(folder)
         _attach(operations, archive, folder, allow_other)
         undo.pop_all()
-        _configure_log(folder)
+        _configure_log(point)
         if log_file is None:
             note(f"mounted {archive} on {folder}; Ctrl-C unmounts it")
             _serve(stop)
         else:
-            _serve_in_background(stop, folder, *log_file)
+            _serve_in_background(stop, point, *log_file)
             note(f"mounted {archive} on {folder}; read errors go to {log_file[0]}")
 
 
@@ -111,7 +117,7 @@ def _serve_in_background(
     # With our end of the connection closed, a daemon that dies gives an error, not a hang.
     fuse.detach(unmount=False)
     try:
-        os.statvfs(os.path.abspath(folder))
+        os.statvfs(folder)
     except OSError:
         mountpoint.unmount(folder)
         raise MountError(f"{folder}: the mount stopped at once; see {log_path}") from None
@@ -135,9 +141,7 @@ def _become_daemon(stop: fuse.StopSignals, log_descriptor: int) -> NoReturn:
 def _configure_log(folder: str) -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(
-        logging.Formatter(
-            "%(asctime)s %(folder)r: %(message)s", defaults={"folder": os.path.abspath(folder)}
-        )
+        logging.Formatter("%(asctime)s %(folder)r: %(message)s", defaults={"folder": folder})
     )
     logging.getLogger().addHandler(handler)
 

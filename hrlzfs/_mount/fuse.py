@@ -11,7 +11,6 @@ import logging
 import os
 import signal
 import stat
-import urllib.parse
 from collections.abc import AsyncIterator
 from typing import Any
 
@@ -21,7 +20,7 @@ import trio
 from hrlzfs._errors import HrlzfsError
 from hrlzfs._limits import MAX_NAME_PART_BYTES
 from hrlzfs._mount.access import Access
-from hrlzfs._mount.mountpoint import SUBTYPE
+from hrlzfs._mount.mountpoint import SUBTYPE, source_name
 from hrlzfs._mount.view import Node, View
 from hrlzfs._printable import printable
 
@@ -43,8 +42,9 @@ class Operations(pyfuse3.Operations):
     def __init__(self, view: View, access: Access, files: int, archive_bytes: int) -> None:
         self._view = view
         self._access = access
-        self._file_mode = stat.S_IFREG | access.mode
-        self._folder_mode = stat.S_IFDIR | access.mode | access.mode >> 2
+        # The mount option refuses writes. Without this bit, copies would be read-only too.
+        self._file_mode = stat.S_IFREG | access.mode | stat.S_IWUSR
+        self._folder_mode = stat.S_IFDIR | access.mode | access.mode >> 2 | stat.S_IWUSR
         self._files = files
         self._archive_bytes = archive_bytes
         self._one_thread = trio.CapacityLimiter(1)
@@ -137,10 +137,10 @@ def _log_once(message: str) -> None:
 
 def attach(operations: Operations, archive: str, folder: str, allow_other: bool) -> None:
     """Mount. On failure libfuse explains on standard error, and RuntimeError follows."""
-    # Options must be ASCII and free of commas.
-    source = urllib.parse.quote(os.fsencode(os.path.abspath(archive)))
-    options = {"ro", "default_permissions", f"subtype={SUBTYPE}", f"fsname={source}"}
-    pyfuse3.init(operations, folder, options | {"allow_other"} if allow_other else options)
+    options = {"ro", "default_permissions", f"subtype={SUBTYPE}", f"fsname={source_name(archive)}"}
+    # pyfuse3 would misread `link/..`, and fusermount3 refuses a link.
+    point = os.path.realpath(folder)
+    pyfuse3.init(operations, point, options | {"allow_other"} if allow_other else options)
 
 
 class StopSignals:

@@ -6,6 +6,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import urllib.parse
 from pathlib import Path
 
 from hrlzfs._errors import HrlzfsError
@@ -13,6 +14,9 @@ from hrlzfs._errors import HrlzfsError
 SUBTYPE = "hrlzfs"
 WITHOUT_FUSE = "`hrlzfs cat`, `get` and `extract` work without FUSE"
 
+_KIND = f"fuse.{SUBTYPE}".encode()
+# The kernel takes a page of options in all.
+_LONGEST_SOURCE = 2000
 _DEVICE = "/dev/fuse"
 _FUSERMOUNT = "fusermount3"
 
@@ -57,7 +61,13 @@ def prepare(folder: str) -> bool:
 
 def unmount(folder: str) -> None:
     if not _is_ours(folder):
-        raise MountError(f"{folder}: no archive is mounted here")
+        points = mounts_of(folder)
+        hint = (
+            f"; it is the archive, so try `hrlzfs unmount {shlex.quote(points[0])}`"
+            if points
+            else ""
+        )
+        raise MountError(f"{folder}: no archive is mounted here{hint}")
     # A dead mount has nothing left to give the processes that still hold it.
     lazy = _is_dead(folder)
     if shutil.which(_FUSERMOUNT):
@@ -80,6 +90,16 @@ def unmount(folder: str) -> None:
     raise MountError(f"{folder}: can't unmount ({cause}); try `sudo {_command(folder)}`")
 
 
+def source_name(archive: str) -> str:
+    """The archive as the mount table shows it. Options must be ASCII and free of commas."""
+    return urllib.parse.quote(os.fsencode(os.path.realpath(archive)))[-_LONGEST_SOURCE:]
+
+
+def mounts_of(archive: str) -> list[str]:
+    wanted = source_name(archive).encode(), _KIND
+    return [os.fsdecode(point) for source, point, kind in _mounts() if (source, kind) == wanted]
+
+
 def one_line(output: bytes) -> str:
     return "; ".join(os.fsdecode(output).strip().splitlines())
 
@@ -99,12 +119,18 @@ def _is_dead(folder: str) -> bool:
 
 def _is_ours(folder: str) -> bool:
     """Whether the topmost mount on the folder is an archive."""
-    try:
-        mounts = Path("/proc/self/mounts").read_bytes()
-    except FileNotFoundError:
-        return False
     path = os.fsencode(os.path.realpath(folder))
-    escaped = re.sub(rb"[ \t\n\\]", lambda match: b"\\%03o" % match[0][0], path)
-    rows = (line.split(b" ") for line in mounts.split(b"\n"))
-    kinds = [row[2] for row in rows if row[1:2] == [escaped]]
-    return kinds[-1:] == [f"fuse.{SUBTYPE}".encode()]
+    return [kind for _, point, kind in _mounts() if point == path][-1:] == [_KIND]
+
+
+def _mounts() -> list[list[bytes]]:
+    """The source, folder and type of every mount."""
+    try:
+        lines = Path("/proc/self/mounts").read_bytes().split(b"\n")
+    except FileNotFoundError:
+        return []
+    return [list(map(_unescaped, line.split(b" ")[:3])) for line in lines if line]
+
+
+def _unescaped(field: bytes) -> bytes:
+    return re.sub(rb"\\([0-3][0-7]{2})", lambda match: bytes([int(match[1], 8)]), field)

@@ -11,17 +11,16 @@ from typing import NamedTuple
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._fasta.indexes import Indexes
 from hrlzfs._limits import MAX_NAME_PART_BYTES
+from hrlzfs._read.companions import DICT, FAI, Companion, Companions
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.catalog import Catalog, Entry
 
 ROOT = 1
 
-# An inode's low byte. A folder at depth d, counted from 1, is _DICT + d.
-_FASTA, _FAI, _DICT = range(3)
+# An inode's low byte. A folder at depth d, counted from 1, is DICT + d.
+_FASTA = 0
 _KIND_BITS = 8
 _KIND_MASK = (1 << _KIND_BITS) - 1
-# Enough for a few readers at once; the kernel's page cache keeps the rest.
-_CACHED_INDEXES = 4
 _CACHED_ENTRIES = 64
 # "/" + 1: appended to a folder's name, it sorts just after everything in the folder.
 _AFTER_SLASH = b"0"
@@ -44,7 +43,7 @@ class View:
         self._entry = functools.lru_cache(_CACHED_ENTRIES)(catalog.__getitem__)
         self._mtime_ns = mtime_ns
         self._list_indexes = list_indexes
-        self._index = functools.lru_cache(_CACHED_INDEXES)(self._make_index)
+        self._companions = Companions(catalog, reader)
 
     def warm_up(self) -> None:
         """Load the kernels now, so that no read waits for them."""
@@ -53,15 +52,10 @@ class View:
 
     def node(self, inode: int) -> Node:
         index, kind = _split(inode)
-        if inode == ROOT or kind > _DICT:
+        if inode == ROOT or kind > DICT:
             return Node(inode, True, 0, self._mtime_ns)
         entry = self._entry(index)
-        if kind == _FASTA:
-            size = entry.size
-        elif kind == _FAI:
-            size = len(self._index(inode) or b"")
-        else:
-            size = Indexes(self._reader.layout(entry)).dictionary_size()
+        size = entry.size if kind == _FASTA else self._companions.size(Companion(index, kind))
         return Node(inode, False, size, entry.mtime_ns)
 
     def path(self, inode: int) -> bytes:
@@ -70,7 +64,7 @@ class View:
             return b""
         index, kind = _split(inode)
         name = self._catalog[index].name
-        return name if kind <= _DICT else b"/".join(name.split(b"/")[: kind - _DICT]) + b"/"
+        return name if kind <= DICT else b"/".join(name.split(b"/")[: kind - DICT]) + b"/"
 
     def lookup(self, folder: int, name: bytes) -> Node | None:
         path = self.path(folder) + name
@@ -105,7 +99,7 @@ class View:
             if position <= inode:
                 yield name, Node(inode, False, entry.size, entry.mtime_ns), inode + 1
             if self._list_indexes:
-                for path, node in self._listed_indexes(index, entry, position):
+                for path, node in self._listed_indexes(index, position):
                     if len(path) - len(prefix) <= MAX_NAME_PART_BYTES:
                         yield path[len(prefix) :], node, node.inode + 1
             index += 1
@@ -114,28 +108,16 @@ class View:
         """Every byte asked for, up to the file's end."""
         if inode & _KIND_MASK == _FASTA:
             return self._reader.read(self._entry(_split(inode)[0]), offset, size)
-        return (self._index(inode) or b"")[offset : offset + size]
+        return self._companions.content(Companion(*_split(inode)))[offset : offset + size]
 
     @staticmethod
     def is_slow(inode: int) -> bool:
         """Whether a read may have to decode a whole genome first."""
-        return inode & _KIND_MASK == _DICT
+        return inode & _KIND_MASK == DICT
 
-    def _make_index(self, inode: int) -> bytes | None:
-        index, kind = _split(inode)
-        entry = self._catalog[index]
-        indexes = Indexes(self._reader.layout(entry))
-        if kind == _FAI:
-            return indexes.fai()
-        return indexes.dictionary(functools.partial(self._reader.read, entry))
-
-    def _listed_indexes(
-        self, index: int, entry: Entry, position: int
-    ) -> Iterator[tuple[bytes, Node]]:
-        name = entry.name
-        stem = name[: name.rindex(b".")] if b"." in name.rpartition(b"/")[2] else name
-        for kind, paths in (_FAI, [name + b".fai"]), (_DICT, [stem + b".dict", name + b".dict"]):
-            inode = _inode(index, kind)
+    def _listed_indexes(self, index: int, position: int) -> Iterator[tuple[bytes, Node]]:
+        for kind in FAI, DICT:
+            inode, paths = _inode(index, kind), self._companions.paths(Companion(index, kind))
             if position > inode:
                 continue
             try:
@@ -151,12 +133,8 @@ class View:
             return _inode(index, _FASTA)
         if folder := self._find_folder(path):
             return folder
-        stem, _, suffix = path.rpartition(b".")
-        if suffix == b"fai" and (index := self._catalog.find(stem)) is not None:
-            return _inode(index, _FAI) if self._index(_inode(index, _FAI)) else None
-        if suffix == b"dict" and (index := self._dictionary_owner(stem)) is not None:
-            return _inode(index, _DICT)
-        return None
+        companion = self._companions.find(path)
+        return _inode(*companion) if companion else None
 
     def _find_folder(self, path: bytes) -> int | None:
         index = self._catalog.lower_bound(path + b"/")
@@ -171,28 +149,13 @@ class View:
     def _after(self, folder_path: bytes) -> int:
         return self._catalog.lower_bound(folder_path + _AFTER_SLASH)
 
-    def _dictionary_owner(self, stem: bytes) -> int | None:
-        """g.dict describes g.fa. With g.fasta beside it, either would be a guess, so it is absent.
-
-        The full name, g.fa.dict, serves in both cases.
-        """
-        owners = []
-        first, stop = (self._catalog.lower_bound(stem + last) for last in (b".", b"/"))
-        for index in range(first, stop):
-            suffix = self._catalog[index].name[len(stem) + 1 :]
-            if b"." not in suffix and b"/" not in suffix:
-                owners.append(index)
-                if len(owners) > 1:
-                    break
-        return owners[0] if len(owners) == 1 else self._catalog.find(stem)
-
 
 def _inode(index: int, kind: int) -> int:
     return (index + 1) << _KIND_BITS | kind
 
 
 def _folder_inode(index: int, path: bytes) -> int:
-    return _inode(index, _DICT + 1 + path.count(b"/"))
+    return _inode(index, DICT + 1 + path.count(b"/"))
 
 
 def _split(inode: int) -> tuple[int, int]:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from hrlzfs._errors import InputError
 from hrlzfs._fasta.split import joined_letters
-from hrlzfs._inputs.members import check_names, find_sources, read_members
+from hrlzfs._inputs.choices import Choices
+from hrlzfs._inputs.collection import Collection, require_files
 from hrlzfs._kernels.arrays import Ints
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._parse.lz77 import count_lz77
@@ -32,23 +32,12 @@ def read_collection(
     inputs: Sequence[str], split_records: bool, progress: Progress
 ) -> tuple[list[bytes], Joined]:
     """Each file's name, and its sequence lines joined."""
-    sources = find_sources(inputs, split_records)
-    progress.stage("Reading", sum(source.size for source in sources) or None, "bytes")
-    named, strings, skipped = [], [], 0
-    for source in sources:
-        for member in read_members(source, split_records):
-            if member is None:
-                skipped += 1
-            else:
-                named.append((member.name, member.origin))
-                strings.append(joined_letters(member))
-        progress.advance(source.size)
-    if not strings:
-        raise InputError(f"{inputs[0]}: no FASTA files to compare")
-    check_names(named)
-    if skipped:
-        progress.note(f"skipped as not FASTA: {skipped:,} of the files")
-    return [name for name, _ in named], join(strings)
+    with Collection(inputs, Choices(split_records), progress) as collection, Threads(1) as threads:
+        strings, account = collection.read_each("Reading", joined_letters, threads)
+    require_files(inputs, account)
+    for line in account.lines():
+        progress.note(line)
+    return [sighting.name for sighting in account.sightings], join(strings)
 
 
 def compare(

@@ -1,49 +1,105 @@
 """Finding stored files by the names that users type."""
 
 import difflib
+import fnmatch
+import functools
 import os
+import re
 from collections.abc import Iterable, Sequence
 
 from hrlzfs._errors import UnknownNameError
+from hrlzfs._inputs.names import folder_of, name_by_identifier, record_file_name
 from hrlzfs._printable import printable
-from hrlzfs._store.catalog import Catalog, Entry
+from hrlzfs._store.catalog import Entry
 from hrlzfs._store.store import Store
 
 # Comparing spellings is slow, so in a large archive only the names sorted nearby are tried.
 _NEARBY = 2000
-
-
-def find_entry(store: Store, name: str) -> Entry:
-    """The file of this name, or an error that suggests the one meant."""
-    catalog = store.catalog
-    wanted = os.fsencode(name).removeprefix(b"./")
-    index = catalog.find(wanted)
-    if index is not None:
-        return catalog[index]
-    entries, _ = catalog.readable()
-    if "\\" in name:
-        # The name as `ls` printed it.
-        for entry in entries:
-            if printable(entry.name) == printable(name):
-                return entry
-    meant = closest_name(wanted, [entry.name for entry in entries])
-    hint = f"did you mean {printable(meant)}?" if meant else "`hrlzfs ls` lists the names"
-    raise UnknownNameError(f"{store.path} has no file named {printable(name)}; {hint}")
+_GLOB = re.compile(r"[*?[]")
 
 
 def select_entries(store: Store, names: Iterable[str]) -> list[Entry]:
-    """The files named, in the order given. A folder stands for the files below it."""
-    selected = []
-    for name in names:
-        below = _below(store.catalog, os.fsencode(name).removeprefix(b"./").rstrip(b"/"))
-        selected += below or [find_entry(store, name)]
-    return selected
+    """The files that the NAMEs stand for, in the order given."""
+    lookup = Lookup(store)
+    return [entry for name in names for entry in lookup.require(name)]
 
 
-def _below(catalog: Catalog, folder: bytes) -> list[Entry]:
-    # '0' is the byte after '/'.
-    start, stop = catalog.lower_bound(folder + b"/"), catalog.lower_bound(folder + b"0")
-    return [catalog[index] for index in range(start, stop)]
+class Lookup:
+    def __init__(self, store: Store) -> None:
+        self._store, self._catalog = store, store.catalog
+
+    def find(self, name: str) -> list[Entry]:
+        """The first meaning that fits: a file, a folder, a name as printed, an ID, a glob."""
+        wanted = os.fsencode(name).removeprefix(b"./")
+        if (index := self._catalog.find(wanted)) is not None:
+            return [self._catalog[index]]
+        folder = wanted.rstrip(b"/")
+        # '0' is the byte after '/'.
+        start, stop = (self._catalog.lower_bound(folder + last) for last in (b"/", b"0"))
+        found = [self._catalog[index] for index in range(start, stop)]
+        if not found and "\\" in name:
+            found = [one for one in self._entries if printable(one.name) == printable(name)][:1]
+        return found or self._by_identifier(wanted) or self._matching(os.fsdecode(folder))
+
+    def require(self, name: str) -> list[Entry]:
+        """As `find`, but with none an error suggests the file that was meant."""
+        if found := self.find(name):
+            return found
+        hint = "`hrlzfs ls` lists the names"
+        if _GLOB.search(name):
+            raise UnknownNameError(f"{self._store.path} has no file like {printable(name)}; {hint}")
+        names = [entry.name for entry in self._entries]
+        # Another record's ID is as close as a slip of the finger, but it is another sample.
+        is_identifier = "/" in name and any(b"%2F" in stored for stored in names)
+        if not is_identifier and (meant := closest_name(os.fsencode(name), names)):
+            hint = f"did you mean {printable(meant)}?"
+        raise UnknownNameError(f"{self._store.path} has no file named {printable(name)}; {hint}")
+
+    @functools.cached_property
+    def _entries(self) -> list[Entry]:
+        return self._catalog.readable()[0]
+
+    @functools.cached_property
+    def _by_leaf(self) -> dict[bytes, list[Entry]]:
+        """A record that is named by its whole header is also listed under its ID's name."""
+        found: dict[bytes, list[Entry]] = {}
+        for entry in self._entries:
+            leaf = entry.name[len(folder_of(entry.name)) :]
+            for key in filter(None, (leaf, name_by_identifier(leaf))):
+                found.setdefault(key, []).append(entry)
+        return found
+
+    def _by_identifier(self, wanted: bytes) -> list[Entry]:
+        """The file that --split-records made of a record. Its folder may come before the ID."""
+        cuts = [0, *(slash.end() for slash in re.finditer(b"/", wanted))]
+        for folder, identifier in ((wanted[:cut], wanted[cut:]) for cut in cuts):
+            leaves = {
+                record_file_name(text) for text in (identifier, identifier.removesuffix(b".fa"))
+            }
+            # Any other wrong path to a file is a slip, and gets a suggestion.
+            leaves.discard(identifier)
+            found = [
+                entry
+                for leaf in sorted(leaves if identifier else ())
+                for entry in self._by_leaf.get(leaf, ())
+                if not folder or folder_of(entry.name) == folder
+            ]
+            if len(found) > 1:
+                first, second = (printable(entry.name) for entry in found[:2])
+                raise UnknownNameError(
+                    f"{self._store.path} has {len(found):,} files with the ID {printable(wanted)}, "
+                    f"such as {first} and {second}; name one"
+                )
+            if found:
+                return found
+        return []
+
+    def _matching(self, glob: str) -> list[Entry]:
+        """The files that match, or that lie in a folder which does."""
+        if not _GLOB.search(glob):
+            return []
+        pattern = re.compile(f"{fnmatch.translate(glob)}|{fnmatch.translate(glob + '/*')}")
+        return [entry for entry in self._catalog if pattern.match(os.fsdecode(entry.name))]
 
 
 def closest_name(wanted: bytes, names: Sequence[bytes]) -> bytes | None:

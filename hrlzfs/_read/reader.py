@@ -2,8 +2,8 @@
 
 import bisect
 import threading
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from isal.isal_zlib import crc32
@@ -16,6 +16,7 @@ from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
 from hrlzfs._fasta.render import letter_span, wrap
 from hrlzfs._kernels.arrays import Bytes, scratch
 from hrlzfs._kernels.kernel import bind
+from hrlzfs._machine import machine_memory
 from hrlzfs._printable import printable
 from hrlzfs._read.follow import MAX_BASES
 from hrlzfs._read.lru import Lru
@@ -24,12 +25,19 @@ from hrlzfs._read.sections import FileNodes
 from hrlzfs._store.catalog import Entry
 from hrlzfs._store.store import FAULTS, Store
 
+Result = TypeVar("Result")
+
 DEFAULT_CACHE_SIZE = 256 << 20
 _FILE_CACHE_BYTES = 24 << 20
 _PAGE_CACHE_BYTES = 16 << 20
 # Small enough for the buffers to stay in the processor's cache.
 _STEP_BYTES = 1 << 18
 _PRELOADED_SECTIONS = 16
+
+
+def default_cache_size(readers: int = 1) -> int:
+    """For each of several readers, so that together they stay well within a job's memory."""
+    return min(DEFAULT_CACHE_SIZE, machine_memory() // 4 // readers)
 
 
 class _File(NamedTuple):
@@ -41,69 +49,49 @@ class _File(NamedTuple):
 class Reader:
     """Threads may share one but take turns; for parallel work, give each its own."""
 
-    def __init__(self, store: Store, cache_size: int = DEFAULT_CACHE_SIZE) -> None:
+    def __init__(self, store: Store, cache_size: int | None = None) -> None:
         self._store = store
         self._lock = threading.Lock()
-        self._resolver = Resolver(store, cache_size)
+        self._resolver = Resolver(store, default_cache_size() if cache_size is None else cache_size)
         self._files: Lru[_File] = Lru(_FILE_CACHE_BYTES)
         self._pages: Lru[LayoutPage] = Lru(_PAGE_CACHE_BYTES)
         self._joined = scratch(_STEP_BYTES + 8, np.uint8)
         self._out = scratch(_STEP_BYTES + 8, np.uint8)
 
-    def warm_up(self) -> None:
-        """Load or compile every kernel that a read may need, and what all reads share."""
-        self._resolver.preload(_PRELOADED_SECTIONS)
+    def warm_up(self, sections: int = _PRELOADED_SECTIONS) -> None:
+        """Load the kernels that a read may need, and the tables of the first sections."""
+        self._resolver.preload(sections)
         warm_up_layouts()
         table = np.zeros((2, 1), np.int64)
         bind(letter_span, table, integers=2)
         bind(wrap, table, self._out, self._out, self._out, integers=2)
 
-    def preload_first_section(self) -> None:
-        """Nearly every read ends up in the first section, which holds the first root."""
-        self._resolver.preload(1)
-
     def layout(self, entry: Entry) -> Layout:
-        with self._lock:
-            try:
-                return self._file(entry).layout
-            except FAULTS as error:
-                raise self._store.damage(printable(entry.name), error) from error
+        return self._locked(entry, lambda: self._file(entry).layout)
+
+    def is_protein(self, entry: Entry) -> bool:
+        return self._locked(entry, lambda: bool(self._file(entry).nodes.rows[0, ALPHABET] == RAW))
 
     def read(self, entry: Entry, offset: int, size: int) -> bytes:
         """Every byte asked for, up to the file's end."""
         stop = min(offset + size, entry.size)
-        with self._lock:
-            # Even an empty read checks the layout, which vouches for the size.
-            starts = range(offset, max(stop, offset + 1), _STEP_BYTES)
-            return b"".join([self._render(entry, at, stop) for at in starts])
-
-    def _render(self, entry: Entry, start: int, stop: int) -> bytes:
-        stop = max(start, min(stop, start + _STEP_BYTES))
-        try:
-            layout, text, nodes = self._file(entry)
-            if stop > start:
-                if stop - start == entry.size:
-                    first, last = 0, nodes.letter_starts[-1]
-                else:
-                    first, last = letter_span(layout.table, start, stop)
-                wrap(layout.table, text, self._letters(nodes, first, last), self._out, start, stop)
-        except FAULTS as error:
-            raise self._store.damage(printable(entry.name), error) from error
-        return self._out[: stop - start].tobytes()
+        # Even an empty read checks the layout, which vouches for the size.
+        starts = range(offset, max(stop, offset + 1), _STEP_BYTES)
+        return self._locked(
+            entry, lambda: b"".join([self._render(entry, at, stop) for at in starts])
+        )
 
     def letters(self, entry: Entry, start: int, stop: int) -> bytes:
         """Sequence letters, counted through all the file's records."""
-        parts = []
-        with self._lock:
-            try:
-                nodes = self._file(entry).nodes
-                stop = min(stop, nodes.letter_starts[-1])
-                for first in range(start, stop, _STEP_BYTES):
-                    count = min(_STEP_BYTES, stop - first)
-                    parts.append(self._letters(nodes, first, first + count)[:count].tobytes())
-            except FAULTS as error:
-                raise self._store.damage(printable(entry.name), error) from error
-        return b"".join(parts)
+
+        def parts() -> Iterator[bytes]:
+            nodes = self._file(entry).nodes
+            end = min(stop, nodes.letter_starts[-1])
+            for first in range(start, end, _STEP_BYTES):
+                count = min(_STEP_BYTES, end - first)
+                yield self._letters(nodes, first, first + count)[:count].tobytes()
+
+        return self._locked(entry, lambda: b"".join(parts()))
 
     def stream(self, entry: Entry) -> Iterator[bytes]:
         """The whole file. The last chunk comes only once the file's checksum has passed."""
@@ -115,6 +103,24 @@ class Reader:
                 fault = MalformedError("its bytes don't match the original's checksum")
                 raise self._store.damage(printable(entry.name), fault)
             yield chunk
+
+    def _locked(self, entry: Entry, work: Callable[[], Result]) -> Result:
+        with self._lock:
+            try:
+                return work()
+            except FAULTS as error:
+                raise self._store.damage(printable(entry.name), error) from error
+
+    def _render(self, entry: Entry, start: int, stop: int) -> bytes:
+        stop = max(start, min(stop, start + _STEP_BYTES))
+        layout, text, nodes = self._file(entry)
+        if stop > start:
+            if stop - start == entry.size:
+                first, last = 0, nodes.letter_starts[-1]
+            else:
+                first, last = letter_span(layout.table, start, stop)
+            wrap(layout.table, text, self._letters(nodes, first, last), self._out, start, stop)
+        return self._out[: stop - start].tobytes()
 
     def _file(self, entry: Entry) -> _File:
         file = self._files.get(entry.name)

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from hrlzfs._errors import DamagedArchiveError
-from hrlzfs._kernels.threads import usable_cores
+from hrlzfs._machine import usable_cores
 from hrlzfs._progress import Progress
 from hrlzfs._read.forks import MAX_TASKS, Send, share_out
 from hrlzfs._read.hierarchy import depth_first
-from hrlzfs._read.reader import Reader
+from hrlzfs._read.reader import Reader, default_cache_size
 from hrlzfs._store.catalog import Entry
 from hrlzfs._store.store import Store
 
@@ -46,7 +46,7 @@ def sweep(
     whole = Findings()
 
     def work(tasks: Iterator[int], send: Send) -> None:
-        worker = _Worker(store, consume, send)
+        worker = _Worker(store, consume, send, default_cache_size(workers))
         for task in tasks:
             for entry in runs[task]:
                 worker.decode(entry)
@@ -66,8 +66,9 @@ def sweep(
 
 
 class _Worker:
-    def __init__(self, store: Store, consume: Consumer, send: Send) -> None:
+    def __init__(self, store: Store, consume: Consumer, send: Send, cache_size: int) -> None:
         self._store, self._consume, self._send = store, consume, send
+        self._cache_size = cache_size
         self._reader: Reader | None = None
         self._news = Findings()
 
@@ -83,7 +84,7 @@ class _Worker:
         self._news = Findings()
 
     def _chunks(self, entry: Entry) -> Iterator[bytes]:
-        self._reader = self._reader or Reader(self._store)
+        self._reader = self._reader or Reader(self._store, self._cache_size)
         for chunk in self._reader.stream(entry):
             self._news.decoded_bytes += len(chunk)
             if self._news.decoded_bytes >= _REPORT_BYTES:

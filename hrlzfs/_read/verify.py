@@ -4,20 +4,26 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from hrlzfs._errors import InputError
+from hrlzfs._inputs.account import Account
+from hrlzfs._inputs.choices import Choices
 from hrlzfs._inputs.chunks import digest_of
-from hrlzfs._inputs.members import Source, find_sources, read_members
-from hrlzfs._kernels.threads import Threads, usable_cores
+from hrlzfs._inputs.collection import Collection, require_files
+from hrlzfs._inputs.originals import Original, original_of
+from hrlzfs._inputs.sources import Finder
+from hrlzfs._kernels.threads import Threads
+from hrlzfs._machine import usable_cores
 from hrlzfs._progress import Progress
+from hrlzfs._read.stored_names import stored_names
 from hrlzfs._read.sweep import sweep
 from hrlzfs._store.catalog import Entry
 from hrlzfs._store.store import Store
 
 
-class Original(NamedTuple):
-    name: bytes
-    origin: str
-    digest: bytes
+class Originals(NamedTuple):
+    files: list[Original]
+    account: Account
+    # Whether deleting the inputs' folders would delete the archive too.
+    hold_the_archive: bool
 
 
 class Verdict(NamedTuple):
@@ -51,46 +57,22 @@ def verify(
 
 
 def read_originals(
-    inputs: Sequence[str], split_records: bool, threads: int | None, progress: Progress
-) -> list[Original]:
+    store: Store, inputs: Sequence[str], choices: Choices, threads: int | None, progress: Progress
+) -> Originals:
     """Digests stand for the originals, so that each side is read in the order that suits it."""
-    sources = find_sources(inputs, split_records)
-    found: list[Original | None] = []
-
-    def read(source: Source) -> None:
-        for file in read_members(source, split_records):
-            if file is None:
-                found.append(None)
-            else:
-                digest = digest_of(_until_failure(file.chunks, pool))
-                found.append(Original(file.name, file.origin, digest))
-        progress.advance(source.size)
-
-    progress.stage("reading the originals", sum(source.size for source in sources), "bytes")
-    with Threads(threads or usable_cores()) as pool:
-        for source in sources:
-            if source.is_stream:
-                read(source)  # Only this thread can be interrupted while it waits on a pipe.
-        pool.map(read, [source for source in sources if not source.is_stream])
-    originals = sorted(filter(None, found))
-    if not originals:
-        raise InputError(f"no FASTA files in {inputs[0]}{' or the rest' if inputs[1:] else ''}")
-    if skipped := len(found) - len(originals):
-        progress.note(f"not FASTA, so neither stored nor compared: {skipped:,} of the files")
-    return originals
-
-
-def _until_failure(chunks: Iterator[bytes], threads: Threads) -> Iterator[bytes]:
-    """Ends a long file early when another thread has failed or the user has interrupted."""
-    for chunk in chunks:
-        if threads.failed:
-            raise InterruptedError
-        yield chunk
+    finder, names = Finder(store.path), stored_names(store, store.catalog.readable()[0])
+    with (
+        Collection(inputs, choices, progress, names, finder) as collection,
+        Threads(threads or usable_cores()) as pool,
+    ):
+        files, account = collection.read_each("reading the originals", original_of, pool)
+    require_files(inputs, account)
+    return Originals(sorted(files), account, finder.met_archive)
 
 
 def _differences(originals: list[Original], digests: dict[bytes, bytes]) -> Iterator[str]:
     names = {digest: name for name, digest in sorted(digests.items())}
-    for name, origin, digest in originals:
+    for name, origin, digest, _, _ in originals:
         if name not in digests:
             twin = (
                 f", but its content is, as {os.fsdecode(names[digest])}" if digest in names else ""

@@ -23,6 +23,7 @@ from hrlzfs._store.sectors import (
 )
 
 _CACHED_PLACES = 1 << 16
+_NO_ARCHIVE = "not an hrlzfs archive; the archive's name comes first"
 # What reading bad stored bytes can raise. A huge declared length may ask for too much memory.
 FAULTS = (MalformedError, OSError, MemoryError)
 # Totals with this prefix count the bytes that a part of the phrase blocks takes.
@@ -33,13 +34,15 @@ class Store:
     """Holds no file position and no map, so threads and forked children may share one."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = os.fspath(path)
+        self.path = os.fsdecode(path)
         self._value_offsets: dict[int, int] = {}
         try:
             # Without O_NONBLOCK, opening a named pipe would wait for ever.
             self._file = open(  # noqa: SIM115
                 path, "rb", buffering=0, opener=lambda name, flags: os.open(name, os.O_NONBLOCK)
             )
+        except IsADirectoryError as error:
+            raise ArchiveError(f"{self.path}: a folder, {_NO_ARCHIVE}") from error
         except OSError as error:
             raise ArchiveError(f"{self.path}: {error.strerror}") from error
         try:
@@ -152,7 +155,7 @@ class Store:
         regular = stat.S_ISREG(os.fstat(self.fileno()).st_mode)
         trees = find_trees(self.fileno()) if regular else []
         if not trees:
-            raise ArchiveError(f"{self.path}: not an hrlzfs archive")
+            raise ArchiveError(f"{self.path}: {_NO_ARCHIVE}")
         for tree in trees:
             with contextlib.suppress(PageError):
                 if sealed := tree.get(MANIFEST_KEY):

@@ -10,23 +10,26 @@ import fcntl
 import hashlib
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import lmdb
 
 from hrlzfs._errors import ArchiveError
 from hrlzfs._store.lmdb_pages import find_trees
+from hrlzfs._store.permissions import copy_permissions
 
 _LOCK = "lock"
 _LONGEST_PLAIN_NAME = 200
+_MOST_LINKS = 40
 
 
 class Workspace:
     def __init__(self, archive: str) -> None:
         self.archive = archive
         # Through a symlink, the file that it points to is the one to replace.
-        self._target = os.path.realpath(archive)
-        self._home, name = os.path.split(self._target)
+        self._target = _followed(archive)
+        home, name = os.path.split(self._target)
+        self._home = home or "."
         if len(os.fsencode(name)) > _LONGEST_PLAIN_NAME:
             name = hashlib.sha256(os.fsencode(name)).hexdigest()
         self.folder = os.path.join(self._home, f".{name}.hrlzfs-work")
@@ -37,10 +40,7 @@ class Workspace:
         if not replace:
             self.refuse_existing()
         with contextlib.suppress(FileNotFoundError):
-            old = os.stat(self._target)
-            with contextlib.suppress(PermissionError):
-                os.chown(self.draft, old.st_uid if os.geteuid() == 0 else -1, old.st_gid)
-            os.chmod(self.draft, old.st_mode & 0o777)
+            copy_permissions(self._target, self.draft)
         os.replace(self.draft, self._target)
         # Some filesystems can't sync a folder; the archive is in place all the same.
         with contextlib.suppress(OSError):
@@ -51,6 +51,10 @@ class Workspace:
                 os.close(descriptor)
 
     def refuse_existing(self) -> None:
+        if os.path.isdir(self._target):
+            raise ArchiveError(
+                f"{self.archive}: is a folder; the archive's name is probably missing"
+            )
         if os.path.exists(self._target):
             raise ArchiveError(f"{self.archive}: already exists; use --force to replace it")
 
@@ -58,25 +62,21 @@ class Workspace:
         if size > shutil.disk_usage(self.folder).free:
             raise ArchiveError(f"{self.archive}: needs {size >> 20:,} MB free beside it to work in")
 
-    def refuse_as_input(self, paths: Iterable[str]) -> None:
-        """`build --force -o a.fa a.fa` would replace a genome with its own archive."""
-        name = os.path.basename(self._target)
-        for path in paths:
-            if (
-                path.endswith(name)
-                and os.path.realpath(path) == self._target
-                and not self._is_lmdb()
-            ):
-                raise ArchiveError(f"{self.archive}: is also an input; choose another output")
-
-    def _is_lmdb(self) -> bool:
-        with open(self._target, "rb") as file:
-            return bool(find_trees(file.fileno()))
+    def has_other_file(self) -> bool:
+        """Whether the archive's name is taken by a file that is no archive."""
+        if not os.path.isfile(self._target):
+            return False
+        try:
+            with open(self._target, "rb") as file:
+                return not find_trees(file.fileno())
+        except PermissionError:
+            return not self.archive.endswith(".hrlz")
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Hold the folder, remove it afterwards, and report disk errors by the archive's name."""
-        if os.path.exists(self._target) and not os.path.isfile(self._target):
+        is_folder = os.path.basename(self._target) in ("", ".", "..")
+        if is_folder or (os.path.lexists(self._target) and not os.path.isfile(self._target)):
             raise ArchiveError(f"{self.archive}: not a regular file")
         try:
             descriptor = self._lock()
@@ -129,3 +129,12 @@ class Workspace:
         for name in os.listdir(self.folder):
             if name != _LOCK:
                 os.unlink(os.path.join(self.folder, name))
+
+
+def _followed(path: str) -> str:
+    """Where a last part that is a link leads. Folders stay as given, for the kernel to resolve."""
+    for _ in range(_MOST_LINKS):
+        if not os.path.islink(path):
+            break
+        path = os.path.join(os.path.dirname(path), os.readlink(path))
+    return path

@@ -28,7 +28,7 @@ class StoreWriter:
     def __init__(self, path: str) -> None:
         self._path = path
         self._environment = lmdb.open(
-            path, subdir=False, lock=False, sync=False, mode=0o666, lib_version=0
+            os.fsencode(path), subdir=False, lock=False, sync=False, mode=0o666, lib_version=0
         )
         self._pending = bytearray()
         self._values = 0

@@ -12,8 +12,10 @@ from hrlzfs._cli.main import cli
 
 SIGNATURES = {
     "open": lambda path, *, cache_size=256 * 2**20: None,
-    "build": lambda path, inputs, *, split_records=False, force=False, threads=None, memory=None, tree="sketch", reference=None, parser="seeded", donors=True, scheduler=None, verbose=False: None,  # noqa: E501
-    "add": lambda path, inputs, *, split_records=False, threads=None, memory=None, verbose=False: None,  # noqa: E501
+    "build": lambda path, inputs, *, split_records=False, force=False, threads=None, memory=None, tree="sketch", reference=None, parser="seeded", donors=True, scheduler=None, base=None, include=(), exclude=(), dry_run=False, verbose=False: None,  # noqa: E501
+    "add": lambda path, inputs, *, split_records=False, threads=None, memory=None, base=None, include=(), exclude=(), dry_run=False, verbose=False: None,  # noqa: E501
+    "Archive.glob": lambda self, name: None,
+    "Genome.fai": lambda self: None,
     "Archive.close": lambda self: None,
     "Genome.fetch": lambda self, record, start=None, end=None: None,
     "Genome.open": lambda self, mode="rb": None,
@@ -32,22 +34,26 @@ BASES = {
 # Per command, its arguments and its flags. A trailing = marks a flag that takes a value, and a
 # trailing ! one that must be given.
 INPUT_FLAGS = "--from-list= --split-records --threads="
+CHOICE_FLAGS = f"{INPUT_FLAGS} --base= --include= --exclude="
 COMMANDS = {
     "build": (
         "INPUT...",
-        f"-o/--output=! {INPUT_FLAGS} --force --memory= --tree= --reference= --parser="
+        f"-o/--output= {CHOICE_FLAGS} --dry-run --force --memory= --tree= --reference= --parser="
         " --no-donors --scheduler=",
     ),
-    "add": ("ARCHIVE INPUT...", f"{INPUT_FLAGS} --memory="),
+    "add": ("ARCHIVE INPUT...", f"{CHOICE_FLAGS} --dry-run --memory="),
     "mount": ("ARCHIVE DIR", "--foreground --cache-size= --list-indexes --allow-other"),
     "unmount": ("DIR", ""),
-    "ls": ("ARCHIVE", "-l/--long"),
-    "cat": ("ARCHIVE NAME...", ""),
-    "get": ("ARCHIVE NAME REGION...", "-r/--region-file= -i/--reverse-complement -n/--length="),
+    "ls": ("ARCHIVE NAME...", "-l/--long --records"),
+    "cat": ("ARCHIVE NAME...", "--prefix-names"),
+    "get": (
+        "ARCHIVE NAME REGION...",
+        "-r/--region-file= -i/--reverse-complement -n/--length= --bed= --prefix-names",
+    ),
     "extract": ("ARCHIVE NAME...", "-o/--output=! --force --threads="),
     "info": ("ARCHIVE", "--json"),
     "tree": ("ARCHIVE", "--plot="),
-    "verify": ("ARCHIVE INPUT...", f"--against {INPUT_FLAGS}"),
+    "verify": ("ARCHIVE INPUT...", f"--against {CHOICE_FLAGS}"),
     "compare": ("INPUT...", f"{INPUT_FLAGS} --methods= --json --plot="),
 }
 

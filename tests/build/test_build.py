@@ -12,7 +12,7 @@ import pytest
 
 import hrlzfs
 from hrlzfs._build import nodes
-from hrlzfs._build.memory import RESERVE, cgroup_limits
+from hrlzfs._build.memory import RESERVE
 from hrlzfs._build.trees import MAX_DEPTH
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.store import Store
@@ -188,16 +188,9 @@ def test_too_little_memory_is_refused_with_a_figure_that_works(tmp_path):
         os.unlink(tmp_path / "a.hrlz")
 
 
-def test_cgroup_limits_of_either_version_are_found(tmp_path):
-    files = {"memory.max": b"max\n", "jobs/memory.max": b"7000\n", "jobs/one/memory.max": b"9000\n"}
-    write_files(tmp_path, {**files, "memory/old/memory.limit_in_bytes": b"5000\n"})
-    assert min(cgroup_limits("0::/jobs/one\n", tmp_path)) == 7000
-    assert cgroup_limits("3:cpu:/old\n4:memory:/old\n", tmp_path) == [5000]
-
-
 def test_an_output_that_is_also_an_input_is_refused(tmp_path):
     (tmp_path / "a.fa").write_bytes(b">a\nACGT\n")
-    with pytest.raises(hrlzfs.ArchiveError, match="also an input"):
+    with pytest.raises(hrlzfs.ArchiveError, match="holds sequence"):
         hrlzfs.build(tmp_path / "a.fa", tmp_path, force=True)
     assert (tmp_path / "a.fa").read_bytes() == b">a\nACGT\n"
 

@@ -4,12 +4,15 @@ import os
 import signal
 import socket
 import threading
+import types
 
 import distributed
 import pytest
 
 import hrlzfs
-from hrlzfs._build.memory import RESERVE
+from hrlzfs._build.cluster import within_workers
+from hrlzfs._build.memory import RESERVE, Budget
+from hrlzfs._progress import Progress
 from hrlzfs._store.store import Store
 from tests.support.genomes import related_genomes, write_files
 
@@ -83,3 +86,29 @@ def test_an_unreachable_scheduler_is_named(refused, local, tmp_path):
             "build", "-o", tmp_path / "a.hrlz", local.parent / "inputs", "--scheduler", address
         )
     assert address in line and os.listdir(tmp_path) == []
+
+
+class _Workers:
+    """Stands for a client whose workers have these limits and threads."""
+
+    scheduler = types.SimpleNamespace(address="tcp://127.0.0.1:1")
+
+    def __init__(self, *workers):
+        self.run = lambda *_, **__: dict(enumerate(workers))
+
+
+def test_the_budget_stays_within_the_smallest_worker():
+    budget, quiet = Budget(4 << 30), Progress()
+    assert within_workers(_Workers((None, 1), (8 << 30, 1)), budget, quiet) is budget
+    assert within_workers(_Workers((2 << 30, 1), (8 << 30, 8)), budget, quiet).total == 768 << 20
+    with pytest.raises(hrlzfs.InputError, match=r"limited to 100M.*--memory-limit"):
+        within_workers(_Workers((100 << 20, 1)), budget, quiet)
+
+
+def test_a_build_asks_the_workers_for_their_limits(cli, cluster, local, tmp_path):
+    inputs, address = os.path.relpath(local.parent / "inputs", tmp_path), cluster.scheduler_address
+    result = cli(
+        "build", "-o", "a.hrlz", inputs, "--memory", "9T", "--scheduler", address, cwd=tmp_path
+    )
+    assert b"--memory-limit" in result.stderr
+    cli("verify", "a.hrlz", "--against", inputs, cwd=tmp_path)

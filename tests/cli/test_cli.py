@@ -85,7 +85,6 @@ def test_inputs_from_a_list_a_pipe_and_standard_input(cli, tmp_path):
         (["absent.fa"], "absent.fa: No such file"),
         (["good.fa", "reads.fq"], "reads.fq: not a FASTA file: it looks like FASTQ"),
         (["good.fa", "cut.fa.gz"], "cut.fa.gz: the gzip data is cut off"),
-        (["good.fa", "good.fa"], "would both be stored as good.fa"),
         (["--split-records", "twice.fa"], "record 2 of twice.fa would both be stored as a.fa"),
         (["documents"], "no FASTA"),
         (["--from-list", "good.fa"], "not a list of paths"),

@@ -1,11 +1,7 @@
 """Finding, decompressing, sniffing and naming inputs."""
 
-import bz2
 import gzip
-import io
-import lzma
 import os
-import pickle
 import random
 import re
 import subprocess
@@ -13,17 +9,21 @@ import tarfile
 import tracemalloc
 
 import pytest
-import zstandard
 
 from hrlzfs._errors import InputError
-from hrlzfs._inputs import members as inputs
+from hrlzfs._inputs import unpack
+from hrlzfs._inputs.account import Topic
+from hrlzfs._inputs.choices import Choices
 from hrlzfs._inputs.chunks import CHUNK_BYTES
+from hrlzfs._inputs.clashes import contested_names
 from hrlzfs._inputs.decompress import decompress
-from hrlzfs._inputs.members import check_names, find_sources, read_members
+from hrlzfs._inputs.lists import read_list
+from hrlzfs._inputs.members import Errand, Reading
 from hrlzfs._inputs.names import record_file_name
 from hrlzfs._inputs.record_cutter import RecordCutter
-from hrlzfs._inputs.sources import read_list
+from hrlzfs._inputs.sources import Finder
 from tests.support.genomes import awkward_fasta, awkward_files, fasta, random_bases, write_files
+from tests.support.packing import COMPRESSORS, each_compressor, take, tar_of
 
 SMALL = b">a\nACGTACGT\n"
 LARGE = fasta([(b"a", random_bases(random.Random(1), 300_000))])
@@ -32,45 +32,10 @@ GFF = b"##gff-version 3\nc1\t.\tgene\t1\t4\t.\t+\t.\tID=g\n##FASTA\n>c1\nACGT\n"
 README = b"Genomes\n\n> These are the strains of the spring survey.\n\nAsk in the lab for more.\n"
 
 
-def bgzip(text):
-    return subprocess.run(["bgzip"], input=text, capture_output=True, check=True).stdout
-
-
-COMPRESSORS = {
-    "gzip": gzip.compress,
-    "bgzip": bgzip,
-    "xz": lambda text: lzma.compress(text, preset=0),
-    "bzip2": bz2.compress,
-    "zstd": zstandard.ZstdCompressor(write_checksum=True).compress,
-}
-each_compressor = pytest.mark.parametrize("compress", COMPRESSORS.values(), ids=COMPRESSORS)
-
-
 def read(*paths, split=False):
     """({name: text}, how many files were skipped)."""
-    files, skipped = {}, 0
-    for source in find_sources([str(path) for path in paths], split):
-        for member in read_members(pickle.loads(pickle.dumps(source)), split):
-            if member is None:
-                skipped += 1
-            else:
-                files[os.fsdecode(member.name)] = b"".join(member.chunks)
-    return files, skipped
-
-
-def tar_of(files):
-    buffer = io.BytesIO()
-    with tarfile.open(fileobj=buffer, mode="w") as tar:
-        for name, content in files.items():
-            header = tarfile.TarInfo(name)
-            header.mtime = 1234
-            if isinstance(content, tuple):
-                header.type, header.linkname = content
-                tar.addfile(header)
-            else:
-                header.size = len(content)
-                tar.addfile(header, io.BytesIO(content))
-    return buffer.getvalue()
+    taken = take(*paths, split_records=split)
+    return taken.files, len(taken.remarks(Topic.SKIPPED))
 
 
 @each_compressor
@@ -91,7 +56,7 @@ def test_cut_or_damaged_compression_is_refused(tmp_path, compress):
     first, second = compress(SMALL), compress(LARGE)
     flipped = bytearray(second)
     flipped[len(second) // 2] ^= 4
-    for broken in [second[:20], second[:-1], second[:40_000], flipped, b"\xff" + second[1:]]:
+    for broken in [second[:20], second[:-1], second[:40_000], second[:1], flipped]:
         (tmp_path / "g.fa.gz").write_bytes(first + broken)
         with pytest.raises(InputError, match=r"g\.fa\.gz: the \w+ data is (cut off|damaged)"):
             read(tmp_path)
@@ -101,7 +66,7 @@ def test_cut_or_damaged_compression_is_refused(tmp_path, compress):
 def test_a_highly_compressed_file_expands_in_bounded_memory(kind):
     packed = COMPRESSORS[kind](b"A" * (10 << 20)) * 12
     tracemalloc.start()
-    sizes = [len(chunk) for chunk in decompress(iter([packed]), kind, "g")]
+    sizes = [len(chunk) for chunk in decompress(iter([packed]), kind, "g", print)]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert sum(sizes) == 120 << 20 and max(sizes) <= CHUNK_BYTES and peak < 80 << 20
@@ -120,7 +85,7 @@ def test_every_awkward_file_is_taken_from_a_folder(tmp_path, suffix):
     assert read(write_files(tmp_path, files)) == (files, 0)
 
 
-def test_other_files_in_a_folder_are_counted_and_ours_passed_over(tmp_path):
+def test_other_files_in_a_folder_are_each_named_with_a_reason(tmp_path):
     others = {
         "README": README,
         "README.md": b"> Only a quotation\n",
@@ -137,7 +102,11 @@ def test_other_files_in_a_folder_are_counted_and_ours_passed_over(tmp_path):
     ours = {"old.hrlz": b"\0", ".new.hrlz.hrlzfs-work/spool.fa": SMALL}
     write_files(tmp_path, {"g.fa": SMALL, "primers.txt": SMALL, **others, **ours})
     os.mkfifo(tmp_path / "pipe")
-    assert read(tmp_path) == ({"g.fa": SMALL, "primers.txt": SMALL}, len(others))
+    taken = take(tmp_path)
+    assert taken.files == {"g.fa": SMALL, "primers.txt": SMALL}
+    skipped = taken.remarks(Topic.SKIPPED)
+    assert skipped.keys() == {f"{tmp_path}/{name}" for name in [*others, "old.hrlz", "pipe"]}
+    assert "GFF" in skipped[f"{tmp_path}/g.gff.gz"] and "pipe" in skipped[f"{tmp_path}/pipe"]
 
 
 @pytest.mark.parametrize(
@@ -148,12 +117,11 @@ def test_other_files_in_a_folder_are_counted_and_ours_passed_over(tmp_path):
         (gzip.compress(b"BAM\x01\0\0\0\0"), "looks like BAM"),
         (GFF, "looks like GFF"),
         (b"<!DOCTYPE html>\n>", "looks like a web page"),
-        (b"PK\x03\x04\0", "unzip it first"),
+        (b"\x1f\x9d\x90\0", "packed with compress"),
         (b"ACGT\nACGT\n", "no line starts with '>'"),
         (b"\x89PNG\0\n>", "binary data"),
-        (SMALL.decode().encode("utf-16"), "UTF-16"),
-        (SMALL.decode().encode("utf-16-le"), "UTF-16"),
-        (SMALL.decode().encode("utf-32"), "UTF-32"),
+        (FASTQ.decode().encode("utf-16"), "looks like FASTQ"),
+        (SMALL.decode().encode("utf-16")[:-1], "UTF-16 text is cut off"),
     ],
 )
 def test_what_should_be_fasta_and_is_not_is_refused(tmp_path, content, cause):
@@ -163,10 +131,17 @@ def test_what_should_be_fasta_and_is_not_is_refused(tmp_path, content, cause):
             read(tmp_path / given)
 
 
-def test_utf16_fasta_is_refused_whatever_its_name(tmp_path):
-    write_files(tmp_path, {"g.txt": SMALL.decode().encode("utf-16")})
-    with pytest.raises(InputError, match=r"g\.txt: the text is UTF-16"):
-        read(tmp_path)
+@pytest.mark.parametrize("name", ["g.fa", "g.txt"])
+@pytest.mark.parametrize("order", ["", "-le", "-be"])
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-32"])
+def test_wide_text_is_taken_as_utf8(tmp_path, name, encoding, order):
+    text = ">café 🧬\r\n".encode() + LARGE * 8
+    marks = ["", "\ufeff"] if order else [""]
+    for mark in marks:
+        write_files(tmp_path, {name: (mark + text.decode()).encode(encoding + order)})
+        taken = take(tmp_path)
+        assert taken.files == {name: text}
+        assert encoding.upper() in taken.remarks(Topic.CONVERTED)[str(tmp_path / name)]
 
 
 def test_tar_files_keep_paths_and_times_but_stay_below_the_top(tmp_path):
@@ -183,14 +158,13 @@ def test_tar_files_keep_paths_and_times_but_stay_below_the_top(tmp_path):
     files = {"set/a.fa": LARGE, "b.fa": SMALL, "c.fa": b"", ">first.fa": SMALL, "set/d.fa": SMALL}
     assert read(tmp_path / "sub/all.tgz") == (files, 2)
     assert read(tmp_path) == ({f"sub/{name}": text for name, text in files.items()}, 2)
-    (source,) = find_sources([str(tmp_path)], False)
-    assert {file.mtime_ns for file in read_members(source, False) if file} == {1234 * 10**9}
+    assert set(take(tmp_path).times.values()) == {1234 * 10**9}
 
 
 def test_a_tar_file_never_loses_members_unnoticed(tmp_path):
     whole = tar_of({"a.fa": SMALL, "b.fa": SMALL})
     flipped = whole[:1030] + b"?" + whole[1031:]
-    for broken in [*(whole[:cut] for cut in (515, 600, 1024, 1100, 2048)), flipped, whole * 2]:
+    for broken in [*(whole[:cut] for cut in (300, 515, 600, 1024, 1100, 2048)), flipped]:
         (tmp_path / "all.tar").write_bytes(broken)
         with pytest.raises(InputError, match=r"all\.tar: the tar file is cut off or damaged"):
             read(tmp_path)
@@ -208,7 +182,7 @@ def test_limits_are_enforced(tmp_path, monkeypatch):
     layered = SMALL
     for _ in range(9):
         layered = gzip.compress(layered)
-    monkeypatch.setattr(inputs, "MAX_FILE_BYTES", 100_000)
+    monkeypatch.setattr(unpack, "MAX_FILE_BYTES", 100_000)
     for content, cause in [
         (layered, "more than 8 layers"),
         (gzip.compress(LARGE, 1), "expands to more than 100,000 bytes"),
@@ -222,18 +196,16 @@ def test_limits_are_enforced(tmp_path, monkeypatch):
 
 
 def test_clashes_are_found_before_any_work(tmp_path):
-    files = {"x/A.fa": SMALL, "x/A.fa.gz": gzip.compress(SMALL), "y/B": SMALL, "z/B/C.fa": SMALL}
+    files = {"x/A.fa": SMALL, "x/A.fa.gz": gzip.compress(LARGE), "y/B.gz": SMALL, "y/B/C.fa": SMALL}
     write_files(tmp_path, files)
     for given, cause in [
         (["x"], r"x/A\.fa and .*x/A\.fa\.gz would both be stored as A\.fa"),
-        (["y", "y/B"], "would both be stored as B"),
-        (["y", "z"], r"stored as B, which .*z/B/C\.fa needs as a folder"),
+        (["y"], r"stored as B, which .*y/B/C\.fa needs as a folder"),
         (["y", "absent"], "absent: No such file"),
     ]:
         with pytest.raises(InputError, match=cause):
-            find_sources([str(tmp_path / path) for path in given], False)
-    with pytest.raises(InputError, match="needs as a folder"):
-        check_names([(b"a/b/c/d", "deep"), (b"a-", "between"), (b"a", "shallow")])
+            take(*(tmp_path / path for path in given), consume=pytest.fail)
+    assert contested_names([b"a/b/c/d", b"a-", b"a"]) == {b"a": b"a", b"a/b/c/d": b"a"}
 
 
 def test_names_that_are_not_stored_do_not_clash(tmp_path):
@@ -248,7 +220,7 @@ def test_links_are_followed_and_loops_end(tmp_path):
     links = {"sub/up": "..", "top": "..", "self": "self", "more": "../elsewhere", "gone": "x"}
     for name, target in links.items():
         (tmp_path / "in" / name).symlink_to(target)
-    assert read(tmp_path / "in") == ({"sub/a.fa": SMALL, "more/b.fa": LARGE}, 0)
+    assert read(tmp_path / "in") == ({"sub/a.fa": SMALL, "more/b.fa": LARGE}, 4)
     (tmp_path / "in/lost.fa").symlink_to("x")
     with pytest.raises(InputError, match=r"lost\.fa: No such file"):
         read(tmp_path / "in")
@@ -259,11 +231,14 @@ def test_links_are_followed_and_loops_end(tmp_path):
 def test_a_genome_that_changes_is_refused_but_a_log_may_grow(tmp_path, text, change):
     write_files(tmp_path, {"g.fa": text, "log": b"started\n"})
     os.utime(tmp_path / "g.fa", (1, 1))
-    genome, log = find_sources([str(tmp_path)], False)
+    sources = Finder().find([str(tmp_path)])
     write_files(tmp_path, {"g.fa": change(text), "log": b"started\ngoing\n"})
-    assert list(read_members(log, False)) == [None]
-    with pytest.raises(InputError, match=r"g\.fa: the file changed"):
-        [list(member.chunks) for member in read_members(genome, False)]
+    reading = Reading(Errand(sources, Choices()))
+    _, account = reading.feed(lambda members: [list(member.chunks) for member in members])
+    assert list(account.faults.values()) == [
+        f"{tmp_path}/g.fa: the file changed while it was being read"
+    ]
+    assert [remark.origin for remark in account.remarks] == [f"{tmp_path}/log"]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -280,7 +255,10 @@ def test_records_are_cut_alike_wherever_chunks_end():
         starts = [m.end() for m in re.finditer(b"(^|^\xef\xbb\xbf|%s)(?=>)" % line_end, text)]
         bounds = [0, *starts[1:], len(text)]
         expected = [
-            (re.match(rb">[ \t]*(\S*)", text[start:])[1], text[bounds[k] : bounds[k + 1]])
+            (
+                text[start + 1 :].splitlines()[0].strip() if text[start + 1 :] else b"",
+                text[bounds[k] : bounds[k + 1]],
+            )
             for k, start in enumerate(starts)
         ]
         first = min(text.find(line_end) + 2 if line_end in text else len(text), len(text))

@@ -164,3 +164,24 @@ def test_a_long_listing_has_exact_sizes(mount, make_archive):
     folder = mount(make_archive({"all.fa": b"".join(records.values())}, split_records=True))
     listed = [(entry.name, entry.stat().st_size) for entry in os.scandir(folder)]
     assert sorted(listed) == sorted((name, len(text)) for name, text in records.items())
+
+
+def test_copies_from_the_mount_are_writable(make_archive, mount, tmp_path):
+    subprocess.run(
+        ["cp", "-r", mount(make_archive({"s/g.fa": b">a\n"})) / "s", tmp_path], check=True
+    )
+    assert all((tmp_path / name).stat().st_mode & 0o200 for name in ("s", "s/g.fa"))
+
+
+@pytest.mark.parametrize(
+    "others",
+    [["g.faa"], ["g.faa", "g.ffn", "g.fsa"], ["g.fa"]],
+    ids=["proteins", "prokka", "unmarked"],
+)
+def test_the_genome_owns_the_dictionary(make_archive, mount, others):
+    genome, protein = b">c\nACGTACGT\n", b">p\n" + b"MKLEPQ" * 50 + b"\n"
+    files = {name: b">gene\nACGT\n" if name in ("g.ffn", "g.fsa") else protein for name in others}
+    folder = mount(make_archive({"g.fna": genome, **files}))
+    assert (folder / "g.dict").read_bytes() == subprocess.check_output(
+        ["samtools", "dict"], input=genome
+    )

@@ -1,0 +1,63 @@
+"""Shell completion. click supplies commands and flags, and these types the rest."""
+
+import os
+
+import click
+from click.shell_completion import CompletionItem, shell_complete
+
+from hrlzfs._errors import HrlzfsError
+from hrlzfs._printable import printable
+from hrlzfs._store.store import Store
+
+VARIABLE = "_HRLZFS_COMPLETE"
+_MOST_NAMES = 2000
+
+
+class _Path(click.types.StringParamType):
+    """Unlike click.Path, this checks nothing, so that errors stay ours."""
+
+    def __init__(self, kind: str) -> None:
+        self._kind = kind
+
+    def shell_complete(
+        self, ctx: click.Context, param: click.Parameter, incomplete: str
+    ) -> list[CompletionItem]:
+        return [CompletionItem(incomplete, type=self._kind)]
+
+
+class _StoredName(click.types.StringParamType):
+    def shell_complete(
+        self, ctx: click.Context, param: click.Parameter, incomplete: str
+    ) -> list[CompletionItem]:
+        try:
+            with Store(os.path.expanduser(ctx.params.get("archive") or "")) as store:
+                names = _continuations(store, os.fsencode(incomplete))
+        except HrlzfsError:
+            return []
+        return [CompletionItem(printable(name)) for name in names]
+
+
+FILE, FOLDER, STORED_NAME = _Path("file"), _Path("dir"), _StoredName()
+
+
+def complete(command: click.Command) -> int:
+    return shell_complete(command, {}, "hrlzfs", VARIABLE, os.environ[VARIABLE])
+
+
+def _continuations(store: Store, typed: bytes) -> list[bytes]:
+    """The names that start so, up to their next slash."""
+    catalog, found = store.catalog, []
+    index = catalog.lower_bound(typed)
+    while index < len(catalog) and (name := catalog[index].name).startswith(typed):
+        rest, slash, _ = name[len(typed) :].partition(b"/")
+        found.append(typed + rest + slash)
+        # '0' is the byte after '/'.
+        index = catalog.lower_bound(typed + rest + b"0") if slash else index + 1
+        if len(found) == _MOST_NAMES:
+            # The last one too, or the shell would complete to what only these share.
+            last = catalog[catalog.lower_bound(typed + b"\xff" * 256) - 1].name
+            return list(dict.fromkeys([*found, last]))
+    # A lone folder would get a space after it.
+    if len(found) == 1 and found[0].endswith(b"/"):
+        return _continuations(store, found[0])
+    return found

@@ -1,0 +1,35 @@
+"""Putting a prefix before every ID while a file's bytes stream past."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from hrlzfs._fasta.layout import BYTE_START, TEXT_START, Layout
+
+_BLANKS = np.frombuffer(b" \t", np.uint8)
+
+
+def with_prefixed_ids(chunks: Iterable[bytes], layout: Layout, prefix: bytes) -> Iterator[bytes]:
+    """The file with `>ID` as `>PREFIXID`, ready to have another file joined to it."""
+    places, inserted = _identifier_starts(layout), np.frombuffer(prefix, np.uint8)
+    offset = done = 0
+    last = b"\n"
+    for chunk in chunks:
+        stop = int(places.searchsorted(offset + len(chunk), "right"))
+        own = np.repeat(places[done:stop] - offset, len(prefix))
+        joined = np.insert(np.frombuffer(chunk, np.uint8), own, np.tile(inserted, stop - done))
+        offset, done, last = offset + len(chunk), stop, chunk[-1:] or last
+        yield joined.tobytes()
+    if last != b"\n":
+        yield b"\n"
+
+
+def _identifier_starts(layout: Layout) -> np.ndarray:
+    """In the file: where the first byte after each `>` and its blanks is."""
+    rows = layout.table[layout.record_stretches()]
+    solid = np.flatnonzero(~np.isin(np.frombuffer(layout.text + b"\n", np.uint8), _BLANKS))
+    return (
+        rows[:, BYTE_START]
+        + solid[solid.searchsorted(rows[:, TEXT_START] + 1)]
+        - rows[:, TEXT_START]
+    )

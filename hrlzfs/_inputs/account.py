@@ -1,0 +1,123 @@
+"""The account of a pass over the inputs: what was found, what was passed over, what was bad."""
+
+import collections
+import enum
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from hrlzfs._errors import InputError
+
+# A file within a source: its number in each container around it, then its record's number.
+Place = tuple[int, ...]
+
+MOST_FAULTS = 20
+_SHOWN_REMARKS = 8
+
+
+class UnusableError(InputError):
+    """One input is bad. The pass goes on, so that one run can name them all."""
+
+    def __init__(self, origin: str, cause: str) -> None:
+        super().__init__(origin, cause)
+        self.origin, self.cause = origin, cause
+
+    def __str__(self) -> str:
+        return f"{self.origin}: {self.cause}"
+
+
+class BadInputsError(InputError):
+    """Has an argument for each bad input, which the command line prints on a line of its own."""
+
+    def __str__(self) -> str:
+        return "; ".join(self.args)
+
+
+def refuse(faults: Iterable[str]) -> None:
+    lines = list(faults)
+    if len(lines) > MOST_FAULTS:
+        lines[MOST_FAULTS:] = [f"there are more bad inputs than these {MOST_FAULTS}"]
+    if lines:
+        raise BadInputsError(*lines)
+
+
+class Topic(enum.Enum):
+    """The value heads a list of remarks."""
+
+    SKIPPED = "skipped {count:,} file{s}"
+    IGNORED = "ignored bytes in {count:,} file{s}"
+    DUPLICATE = "found {count:,} file{s} twice"
+    CONVERTED = "converted {count:,} file{s} to UTF-8"
+    RENAMED = "named {count:,} record{s} by the whole header, as IDs clash"
+
+
+# The originals hold something that the archive doesn't.
+LOSSES = (Topic.SKIPPED, Topic.IGNORED)
+LEFT_OUT = (*LOSSES, Topic.DUPLICATE)
+
+
+class Remark(NamedTuple):
+    topic: Topic
+    origin: str
+    text: str
+
+
+class Sighting(NamedTuple):
+    """A file to store."""
+
+    name: bytes
+    origin: str
+    source: int
+    place: Place
+    # Of a record that --split-records has named by its ID alone: its header, if that says more.
+    header: bytes | None
+
+
+@dataclass
+class Account:
+    sightings: list[Sighting] = field(default_factory=list)
+    remarks: list[Remark] = field(default_factory=list)
+    # One line for each bad file, by its origin.
+    faults: dict[str, str] = field(default_factory=dict)
+    # The source and place of each member that a later one of its container replaces.
+    superseded: list[tuple[int, Place]] = field(default_factory=list)
+    used_patterns: set[str] = field(default_factory=set)
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def joined(cls, accounts: Iterable["Account"]) -> "Account":
+        whole = cls()
+        for one in accounts:
+            whole.sightings += one.sightings
+            whole.remarks += one.remarks
+            whole.faults |= one.faults
+            whole.superseded += one.superseded
+            whole.used_patterns |= one.used_patterns
+        return whole
+
+    def about(self, *topics: Topic) -> list[Remark]:
+        return [remark for remark in self.remarks if remark.topic in topics]
+
+    def lines(self, topics: Iterable[Topic] = Topic) -> Iterator[str]:
+        """The notes, and the first few remarks on each topic."""
+        yield from self.notes
+        for topic in topics:
+            if remarks := self.about(topic):
+                yield topic.value.format(count=len(remarks), s="s" * (len(remarks) > 1)) + ":"
+                yield from (f"  {remark.origin}: {remark.text}" for remark in _varied(remarks))
+                if len(remarks) > _SHOWN_REMARKS:
+                    more = len(remarks) - _SHOWN_REMARKS
+                    yield f"  and {more:,} more, which `build --dry-run` lists"
+
+
+def _varied(remarks: list[Remark]) -> list[Remark]:
+    """Each reason gets a turn, or a hundred annotations would hide one zip file of genomes."""
+    turns: collections.Counter[str] = collections.Counter()
+
+    def turn(index: int) -> tuple[int, bool]:
+        text = remarks[index].text
+        turns[text] += 1
+        return turns[text], "name it as an input" not in text
+
+    shown = sorted(range(len(remarks)), key=turn)[:_SHOWN_REMARKS]
+    return [remarks[index] for index in sorted(shown)]

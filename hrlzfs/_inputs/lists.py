@@ -1,0 +1,34 @@
+"""Files that list inputs or regions, one a line."""
+
+import os
+from collections.abc import Iterator
+
+from hrlzfs._errors import InputError
+from hrlzfs._inputs.chunks import peek
+from hrlzfs._inputs.decompress import compression_of, decompress
+from hrlzfs._inputs.pipes import read_pipe
+from hrlzfs._inputs.wide import plain_text
+
+
+def text_lines(chunks: Iterator[bytes], origin: str) -> list[bytes]:
+    """In any encoding and compression that inputs may have."""
+    try:
+        head, chunks = peek(chunks)
+        if compression := compression_of(head):
+            chunks = decompress(chunks, compression, origin, lambda _: None)
+        return plain_text(chunks, origin).splitlines()
+    except OSError as error:
+        raise InputError(f"{origin}: {error.strerror}") from None
+
+
+def read_list(path: str) -> list[str]:
+    lines = text_lines(read_pipe(path), path)
+    if lines and lines[0].startswith(b">"):
+        raise InputError(f"{path}: this is FASTA, not a list of paths")
+    return [os.fsdecode(_listed_path(line)) for line in lines if line.strip()]
+
+
+def _listed_path(line: bytes) -> bytes:
+    """Spaces or quotes around a path are dropped, unless a file really has them."""
+    bare = line.strip().strip(b'"')
+    return line if bare == line or os.path.lexists(line) else bare

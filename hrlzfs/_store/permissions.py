@@ -1,0 +1,66 @@
+"""Giving a rewritten archive the owner, group, mode and access control list of the old one."""
+
+import contextlib
+import os
+import stat
+import struct
+
+ACL = "system.posix_acl_access"
+_ACL_ENTRY = struct.Struct("<HHI")
+_ACL_HEADER_BYTES = 4
+_OWNING_GROUP, _NAMED_GROUP, _MASK, _OTHERS = 4, 8, 16, 32
+
+
+def copy_permissions(old: str, new: str) -> None:
+    """What this user may not keep is made up for by narrowing: nobody else gains a right."""
+    status = os.stat(old)
+    attributes = _attributes(old)
+    with contextlib.suppress(OSError):
+        os.chown(new, -1, status.st_gid)
+    mode, acl = stat.S_IMODE(status.st_mode) & 0o777, attributes.pop(ACL, None)
+    if os.stat(new).st_gid != status.st_gid:
+        mode, acl = _for_another_group(mode, acl)
+    for name, value in attributes.items():
+        with contextlib.suppress(OSError):
+            os.setxattr(new, name, value)
+    try:
+        if acl is not None:
+            os.setxattr(new, ACL, acl)
+        elif ACL in _attributes(new):
+            os.removexattr(new, ACL)  # It came from the folder's default list.
+    except OSError:
+        # A list can shut single users out, so without it only the owner is safe.
+        mode &= stat.S_IRWXU
+    # Filesystems that have no modes, such as FAT and some shares, refuse this.
+    with contextlib.suppress(OSError):
+        os.chmod(new, mode)
+    with contextlib.suppress(OSError):
+        os.chown(new, status.st_uid, -1)
+
+
+def _attributes(path: str) -> dict[str, bytes]:
+    found = {}
+    with contextlib.suppress(OSError):
+        for name in os.listxattr(path):
+            # The others vouch for the old content, or grant rights to it.
+            if name.startswith(("user.", "system.")) or name == "security.selinux":
+                with contextlib.suppress(OSError):
+                    found[name] = os.getxattr(path, name)
+    return found
+
+
+def _for_another_group(mode: int, acl: bytes | None) -> tuple[int, bytes | None]:
+    """The old group's members become others, and others join the file's group."""
+    if acl is None:
+        both = mode >> 3 & mode & 7
+        return mode & stat.S_IRWXU | both << 3 | both, None
+    entries = list(_ACL_ENTRY.iter_unpack(acl[_ACL_HEADER_BYTES:]))
+    both = 7
+    for kind, rights, _ in entries:
+        if kind in (_OWNING_GROUP, _NAMED_GROUP, _MASK, _OTHERS):
+            both &= rights
+    narrowed = (
+        _ACL_ENTRY.pack(kind, both if kind in (_OWNING_GROUP, _OTHERS) else rights, who)
+        for kind, rights, who in entries
+    )
+    return mode & 0o770 | both, acl[:_ACL_HEADER_BYTES] + b"".join(narrowed)
