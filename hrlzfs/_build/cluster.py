@@ -21,6 +21,8 @@ _CONNECT_SECONDS = 4
 _PATIENCE_SECONDS = 5
 # Dask pauses a worker at 80% of its limit, and kills it at 95%.
 _USABLE_SHARE = 0.75
+# A default --memory that stays above this is lowered without a word.
+_AMPLE_BYTES = 2 << 30
 _LIMIT_ADVICE = "start the workers with a higher --memory-limit"
 
 
@@ -56,7 +58,8 @@ def within_workers(client: Any, budget: Budget, progress: Progress) -> Budget:
     worker = f"{client.scheduler.address} has a worker limited to {limit >> 20:,}M"
     if usable <= RESERVE:
         raise InputError(f"{worker}, which is too little; {_LIMIT_ADVICE}")
-    progress.note(f"{worker}, so --memory is {usable >> 20:,}M; for more, {_LIMIT_ADVICE}")
+    if budget.chosen or usable < _AMPLE_BYTES:
+        progress.note(f"{worker}, so --memory is {usable >> 20:,}M; for more, {_LIMIT_ADVICE}")
     return Budget(usable, f", as {worker}; {_LIMIT_ADVICE}")
 
 

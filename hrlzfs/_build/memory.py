@@ -17,7 +17,7 @@ _POOL, _SEEDS, _SHARD = 1, 3, 10
 class Budget:
     def __init__(self, total: int | None, bound: str = "") -> None:
         """`bound` says what has set the total, if --memory hasn't."""
-        self._bound = bound
+        self._bound, self.chosen = bound, total is not None
         self.total = max(machine_memory() // 2, 2 * RESERVE) if total is None else total
         spare = max(self.total - RESERVE, 0)
         self.pool_bytes = min(spare * _POOL // 16, _MOST_POOL_BYTES)

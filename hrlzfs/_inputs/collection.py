@@ -221,8 +221,8 @@ def pipes_first(
 
 def require_files(inputs: Sequence[str], account: Account) -> None:
     if not account.sightings:
-        where = f"{inputs[0]}{' or the rest' if inputs[1:] else ''}" if inputs else "the inputs"
+        where = f"{inputs[0]}{' and the rest' if inputs[1:] else ''}" if inputs else "the inputs"
         skipped = account.about(Topic.SKIPPED)
         why = f"; skipped {skipped[0].origin}: {skipped[0].text}" if skipped else ""
         more = f", and {len(skipped) - 1:,} more" if skipped[1:] else ""
-        raise InputError(f"no FASTA files in {where}{why}{more}")
+        raise InputError(f"{where}: no FASTA files there{why}{more}")
