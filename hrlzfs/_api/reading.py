@@ -60,20 +60,27 @@ class Archive(Mapping[str, "Genome"]):
         self.close()
 
     def __len__(self) -> int:
-        return len(self._open_store().catalog)
+        store = self._open_store()
+        return sum(1 for _ in self) if store.manifest.whole else len(store.catalog)
 
     def __iter__(self) -> Iterator[str]:
-        return map(os.fsdecode, self._open_store().catalog.names())
+        store = self._open_store()
+        if not store.manifest.whole:
+            return map(os.fsdecode, store.catalog.names())
+        return filter(self.__contains__, map(os.fsdecode, store.catalog.names()))
 
     def __getitem__(self, name: str) -> "Genome":
-        index = self._open_store().catalog.find(_encoded(name))
-        if index is None:
+        catalog = self._open_store().catalog
+        index = catalog.find(_encoded(name))
+        index = None if index is None else catalog.followed(index)
+        if index is None or not catalog[index].is_file:
             raise UnknownNameError(f"{self._store.path}: no file named {name!r}")
         return Genome(self, index)
 
     def glob(self, name: str) -> list[str]:
         """The files that a NAME stands for in the commands: a name, folder, record ID or glob."""
-        return [os.fsdecode(entry.name) for entry in Lookup(self._open_store()).find(name)]
+        names = (os.fsdecode(entry.name) for entry in Lookup(self._open_store()).find(name))
+        return [found for found in names if found in self]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Archive, (self._path, self._cache_size)
@@ -94,7 +101,7 @@ class Archive(Mapping[str, "Genome"]):
 
 
 class Genome:
-    """One FASTA file of an archive. It can be pickled, along with its archive."""
+    """One file of an archive. It can be pickled, along with its archive."""
 
     def __init__(self, archive: Archive, index: int) -> None:
         self._archive = archive
@@ -136,7 +143,8 @@ class Genome:
 
     def fai(self) -> bytes | None:
         """What `samtools faidx` would write for the file, or None if it would refuse it."""
-        return Indexes(self._archive._caches().reader.layout(self._entry)).fai()
+        layout = self._archive._caches().reader.layout(self._entry)
+        return Indexes(layout).fai() if self._entry.is_fasta else None
 
     @overload
     def open(self, mode: Literal["rb"] = "rb") -> BinaryIO: ...

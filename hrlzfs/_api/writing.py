@@ -26,6 +26,7 @@ def build(
     parser: str = "seeded",
     donors: bool = True,
     scheduler: str | None = None,
+    all: bool = False,
     base: _Path | None = None,
     include: str | Iterable[str] = (),
     exclude: str | Iterable[str] = (),
@@ -38,7 +39,7 @@ def build(
     standard error.
     """
     options = Options(
-        choices=_choices(split_records, base, include, exclude),
+        choices=_choices(split_records, base, include, exclude)._replace(whole=all),
         dry_run=dry_run,
         force=force,
         threads=threads,

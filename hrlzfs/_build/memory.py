@@ -2,6 +2,7 @@
 the shares decide the shards, and so the archive's bytes."""
 
 from hrlzfs._errors import InputError
+from hrlzfs._limits import MAX_SEGMENT_BYTES
 from hrlzfs._machine import machine_memory
 
 # Python, the kernels, and the buffers of a few threads.
@@ -9,6 +10,7 @@ RESERVE = 128 << 20
 _THREAD_BYTES = 32 << 20
 _BYTES_PER_SKETCH_KEY = 48
 _MOST_SKETCH_KEYS = 1 << 28
+_LEAST_SEGMENT_BYTES = 4 << 20
 _MOST_POOL_BYTES = 1 << 29
 # Of what is left after the reserve, in sixteenths.
 _POOL, _SEEDS, _SHARD = 1, 3, 10
@@ -24,6 +26,8 @@ class Budget:
         self.seed_bytes = spare * _SEEDS // 16
         self.shard_bytes = spare * _SHARD // 16
         self.sketch_keys = min(spare // _BYTES_PER_SKETCH_KEY, _MOST_SKETCH_KEYS)
+        # Modelling text takes about six times its size, on each of a few threads.
+        self.segment_bytes = min(max(spare // 32, _LEAST_SEGMENT_BYTES), MAX_SEGMENT_BYTES)
         self.most_threads = 2 + spare // 16 // _THREAD_BYTES
 
     def require(self, shard_bytes: int, origin: str) -> None:

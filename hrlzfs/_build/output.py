@@ -1,86 +1,153 @@
 """Lays a build's results out in the archive's stream, after what `add` keeps."""
 
 import collections
-import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 
+from hrlzfs._build.bundling import Bundler, kind_of
+from hrlzfs._build.executor import Worker
 from hrlzfs._build.nodes import Nodes
+from hrlzfs._build.others import OtherFile
 from hrlzfs._build.plan import Plan
+from hrlzfs._build.samples import Samples
 from hrlzfs._build.shard import EncodedSection
 from hrlzfs._build.stored import Stored
 from hrlzfs._build.survey import Survey
-from hrlzfs._store.catalog import Entry
-from hrlzfs._store.manifest import SectionPlace
-from hrlzfs._store.store import Store
+from hrlzfs._fasta.split import FileFacts
+from hrlzfs._store.bundles import PAGE_CHUNKS, Chunk, encode_chunk_page
+from hrlzfs._store.entry import Entry, Form
+from hrlzfs._store.manifest import ChunkPagePlace, SectionPlace
+from hrlzfs._store.store import TEXT_TOTAL, Store
 from hrlzfs._store.writer import StoreWriter
 from hrlzfs._tree.shape import depths
 
 _COPY_BYTES = 1 << 22
 
 
-def write_archive(
-    path: str,
-    stored: Stored,
-    found: Survey,
-    nodes: Nodes,
-    plan: Plan,
-    shards: Iterable[list[EncodedSection]],
-) -> None:
-    sections: list[SectionPlace] = []
-    totals: collections.Counter[str] = collections.Counter()
-    with contextlib.closing(StoreWriter(path)) as writer:
-        if stored.store is not None:
-            _copy_stream(stored.store, writer)
-            sections += stored.store.manifest.sections
-            totals.update(stored.store.manifest.totals)
+class Output:
+    """Call `add_genomes` if there are any, `add_others`, and `finish`."""
+
+    def __init__(self, path: str, stored: Stored) -> None:
+        self._writer, self._stored = StoreWriter(path), stored
+        self._sections: list[SectionPlace] = []
+        self._chunk_pages: list[ChunkPagePlace] = []
+        self._totals: collections.Counter[str] = collections.Counter()
+        self._new: dict[bytes, Entry] = {}
+
+    def close(self) -> None:
+        self._writer.close()
+
+    def keep(self, store: Store) -> None:
+        end = store.manifest.catalog_offset
+        for offset in range(0, end, _COPY_BYTES):
+            with store.checking("the archive"):
+                data = store.read(offset, min(_COPY_BYTES, end - offset))
+            self._writer.append(data)
+        self._sections += store.manifest.sections
+        self._chunk_pages += store.manifest.chunks
+        self._totals.update(store.manifest.totals)
+
+    def add_genomes(
+        self, found: Survey, nodes: Nodes, plan: Plan, shards: Iterable[list[EncodedSection]]
+    ) -> None:
         for shard in shards:
-            totals["shards"] += 1
+            self._totals["shards"] += 1
             for section in shard:
-                sections.append(_write_section(section, writer))
-                totals.update(section.part_bytes)
-        entries = stored.entries + list(_write_files(found, nodes, plan, writer))
+                self._add_section(section)
+        self._add_layouts(found, nodes, plan)
         depth = depths(plan.parents)
-        totals["records"] += sum(found.records)
-        totals["input_bytes"] += sum(facts.size for facts in found.files)
-        totals["roots"] = int(np.count_nonzero(plan.parents < 0))
-        totals["summed_depth"], totals["max_depth"] = int(depth.sum()), int(depth.max())
-        writer.finish(sections, entries, dict(totals))
+        self._totals["roots"] = int(np.count_nonzero(plan.parents < 0))
+        self._totals["summed_depth"], self._totals["max_depth"] = int(depth.sum()), int(depth.max())
+
+    def add_others(self, others: list[OtherFile], worker: Worker, most_bytes: int) -> None:
+        genomes = {
+            one.name: one for one in [*self._stored.entries, *self._new.values()] if one.own_nodes
+        }
+        samples = Samples(genomes)
+
+        def genome_of(other: OtherFile) -> Entry | None:
+            own = other.genome or other.facts.name
+            return own if isinstance(own, Entry) else genomes.get(own)
+
+        def order(other: OtherFile) -> tuple[bytes, tuple[int, ...], bytes]:
+            name, genome = other.facts.name, genome_of(other)
+            if genome is None and other.pieces and genomes:
+                genome = genomes[samples.candidates(name)[0]]
+            return kind_of(name), genome.nodes[:1] if genome else (), name
+
+        others = sorted(others, key=order)
+        bundler = Bundler(self._writer, self._stored, worker, most_bytes)
+        first = sum(page.chunks for page in self._chunk_pages)
+        chunks: list[Chunk] = []
+        for other, own in zip(others, bundler.write(others), strict=True):
+            entry = _other_entry(other, genome_of(other))
+            self._new[entry.name] = entry._replace(
+                first_chunk=first + len(chunks) if own else 0, chunks=len(own)
+            )
+            chunks += own
+        self._totals.update(bundler.totals)
+        for start in range(0, len(chunks), PAGE_CHUNKS):
+            page = encode_chunk_page(rows := chunks[start : start + PAGE_CHUNKS])
+            self._chunk_pages.append(
+                ChunkPagePlace(len(rows), self._writer.append(page), len(page))
+            )
+            self._totals[TEXT_TOTAL] += len(page)
+
+    def finish(self, twins: dict[bytes, bytes], whole: bool) -> None:
+        """`twins` has the suffix of each file that had an identical compressed one beside it."""
+        for name in twins.keys() & self._new.keys():
+            self._new[name] = self._new[name]._replace(note=twins[name], has_twin=1)
+        new = self._new.values()
+        self._totals["records"] += sum(entry.records for entry in new)
+        self._totals["input_bytes"] += sum(entry.size for entry in new)
+        self._totals["folders"] += sum(entry.form == Form.FOLDER for entry in new)
+        entries = [*self._stored.entries, *new]
+        self._writer.finish(self._sections, entries, dict(+self._totals), self._chunk_pages, whole)
+
+    def _add_section(self, section: EncodedSection) -> None:
+        offset = self._writer.size
+        for blocks in section.blocks:
+            self._writer.append(blocks)
+        block_bytes = self._writer.append(section.index_frame) - offset
+        counts = section.nodes, section.bases, section.block_count
+        self._sections.append(SectionPlace(*counts, offset, block_bytes, len(section.index_frame)))
+        self._totals.update(section.part_bytes)
+
+    def _add_layouts(self, found: Survey, nodes: Nodes, plan: Plan) -> None:
+        numbers = np.argsort(plan.order).tolist()
+        files = np.arange(len(found.files) + 1)
+        bounds = (plan.stored + nodes.files[plan.stored :].searchsorted(files)).tolist()
+        index = 0
+        for page, count in found.pages:
+            offset = self._writer.append(page)
+            for slot in range(count):
+                facts, own = found.files[index], tuple(numbers[bounds[index] : bounds[index + 1]])
+                self._new[facts.name] = _entry(
+                    facts, found.records[index], offset, len(page), slot, own
+                )
+                index += 1
 
 
-def _copy_stream(store: Store, writer: StoreWriter) -> None:
-    end = store.manifest.catalog_offset
-    for offset in range(0, end, _COPY_BYTES):
-        with store.checking("the archive"):
-            data = store.read(offset, min(_COPY_BYTES, end - offset))
-        writer.append(data)
-
-
-def _write_section(section: EncodedSection, writer: StoreWriter) -> SectionPlace:
-    offset = writer.size
-    for blocks in section.blocks:
-        writer.append(blocks)
-    block_bytes = writer.append(section.index_frame) - offset
-    return SectionPlace(
-        section.nodes,
-        section.bases,
-        section.block_count,
-        offset,
-        block_bytes,
-        len(section.index_frame),
+def _entry(
+    facts: FileFacts,
+    records: int,
+    offset: int = 0,
+    size: int = 0,
+    slot: int = 0,
+    nodes: tuple[int, ...] = (),
+) -> Entry:
+    summary = facts.name, facts.size, facts.mtime_ns, records, facts.checksum
+    return Entry(
+        *summary, offset, size, slot, nodes, mode=facts.traits.mode, note=facts.traits.suffix
     )
 
 
-def _write_files(found: Survey, nodes: Nodes, plan: Plan, writer: StoreWriter) -> Iterator[Entry]:
-    numbers = np.argsort(plan.order).tolist()
-    files = np.arange(len(found.files) + 1)
-    bounds = (plan.stored + nodes.files[plan.stored :].searchsorted(files)).tolist()
-    index = 0
-    for page, count in found.pages:
-        offset = writer.append(page)
-        for slot in range(count):
-            facts, own = found.files[index], tuple(numbers[bounds[index] : bounds[index + 1]])
-            summary = facts.size, facts.mtime_ns, found.records[index], facts.checksum
-            yield Entry(facts.name, *summary, offset, len(page), slot, own)
-            index += 1
+def _other_entry(other: OtherFile, genome: Entry | None) -> Entry:
+    """An annotated file's `genome` is the entry of its own sequence."""
+    facts = other.facts
+    if genome and other.form == Form.ANNOTATED:
+        own = genome._replace(size=facts.size, checksum=facts.checksum, sequence_size=genome.size)
+    else:
+        own = _entry(facts, other.records, nodes=genome.nodes if genome else ())
+    return own._replace(form=other.form, note=other.target or own.note)

@@ -3,15 +3,16 @@
 import contextlib
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hrlzfs._build.executor import Executor
+from hrlzfs._build.genes import Genomes, code_genes
 from hrlzfs._build.memory import Budget
 from hrlzfs._build.nodes import Nodes, cut_repetitive, make_nodes, sketch_nodes
 from hrlzfs._build.options import Options
-from hrlzfs._build.output import write_archive
+from hrlzfs._build.output import Output
 from hrlzfs._build.plan import (
     Plan,
     cut_shards,
@@ -23,20 +24,21 @@ from hrlzfs._build.plan import (
 from hrlzfs._build.pool import Keeper, Pool
 from hrlzfs._build.shard import encode_shard
 from hrlzfs._build.stored import Stored
-from hrlzfs._build.survey import Survey, SurveyTask, join_surveys, survey
+from hrlzfs._build.survey import Survey, SurveyTask, join_surveys, survey, survey_genomes
 from hrlzfs._build.trees import check_tree_option, choose_parents
 from hrlzfs._errors import ArchiveError
 from hrlzfs._fasta.split import FileFacts
 from hrlzfs._inputs.account import LEFT_OUT, Account, Topic
 from hrlzfs._inputs.collection import Collection, pipes_first, require_files
-from hrlzfs._inputs.members import Errand
 from hrlzfs._inputs.originals import Original, original_of
 from hrlzfs._inputs.precious import holds_sequence
+from hrlzfs._inputs.reading import Errand
 from hrlzfs._inputs.roots import Fingerprint, doubts
 from hrlzfs._inputs.sources import Finder
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._machine import usable_cores
 from hrlzfs._progress import Progress
+from hrlzfs._store.catalog_page import CHECKSUM_MASKS
 from hrlzfs._store.store import Store
 from hrlzfs._store.workspace import Workspace
 from hrlzfs._tree.kmer_sets import novel_bases, number_kmers
@@ -82,6 +84,7 @@ def add_to_archive(
     workspace = Workspace(path)
     # Opened again under the lock, or another writer's genomes could be lost.
     with contextlib.nullcontext() if options.dry_run else workspace.locked(), Store(path) as store:
+        options = replace(options, choices=options.choices._replace(whole=store.manifest.whole))
         return _Job(workspace, options, progress, store).run(inputs)
 
 
@@ -105,19 +108,20 @@ class _Job:
                 return self._rehearse(collection)
             with self._executor() as executor:
                 found, account = self._read(collection, executor)
-                require_files(inputs, account)
-                self._review(found.files, found.repeats, account, list(Topic))
-                if found.files:
-                    self._store(found, executor)
-        return _summary(found.files, found.repeats, account, os.path.getsize(archive))
+                require_files(inputs, account, options.choices.whole)
+                new = found.new_files()
+                self._review(new, found.repeats, account, list(Topic))
+                if new or found.others:
+                    self._store(self._place_genes(found, executor), account, executor)
+        return _summary(new, found.repeats, account, os.path.getsize(archive))
 
     def _rehearse(self, collection: Collection) -> Summary:
         with Threads(self._thread_count) as threads:
             originals, account = collection.read_each("reading", original_of, threads)
         names = self._stored.names.names
-        new = [one for one in originals if one.name not in names]
+        new = [one for one in originals if one.name not in names and not one.name.endswith(b"/")]
         repeats = [one for one in originals if one.name in names]
-        self._review(new, repeats, account, [Topic.CONVERTED])
+        self._review(new, repeats, account, [topic for topic in Topic if topic not in LEFT_OUT])
         size = os.path.getsize(self._workspace.archive) if self._stored.store else 0
         return _summary(new, repeats, account, size)
 
@@ -137,7 +141,7 @@ class _Job:
 
     def _read(self, collection: Collection, executor: Executor) -> tuple[Survey, Account]:
         def task(errand: Errand) -> SurveyTask:
-            return SurveyTask(errand, self._stored.names.names)
+            return SurveyTask(errand, self._stored.names.names, self._budget.segment_bytes)
 
         def run(errands: list[Errand]) -> list[tuple[Survey, Account]]:
             return pipes_first(
@@ -154,17 +158,55 @@ class _Job:
     ) -> None:
         """Refuse what can't join the stored files, and tell the user what they should know."""
         lines = list(account.lines(topics))
+        if (
+            account.about(Topic.SKIPPED)
+            and not self._options.choices.whole
+            and Topic.SKIPPED in topics
+        ):
+            lines.append("only FASTA is stored; `build --all` stores whole folders")
         if self._stored.store:
-            self._stored.check_additions({one.name: one.origin for one in new}, repeats)
+            names = self._stored.names.names
+            origins = {one.name: one.origin for one in account.sightings if one.name not in names}
+            self._stored.check_additions(origins, repeats)
             now, before = (
-                [Fingerprint(one.name, one.size, one.checksum) for one in files]
+                [
+                    Fingerprint(one.name, one.size, one.checksum & CHECKSUM_MASKS[2])
+                    for one in files
+                    if not one.name.endswith(b"/")
+                ]
                 for files in (new, self._stored.entries)
             )
             lines += doubts(now, before, self._options.choices.base is not None)
         for line in lines:
             self._progress.note(line)
 
-    def _store(self, found: Survey, executor: Executor) -> None:
+    def _place_genes(self, found: Survey, executor: Executor) -> Survey:
+        """Code genes and proteins against their genomes. Those with none join the tree."""
+        if not found.deferred:
+            return found
+        waiting, found.deferred, worker = found.deferred, [], executor.here
+        self._progress.stage("locating genes", sum(one.facts.size for one in waiting), "bytes")
+        genomes = Genomes(found, self._stored, self._workspace.folder, self._budget.segment_bytes)
+        coded = worker.threads.map(lambda one: code_genes(one, genomes, worker), waiting)
+        found.others += filter(None, coded)
+        homeless = (one.member() for one, placed in zip(waiting, coded, strict=True) if not placed)
+        return join_surveys([found, survey_genomes(homeless, worker)])
+
+    def _store(self, found: Survey, account: Account, executor: Executor) -> None:
+        store = self._stored.store
+        with contextlib.closing(Output(self._workspace.draft, self._stored)) as output:
+            if store:
+                output.keep(store)
+            if found.files:
+                self._store_genomes(found, executor, output)
+            if found.others:
+                size = sum(piece.length for other in found.others for piece in other.pieces)
+                self._progress.stage("compressing text", size, "bytes")
+                output.add_others(found.others, executor.here, self._budget.segment_bytes)
+            output.finish(account.twins, self._options.choices.whole)
+        self._workspace.publish(replace=self._options.force or store is not None)
+
+    def _store_genomes(self, found: Survey, executor: Executor, output: Output) -> None:
         stored, options = self._stored, self._options
         if stored.length:
             self._workspace.require_space(stored.length // 4 - self._budget.pool_bytes)
@@ -183,9 +225,7 @@ class _Job:
             pool, nodes, plan, shards, distinct, stored.copies, self._budget, options
         )
         self._progress.stage("encoding", int(plan.starts[-1]) - stored.length, "bases")
-        encoded = executor.run_heavy(encode_shard, tasks)
-        write_archive(self._workspace.draft, stored, found, nodes, plan, encoded)
-        self._workspace.publish(replace=options.force or stored.store is not None)
+        output.add_genomes(found, nodes, plan, executor.run_heavy(encode_shard, tasks))
 
     def _check_longest_record(self, pool: Pool, nodes: Nodes, found: Survey) -> None:
         """Refuse at once what no tree could make fit."""
@@ -215,6 +255,7 @@ class _Job:
 
 
 def _summary(new: _Files, repeats: _Files, account: Account, archive_bytes: int) -> Summary:
+    repeats = [one for one in repeats if not one.name.endswith(b"/")]
     stored, already_stored = (
         tuple((os.fsdecode(one.name), one.origin) for one in files) for files in (new, repeats)
     )

@@ -6,6 +6,7 @@ import uuid
 from typing import NamedTuple
 
 import numpy as np
+import zstandard
 
 from hrlzfs._fasta.letters import Bases
 from hrlzfs._kernels.arrays import Ints, Packed, new_packed, offsets, ranges
@@ -36,13 +37,31 @@ class Batch(NamedTuple):
         return self.bases.load() if isinstance(self.bases, Spilled) else self.bases
 
 
+class Blob(NamedTuple):
+    """Bytes in memory, or else in a part of a file."""
+
+    data: bytes | None
+    path: str = ""
+    offset: int = 0
+    size: int = 0
+    squeezed: bool = False
+
+    def load(self) -> bytes:
+        if self.data is not None:
+            return self.data
+        with open(self.path, "rb") as file:
+            data = os.pread(file.fileno(), self.size, self.offset)
+        return zstandard.decompress(data) if self.squeezed else data
+
+
 class Keeper:
-    """Keeps batches in memory up to a limit, and writes the rest to a folder."""
+    """Keeps batches and blobs in memory up to a limit, and writes the rest to a folder."""
 
     def __init__(self, folder: str, limit: int) -> None:
-        self._folder, self._free = folder, limit
+        self._folder, self._limit, self._free = folder, limit, limit
         self._lock = threading.Lock()
         self._slab = np.empty(0, np.int64)
+        self._blobs = os.path.join(folder, uuid.uuid4().hex)
 
     def _copy(self, packed: Packed) -> Packed:
         # numpy gives a large array huge pages, which cost far less to touch than small ones.
@@ -51,6 +70,18 @@ class Keeper:
         copy, self._slab = self._slab[: len(packed)], self._slab[len(packed) :]
         copy[:] = packed
         return copy
+
+    def stash(self, data: bytes, is_compressed: bool = False) -> Blob:
+        with self._lock:
+            # Half is left for bases, which are read many times over.
+            if self._free - len(data) >= self._limit // 2:
+                self._free -= len(data)
+                return Blob(data)
+        written = data if is_compressed else zstandard.compress(data, 1)
+        with self._lock, open(self._blobs, "ab") as file:
+            offset = file.tell()
+            file.write(written)
+        return Blob(None, self._blobs, offset, len(written), not is_compressed)
 
     def keep(self, length: int, bases: Bases) -> Batch:
         with self._lock:

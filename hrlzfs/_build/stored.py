@@ -2,6 +2,7 @@
 
 import os
 import threading
+from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -9,9 +10,8 @@ from hrlzfs._build.executor import Worker
 from hrlzfs._build.nodes import STORED
 from hrlzfs._build.pool import Batch
 from hrlzfs._codec.grammar import ALPHABET, CASE, MIXED, NODE_COLUMNS, NODE_START
-from hrlzfs._fasta.letters import Bases
+from hrlzfs._fasta.letters import RAW, Bases
 from hrlzfs._inputs.account import refuse
-from hrlzfs._inputs.chunks import digest_of
 from hrlzfs._inputs.clashes import StoredNames, clash_line, contested_names
 from hrlzfs._inputs.originals import Original
 from hrlzfs._kernels.arrays import Ints, Packed, new_packed
@@ -20,7 +20,8 @@ from hrlzfs._read.follow import BASES_PLANE, CASE_PLANE, MAX_BASES
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.resolver import Resolver
 from hrlzfs._read.sections import Sections
-from hrlzfs._read.stored_names import stored_names
+from hrlzfs._read.stored_names import stored_digest, stored_names
+from hrlzfs._store.entry import Entry
 from hrlzfs._store.store import Store
 
 _BATCH_BASES = 32 * MAX_BASES
@@ -43,6 +44,15 @@ class Stored:
                     self.length = int(index.nodes[-1, NODE_START])
         self._rows, self.parents = np.concatenate(rows), np.concatenate(parents)
         self._cache_size = min(cache_size, 2 * self.length)
+
+    def checking(self) -> AbstractContextManager[None]:
+        assert self.store
+        return self.store.checking("the archive")
+
+    def genomes(self) -> list[Entry]:
+        """The files whose own letters are all nucleotides."""
+        unfit = set(np.flatnonzero(self._rows[:, ALPHABET] == RAW).tolist())
+        return [one for one in self.entries if one.own_nodes and unfit.isdisjoint(one.nodes)]
 
     def parts(self) -> Ints:
         """The nodes, as a survey would describe them."""
@@ -72,7 +82,7 @@ class Stored:
 
     def copies(self) -> Ints:
         assert self.store
-        with self.store.checking("the archive"):
+        with self.checking():
             return Resolver(self.store, 0).copies()
 
     def check_additions(self, new: dict[bytes, str], repeats: list[Original]) -> None:
@@ -85,7 +95,7 @@ class Stored:
             f"{one.origin}: {path} already has a different file of that name; "
             "rename it, or keep its folders in its name with --base"
             for one in repeats
-            if digest_of(reader.stream(entries[one.name])) != one.digest
+            if stored_digest(entries[one.name], reader.stream(entries[one.name])) != one.digest
         ]
         rivals: dict[bytes, list[tuple[bytes, str]]] = {}
         for name, prize in contested_names([*entries, *new]).items():

@@ -6,8 +6,9 @@ import numpy as np
 
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, Bases
 from hrlzfs._fasta.render import spell
-from hrlzfs._kernels.arrays import Bytes, Ints, new_packed, offsets, ranges
-from hrlzfs._kernels.packed import START, STOP, VALUE, xor_copies
+from hrlzfs._kernels.arrays import Bytes, Ints, new_packed, offsets
+from hrlzfs._kernels.kernel import kernel
+from hrlzfs._kernels.packed import START, STOP, VALUE, first_ending_after, xor_copies
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._parse.greedy import Reference
 from hrlzfs._parse.settle import settle
@@ -24,18 +25,23 @@ def node_letters(bases: Bases, start: int, stop: int, alphabet: int) -> Bytes:
     quads = np.empty(count // 4 + 1, np.uint32)
     spell(codes, codes, quads, count, alphabet, 0)
     letters = quads.view(np.uint8)[:count]
-    runs, places = _covered(bases.rare, start, stop)
-    letters[places] = np.repeat(runs[:, VALUE], runs[:, STOP] - runs[:, START])
-    _, places = _covered(bases.lower, start, stop)
-    letters[places[(letters[places] >= ord("A")) & (letters[places] <= ord("Z"))]] |= 0x20
+    _paint(bases.rare, bases.lower, start, letters)
     return letters
 
 
-def _covered(runs: Ints, start: int, stop: int) -> tuple[Ints, Ints]:
-    """The runs of a node, and the places in it that they cover."""
-    first, last = runs[:, START].searchsorted([start, stop])
-    own = runs[first:last]
-    return own, ranges(own[:, START] - start, own[:, STOP] - own[:, START])
+@kernel
+def _paint(rare: Ints, lower: Ints, start: int, letters: Bytes) -> None:
+    """Write the runs over the letters of a node that starts at `start`."""
+    for run in rare[first_ending_after(rare, start) :]:
+        if run[START] >= start + len(letters):
+            break
+        letters[run[START] - start : run[STOP] - start] = run[VALUE]
+    for run in lower[first_ending_after(lower, start) :]:
+        if run[START] >= start + len(letters):
+            break
+        own = letters[run[START] - start : run[STOP] - start]
+        for index in range(len(own)):
+            own[index] |= 0x20 if 65 <= own[index] <= 90 else 0
 
 
 def parse_greedily(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hrlzfs._build.executor import Worker
+from hrlzfs._build.others import Deferred, OtherFile, Sorter
 from hrlzfs._build.pool import Batch
 from hrlzfs._codec.layout_streams import MAX_PAGE_FILES
 from hrlzfs._codec.layout_writer import encode_layouts
@@ -14,8 +15,9 @@ from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, pack_portions
 from hrlzfs._fasta.lines import HEADER_BYTES, LETTER_STOP, LETTERS, STRETCH_STOP, TEXT_BYTES
 from hrlzfs._fasta.split import FileFacts, split_lines
 from hrlzfs._inputs.account import Account, UnusableError
-from hrlzfs._inputs.members import Errand, Member, Reading
+from hrlzfs._inputs.member import Content, Member
 from hrlzfs._inputs.originals import Original, original_of
+from hrlzfs._inputs.reading import Errand, Reading
 from hrlzfs._kernels.arrays import Bytes, Ints, group_bounds, offsets
 from hrlzfs._limits import MAX_LAYOUT_BYTES, MAX_STRETCHES
 
@@ -27,6 +29,7 @@ class SurveyTask(NamedTuple):
     errand: Errand
     # For `add`: the names that the archive has already.
     stored_names: Collection[bytes]
+    segment_bytes: int
 
 
 @dataclass
@@ -43,18 +46,37 @@ class Survey:
     record_ends: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     # Inputs whose names are stored already.
     repeats: list[Original] = field(default_factory=list)
+    # With --all. An annotated file is here, and its sequence is among `files` under its name.
+    others: list[OtherFile] = field(default_factory=list)
+    deferred: list[Deferred] = field(default_factory=list)
+
+    def new_files(self) -> list[FileFacts]:
+        """Links too, but no folders."""
+        facts = {one.name: one for one in self.files}
+        facts |= {one.facts.name: one.facts for one in self.others}
+        facts |= {one.facts.name: one.facts for one in self.deferred}
+        return [one for one in facts.values() if one.traits.content != Content.FOLDER]
 
 
 def survey(task: SurveyTask, worker: Worker) -> tuple[Survey, Account]:
-    reading = Reading(task.errand, worker.advance)
-    return reading.feed(lambda members: _survey(members, task.stored_names, worker))
+    def consume(members: Iterator[Member]) -> Survey:
+        repeats: list[Original] = []
+        members = _new_members(members, task.stored_names, repeats)
+        sorter = Sorter(worker.keeper, task.segment_bytes, task.errand.choices.split_records)
+        result = survey_genomes(
+            sorter.genomes(members) if task.errand.choices.whole else members, worker
+        )
+        result.repeats, result.others, result.deferred = repeats, sorter.others, sorter.deferred
+        return result
+
+    return Reading(task.errand, worker.advance).feed(consume)
 
 
-def _survey(members: Iterator[Member], stored_names: Collection[bytes], worker: Worker) -> Survey:
+def survey_genomes(members: Iterator[Member], worker: Worker) -> Survey:
     result = Survey()
     all_stretches, texts, portions = [], [], []
     stretch_count = text_bytes = 0
-    for batch in split_lines(_new_members(members, stored_names, result)):
+    for batch in split_lines(members):
         bases, alphabets, stops = pack_portions(
             batch.letters, batch.portions[:, LETTER_STOP].copy()
         )
@@ -93,16 +115,18 @@ def join_surveys(surveys: list[Survey]) -> Survey:
         whole.records += one.records
         whole.pages += one.pages
         whole.repeats += one.repeats
+        whole.others += one.others
+        whole.deferred += one.deferred
     whole.parts, whole.record_ends = np.concatenate(parts), np.concatenate(record_ends)
     return whole
 
 
 def _new_members(
-    members: Iterator[Member], stored_names: Collection[bytes], result: Survey
+    members: Iterator[Member], stored_names: Collection[bytes], repeats: list[Original]
 ) -> Iterator[Member]:
     for member in members:
         if member.name in stored_names:
-            result.repeats.append(original_of(member))
+            repeats.append(original_of(member))
         else:
             yield member
 

@@ -33,6 +33,9 @@ _dry_run_option = click.option(
 @click.command()
 @click.option("-o", "--output", type=FILE, metavar="ARCHIVE", help="The archive to write.")
 @inputs_argument
+@click.option(
+    "--all", "whole", is_flag=True, help="Store every file, folder and link, not only FASTA."
+)
 @from_list_option
 @choice_options
 @_dry_run_option
@@ -64,13 +67,14 @@ _dry_run_option = click.option(
 def build(
     output: str | None, inputs: tuple[str, ...], from_list: str | None, **options: Any
 ) -> None:
-    """Compress FASTA files into a new archive.
+    """Compress FASTA files, or with --all whole folders, into a new archive.
 
     An INPUT is a FASTA file, a folder, a tar or zip file, or - for standard input. Files may be
     compressed with gzip, bgzip, xz, zstd or bzip2.
 
     \b
     Examples:
+      hrlzfs build --all -o lab.hrlz prokka-results/
       hrlzfs build -o genomes.hrlz genomes/
       hrlzfs build -o genomes.hrlz --from-list paths.txt --memory 8G
       hrlzfs build -o genomes.hrlz ncbi_dataset.zip --exclude 'cds_*' --dry-run
@@ -101,7 +105,7 @@ def build(
 @threads_option
 @_memory_option
 def add(archive: str, inputs: tuple[str, ...], from_list: str | None, **options: Any) -> None:
-    """Add FASTA files to an archive.
+    """Add FASTA files to an archive, or any files to one that was built with --all.
 
     Inputs are as for build. A name that is already stored is skipped if its content is the same,
     and is an error otherwise. A live mount keeps showing the old files until it is mounted again.

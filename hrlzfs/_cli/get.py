@@ -76,7 +76,7 @@ def get(
     from hrlzfs._fasta.bed import bed_regions
     from hrlzfs._fasta.records import Records
     from hrlzfs._fasta.regions import sequence_lines
-    from hrlzfs._read.lookup import select_entries
+    from hrlzfs._read.lookup import select_files
     from hrlzfs._read.reader import Reader
     from hrlzfs._store.store import Store
 
@@ -85,7 +85,10 @@ def get(
     output = sys.stdout.buffer
     with Store(archive) as store:
         reader = Reader(store)
-        for entry in select_entries(store, [name]):
+        entries = select_files(store, [name])
+        if not (with_sequence := [entry for entry in entries if entry.nodes]):
+            raise InputError(f"{name}: holds no sequence")
+        for entry in with_sequence:
             records, shown = Records(reader.layout(entry)), os.fsdecode(entry.name)
             letters = functools.partial(reader.letters, entry)
             prefix = name_prefix(entry.name) if prefix_names else b""

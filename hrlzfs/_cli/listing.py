@@ -9,7 +9,7 @@ from hrlzfs._cli.options import archive_argument, names_argument
 from hrlzfs._cli.output import print_rows
 from hrlzfs._cli.terminal import explain_compiling, fail_on
 from hrlzfs._cli.units import scaled
-from hrlzfs._store.catalog import Entry
+from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import Store
 
 _Row = tuple[str | bytes, ...]
@@ -36,6 +36,7 @@ def ls(archive: str, names: tuple[str, ...], long: bool, records: bool) -> None:
         raise click.UsageError("-l and --records print different tables; choose one.")
     with Store(archive) as store:
         entries, faults = (_selected(store, names), []) if names else store.catalog.readable()
+        entries = [entry for entry in entries if entry.form != Form.FOLDER]
         if long or records:
             explain_compiling()
             print_rows((_long_rows if long else _record_rows)(store, entries))
@@ -55,7 +56,7 @@ def _long_rows(store: Store, entries: list[Entry]) -> Iterator[_Row]:
 
     hierarchy = Hierarchy(store)
     for entry in entries:
-        parent = hierarchy.parents[entry.nodes[0]] if entry.nodes else -1
+        parent = hierarchy.parents[entry.nodes[0]] if entry.own_nodes else -1
         label = hierarchy.label(parent) if parent >= 0 else "-"
         stored = hierarchy.stored_bytes(entry)
         yield entry.name, str(entry.size), str(entry.records), label, str(stored)

@@ -3,7 +3,7 @@
 import click
 
 from hrlzfs._cli.completion import FOLDER
-from hrlzfs._cli.options import SIZE, archive_argument
+from hrlzfs._cli.options import SIZE, archive_argument, original_names_option
 from hrlzfs._cli.terminal import terminal
 
 _folder_argument = click.argument("folder", metavar="DIR", type=FOLDER)
@@ -15,6 +15,7 @@ _folder_argument = click.argument("folder", metavar="DIR", type=FOLDER)
 @click.option("--foreground", is_flag=True, help="Stay on the terminal; Ctrl-C unmounts.")
 @click.option("--cache-size", type=SIZE, help="Memory for decoded data, such as 1G [256M].")
 @click.option("--list-indexes", is_flag=True, help="List the .fai and .dict files too.")
+@original_names_option
 @click.option("--allow-other", is_flag=True, help="Admit other users who can read ARCHIVE.")
 def mount(
     archive: str,
@@ -22,6 +23,7 @@ def mount(
     foreground: bool,
     cache_size: int | None,
     list_indexes: bool,
+    original_names: bool,
     allow_other: bool,
 ) -> None:
     """Show an archive as a read-only folder.
@@ -44,6 +46,7 @@ def mount(
         foreground=foreground,
         cache_size=cache_size,
         list_indexes=list_indexes,
+        original_names=original_names,
         allow_other=allow_other,
         note=terminal.note,
     )

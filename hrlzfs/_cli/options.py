@@ -44,6 +44,9 @@ split_records_option = click.option(
 threads_option = click.option(
     "--threads", type=click.IntRange(1, 1024), metavar="N", help="How many cores to use [all]."
 )
+original_names_option = click.option(
+    "--original-names", is_flag=True, help="Show what was gzipped as BGZF, under its old name."
+)
 prefix_names_option = click.option(
     "--prefix-names", is_flag=True, help="Write headers as >FILE#ID, so that IDs are distinct."
 )

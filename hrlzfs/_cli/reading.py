@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import click
@@ -15,6 +15,7 @@ from hrlzfs._cli.options import (
     from_list_option,
     name_prefix,
     names_argument,
+    original_names_option,
     prefix_names_option,
     threads_option,
 )
@@ -22,7 +23,7 @@ from hrlzfs._cli.terminal import fail_on, terminal
 from hrlzfs._cli.units import counted, scaled
 from hrlzfs._inputs.account import LOSSES
 from hrlzfs._inputs.choices import Choices
-from hrlzfs._store.catalog import Entry
+from hrlzfs._store.entry import Entry
 from hrlzfs._store.store import Store
 
 if TYPE_CHECKING:
@@ -49,19 +50,20 @@ def cat(archive: str, names: tuple[str, ...], prefix_names: bool) -> None:
     """
     unended, warnings = None, 0
     with Store(archive) as store:
-        for name, chunks in _streams(store, names, prefix_names):
+        for name, is_fasta, chunks in _streams(store, names, prefix_names):
             for number, chunk in enumerate(filter(None, chunks)):
                 if unended and number == 0 and (warnings := warnings + 1) <= _MOST_WARNINGS:
                     terminal.note(f"{unended} has no final newline, so {name} runs on from it")
                 sys.stdout.buffer.write(chunk)
-                unended = None if chunk.endswith(b"\n") else name
+                unended = name if is_fasta and not chunk.endswith(b"\n") else None
     if warnings > _MOST_WARNINGS:
         terminal.note(f"nor have {warnings - _MOST_WARNINGS:,} more; --prefix-names adds them")
 
 
 def _streams(
     store: Store, names: tuple[str, ...], prefix_names: bool
-) -> Iterator[tuple[str, Iterator[bytes]]]:
+) -> Iterator[tuple[str, bool, Iterator[bytes]]]:
+    """Each file's name, whether it is FASTA, and its bytes."""
     from hrlzfs._fasta.headers import with_prefixed_ids
     from hrlzfs._read.companions import Companion, Companions
     from hrlzfs._read.lookup import Lookup
@@ -70,21 +72,22 @@ def _streams(
     reader, lookup = Reader(store), Lookup(store)
     companions = Companions(store.catalog, reader)
 
-    def meanings(name: str) -> list[Entry] | list[Companion]:
-        if found := lookup.find(name):
-            return found
-        companion = companions.find(os.fsencode(name).removeprefix(b"./"))
-        return [companion] if companion else lookup.require(name)
+    def meanings(name: str) -> Sequence[Entry | Companion]:
+        path = os.fsencode(name).removeprefix(b"./")
+        if store.catalog.find(path) is None and (companion := companions.find(path)):
+            return [companion]
+        return [companions.replacing(entry) or entry for entry in lookup.files(name)]
 
+    everything = (entry for entry in store.catalog if entry.is_file)
     # Every name is looked up before the first byte is printed.
-    for one in [one for name in names for one in meanings(name)] if names else store.catalog:
+    for one in [one for name in names for one in meanings(name)] if names else everything:
         if isinstance(one, Companion):
-            yield os.fsdecode(companions.paths(one)[0]), iter([companions.content(one)])
+            yield os.fsdecode(companions.paths(one)[0]), False, companions.stream(one)
             continue
         chunks = reader.stream(one)
-        if prefix_names:
+        if prefix_names and one.is_fasta:
             chunks = with_prefixed_ids(chunks, reader.layout(one), name_prefix(one.name))
-        yield os.fsdecode(one.name), chunks
+        yield os.fsdecode(one.name), one.is_fasta, chunks
 
 
 @click.command()
@@ -94,11 +97,17 @@ def _streams(
 )
 @names_argument
 @click.option("--force", is_flag=True, help="Overwrite files that exist.")
+@original_names_option
 @threads_option
 def extract(
-    archive: str, output: str, names: tuple[str, ...], force: bool, threads: int | None
+    archive: str,
+    output: str,
+    names: tuple[str, ...],
+    force: bool,
+    original_names: bool,
+    threads: int | None,
 ) -> None:
-    """Write files to a folder, with their modification times.
+    """Write files to a folder, with their modification times and any stored modes.
 
     A NAME may be a folder or a glob. With no NAME, every file is written. From a damaged
     archive, every file that still reads is saved and the others are listed.
@@ -111,7 +120,9 @@ def extract(
     from hrlzfs._read import extract
 
     with Store(archive) as store:
-        files, size, faults = extract.extract(store, output, names, force, threads, terminal)
+        files, size, faults = extract.extract(
+            store, output, names, force, threads, terminal, original_names
+        )
     saved = f"{counted(files, 'file')}, {scaled(size)}"
     fail_on(faults, f"{archive} is damaged; saved {saved}")
     terminal.note(f"{output}: {saved}")
@@ -135,7 +146,8 @@ def verify(
     """Check that every file in an archive reads back.
 
     Before deleting the originals, give them with --against, as they were given to build. Each
-    FASTA file among them must then be stored under its name, byte for byte.
+    FASTA file among them, or after build --all every file, must then be stored under its name,
+    byte for byte.
 
     \b
     Examples:
@@ -158,7 +170,8 @@ def verify(
     if faults and originals:
         terminal.note("do not delete the originals")
     fail_on(faults, f"{archive} failed verification: {counted(len(faults), 'fault')}")
-    matched = f"; {counted(len(compared), 'original')} identical" if originals else ""
+    same = sum(not one.name.endswith(b"/") for one in compared)
+    matched = f"; {counted(same, 'original')} identical" if originals else ""
     terminal.note(f"{archive} is sound: {counted(files, 'file')}, {scaled(size)}{matched}")
     if originals:
         terminal.note(_verdict(originals, archive))

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from hrlzfs._fasta.layout import LETTER_START, TERMINATOR, TEXT_START, WIDTH, Layout
+from hrlzfs._fasta.layout import EMPTY_LAYOUT, LETTER_START, TERMINATOR, TEXT_START, WIDTH, Layout
 from hrlzfs._fasta.records import HEADER_MARK, LINE_FEED, first_words
 from hrlzfs._kernels.arrays import Bytes, Ints
 from hrlzfs._kernels.bits import shift_right
@@ -45,7 +45,7 @@ class Indexes:
     @classmethod
     def warm_up(cls) -> None:
         """Load the kernels, on an empty file."""
-        cls(Layout(b"", np.zeros((1, TERMINATOR + 1), np.int64))).dictionary_size()
+        cls(EMPTY_LAYOUT).dictionary_size()
 
     def fai(self) -> bytes | None:
         """None if samtools would refuse to index the file."""

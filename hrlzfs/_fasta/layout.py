@@ -36,3 +36,6 @@ class Layout:
         starts = self.table[:, TEXT_START]
         with_text = np.flatnonzero(starts[1:] > starts[:-1])
         return with_text[np.frombuffer(self.text, np.uint8)[starts[with_text]] == ord(">")]
+
+
+EMPTY_LAYOUT = Layout(b"", np.zeros((1, TERMINATOR + 1), np.int64))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hrlzfs._kernels.arrays import Bytes, Ints, Packed, scratch_rows
-from hrlzfs._kernels.bits import load_word, widen
+from hrlzfs._kernels.bits import ONES, load_word, widen
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._kernels.packed import STOP, append_run, first_bases, xor_window
 
@@ -17,7 +17,6 @@ BASES_PER_RAW_LETTER = 4
 _LETTERS_PER_RUN = 8
 _FREE_RUNS = 32
 _CASE_BIT = 0x20
-_ONES = 0x0101010101010101
 _A, _T, _U, _Z = b"ATUZ"
 
 
@@ -134,22 +133,22 @@ def _continues_run(letters: Bytes, at: int, position: int, out: Bases, rare: int
     """Whether 32 letters all repeat the rare letter before them, as in a gap of N."""
     same = rare > 0 and out.rare[rare - 1, STOP] == position + at
     for part in range(4):
-        same &= load_word(letters, at + 8 * part) == widen(letters[at - 1]) * _ONES
+        same &= load_word(letters, at + 8 * part) == widen(letters[at - 1]) * ONES
     return same
 
 
 @inline
 def _spell(codes: int, fourth: int) -> int:
     """The upper-case letter of the code in each byte."""
-    low, high = codes & _ONES, (codes >> 1) & _ONES
-    return _A * _ONES + 2 * low + 6 * high + (fourth - _A - 8) * (low & high)
+    low, high = codes & ONES, (codes >> 1) & ONES
+    return _A * ONES + 2 * low + 6 * high + (fourth - _A - 8) * (low & high)
 
 
 @inline
 def _pack_eight(word: int, fourth: int, case: int) -> tuple[int, int]:
     """Eight letters as 16 bits, and nonzero unless all are of the alphabet and in this case."""
-    codes = ((word >> 1) ^ (word >> 2)) & (3 * _ONES)
-    wrong = word ^ (_spell(codes, fourth) + case * _ONES)
+    codes = ((word >> 1) ^ (word >> 2)) & (3 * ONES)
+    wrong = word ^ (_spell(codes, fourth) + case * ONES)
     codes = (codes | (codes >> 6)) & 0x000F000F000F000F
     codes = (codes | (codes >> 12)) & 0x000000FF000000FF
     return (codes | (codes >> 24)) & 0xFFFF, wrong

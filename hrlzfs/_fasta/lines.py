@@ -5,6 +5,8 @@ from typing import NamedTuple
 from hrlzfs._fasta.layout import MAX_TERMINATOR_BYTES
 from hrlzfs._kernels.arrays import Bytes, Ints
 from hrlzfs._kernels.bits import (
+    HIGH_BITS,
+    ONES,
     copy_bytes,
     load_word,
     store_word,
@@ -25,8 +27,6 @@ STARTS_FILE, CR_ENDS_LINES = 1, 2
 
 _LF, _CR, _HEADER_MARK = 10, 13, 62
 _BYTE_ORDER_MARK = 0xBFBBEF
-_ONES = 0x0101010101010101
-_HIGH_BITS = _ONES * 0x80 - (1 << 64)
 
 
 class Lines(NamedTuple):
@@ -125,9 +125,9 @@ def _copy_letters(data: Bytes, start: int, stop: int, letters: Bytes, to: int) -
     while at < stop:
         word = load_word(data, at)
         store_word(letters, to + at - start, word)
-        low = word & ~_HIGH_BITS
-        from_33, from_127 = wrapping_add(low, _ONES * (128 - 33)), wrapping_add(low, _ONES)
-        others = (word | ~from_33 | from_127) & _HIGH_BITS
+        low = word & ~HIGH_BITS
+        from_33, from_127 = wrapping_add(low, ONES * (128 - 33)), wrapping_add(low, ONES)
+        others = (word | ~from_33 | from_127) & HIGH_BITS
         if others:
             at += trailing_zeros(others) >> 3
             break

@@ -1,5 +1,6 @@
 """Splits a stream of FASTA files into bases and layout, a few megabytes at a time."""
 
+import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,23 +8,28 @@ from typing import NamedTuple
 import numpy as np
 from isal.isal_zlib import crc32
 
+from hrlzfs._fasta import layout
 from hrlzfs._fasta.lines import (
     CR_ENDS_LINES,
     DATA_STOP,
     FLAGS,
     HEADER_BYTES,
     LETTER_STOP,
+    LETTERS,
+    LINE_END,
+    LINE_WIDTH,
     PORTION_COLUMNS,
     STARTS_FILE,
     STRETCH_COLUMNS,
     STRETCH_STOP,
+    TEXT_BYTES,
     TEXT_STOP,
     Lines,
     cut_lines,
 )
 from hrlzfs._inputs.account import UnusableError
-from hrlzfs._inputs.members import Member
-from hrlzfs._kernels.arrays import Bytes, Ints, scratch, scratch_rows
+from hrlzfs._inputs.member import Member, Traits
+from hrlzfs._kernels.arrays import Bytes, Ints, offsets, scratch, scratch_rows
 from hrlzfs._limits import MAX_HEADER_BYTES
 
 # Small enough to stay in the processor's cache between the kernels.
@@ -36,6 +42,7 @@ class FileFacts:
     name: bytes
     origin: str
     mtime_ns: int
+    traits: Traits
     size: int = 0
     checksum: int = 0
 
@@ -73,6 +80,22 @@ def joined_letters(member: Member) -> Bytes:
     return np.concatenate([one.letters[: one.portions[-1, LETTER_STOP]].copy() for one in batches])
 
 
+def split_whole(name: bytes, text: bytes) -> tuple[layout.Layout, Bytes]:
+    """A file's layout and letters."""
+    (batch,) = split_lines([Member(name, os.fsdecode(name), 0, iter([text]))])
+    rows, endings = batch.stretches, batch.stretches[:, LINE_END].copy().view(np.uint8)
+    lines = -(-rows[:, LETTERS] // np.maximum(rows[:, LINE_WIDTH], 1))
+    breaks = lines * np.count_nonzero(endings.reshape(-1, 8), axis=1)
+    table = np.zeros((len(rows) + 1, layout.TERMINATOR + 1), np.int64)
+    table[:, layout.TEXT_START] = offsets(rows[:, TEXT_BYTES])
+    table[:, layout.LETTER_START] = offsets(rows[:, LETTERS])
+    table[:, layout.BYTE_START] = offsets(rows[:, TEXT_BYTES] + rows[:, LETTERS] + breaks)
+    table[:-1, [layout.WIDTH, layout.TERMINATOR]] = rows[:, [LINE_WIDTH, LINE_END]]
+    return layout.Layout(batch.text.tobytes(), table), batch.letters[
+        : table[-1, layout.LETTER_START]
+    ]
+
+
 def _new_lines(size: int, state: Ints) -> Lines:
     # A stretch takes a byte or more, and often far more: most of this is never touched.
     stretches = scratch_rows(size, STRETCH_COLUMNS)
@@ -88,7 +111,7 @@ def _gather(
     pieces: list[bytes | memoryview] = []
     size = 0
     for member in members:
-        facts = FileFacts(member.name, member.origin, member.mtime_ns)
+        facts = FileFacts(member.name, member.origin, member.mtime_ns, member.traits)
         for flags, portion in _portions(member, facts):
             if size >= _BATCH_BYTES or len(rows) == _BATCH_PORTIONS:
                 yield files, rows, _padded(pieces)

@@ -48,6 +48,8 @@ class Topic(enum.Enum):
     IGNORED = "ignored bytes in {count:,} file{s}"
     DUPLICATE = "found {count:,} file{s} twice"
     CONVERTED = "converted {count:,} file{s} to UTF-8"
+    UNPRIVILEGED = "dropped the set-user-ID or set-group-ID bit of {count:,} file{s}"
+    RELINKED = "made {count:,} link{s} relative, to work without the originals"
     RENAMED = "named {count:,} record{s} by the whole header, as IDs clash"
 
 
@@ -71,6 +73,8 @@ class Sighting(NamedTuple):
     place: Place
     # Of a record that --split-records has named by its ID alone: its header, if that says more.
     header: bytes | None
+    # The compression suffix that its name has lost, or None if nothing has come off it.
+    suffix: bytes | None
 
 
 @dataclass
@@ -83,6 +87,8 @@ class Account:
     superseded: list[tuple[int, Place]] = field(default_factory=list)
     used_patterns: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
+    # By name: the suffix of a compressed input that had an identical plain one beside it.
+    twins: dict[bytes, bytes] = field(default_factory=dict)
 
     @classmethod
     def joined(cls, accounts: Iterable["Account"]) -> "Account":

@@ -13,6 +13,8 @@ class Choices(NamedTuple):
     base: str | None = None
     include: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()
+    # --all.
+    whole: bool = False
 
 
 class Patterns:

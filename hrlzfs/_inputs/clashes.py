@@ -19,10 +19,12 @@ class StoredNames(NamedTuple):
 def contested_names(names: Iterable[bytes]) -> dict[bytes, bytes]:
     """The names that occur twice, that are another's folder, or that lie in such a folder.
 
-    Each maps to the name or folder that is fought over.
+    Each maps to the name or folder that is fought over. Folders of one name just merge.
     """
     uses = collections.Counter(names)
-    contested = {name: name for name, count in uses.items() if count > 1}
+    contested = {
+        name: name for name, count in uses.items() if count > 1 and not name.endswith(b"/")
+    }
     blocked = {}
     for folder in {folder_of(name) for name in uses if b"/" in name}:
         above = folder

@@ -15,7 +15,6 @@ from typing import Any, TypeVar
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.account import Account, Place, Sighting, Topic, refuse
 from hrlzfs._inputs.choices import Choices
-from hrlzfs._inputs.chunks import digest_of
 from hrlzfs._inputs.clashes import (
     StoredNames,
     clash_line,
@@ -23,10 +22,12 @@ from hrlzfs._inputs.clashes import (
     names_by_header,
     rivalries,
 )
-from hrlzfs._inputs.members import Errand, Member, Reading
+from hrlzfs._inputs.member import Member
 from hrlzfs._inputs.names import without_compression_suffix
+from hrlzfs._inputs.originals import original_of
+from hrlzfs._inputs.reading import Errand, Reading
 from hrlzfs._inputs.roots import own_root, prefix_below
-from hrlzfs._inputs.sources import Edit, Finder
+from hrlzfs._inputs.sources import Edit, Finder, Ruling
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._progress import Progress
 
@@ -46,13 +47,15 @@ class Collection(contextlib.AbstractContextManager["Collection"]):
     ) -> None:
         self._inputs, self._choices, self._progress = inputs, choices, progress
         self._stored, self._notes = stored, list[str]()
-        self._sources = (finder or Finder()).find(inputs)
+        self._sources = (finder or Finder()).find(inputs, choices.whole)
+        self._twins: dict[bytes, bytes] = {}
         self._rooted = choices.base is not None
         if choices.base is not None:
             if not os.path.isdir(choices.base):
                 raise InputError(f"{choices.base}: --base must be a folder")
             self._root_at(choices.base)
-        if not choices.split_records:
+        # With --all, what becomes of a compressed file depends on the others.
+        if not choices.split_records and not choices.whole:
             self._settle_rival_files()
 
     def __exit__(self, *_: object) -> None:
@@ -75,7 +78,9 @@ class Collection(contextlib.AbstractContextManager["Collection"]):
             for number, outcome in zip(due, run([errands[number] for number in due]), strict=True):
                 done[number] = errands[number], *outcome
             account = Account.joined(own for _, _, own in done.values())
-            if self._edit((source, place, None) for source, place in account.superseded):
+            if self._edit(
+                (source, place, Ruling.SUPERSEDED) for source, place in account.superseded
+            ):
                 continue
             refuse(account.faults.values())
             if not self._settle(account.sightings):
@@ -139,6 +144,8 @@ class Collection(contextlib.AbstractContextManager["Collection"]):
             self._notes.append(f"names would clash, so all start below {base}; --base sets that")
             self._root_at(base)
             return True
+        if self._choices.whole and self._keep_packed(self._indexed(sightings)):
+            return True
         renamed = names_by_header(sightings, groups, self._stored)
         if self._edit((one.source, one.place, name) for one, name in renamed):
             return True
@@ -147,14 +154,37 @@ class Collection(contextlib.AbstractContextManager["Collection"]):
             return False  # The full pass names these along with all other faults.
         refuse(faults)
         kinds = [{(one.name, digests.get(one, one)): one for one in group} for group in groups]
+        differing = (group for group, own in zip(groups, kinds, strict=True) if len(own) > 1)
+        if self._choices.whole and self._keep_packed(
+            one for group in differing for one in group if one.suffix
+        ):
+            return True
         refuse(
             clash_line([(one.name, one.origin) for one in distinct.values()])
             for distinct in kinds
             if len(distinct) > 1
         )
+        for group in groups:
+            # The plain file is the one whose time and mode must be kept.
+            group.sort(key=lambda one: bool(one.suffix))
+            if group[-1].suffix and not group[0].suffix:
+                self._twins[group[0].name] = group[-1].suffix
         return self._edit(
             (one.source, one.place, first.origin) for first, *others in groups for one in others
         )
+
+    def _indexed(self, sightings: list[Sighting]) -> Iterator[Sighting]:
+        """The compressed files that an index points into, or that are stored as they are."""
+        names = {*self._stored.names, *(one.name for one in sightings)}
+        for one in sightings:
+            if one.suffix is not None:
+                packed = one.name + one.suffix
+                stored = bool(one.suffix) and packed in self._stored.names
+                if stored or packed + b".tbi" in names or packed + b".csi" in names:
+                    yield one
+
+    def _keep_packed(self, sightings: Iterable[Sighting]) -> bool:
+        return self._edit((one.source, one.place, Ruling.AS_IT_IS) for one in sightings)
 
     def _digests(self, wanted: list[Sighting]) -> tuple[dict[Sighting, bytes], list[str]]:
         """Those that can't be read again are missing."""
@@ -166,7 +196,7 @@ class Collection(contextlib.AbstractContextManager["Collection"]):
             reading = Reading(Errand([source], self._choices))
             for member in reading:
                 if (sighting := reading.account.sightings[-1]) in chosen:
-                    digests[sighting] = digest_of(member.chunks)
+                    digests[sighting] = original_of(member).digest
             faults += reading.account.faults.values()
         return digests, faults
 
@@ -196,13 +226,14 @@ class Collection(contextlib.AbstractContextManager["Collection"]):
     def _root_at(self, base: str) -> None:
         examples = {root: self._inputs[given] for given, root in self._roots.items()}
         prefixes = {root: prefix_below(base, root, given) for root, given in examples.items()}
-        self._rooted = True
+        self._rooted, self._twins = True, {}
         for number, source in enumerate(self._sources):
-            if prefix := prefixes.get(self._roots.get(source.given, "")):
-                self._sources[number] = source._replace(name=prefix + source.name, edits=None)
+            prefix = prefixes.get(self._roots.get(source.given, ""), b"")
+            self._sources[number] = source._replace(name=prefix + source.name, edits=None)
 
     def _conclude(self, account: Account) -> None:
         account.notes += self._notes
+        account.twins = self._twins
         for flag, globs in ("include", self._choices.include), ("exclude", self._choices.exclude):
             unused = (glob for glob in globs if glob not in account.used_patterns)
             account.notes += (f"--{flag} {glob} matches nothing" for glob in unused)
@@ -219,10 +250,10 @@ def pipes_first(
     return [piped[number] if number in piped else next(others) for number in range(len(errands))]
 
 
-def require_files(inputs: Sequence[str], account: Account) -> None:
+def require_files(inputs: Sequence[str], account: Account, whole: bool = False) -> None:
     if not account.sightings:
         where = f"{inputs[0]}{' and the rest' if inputs[1:] else ''}" if inputs else "the inputs"
         skipped = account.about(Topic.SKIPPED)
         why = f"; skipped {skipped[0].origin}: {skipped[0].text}" if skipped else ""
         more = f", and {len(skipped) - 1:,} more" if skipped[1:] else ""
-        raise InputError(f"{where}: no FASTA files there{why}{more}")
+        raise InputError(f"{where}: no {'' if whole else 'FASTA '}files there{why}{more}")

@@ -1,26 +1,24 @@
 """What tar and zip files have in common: members that replace and link to each other."""
 
 import functools
+import stat
 import tempfile
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from hrlzfs._inputs.chunks import CHUNK_BYTES, Opener
 
-SYMBOLIC_LINK = "it is a symbolic link, and only the link is packed"
-SPECIAL_FILE = "it is a device, a pipe or a socket"
-_BROKEN_LINK = "it is a hard link to a file that isn't packed"
-
 
 class Item(NamedTuple):
-    """A member of a container, other than a folder. Its chunks last until the next is taken."""
+    """A member of a container. Its chunks last until the next is taken."""
 
     path: bytes
     mtime_ns: int
+    # As stat gives it, with the type.
+    mode: int
     chunks: Iterator[bytes] | None = None
     hard_link_to: bytes | None = None
-    # Why it has neither.
-    excuse: str = SPECIAL_FILE
+    target: bytes = b""
 
 
 def unlinked(
@@ -33,7 +31,11 @@ def unlinked(
     # By path: the latest item's number, and the number of the item that has its content.
     latest: dict[bytes, tuple[int, int | None]] = {}
     links: dict[int, list[tuple[int, Item]]] = {}
+    symbolic: dict[bytes, bytes] = {}
     for number, item in enumerate(items):
+        if stat.S_ISDIR(item.mode):
+            yield number, item, functools.partial(iter, ())
+            continue
         if item.path in latest:
             # tar links a file that it was given twice to itself.
             if item.hard_link_to == item.path:
@@ -42,7 +44,11 @@ def unlinked(
         holder = number if item.chunks else None
         if item.hard_link_to is not None:
             holder = latest.get(item.hard_link_to, (0, None))[1]
-            item = item._replace(excuse=_BROKEN_LINK)
+            if item.hard_link_to in symbolic:
+                item = item._replace(mode=stat.S_IFLNK, target=symbolic[item.hard_link_to])
+        symbolic.pop(item.path, None)
+        if stat.S_ISLNK(item.mode):
+            symbolic[item.path] = item.target
         latest[item.path] = number, holder
         if holder is None or holder == number:
             yield number, item, functools.partial(_content, again, number)

@@ -60,6 +60,7 @@ def record_file_name(identifier: bytes) -> bytes:
 
 
 def check_name(name: bytes, origin: str) -> None:
+    """A folder's is given without its last slash."""
     parts = name.split(b"/")
     if len(name) > MAX_NAME_BYTES:
         fault = f"is longer than {MAX_NAME_BYTES:,} bytes"

@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 from isal.isal_zlib import crc32
 
-from hrlzfs._inputs.members import Member
+from hrlzfs._inputs.member import Content, Member
+
+# Tells a link from a file that holds its target.
+LINK_MARK = b"->"
 
 
 class Original(NamedTuple):
@@ -22,4 +25,5 @@ def original_of(member: Member) -> Original:
     for chunk in member.chunks:
         digest.update(chunk)
         size, checksum = size + len(chunk), crc32(chunk, checksum)
-    return Original(member.name, member.origin, digest.digest(), size, checksum)
+    mark = LINK_MARK * (member.traits.content == Content.LINK)
+    return Original(member.name, member.origin, digest.digest() + mark, size, checksum)

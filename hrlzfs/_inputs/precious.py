@@ -2,6 +2,7 @@
 
 import functools
 import os
+import stat
 
 from hrlzfs._inputs.account import Account, UnusableError
 from hrlzfs._inputs.names import without_compression_suffix
@@ -15,7 +16,7 @@ from hrlzfs._inputs.wide import narrowed_head
 def holds_sequence(path: str) -> bool:
     """At any depth of packing. What can't be read or unpacked may, and so counts."""
     status, name = os.stat(path), os.fsencode(os.path.basename(path))
-    source = Source(0, 0, path, name, path, status.st_size, status.st_mtime_ns, True)
+    source = Source(0, 0, path, name, path, status.st_size, status.st_mtime_ns, named=True)
     reopen = functools.partial(raw_chunks, source)
     try:
         return status.st_size > 0 and _holds(File(source, (), name, path, 0, reopen(), reopen))
@@ -24,6 +25,8 @@ def holds_sequence(path: str) -> bool:
 
 
 def _holds(file: File) -> bool:
+    if not stat.S_ISREG(file.mode):
+        return False
     name, account = without_compression_suffix(file.name), Account()
     head, file = decompressed(file, name, account)
     if (inner := contents(head, file, account)) is not None:

@@ -11,6 +11,7 @@ import string
 from hrlzfs._inputs.chunks import HEAD_BYTES
 
 _FASTA_SUFFIXES = (b".fa", b".fna", b".fasta", b".fas", b".faa", b".ffn", b".frn", b".fsa", b".mfa")
+_ANNOTATION_SUFFIXES = tuple(b".gb .gbk .gbf .gbff .genbank .gpff .embl .gff .gff3 .gtf".split())
 _OTHER_NAME = re.compile(
     rb"(^|/)(\.|README|LICEN[CS]E)"
     rb"|\.(fai|gzi|dict|gff3?|gtf|gbk|gbff|bed|vcf|fq|fastq|md|rst|txt|[ct]sv|jsonl?|log|err|out"
@@ -53,6 +54,15 @@ _MAX_TITLE_LINES = 3
 
 def has_fasta_suffix(name: bytes) -> bool:
     return name.lower().endswith(_FASTA_SUFFIXES)
+
+
+def has_annotation_suffix(name: bytes) -> bool:
+    return name.lower().endswith(_ANNOTATION_SUFFIXES)
+
+
+def comes_back_decompressed(bare_name: bytes) -> bool:
+    """With --all, judging by the name alone."""
+    return has_fasta_suffix(bare_name) or has_annotation_suffix(bare_name)
 
 
 def is_plainly_fasta(head: bytes, name: bytes) -> bool:

@@ -1,28 +1,39 @@
 """Finding the files that the user's inputs stand for."""
 
+import enum
 import errno
 import os
 import stat
 import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.account import Place, refuse
-from hrlzfs._inputs.containers import SPECIAL_FILE
+from hrlzfs._inputs.links import target_to_keep
 from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.pipes import STANDARD_INPUT, Pipe
 from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._limits import MAX_NESTING
 
 _ARCHIVE_SUFFIX, _WORKSPACE_SUFFIX = b".hrlz", b".hrlzfs-work"
+_DANGLING = (errno.ENOENT, errno.ENOTDIR)
 _ENCODING = sys.getfilesystemencoding(), sys.getfilesystemencodeerrors()
 
 Identity = tuple[int, int]
-# For one of a source's files: another name; the origin of an identical file that is stored in its
-# place; or None, if a later member of its container replaces it.
-Edit = bytes | str | None
+
+
+class Ruling(enum.Enum):
+    # A later member of its container replaces it.
+    SUPERSEDED = enum.auto()
+    # It keeps its compression, and its name.
+    AS_IT_IS = enum.auto()
+
+
+# For one of a source's files: another name, the origin of an identical file that is stored in its
+# place, or a ruling.
+Edit = bytes | str | Ruling
 
 
 class Source(NamedTuple):
@@ -38,6 +49,8 @@ class Source(NamedTuple):
     origin: str
     size: int = 0
     mtime_ns: int = 0
+    # As stat gives it, with the type.
+    mode: int = stat.S_IFREG | 0o644
     # Given by the user, not found in a folder.
     named: bool = False
     # Only this process can read one.
@@ -45,6 +58,8 @@ class Source(NamedTuple):
     # Why it is passed over, or else why it can't be read.
     excuse: str | None = None
     fault: str | None = None
+    # Of a symbolic link that is kept: what to store, and what it was.
+    targets: tuple[bytes, bytes] = (b"", b"")
     # What an earlier pass has decided.
     edits: Mapping[Place, Edit] | None = None
 
@@ -59,15 +74,17 @@ class Finder:
         into the folder `scratch`."""
         self._archive = identity_of(archive) if archive else None
         self._start, self._scratch = start, scratch
-        self._given = 0
+        self._given, self._whole = 0, False
         self._sources: list[Source] = []
         self.met_archive = False
 
-    def find(self, inputs: Sequence[str]) -> list[Source]:
+    def find(self, inputs: Sequence[str], whole: bool = False) -> list[Source]:
+        """With `whole`, folders and links are sources too."""
         if inputs.count(STANDARD_INPUT) > 1:
             raise InputError("standard input (-) can be read only once")
         # A mistyped path shouldn't have to wait for the others to be read.
         refuse(filter(None, map(_absence, inputs)))
+        self._whole = whole
         for number, given in enumerate(inputs):
             self._given = number
             if given == STANDARD_INPUT:
@@ -75,66 +92,94 @@ class Finder:
                 continue
             status, name = os.stat(given), os.fsencode(os.path.basename(given))
             if stat.S_ISDIR(status.st_mode):
-                self._walk(os.path.join(given, ""), b"", _lineage(given))
+                self._walk(os.path.join(given, ""), b"", status, _lineage(given), given)
             elif stat.S_ISREG(status.st_mode):
-                self._add(given, name, status.st_size, status.st_mtime_ns, True)
+                self._add(given, name, status, named=True)
             else:
                 self._add_pipe(given, name, given)
         return self._sources
 
-    def _add(
-        self,
-        origin: str,
-        name: bytes,
-        size: int = 0,
-        mtime_ns: int = 0,
-        named: bool = False,
-        *,
-        excuse: str | None = None,
-        fault: str | None = None,
-    ) -> None:
+    def _add(self, origin: str, name: bytes, status: os.stat_result | None, **more: Any) -> None:
         # Not abspath: it would misread `link/..`.
         path = os.path.join(self._start, origin) if self._start else origin
-        where = len(self._sources), self._given, path, name, origin
-        self._sources.append(Source(*where, size, mtime_ns, named, None, excuse, fault))
+        facts = (status.st_size, status.st_mtime_ns, status.st_mode) if status else ()
+        self._sources.append(
+            Source(len(self._sources), self._given, path, name, origin, *facts, **more)
+        )
 
     def _add_pipe(self, path: str, name: bytes, origin: str) -> None:
-        where = len(self._sources), self._given, path, name, origin
-        self._sources.append(Source(*where, 0, time.time_ns(), True, Pipe(path, self._scratch)))
+        pipe = Pipe(path, self._scratch)
+        self._add(origin, name, None, mtime_ns=time.time_ns(), named=True, pipe=pipe)
 
-    def _walk(self, folder: str, prefix: bytes, lineage: frozenset[Identity]) -> None:
+    def _walk(
+        self,
+        folder: str,
+        prefix: bytes,
+        own: os.stat_result,
+        lineage: frozenset[Identity],
+        top: str,
+    ) -> None:
         if prefix.count(b"/") >= MAX_NESTING:
-            self._add(folder, prefix, fault=f"folders are nested more than {MAX_NESTING} deep")
+            self._add(
+                folder, prefix, None, fault=f"folders are nested more than {MAX_NESTING} deep"
+            )
             return
         try:
-            listing = list(_listing(folder))
+            listing = list(_listing(folder, self._whole))
         except OSError as error:
-            self._add(folder, prefix, fault=error.strerror)
+            self._add(folder, prefix, None, fault=error.strerror)
             return
-        for leaf, status in listing:
+        if self._whole:
+            self._add(folder, prefix, own)
+        for leaf, status, link in listing:
             origin, name = folder + leaf.decode(*_ENCODING), prefix + leaf
+            if link and self._keeps_link(origin, name, status, link, lineage, top):
+                continue
             if isinstance(status, OSError):
                 self._add_unreachable(origin, name, status)
             elif (identity := (status.st_dev, status.st_ino)) == self._archive:
                 self.met_archive = True
-            elif leaf.endswith(_ARCHIVE_SUFFIX):
-                self._add(origin, name, excuse="it has an archive's name")
-            elif stat.S_ISREG(status.st_mode):
-                self._add(origin, name, status.st_size, status.st_mtime_ns)
+            elif leaf.endswith(_ARCHIVE_SUFFIX) and not self._whole:
+                self._add(origin, name, None, excuse="it has an archive's name")
             elif not stat.S_ISDIR(status.st_mode):
-                self._add(origin, name, excuse=SPECIAL_FILE)
+                self._add(origin, name, status)
             elif identity in lineage:
-                self._add(origin, name, excuse="it is a symbolic link to a folder above it")
+                self._add(origin, name, None, excuse="it is a symbolic link to a folder above it")
             else:
-                self._walk(origin + "/", name + b"/", lineage | {identity})
+                self._walk(
+                    origin + "/", name + b"/", status, lineage | {identity}, origin if link else top
+                )
+
+    def _keeps_link(
+        self,
+        origin: str,
+        name: bytes,
+        status: os.stat_result | OSError,
+        link: os.stat_result,
+        lineage: frozenset[Identity],
+        top: str,
+    ) -> bool:
+        written = os.readlink(origin)
+        if isinstance(status, OSError):
+            target = written if status.errno in (*_DANGLING, errno.ELOOP) else None
+        else:
+            target = target_to_keep(origin, top)
+            has_data = stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)
+            if target is None and (not has_data or (status.st_dev, status.st_ino) in lineage):
+                target = written
+        if target is not None:
+            self._add(origin, name, link, targets=(os.fsencode(target), os.fsencode(written)))
+        return target is not None
 
     def _add_unreachable(self, origin: str, name: bytes, error: OSError) -> None:
-        dangles = error.errno in (errno.ENOENT, errno.ENOTDIR)
-        harmless = name.endswith(_ARCHIVE_SUFFIX) or error.errno == errno.ELOOP
-        if harmless or (dangles and not has_fasta_suffix(without_compression_suffix(name))):
-            self._add(origin, name, excuse="it is a symbolic link that leads nowhere")
+        harmless = error.errno == errno.ELOOP or (
+            name.endswith(_ARCHIVE_SUFFIX) and not self._whole
+        )
+        promising = has_fasta_suffix(without_compression_suffix(name))
+        if harmless or (error.errno in _DANGLING and not promising):
+            self._add(origin, name, None, excuse="it is a symbolic link that leads nowhere")
         else:
-            self._add(origin, name, fault=error.strerror)
+            self._add(origin, name, None, fault=error.strerror)
 
 
 def identity_of(path: str) -> Identity | None:
@@ -163,16 +208,25 @@ def _lineage(folder: str) -> frozenset[Identity]:
     return frozenset(found)
 
 
-def _listing(folder: str) -> Iterator[tuple[bytes, os.stat_result | OSError]]:
+def _listing(
+    folder: str, with_links: bool
+) -> Iterator[tuple[bytes, os.stat_result | OSError, os.stat_result | None]]:
+    """Each name, the status of what it leads to, and for a link its own."""
     leaves = sorted(os.listdir(os.fsencode(folder)))
     # A status is quicker to get through the open folder than by its whole path.
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         for leaf in leaves:
-            if not leaf.endswith(_WORKSPACE_SUFFIX):
-                try:
-                    yield leaf, os.stat(leaf, dir_fd=descriptor)
-                except OSError as error:
-                    yield leaf, error
+            if leaf.endswith(_WORKSPACE_SUFFIX):
+                continue
+            link = None
+            try:
+                status = os.stat(leaf, dir_fd=descriptor, follow_symlinks=not with_links)
+                if stat.S_ISLNK(status.st_mode):
+                    link = status
+                    status = os.stat(leaf, dir_fd=descriptor)
+                yield leaf, status, link
+            except OSError as error:
+                yield leaf, error, link
     finally:
         os.close(descriptor)

@@ -2,13 +2,14 @@
 
 import contextlib
 import os
+import stat
 import tarfile
 from collections.abc import Iterator
 from typing import Any
 
 from hrlzfs._inputs.account import UnusableError
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, Ignored
-from hrlzfs._inputs.containers import SPECIAL_FILE, SYMBOLIC_LINK, Item
+from hrlzfs._inputs.containers import Item
 
 # GNU tar's own: a folder of an incremental dump, a volume's label, a file's second half.
 _DUMPED_FOLDER, _LABEL, _CONTINUATION = b"D", b"V", b"M"
@@ -33,15 +34,16 @@ def tar_items(chunks: Iterator[bytes], origin: str, ignored: Ignored) -> Iterato
             tar.members.clear()  # type: ignore[attr-defined]  # It would keep every header.
             if header.type == _CONTINUATION:
                 raise UnusableError(origin, "this is one volume of several; unpack them with tar")
-            if header.isdir() or header.type in (_DUMPED_FOLDER, _LABEL):
+            if header.type == _LABEL:
                 continue
             yield Item(
                 _path_below(header.name),
                 # A float of seconds is exact to the microsecond only.
                 round(header.mtime * 1e6) * 1000,
+                _type_of(header) | header.mode & 0o7777,
                 _content(tar, header, origin) if header.isreg() else None,
                 _path_below(header.linkname) if header.islnk() else None,
-                SYMBOLIC_LINK if header.issym() else SPECIAL_FILE,
+                os.fsencode(header.linkname) if header.issym() else b"",
             )
         # Reading to the end also lets a decompressor check its checksum.
         if source.skip_rest():
@@ -65,6 +67,14 @@ class _StrictHeader(tarfile.TarInfo):
         if block.startswith(tarfile.GNU_MAGIC, _MAGIC_OFFSET):
             self.name = os.fsdecode(block[:_NAME_BYTES].partition(b"\0")[0])
         return super()._proc_member(tar)  # type: ignore[misc]
+
+
+def _type_of(header: tarfile.TarInfo) -> int:
+    if header.isdir() or header.type == _DUMPED_FOLDER:
+        return stat.S_IFDIR
+    if header.issym():
+        return stat.S_IFLNK
+    return stat.S_IFREG if header.isreg() or header.islnk() else stat.S_IFIFO
 
 
 def _content(tar: tarfile.TarFile, header: tarfile.TarInfo, origin: str) -> Iterator[bytes]:

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import stat
 import zipfile
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from hrlzfs._inputs.tar import is_tar, tar_items
 from hrlzfs._inputs.zip import is_zip, zip_items
 from hrlzfs._limits import MAX_FILE_BYTES, MAX_LAYERS
 
+_BROKEN_LINK = "it is a hard link to a file that isn't packed"
 _Container = Callable[[Iterator[bytes], Ignored], Iterator[Item]]
 
 
@@ -34,7 +36,11 @@ class File(NamedTuple):
     reopen: Opener
     # Of compression and containers around it.
     layers: int = 0
-    # Why it has no content.
+    # As stat gives it, with the type.
+    mode: int = stat.S_IFREG | 0o644
+    # Of a symbolic link.
+    target: bytes = b""
+    # Why it is passed over.
     excuse: str | None = None
 
     @property
@@ -103,13 +109,15 @@ def _files_in(outer: File, container: _Container, account: Account) -> Iterator[
         yield File(
             outer.source,
             (*outer.place, number),
-            folder_of(outer.name) + item.path,
+            folder_of(outer.name) + item.path + b"/" * bool(item.path and stat.S_ISDIR(item.mode)),
             origin,
             item.mtime_ns,
             _bounded(item.chunks or iter(()), origin),
             reopen,
             outer.layers + 1,
-            None if item.chunks else item.excuse,
+            item.mode,
+            item.target,
+            _BROKEN_LINK if stat.S_ISREG(item.mode) and not item.chunks else None,
         )
 
 

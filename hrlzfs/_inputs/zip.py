@@ -20,7 +20,7 @@ from isal.isal_zlib import crc32
 
 from hrlzfs._inputs.account import UnusableError
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, Ignored, gathered
-from hrlzfs._inputs.containers import SYMBOLIC_LINK, Item
+from hrlzfs._inputs.containers import Item
 from hrlzfs._inputs.decompress import ZstdDecoder, expand_stream, explaining
 
 _LOCAL_MAGIC, _END_MAGIC = b"PK\x03\x04", b"PK\x05\x06"
@@ -59,16 +59,29 @@ def zip_items(file: IO[bytes], origin: str, ignored: Ignored) -> Iterator[Item]:
     for member in members:
         extras = dict(_extra_fields(member.extra))
         name = _name(member, extras)
-        if name.endswith(b"/"):
-            continue
         path = b"/".join(part for part in name.split(b"/") if part not in (b"", b".", b".."))
-        item = Item(path, _mtime(member, extras) * 10**9)
-        if member.create_system not in _MADE_ON_DOS and stat.S_ISLNK(member.external_attr >> 16):
-            yield item._replace(excuse=SYMBOLIC_LINK)
+        item = Item(path, _mtime(member, extras) * 10**9, _mode(member, name.endswith(b"/")))
+        inner = f"{origin}:{os.fsdecode(path)}"
+        content = gathered(_content(descriptor, member, limits[member.header_offset], inner))
+        if stat.S_ISLNK(item.mode):
+            yield item._replace(target=_target(content))
         else:
-            inner = f"{origin}:{os.fsdecode(path)}"
-            content = _content(descriptor, member, limits[member.header_offset], inner)
-            yield item._replace(chunks=gathered(content))
+            yield item._replace(chunks=content if stat.S_ISREG(item.mode) else None)
+
+
+def _mode(member: zipfile.ZipInfo, is_folder: bool) -> int:
+    own = 0 if member.create_system in _MADE_ON_DOS else member.external_attr >> 16
+    if is_folder:
+        return stat.S_IFDIR | (stat.S_IMODE(own) or 0o755)
+    return (stat.S_IFLNK if stat.S_ISLNK(own) else stat.S_IFREG) | (stat.S_IMODE(own) or 0o644)
+
+
+def _target(content: Iterator[bytes]) -> bytes:
+    """Empty, which no link may have, if it can't be read."""
+    try:
+        return next(content, b"")
+    except UnusableError:
+        return b""
 
 
 def _check_end(descriptor: int, ignored: Ignored) -> None:

@@ -12,6 +12,12 @@ Ints = NDArray[np.int64]
 Ints32 = NDArray[np.int32]
 # Bases as 2-bit codes, 32 to a word from the low bits up, with spare words at the end.
 Packed = NDArray[np.int64]
+# An array whose items have named fields, each an int64. Kernels write `rows[0].start`.
+Rows = Any
+
+
+def row_type(*fields: str) -> np.dtype[np.void]:
+    return np.dtype([(field, np.int64) for field in fields])
 
 
 def offsets(lengths: NDArray[np.integer] | Sequence[int], first: int = 0) -> Ints:

@@ -8,6 +8,10 @@ from typing import Any
 from hrlzfs._kernels.arrays import Bytes
 from hrlzfs._kernels.kernel import inline, instruction
 
+# The lowest and the highest bit of every byte.
+ONES = 0x0101010101010101
+HIGH_BITS = ONES * 0x80 - (1 << 64)
+
 _MULTIPLIER = 0x1E3779B97F4A7C15
 _SECOND_MULTIPLIER = 0x3F58476D1CE4E5B9
 

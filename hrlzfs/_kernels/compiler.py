@@ -16,6 +16,7 @@ from llvmlite import ir
 from numba import types
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, register_model
+from numba.np.numpy_support import as_dtype
 
 from hrlzfs._kernels.instructions import INSTRUCTIONS
 from hrlzfs._kernels.machine_code import (
@@ -127,7 +128,7 @@ def _read(context: Any, builder: Any, kind: Any, slots: Iterator[Any]) -> Any:
     array = context.make_array(kind)(context, builder)
     shape_address = _load(builder, slot, _SHAPE_OFFSET)
     shape = [_load(builder, shape_address, 8 * axis) for axis in range(kind.ndim)]
-    item_bytes = _WORD(kind.dtype.bitwidth // 8 if kind.dtype != types.boolean else 1)
+    item_bytes = _WORD(as_dtype(kind.dtype).itemsize)
     strides = [item_bytes]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))

@@ -5,6 +5,7 @@ import stat
 from pathlib import Path
 from typing import NamedTuple
 
+from hrlzfs._inputs.member import NO_MODE
 from hrlzfs._store.permissions import ACL
 
 
@@ -46,6 +47,16 @@ class Access(NamedTuple):
         return cls(
             uid, file.st_gid, stat.S_IRUSR | group_in * stat.S_IRGRP | others_in * stat.S_IROTH
         )
+
+    def shown(self, kind: int, stored: int) -> int:
+        """The permission bits of a file, folder or link. Stored ones can only narrow these."""
+        if kind == stat.S_IFLNK:
+            return 0o777
+        if stored == NO_MODE:
+            # The mount option refuses writes. Without this bit, copies would be read-only too.
+            return self.mode | stat.S_IWUSR | (self.mode >> 2 if kind == stat.S_IFDIR else 0)
+        special = 0o3000 if kind == stat.S_IFDIR else 0o1000
+        return stored & (self.mode | self.mode >> 1 | self.mode >> 2 | special)
 
     def admits_only_the_mounter(self) -> bool:
         return self.uid == os.geteuid() and self.mode == stat.S_IRUSR

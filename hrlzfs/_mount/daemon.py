@@ -35,6 +35,7 @@ def mount(
     foreground: bool,
     cache_size: int | None,
     list_indexes: bool,
+    original_names: bool = False,
     allow_other: bool,
     note: Callable[[str], None],
 ) -> None:
@@ -48,7 +49,8 @@ def mount(
         if mountpoint.prepare(folder):
             undo.callback(_remove_if_unused, folder)
         file = os.fstat(store.fileno())
-        view = View(store.catalog, Reader(store, cache_size), file.st_mtime_ns, list_indexes)
+        reader = Reader(store, cache_size)
+        view = View(store.catalog, reader, file.st_mtime_ns, list_indexes, original_names)
         view.warm_up()
         access = Access.of_archive(archive) if allow_other else Access.private()
         if access.admits_only_the_mounter():

@@ -33,7 +33,7 @@ _BLOCK_BYTES = 4096
 _SECTOR_BYTES = 512
 _REMEMBERED_FAULTS = 1024
 # Unlike ENOENT, inode 0 lets the kernel remember that a name is absent.
-_ABSENT = Node(0, False, 0, 0)
+_ABSENT = Node(0, stat.S_IFREG, 0, 0)
 
 
 class Operations(pyfuse3.Operations):
@@ -42,9 +42,6 @@ class Operations(pyfuse3.Operations):
     def __init__(self, view: View, access: Access, files: int, archive_bytes: int) -> None:
         self._view = view
         self._access = access
-        # The mount option refuses writes. Without this bit, copies would be read-only too.
-        self._file_mode = stat.S_IFREG | access.mode | stat.S_IWUSR
-        self._folder_mode = stat.S_IFDIR | access.mode | access.mode >> 2 | stat.S_IWUSR
         self._files = files
         self._archive_bytes = archive_bytes
         self._one_thread = trio.CapacityLimiter(1)
@@ -60,6 +57,9 @@ class Operations(pyfuse3.Operations):
             return self._attributes(self._view.node(inode))
         except Exception as error:
             raise self._failure("examine", inode, error) from None
+
+    async def readlink(self, inode: int, _: object) -> bytes:
+        return await self.read(inode, 0, _BLOCK_BYTES)
 
     async def opendir(self, inode: int, _: object) -> int:
         return inode
@@ -105,11 +105,11 @@ class Operations(pyfuse3.Operations):
 
     def _attributes(self, node: Node) -> pyfuse3.EntryAttributes:
         attributes = pyfuse3.EntryAttributes()
-        attributes.st_ino, is_folder, size, mtime_ns = node
-        attributes.st_mode = self._folder_mode if is_folder else self._file_mode
+        attributes.st_ino, kind, size, mtime_ns, mode = node
+        attributes.st_mode = kind | self._access.shown(kind, mode)
         # For a folder, one link tells find(1) that the count says nothing about sub-folders.
         attributes.st_nlink = 1
-        attributes.st_uid, attributes.st_gid, _ = self._access
+        attributes.st_uid, attributes.st_gid = self._access[:2]
         attributes.st_size = size
         attributes.st_blksize = _BLOCK_BYTES
         attributes.st_blocks = -(-size // _SECTOR_BYTES)

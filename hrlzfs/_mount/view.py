@@ -5,20 +5,24 @@ or to outgrow memory. A folder is known by its first file and its depth. Any thr
 """
 
 import functools
+import stat
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._fasta.indexes import Indexes
+from hrlzfs._inputs.member import NO_MODE
 from hrlzfs._limits import MAX_NAME_PART_BYTES
-from hrlzfs._read.companions import DICT, FAI, Companion, Companions
+from hrlzfs._read.companions import DICT, FAI, GZI, PACKED, Companion, Companions
+from hrlzfs._read.lookup import old_name
 from hrlzfs._read.reader import Reader
-from hrlzfs._store.catalog import Catalog, Entry
+from hrlzfs._store.catalog import Catalog
+from hrlzfs._store.entry import Entry, Form
 
 ROOT = 1
 
-# An inode's low byte. A folder at depth d, counted from 1, is DICT + d.
-_FASTA = 0
+# An inode's low byte: this, a companion's kind, or for a folder at depth d, from 1, DICT + d.
+_STORED = 0
 _KIND_BITS = 8
 _KIND_MASK = (1 << _KIND_BITS) - 1
 _CACHED_ENTRIES = 64
@@ -28,21 +32,33 @@ _AFTER_SLASH = b"0"
 
 class Node(NamedTuple):
     inode: int
-    is_folder: bool
+    # stat's S_IFREG, S_IFDIR or S_IFLNK.
+    type: int
     size: int
     mtime_ns: int
+    mode: int = NO_MODE
+
+    @property
+    def is_folder(self) -> bool:
+        return self.type == stat.S_IFDIR
 
 
 class View:
     def __init__(
-        self, catalog: Catalog, reader: Reader, mtime_ns: int, list_indexes: bool = False
+        self,
+        catalog: Catalog,
+        reader: Reader,
+        mtime_ns: int,
+        list_indexes: bool = False,
+        original_names: bool = False,
     ) -> None:
-        """`mtime_ns` is the time that folders show."""
+        """`mtime_ns` is the time that folders show, unless they have their own."""
         self._catalog = catalog
         self._reader = reader
         self._entry = functools.lru_cache(_CACHED_ENTRIES)(catalog.__getitem__)
         self._mtime_ns = mtime_ns
-        self._list_indexes = list_indexes
+        self._listed = (FAI, GZI, DICT) if list_indexes else ()
+        self._original_names = original_names
         self._companions = Companions(catalog, reader)
 
     def warm_up(self) -> None:
@@ -52,11 +68,17 @@ class View:
 
     def node(self, inode: int) -> Node:
         index, kind = _split(inode)
-        if inode == ROOT or kind > DICT:
-            return Node(inode, True, 0, self._mtime_ns)
+        if inode == ROOT:
+            return Node(inode, stat.S_IFDIR, 0, self._mtime_ns)
         entry = self._entry(index)
-        size = entry.size if kind == _FASTA else self._companions.size(Companion(index, kind))
-        return Node(inode, False, size, entry.mtime_ns)
+        if kind == _STORED:
+            return _stored_node(inode, entry)
+        if kind <= DICT:
+            size = self._companions.size(Companion(index, kind))
+            return Node(inode, stat.S_IFREG, size, entry.mtime_ns, entry.mode)
+        if entry.name == self.path(inode):
+            return Node(inode, stat.S_IFDIR, 0, entry.mtime_ns, entry.mode)
+        return Node(inode, stat.S_IFDIR, 0, self._mtime_ns)
 
     def path(self, inode: int) -> bytes:
         """A folder's path with a final slash, or the path of the file behind any other inode."""
@@ -93,44 +115,53 @@ class View:
             if slash:
                 inode = _folder_inode(index, prefix + name)
                 index = self._after(prefix + name)
-                yield name, self.node(inode), _inode(index, _FASTA)
+                yield name, self.node(inode), _inode(index, _STORED)
                 continue
-            inode = _inode(index, _FASTA)
-            if position <= inode:
-                yield name, Node(inode, False, entry.size, entry.mtime_ns), inode + 1
-            if self._list_indexes:
-                for path, node in self._listed_indexes(index, position):
-                    if len(path) - len(prefix) <= MAX_NAME_PART_BYTES:
-                        yield path[len(prefix) :], node, node.inode + 1
+            for kind, path, node in self._listing(index, entry, position) if name else ():
+                if len(path) - len(prefix) <= MAX_NAME_PART_BYTES:
+                    yield path[len(prefix) :], node, _inode(index, kind) + 1
             index += 1
 
     def read(self, inode: int, offset: int, size: int) -> bytes:
-        """Every byte asked for, up to the file's end."""
-        if inode & _KIND_MASK == _FASTA:
-            return self._reader.read(self._entry(_split(inode)[0]), offset, size)
-        return self._companions.content(Companion(*_split(inode)))[offset : offset + size]
+        """Every byte asked for, up to the file's end. A link's bytes are its target."""
+        index, kind = _split(inode)
+        if kind == _STORED:
+            return self._reader.read(self._entry(index), offset, size)
+        return self._companions.read(Companion(index, kind), offset, size)
 
     @staticmethod
     def is_slow(inode: int) -> bool:
         """Whether a read may have to decode a whole genome first."""
         return inode & _KIND_MASK == DICT
 
-    def _listed_indexes(self, index: int, position: int) -> Iterator[tuple[bytes, Node]]:
-        for kind in FAI, DICT:
-            inode, paths = _inode(index, kind), self._companions.paths(Companion(index, kind))
-            if position > inode:
+    def _listing(
+        self, index: int, entry: Entry, position: int
+    ) -> Iterator[tuple[int, bytes, Node]]:
+        """What an entry adds to its folder's list from `position` on: kinds, paths and nodes."""
+        packed = self._original_names and old_name(self._catalog, entry)
+        if position <= _inode(index, _STORED) and (entry.has_twin or not packed):
+            other = self._companions.replacing(entry)
+            node = (
+                self.node(_inode(*other)) if other else _stored_node(_inode(index, _STORED), entry)
+            )
+            yield _STORED, entry.name, node
+        for kind in (PACKED, *self._listed) if packed else self._listed:
+            companion = Companion(index, kind)
+            if position > _inode(*companion) or (kind == GZI and not packed):
                 continue
             try:
-                if path := next((path for path in paths if self._find(path) == inode), None):
-                    yield path, self.node(inode)
+                for path in self._companions.paths(companion, self._original_names):
+                    if self._catalog.find(path) is None and self._find(path) == _inode(*companion):
+                        yield kind, path, self.node(_inode(*companion))
+                        break
             except DamagedArchiveError:
                 # The rest of the folder should still list. Opening the index gives the error.
                 return
 
     def _find(self, path: bytes) -> int | None:
-        """Stored files and folders take precedence over indexes."""
+        """Stored files and folders take precedence over companions."""
         if (index := self._catalog.find(path)) is not None:
-            return _inode(index, _FASTA)
+            return _inode(*(self._companions.replacing(self._entry(index)) or (index, _STORED)))
         if folder := self._find_folder(path):
             return folder
         companion = self._companions.find(path)
@@ -148,6 +179,11 @@ class View:
 
     def _after(self, folder_path: bytes) -> int:
         return self._catalog.lower_bound(folder_path + _AFTER_SLASH)
+
+
+def _stored_node(inode: int, entry: Entry) -> Node:
+    kind = stat.S_IFLNK if entry.form == Form.LINK else stat.S_IFREG
+    return Node(inode, kind, entry.size, entry.mtime_ns, entry.mode)
 
 
 def _inode(index: int, kind: int) -> int:

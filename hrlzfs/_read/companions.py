@@ -1,22 +1,27 @@
-"""The indexes that stand beside a stored file without being stored: .fai and .dict."""
+"""The files that stand beside a stored one without being stored: indexes, and its old name."""
 
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from hrlzfs._fasta.indexes import Indexes
+from hrlzfs._read import bgzf
+from hrlzfs._read.lookup import find_by_old_name, old_name
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.catalog import Catalog
+from hrlzfs._store.entry import Entry, Form
 
-FAI, DICT = 1, 2
+PACKED, FAI, GZI, DICT = range(1, 5)
 # Enough for a few readers at once; the kernel's page cache keeps the rest.
 _CACHED = 4
+_STEP_BYTES = 1 << 20
 # Annotation tools write these beside the genome, under its stem. `.fsa` is Prokka's second copy.
 _LESSER_SUFFIXES = {
     b"fsa": 1,
     **dict.fromkeys((b"ffn", b"frn", b"cds", b"cdna", b"rna", b"mrna", b"genes"), 2),
-    **dict.fromkeys((b"faa", b"pep", b"aa", b"prot", b"proteins"), 3),
+    **dict.fromkeys((b"faa", b"pep", b"aa", b"prot", b"proteins"), 2),
 }
-_PROTEIN_RANK = 3
+_NO_GENOME = 2
 
 
 class Companion(NamedTuple):
@@ -28,36 +33,76 @@ class Companion(NamedTuple):
 class Companions:
     def __init__(self, catalog: Catalog, reader: Reader) -> None:
         self._catalog, self._reader = catalog, reader
-        self.content = functools.lru_cache(_CACHED)(self._make)
+        self._index = functools.lru_cache(_CACHED)(self._make_index)
 
     def find(self, path: bytes) -> Companion | None:
+        """What a path stands for, if no stored file has it."""
+        if (owner := find_by_old_name(self._catalog, path)) is not None:
+            return Companion(owner, PACKED)
         stem, _, suffix = path.rpartition(b".")
-        if suffix == b"fai" and (owner := self._catalog.find(stem)) is not None:
-            return Companion(owner, FAI) if self.content(Companion(owner, FAI)) else None
-        if suffix == b"dict" and (owner := self._dictionary_owner(stem)) is not None:
-            return Companion(owner, DICT)
-        return None
+        if suffix == b"gzi":
+            owner, kind = find_by_old_name(self._catalog, stem), GZI
+        elif suffix == b"fai":
+            owner, kind = self._fasta_named(stem), FAI
+            if owner is not None and not self._index(Companion(owner, FAI)):
+                return None
+        elif suffix == b"dict":
+            owner, kind = self._dictionary_owner(stem), DICT
+        return None if owner is None else Companion(owner, kind)
 
-    def paths(self, companion: Companion) -> list[bytes]:
+    def replacing(self, entry: Entry) -> Companion | None:
+        """A stored .gzi describes the input's blocks, and would misplace every read of ours."""
+        return self.find(entry.name) if entry.name.endswith(b".gzi") else None
+
+    def paths(self, companion: Companion, original_names: bool = False) -> list[bytes]:
         """Where it may be found, the usual place first."""
-        name = self._catalog[companion.owner].name
+        entry = self._catalog[companion.owner]
+        name, packed = entry.name, old_name(self._catalog, entry)
+        if companion.kind == DICT:
+            stem = name[: name.rindex(b".")] if b"." in name.rpartition(b"/")[2] else name
+            return [stem + b".dict", name + b".dict"]
         if companion.kind == FAI:
-            return [name + b".fai"]
-        stem = name[: name.rindex(b".")] if b"." in name.rpartition(b"/")[2] else name
-        return [stem + b".dict", name + b".dict"]
+            return [(packed if packed and original_names else name) + b".fai"]
+        return [packed + (b".gzi" if companion.kind == GZI else b"")] if packed else []
 
     def size(self, companion: Companion) -> int:
-        if companion.kind == FAI:
-            return len(self.content(companion))
-        return Indexes(self._reader.layout(self._catalog[companion.owner])).dictionary_size()
+        entry = self._catalog[companion.owner]
+        if companion.kind == PACKED:
+            return bgzf.stored_size(entry.size)
+        if companion.kind == DICT:
+            return Indexes(self._reader.layout(entry)).dictionary_size()
+        return len(self._index(companion))
 
-    def _make(self, companion: Companion) -> bytes:
+    def read(self, companion: Companion, offset: int, size: int) -> bytes:
+        if companion.kind != PACKED:
+            return self._index(companion)[offset : offset + size]
+        entry = self._catalog[companion.owner]
+        return bgzf.read_stored(
+            functools.partial(self._reader.read, entry), entry.size, offset, size
+        )
+
+    def stream(self, companion: Companion) -> Iterator[bytes]:
+        for offset in range(0, self.size(companion), _STEP_BYTES):
+            yield self.read(companion, offset, _STEP_BYTES)
+
+    def _make_index(self, companion: Companion) -> bytes:
         """Empty if samtools would refuse to index the file."""
         entry = self._catalog[companion.owner]
+        if companion.kind == GZI:
+            return bgzf.stored_index(entry.size)
         indexes = Indexes(self._reader.layout(entry))
         if companion.kind == FAI:
             return indexes.fai() or b""
         return indexes.dictionary(functools.partial(self._reader.read, entry))
+
+    def _fasta_named(self, path: bytes) -> int | None:
+        index = self._catalog.find(path)
+        index = (
+            find_by_old_name(self._catalog, path)
+            if index is None
+            else self._catalog.followed(index)
+        )
+        return index if index is not None and self._catalog[index].is_fasta else None
 
     def _dictionary_owner(self, stem: bytes) -> int | None:
         """g.dict describes the genome g.fa, not its genes or proteins.
@@ -67,18 +112,23 @@ class Companions:
         """
         suffixes = {}
         first, stop = (self._catalog.lower_bound(stem + last) for last in (b".", b"/"))
-        for index in range(first, stop):
-            suffix = self._catalog[index].name[len(stem) + 1 :]
-            if b"." not in suffix and b"/" not in suffix:
-                suffixes[index] = suffix
+        for name in (self._catalog[index].name for index in range(first, stop)):
+            suffix = name[len(stem) + 1 :]
+            if (
+                b"." not in suffix
+                and b"/" not in suffix
+                and (own := self._fasta_named(name)) is not None
+            ):
+                suffixes[own] = suffix
         if len(suffixes) == 1:
             return next(iter(suffixes))
-        if (named := self._catalog.find(stem)) is not None:
+        if (named := self._fasta_named(stem)) is not None:
             return named
         ranks = {index: self._rank(index, suffix) for index, suffix in suffixes.items()}
-        best = [index for index, rank in ranks.items() if rank == min(ranks.values()) <= 1]
+        best = [index for index, rank in ranks.items() if rank == min(ranks.values()) < _NO_GENOME]
         return best[0] if len(best) == 1 else None
 
     def _rank(self, index: int, suffix: bytes) -> int:
-        rank = _LESSER_SUFFIXES.get(suffix.lower(), 0)
-        return _PROTEIN_RANK if rank < 2 and self._reader.is_protein(self._catalog[index]) else rank
+        entry, rank = self._catalog[index], _LESSER_SUFFIXES.get(suffix.lower(), 0)
+        is_genome = rank < _NO_GENOME and entry.form == Form.FASTA
+        return rank if is_genome and not self._reader.is_protein(entry) else _NO_GENOME

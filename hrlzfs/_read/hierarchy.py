@@ -1,5 +1,7 @@
 """The tree of an archive's nodes, and how its files relate to them."""
 
+import collections
+import functools
 from collections.abc import Iterable
 
 import numpy as np
@@ -7,18 +9,19 @@ import numpy as np
 from hrlzfs._codec.columns import require
 from hrlzfs._codec.grammar import NODE_START
 from hrlzfs._read.sections import Sections
-from hrlzfs._store.catalog import Entry
+from hrlzfs._store.bundles import BundlePlace, ChunkTable
+from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import Store
 
 
 def depth_first(entries: Iterable[Entry]) -> list[Entry]:
     """The order in which what a file copies from has just been read."""
-    return sorted(entries, key=lambda entry: entry.nodes[:1])
+    return sorted(entries, key=lambda entry: (entry.nodes[:1], entry.first_chunk))
 
 
 class Hierarchy:
     def __init__(self, store: Store) -> None:
-        self._store = store
+        self._store, self._chunks = store, ChunkTable(store.manifest.chunks, store.read)
         parents, shares = [np.zeros(0, np.int64)], [np.zeros(0)]
         with store.checking("the tree"):
             for index in Sections(store):
@@ -35,13 +38,29 @@ class Hierarchy:
         return self._labels[node]
 
     def stored_bytes(self, entry: Entry) -> int:
-        return round(sum(self._shares[node] for node in entry.nodes))
+        """Chunks share their bundle's bytes by their lengths."""
+        with self._store.checking("the tree"):
+            chunks = self._chunks.range(entry.first_chunk, entry.chunks)
+            text = sum(
+                one.bundle_size * one.length / self._bundle_lengths[one.bundle] for one in chunks
+            )
+        return round(text + sum(self._shares[node] for node in entry.own_nodes))
+
+    @functools.cached_property
+    def _bundle_lengths(self) -> dict[BundlePlace, int]:
+        lengths: dict[BundlePlace, int] = collections.defaultdict(lambda: 1)
+        for chunk in self._chunks.range(0, len(self._chunks)):
+            lengths[chunk.bundle] += chunk.length
+        return lengths
 
     def _label_nodes(self) -> list[bytes]:
         labels = [b""] * len(self.parents)
         with self._store.checking("the tree"):
             for entry in self._store.catalog:
-                require(entry.nodes and max(entry.nodes) < len(labels), "a node is missing")
-                for number, node in enumerate(entry.nodes, 1):
+                lacking = max(entry.nodes, default=-1) >= len(labels)
+                require(
+                    not lacking and (entry.nodes or entry.form != Form.FASTA), "a node is missing"
+                )
+                for number, node in enumerate(entry.own_nodes, 1):
                     labels[node] = entry.name + (b":%d" % number if len(entry.nodes) > 1 else b"")
         return labels

@@ -9,12 +9,15 @@ from collections.abc import Iterable, Sequence
 
 from hrlzfs._errors import UnknownNameError
 from hrlzfs._inputs.names import folder_of, name_by_identifier, record_file_name
+from hrlzfs._limits import MAX_NAME_PART_BYTES
 from hrlzfs._printable import printable
-from hrlzfs._store.catalog import Entry
+from hrlzfs._store.catalog import Catalog
+from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import Store
 
 # Comparing spellings is slow, so in a large archive only the names sorted nearby are tried.
 _NEARBY = 2000
+_GZIP_SUFFIXES = (b".gz", b".bgz", b".bgzf", b".gzip")
 _GLOB = re.compile(r"[*?[]")
 
 
@@ -24,14 +27,39 @@ def select_entries(store: Store, names: Iterable[str]) -> list[Entry]:
     return [entry for name in names for entry in lookup.require(name)]
 
 
+def select_files(store: Store, names: Iterable[str]) -> list[Entry]:
+    """For reading: regular files only, and a link that is named is followed."""
+    lookup = Lookup(store)
+    return [entry for name in names for entry in lookup.files(name)]
+
+
+def old_name(catalog: Catalog, entry: Entry) -> bytes | None:
+    """The name of a file's gzipped input, where that can stand for BGZF of the same text."""
+    if not entry.is_file or entry.note.lower() not in _GZIP_SUFFIXES:
+        return None
+    name = entry.name + entry.note
+    # A stored file wins, and a stored tabix index would point into other blocks than ours.
+    taken = any(catalog.find(name + more) is not None for more in (b"", b"/", b".tbi", b".csi"))
+    return None if taken or len(name) - len(folder_of(name)) > MAX_NAME_PART_BYTES else name
+
+
+def find_by_old_name(catalog: Catalog, path: bytes) -> int | None:
+    if not path.lower().endswith(_GZIP_SUFFIXES):
+        return None
+    index = catalog.find(path.rpartition(b".")[0])
+    return index if index is not None and old_name(catalog, catalog[index]) == path else None
+
+
 class Lookup:
     def __init__(self, store: Store) -> None:
         self._store, self._catalog = store, store.catalog
 
     def find(self, name: str) -> list[Entry]:
-        """The first meaning that fits: a file, a folder, a name as printed, an ID, a glob."""
+        """The first that fits: a file, its old name, a folder, a printed name, an ID, a glob."""
         wanted = os.fsencode(name).removeprefix(b"./")
-        if (index := self._catalog.find(wanted)) is not None:
+        index = None if wanted.endswith(b"/") else self._catalog.find(wanted)
+        index = find_by_old_name(self._catalog, wanted) if index is None else index
+        if index is not None:
             return [self._catalog[index]]
         folder = wanted.rstrip(b"/")
         # '0' is the byte after '/'.
@@ -40,6 +68,16 @@ class Lookup:
         if not found and "\\" in name:
             found = [one for one in self._entries if printable(one.name) == printable(name)][:1]
         return found or self._by_identifier(wanted) or self._matching(os.fsdecode(folder))
+
+    def files(self, name: str) -> list[Entry]:
+        found = self.require(name)
+        if len(found) == 1 and found[0].form == Form.LINK:
+            index = self._catalog.followed(self._catalog.lower_bound(found[0].name))
+            if index is None:
+                link = f"{printable(found[0].name)} is a link to {printable(found[0].note)}"
+                raise UnknownNameError(f"{self._store.path}: {link}, which is no stored file")
+            return [self._catalog[index]]
+        return [entry for entry in found if entry.is_file]
 
     def require(self, name: str) -> list[Entry]:
         """As `find`, but with none an error suggests the file that was meant."""
@@ -99,7 +137,7 @@ class Lookup:
         if not _GLOB.search(glob):
             return []
         pattern = re.compile(f"{fnmatch.translate(glob)}|{fnmatch.translate(glob + '/*')}")
-        return [entry for entry in self._catalog if pattern.match(os.fsdecode(entry.name))]
+        return [one for one in self._catalog if pattern.match(os.fsdecode(one.name.rstrip(b"/")))]
 
 
 def closest_name(wanted: bytes, names: Sequence[bytes]) -> bytes | None:

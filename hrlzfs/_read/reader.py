@@ -1,6 +1,7 @@
 """Reads any range of any file in an archive."""
 
 import bisect
+import functools
 import threading
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
@@ -8,21 +9,24 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from isal.isal_zlib import crc32
 
-from hrlzfs._codec.columns import MalformedError
+from hrlzfs._codec.columns import MalformedError, require
 from hrlzfs._codec.grammar import ALPHABET, CASE, NODE_START
 from hrlzfs._codec.layout_reader import LayoutPage, warm_up_layouts
-from hrlzfs._fasta.layout import Layout
+from hrlzfs._fasta.layout import EMPTY_LAYOUT, Layout
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
 from hrlzfs._fasta.render import letter_span, wrap
 from hrlzfs._kernels.arrays import Bytes, scratch
 from hrlzfs._kernels.kernel import bind
+from hrlzfs._limits import MAX_SEGMENT_BYTES
 from hrlzfs._machine import machine_memory
 from hrlzfs._printable import printable
+from hrlzfs._read.chunked import ChunkReader
 from hrlzfs._read.follow import MAX_BASES
 from hrlzfs._read.lru import Lru
 from hrlzfs._read.resolver import Resolver
 from hrlzfs._read.sections import FileNodes
-from hrlzfs._store.catalog import Entry
+from hrlzfs._store.catalog_page import CHECKSUM_MASKS
+from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import FAULTS, Store
 
 Result = TypeVar("Result")
@@ -52,7 +56,12 @@ class Reader:
     def __init__(self, store: Store, cache_size: int | None = None) -> None:
         self._store = store
         self._lock = threading.Lock()
-        self._resolver = Resolver(store, default_cache_size() if cache_size is None else cache_size)
+        cache_size = default_cache_size() if cache_size is None else cache_size
+        for_bundles = cache_size // 2 if store.manifest.chunks else 0
+        self._resolver = Resolver(store, cache_size - for_bundles)
+        self._chunks = ChunkReader(store, for_bundles)
+        self._genomes: Lru[FileNodes] = Lru(_PAGE_CACHE_BYTES)
+        self._genes: Lru[tuple[Layout, Bytes]] = Lru(_FILE_CACHE_BYTES)
         self._files: Lru[_File] = Lru(_FILE_CACHE_BYTES)
         self._pages: Lru[LayoutPage] = Lru(_PAGE_CACHE_BYTES)
         self._joined = scratch(_STEP_BYTES + 8, np.uint8)
@@ -61,13 +70,19 @@ class Reader:
     def warm_up(self, sections: int = _PRELOADED_SECTIONS) -> None:
         """Load the kernels that a read may need, and the tables of the first sections."""
         self._resolver.preload(sections)
+        self._chunks.warm_up()
         warm_up_layouts()
         table = np.zeros((2, 1), np.int64)
         bind(letter_span, table, integers=2)
         bind(wrap, table, self._out, self._out, self._out, integers=2)
 
     def layout(self, entry: Entry) -> Layout:
-        return self._locked(entry, lambda: self._file(entry).layout)
+        """Of a FASTA file. An annotated file's describes its sequence, as FASTA would hold it."""
+        if entry.form == Form.GENES:
+            return self._locked(entry, lambda: self._split_genes(entry)[0])
+        return (
+            self._locked(entry, lambda: self._file(entry).layout) if entry.nodes else EMPTY_LAYOUT
+        )
 
     def is_protein(self, entry: Entry) -> bool:
         return self._locked(entry, lambda: bool(self._file(entry).nodes.rows[0, ALPHABET] == RAW))
@@ -75,6 +90,8 @@ class Reader:
     def read(self, entry: Entry, offset: int, size: int) -> bytes:
         """Every byte asked for, up to the file's end."""
         stop = min(offset + size, entry.size)
+        if entry.form != Form.FASTA:
+            return self._locked(entry, lambda: self._read_chunks(entry, offset, stop))
         # Even an empty read checks the layout, which vouches for the size.
         starts = range(offset, max(stop, offset + 1), _STEP_BYTES)
         return self._locked(
@@ -83,23 +100,17 @@ class Reader:
 
     def letters(self, entry: Entry, start: int, stop: int) -> bytes:
         """Sequence letters, counted through all the file's records."""
-
-        def parts() -> Iterator[bytes]:
-            nodes = self._file(entry).nodes
-            end = min(stop, nodes.letter_starts[-1])
-            for first in range(start, end, _STEP_BYTES):
-                count = min(_STEP_BYTES, end - first)
-                yield self._letters(nodes, first, first + count)[:count].tobytes()
-
-        return self._locked(entry, lambda: b"".join(parts()))
+        if entry.form == Form.GENES:
+            return self._locked(entry, lambda: self._split_genes(entry)[1][start:stop].tobytes())
+        return self._locked(entry, lambda: self._genome_letters(entry, start, stop).tobytes())
 
     def stream(self, entry: Entry) -> Iterator[bytes]:
         """The whole file. The last chunk comes only once the file's checksum has passed."""
-        checksum = 0
+        checksum, mask = 0, CHECKSUM_MASKS[self._store.manifest.format]
         for offset in range(0, max(entry.size, 1), _STEP_BYTES):
             chunk = self.read(entry, offset, _STEP_BYTES)
             checksum = crc32(chunk, checksum)
-            if offset + _STEP_BYTES >= entry.size and checksum != entry.checksum:
+            if offset + _STEP_BYTES >= entry.size and checksum & mask != entry.checksum:
                 fault = MalformedError("its bytes don't match the original's checksum")
                 raise self._store.damage(printable(entry.name), fault)
             yield chunk
@@ -110,6 +121,38 @@ class Reader:
                 return work()
             except FAULTS as error:
                 raise self._store.damage(printable(entry.name), error) from error
+
+    def _read_chunks(self, entry: Entry, start: int, stop: int) -> bytes:
+        if not entry.is_file:
+            return entry.note[start:stop]
+        return self._chunks.read(entry, start, stop, functools.partial(self._genome_letters, entry))
+
+    def _genome_letters(self, entry: Entry, start: int, stop: int) -> Bytes:
+        """Those of the entry's nodes, as far as they reach."""
+        nodes = self._genomes.get(entry.name)
+        if nodes is None:
+            nodes = self._resolver.sections.of_file(entry.nodes)
+            self._genomes.add(entry.name, nodes, 2 * nodes.rows.nbytes + nodes.piece_ends.nbytes)
+        letters = np.empty(max(0, min(stop, nodes.letter_starts[-1]) - start), np.uint8)
+        for done in range(0, len(letters), _STEP_BYTES):
+            own = letters[done : done + _STEP_BYTES]
+            own[:] = self._letters(nodes, start + done, start + done + len(own))[: len(own)]
+        return letters
+
+    def _split_genes(self, entry: Entry) -> tuple[Layout, Bytes]:
+        """No layout is stored for these files, which are small enough to split on demand."""
+        from hrlzfs._fasta.split import split_whole
+
+        found = self._genes.get(entry.name)
+        if found is None:
+            require(entry.size <= MAX_SEGMENT_BYTES, "it is impossibly large")
+            found = layout, letters = split_whole(
+                entry.name, self._read_chunks(entry, 0, entry.size)
+            )
+            self._genes.add(
+                entry.name, found, len(layout.text) + layout.table.nbytes + len(letters)
+            )
+        return found
 
     def _render(self, entry: Entry, start: int, stop: int) -> bytes:
         stop = max(start, min(stop, start + _STEP_BYTES))
@@ -131,7 +174,8 @@ class Reader:
         if page is None:
             page = LayoutPage(self._store.read(entry.layout_offset, entry.layout_size))
             self._pages.add(entry.layout_offset, page, page.size)
-        layout = page.layout(entry.layout_slot, entry.name, entry.size, nodes.piece_ends)
+        size = entry.size if entry.form == Form.FASTA else entry.sequence_size
+        layout = page.layout(entry.layout_slot, entry.name, size, nodes.piece_ends)
         size = (
             len(layout.text) + layout.table.nbytes + 2 * nodes.rows.nbytes + nodes.piece_ends.nbytes
         )

@@ -1,12 +1,14 @@
-"""What naming new inputs needs to know of an archive."""
+"""What naming and comparing inputs needs to know of an archive."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from hrlzfs._errors import DamagedArchiveError
+from hrlzfs._inputs.chunks import digest_of
 from hrlzfs._inputs.clashes import StoredNames
+from hrlzfs._inputs.originals import LINK_MARK
 from hrlzfs._inputs.record_cutter import first_header
 from hrlzfs._read.reader import Reader
-from hrlzfs._store.catalog import Entry
+from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import Store
 
 
@@ -20,3 +22,8 @@ def stored_names(store: Store, entries: Iterable[Entry]) -> StoredNames:
             return None  # Comparing the file's bytes will report it.
 
     return StoredNames(by_name.keys(), header_of)
+
+
+def stored_digest(entry: Entry, chunks: Iterator[bytes]) -> bytes:
+    """As an Original's."""
+    return digest_of(chunks) + LINK_MARK * (entry.form == Form.LINK)

@@ -10,7 +10,7 @@ from hrlzfs._progress import Progress
 from hrlzfs._read.forks import MAX_TASKS, Send, share_out
 from hrlzfs._read.hierarchy import depth_first
 from hrlzfs._read.reader import Reader, default_cache_size
-from hrlzfs._store.catalog import Entry
+from hrlzfs._store.entry import Entry
 from hrlzfs._store.store import Store
 
 # Each worker has a cache of its own, and a few already outrun a disk.

@@ -6,16 +6,15 @@ from typing import NamedTuple
 
 from hrlzfs._inputs.account import Account
 from hrlzfs._inputs.choices import Choices
-from hrlzfs._inputs.chunks import digest_of
 from hrlzfs._inputs.collection import Collection, require_files
 from hrlzfs._inputs.originals import Original, original_of
 from hrlzfs._inputs.sources import Finder
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._machine import usable_cores
 from hrlzfs._progress import Progress
-from hrlzfs._read.stored_names import stored_names
+from hrlzfs._read.stored_names import stored_digest, stored_names
 from hrlzfs._read.sweep import sweep
-from hrlzfs._store.catalog import Entry
+from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import Store
 
 
@@ -41,9 +40,9 @@ def verify(
     progress.stage("verifying", size, "bytes")
     faults = [*store.faults(), *lost_pages]
 
-    def check(_entry: Entry, chunks: Iterator[bytes]) -> bytes | None:
+    def check(entry: Entry, chunks: Iterator[bytes]) -> bytes | None:
         if originals:
-            return digest_of(chunks)
+            return stored_digest(entry, chunks)
         for _ in chunks:
             pass
         return None
@@ -53,29 +52,34 @@ def verify(
         faults.append(f"{os.fsdecode(name)} can't be read: {cause}")
     readable = [original for original in originals if original.name not in found.damage]
     faults += _differences(readable, found.results)
-    return Verdict(len(entries), size, list(dict.fromkeys(faults)))
+    return Verdict(
+        sum(entry.form != Form.FOLDER for entry in entries), size, list(dict.fromkeys(faults))
+    )
 
 
 def read_originals(
     store: Store, inputs: Sequence[str], choices: Choices, threads: int | None, progress: Progress
 ) -> Originals:
     """Digests stand for the originals, so that each side is read in the order that suits it."""
+    choices = choices._replace(whole=store.manifest.whole)
     finder, names = Finder(store.path), stored_names(store, store.catalog.readable()[0])
     with (
         Collection(inputs, choices, progress, names, finder) as collection,
         Threads(threads or usable_cores()) as pool,
     ):
         files, account = collection.read_each("reading the originals", original_of, pool)
-    require_files(inputs, account)
+    require_files(inputs, account, choices.whole)
     return Originals(sorted(files), account, finder.met_archive)
 
 
 def _differences(originals: list[Original], digests: dict[bytes, bytes]) -> Iterator[str]:
     names = {digest: name for name, digest in sorted(digests.items())}
-    for name, origin, digest, _, _ in originals:
+    for name, origin, digest, size, _ in originals:
         if name not in digests:
             twin = (
-                f", but its content is, as {os.fsdecode(names[digest])}" if digest in names else ""
+                f", but its content is, as {os.fsdecode(names[digest])}"
+                if size and digest in names
+                else ""
             )
             yield f"{origin} is not in the archive as {os.fsdecode(name)}{twin}"
         elif digests[name] != digest:

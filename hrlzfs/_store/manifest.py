@@ -30,6 +30,12 @@ class PagePlace(NamedTuple):
     size: int
 
 
+class ChunkPagePlace(NamedTuple):
+    chunks: int
+    offset: int
+    size: int
+
+
 class Manifest(NamedTuple):
     sections: list[SectionPlace]
     pages: list[PagePlace]
@@ -38,14 +44,20 @@ class Manifest(NamedTuple):
     stream_bytes: int
     # Counts for `info`, which no read depends on.
     totals: dict[str, int]
+    chunks: list[ChunkPagePlace]
+    # Whether it was built with --all.
+    whole: bool
+    format: int = FORMAT
 
     def encode(self) -> bytes:
         pages = [(page.first_name.decode("latin-1"), *page[1:]) for page in self.pages]
-        text = json.dumps({**self._asdict(), "pages": pages}, separators=(",", ":"))
+        fields = {**self._asdict(), "pages": pages}
+        del fields["format"]
+        text = json.dumps(fields, separators=(",", ":"))
         return seal(FORMAT.to_bytes(4, "little") + pack_strings([text.encode()]))
 
 
-def decode_manifest(frame: bytes, file_bytes: int) -> Manifest:
+def decode_manifest(frame: bytes, version: int, file_bytes: int) -> Manifest:
     try:
         fields = json.loads(unpack_strings(frame, 1, _MAX_MANIFEST_BYTES)[0])
         manifest = Manifest(
@@ -55,6 +67,9 @@ def decode_manifest(frame: bytes, file_bytes: int) -> Manifest:
             _counts(fields["stream_bytes"])[0],
             # No read depends on these, so a bad one is dropped rather than losing the archive.
             {key: n for key, n in fields["totals"].items() if key.isprintable() and _is_count(n)},
+            [ChunkPagePlace(*_counts(*row)) for row in (fields["chunks"] if version > 1 else ())],
+            version > 1 and fields["whole"] is True,
+            version,
         )
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
         raise MalformedError("the manifest can't be read") from error
@@ -70,6 +85,13 @@ def decode_manifest(frame: bytes, file_bytes: int) -> Manifest:
         )
         end = section.offset + section.block_bytes + section.index_bytes
     require(end <= manifest.catalog_offset, "a section lies outside the stream")
+    require(
+        all(
+            page.chunks and page.offset + page.size <= manifest.catalog_offset
+            for page in manifest.chunks
+        ),
+        "a page of chunks lies outside the stream",
+    )
     require(sum(section.bases for section in manifest.sections) <= MAX_BASES, "too many bases")
     return manifest
 

@@ -2,7 +2,8 @@
 
 from isal.isal_zlib import crc32
 
-FORMAT = 1
+# The one that is written. All earlier ones are read.
+FORMAT = 2
 MANIFEST_KEY = b"hrlzfs"
 
 # Damage costs a sector, and a read checks only the sectors it needs.

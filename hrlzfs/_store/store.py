@@ -28,6 +28,7 @@ _NO_ARCHIVE = "not an hrlzfs archive; the archive's name comes first"
 FAULTS = (MalformedError, OSError, MemoryError)
 # Totals with this prefix count the bytes that a part of the phrase blocks takes.
 PART_PREFIX = "bytes of "
+TEXT_TOTAL, BINARY_TOTAL = "text bytes", "binary bytes"
 
 
 class Store:
@@ -47,8 +48,8 @@ class Store:
             raise ArchiveError(f"{self.path}: {error.strerror}") from error
         try:
             with self.checking("the archive"):
-                self._tree, frame = self._find_manifest()
-                self.manifest = decode_manifest(frame, self._file_bytes())
+                self._tree, sealed = self._find_manifest()
+                self.manifest = decode_manifest(*self._opened(sealed), self._file_bytes())
                 self.catalog = Catalog(self.manifest, self.read, self.checking)
         except BaseException:
             self.close()
@@ -114,12 +115,17 @@ class Store:
         indexes = sum(section.index_bytes for section in sections)
         parts["block framing"] = blocks - sum(parts.values())
         parts["tree, tables and indexes"] = indexes
-        parts["headers and line layout"] = self.manifest.catalog_offset - blocks - indexes
+        text, other = totals[TEXT_TOTAL], totals[BINARY_TOTAL]
+        parts["headers and line layout"] = (
+            self.manifest.catalog_offset - blocks - indexes - text - other
+        )
+        if self.manifest.whole:
+            parts["annotation and other text"], parts["other files"] = text, other
         parts["file catalog"] = self.manifest.stream_bytes - self.manifest.catalog_offset
         parts["checksums and LMDB"] = self._file_bytes() - self.manifest.stream_bytes
         return {
-            "format": FORMAT,
-            "files": len(self.catalog),
+            "format": self.manifest.format,
+            "files": len(self.catalog) - totals["folders"],
             "records": totals["records"],
             "input_bytes": totals["input_bytes"],
             "archive_bytes": self._file_bytes(),
@@ -159,20 +165,21 @@ class Store:
         for tree in trees:
             with contextlib.suppress(PageError):
                 if sealed := tree.get(MANIFEST_KEY):
-                    return tree, self._manifest_frame(sealed)
+                    return tree, sealed
         require(trees[0].file_bytes <= self._file_bytes(), "the file is cut short")
         raise ArchiveError(f"{self.path}: an LMDB file, but not an hrlzfs archive or a damaged one")
 
-    def _manifest_frame(self, sealed: bytes) -> bytes:
+    def _opened(self, sealed: bytes) -> tuple[bytes, int]:
+        """The manifest's frame, and the format."""
         payload = unseal(sealed) or b""
         require(len(payload) > 4, "the manifest's checksum fails")
         version = int.from_bytes(payload[:4], "little")
-        if version != FORMAT:
+        if not 1 <= version <= FORMAT:
             raise ArchiveError(
-                f"{self.path}: uses format {version}, but this release reads format {FORMAT};"
+                f"{self.path}: uses format {version}, but this release reads up to {FORMAT};"
                 " upgrade hrlzfs"
             )
-        return payload[4:]
+        return payload[4:], version
 
     def _value_offset(self, number: int) -> int:
         offset = self._value_offsets.get(number)

@@ -1,12 +1,13 @@
 """Writes a new archive file from start to end."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import lmdb
 
-from hrlzfs._store.catalog import Entry, encode_page
-from hrlzfs._store.manifest import Manifest, PagePlace, SectionPlace
+from hrlzfs._store.catalog_page import encode_page
+from hrlzfs._store.entry import Entry
+from hrlzfs._store.manifest import ChunkPagePlace, Manifest, PagePlace, SectionPlace
 from hrlzfs._store.sectors import (
     MANIFEST_KEY,
     PAYLOAD_BYTES,
@@ -19,7 +20,7 @@ from hrlzfs._store.sectors import (
 # LMDB holds a transaction's pages in memory until it commits.
 _TRANSACTION_BYTES = 1 << 25
 # Fewer than the format allows, because finding a file decodes its whole page.
-_PAGE_FILES = 256
+_PAGE_FILES = 512
 
 
 class StoreWriter:
@@ -46,7 +47,12 @@ class StoreWriter:
         return self.size - len(data)
 
     def finish(
-        self, sections: list[SectionPlace], entries: Iterable[Entry], totals: dict[str, int]
+        self,
+        sections: list[SectionPlace],
+        entries: Iterable[Entry],
+        totals: dict[str, int],
+        chunks: Sequence[ChunkPagePlace] = (),
+        whole: bool = False,
     ) -> None:
         """Write the catalog and the manifest, and sync the file."""
         catalog_offset = self.size
@@ -56,7 +62,7 @@ class StoreWriter:
             files = ordered[first : first + _PAGE_FILES]
             frame = encode_page(files)
             pages.append(PagePlace(files[0].name, len(files), self.append(frame), len(frame)))
-        manifest = Manifest(sections, pages, catalog_offset, self.size, totals)
+        manifest = Manifest(sections, pages, catalog_offset, self.size, totals, list(chunks), whole)
         self._commit(len(self._pending), manifest.encode())
         # LMDB never writes a page that it took and freed again, but its readers expect it.
         page_count = self._environment.info()["last_pgno"] + 1

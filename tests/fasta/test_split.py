@@ -9,7 +9,7 @@ import hrlzfs
 from hrlzfs._fasta import split
 from hrlzfs._fasta.letters import DNA, RAW, RNA, pack_portions
 from hrlzfs._fasta.lines import HEADER_BYTES, LETTER_STOP
-from hrlzfs._inputs.members import Member
+from hrlzfs._inputs.member import Member
 from tests.support.genomes import awkward_fasta, awkward_files, fasta, random_bases
 from tests.support.packed import codes_of, runs_in, unpack
 

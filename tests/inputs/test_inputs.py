@@ -18,8 +18,8 @@ from hrlzfs._inputs.chunks import CHUNK_BYTES
 from hrlzfs._inputs.clashes import contested_names
 from hrlzfs._inputs.decompress import decompress
 from hrlzfs._inputs.lists import read_list
-from hrlzfs._inputs.members import Errand, Reading
 from hrlzfs._inputs.names import record_file_name
+from hrlzfs._inputs.reading import Errand, Reading
 from hrlzfs._inputs.record_cutter import RecordCutter
 from hrlzfs._inputs.sources import Finder
 from tests.support.genomes import awkward_fasta, awkward_files, fasta, random_bases, write_files

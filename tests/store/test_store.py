@@ -9,7 +9,7 @@ import pytest
 
 from hrlzfs._codec.columns import from_steps, pack_columns, to_steps, unpack_columns
 from hrlzfs._store import writer
-from hrlzfs._store.catalog import Entry
+from hrlzfs._store.entry import Entry
 from hrlzfs._store.lmdb_pages import find_trees
 from hrlzfs._store.store import Store
 

@@ -1,7 +1,8 @@
-"""From sources to named streams of FASTA text, with an account of all else that they hold."""
+"""From sources to the members to store, with an account of all else that they hold."""
 
 import functools
 import os
+import stat
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
@@ -14,6 +15,8 @@ from hrlzfs._inputs.account import (
     UnusableError,
 )
 from hrlzfs._inputs.choices import Choices, Patterns
+from hrlzfs._inputs.chunks import peek
+from hrlzfs._inputs.member import NO_MODE, Content, Member, Traits
 from hrlzfs._inputs.names import (
     check_name,
     folder_of,
@@ -31,23 +34,18 @@ from hrlzfs._inputs.sniff import (
     objection,
     ought_to_be_fasta,
 )
-from hrlzfs._inputs.sources import Source
+from hrlzfs._inputs.sources import Ruling, Source
 from hrlzfs._inputs.unpack import File, contents, decompressed
+from hrlzfs._inputs.whole import content_of, uncovered
 from hrlzfs._inputs.wide import narrowed, narrowed_head, wide_encoding
 
 Result = TypeVar("Result")
 _REPORT_BYTES = 1 << 20
 _NOT_INCLUDED = "no --include matches it"
+_SYMBOLIC_LINK = "it is a symbolic link, and only the link is packed"
+_SPECIAL_FILE = "it is a device, a pipe or a socket"
+_MAX_TARGET_BYTES = 4095
 _SUPERSEDED = "a later member of the same name replaces it"
-
-
-class Member(NamedTuple):
-    """A file to store. Consume its chunks before taking the next member."""
-
-    name: bytes
-    origin: str
-    mtime_ns: int
-    chunks: Iterator[bytes]
 
 
 class Errand(NamedTuple):
@@ -66,7 +64,7 @@ class Reading:
         self._sources, self._split = iter(errand.sources), errand.choices.split_records
         self._include = Patterns(errand.choices.include, self.account.used_patterns)
         self._exclude = Patterns(errand.choices.exclude, self.account.used_patterns)
-        self._advance = advance
+        self._advance, self._whole = advance, errand.choices.whole
         self._raw_bytes = self._unreported_bytes = 0
 
     def feed(self, consume: Callable[[Iterator[Member]], Result]) -> tuple[Result, Account]:
@@ -85,10 +83,14 @@ class Reading:
         for source in self._sources:
             reopen = functools.partial(raw_chunks, source)
             where = source, (), source.name, source.origin, source.mtime_ns
-            yield from self._take(File(*where, self._counted(reopen()), reopen, 0, source.excuse))
+            facts = source.mode, source.targets[0], source.excuse
+            yield from self._take(File(*where, self._counted(reopen()), reopen, 0, *facts))
 
     def _take(self, file: File) -> Iterator[Member]:
-        if len(self.account.faults) > MOST_FAULTS:
+        is_folder = stat.S_ISDIR(file.mode)
+        if len(self.account.faults) > MOST_FAULTS or (
+            is_folder and not (self._whole and file.name)
+        ):
             return
         name = without_compression_suffix(file.name)
         if self._edited(file, name) is None or self._is_excluded(file, file.name, name):
@@ -96,41 +98,69 @@ class Reading:
         included = not self._include or self._include.match(file.name, name) is not None
         try:
             if not included and not self._may_hold_files(file, name):
-                self._remark(Topic.SKIPPED, file, _NOT_INCLUDED)
+                self._skip(file, _NOT_INCLUDED)
             elif file.excuse:
-                self._remark(Topic.SKIPPED, file, file.excuse)
+                self._skip(file, file.excuse)
+            elif stat.S_ISREG(file.mode):
+                yield from (self._take_any if self._whole else self._take_fasta)(
+                    file, name, included
+                )
+            elif self._whole and included and (is_folder or stat.S_ISLNK(file.mode)):
+                yield self._link_or_folder(file)
             else:
-                yield from self._unpack(file, name, included)
+                self._skip(file, _SYMBOLIC_LINK if stat.S_ISLNK(file.mode) else _SPECIAL_FILE)
         except UnusableError as error:
             self._fault(error)
 
-    def _unpack(self, file: File, name: bytes, included: bool) -> Iterator[Member]:
+    def _take_fasta(self, file: File, name: bytes, included: bool) -> Iterator[Member]:
         head, file = decompressed(file, name, self.account)
-        encoding = None
         if not is_plainly_fasta(head, name):
             if (inner := contents(head, file, self.account)) is not None:
-                for one in inner:
-                    yield from self._take(one)
-                return
+                return (member for one in inner for member in self._take(one))
             required = included and (file.named or ought_to_be_fasta(head, name))
             if reason := objection(narrowed_head(head), name, required):
                 if required:
                     raise UnusableError(file.origin, f"not a FASTA file: {reason}")
-                self._remark(Topic.SKIPPED, file, reason)
-                return
-            encoding = wide_encoding(head)
-        if not included and not self._split:
-            self._remark(Topic.SKIPPED, file, _NOT_INCLUDED)
-            return
-        if encoding:
-            file = file._replace(chunks=narrowed(file.chunks, encoding, file.origin))
-            self._remark(Topic.CONVERTED, file, f"it is {encoding}")
-        if self._split:
+                self._skip(file, reason)
+                return iter(())
+            if (encoding := wide_encoding(head)) and (included or self._split):
+                file = file._replace(chunks=narrowed(file.chunks, encoding, file.origin))
+                self._remark(Topic.CONVERTED, file, f"it is {encoding}")
+        return self._members(file, name, included, Content.FASTA, file.name[len(name) :])
+
+    def _take_any(self, file: File, name: bytes, included: bool) -> Iterator[Member]:
+        if (file.source.edits or {}).get(file.place) is Ruling.AS_IT_IS:
+            head, chunks = peek(file.chunks)
+            file, unpacked = file._replace(chunks=chunks), False
+        else:
+            head, file, unpacked = uncovered(file, name, self.account)
+        if file.named and (inner := contents(head, file, self.account)) is not None:
+            return (member for one in inner for member in self._take(one))
+        if file.mode & (stat.S_ISUID | stat.S_ISGID):
+            self._remark(Topic.UNPRIVILEGED, file, f"its mode is {stat.S_IMODE(file.mode):o}")
+        name, suffix = (name, file.name[len(name) :]) if unpacked else (file.name, None)
+        return self._members(file, name, included, content_of(head, name), suffix)
+
+    def _members(
+        self, file: File, name: bytes, included: bool, content: Content, suffix: bytes | None
+    ) -> Iterator[Member]:
+        if self._split and content == Content.FASTA:
             yield from self._records(file, name, included)
-            return
-        if file.source.pipe and not file.place:
-            file.source.pipe.forget()
-        yield self._member(file, name)
+        elif not included:
+            self._skip(file, _NOT_INCLUDED)
+        else:
+            if file.source.pipe and not file.place:
+                file.source.pipe.forget()
+            yield self._member(file, name, content, suffix)
+
+    def _link_or_folder(self, file: File) -> Member:
+        if stat.S_ISDIR(file.mode):
+            return self._member(file._replace(chunks=iter(())), file.name, Content.FOLDER)
+        if not 0 < len(file.target) <= _MAX_TARGET_BYTES or b"\0" in file.target:
+            raise UnusableError(file.origin, "it is a symbolic link with an impossible target")
+        if not file.place and file.target != file.source.targets[1]:
+            self._remark(Topic.RELINKED, file, f"it leads to {os.fsdecode(file.target)}")
+        return self._member(file._replace(chunks=iter([file.target])), file.name, Content.LINK)
 
     def _records(self, whole: File, whole_name: bytes, included: bool) -> Iterator[Member]:
         for number, (header, chunks) in enumerate(RecordCutter(whole.chunks, whole.origin), 1):
@@ -139,30 +169,30 @@ class Reading:
                 name = folder_of(whole_name) + record_file_name(identifier_of(header))
                 origin = f"record {number} of {origin}"
             where = whole.source, (*whole.place, number), name, origin, whole.mtime_ns
-            file = File(*where, chunks, whole.reopen)
+            file = File(*where, chunks, whole.reopen, 0, whole.mode)
             edited = self._edited(file, name)
             if edited is None or self._is_excluded(file, edited):
                 continue
             if not included and not self._include.match(edited):
-                self._remark(Topic.SKIPPED, file, _NOT_INCLUDED)
+                self._skip(file, _NOT_INCLUDED)
             elif edited != name:
                 self._remark(Topic.RENAMED, file, os.fsdecode(edited))
                 yield self._member(file, edited)
             else:
                 says_more = header is not None and header != identifier_of(header)
-                yield self._member(file, name, header if says_more else None)
+                yield self._member(file, name, header=header if says_more else None)
 
     def _may_hold_files(self, file: File, name: bytes) -> bool:
         """Whether to open a file that no --include matches, for what one may match inside."""
-        if promises_tar(name) or name.endswith(b"/"):
-            return True
+        if name.endswith(b"/") or (promises_tar(name) and (file.named or not self._whole)):
+            return stat.S_ISREG(file.mode)
         if has_fasta_suffix(name):
             return self._split
         return (self._split or file.named) and not has_other_name(name)
 
     def _is_excluded(self, file: File, *names: bytes) -> bool:
         if self._exclude and (glob := self._exclude.match(*names)):
-            self._remark(Topic.SKIPPED, file, f"--exclude {glob} matches it")
+            self._skip(file, f"--exclude {glob} matches it")
             return True
         return False
 
@@ -170,19 +200,29 @@ class Reading:
         """The name to use, or None if an earlier pass has decided to leave the file out."""
         edits = file.source.edits
         edit = edits.get(file.place, name) if edits else name
-        if isinstance(edit, bytes):
-            return edit
-        if edit is None:
-            self._remark(Topic.SKIPPED, file, _SUPERSEDED)
+        if isinstance(edit, bytes) or edit is Ruling.AS_IT_IS:
+            return edit if isinstance(edit, bytes) else name
+        if edit is Ruling.SUPERSEDED:
+            self._skip(file, _SUPERSEDED)
         else:
             self._remark(Topic.DUPLICATE, file, f"it is stored once, from {edit}")
         return None
 
-    def _member(self, file: File, name: bytes, header: bytes | None = None) -> Member:
-        check_name(name, file.origin)
-        sighting = Sighting(name, file.origin, file.source.number, file.place, header)
+    def _member(
+        self,
+        file: File,
+        name: bytes,
+        content: Content = Content.FASTA,
+        suffix: bytes | None = None,
+        header: bytes | None = None,
+    ) -> Member:
+        check_name(name[:-1] if content == Content.FOLDER else name, file.origin)
+        sighting = Sighting(name, file.origin, file.source.number, file.place, header, suffix)
         self.account.sightings.append(sighting)
-        return Member(name, file.origin, file.mtime_ns, self._guarded(file.chunks))
+        # A folder's set-group-ID bit only says whose its new files are.
+        kept = 0o3777 if content == Content.FOLDER else 0o1777
+        traits = Traits(content, file.mode & kept if self._whole else NO_MODE, suffix or b"")
+        return Member(name, file.origin, file.mtime_ns, self._guarded(file.chunks), traits)
 
     def _guarded(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
         """A fault ends the stream early, and goes into the account."""
@@ -206,3 +246,7 @@ class Reading:
 
     def _remark(self, topic: Topic, file: File, text: str) -> None:
         self.account.remarks.append(Remark(topic, file.origin, text))
+
+    def _skip(self, file: File, reason: str) -> None:
+        if not stat.S_ISDIR(file.mode):
+            self._remark(Topic.SKIPPED, file, reason)

@@ -1,0 +1,133 @@
+"""The survey's part for --all: files that aren't stored as a layout and nodes."""
+
+import hashlib
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from isal.isal_zlib import crc32
+
+from hrlzfs._build.pool import Blob, Keeper
+from hrlzfs._fasta.split import FileFacts
+from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, peek
+from hrlzfs._inputs.member import Content, Member
+from hrlzfs._store import bundles
+from hrlzfs._store.entry import Entry, Form
+from hrlzfs._text.model import Coded, code_text, may_be_genes
+
+_BINARY_CHUNK_BYTES = 1 << 20
+_BINARY_LEVEL = 7
+_FORMS = {Content.FOLDER: Form.FOLDER, Content.LINK: Form.LINK}
+
+
+class Piece(NamedTuple):
+    """A chunk on its way into the archive."""
+
+    size: int
+    is_tokens: bool
+    # Of its tokens or bytes.
+    length: int
+    digest: bytes
+    blob: Blob
+    # Whether the blob is a finished bundle of this chunk alone.
+    sealed: bool = False
+
+
+@dataclass
+class OtherFile:
+    facts: FileFacts
+    form: Form = Form.PLAIN
+    pieces: list[Piece] = field(default_factory=list)
+    target: bytes = b""
+    records: int = 0
+    # What its genes are copied from: a stored file, or the name of a new one.
+    genome: Entry | bytes | None = None
+
+
+class Deferred(NamedTuple):
+    """Genes or proteins, which wait until all genomes have been read."""
+
+    facts: FileFacts
+    blobs: list[Blob]
+
+    def member(self) -> Member:
+        facts, chunks = self.facts, (blob.load() for blob in self.blobs)
+        return Member(facts.name, facts.origin, facts.mtime_ns, chunks, facts.traits)
+
+
+class Sorter:
+    """Takes what isn't a genome out of a stream of members."""
+
+    def __init__(self, keeper: Keeper, segment_bytes: int, split_records: bool) -> None:
+        self._keeper, self._segment_bytes, self._split = keeper, segment_bytes, split_records
+        self.others: list[OtherFile] = []
+        self.deferred: list[Deferred] = []
+
+    def genomes(self, members: Iterator[Member]) -> Iterator[Member]:
+        """The FASTA files, and as FASTA the sequence inside annotation."""
+        for member in members:
+            facts = FileFacts(member.name, member.origin, member.mtime_ns, member.traits)
+            content = member.traits.content
+            if content == Content.FASTA:
+                chunks = member.chunks if self._split else self._unless_genes(member, facts)
+            else:
+                self.others.append(other := OtherFile(facts, _FORMS.get(content, Form.PLAIN)))
+                chunks = self._take(other, _measured(member.chunks, facts))
+            if chunks is not None:
+                yield member._replace(chunks=chunks)
+
+    def _unless_genes(self, member: Member, facts: FileFacts) -> Iterator[bytes] | None:
+        head, chunks = peek(member.chunks)
+        if not may_be_genes(head, member.name):
+            return chunks
+        held = []
+        for chunk in _measured(chunks, facts):
+            held.append(chunk)
+            if facts.size > self._segment_bytes:
+                return itertools.chain(held, chunks)
+        self.deferred.append(Deferred(facts, list(map(self._keeper.stash, held))))
+        return None
+
+    def _take(self, other: OtherFile, chunks: Iterator[bytes]) -> Iterator[bytes] | None:
+        if other.form != Form.PLAIN:
+            other.target = b"".join(chunks)
+        elif other.facts.traits.content == Content.BINARY:
+            self._take_binary(other, ChunkFile(chunks))
+        elif first := next(sequence := self._take_text(other, chunks), None):
+            other.form = Form.ANNOTATED
+            return itertools.chain([first], sequence)
+        return None
+
+    def _take_text(self, other: OtherFile, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        for coded, fasta in code_text(chunks, self._segment_bytes):
+            other.pieces += (piece_of(one, self._keeper) for one in coded)
+            for start in range(0, len(fasta), CHUNK_BYTES):
+                yield fasta[start : start + CHUNK_BYTES].tobytes()
+
+    def _take_binary(self, other: OtherFile, source: ChunkFile) -> None:
+        """A small file waits to share a bundle with its like. A large one's chunks go alone."""
+        while data := source.read(_BINARY_CHUNK_BYTES):
+            if len(data) < _BINARY_CHUNK_BYTES and not other.pieces:
+                other.pieces.append(piece_of(Coded(len(data), False, data), self._keeper))
+                continue
+            blob = self._keeper.stash(
+                bundles.header() + bundles.compress(data, _BINARY_LEVEL), True
+            )
+            other.pieces.append(Piece(len(data), False, len(data), digest_of(data), blob, True))
+
+
+def piece_of(coded: Coded, keeper: Keeper) -> Piece:
+    data = coded.data
+    return Piece(coded.size, coded.is_tokens, len(data), digest_of(data), keeper.stash(data))
+
+
+def digest_of(data: bytes | memoryview) -> bytes:
+    return hashlib.sha256(data).digest()
+
+
+def _measured(chunks: Iterator[bytes], facts: FileFacts) -> Iterator[bytes]:
+    for chunk in chunks:
+        facts.size += len(chunk)
+        facts.checksum = crc32(chunk, facts.checksum)
+        yield chunk

@@ -1,0 +1,107 @@
+"""For --all: what kind of content a file has, and whether its compression comes off."""
+
+import codecs
+import re
+from collections.abc import Iterator
+
+from hrlzfs._inputs.account import Account, UnusableError
+from hrlzfs._inputs.chunks import HEAD_BYTES, peek
+from hrlzfs._inputs.decompress import compression_of
+from hrlzfs._inputs.member import Content
+from hrlzfs._inputs.sniff import (
+    comes_back_decompressed,
+    has_annotation_suffix,
+    has_fasta_suffix,
+    is_plainly_fasta,
+    objection,
+)
+from hrlzfs._inputs.tar import is_tar
+from hrlzfs._inputs.unpack import File, decompressed
+from hrlzfs._inputs.wide import wide_encoding
+from hrlzfs._inputs.zip import is_zip
+from hrlzfs._limits import MAX_HEADER_BYTES
+
+_ANNOTATION_START = re.compile(
+    rb"\s*(LOCUS  |ID   |##gff-version|#gtf-version|\S+ +Genetic Sequence Data Bank)"
+    rb"|(#.*\n)*([^\t\n]+\t){3}\d+\t\d+\t[^\t\n]+\t[-+.?]\t[.012]\t"
+)
+# Reads and their qualities have nothing for the text model to find.
+_READS_START = re.compile(rb"@[^\n]*\n[A-Za-z.*-]*\r?\n\+|@(HD|SQ|RG|PG)\t")
+_HIGH_BYTES = bytes(range(128, 256))
+
+
+def content_of(head: bytes, name: bytes) -> Content:
+    start = head[:HEAD_BYTES]
+    if wide_encoding(start) or b"\0" in start or _READS_START.match(start):
+        return Content.BINARY
+    fits = not start.startswith(b">") or len(head) <= MAX_HEADER_BYTES or _has_line_end(head)
+    if fits and (
+        is_plainly_fasta(head, name) or objection(head, name, has_fasta_suffix(name)) is None
+    ):
+        return Content.FASTA if head or has_fasta_suffix(name) else Content.TEXT
+    is_ascii = 4 * len(start.translate(None, _HIGH_BYTES)) >= 3 * len(start)
+    return Content.TEXT if is_ascii else Content.BINARY
+
+
+def _has_line_end(head: bytes) -> bool:
+    return bool(re.search(rb"[\r\n]", head[:MAX_HEADER_BYTES]))
+
+
+def uncovered(file: File, bare_name: bytes, account: Account) -> tuple[bytes, File, bool]:
+    """The head and the file, and whether compression has come off it.
+
+    It does for sequence and annotation, and for a container that the user named.
+    """
+    head, chunks = peek(file.chunks)
+    promising = comes_back_decompressed(bare_name)
+    if not compression_of(head) and (head or not promising):
+        return head, file._replace(chunks=chunks), False
+    tape, remarks = _Tape(chunks), len(account.remarks)
+    try:
+        inner_head, inner = decompressed(file._replace(chunks=tape.play()), bare_name, account)
+        if _is_wanted(inner_head, bare_name, file.named):
+            tape.stop_recording()
+            return inner_head, inner, inner.layers > file.layers
+    except UnusableError:
+        if promising or file.named:
+            raise
+    del account.remarks[remarks:]
+    return head, file._replace(chunks=tape.replay()), False
+
+
+def _is_wanted(head: bytes, bare_name: bytes, named: bool) -> bool:
+    if is_tar(head) or is_zip(head):
+        return named
+    content = content_of(head, bare_name)
+    start = head[:HEAD_BYTES].removeprefix(codecs.BOM_UTF8)
+    is_annotation = has_annotation_suffix(bare_name) or _ANNOTATION_START.match(start)
+    return content == Content.FASTA or (content == Content.TEXT and bool(is_annotation))
+
+
+class _Tape:
+    """Lets a stream be tried as compressed, and then be read from its start as it is."""
+
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        self._chunks = chunks
+        self._recorded: list[bytes] | None = []
+        self._error: UnusableError | None = None
+
+    def play(self) -> Iterator[bytes]:
+        try:
+            # Not `for`: closing this generator must leave the stream open.
+            while chunk := next(self._chunks, b""):
+                if self._recorded is not None:
+                    self._recorded.append(chunk)
+                yield chunk
+        except UnusableError as error:
+            self._error = error
+            raise
+
+    def stop_recording(self) -> None:
+        self._recorded = None
+
+    def replay(self) -> Iterator[bytes]:
+        yield from self._recorded or ()
+        if self._error:
+            raise self._error
+        yield from self._chunks

@@ -1,0 +1,97 @@
+"""Reads files that are stored as chunks."""
+
+import bisect
+import functools
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+from hrlzfs._codec.columns import require
+from hrlzfs._kernels.arrays import Bytes
+from hrlzfs._read.lru import Lru
+from hrlzfs._store import bundles
+from hrlzfs._store.bundles import BundlePlace, Chunk, ChunkTable
+from hrlzfs._store.entry import Entry
+from hrlzfs._store.store import Store
+from hrlzfs._text.expand import Expander
+
+# The kernel asks for a chunk in several pieces, and a few files may be read at once.
+_EXPANDED_BYTES = 12 << 20
+_TABLE_BYTES, _BYTES_PER_CHUNK = 8 << 20, 250
+
+
+class _Chunks(NamedTuple):
+    chunks: list[Chunk]
+    starts: list[int]
+
+
+class ChunkReader:
+    """For one thread at a time. Raises MalformedError on damage."""
+
+    def __init__(self, store: Store, cache_size: int) -> None:
+        self._store = store
+        self._table = ChunkTable(store.manifest.chunks, store.read)
+        self._files: Lru[_Chunks] = Lru(_TABLE_BYTES)
+        self._bundles: Lru[bytes] = Lru(cache_size)
+        self._expanded: Lru[memoryview] = Lru(min(_EXPANDED_BYTES, cache_size))
+
+    def chunks(self, entry: Entry) -> list[Chunk]:
+        return self._of(entry).chunks
+
+    def read(
+        self, entry: Entry, start: int, stop: int, letters: Callable[[int, int], Bytes]
+    ) -> bytes:
+        """`letters(start, stop)` gives those of the entry's nodes."""
+        chunks, starts = self._of(entry)
+        parts = []
+        while start < stop:
+            index = bisect.bisect_right(starts, start) - 1
+            whole = self._text(chunks[index], (entry.name, index), letters)
+            parts.append(whole[start - starts[index] : stop - starts[index]])
+            start = starts[index + 1]
+        return b"".join(parts)
+
+    def stored(self, chunk: Chunk) -> memoryview:
+        data = memoryview(self.bundle(chunk.bundle))[chunk.start : chunk.start + chunk.length]
+        require(len(data) == chunk.length, "a chunk lies outside its bundle")
+        return data
+
+    def bundle(self, place: BundlePlace, is_base: bool = False) -> bytes:
+        content = self._bundles.get((place, is_base)) or self._bundles.get((place, True))
+        if content is None:
+            require(place.size <= 2 * bundles.MAX_BUNDLE_BYTES, "a bundle has an impossible size")
+            stored = self._store.read(*place)
+            base = bundles.base_of(stored)
+            require(not (base and is_base), "a bundle's base has a base")
+            content = bundles.decompress(stored, self.bundle(base, True) if base else b"")
+            self._bundles.add((place, base is None), content, len(content))
+        return content
+
+    def warm_up(self) -> None:
+        if len(self._table):
+            self._expander.warm_up()
+
+    @functools.cached_property
+    def _expander(self) -> Expander:
+        return Expander()
+
+    def _of(self, entry: Entry) -> _Chunks:
+        found = self._files.get(entry.name)
+        if found is None:
+            chunks = self._table.range(entry.first_chunk, entry.chunks)
+            starts = list(itertools.accumulate((chunk.size for chunk in chunks), initial=0))
+            require(starts[-1] == entry.size, "its chunks don't add up")
+            found = self._files.add(
+                entry.name, _Chunks(chunks, starts), _BYTES_PER_CHUNK * len(chunks)
+            )
+        return found
+
+    def _text(self, chunk: Chunk, key: object, letters: Callable[[int, int], Bytes]) -> memoryview:
+        if not chunk.is_tokens:
+            require(chunk.length == chunk.size, "its chunks don't add up")
+            return self.stored(chunk)
+        text = self._expanded.get(key)
+        if text is None:
+            expanded = self._expander.expand(self.stored(chunk), chunk.size, letters)
+            text = self._expanded.add(key, expanded.data, chunk.size)
+        return text

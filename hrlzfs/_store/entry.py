@@ -1,0 +1,58 @@
+"""What the catalog says of one file, folder or link."""
+
+import enum
+from typing import NamedTuple
+
+from hrlzfs._inputs.member import NO_MODE
+
+
+class Form(enum.IntEnum):
+    """How an entry's bytes are stored."""
+
+    # A layout, and letters in nodes.
+    FASTA = 0
+    # Chunks.
+    PLAIN = 1
+    # Chunks that copy from the file's own nodes. Its layout describes those as FASTA would.
+    ANNOTATED = 2
+    # FASTA as chunks that copy from another file's nodes.
+    GENES = 3
+    # Its name ends with a slash.
+    FOLDER = 4
+    LINK = 5
+
+
+class Entry(NamedTuple):
+    name: bytes
+    size: int
+    mtime_ns: int
+    records: int = 0
+    checksum: int = 0
+    # The layout page's place in the stream, and which of its files this is.
+    layout_offset: int = 0
+    layout_size: int = 0
+    layout_slot: int = 0
+    nodes: tuple[int, ...] = ()
+    form: int = Form.FASTA
+    # The permission bits.
+    mode: int = NO_MODE
+    first_chunk: int = 0
+    chunks: int = 0
+    # Of an annotated file: the size of the FASTA that its layout describes.
+    sequence_size: int = 0
+    # A link's target, or the compression suffix that a file's input had.
+    note: bytes = b""
+    # Whether there was an input without that suffix too.
+    has_twin: int = 0
+
+    @property
+    def is_file(self) -> bool:
+        return self.form < Form.FOLDER
+
+    @property
+    def is_fasta(self) -> bool:
+        return self.form in (Form.FASTA, Form.GENES)
+
+    @property
+    def own_nodes(self) -> tuple[int, ...]:
+        return () if self.form == Form.GENES else self.nodes

@@ -1,0 +1,1 @@
+"""Annotation and other text, as tokens that repeat from sample to sample."""

@@ -1,0 +1,129 @@
+"""What the tokenizer and the expander agree on: operations, and the state that they change.
+
+Tokens are the text itself, except that whatever differs from sample to sample for no deep reason
+is said relative to something nearby: a coordinate, a locus tag, a time of day, a protein.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hrlzfs._kernels.arrays import Bytes, Ints, Rows, row_type
+from hrlzfs._kernels.bits import widen
+from hrlzfs._kernels.kernel import helper, inline
+
+MAX_WORD_BYTES, MAX_DIGITS = 64, 15
+NUMBER_LIMIT = 10**MAX_DIGITS
+NUMBERS, WORDS = 8, 32
+DAY = 24 * 3600 * 1000
+
+# A byte below 0x80 stands for itself.
+ESCAPE, NEW_WORD, NEW_NUMBER, SECONDS, MILLISECONDS, ORIGIN, WRAP, RESIDUES = range(0x80, 0x88)
+GENE, GENBANK_LINES, EMBL_LINES, OWN_LETTERS, SEEK = range(0x88, 0x8D)
+# Each of these adds a rank among the recent numbers or words.
+SAME_NUMBER, NEAR_NUMBER, SAME_WORD, NEXT_WORD, NEAR_WORD = 0x90, 0x98, 0xA0, 0xC0, 0xE0
+
+# How a GENE is spelt: a sum of these.
+REVERSE, TRANSLATED, STARTS_WITH_M, UPPER_CASE = 1, 2, 4, 8
+
+LINE_LETTERS, GROUP_LETTERS = 60, 10
+LF, CR, SPACE, ZERO, NINE, COLON = b"\n\r 09:"
+
+OTHER, LETTER, DIGIT = range(3)
+CLASSES = np.zeros(256, np.uint8)
+CLASSES[list(b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz_")] = LETTER
+CLASSES[list(b"0123456789")] = DIGIT
+
+# A word is text[start:stop], with a number at [first, last) that is padded to `pad` digits.
+# `stem` and `trust` are the tokenizer's: a hash of all but the number, and how well it counts.
+WORD = row_type("start", "stop", "first", "last", "value", "pad", "stem", "trust")
+
+
+class Recent(NamedTuple):
+    """Most recent first. All start as zeros, but `order`, which counts up."""
+
+    numbers: Ints
+    words: Rows
+    # Indexes into `words`.
+    order: Bytes
+
+
+def new_recent() -> Recent:
+    return Recent(np.zeros(NUMBERS, np.int64), np.zeros(WORDS, WORD), np.zeros(WORDS, np.uint8))
+
+
+@inline
+def forget(recent: Recent) -> None:
+    recent.numbers[:] = 0
+    for index in range(WORDS):
+        recent.order[index] = index
+        recent.words[index].start = recent.words[index].stop = recent.words[index].stem = 0
+
+
+@inline
+def use_number(recent: Recent, rank: int, value: int) -> None:
+    """Put a value first, in place of the one at `rank`."""
+    for index in range(NUMBERS - 1, 0, -1):
+        recent.numbers[index] = (
+            recent.numbers[index - 1] if index <= rank else recent.numbers[index]
+        )
+    recent.numbers[0] = value
+
+
+@inline
+def use_word(recent: Recent, rank: int) -> int:
+    """Move a word to the front, and return its index."""
+    chosen = recent.order[rank]
+    while rank:
+        recent.order[rank] = recent.order[rank - 1]
+        rank -= 1
+    recent.order[0] = chosen
+    return widen(chosen)
+
+
+@helper
+def learn_word(recent: Recent, rank: int, text: Bytes, start: int, stop: int) -> bool:
+    """Put text[start:stop] first, in place of the word at `rank`. False if it has no number."""
+    first, last = number_in(text, start, stop)
+    word = recent.words[use_word(recent, rank)]
+    word.start, word.stop, word.first, word.last = start, stop, first, last
+    word.value = value_of(text, first, last)
+    word.pad = last - first if first < last and text[first] == ZERO else 0
+    return first < last
+
+
+@inline
+def number_in(text: Bytes, start: int, stop: int) -> tuple[int, int]:
+    """The last digits of a word, up to MAX_DIGITS."""
+    last = stop
+    while last > start and CLASSES[text[last - 1]] != DIGIT:
+        last -= 1
+    first = last
+    while first > max(start, last - MAX_DIGITS) and CLASSES[text[first - 1]] == DIGIT:
+        first -= 1
+    return first, last
+
+
+@inline
+def value_of(text: Bytes, first: int, last: int) -> int:
+    value = 0
+    for at in range(first, last):
+        value = 10 * value + widen(text[at]) - ZERO
+    return value
+
+
+@inline
+def digits_of(value: int) -> int:
+    count, limit = 1, 10
+    while value >= limit and count < 18:
+        count, limit = count + 1, limit * 10
+    return count
+
+
+@inline
+def write_digits(text: Bytes, start: int, stop: int, value: int) -> None:
+    """Fill [start, stop), with zeros in front."""
+    rest = np.uint64(value)
+    for at in range(stop - 1, start - 1, -1):
+        text[at] = np.uint64(ZERO) + rest % np.uint64(10)
+        rest //= np.uint64(10)

@@ -1,0 +1,213 @@
+"""Finds genes and proteins in a genome, with no help from the annotation.
+
+Seeds are taken all along each query, so exons and the halves of a gene across the origin are
+found too. The genome only streams past them, so memory follows the queries alone.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hrlzfs._kernels.arrays import Bytes, Ints, Rows, row_type, scratch
+from hrlzfs._kernels.bits import shift_right, unsigned, widen
+from hrlzfs._kernels.kernel import helper, inline, kernel
+from hrlzfs._text.genetics import AMINO_ACIDS, BASE_CODES, bases_per_letter, codon_at, spelt
+from hrlzfs._text.grammar import GENE, REVERSE, STARTS_WITH_M, TRANSLATED, UPPER_CASE
+
+# `count` letters of the queries from `first` are the genome's bases from `low`, so spelt.
+MATCH = row_type("first", "count", "low", "spelling")
+_SLOT = row_type("key", "last_hit")
+# `place` is twice the seed's lowest base, plus its strand.
+_HIT = row_type("place", "earlier", "count")
+_TALLY = row_type("used", "spare")
+
+# Either way a seed has 40 bits.
+_SEED_RESIDUES, _SEED_BASES = 8, 20
+# An exon of 23 residues or 79 bases is sure to hold a seed.
+_RESIDUE_STEP, _BASE_STEP = 16, 60
+_KEY_MASK, _OCCUPIED = (1 << 40) - 1, 1 << 40
+_MOST_HITS = 32
+_SLOTS_PER_FILTER_WORD = 4
+_MULTIPLIER = 0x1E3779B97F4A7C15
+_METHIONINE = ord("M")
+
+
+class _Seeds(NamedTuple):
+    # Spares most of the genome a look at the slots, which don't fit the processor's cache.
+    filter: Ints
+    slots: Rows
+    # Row 0 stands for none.
+    hits: Rows
+    tally: Rows
+    translated: int
+
+
+def locate(spans: Rows, queries: Bytes, genome: Bytes, translated: bool) -> Rows:
+    """The matches, in the order of the queries."""
+    if not len(queries) or not len(genome):
+        return np.zeros(0, MATCH)
+    count = len(queries) // (_RESIDUE_STEP if translated else _BASE_STEP) + 2 * len(spans)
+    slots, spare = 1 << (count * 3 // 2 + 8).bit_length(), 3 * count + 4096
+    seeds = _Seeds(
+        np.zeros(slots // _SLOTS_PER_FILTER_WORD, np.int64),
+        np.zeros(slots, _SLOT),
+        scratch(1 + count + spare, _HIT),
+        np.array([(0, spare)], _TALLY),
+        int(translated),
+    )
+    matches = scratch(len(queries) // _SEED_RESIDUES + 1, MATCH)
+    return matches[: _locate(spans, queries, genome, seeds, matches)]
+
+
+@kernel
+def _locate(spans: Rows, queries: Bytes, genome: Bytes, seeds: _Seeds, matches: Rows) -> int:
+    for span in spans:
+        at = _next_seed(seeds, span.count, 0) if span.kind == GENE else -1
+        while at >= 0:
+            key = _key(seeds, queries[span.first + at :])
+            word, bits = _filter_bits(seeds, key)
+            seeds.filter[word] |= bits
+            seeds.slots[_slot_of(seeds, key)].key = key
+            at = _next_seed(seeds, span.count, at + 1)
+    if seeds.translated:
+        _stream_codons(genome, seeds)
+    else:
+        _stream_bases(genome, seeds)
+    count = previous = 0
+    for span in spans:
+        if span.kind == GENE:
+            query = queries[span.first : span.first + span.count]
+            count, previous = _cover(query, span.first, genome, seeds, previous, matches, count)
+    return count
+
+
+@inline
+def _seed_letters(seeds: _Seeds) -> int:
+    return _SEED_RESIDUES if seeds.translated else _SEED_BASES
+
+
+@inline
+def _next_seed(seeds: _Seeds, length: int, at: int) -> int:
+    """The first seed from `at` on, or -1. They leave out the first letter, which may be an M."""
+    step = _RESIDUE_STEP if seeds.translated else _BASE_STEP
+    last = length - _seed_letters(seeds) - 1
+    return min((at + step - 2) // step * step + 1, last) if max(at, 1) <= last else -1
+
+
+@inline
+def _key(seeds: _Seeds, letters: Bytes) -> int:
+    key = 0
+    for letter in letters[: _seed_letters(seeds)]:
+        key = key << 5 | letter & 31 if seeds.translated else key << 2 | BASE_CODES[letter] & 3
+    return key | _OCCUPIED
+
+
+@inline
+def _filter_bits(seeds: _Seeds, key: int) -> tuple[int, int]:
+    hashed = key * _MULTIPLIER
+    bits = 1 << shift_right(hashed, 58) | 1 << (hashed >> 52 & 63)
+    return hashed >> 24 & (len(seeds.filter) - 1), bits
+
+
+@inline
+def _slot_of(seeds: _Seeds, key: int) -> int:
+    """The key's slot, or the free one where it would go."""
+    slot = key * _MULTIPLIER >> 32 & (len(seeds.slots) - 1)
+    while seeds.slots[slot].key != key and seeds.slots[slot].key:
+        slot = (slot + 1) & (len(seeds.slots) - 1)
+    return slot
+
+
+@helper
+def _stream_bases(genome: Bytes, seeds: _Seeds) -> None:
+    forward = reverse = 0
+    for at in range(len(genome)):
+        code = widen(BASE_CODES[genome[at]]) & 3
+        forward = (forward << 2 | code) & _KEY_MASK
+        reverse = reverse >> 2 | (3 - code) << 38
+        _meet(seeds, forward, 2 * (at + 1 - _SEED_BASES))
+        _meet(seeds, reverse, 2 * (at + 1 - _SEED_BASES) + REVERSE)
+
+
+@helper
+def _stream_codons(genome: Bytes, seeds: _Seeds) -> None:
+    for frame in range(3):
+        forward = reverse = 0
+        for at in range(frame, len(genome) - 2, 3):
+            codon = unsigned(codon_at(genome, at))
+            forward = (forward << 5 | widen(AMINO_ACIDS[0, codon]) & 31) & _KEY_MASK
+            reverse = reverse >> 5 | (widen(AMINO_ACIDS[1, codon]) & 31) << 35
+            _meet(seeds, forward, 2 * (at + 3 - 3 * _SEED_RESIDUES))
+            _meet(seeds, reverse, 2 * (at + 3 - 3 * _SEED_RESIDUES) + REVERSE)
+
+
+@inline
+def _meet(seeds: _Seeds, key: int, place: int) -> None:
+    word, bits = _filter_bits(seeds, key | _OCCUPIED)
+    if seeds.filter[unsigned(word)] & bits == bits and place >= 0:
+        _note_hit(seeds, key | _OCCUPIED, place)
+
+
+@helper
+def _note_hit(seeds: _Seeds, key: int, place: int) -> None:
+    """Repeats may use up the spare hits, but never the room for a seed's first."""
+    slot, tally = seeds.slots[_slot_of(seeds, key)], seeds.tally[0]
+    earlier = seeds.hits[slot.last_hit].count if slot.last_hit else 0
+    if slot.key and (earlier == 0 or (earlier < _MOST_HITS and tally.spare > 0)):
+        tally.used += 1
+        tally.spare -= int(earlier > 0)
+        hit = seeds.hits[tally.used]
+        hit.place, hit.earlier, hit.count = place, slot.last_hit, earlier + 1
+        slot.last_hit = tally.used
+
+
+@helper
+def _cover(
+    query: Bytes, first: int, genome: Bytes, seeds: _Seeds, previous: int, matches: Rows, count: int
+) -> tuple[int, int]:
+    """Greedily. Of equal matches, the nearest to the `previous` one wins. Returns both anew."""
+    spelling = TRANSLATED if seeds.translated else UPPER_CASE
+    for letter in query[: 0 if seeds.translated else len(query)]:
+        spelling &= 0 if letter >= 97 else -1
+    scale, covered = bases_per_letter(spelling), 0
+    at = _next_seed(seeds, len(query), 0)
+    while at >= 0:
+        best = matches[count]
+        best.count = 0
+        hit = seeds.slots[_slot_of(seeds, _key(seeds, query[at:]))].last_hit
+        while hit:
+            place, hit = seeds.hits[hit].place, seeds.hits[hit].earlier
+            own, step = spelling | place & REVERSE, -scale if place & REVERSE else scale
+            # Letter i of the query would come from zero + i * step.
+            zero = (place >> 1) + (place & REVERSE) * (_seed_letters(seeds) - 1) * scale - at * step
+            start, stop = _extend(query, covered, at, genome, zero, step, own)
+            if start == 1 and covered == 0 and seeds.translated and query[0] == _METHIONINE:
+                start = int(not 0 <= zero <= len(genome) - scale)
+            low = zero + (stop - 1 if step < 0 else start) * step
+            nearer = stop - start == best.count and abs(low - previous) < abs(best.low - previous)
+            if stop - start > best.count or nearer:
+                best.first, best.count, best.low = first + start, stop - start, low
+                opens = seeds.translated and query[start] == _METHIONINE
+                best.spelling = own | (STARTS_WITH_M if opens else 0)
+        if 2 * best.count >= 3 * _seed_letters(seeds):
+            covered, previous = best.first - first + best.count, best.low + best.count * scale
+            count += 1
+        at = _next_seed(seeds, len(query), max(at + 1, covered))
+    return count, previous
+
+
+@inline
+def _extend(
+    query: Bytes, floor: int, at: int, genome: Bytes, zero: int, step: int, spelling: int
+) -> tuple[int, int]:
+    highest = len(genome) - abs(step)
+    start = stop = at
+    while stop < len(query) and 0 <= zero + stop * step <= highest:
+        if spelt(genome, zero + stop * step, spelling) != query[stop]:
+            break
+        stop += 1
+    while start > floor and 0 <= zero + (start - 1) * step <= highest:
+        if spelt(genome, zero + (start - 1) * step, spelling) != query[start - 1]:
+            break
+        start -= 1
+    return start, stop

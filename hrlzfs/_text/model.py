@@ -1,0 +1,122 @@
+"""From a file's bytes to chunks of tokens that are known to expand to those bytes."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hrlzfs._codec.columns import MalformedError
+from hrlzfs._kernels.arrays import Bytes, Ints, Rows
+from hrlzfs._text.expand import Expander
+from hrlzfs._text.locate import locate
+from hrlzfs._text.scan import Scanner
+from hrlzfs._text.tokenize import Sequence, tokenize
+
+_SEGMENT_BYTES = 8 << 20
+_RECORD_END = re.compile(rb"\n//\r?\n")
+_HAS_TRANSLATIONS = b'/translation="'
+_SAMPLE_BYTES = 1 << 14
+_ONLY_IN_PROTEIN = b"EFILPQefilpq"
+_HEADER = re.compile(rb">.*")
+_FIRST_CODON = re.compile(rb">.*\n(...)")
+_GENE_NAME = re.compile(rb"\.(ffn|frn)$|cds|rna|gene|transcript|orf", re.IGNORECASE)
+
+
+class Coded(NamedTuple):
+    """A chunk."""
+
+    size: int
+    is_tokens: bool
+    data: bytes
+
+
+class Genome(NamedTuple):
+    letters: Bytes
+    record_starts: Ints
+
+
+def code_text(chunks: Iterator[bytes], most_bytes: int) -> Iterator[tuple[list[Coded], Bytes]]:
+    """For each segment of a text: its chunks, and the next part of its own sequence as FASTA."""
+    scanner, shift = Scanner(is_fasta=False), 0
+    for text, size in _segments(chunks, most_bytes):
+        found = scanner.scan(text, size)
+        matches = locate(found.spans, found.queries, found.own, translated=True)
+        sequence = Sequence(found.spans, found.queries, matches, found.record_starts, shift)
+        yield _checked_chunks(text, size, sequence, found.own), found.fasta
+        shift += len(found.own)
+
+
+def is_protein(head: bytes) -> bool:
+    letters = _HEADER.sub(b"", head[:_SAMPLE_BYTES])
+    return 10 * len(letters.translate(None, _ONLY_IN_PROTEIN)) < 9 * len(letters)
+
+
+def may_be_genes(head: bytes, name: bytes) -> bool:
+    """Whether a FASTA file is worth looking for in a genome."""
+    if is_protein(head) or _GENE_NAME.search(name.rpartition(b"/")[2]):
+        return True
+    codons = _FIRST_CODON.findall(head[: 4 * _SAMPLE_BYTES].upper())
+    return len(codons) >= 4 and 2 * sum(codon[1:] == b"TG" for codon in codons) > len(codons)
+
+
+class Genes:
+    """A FASTA file of genes or proteins."""
+
+    def __init__(self, text: bytes) -> None:
+        self.is_protein = is_protein(text)
+        self._text, self._size = _padded([text]), len(text)
+        self._found = Scanner(is_fasta=True).scan(self._text, self._size)
+
+    def locate(self, genome: Genome) -> tuple[Rows, float]:
+        """The matches, and the share of the letters that they cover."""
+        matches = locate(self._found.spans, self._found.queries, genome.letters, self.is_protein)
+        return matches, int(matches["count"].sum()) / max(len(self._found.queries), 1)
+
+    def code(self, genome: Genome, matches: Rows) -> list[Coded]:
+        sequence = Sequence(
+            self._found.spans, self._found.queries, matches, genome.record_starts, 0
+        )
+        return _checked_chunks(self._text, self._size, sequence, genome.letters)
+
+
+def _checked_chunks(text: Bytes, size: int, sequence: Sequence, genome: Bytes) -> list[Coded]:
+    """Whatever the model gets wrong costs bytes: such a chunk is stored as it is."""
+
+    def letters(start: int, stop: int) -> Bytes:
+        return genome[max(0, start - sequence.shift) : max(0, stop - sequence.shift)]
+
+    expander, coded = Expander(), []
+    for start, stop, tokens in tokenize(text, size, sequence):
+        original, sound = text[start:stop], False
+        if len(tokens) <= len(original) * 5 // 4:
+            with contextlib.suppress(MalformedError):
+                sound = np.array_equal(expander.expand(tokens, len(original), letters), original)
+        coded.append(Coded(len(original), sound, tokens if sound else original.tobytes()))
+    return coded
+
+
+def _padded(pieces: list[bytes]) -> Bytes:
+    return np.frombuffer(b"".join([*pieces, bytes(8)]), np.uint8)
+
+
+def _segments(chunks: Iterator[bytes], most_bytes: int) -> Iterator[tuple[Bytes, int]]:
+    """Cut at line ends, and where it can, not between a record's proteins and its bases."""
+    held: list[bytes] = []
+    size, has_proteins = 0, False
+    for chunk in chunks:
+        has_proteins = has_proteins or _HAS_TRANSLATIONS in chunk
+        cut = 0
+        if size >= min(_SEGMENT_BYTES, most_bytes):
+            if has_proteins and size < most_bytes:
+                cut = end.end() if (end := _RECORD_END.search(chunk)) else 0
+            else:
+                cut = chunk.find(b"\n") + 1 or (len(chunk) if size >= most_bytes else 0)
+        if cut:
+            yield _padded([*held, chunk[:cut]]), size + cut
+            held, size, chunk = [], 0, chunk[cut:]
+        held.append(chunk)
+        size += len(chunk)
+    if size:
+        yield _padded(held), size
