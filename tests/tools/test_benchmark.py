@@ -2,6 +2,7 @@ import sys
 
 import pytest
 
+from tests.support.annotations import lab_files
 from tests.support.genomes import related_genomes, write_files
 from tests.support.tool_runner import report_of
 from tools.bench.originals import Originals, Region
@@ -54,3 +55,10 @@ def test_a_target_is_shown_as_met_or_missed(capsys):
         "| a | read, ms | 5 | at most 4 | **missed** |",
         "| b | cat, MB/s | 300 | at least 200 | met |",
     ]
+
+
+def test_a_whole_folder_is_measured(tmp_path):
+    files = lab_files(1, 5)
+    report = report_of("bench", "--all", write_files(tmp_path / "lab", files), "--repeats", 1)
+    row = report["tables"]["Whole folders"]["lab"]
+    assert row["folder, bytes"] == sum(map(len, files.values())) and min(row.values()) > 0

@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 import hrlzfs
-from tools.bench import comparison, daily_work, heaps, reading, scale
+from tools.bench import comparison, daily_work, heaps, reading, scale, whole
 from tools.bench.archivers import ARCHIVERS
 from tools.bench.mounts import mounted
 from tools.bench.originals import Originals
@@ -49,6 +49,7 @@ def _arguments() -> argparse.Namespace:
     choice(
         "--scale", list(scale.PARTS), "simulated parts (no name: all; needs 20 GB of disk)", None
     )
+    add("--all", nargs="+", type=Path, default=[], metavar="FOLDER", help="measure build --all")
     add("--shrink", type=count, default=1, metavar="N", help="make those N times smaller")
     add("--heaps", action="store_true", help="time the two-level heap against a pairing heap")
     add("--repeats", type=count, default=3, metavar="N", help="of short commands (default: 3)")
@@ -57,8 +58,8 @@ def _arguments() -> argparse.Namespace:
     add("--json", type=Path, metavar="FILE", help="also write the report here, part by part")
     add("--plot", type=Path, metavar="FILE", help="draw size against read latency")
     args = parser.parse_args()
-    if not (args.folders or args.heaps or args.scale is not None):
-        parser.error("give a FOLDER, --scale or --heaps")
+    if not (args.folders or args.all or args.heaps or args.scale is not None):
+        parser.error("give a FOLDER, --all, --scale or --heaps")
     if args.plot and not (args.folders and {"build", "regions"} <= set(args.parts)):
         parser.error("--plot needs a FOLDER and the parts build and regions")
     return args
@@ -93,6 +94,9 @@ def _measure(args: argparse.Namespace) -> Report:
             for part in args.parts:
                 with report.step(f"{study.title}, {part}"):
                     _PARTS[part](study)
+    for folder in args.all:
+        with report.step(f"{folder.name}, whole"):
+            whole.measure(Originals(folder, only_fasta=False), report, args.repeats)
     for part in scale.PARTS if args.scale == [] else args.scale or []:
         with report.step(part):
             scale.PARTS[part](scale.Scale(settings, report, args.shrink))
@@ -110,7 +114,7 @@ def main() -> None:
     if args.heaps:
         heaps.main()
     try:
-        if (args.folders or args.scale is not None) and _measure(args).failures:
+        if (args.folders or args.all or args.scale is not None) and _measure(args).failures:
             sys.exit(1)
     except (Failure, OSError) as error:
         sys.exit(f"benchmark: {error}")

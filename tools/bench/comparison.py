@@ -7,6 +7,7 @@ from pathlib import Path
 from tools.bench import latency
 from tools.bench.archivers import ARCHIVERS
 from tools.bench.mounts import fresh_mounts, mounted
+from tools.bench.originals import Originals
 from tools.bench.processes import Failure, Usage, remove, repeat, run, shell
 from tools.bench.study import Study
 
@@ -60,22 +61,27 @@ def extract(study: Study) -> None:
 
 
 def cat(study: Study) -> None:
-    originals, repeats = study.originals, study.settings.repeats
+    ours, ceiling = cat_speeds(study.archive(), study.originals, study.settings.repeats)
+    study.table.put("hrlzfs", _CAT, ours)
+    study.table.put(IDLE, _CAT, ceiling)
+    claim = f"cold cat against half the {IDLE}, MB/s"
+    study.report.at_least(study.title, claim, ours, ceiling / 2)
+
+
+def cat_speeds(archive: Path, originals: Originals, repeats: int) -> tuple[float, float]:
+    """Bytes a second: of the archive's mount, and of the filesystem that does no work."""
 
     def once() -> Usage:
-        with mounted(study.archive()) as mount:
+        with mounted(archive) as mount:
             usage = cat_all(mount.folder)
             # The page cache still holds the very bytes that were timed.
             originals.check_copy(mount.folder)
         return usage
 
-    ours = originals.total_bytes / repeat(once, repeats).seconds
+    ours = repeat(once, repeats).seconds
     with fresh_mounts("idle_filesystem", originals.folder) as remount:
-        ceiling = originals.total_bytes / repeat(lambda: cat_all(remount()), repeats).seconds
-    study.table.put("hrlzfs", _CAT, ours)
-    study.table.put(IDLE, _CAT, ceiling)
-    claim = f"cold cat against half the {IDLE}, MB/s"
-    study.report.at_least(study.title, claim, ours, ceiling / 2)
+        idle = repeat(lambda: cat_all(remount()), repeats).seconds
+    return originals.total_bytes / ours, originals.total_bytes / idle
 
 
 def cat_all(folder: Path) -> Usage:

@@ -1,4 +1,4 @@
-"""The FASTA files that an archive is made from, and that every read is compared with."""
+"""The files that an archive is made from, and that every read is compared with."""
 
 import filecmp
 import os
@@ -45,14 +45,14 @@ class Locus(NamedTuple):
 
 
 class Originals:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, only_fasta: bool = True) -> None:
         self.folder = folder.resolve()
         self.sizes = sizes_below(self.folder)
         self.names = list(self.sizes)
         self.total_bytes = sum(self.sizes.values())
         if not self.names:
             raise Failure(f"{folder}: is not a folder of FASTA files")
-        for name in self.names:
+        for name in self.names if only_fasta else ():
             if Region(name, 0, 1).read(self.folder) != b">":
                 raise Failure(f"{folder / name}: every file must be uncompressed FASTA")
 
