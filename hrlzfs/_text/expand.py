@@ -22,19 +22,20 @@ from hrlzfs._kernels.bits import (
 )
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._store.bundles import MAX_CHUNK_BYTES
-from hrlzfs._text.genetics import bases_per_letter, spelt
+from hrlzfs._text.fill import HOLE, Filler
+from hrlzfs._text.genetics import bases_per_letter
 from hrlzfs._text.grammar import (
     CLASSES,
     COLON,
-    CR,
     DAY,
     DIGIT,
+    EMBL_COLUMNS,
     EMBL_LINES,
     ESCAPE,
     GENBANK_LINES,
+    GENBANK_MARGIN,
     GENE,
     GROUP_LETTERS,
-    LF,
     LINE_LETTERS,
     MAX_DIGITS,
     MAX_WORD_BYTES,
@@ -50,18 +51,17 @@ from hrlzfs._text.grammar import (
     OTHER,
     OWN_LETTERS,
     RESIDUES,
-    REVERSE,
     SAME_NUMBER,
     SAME_WORD,
     SECONDS,
     SEEK,
-    SPACE,
-    STARTS_WITH_M,
+    SPACES,
     UPPER_CASE,
     WORDS,
     WRAP,
     Recent,
     digits_of,
+    end_line,
     forget,
     learn_word,
     new_recent,
@@ -71,21 +71,15 @@ from hrlzfs._text.grammar import (
     write_digits,
 )
 
-# `count` letters go at `at`, from the genome's [low, high). `room` fit before the first line
-# break, and `width` between the others, each of which takes `gap` bytes. `kind` is the operation.
-_HOLE = row_type("at", "count", "low", "high", "kind", "spelling", "room", "width", "gap")
 _STATE = row_type(
     "read", "stop", "time", "written", "holes", "bad",
     "clock", "origin", "cursor", "room", "width", "indent", "ending",
 )  # fmt: skip
 # What one operation on a word, a number or a time may write beyond the text's end.
 _SLACK = 256
+_MOST_TOKENS, _PADDING = 2 * MAX_CHUNK_BYTES, 32
 _ENDLESS = 1 << 40
-# Fetching this many unwanted bases costs about as much as another fetch.
-_BRIDGED_BASES, _FETCH_BASES = 1 << 15, 1 << 23
-_SPACES = 0x2020202020202020
-_GENBANK_MARGIN, _EMBL_MARGIN, _EMBL_COLUMNS = 9, 4, 80
-_LETTER_F, _LETTER_T, _METHIONINE = b"FTM"
+_LETTER_F, _LETTER_T = b"FT"
 
 
 class _Work(NamedTuple):
@@ -102,7 +96,8 @@ class Expander:
 
     def __init__(self) -> None:
         self._state, self._recent = np.zeros(1, _STATE), new_recent()
-        self._holes = scratch(MAX_CHUNK_BYTES, _HOLE)
+        self._holes = np.empty(0, HOLE)
+        self._filler, self._tokens = Filler(), scratch(_MOST_TOKENS + _PADDING, np.uint8)
 
     def warm_up(self) -> None:
         """Load the kernels."""
@@ -114,21 +109,19 @@ class Expander:
         """`letters(start, stop)` gives those of the genome, or fewer at its end."""
         times = int.from_bytes(tokens[-3:], "little")
         require(times + 3 <= len(tokens) and size <= MAX_CHUNK_BYTES, "its tokens are malformed")
-        padded = np.frombuffer(b"".join([tokens, bytes(32)]), np.uint8)
+        require(len(tokens) <= _MOST_TOKENS, "its tokens are malformed")
+        padded = self._tokens[: len(tokens) + _PADDING]
+        padded.data[: len(tokens)] = tokens
+        # A hole takes two bytes of tokens or more.
+        if 2 * len(self._holes) <= len(tokens):
+            self._holes = scratch(len(tokens), HOLE)
         text = np.empty(size + _SLACK, np.uint8)
         self._state.view(np.int64)[:] = 0
         work = _Work(padded, text, size, self._state, self._recent, self._holes)
         count = _expand(work, len(tokens) - 3 - times)
         require(count >= 0, "its tokens are malformed")
         if count:
-            holes = self._holes[:count]
-            order, done = np.argsort(holes["low"]), 0
-            while done < count:
-                taken, low, high = _next_fetch(holes, order[done:])
-                genome = letters(low, high)
-                require(len(genome) == high - low, "it copies from beyond its genome")
-                _fill(holes, order[done : done + taken], genome, low, text)
-                done += taken
+            self._filler.fill(self._holes[:count], letters, text)
         return text[:size]
 
 
@@ -142,11 +135,18 @@ def _expand(work: _Work, stop: int) -> int:
     # `floor` is where the last operation's output ends.
     read = written = floor = 0
     while read < stop and written <= work.size:
-        word = load_word(tokens, read)
+        word, second = load_word(tokens, read), load_word(tokens, read + 8)
         store_word(text, written, word)
-        plain = min(trailing_zeros(word & HIGH_BITS) >> 3, stop - read)
+        store_word(text, written + 8, second)
+        if not (word | second) & HIGH_BITS and read + 16 <= stop:
+            # A step that doesn't depend on the bytes lets the processor run ahead.
+            read, written = read + 16, written + 16
+            continue
+        plain = trailing_zeros(word & HIGH_BITS) >> 3
+        plain += trailing_zeros(second & HIGH_BITS) >> 3 if plain == 8 else 0
+        plain = min(plain, stop - read)
         read, written = read + plain, written + plain
-        if plain == 8 or read == stop:
+        if read == stop:
             continue
         operation = widen(tokens[read])
         state.read, state.written = read + 1, written
@@ -164,8 +164,13 @@ def _expand(work: _Work, stop: int) -> int:
         if state.bad:
             return -1
         read, written, floor = state.read, state.written, state.written
-    whole = read == stop and written == work.size and state.time == len(tokens) - 35
+    whole = read == stop and written == work.size and state.time == _times_end(work)
     return state.holes if whole else -1
+
+
+@inline
+def _times_end(work: _Work) -> int:
+    return len(work.tokens) - _PADDING - 3
 
 
 @inline
@@ -193,7 +198,7 @@ def _take_byte(work: _Work) -> int:
     return widen(work.tokens[state.read - 1])
 
 
-@helper
+@inline
 def _take(work: _Work) -> int:
     value, end = _varint(work.tokens, work.state[0].read)
     if not _check(work, end <= work.state[0].stop):
@@ -293,7 +298,7 @@ def _other(work: _Work, operation: int) -> None:
 def _write_clock(work: _Work, operation: int) -> None:
     state, text, unit = work.state[0], work.text, 1 if operation == MILLISECONDS else 1000
     step, end = _varint(work.tokens, state.time)
-    if not _check(work, end <= len(work.tokens) - 35 and step < 2 * DAY):
+    if not _check(work, end <= _times_end(work) and step < 2 * DAY):
         return
     state.time, state.clock = end, (state.clock // unit + unzigzag(step)) * unit
     _check(work, 0 <= state.clock < DAY)
@@ -307,22 +312,15 @@ def _write_clock(work: _Work, operation: int) -> None:
         write_digits(text, at + 9, at + 12, state.clock % 1000)
 
 
-@inline
-def _end_line(text: Bytes, at: int, ending: int) -> int:
-    text[at] = CR
-    text[at + ending - 1] = LF
-    return at + ending
-
-
 @helper
 def _write_wrapped(work: _Work, count: int, source: int) -> None:
     """Write line breaks, and between them the tokens from `source`, or for 0 nothing yet."""
     state, text = work.state[0], work.text
     while count and _check(work, state.written + count <= work.size):
         if state.room == 0:
-            at = _end_line(text, state.written, state.ending)
+            at = end_line(text, state.written, state.ending)
             for done in range(0, abs(state.indent), 8):
-                store_word(text, at + done, _SPACES)
+                store_word(text, at + done, SPACES)
             if state.indent < 0:
                 text[at], text[at + 1] = _LETTER_F, _LETTER_T
             state.written, state.room = at + abs(state.indent), state.width
@@ -351,70 +349,8 @@ def _add_hole(work: _Work, kind: int, spelling: int, low: int, count: int) -> No
     lines, groups = -(-count // LINE_LETTERS), -(-count // GROUP_LETTERS)
     state.written += lines * (1 + (spelling & 1))
     state.written += (
-        lines * _EMBL_COLUMNS if kind == EMBL_LINES else lines * _GENBANK_MARGIN + groups + count
+        lines * EMBL_COLUMNS if kind == EMBL_LINES else lines * GENBANK_MARGIN + groups + count
     )
     # The numbers must fit their columns.
     highest = (spelling >> 1) + (count if kind == EMBL_LINES else (lines - 1) * LINE_LETTERS + 1)
     _check(work, state.written <= work.size and digits_of(highest) <= 9 + int(kind == EMBL_LINES))
-
-
-@kernel
-def _next_fetch(holes: Rows, order: np.ndarray) -> tuple[int, int, int]:
-    """How many of the holes, taken in this order, one stretch of the genome serves, and that."""
-    low, high, count = holes[order[0]].low, holes[order[0]].high, 1
-    while count < len(order):
-        hole = holes[order[count]]
-        if hole.low > high + _BRIDGED_BASES or hole.high > low + _FETCH_BASES:
-            break
-        high, count = max(high, hole.high), count + 1
-    return count, low, high
-
-
-@kernel
-def _fill(holes: Rows, chosen: np.ndarray, genome: Bytes, first: int, text: Bytes) -> None:
-    """`genome` starts at the genome's letter `first`."""
-    for index in chosen:
-        hole = holes[index]
-        own = genome[hole.low - first : hole.high - first]
-        if hole.kind in (GENBANK_LINES, EMBL_LINES):
-            _fill_numbered(own, hole.kind == EMBL_LINES, hole.spelling, text[hole.at :])
-            continue
-        scale = bases_per_letter(hole.spelling)
-        source, step = (len(own) - scale, -scale) if hole.spelling & REVERSE else (0, scale)
-        at, room, done = hole.at, hole.room, 0
-        while done < hole.count:
-            if room == 0:
-                at, room = at + hole.gap, hole.width
-            line = text[at : at + min(room, hole.count - done)]
-            if hole.spelling:
-                for column in range(len(line)):
-                    line[column] = spelt(own, source + (done + column) * step, hole.spelling)
-            else:
-                copy_bytes(line, 0, own, done, len(line))
-            if done == 0 and hole.spelling & STARTS_WITH_M:
-                line[0] = _METHIONINE
-            at, room, done = at + len(line), room - len(line), done + len(line)
-
-
-@helper
-def _fill_numbered(letters: Bytes, is_embl: bool, numbering: int, text: Bytes) -> None:
-    at = 0
-    for first in range(0, len(letters), LINE_LETTERS):
-        line, last = at, min(first + LINE_LETTERS, len(letters))
-        at += _EMBL_MARGIN if is_embl else _GENBANK_MARGIN
-        for done in range(0, _EMBL_COLUMNS if is_embl else 8, 8):
-            store_word(text, line + done, _SPACES)
-        for group in range(first, last, GROUP_LETTERS):
-            text[at] = SPACE
-            count = min(GROUP_LETTERS, last - group)
-            if count == GROUP_LETTERS:
-                store_word(text, at + 1, load_word(letters, group))
-                store_word(text, at + 3, load_word(letters, group + 2))
-            else:
-                copy_bytes(text, at + 1, letters, group, count)
-            at += count + 1
-        at = line + _EMBL_COLUMNS if is_embl else at
-        number, end = (last, at) if is_embl else (first + 1, line + _GENBANK_MARGIN)
-        number += numbering >> 1
-        write_digits(text, end - digits_of(number), end, number)
-        at = _end_line(text, at, 1 + (numbering & 1))

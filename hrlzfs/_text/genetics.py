@@ -5,23 +5,25 @@ import itertools
 import numpy as np
 
 from hrlzfs._kernels.arrays import Bytes
-from hrlzfs._kernels.bits import unsigned, widen
-from hrlzfs._kernels.kernel import inline
-from hrlzfs._text.grammar import REVERSE, TRANSLATED, UPPER_CASE
+from hrlzfs._kernels.bits import load_word, unsigned, widen
+from hrlzfs._kernels.kernel import helper, inline
+from hrlzfs._text.grammar import REVERSE, STARTS_WITH_M, TRANSLATED, UPPER_CASE
 
 # By codon, in the order ACGT. No protein has a stop inside, so those give what they mean in
 # the commonest other codes: W for TGA (code 4), and Q for TAA and TAG (code 6).
 _CODE = b"KNKNTTTTRSRSIIMIQHQHPPPPRRRRLLLLEDEDAAAAGGGGVVVVQYQYSSSSWCWCLFLF"
-UNKNOWN_BASE = 4
+METHIONINE = ord("M")
 
-BASE_CODES = np.full(256, UNKNOWN_BASE, np.uint8)
+BASE_CODES = np.zeros(256, np.uint8)
 BASE_CODES[list(b"ACGTUacgtu")] = [0, 1, 2, 3, 3] * 2
 
-# By strand, and by three base codes of three bits each, in the genome's order.
-AMINO_ACIDS = np.full((2, 512), ord("X"), np.uint8)
-for _one, _two, _three in itertools.product(range(4), repeat=3):
-    AMINO_ACIDS[0, _one << 6 | _two << 3 | _three] = _CODE[16 * _one + 4 * _two + _three]
-    AMINO_ACIDS[1, _one << 6 | _two << 3 | _three] = _CODE[63 - 16 * _three - 4 * _two - _one]
+# By strand, and by `codon_at`.
+AMINO_ACIDS = np.full((2, 1 << 15), ord("X"), np.uint8)
+for _codon in itertools.product(b"ACGTU", repeat=3):
+    _index = sum((letter & 31) << 5 * place for place, letter in enumerate(_codon))
+    _one, _two, _three = BASE_CODES[list(_codon)]
+    AMINO_ACIDS[0, _index] = _CODE[16 * _one + 4 * _two + _three]
+    AMINO_ACIDS[1, _index] = _CODE[63 - 16 * _three - 4 * _two - _one]
 
 _SAME = bytes(range(256))
 _COMPLEMENT = bytes.maketrans(b"ACGTRYKMBVDHacgtrykmbvdh", b"TGCAYRMKVBHDtgcayrmkvbhd")
@@ -47,6 +49,28 @@ def spelt(genome: Bytes, at: int, spelling: int) -> int:
 
 @inline
 def codon_at(genome: Bytes, at: int) -> int:
-    codon = widen(BASE_CODES[genome[unsigned(at)]]) << 6
-    codon |= widen(BASE_CODES[genome[unsigned(at + 1)]]) << 3
-    return codon | widen(BASE_CODES[genome[unsigned(at + 2)]])
+    """The low five bits of three letters, which tell them apart in either case."""
+    codon = widen(genome[unsigned(at)]) & 31 | (widen(genome[unsigned(at + 1)]) & 31) << 5
+    return codon | (widen(genome[unsigned(at + 2)]) & 31) << 10
+
+
+@helper
+def spell_all(bases: Bytes, spelling: int, out: Bytes) -> None:
+    """Fill `out` with the gene or protein. `bases` may be read 8 bytes past its end."""
+    count = len(out)
+    if spelling & TRANSLATED:
+        table = AMINO_ACIDS[unsigned(spelling & REVERSE)]
+        at, step = (3 * count - 3, -3) if spelling & REVERSE else (0, 3)
+        for index in range(count):
+            word = load_word(bases, at + index * step)
+            out[index] = table[unsigned(word & 31 | word >> 3 & 0x3E0 | word >> 6 & 0x7C00)]
+    elif spelling & REVERSE:
+        table = _LETTERS[3 if spelling & UPPER_CASE else 1]
+        for index in range(count):
+            out[index] = table[bases[unsigned(count - 1 - index)]]
+    else:
+        raised = np.uint8(32 if spelling & UPPER_CASE else 0)
+        for index in range(count):
+            out[index] = bases[index] - (raised if 97 <= bases[index] <= 122 else np.uint8(0))
+    if spelling & STARTS_WITH_M:
+        out[0] = METHIONINE

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hrlzfs._kernels.arrays import Bytes, Ints, Rows, row_type
-from hrlzfs._kernels.bits import widen
+from hrlzfs._kernels.bits import bit_length, unsigned, widen
 from hrlzfs._kernels.kernel import helper, inline
 
 MAX_WORD_BYTES, MAX_DIGITS = 64, 15
@@ -27,12 +27,17 @@ SAME_NUMBER, NEAR_NUMBER, SAME_WORD, NEXT_WORD, NEAR_WORD = 0x90, 0x98, 0xA0, 0x
 REVERSE, TRANSLATED, STARTS_WITH_M, UPPER_CASE = 1, 2, 4, 8
 
 LINE_LETTERS, GROUP_LETTERS = 60, 10
+GENBANK_MARGIN, EMBL_MARGIN, EMBL_COLUMNS = 9, 4, 80
+SPACES = 0x2020202020202020
 LF, CR, SPACE, ZERO, NINE, COLON = b"\n\r 09:"
 
 OTHER, LETTER, DIGIT = range(3)
 CLASSES = np.zeros(256, np.uint8)
 CLASSES[list(b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz_")] = LETTER
 CLASSES[list(b"0123456789")] = DIGIT
+
+_POWERS = 10 ** np.arange(19)
+_PAIRS = np.frombuffer(b"".join(b"%02d" % pair for pair in range(100)), np.uint16)
 
 # A word is text[start:stop], with a number at [first, last) that is padded to `pad` digits.
 # `stem` and `trust` are the tokenizer's: a hash of all but the number, and how well it counts.
@@ -114,16 +119,26 @@ def value_of(text: Bytes, first: int, last: int) -> int:
 
 @inline
 def digits_of(value: int) -> int:
-    count, limit = 1, 10
-    while value >= limit and count < 18:
-        count, limit = count + 1, limit * 10
-    return count
+    # 1233 / 4096 is just under log10(2).
+    guess = min(bit_length(value) * 1233 >> 12, 18)
+    return max(1, guess + int(value >= _POWERS[unsigned(guess)]))
 
 
 @inline
 def write_digits(text: Bytes, start: int, stop: int, value: int) -> None:
     """Fill [start, stop), with zeros in front."""
-    rest = np.uint64(value)
-    for at in range(stop - 1, start - 1, -1):
-        text[at] = np.uint64(ZERO) + rest % np.uint64(10)
-        rest //= np.uint64(10)
+    rest = unsigned(value)
+    while stop - start >= 2:
+        stop -= 2
+        pair = _PAIRS[rest % unsigned(100)]
+        text[unsigned(stop)], text[unsigned(stop + 1)] = pair & 255, pair >> 8
+        rest //= unsigned(100)
+    if stop > start:
+        text[unsigned(start)] = _PAIRS[rest % unsigned(100)] >> 8
+
+
+@inline
+def end_line(text: Bytes, at: int, ending: int) -> int:
+    text[at] = CR
+    text[at + ending - 1] = LF
+    return at + ending

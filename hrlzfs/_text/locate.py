@@ -11,7 +11,14 @@ import numpy as np
 from hrlzfs._kernels.arrays import Bytes, Ints, Rows, row_type, scratch
 from hrlzfs._kernels.bits import shift_right, unsigned, widen
 from hrlzfs._kernels.kernel import helper, inline, kernel
-from hrlzfs._text.genetics import AMINO_ACIDS, BASE_CODES, bases_per_letter, codon_at, spelt
+from hrlzfs._text.genetics import (
+    AMINO_ACIDS,
+    BASE_CODES,
+    METHIONINE,
+    bases_per_letter,
+    codon_at,
+    spelt,
+)
 from hrlzfs._text.grammar import GENE, REVERSE, STARTS_WITH_M, TRANSLATED, UPPER_CASE
 
 # `count` letters of the queries from `first` are the genome's bases from `low`, so spelt.
@@ -29,7 +36,6 @@ _KEY_MASK, _OCCUPIED = (1 << 40) - 1, 1 << 40
 _MOST_HITS = 32
 _SLOTS_PER_FILTER_WORD = 4
 _MULTIPLIER = 0x1E3779B97F4A7C15
-_METHIONINE = ord("M")
 
 
 class _Seeds(NamedTuple):
@@ -98,7 +104,7 @@ def _next_seed(seeds: _Seeds, length: int, at: int) -> int:
 def _key(seeds: _Seeds, letters: Bytes) -> int:
     key = 0
     for letter in letters[: _seed_letters(seeds)]:
-        key = key << 5 | letter & 31 if seeds.translated else key << 2 | BASE_CODES[letter] & 3
+        key = key << 5 | letter & 31 if seeds.translated else key << 2 | BASE_CODES[letter]
     return key | _OCCUPIED
 
 
@@ -122,7 +128,7 @@ def _slot_of(seeds: _Seeds, key: int) -> int:
 def _stream_bases(genome: Bytes, seeds: _Seeds) -> None:
     forward = reverse = 0
     for at in range(len(genome)):
-        code = widen(BASE_CODES[genome[at]]) & 3
+        code = widen(BASE_CODES[genome[at]])
         forward = (forward << 2 | code) & _KEY_MASK
         reverse = reverse >> 2 | (3 - code) << 38
         _meet(seeds, forward, 2 * (at + 1 - _SEED_BASES))
@@ -181,13 +187,13 @@ def _cover(
             # Letter i of the query would come from zero + i * step.
             zero = (place >> 1) + (place & REVERSE) * (_seed_letters(seeds) - 1) * scale - at * step
             start, stop = _extend(query, covered, at, genome, zero, step, own)
-            if start == 1 and covered == 0 and seeds.translated and query[0] == _METHIONINE:
+            if start == 1 and covered == 0 and seeds.translated and query[0] == METHIONINE:
                 start = int(not 0 <= zero <= len(genome) - scale)
             low = zero + (stop - 1 if step < 0 else start) * step
             nearer = stop - start == best.count and abs(low - previous) < abs(best.low - previous)
             if stop - start > best.count or nearer:
                 best.first, best.count, best.low = first + start, stop - start, low
-                opens = seeds.translated and query[start] == _METHIONINE
+                opens = seeds.translated and query[start] == METHIONINE
                 best.spelling = own | (STARTS_WITH_M if opens else 0)
         if 2 * best.count >= 3 * _seed_letters(seeds):
             covered, previous = best.first - first + best.count, best.low + best.count * scale

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import threading
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ _ONLY_IN_PROTEIN = b"EFILPQefilpq"
 _HEADER = re.compile(rb">.*")
 _FIRST_CODON = re.compile(rb">.*\n(...)")
 _GENE_NAME = re.compile(rb"\.(ffn|frn)$|cds|rna|gene|transcript|orf", re.IGNORECASE)
+_local = threading.local()
 
 
 class Coded(NamedTuple):
@@ -87,7 +89,9 @@ def _checked_chunks(text: Bytes, size: int, sequence: Sequence, genome: Bytes) -
     def letters(start: int, stop: int) -> Bytes:
         return genome[max(0, start - sequence.shift) : max(0, stop - sequence.shift)]
 
-    expander, coded = Expander(), []
+    if not hasattr(_local, "expander"):
+        _local.expander = Expander()
+    expander, coded = _local.expander, []
     for start, stop, tokens in tokenize(text, size, sequence):
         original, sound = text[start:stop], False
         if len(tokens) <= len(original) * 5 // 4:

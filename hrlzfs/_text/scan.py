@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Bytes, Ints, Rows, row_type, scratch
+from hrlzfs._kernels.arrays import Bytes, Ints, Rows, row_type
 from hrlzfs._kernels.bits import (
     HIGH_BITS,
     ONES,
@@ -23,8 +23,11 @@ from hrlzfs._text.grammar import (
     CLASSES,
     CR,
     DIGIT,
+    EMBL_COLUMNS,
     EMBL_LINES,
+    EMBL_MARGIN,
     GENBANK_LINES,
+    GENBANK_MARGIN,
     GENE,
     GROUP_LETTERS,
     LETTER,
@@ -52,7 +55,7 @@ _PROSE, _GENBANK_BASES, _EMBL_BASES, _GFF_BASES, _QUERIES = range(5)
 _SPAN_BYTES = 1 << 20
 _NAME_BYTES = 1000
 _SHORTEST_QUERY = 12
-_GENBANK_MARGIN, _EMBL_MARGIN, _EMBL_COUNT_COLUMN, _EMBL_COLUMNS = 9, 4, 70, 80
+_EMBL_COUNT_COLUMN = 70
 _QUALIFIER_COLUMN = 21
 _HEADER_MARK, _QUOTE, _SEMICOLON, _DOT = b'>";.'
 _LOCUS, _VERSION, _ORIGIN, _END, _ID, _SQ, _SV, _FT, _GFF_FASTA, _TRANSLATION = (
@@ -86,9 +89,11 @@ class Scanner:
 
     def scan(self, text: Bytes, size: int) -> Found:
         """`text` has 8 spare bytes after `size`."""
-        own, queries = scratch(size + 8, np.uint8), scratch(size + 8, np.uint8)
-        fasta = scratch(2 * size + 2 * _NAME_BYTES, np.uint8)
-        found = Found(scratch(size // 2 + 1, SPAN), own, scratch(size // 2 + 2), queries, fasta)
+        # A line starts at most one span or record, unless it is longer than a span may be.
+        most = np.count_nonzero(text == LF) + size // _SPAN_BYTES + 2
+        own, queries = np.empty((2, size + 8), np.uint8)
+        fasta = np.empty(size + most + 2 * _NAME_BYTES + 64, np.uint8)
+        found = Found(np.empty(most, SPAN), own, np.empty(most, np.int64), queries, fasta)
         records = _scan(text, size, _Out(found, self._state, self._name))
         spans, letters, residues, written = self._state[["spans", "own", "queries", "fasta"]].item()
         starts = found.record_starts[:records]
@@ -314,10 +319,10 @@ def _take_numbered(text: Bytes, start: int, stop: int, following: int, out: _Out
 @inline
 def _take_groups(text: Bytes, start: int, stop: int, is_embl: bool, before: int, out: Bytes) -> int:
     """The letters of a line that is laid out exactly as the expander would, else 0."""
-    at = start + (_EMBL_MARGIN if is_embl else _GENBANK_MARGIN)
+    at = start + (EMBL_MARGIN if is_embl else GENBANK_MARGIN)
     end = stop
     if is_embl:
-        if stop - start != _EMBL_COLUMNS or _word_start(text[start:at], 0) != _EMBL_MARGIN:
+        if stop - start != EMBL_COLUMNS or _word_start(text[start:at], 0) != EMBL_MARGIN:
             return 0
         end = start + _EMBL_COUNT_COLUMN
         while end > at and text[end - 1] == SPACE:
@@ -334,7 +339,7 @@ def _take_groups(text: Bytes, start: int, stop: int, is_embl: bool, before: int,
         else:
             copy_bytes(out, done, text, at + 1, count - done)
         at += GROUP_LETTERS + 1
-    low, high = (start + _EMBL_COUNT_COLUMN, stop) if is_embl else (start, start + _GENBANK_MARGIN)
+    low, high = (start + _EMBL_COUNT_COLUMN, stop) if is_embl else (start, start + GENBANK_MARGIN)
     fits = _is_number(text, low, high, before + (count if is_embl else 1))
     return count if fits and _are_letters(out[:count]) else 0
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Bytes, Ints, Rows, row_type, scratch
+from hrlzfs._kernels.arrays import Bytes, Ints, Rows, row_type
 from hrlzfs._kernels.bits import (
     HIGH_BITS,
     ONES,
@@ -66,6 +66,8 @@ _SHORTEST_WORD, _FEWEST_DIGITS = 5, 3
 # A gene or a gap is seldom longer. Farther apart, two numbers are more likely unrelated.
 _NEARBY = 30_000
 _SMALL_STEP, _MOST_TRUST = 40, 8
+# The most that a span or a match takes, beyond its residues. Other text at most doubles.
+_SPAN_TOKENS = 64
 _STATE = row_type("size", "times", "clock", "origin", "cursor", "span", "match")
 _MULTIPLIER = 0x1E3779B97F4A7C15
 _LOWER_C, _DOT, _COMMA = b"c.,"
@@ -94,19 +96,18 @@ class _Out(NamedTuple):
 def tokenize(text: Bytes, size: int, sequence: Sequence) -> Iterator[tuple[int, int, bytes]]:
     """Each chunk's start, stop and tokens. `text` has 8 spare bytes after `size`."""
     room = min(size, MAX_CHUNK_BYTES) + 64
-    out = _Out(
-        scratch(24 * room, np.uint8), scratch(room, np.uint8), np.zeros(1, _STATE), new_recent()
+    tokens = np.empty(
+        3 * room + _SPAN_TOKENS * (len(sequence.spans) + len(sequence.matches)), np.uint8
     )
+    out = _Out(tokens, np.empty(room, np.uint8), np.zeros(1, _STATE), new_recent())
     start = 0
     while start < size:
         stop = _tokenize(text, start, size, sequence, out)
-        tokens, times = out.state[["size", "times"]].item()
+        count, times = out.state[["size", "times"]].item()
         yield (
             start,
             stop,
-            b"".join(
-                [out.tokens.data[:tokens], out.times.data[:times], times.to_bytes(3, "little")]
-            ),
+            b"".join([tokens.data[:count], out.times.data[:times], times.to_bytes(3, "little")]),
         )
         start = stop
 

@@ -12,7 +12,7 @@ from hrlzfs._cli.main import cli
 
 SIGNATURES = {
     "open": lambda path, *, cache_size=256 * 2**20: None,
-    "build": lambda path, inputs, *, split_records=False, force=False, threads=None, memory=None, tree="sketch", reference=None, parser="seeded", donors=True, scheduler=None, base=None, include=(), exclude=(), dry_run=False, verbose=False: None,  # noqa: E501
+    "build": lambda path, inputs, *, split_records=False, force=False, threads=None, memory=None, tree="sketch", reference=None, parser="seeded", donors=True, scheduler=None, all=False, base=None, include=(), exclude=(), dry_run=False, verbose=False: None,  # noqa: E501
     "add": lambda path, inputs, *, split_records=False, threads=None, memory=None, base=None, include=(), exclude=(), dry_run=False, verbose=False: None,  # noqa: E501
     "Archive.glob": lambda self, name: None,
     "Genome.fai": lambda self: None,
@@ -39,10 +39,13 @@ COMMANDS = {
     "build": (
         "INPUT...",
         f"-o/--output= {CHOICE_FLAGS} --dry-run --force --memory= --tree= --reference= --parser="
-        " --no-donors --scheduler=",
+        " --all --no-donors --scheduler=",
     ),
     "add": ("ARCHIVE INPUT...", f"{CHOICE_FLAGS} --dry-run --memory="),
-    "mount": ("ARCHIVE DIR", "--foreground --cache-size= --list-indexes --allow-other"),
+    "mount": (
+        "ARCHIVE DIR",
+        "--foreground --cache-size= --list-indexes --allow-other --original-names",
+    ),
     "unmount": ("DIR", ""),
     "ls": ("ARCHIVE NAME...", "-l/--long --records"),
     "cat": ("ARCHIVE NAME...", "--prefix-names"),
@@ -50,7 +53,7 @@ COMMANDS = {
         "ARCHIVE NAME REGION...",
         "-r/--region-file= -i/--reverse-complement -n/--length= --bed= --prefix-names",
     ),
-    "extract": ("ARCHIVE NAME...", "-o/--output=! --force --threads="),
+    "extract": ("ARCHIVE NAME...", "-o/--output=! --force --original-names --threads="),
     "info": ("ARCHIVE", "--json"),
     "tree": ("ARCHIVE", "--plot="),
     "verify": ("ARCHIVE INPUT...", f"--against {CHOICE_FLAGS}"),

@@ -14,6 +14,7 @@ from hrlzfs._build.cluster import within_workers
 from hrlzfs._build.memory import RESERVE, Budget
 from hrlzfs._progress import Progress
 from hrlzfs._store.store import Store
+from tests.support.annotations import lab_files
 from tests.support.genomes import related_genomes, write_files
 
 MEMORY = RESERVE + 150_000
@@ -112,3 +113,10 @@ def test_a_build_asks_the_workers_for_their_limits(cli, cluster, local, tmp_path
     )
     assert b"--memory-limit" in result.stderr
     cli("verify", "a.hrlz", "--against", inputs, cwd=tmp_path)
+
+
+def test_the_cluster_stores_whole_folders_as_a_local_build_does(cluster, make_archive, tmp_path):
+    here = make_archive(lab_files(), all=True, memory=1 << 30)
+    options = {"all": True, "memory": 1 << 30, "scheduler": cluster.scheduler_address}
+    hrlzfs.build(tmp_path / "a.hrlz", here.parent / "inputs", **options)
+    assert (tmp_path / "a.hrlz").read_bytes() == here.read_bytes()

@@ -115,7 +115,7 @@ def test_reads_stop_at_the_end(view, path):
     assert view.read(node.inode, node.size + 1, 4096) == b""
 
 
-@pytest.mark.parametrize("lost_page", [0, 2])
+@pytest.mark.parametrize("lost_page", [0, 4])
 def test_a_lookup_needs_only_its_own_catalog_page(paged_archive, monkeypatch, lost_page):
     with Store(paged_archive) as store:
         lost = store.manifest.pages[lost_page]

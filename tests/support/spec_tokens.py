@@ -29,7 +29,7 @@ def signed(source):
 
 def spell(letters, spelling):
     if spelling & 2:
-        letters = letters.upper().replace(b"U", b"T")
+        letters = bytes(64 + letter % 32 for letter in letters).replace(b"U", b"T")
     if spelling & 1:
         letters = letters.translate(SWAPS)[::-1]
     if spelling & 8:

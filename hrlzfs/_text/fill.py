@@ -1,0 +1,129 @@
+"""Fills the holes in expanded text with letters of the genome."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hrlzfs._codec.columns import require
+from hrlzfs._kernels.arrays import Bytes, Ints, Rows, row_type, scratch
+from hrlzfs._kernels.bits import copy_bytes, load_word, store_word
+from hrlzfs._kernels.kernel import helper, inline, kernel
+from hrlzfs._store.bundles import MAX_CHUNK_BYTES
+from hrlzfs._text.genetics import spell_all
+from hrlzfs._text.grammar import (
+    EMBL_COLUMNS,
+    EMBL_LINES,
+    EMBL_MARGIN,
+    GENBANK_LINES,
+    GENBANK_MARGIN,
+    GROUP_LETTERS,
+    LINE_LETTERS,
+    SPACE,
+    SPACES,
+    digits_of,
+    end_line,
+    write_digits,
+)
+
+# `count` letters go at `at`, from the genome's [low, high). `room` fit before the first line
+# break, and `width` between the others, each of which takes `gap` bytes. `kind` is the operation.
+HOLE = row_type("at", "count", "low", "high", "kind", "spelling", "room", "width", "gap")
+# Fetching this many unwanted bases costs about as much as another fetch.
+_BRIDGED_BASES, _FETCH_BASES = 1 << 15, 1 << 23
+
+
+class Filler:
+    """For one thread at a time."""
+
+    def __init__(self) -> None:
+        self._spelt = scratch(MAX_CHUNK_BYTES, np.uint8)
+        self._padded = scratch(3 * MAX_CHUNK_BYTES + 8, np.uint8)
+
+    def fill(self, holes: Rows, letters: Callable[[int, int], Bytes], text: Bytes) -> None:
+        order, done = np.argsort(holes["low"], kind="stable"), 0
+        while done < len(holes):
+            taken, low, high = _next_fetch(holes, order[done:])
+            genome = letters(low, high)
+            require(len(genome) == high - low, "it copies from beyond its genome")
+            _fill(holes, order[done : done + taken], genome, low, text, self._spelt, self._padded)
+            done += taken
+
+
+@kernel
+def _next_fetch(holes: Rows, order: Ints) -> tuple[int, int, int]:
+    """How many of the holes, taken in this order, one stretch of the genome serves, and that."""
+    low, high, count = holes[order[0]].low, holes[order[0]].high, 1
+    while count < len(order):
+        hole = holes[order[count]]
+        if hole.low > high + _BRIDGED_BASES or hole.high > low + _FETCH_BASES:
+            break
+        high, count = max(high, hole.high), count + 1
+    return count, low, high
+
+
+@kernel
+def _fill(
+    holes: Rows, chosen: Ints, genome: Bytes, first: int, text: Bytes, spelt: Bytes, padded: Bytes
+) -> None:
+    """`genome` starts at the genome's letter `first`."""
+    for index in chosen:
+        hole = holes[index]
+        own = genome[hole.low - first : hole.high - first]
+        if hole.kind in (GENBANK_LINES, EMBL_LINES):
+            _fill_numbered(own, hole.kind == EMBL_LINES, hole.spelling, text[hole.at :])
+            continue
+        if hole.spelling:
+            bases = genome[hole.low - first :]
+            if len(bases) < len(own) + 8:
+                copy_bytes(padded, 0, own, 0, len(own))
+                bases = padded
+            own = spelt[: hole.count]
+            spell_all(bases, hole.spelling, own)
+        at, room, done = hole.at, hole.room, 0
+        while done < hole.count:
+            if room == 0:
+                at, room = at + hole.gap, hole.width
+            count = min(room, hole.count - done)
+            _copy_line(text, at, own, done, count)
+            at, room, done = at + count, room - count, done + count
+
+
+@inline
+def _copy_line(text: Bytes, at: int, letters: Bytes, start: int, count: int) -> None:
+    """By words, the last of which overlaps the one before, so that nothing after is touched."""
+    if count < 8:
+        for index in range(count):
+            text[at + index] = letters[start + index]
+        return
+    for done in range(0, count - 8, 8):
+        store_word(text, at + done, load_word(letters, start + done))
+    store_word(text, at + count - 8, load_word(letters, start + count - 8))
+
+
+@helper
+def _fill_numbered(letters: Bytes, is_embl: bool, numbering: int, text: Bytes) -> None:
+    at = 0
+    for first in range(0, len(letters), LINE_LETTERS):
+        line, last = at, min(first + LINE_LETTERS, len(letters))
+        at += EMBL_MARGIN if is_embl else GENBANK_MARGIN
+        for done in range(0, EMBL_COLUMNS if is_embl else 8, 8):
+            store_word(text, line + done, SPACES)
+        if last - first == LINE_LETTERS:
+            # Constant counts, for the compiler to unroll.
+            for group in range(LINE_LETTERS // GROUP_LETTERS):
+                at = _put_group(text, at, letters, first + group * GROUP_LETTERS, GROUP_LETTERS)
+        else:
+            for start in range(first, last, GROUP_LETTERS):
+                at = _put_group(text, at, letters, start, min(GROUP_LETTERS, last - start))
+        at = line + EMBL_COLUMNS if is_embl else at
+        number, end = (last, at) if is_embl else (first + 1, line + GENBANK_MARGIN)
+        number += numbering >> 1
+        write_digits(text, end - digits_of(number), end, number)
+        at = end_line(text, at, 1 + (numbering & 1))
+
+
+@inline
+def _put_group(text: Bytes, at: int, letters: Bytes, start: int, count: int) -> int:
+    text[at] = SPACE
+    _copy_line(text, at + 1, letters, start, count)
+    return at + 1 + count
