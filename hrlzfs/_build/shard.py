@@ -1,7 +1,6 @@
 """Encodes one shard, from its own genomes and its context alone, into sections."""
 
 import collections
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +8,13 @@ import numpy as np
 from hrlzfs._build.executor import Worker
 from hrlzfs._build.options import Options
 from hrlzfs._build.pool import Selection, sort_rows
-from hrlzfs._codec.block_writer import Section, count_symbols, write_blocks
-from hrlzfs._codec.grammar import CONTEXTS, NODE_START, PARTS
-from hrlzfs._codec.rans import RAW_BITS, coded_bits, roots_of, tables_from
+from hrlzfs._codec.block_writer import Section
+from hrlzfs._codec.grammar import NODE_START
+from hrlzfs._codec.section_writer import CodedSection, code_section
+from hrlzfs._codec.site_choice import line_up
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, Bases
 from hrlzfs._kernels.arrays import Ints, group_bounds, offsets
 from hrlzfs._kernels.packed import START, STOP, VALUE
-from hrlzfs._kernels.threads import Threads
 from hrlzfs._parse.case import case_kinds, find_flips
 from hrlzfs._parse.seeded import SeededParser
 from hrlzfs._parse.steps import ALPHABET, PARENT
@@ -25,7 +24,6 @@ from hrlzfs._store.store import PART_PREFIX
 
 # A section's index is decoded whole on the first read from it.
 _SECTION_PIECES = 4 * MAX_SECTION_NODES
-_SPAN_BASES = 1 << 25
 
 
 class ShardTask(NamedTuple):
@@ -69,6 +67,7 @@ def encode_shard(task: ShardTask, worker: Worker) -> list[EncodedSection]:
     extents = _join_copies(extents[stops > starts], np.zeros(0, np.int64))
     piece_bounds = task.piece_ends.searchsorted(np.append(starts, stops[-1]), "right")
     weights = np.maximum(np.diff(piece_bounds), _SECTION_PIECES // MAX_SECTION_NODES)
+    shifts = line_up(starts, stops, copies)
 
     sections = []
     for low, high in group_bounds(weights[task.first_own :], _SECTION_PIECES):
@@ -80,9 +79,9 @@ def encode_shard(task: ShardTask, worker: Worker) -> list[EncodedSection]:
         section = Section(bases.packed, copies, bases.rare, flips, nodes, piece_ends, extents, end)
         parent_numbers = np.append(task.numbers, -1)[parents[first:stop]]
         bounds = piece_bounds[first : stop + 1]
-        sections.append(
-            _encode(section, int(task.numbers[first]), parent_numbers, bounds, worker.threads)
-        )
+        # The parser's seeds are gone by now, which leaves their memory for the drafts.
+        coded = code_section(section, shifts[first:stop], task.seed_bytes, worker.threads)
+        sections.append(_indexed(section, coded, int(task.numbers[first]), parent_numbers, bounds))
     return sections
 
 
@@ -122,33 +121,23 @@ def _trim_to_letters(copies: Ints, nodes: Ints) -> Ints:
     return copies[copies[:, START] < copies[:, STOP]]
 
 
-def _encode(
-    section: Section, first_node: int, parents: Ints, piece_bounds: Ints, threads: Threads
+def _indexed(
+    section: Section, coded: CodedSection, first_node: int, parents: Ints, piece_bounds: Ints
 ) -> EncodedSection:
     start, stop = section.nodes[[0, -1], NODE_START].tolist()
-    spans = list(itertools.pairwise([*range(start, stop, _SPAN_BASES), stop]))
-    histogram = np.zeros((CONTEXTS, RAW_BITS + 1), np.int64)
-    for group in range(0, len(spans), 64):
-        histogram += sum(
-            threads.map(lambda span: count_symbols(section, *span), spans[group : group + 64])
-        )
-    roots = roots_of(histogram)
-    tables = tables_from(roots)
-    written = threads.map(lambda span: write_blocks(section, *span, tables.starts), spans)
-    blocks = np.concatenate([np.zeros((0, 2), np.int64), *(rows for _, rows in written)])
     index = SectionIndex(
         first_node,
         section.nodes,
         parents,
         piece_bounds,
         section.piece_ends,
-        offsets(blocks[:, 0], start),
-        offsets(blocks[:, 1]),
-        roots,
+        offsets(coded.block_bases, start),
+        offsets(coded.block_bytes),
+        coded.table_roots,
+        coded.gene_roots,
+        *coded.sites,
     )
-    part_bits = np.add.reduceat(coded_bits(histogram, tables), list(PARTS.values()))
-    parts = {PART_PREFIX + name: int(bits / 8) for name, bits in zip(PARTS, part_bits, strict=True)}
-    data = [data for data, _ in written]
+    parts = collections.Counter({PART_PREFIX + k: size for k, size in coded.part_bytes.items()})
     return EncodedSection(
-        len(parents), stop - start, len(blocks), data, index.encode(), collections.Counter(parts)
+        len(parents), stop - start, len(coded.block_bases), coded.blocks, index.encode(), parts
     )

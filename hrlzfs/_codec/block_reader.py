@@ -12,6 +12,7 @@ from hrlzfs._codec.grammar import (
     AT_BLOCK,
     AT_NODE,
     AT_PIECE,
+    AT_PIECE_EDGE,
     CASE,
     COPY_END,
     DIAGONAL,
@@ -20,11 +21,13 @@ from hrlzfs._codec.grammar import (
     FINAL_RUN,
     FIRST_PHASE,
     FLIP_CONTEXTS,
+    FORMAT_1_CONTEXTS,
     GAP_MANTISSA,
     IN_PARENT,
     INHERITED,
     LEFT_AT,
     LITERAL,
+    MALFORMED,
     MANTISSA,
     MAX_LITERALS,
     MAX_PHRASES,
@@ -38,6 +41,7 @@ from hrlzfs._codec.grammar import (
     PARENT_LENGTH,
     PARENT_START,
     PARENT_TOP_BITS,
+    PIECE_CONTEXTS,
     RARE_CONTEXTS,
     RECENT,
     RECENT_DIAGONALS,
@@ -58,24 +62,27 @@ from hrlzfs._codec.grammar import (
     low_bits,
     move_context,
     moved,
+    next_phase,
     next_sparseness,
-    quad_context,
+    pieces_before,
     run_length_context,
     use_diagonal,
 )
+from hrlzfs._codec.literals import take_literals
 from hrlzfs._codec.rans import (
     Decoder,
     decoded_whole,
     start_decoding,
-    step_symbol,
     take_bits,
     take_number,
     take_symbol,
     unbucket,
 )
+from hrlzfs._codec.site_reader import take_changes, take_sited_runs
+from hrlzfs._codec.sites import NOWHERE, Recall, Sites, axis_of, forget_block, new_recall
 from hrlzfs._kernels.arrays import Ints, Packed, scratch, scratch_rows
 from hrlzfs._kernels.bits import last_at_most, unzigzag
-from hrlzfs._kernels.kernel import helper, view
+from hrlzfs._kernels.kernel import helper, inline, view
 from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, room
 
 # The parts. Part p is words [block[p], block[p + 1]) of the block.
@@ -87,7 +94,14 @@ STARTS, SOURCES, FIRST_EDITS, EDITS, LITERALS, RARE, FLIPS, PART_COUNT = range(8
 IS_ZEROS, IS_LITERAL, IS_COPY, IS_COPY_WITH_CASE = range(4)
 MAX_DECODED_WORDS = 16 + 3 * MAX_PHRASES + MAX_SUBSTITUTIONS + MAX_LITERALS // 32 + 6 * MAX_RUNS
 
-_MALFORMED = -1
+
+class Outline(NamedTuple):
+    """What a section's index says that its blocks depend on, besides the tables."""
+
+    nodes: Ints
+    piece_ends: Ints
+    sites: Sites
+    codon_tables: int
 
 
 class Scratch(NamedTuple):
@@ -102,6 +116,7 @@ class Scratch(NamedTuple):
     flips: Ints
     sizes: Ints
     recent: Ints
+    recall: Recall
 
 
 def new_scratch() -> Scratch:
@@ -116,38 +131,39 @@ def new_scratch() -> Scratch:
         scratch(3 * MAX_RUNS),
         scratch(PART_COUNT),
         scratch_rows(RECENT_DIAGONALS, 3),
+        new_recall(),
     )
 
 
 @helper
 def decode_block(
-    decoder: Decoder, size: int, nodes: Ints, piece_ends: Ints, start: int, stop: int, out: Scratch
+    decoder: Decoder, size: int, outline: Outline, start: int, stop: int, out: Scratch
 ) -> int:
     """Decode bases [start, stop) of a section. Returns the words needed, or -1 if malformed."""
     start_decoding(decoder)
+    forget_block(out.recall)
+    nodes, sites = outline.nodes, outline.sites
     node = last_at_most(nodes[:, NODE_START], 0, len(nodes), start)
-    literals = _take_phrases(decoder, nodes, node, piece_ends, start, stop, out)
-    if literals == _MALFORMED:
-        return _MALFORMED
+    literals = _take_phrases(decoder, outline, node, start, stop, out)
+    if literals < 0 or not take_literals(decoder, outline.codon_tables, literals, out.literals):
+        return MALFORMED
     out.sizes[LITERALS] = (literals >> 5) + 2
-    out.literals[: out.sizes[LITERALS]] = 0
-    quad, state, at = 0, decoder.registers[0], decoder.registers[1]
-    for index in range((literals + 3) >> 2):
-        quad, state, at = step_symbol(decoder, quad_context(quad), state, at)
-        out.literals[index >> 3] |= quad << (8 * (index & 7))
-    decoder.registers[0], decoder.registers[1] = state, at
 
     rare = flips = 0
     while nodes[node, NODE_START] < stop:
         first, last = max(start, nodes[node, NODE_START]), min(stop, nodes[node + 1, NODE_START])
-        rare = _take_runs(decoder, RARE_CONTEXTS, out.rare, rare, first, last)
+        if sites.shifts[node] == NOWHERE:
+            rare = _take_runs(decoder, RARE_CONTEXTS, out.rare, rare, first, last)
+        else:
+            axis = axis_of(nodes, node, sites.shifts[node])
+            rare = take_sited_runs(decoder, sites, out.recall, axis, out.rare, rare, first, last)
         if nodes[node, CASE] >= MIXED:
             flips = _take_runs(decoder, FLIP_CONTEXTS, out.flips, flips, first, last)
-        if min(rare, flips) == _MALFORMED:
-            return _MALFORMED
+        if min(rare, flips) == MALFORMED:
+            return MALFORMED
         node += 1
     out.sizes[RARE], out.sizes[FLIPS] = rare, flips
-    return PART_COUNT + 1 + out.sizes.sum() if decoded_whole(decoder, size) else _MALFORMED
+    return PART_COUNT + 1 + out.sizes.sum() if decoded_whole(decoder, size) else MALFORMED
 
 
 @helper
@@ -165,17 +181,17 @@ def part_of(block: Ints, part: int) -> Ints:
     return block[block[part] : block[part + 1]]
 
 
+@inline
+def _is_format_1(decoder: Decoder) -> bool:
+    return len(decoder.tables.starts) == FORMAT_1_CONTEXTS
+
+
 @helper
 def _take_phrases(
-    decoder: Decoder,
-    nodes: Ints,
-    node: int,
-    piece_ends: Ints,
-    position: int,
-    stop: int,
-    out: Scratch,
+    decoder: Decoder, outline: Outline, node: int, position: int, stop: int, out: Scratch
 ) -> int:
     """Returns the number of literal bases."""
+    nodes, piece_ends, sites = outline.nodes, outline.piece_ends, outline.sites
     piece = last_at_most(piece_ends, 0, len(piece_ends), position)
     known = forget_diagonals(out.recent, nodes[node], position)
     before = AT_NODE if position == nodes[node, NODE_START] else AT_BLOCK
@@ -186,7 +202,7 @@ def _take_phrases(
             piece += 1
         limit = min(stop, piece_ends[piece])
         if phrases == MAX_PHRASES:
-            return _MALFORMED
+            return MALFORMED
         out.starts[phrases], out.first_edits[phrases] = position, out.sizes[EDITS]
         operation = take_symbol(decoder, OPERATION_CONTEXTS + before)
         if operation <= ZEROS:
@@ -197,20 +213,40 @@ def _take_phrases(
                 out.sources[phrases] = diagonal_through(position, literals, 0) << 2 | IS_LITERAL
                 literals += end - position
         else:
-            known = _take_source(
-                decoder, nodes, node, out.recent, known, operation, before, position
-            )
-            if known == _MALFORMED:
-                return _MALFORMED
+            if operation >= AT_PIECE_EDGE + IN_PARENT:
+                operation -= AT_PIECE_EDGE
+                known = _take_edge(decoder, outline, node, out.recent, known, operation, position)
+            else:
+                known = _take_source(
+                    decoder, nodes, node, out.recent, known, operation, before, position
+                )
+            if known == MALFORMED:
+                return MALFORMED
             diagonal = out.recent[0, DIAGONAL]
-            end = _take_edits(decoder, operation, position, limit, out)
+            level = first_level(operation, out.recent[0, SPARSENESS])
+            if sites.shifts[node] == NOWHERE:
+                end = _take_edits(decoder, level, position, limit, out)
+            else:
+                axis = axis_of(nodes, node, sites.shifts[node])
+                end, out.sizes[EDITS] = take_changes(
+                    decoder,
+                    sites,
+                    out.recall,
+                    axis,
+                    out.recent[0],
+                    level,
+                    position,
+                    limit,
+                    out.edits,
+                    out.sizes[EDITS],
+                )
             # Sources lie wholly before their phrase, which rules out cycles.
             if end - position > room(diagonal, position):
-                return _MALFORMED
+                return MALFORMED
             kind = IS_COPY_WITH_CASE if nodes[node, CASE] == INHERITED else IS_COPY
             out.sources[phrases] = diagonal << 2 | kind
         if not position < end <= limit or literals > MAX_LITERALS:
-            return _MALFORMED
+            return MALFORMED
 
         before = after_phrase(operation, end - position)
         position = end
@@ -245,7 +281,7 @@ def _take_source(
     if operation >= RECENT:
         rank, way = divmod(operation - RECENT, 3)
         if rank >= known:
-            return _MALFORMED
+            return MALFORMED
         if way != EXACT:
             move = unzigzag(take_number(decoder, move_context(way, rank, before), MANTISSA))
         away = position - recent[rank, LEFT_AT] if way == RESUME else 0
@@ -255,7 +291,7 @@ def _take_source(
         bits = low_bits(nodes[-1, NODE_START], ANYWHERE_TOP_BITS)
         if operation < ANYWHERE:
             if nodes[node, PARENT_LENGTH] == 0:
-                return _MALFORMED
+                return MALFORMED
             first, context = nodes[node, PARENT_START], PARENT_CONTEXT
             bits = low_bits(nodes[node, PARENT_LENGTH], PARENT_TOP_BITS)
         top = take_symbol(decoder, context)
@@ -265,24 +301,50 @@ def _take_source(
 
 
 @helper
-def _take_edits(decoder: Decoder, operation: int, start: int, limit: int, out: Scratch) -> int:
+def _take_edge(
+    decoder: Decoder,
+    outline: Outline,
+    node: int,
+    recent: Ints,
+    known: int,
+    operation: int,
+    position: int,
+) -> int:
+    """Like `_take_source`, for a copy from the edge of a piece."""
+    nodes, ends = outline.nodes, outline.piece_ends
+    if operation >= RECENT or _is_format_1(decoder):
+        return MALFORMED
+    piece = take_number(decoder, PIECE_CONTEXTS + int(operation >= ANYWHERE), MANTISSA)
+    if operation < ANYWHERE:
+        piece += pieces_before(ends, nodes[node, PARENT_START])
+    if piece >= len(ends) or (operation < ANYWHERE and nodes[node, PARENT_LENGTH] == 0):
+        return MALFORMED
+    source = ends[piece] - 1
+    if not operation & 1:
+        source = ends[piece - 1] if piece else nodes[0, NODE_START]
+    return use_diagonal(recent, known, -1, 0, diagonal_through(position, source, operation & 1))
+
+
+@helper
+def _take_edits(decoder: Decoder, level: int, start: int, limit: int, out: Scratch) -> int:
     """Take a copy's substitutions. Returns where the copy ends."""
     sparseness, count = out.recent[0, SPARSENESS], out.sizes[EDITS]
-    level, phase, cursor = first_level(operation, sparseness), FIRST_PHASE, start
+    phase, cursor = FIRST_PHASE, start
     while True:
         event = take_symbol(decoder, event_context(level, phase, cursor == start))
         if not TO_LIMIT < event < COPY_END:
             break
-        symbol, phase = divmod(take_symbol(decoder, gap_context(level, phase, event)), 3)
-        gap = 3 * unbucket(decoder, symbol, GAP_MANTISSA) + phase
+        symbol, rest = divmod(take_symbol(decoder, gap_context(level, phase, event)), 3)
+        gap = 3 * unbucket(decoder, symbol, GAP_MANTISSA) + rest
+        phase = rest if _is_format_1(decoder) else next_phase(phase, rest)
         cursor += gap + 1
         if cursor > limit or count == MAX_SUBSTITUTIONS:
-            return _MALFORMED
+            return MALFORMED
         out.edits[count] = (cursor - 1) << 2 | event
         count += 1
         sparseness = next_sparseness(sparseness, gap)
         level = level_of(sparseness)
-    end = limit if event == TO_LIMIT else _MALFORMED
+    end = limit if event == TO_LIMIT else MALFORMED
     if event == COPY_END:
         end = cursor + take_number(decoder, END_CONTEXTS + level, GAP_MANTISSA)
     out.sizes[EDITS] = count
@@ -309,7 +371,7 @@ def _take_runs(
         if event == FINAL_RUN:
             first = stop - length
         if event > FINAL_RUN or first < cursor or first + length > stop or used == len(runs):
-            return _MALFORMED
+            return MALFORMED
         cursor, count = first + length, count + 1
         runs[used + START], runs[used + STOP], runs[used + VALUE] = first, cursor, 1
         if contexts == RARE_CONTEXTS:

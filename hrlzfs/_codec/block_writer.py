@@ -2,6 +2,7 @@
 
 Substitutions and literals are read off the bases here, so whatever copies a parser proposes,
 the blocks decode to the right bases. Blocks are cut by the work of decoding them, not by length.
+They are first *drafted* as tokens, since the tables to write them with depend on all of them.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from hrlzfs._codec.grammar import (
     AT_BLOCK,
     AT_NODE,
     AT_PIECE,
+    AT_PIECE_EDGE,
     CASE,
     CONTEXTS,
     COPY_END,
@@ -31,6 +33,8 @@ from hrlzfs._codec.grammar import (
     LITERAL,
     MANTISSA,
     MAX_LITERALS,
+    MAX_PHRASES,
+    MAX_SUBSTITUTIONS,
     MIXED,
     NEAR,
     NO_MORE_RUNS,
@@ -40,6 +44,7 @@ from hrlzfs._codec.grammar import (
     PARENT_LENGTH,
     PARENT_START,
     PARENT_TOP_BITS,
+    PIECE_CONTEXTS,
     RARE_CONTEXTS,
     RECENT,
     RECENT_DIAGONALS,
@@ -59,25 +64,29 @@ from hrlzfs._codec.grammar import (
     level_of,
     low_bits,
     move_context,
+    next_phase,
     next_sparseness,
-    quad_context,
+    pieces_before,
     run_length_context,
     use_diagonal,
 )
+from hrlzfs._codec.literals import Literals, put_literals
 from hrlzfs._codec.rans import (
     MAX_BLOCK_BYTES,
-    RAW_BITS,
     Frequencies,
     bucket,
     count_tokens,
     encode_tokens,
+    new_histogram,
     put_bits,
     put_number,
     put_symbol,
 )
-from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, Packed, new_packed, scratch, scratch_rows
+from hrlzfs._codec.site_writer import SEEN_SLOTS, put_changes, put_sited_runs
+from hrlzfs._codec.sites import NOWHERE, Recall, Sites, axis_of, forget_block, new_recall
+from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, Packed, new_packed, scratch
 from hrlzfs._kernels.bits import bit_length, last_at_most, trailing_zeros, zigzag
-from hrlzfs._kernels.kernel import helper, kernel
+from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._kernels.packed import (
     BLANK,
     START,
@@ -94,8 +103,12 @@ from hrlzfs._kernels.packed import (
 
 # Tokens per block. Larger blocks make the archive smaller and a cold read slower.
 _BLOCK_TOKENS = 3000
-_BLOCK_RUNS = 300
-_BLOCKS_PER_CALL = 64
+_BLOCK_RUNS = 500
+_BLOCKS_PER_CALL = 16
+_MOST_TOKENS = 1 << 17
+_BLOCK = np.dtype(
+    [(name, np.int64) for name in ("bases", "phrase_tokens", "run_tokens", "literals")]
+)
 
 
 class Section(NamedTuple):
@@ -113,73 +126,141 @@ class Section(NamedTuple):
     archive_stop: int
 
 
+class Draft(NamedTuple):
+    """Consecutive blocks. Each array has the share of each block in turn."""
+
+    # Records of _BLOCK.
+    blocks: np.ndarray
+    # Of the phrases, and then of the runs.
+    tokens: Ints32
+    # literals // 32 + 2 words a block, of which the first is zero.
+    literals: Packed
+    # Position << 2 | XOR for a substitution, or | 0 for a copy's end, in nodes that aren't sited.
+    changes: Ints
+
+
 class _Work(NamedTuple):
+    """The block being drafted. Like `tokens`, `changes` has its length in its first item."""
+
     tokens: Ints32
     literals: Packed
+    changes: Ints
     recent: Ints
+    recall: Recall
+    seen: Ints
 
 
-class _Output(NamedTuple):
-    """With no tables yet, only the histogram is filled."""
-
-    starts: Frequencies
-    histogram: Ints
-    data: Bytes
-    # Rows of: bases, bytes.
-    blocks: Ints
-
-
-def count_symbols(section: Section, start: int, stop: int) -> Ints:
-    return _run(section, start, stop, np.zeros((0, 0), np.uint16))[0]
+def draft_blocks(
+    section: Section, sites: Sites, start: int, stop: int, with_changes: bool = False
+) -> tuple[Draft, Ints]:
+    """The blocks of bases [start, stop), and a histogram of their tokens."""
+    work = _Work(
+        scratch(_MOST_TOKENS, np.int32),
+        new_packed(MAX_LITERALS),
+        scratch(MAX_PHRASES + MAX_SUBSTITUTIONS),
+        np.zeros((RECENT_DIAGONALS, 3), np.int64),
+        new_recall(),
+        scratch(SEEN_SLOTS),
+    )
+    buffers = Draft(
+        np.zeros(_BLOCKS_PER_CALL, _BLOCK),
+        *(scratch(_BLOCKS_PER_CALL * len(part), part.dtype) for part in work[:3]),
+    )
+    histogram, parts = new_histogram(CONTEXTS), []
+    while start < stop:
+        start, *used = _draft_some(section, sites, start, stop, work, buffers, histogram)
+        used[-1] *= with_changes
+        parts.append([buffer[:count].copy() for buffer, count in zip(buffers, used, strict=True)])
+    return Draft(*map(np.concatenate, zip(*parts, strict=True))), histogram
 
 
 def write_blocks(
-    section: Section, start: int, stop: int, starts: Frequencies
+    draft: Draft, literals: Literals, first_block: int, starts: Frequencies
 ) -> tuple[bytes, Ints]:
-    """The blocks of bases [start, stop), and a row of bases and bytes for each."""
-    return _run(section, start, stop, starts)[1:]
-
-
-def _run(section: Section, start: int, stop: int, starts: Frequencies) -> tuple[Ints, bytes, Ints]:
-    tokens = scratch(1 << 17, np.int32)
-    work = _Work(tokens, new_packed(MAX_LITERALS), np.zeros((RECENT_DIAGONALS, 3), np.int64))
-    histogram = np.zeros((CONTEXTS, RAW_BITS + 1), np.int64)
-    data = scratch(_BLOCKS_PER_CALL * MAX_BLOCK_BYTES, np.uint8)
-    out = _Output(starts, histogram, data, scratch_rows(_BLOCKS_PER_CALL, 2))
-    written, blocks = [], []
-    while start < stop:
-        start, count, size = _write_some(section, start, stop, work, out)
+    """The blocks, and each one's size. `first_block` is their place among the literals."""
+    tokens, data = scratch(_MOST_TOKENS, np.int32), scratch(4 * MAX_BLOCK_BYTES, np.uint8)
+    sizes, written, block, token = np.zeros(len(draft.blocks), np.int64), [], 0, 0
+    while block < len(sizes):
+        block, token, size = _write_some(
+            draft, literals, first_block, starts, block, token, tokens, data, sizes
+        )
         written.append(data[:size].tobytes())
-        blocks.append(out.blocks[:count].copy())
-    return histogram, b"".join(written), np.concatenate(blocks)
+    return b"".join(written), sizes
 
 
 @kernel
 def _write_some(
-    section: Section, start: int, stop: int, work: _Work, out: _Output
+    draft: Draft,
+    literals: Literals,
+    first_block: int,
+    starts: Frequencies,
+    block: int,
+    token: int,
+    tokens: Ints32,
+    data: Bytes,
+    sizes: Ints,
 ) -> tuple[int, int, int]:
-    """Returns the position reached, and the blocks and bytes written."""
-    count = size = 0
-    while start < stop and count < len(out.blocks):
-        work.tokens[0] = 0
+    """Go on from a block and its first token. Returns the next of each, and the bytes written."""
+    size = 0
+    while block < len(sizes) and size + MAX_BLOCK_BYTES <= len(data):
+        middle = token + draft.blocks[block]["phrase_tokens"]
+        stop = middle + draft.blocks[block]["run_tokens"]
+        tokens[0] = _append(tokens, 1, draft.tokens[token:middle]) - 1
+        put_literals(tokens, literals, first_block + block)
+        tokens[0] = _append(tokens, tokens[0] + 1, draft.tokens[middle:stop]) - 1
+        sizes[block] = encode_tokens(tokens, starts, data[size:])
+        block, token, size = block + 1, stop, size + sizes[block]
+    return block, token, size
+
+
+@kernel
+def _draft_some(
+    section: Section, sites: Sites, start: int, stop: int, work: _Work, out: Draft, histogram: Ints
+) -> tuple[int, int, int, int, int]:
+    """Returns the position reached, and how much of each array of `out` is filled."""
+    blocks = tokens = words = changes = 0
+    while start < stop and blocks < len(out.blocks):
+        work.tokens[0] = work.changes[0] = 0
+        forget_block(work.recall)
         end = min(_runs_end(section.rare, start, stop), _runs_end(section.flips, start, stop))
-        end = _put_phrases(section, start, end, work)
-        node = last_at_most(section.nodes[:, NODE_START], 0, len(section.nodes), start)
-        while section.nodes[node, NODE_START] < end:
-            first = max(start, section.nodes[node, NODE_START])
-            last = min(end, section.nodes[node + 1, NODE_START])
-            _put_runs(work.tokens, RARE_CONTEXTS, section.rare, first, last)
-            if section.nodes[node, CASE] >= MIXED:
-                _put_runs(work.tokens, FLIP_CONTEXTS, section.flips, first, last)
-            node += 1
-        block_bytes = 0
-        if len(out.starts):
-            block_bytes = encode_tokens(work.tokens, out.starts, out.data[size:])
+        end, literals = _put_phrases(section, sites, start, end, work)
+        block = out.blocks[blocks]
+        block["bases"], block["phrase_tokens"] = end - start, work.tokens[0]
+        _put_all_runs(section, sites, start, end, work)
+        block["run_tokens"], block["literals"] = work.tokens[0] - block["phrase_tokens"], literals
+        count_tokens(work.tokens, histogram)
+
+        tokens = _append(out.tokens, tokens, work.tokens[1 : work.tokens[0] + 1])
+        changes = _append(out.changes, changes, work.changes[1 : work.changes[0] + 1])
+        out.literals[words] = 0
+        words = _append(out.literals, words + 1, work.literals[: (literals >> 5) + 1])
+        work.literals[: (literals >> 5) + 1] = 0
+        start, blocks = end, blocks + 1
+    return start, blocks, tokens, words, changes
+
+
+@helper
+def _append(target: np.ndarray, used: int, items: np.ndarray) -> int:
+    into = target[used:]
+    for index in range(len(items)):
+        into[index] = items[index]
+    return used + len(items)
+
+
+@helper
+def _put_all_runs(section: Section, sites: Sites, start: int, stop: int, work: _Work) -> None:
+    nodes, tokens = section.nodes, work.tokens
+    node = last_at_most(nodes[:, NODE_START], 0, len(nodes), start)
+    while nodes[node, NODE_START] < stop:
+        first, last = max(start, nodes[node, NODE_START]), min(stop, nodes[node + 1, NODE_START])
+        if sites.shifts[node] == NOWHERE:
+            _put_runs(tokens, RARE_CONTEXTS, section.rare, first, last)
         else:
-            count_tokens(work.tokens, out.histogram)
-        out.blocks[count, 0], out.blocks[count, 1] = end - start, block_bytes
-        start, count, size = end, count + 1, size + block_bytes
-    return start, count, size
+            axis = axis_of(nodes, node, sites.shifts[node])
+            put_sited_runs(tokens, sites, work.recall, axis, section.rare, first, last)
+        if nodes[node, CASE] >= MIXED:
+            _put_runs(tokens, FLIP_CONTEXTS, section.flips, first, last)
+        node += 1
 
 
 @helper
@@ -189,8 +270,10 @@ def _runs_end(runs: Ints, start: int, stop: int) -> int:
 
 
 @helper
-def _put_phrases(section: Section, position: int, stop: int, work: _Work) -> int:
-    """Put phrases until `stop` or until the block is full, then their literals. Returns the end."""
+def _put_phrases(
+    section: Section, sites: Sites, position: int, stop: int, work: _Work
+) -> tuple[int, int]:
+    """Put phrases until `stop` or until the block is full. Returns the end, and the literals."""
     tokens, recent, copies, nodes = work.tokens, work.recent, section.copies, section.nodes
     node = last_at_most(nodes[:, NODE_START], 0, len(nodes), position)
     piece = last_at_most(section.piece_ends, 0, len(section.piece_ends), position)
@@ -222,9 +305,26 @@ def _put_phrases(section: Section, position: int, stop: int, work: _Work) -> int
             end = min(end, position + min(inside, room(diagonal, position)))
             stored = diagonal_through(position, source + extent[VALUE], diagonal & 1)
             operation, known = _put_source(section, node, work, known, before, position, stored)
-            end, full = _put_edits(
-                section.text, diagonal, position, end, limit, operation, budget, work
-            )
+            text, level = section.text, first_level(operation, recent[0, SPARSENESS])
+            if sites.shifts[node] == NOWHERE:
+                end, full = _put_edits(text, diagonal, position, end, limit, level, budget, work)
+            else:
+                axis = axis_of(nodes, node, sites.shifts[node])
+                end, full = put_changes(
+                    tokens,
+                    sites,
+                    work.recall,
+                    work.seen,
+                    axis,
+                    recent[0],
+                    level,
+                    text,
+                    diagonal,
+                    position,
+                    end,
+                    limit,
+                    budget,
+                )
         else:
             full = operation == LITERAL and end - position > 4 * (budget - tokens[0])
             if full:
@@ -248,13 +348,7 @@ def _put_phrases(section: Section, position: int, stop: int, work: _Work) -> int
                 while nodes[node + 1, NODE_START] == position:
                     node += 1
                 before, known = AT_NODE, forget_diagonals(recent, nodes[node], position)
-
-    quad = 0
-    for index in range((literals + 3) >> 2):
-        context, quad = quad_context(quad), (work.literals[index >> 3] >> (8 * (index & 7))) & 255
-        put_symbol(tokens, context, quad)
-    work.literals[: (literals >> 5) + 1] = 0
-    return position
+    return position, literals
 
 
 @helper
@@ -273,6 +367,9 @@ def _put_source(
     operation += diagonal & 1
     # Costs are estimates, in half bits.
     best_cost, best_rank, best_way, best_move = 2 * bit_length(size), -1, EXACT, 0
+    piece = _piece_with_edge(section, node, operation, source)
+    if piece >= 0:
+        best_cost = min(best_cost, 6 + 2 * bit_length(piece))
     for rank in range(known):
         if (recent[rank, DIAGONAL] ^ diagonal) & 1:
             continue
@@ -289,13 +386,33 @@ def _put_source(
             best_cost, best_rank, best_way, best_move = cost, rank, way, move
             operation = RECENT + 3 * rank + way
 
-    put_symbol(tokens, OPERATION_CONTEXTS + before, operation)
-    if best_rank < 0:
+    at_edge = best_rank < 0 and piece >= 0
+    put_symbol(tokens, OPERATION_CONTEXTS + before, operation + AT_PIECE_EDGE * at_edge)
+    if at_edge:
+        put_number(tokens, PIECE_CONTEXTS + int(operation >= ANYWHERE), piece, MANTISSA)
+    elif best_rank < 0:
         put_symbol(tokens, context, place >> low_bits(size, top_bits))
         put_bits(tokens, place, low_bits(size, top_bits))
     elif best_way != EXACT:
         put_number(tokens, move_context(best_way, best_rank, before), zigzag(best_move), MANTISSA)
     return operation, use_diagonal(recent, known, best_rank, best_move, diagonal)
+
+
+@helper
+def _piece_with_edge(section: Section, node: int, operation: int, source: int) -> int:
+    """The piece that a copy enters at its edge, counted as the operation does, or -1.
+
+    Assemblies of one species break at the same repeats, so a contig often starts as another does.
+    """
+    nodes, ends = section.nodes, section.piece_ends
+    shift = section.archive_stop - nodes[-1, NODE_START]
+    piece = pieces_before(ends, source - shift)
+    edge = ends[piece - 1] if piece else nodes[0, NODE_START]
+    if source - shift != (ends[piece] - 1 if operation & 1 else edge):
+        return -1
+    if operation >= ANYWHERE:
+        return piece
+    return piece - pieces_before(ends, nodes[node, PARENT_START] - shift)
 
 
 @helper
@@ -305,13 +422,13 @@ def _put_edits(
     start: int,
     end: int,
     limit: int,
-    operation: int,
+    level: int,
     budget: int,
     work: _Work,
 ) -> tuple[int, bool]:
     """Put a copy's substitutions and its end. Returns where it ended, and if the block did too."""
     tokens, sparseness = work.tokens, work.recent[0, SPARSENESS]
-    level, phase, cursor = first_level(operation, sparseness), FIRST_PHASE, start
+    phase, cursor = FIRST_PHASE, start
     for at in range(start, end, 32):
         word = difference(text, diagonal, at, end)
         changed = differing(word)
@@ -323,8 +440,10 @@ def _put_edits(
             symbol, extra = bucket(gap // 3, GAP_MANTISSA)
             put_symbol(tokens, gap_context(level, phase, event), 3 * symbol + gap % 3)
             put_bits(tokens, gap // 3, extra)
+            _note_change(work.changes, cursor + gap, event)
             sparseness = next_sparseness(sparseness, gap)
-            level, phase, cursor = level_of(sparseness), gap % 3, cursor + gap + 1
+            level, phase = level_of(sparseness), next_phase(phase, gap % 3)
+            cursor += gap + 1
             if tokens[0] >= budget:
                 put_symbol(tokens, event_context(level, phase, cursor == start), TO_LIMIT)
                 return cursor, True
@@ -332,9 +451,16 @@ def _put_edits(
     put_symbol(tokens, event_context(level, phase, cursor == start), event)
     if event == COPY_END:
         put_number(tokens, END_CONTEXTS + level, end - cursor, GAP_MANTISSA)
+        _note_change(work.changes, end, 0)
     work.recent[0, LEFT_AT] = end
     work.recent[0, SPARSENESS] = next_sparseness(sparseness, end - cursor)
     return end, False
+
+
+@inline
+def _note_change(changes: Ints, position: int, xor: int) -> None:
+    changes[0] += 1
+    changes[changes[0]] = position << 2 | xor
 
 
 @helper

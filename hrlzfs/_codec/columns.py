@@ -54,6 +54,15 @@ def unpack_strings(frame: bytes, expected: int, limit: int = MAX_FRAME_BYTES) ->
     return [data[start:stop] for start, stop in itertools.pairwise(bounds)]
 
 
+def count_strings(frame: bytes) -> int:
+    """How many strings a frame says that it has, for telling its versions apart."""
+    try:
+        with zstandard.ZstdDecompressor().stream_reader(frame) as content:
+            return int.from_bytes(content.read(4), "little")
+    except zstandard.ZstdError:
+        return 0
+
+
 def to_planes(values: Sequence[int], width: int) -> list[bytes]:
     """A column of integers in [0, 256**width) as `width` strings: low bytes first."""
     raw = array("q", values).tobytes()

@@ -2,8 +2,10 @@
 
 import itertools
 
+import numpy as np
+
 from hrlzfs._kernels.arrays import Ints
-from hrlzfs._kernels.bits import bit_length
+from hrlzfs._kernels.bits import bit_length, last_at_most, unsigned, widen
 from hrlzfs._kernels.kernel import helper, inline
 from hrlzfs._kernels.packed import diagonal_through
 
@@ -11,6 +13,7 @@ MAX_BLOCK_BASES = 1 << 28
 MAX_PHRASES = MAX_SUBSTITUTIONS = 4096
 MAX_LITERALS = 1 << 16
 MAX_RUNS = 2048
+MALFORMED = -1
 
 # Columns of a section's nodes, which end with a row that holds the section's end.
 NODE_START, PARENT_START, PARENT_LENGTH, ALPHABET, CASE = range(5)
@@ -23,6 +26,8 @@ LITERAL, ZEROS, IN_PARENT, ANYWHERE, RECENT = 0, 1, 2, 4, 6
 # RECENT + 3 * rank + way: on that diagonal, near it, or near the source at which it was left.
 EXACT, NEAR, RESUME = range(3)
 RECENT_DIAGONALS = 32
+# A copy from the edge of a piece: AT_PIECE_EDGE + the operation that it otherwise acts as.
+AT_PIECE_EDGE = RECENT + 3 * RECENT_DIAGONALS - IN_PARENT
 # A smaller move is an indel, and replaces the diagonal that it started from.
 SMALL_MOVE = 64
 
@@ -43,7 +48,6 @@ SHORT_LITERAL = 16
 # whole part, or one of two more levels for the first event after a jump.
 FIRST_SPARSENESS = 7 * 16
 TOP_LEVEL, PARENT_LEVEL, ANYWHERE_LEVEL, LEVELS = 13, 14, 15, 16
-LITERAL_CONTEXT_BITS = 4
 
 (
     OPERATION_CONTEXTS,
@@ -57,27 +61,67 @@ LITERAL_CONTEXT_BITS = 4
     QUAD_CONTEXTS,
     RARE_CONTEXTS,
     FLIP_CONTEXTS,
+    FORMAT_1_CONTEXTS,
+) = itertools.accumulate([7, 8, 1, 1, 8, LEVELS, 3 * LEVELS, 6 * LEVELS, 16, 9, 9], initial=0)
+(
+    PIECE_CONTEXTS,
+    TRUSTED_GAP_CONTEXTS,
+    SEGMENT_CONTEXTS,
+    SEGMENT_LENGTH_CONTEXTS,
+    UNSITED_CONTEXTS,
+) = itertools.accumulate([2, 12 * (TOP_LEVEL + 1), 5, 2], initial=FORMAT_1_CONTEXTS)
+# Only a section with sited nodes has these. sites.py picks among them.
+(
+    CHANGE_CONTEXTS,
+    CHANGE_GAP_CONTEXTS,
+    CHANGE_SKIP_CONTEXTS,
+    REPEAT_CONTEXTS,
+    RUN_START_CONTEXTS,
+    RUN_GAP_CONTEXTS,
+    RUN_START_SKIP_CONTEXTS,
+    RUN_END_CONTEXTS,
+    RUN_LENGTH_CONTEXTS,
+    RUN_END_SKIP_CONTEXTS,
+    RUN_LETTER_CONTEXTS,
     CONTEXTS,
-) = itertools.accumulate(
-    [7, 8, 1, 1, 8, LEVELS, 3 * LEVELS, 6 * LEVELS, 1 << LITERAL_CONTEXT_BITS, 9, 9], initial=0
-)
+) = itertools.accumulate([65, 25, 24, 2, 65, 16, 20, 36, 24, 20, 6], initial=UNSITED_CONTEXTS)
 # Within the contexts of runs, after three for what comes next.
 RUN_GAP, RUN_LENGTH, RUN_LETTER = 3, 5, 8
 
-# The first context of each part that `info` reports.
-PARTS = {
-    "copy sources and lengths": OPERATION_CONTEXTS,
-    "substitutions": EVENT_CONTEXTS,
-    "novel bases": QUAD_CONTEXTS,
-    "N runs and rare letters": RARE_CONTEXTS,
-    "lower case": FLIP_CONTEXTS,
+# The ranges of contexts in each part that `info` reports. Codon tables follow the last context.
+PARTS: dict[str, list[tuple[int, int | None]]] = {
+    "copy sources and lengths": [(0, EVENT_CONTEXTS), (PIECE_CONTEXTS, TRUSTED_GAP_CONTEXTS)],
+    "substitutions": [
+        (EVENT_CONTEXTS, QUAD_CONTEXTS),
+        (TRUSTED_GAP_CONTEXTS, SEGMENT_CONTEXTS),
+        (CHANGE_CONTEXTS, RUN_START_CONTEXTS),
+    ],
+    "novel bases": [
+        (QUAD_CONTEXTS, RARE_CONTEXTS),
+        (SEGMENT_CONTEXTS, UNSITED_CONTEXTS),
+        (CONTEXTS, None),
+    ],
+    "N runs and rare letters": [(RARE_CONTEXTS, FLIP_CONTEXTS), (RUN_START_CONTEXTS, CONTEXTS)],
+    "lower case": [(FLIP_CONTEXTS, FORMAT_1_CONTEXTS)],
 }
 
 # Columns of the recent diagonals, most recent first.
 DIAGONAL, LEFT_AT, SPARSENESS = range(3)
-# The phase of an event is its gap modulo 3, which follows codons, or this at a copy's start.
+# In genes most substitutions fall on a codon's third base. A copy's phase is 3 * trust + the gap,
+# modulo 3, that would hit such a base next. In format 1 it is just the last gap modulo 3.
 FIRST_PHASE = 0
 CODON_PHASE = 2
+
+
+def _phase_after(trust: int, expected: int, rest: int) -> int:
+    if rest == expected:
+        return 3 * min(trust + 1, 2) + CODON_PHASE
+    return 3 * (trust - 1) + (expected - rest - 1) % 3 if trust else CODON_PHASE
+
+
+_NEXT_PHASES = np.array(
+    [_phase_after(*case) for case in itertools.product(range(3), repeat=3)], np.uint8
+)
 
 
 @inline
@@ -115,6 +159,13 @@ def low_bits(size: int, top_bits: int) -> int:
 
 
 @inline
+def pieces_before(piece_ends: Ints, position: int) -> int:
+    """How many pieces end by a position."""
+    piece = last_at_most(piece_ends, 0, len(piece_ends), position)
+    return piece + 1 if piece_ends[piece] <= position else piece
+
+
+@inline
 def move_context(way: int, rank: int, before: int) -> int:
     after_literal = AFTER_SHORT_LITERAL <= before <= AFTER_LITERAL
     return MOVE_CONTEXTS + 4 * (way - NEAR) + 2 * int(rank > 0) + int(after_literal)
@@ -149,12 +200,14 @@ def event_context(level: int, phase: int, first: bool) -> int:
 
 @inline
 def gap_context(level: int, phase: int, event: int) -> int:
-    return GAP_CONTEXTS + 6 * level + 2 * phase + int(event == TRANSITION)
+    first = GAP_CONTEXTS + 6 * level if phase < 3 else TRUSTED_GAP_CONTEXTS + 12 * level - 6
+    return first + 2 * phase + int(event == TRANSITION)
 
 
 @inline
-def quad_context(previous_quad: int) -> int:
-    return QUAD_CONTEXTS + (previous_quad >> (8 - LITERAL_CONTEXT_BITS))
+def next_phase(phase: int, rest: int) -> int:
+    """After a gap that is `rest` modulo 3."""
+    return widen(_NEXT_PHASES[unsigned(3 * phase + rest)])
 
 
 @inline

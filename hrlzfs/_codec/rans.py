@@ -35,10 +35,17 @@ class Tables(NamedTuple):
     symbols: Bytes
 
 
-def roots_of(histogram: Ints) -> Bytes:
-    roots = np.sqrt(histogram[:, :SYMBOLS])
+def new_histogram(contexts: int) -> Ints:
+    return np.zeros((contexts, RAW_BITS + 1), np.int64)
+
+
+def roots_of(histogram: Ints, symbols: int = SYMBOLS) -> Bytes:
+    counts = histogram[:, :symbols]
+    used, result = counts.any(axis=1), np.zeros(counts.shape, np.uint8)
+    roots = np.sqrt(counts[used])
     step = np.maximum(_ROOT_STEP, roots.max(axis=1, keepdims=True) / _LARGEST_ROOT)
-    return np.maximum(np.rint(roots / step), roots > 0).astype(np.uint8)
+    result[used] = np.maximum(np.rint(roots / step), roots > 0)
+    return result
 
 
 def tables_from(roots: Bytes) -> Tables:
@@ -50,9 +57,17 @@ def tables_from(roots: Bytes) -> Tables:
 
 def coded_bits(histogram: Ints, tables: Tables) -> NDArray[np.float64]:
     """What each context's symbols and raw bits take."""
-    frequencies = np.maximum(np.diff(tables.starts.astype(np.int64)), 1)
-    bits = histogram[:, :SYMBOLS] * (PRECISION - np.log2(frequencies))
-    return bits.sum(axis=1) + histogram[:, RAW_BITS]
+    contexts, symbols = np.nonzero(histogram[:, :SYMBOLS])
+    slots = tables.starts[contexts, symbols + 1] - tables.starts[contexts, symbols]
+    bits = histogram[contexts, symbols] * (PRECISION - np.log2(slots, dtype=np.float64))
+    totals = np.bincount(contexts, bits, len(histogram)) + histogram[:, RAW_BITS]
+    return totals.astype(np.float64)
+
+
+def stored_bits(histogram: Ints, roots: Bytes, *stored: Bytes) -> float:
+    """What the symbols take when coded with `roots`, plus about what the `stored` roots take."""
+    tables = sum(np.log2(2.0 + 4.0 * part[part > 0]).sum() for part in stored)
+    return float(coded_bits(histogram, tables_from(roots)).sum() + tables)
 
 
 @kernel
@@ -90,9 +105,14 @@ def bucket(value: int, mantissa: int) -> tuple[int, int]:
 
 
 @inline
+def symbol_token(context: int, symbol: int) -> int:
+    return context << 8 | symbol
+
+
+@inline
 def put_symbol(tokens: Ints32, context: int, symbol: int) -> None:
     tokens[0] += 1
-    tokens[tokens[0]] = context << 8 | symbol
+    tokens[unsigned(widen(tokens[0]))] = symbol_token(context, symbol)
 
 
 @helper
@@ -119,7 +139,7 @@ def count_tokens(tokens: Ints32, histogram: Ints) -> None:
     for token in tokens[1 : tokens[0] + 1]:
         if token >= 0:
             context = token >> 8
-            histogram[context, token & 255] += 1
+            histogram[unsigned(context), token & 255] += 1
         else:
             histogram[context, RAW_BITS] += ~token >> 16
 
@@ -129,16 +149,16 @@ def encode_tokens(tokens: Ints32, starts: Frequencies, out: Bytes) -> int:
     """Write a block at the start of `out`, which has room for any. Returns its size."""
     state, at = LOWEST_STATE, MAX_BLOCK_BYTES
     for index in range(tokens[0], 0, -1):
-        token = tokens[index]
-        if token >= 0:
-            start = widen(starts[token >> 8, token & 255])
-            size, bits = widen(starts[token >> 8, (token & 255) + 1]) - start, PRECISION
-        else:
-            start, size, bits = ~token & 0xFFFF, 1, ~token >> 16
-        if state >= size << (32 - bits):
-            at -= 2
-            out[at], out[at + 1] = state & 255, (state >> 8) & 255
-            state >>= 16
+        token = tokens[unsigned(index)]
+        # Tokens come in no order that a processor could predict, so this selects and never jumps.
+        symbol, raw = max(token, 0), token < 0
+        row = starts[unsigned(symbol >> 8)]
+        low, high = widen(row[symbol & 255]), widen(row[(symbol & 255) + 1])
+        start, size = ~token & 0xFFFF if raw else low, 1 if raw else high - low
+        bits = ~token >> 16 if raw else PRECISION
+        full = state >= size << (32 - bits)
+        out[unsigned(at - 2)], out[unsigned(at - 1)] = state & 255, (state >> 8) & 255
+        at, state = at - 2 * full, state >> 16 * full
         quotient = widen(np.uint32(state) // np.uint32(size))
         state = (quotient << bits) + state - quotient * size + start
     for index in range(4):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.block_reader import Scratch, decode_block, store_block
+from hrlzfs._codec.block_reader import Outline, Scratch, decode_block, store_block
 from hrlzfs._codec.rans import MAX_BLOCK_BYTES, Decoder
 from hrlzfs._kernels.arrays import Bytes, Ints, scratch, scratch_rows
 from hrlzfs._kernels.bits import copy_bytes, last_at_most
@@ -47,8 +47,7 @@ class Blocks(NamedTuple):
     """All that it takes to decode a section's blocks."""
 
     decoder: Decoder
-    nodes: Ints
-    piece_ends: Ints
+    outline: Outline
     # Each block's position and its offset in the stream, then the section's ends.
     starts: Ints
     offsets: Ints
@@ -93,9 +92,7 @@ def _load(cache: Cache, windows: Windows, decoded: Scratch, blocks: Blocks, posi
         return position
     copy_bytes(blocks.decoder.data, 0, windows.data[slot], offset - windows.held[slot, 0], size)
     start, stop = blocks.starts[block], blocks.starts[block + 1]
-    words = decode_block(
-        blocks.decoder, size, blocks.nodes, blocks.piece_ends, start, stop, decoded
-    )
+    words = decode_block(blocks.decoder, size, blocks.outline, start, stop, decoded)
     if words < 0:
         return MALFORMED
     store_block(decoded, cache.ring[allot(cache, blocks.first_block + block, words) :])

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.block_reader import new_scratch
+from hrlzfs._codec.block_reader import Outline, new_scratch
 from hrlzfs._codec.columns import require
 from hrlzfs._codec.grammar import MAX_PHRASES, MIXED
+from hrlzfs._codec.literals import with_codon_tables
 from hrlzfs._codec.rans import MAX_BLOCK_BYTES, Decoder, tables_from
+from hrlzfs._codec.sites import Sites
 from hrlzfs._fasta.letters import RAW
 from hrlzfs._fasta.render import spell
 from hrlzfs._kernels.arrays import Bytes, Ints, Packed, offsets, scratch, scratch_rows
@@ -133,10 +135,12 @@ class Resolver:
             return section
         index, first = self.sections.index(number), self._first_blocks[number]
         self._cache.block_starts[first : self._first_blocks[number + 1]] = index.block_starts[:-1]
-        tables = tables_from(index.table_roots)
+        tables = tables_from(with_codon_tables(index.table_roots, index.gene_roots))
         decoder = Decoder(self._block, tables, np.zeros(2, np.int64))
         places = index.block_offsets + self.sections.places[number].offset
-        blocks = Blocks(decoder, index.nodes, index.piece_ends, index.block_starts, places, first)
+        sites = Sites(index.shifts, index.site_keys, index.site_bounds)
+        outline = Outline(index.nodes, index.piece_ends, sites, 2 * len(index.gene_roots))
+        blocks = Blocks(decoder, outline, index.block_starts, places, first)
         shared = self._cache, self._work, self._windows, self._decoded
         section = _Section(blocks, bind(resolve_loading, *shared, blocks, integers=4))
         return self._loaded.add(

@@ -1,21 +1,26 @@
 """A section's index: its nodes and their parents, its pieces, its blocks and its tables."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.columns import pack_columns, require, unpack_columns
+from hrlzfs._codec.columns import count_strings, pack_columns, require, unpack_columns
 from hrlzfs._codec.grammar import (
     ALPHABET,
     CASE,
     CONTEXTS,
+    FORMAT_1_CONTEXTS,
     MAX_BLOCK_BASES,
     NODE_COLUMNS,
     NODE_START,
     PARENT_LENGTH,
     PARENT_START,
+    UNSITED_CONTEXTS,
 )
+from hrlzfs._codec.literals import CODONS, MAX_GENE_TABLES
 from hrlzfs._codec.rans import SYMBOLS
+from hrlzfs._codec.sites import LISTS, NOWHERE, Sites, no_sites
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
 from hrlzfs._kernels.arrays import Bytes, Ints, offsets
 from hrlzfs._store.manifest import SectionPlace
@@ -23,7 +28,11 @@ from hrlzfs._store.manifest import SectionPlace
 _MAX_INDEX_BYTES = 1 << 30
 # Bytes per value of: kind, pieces, distance to the parent (per node); start and length (per
 # parent in an earlier section); length (per piece); bases and bytes (per block).
-_WIDTHS = (1, 4, 5, 7, 6, 6, 4, 2)
+_FORMAT_1_WIDTHS = (1, 4, 5, 7, 6, 6, 4, 2)
+# Format 2 has only the distances that no climb gives and the lengths that aren't short. It adds:
+# climb (per node); short length (per piece); shift (per node); sites (per list); step (per
+# site); root (per pair of codons).
+_WIDTHS = (*_FORMAT_1_WIDTHS, 2, 1, 3, 3, 4, 1)
 
 
 class SectionIndex(NamedTuple):
@@ -40,20 +49,35 @@ class SectionIndex(NamedTuple):
     # From the section's first block.
     block_offsets: Ints
     table_roots: Bytes
+    # See literals.py.
+    gene_roots: Bytes
+    # See sites.py.
+    shifts: Ints
+    site_keys: Ints
+    site_bounds: Ints
 
     def encode(self) -> bytes:
         nodes = self.nodes[:-1]
         numbers = self.first_node + np.arange(len(nodes))
         outside = nodes[(self.parents >= 0) & (self.parents < self.first_node)]
+        climbs, tops = _climbs(self.parents - self.first_node)
+        lengths = np.diff(self.piece_ends, prepend=nodes[0, NODE_START])
+        short = lengths < 256
         columns = [
             nodes[:, ALPHABET] * 4 + nodes[:, CASE],
             np.diff(self.piece_bounds),
-            np.where(self.parents < 0, 0, numbers - self.parents),
+            np.where(self.parents < 0, 0, numbers - self.parents)[tops],
             outside[:, PARENT_START],
             outside[:, PARENT_LENGTH],
-            np.diff(self.piece_ends, prepend=nodes[0, NODE_START]),
+            lengths[~short],
             np.diff(self.block_starts),
             np.diff(self.block_offsets),
+            climbs,
+            lengths * short,
+            np.where(self.shifts == NOWHERE, 0, 1 + _zigzag(self.shifts)),
+            np.diff(self.site_bounds),
+            _zigzag(np.diff(self.site_keys, prepend=0)),
+            self.gene_roots.ravel(),
         ]
         # Each table loses its trailing zeros, and gets a byte for its length in pairs.
         used = [table.tobytes().rstrip(b"\0") for table in self.table_roots]
@@ -64,10 +88,18 @@ class SectionIndex(NamedTuple):
 
 
 def decode_index(frame: bytes, place: SectionPlace, first_node: int, start: int) -> SectionIndex:
-    text, columns = unpack_columns(frame, _WIDTHS, _MAX_INDEX_BYTES)
-    kinds, pieces, distances, far_starts, far_lengths, lengths, block_bases, block_bytes = (
-        np.frombuffer(column, np.int64) for column in columns
+    old = count_strings(frame) == 1 + sum(_FORMAT_1_WIDTHS)
+    text, stored = unpack_columns(frame, _FORMAT_1_WIDTHS if old else _WIDTHS, _MAX_INDEX_BYTES)
+    kinds, pieces, distances, far_starts, far_lengths, lengths, block_bases, block_bytes, *added = (
+        np.frombuffer(column, np.int64) for column in stored
     )
+    sites, genes, contexts = no_sites(place.nodes), np.zeros(0, np.int64), FORMAT_1_CONTEXTS
+    if added:
+        climbs, short_lengths, shifts, list_sizes, site_steps, genes = added
+        require(len(climbs) == len(shifts) == place.nodes, "its nodes don't add up")
+        distances, lengths = _all_distances(climbs, distances), _all_lengths(short_lengths, lengths)
+        sites = _decode_sites(shifts, list_sizes, site_steps)
+        contexts = CONTEXTS if shifts.any() else UNSITED_CONTEXTS
     require(len(kinds) == len(pieces) == len(distances) == place.nodes, "its nodes don't add up")
     require(len(block_bases) == len(block_bytes) == place.blocks, "its blocks don't add up")
     piece_bounds, piece_starts = offsets(pieces), offsets(lengths, start)
@@ -100,7 +132,8 @@ def decode_index(frame: bytes, place: SectionPlace, first_node: int, start: int)
     nodes[inside, PARENT_LENGTH] = np.diff(starts)[local[inside]]
     nodes[outside, PARENT_START], nodes[outside, PARENT_LENGTH] = far_starts, far_lengths
     parents = np.where(distances > 0, first_node + local, -1)
-    roots = _decode_tables(text)
+    whole_tables = range(0, (MAX_GENE_TABLES + 1) * CODONS**2, CODONS**2)
+    require(len(genes) in whole_tables, "its tables are malformed")
     return SectionIndex(
         first_node,
         nodes,
@@ -109,15 +142,71 @@ def decode_index(frame: bytes, place: SectionPlace, first_node: int, start: int)
         piece_starts[1:],
         block_starts,
         block_offsets,
-        roots,
+        _decode_tables(text, contexts),
+        genes.astype(np.uint8).reshape(-1, CODONS, CODONS),
+        *sites,
     )
 
 
-def _decode_tables(text: bytes) -> Bytes:
+def _climbs(parents: Ints) -> tuple[Ints, list[int]]:
+    """How far up from the node before each node's parent is, and the nodes where it isn't there.
+
+    Nodes are numbered depth first, so this is mostly 0 or 1 where a distance would be large.
+    """
+    path: list[int] = []
+    climbs, tops = [], []
+    for node, parent in enumerate(parents.tolist()):
+        height = len(path)
+        while path and path[-1] != parent:
+            path.pop()
+        climbs.append(height - len(path))
+        if not path:
+            tops.append(node)
+        path.append(node)
+    return np.array(climbs, np.int64), tops
+
+
+def _all_distances(climbs: Ints, listed: Ints) -> Ints:
+    depths, numbers = np.cumsum(1 - climbs) - 1, np.arange(len(climbs))
+    require(
+        depths.min() >= 0 and np.count_nonzero(depths == 0) == len(listed), "its nodes don't add up"
+    )
+    # In this order, a parent comes just before where its child would be, one level up.
+    keys = depths * len(climbs) + numbers
+    order = np.argsort(keys)
+    distances = numbers - order[keys[order].searchsorted(keys - len(climbs)) - 1]
+    distances[depths == 0] = listed
+    return distances
+
+
+def _all_lengths(short: Ints, long: Ints) -> Ints:
+    require(np.count_nonzero(short == 0) == len(long), "its lengths don't add up")
+    lengths = short.copy()
+    lengths[short == 0] = long
+    return lengths
+
+
+def _decode_sites(shifts: Ints, list_sizes: Ints, steps: Ints) -> Sites:
+    bounds, moves = offsets(list_sizes), _unzigzag(steps)
+    require(len(list_sizes) == LISTS and bounds[-1] == len(moves), "its sites are malformed")
+    rising = all((moves[first + 1 : stop] > 0).all() for first, stop in itertools.pairwise(bounds))
+    require(rising, "its sites are malformed")
+    return Sites(np.where(shifts == 0, NOWHERE, _unzigzag(shifts - 1)), moves.cumsum(), bounds)
+
+
+def _zigzag(values: Ints) -> Ints:
+    return (values << 1) ^ (values >> 63)
+
+
+def _unzigzag(values: Ints) -> Ints:
+    return (values >> 1) ^ -(values & 1)
+
+
+def _decode_tables(text: bytes, contexts: int) -> Bytes:
     data = np.frombuffer(text, np.uint8)
-    pairs = data[:CONTEXTS]
+    pairs = data[:contexts]
     stored = np.arange(SYMBOLS, dtype=np.uint8) // 2 < pairs[:, None]
-    require(len(data) == CONTEXTS + np.count_nonzero(stored), "its tables are malformed")
-    roots = np.zeros((CONTEXTS, SYMBOLS), np.uint8)
-    roots[stored] = data[CONTEXTS:]
+    require(len(data) == contexts + np.count_nonzero(stored), "its tables are malformed")
+    roots = np.zeros((contexts, SYMBOLS), np.uint8)
+    roots[stored] = data[contexts:]
     return roots

@@ -12,8 +12,14 @@ import zstandard
 
 from tests.support import spec_reader as spec
 
-# Every symbol gets 16 slots in every context, so any symbol can be written anywhere.
-FLAT_TABLES = bytes([128]) * spec.CONTEXTS + bytes([1]) * (256 * spec.CONTEXTS)
+
+def flat_tables(contexts):
+    """Every symbol gets 16 slots in every context, so any symbol can be written anywhere."""
+    return bytes([128]) * contexts + bytes([1]) * (256 * contexts)
+
+
+def symbol_bits(context):
+    return 8 if context < spec.SITED_CONTEXTS else 6
 
 
 @dataclass
@@ -33,7 +39,7 @@ class Recorder(spec.Coder):
         self.steps = []
 
     def symbol(self, context):
-        self.steps.append(Step(context, 8, super().symbol(context)))
+        self.steps.append(Step(context, symbol_bits(context), super().symbol(context)))
         return self.steps[-1].value
 
     def few_bits(self, n):
@@ -48,7 +54,7 @@ class Player(spec.Coder):
         self.values, self.steps = itertools.chain(values, itertools.repeat(0)), []
 
     def symbol(self, context):
-        return self.few_bits(8, context)
+        return self.few_bits(symbol_bits(context), context)
 
     def few_bits(self, n, context=None):
         spec.must(len(self.steps) < 20_000, "the block would be too large to write")
@@ -60,10 +66,10 @@ class Player(spec.Coder):
 
 
 def encode(steps):
-    """A block for FLAT_TABLES."""
+    """A block for flat tables."""
     x, words = 2**16, []
     for step in reversed(steps):
-        slots, precision = (1, step.bits) if step.context is None else (16, 12)
+        slots, precision = (1, step.bits) if step.context is None else (4096 >> step.bits, 12)
         if x >= slots << 32 - precision:
             words.append(x % 2**16)
             x >>= 16
@@ -108,8 +114,8 @@ class Section:
     tables: bytes
     index: dict
     blocks: list
-    # Of the original: its nodes, and each block's first position, end and steps.
-    nodes: list
+    # Of the original: its outline, and each block's first position, end and steps.
+    outline: spec.Outline
     scripts: list
 
     def replay(self, number, values):
@@ -117,10 +123,13 @@ class Section:
         start, stop, _ = self.scripts[number]
         player, valid = Player(values), True
         try:
-            spec.Block(player, self.nodes, start, stop, set())
+            spec.Block(player, self.outline, start, stop, set())
         except spec.Refused:
             valid = False
-        self.tables, self.blocks = FLAT_TABLES, [encode(steps) for _, _, steps in self.scripts]
+        self.tables = flat_tables(spec.contexts(self.index))
+        if "gene root" in self.index:
+            self.index["gene root"] = [1] * len(self.index["gene root"])
+        self.blocks = [encode(steps) for _, _, steps in self.scripts]
         self.blocks[number] = encode(player.steps)
         self.index["block size"] = list(map(len, self.blocks))
         return valid
@@ -155,13 +164,17 @@ class Forgery:
         self.sections, self.pages, nodes = [], [], iter(original.nodes)
         for count, _, _, offset, block_bytes, index_bytes in self.manifest["sections"]:
             frame = original.part(offset + block_bytes, index_bytes)
-            tables, index = spec.read_columns(frame, spec.INDEX_COLUMNS)
-            section = Section(tables, index, [], list(itertools.islice(nodes, count)), [])
-            start = section.nodes[0].start
+            tables, index = spec.read_index(frame)
+            outline = spec.read_outline(index, list(itertools.islice(nodes, count)))
+            section, slots = (
+                Section(tables, index, [], outline, []),
+                spec.read_tables(tables, index),
+            )
+            start = outline.nodes[0].start
             for length, size in zip(index["block length"], index["block size"], strict=True):
                 section.blocks.append(original.part(offset, size))
-                recorder = Recorder(section.blocks[-1], spec.read_tables(tables))
-                spec.Block(recorder, section.nodes, start, start + length, set())
+                recorder = Recorder(section.blocks[-1], slots)
+                spec.Block(recorder, outline, start, start + length, set())
                 section.scripts.append((start, start + length, recorder.steps))
                 start, offset = start + length, offset + size
             self.sections.append(section)
@@ -181,7 +194,8 @@ class Forgery:
 
         for section in self.sections:
             index, place = section.index, append(b"".join(section.blocks))
-            strings = [section.tables, *column_strings(index, spec.INDEX_COLUMNS)]
+            widths = spec.INDEX_2_COLUMNS if "climb" in index else spec.INDEX_COLUMNS
+            strings = [section.tables, *column_strings(index, widths)]
             counts = len(index["kind"]), sum(index["block length"]), len(index["block length"])
             sections.append([*counts, *place, append(self.pack(strings))[1]])
         moves = {place: append(self.pack(strings)) for place, strings in self.layouts.items()}

@@ -13,6 +13,7 @@ import os
 import random
 import resource
 import signal
+import subprocess
 import sys
 import tempfile
 import traceback
@@ -30,8 +31,9 @@ from hrlzfs._store.store import Store
 from tests.support import spec_reader
 from tests.support.aimed_cases import AIMED_CASES
 from tests.support.forgery import Forgery
-from tests.support.genomes import fasta, read_files
+from tests.support.genomes import fasta, read_files, write_files
 from tests.support.mutations import MUTATIONS, block_steps
+from tests.support.samples import coding_genome, contigs, outbreak
 
 SEEDS = [Path(__file__).parents[1] / "golden" / f"format1-{k}.hrlz" for k in ("genomes", "texts")]
 # A case's exit status is 10 + its outcome's place here.
@@ -139,6 +141,18 @@ def use(path, rng, valid=None):
     return OUTCOMES[3 if verified else 2 if len(sound) < len(texts) else bool(texts)]
 
 
+def fresh_seeds():
+    """Sections as they are written now: one with codons and sites, and one with neither."""
+    genes = {"genes.fa": fasta([(b"genes", coding_genome(random.Random(1), 120_000))])}
+    for files in genes | outbreak(65, 2000), contigs():
+        with tempfile.TemporaryDirectory() as folder:
+            path, inputs = Path(folder, "fresh.hrlz"), write_files(Path(folder, "in"), files)
+            # In another process, or bounds checks would compile the whole builder again.
+            command = [sys.executable, "-m", "hrlzfs", "build", "-q", "-o", path, inputs]
+            subprocess.run(command, check=True, env=os.environ | {"NUMBA_BOUNDSCHECK": "0"})
+            yield Forgery(path)
+
+
 def aimed_case(forgeries, title, folder):
     change, _ = AIMED_CASES[title]
     change(forgeries[0])
@@ -181,7 +195,7 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first one's number, its seed")
     options = parser.parse_args()
     faulthandler.enable()
-    forgeries, counts = list(map(Forgery, SEEDS)), collections.Counter()
+    forgeries, counts = [*map(Forgery, SEEDS), *fresh_seeds()], collections.Counter()
     # This also loads the kernels, once for all the children.
     for forgery in forgeries:
         with tempfile.TemporaryDirectory() as folder:

@@ -3,7 +3,7 @@
 import itertools
 
 from tests.support.forgery import Section, encode, hollow_frame, pack_frame, varint
-from tests.support.spec_reader import CONTEXTS, INDEX_COLUMNS
+from tests.support.spec_reader import CONTEXTS, INDEX_COLUMNS, SITED_CONTEXTS, Outline, contexts
 
 NAMES = [b"", b".", b"..", b"../up.fa", b"/abs.fa", b"a/../../b", b"a//b", b"a/", b"a/./b"]
 NAMES += [
@@ -60,10 +60,11 @@ def block_steps(forgery, rng):
     steps = section.scripts[number][2]
     values = [step.value for step in steps]
     # By context first, or nearly every change would be to a literal.
-    contexts = [*dict.fromkeys(step.context for step in steps), *[None] * 20]
-    for context in rng.choices(contexts, k=rng.choice([1, 1, 1, 3])):
-        at = rng.choice([k for k, step in enumerate(steps) if step.context == context] or [0])
-        values[at] = rng.choice([values[at] + 1, values[at] - 1, rng.randrange(9), -1, 0])
+    kinds = [min(step.context, SITED_CONTEXTS) if step.context else step.context for step in steps]
+    for kind in rng.choices([*dict.fromkeys(kinds), *[None] * 20], k=rng.choice([1, 1, 1, 3])):
+        at = rng.choice([k for k, other in enumerate(kinds) if other == kind] or [0])
+        near = [values[at] + 1, values[at] - 1]
+        values[at] = rng.choice([*near, rng.randrange(12), rng.randrange(101, 107), -1, 0])
     return section.replay(number, values)
 
 
@@ -76,9 +77,28 @@ def block_bytes(forgery, rng):
 
 def tables(forgery, rng):
     section = rng.choice(forgery.sections)
-    pairs, roots = section.tables[:CONTEXTS], section.tables[CONTEXTS:]
-    others = [bytes(CONTEXTS), pairs + rng.randbytes(len(roots)), pairs + bytes([255]) * len(roots)]
+    count = contexts(section.index)
+    pairs, roots = section.tables[:count], section.tables[count:]
+    others = [bytes(count), pairs + rng.randbytes(len(roots)), pairs + bytes([255]) * len(roots)]
     section.tables = rng.choice([*others, *(spoil(rng, section.tables) for _ in range(3))])
+
+
+def sites_and_genes(forgery, rng):
+    """Keeps the index well formed, so that blocks are decoded with what they weren't made for."""
+    index = rng.choice(forgery.sections).index
+    if "shift" not in index:
+        return tables(forgery, rng)
+    way = rng.randrange(4)
+    if way == 0:
+        index["gene root"] = list(rng.randbytes(4096 * rng.randrange(3)))
+    elif way == 1:
+        index["shift"][rng.randrange(len(index["shift"]))] = rng.choice([0, 2, 3, 2**24 - 1])
+    elif way == 2:
+        move = rng.choice([-1, 1, 4, -(2**30), 2**30])
+        index["key"] = [key + move for key in index["key"]]
+    else:
+        index["sites"], index["key"] = [0] * 12, []
+    return None
 
 
 def index_column(forgery, rng):
@@ -93,9 +113,10 @@ def huge_node(forgery, rng):
     index |= {"block length": [length] * blocks, "block size": [4] * blocks}
     # Each context has one symbol: 1, for zeros, at a block's or a node's start, and else 0.
     certain = bytes([1, 1]) + bytes(CONTEXTS - 2) + bytes([0, 1, 0, 1])
-    forgery.sections.append(Section(certain, index, [encode([])] * blocks, [], []))
+    outline = Outline(1, [], [], 0)
+    forgery.sections.append(Section(certain, index, [encode([])] * blocks, outline, []))
     if rng.random() < 0.5:
-        forgery.pages[0].columns["nodes"][0] = sum(len(s.nodes) for s in forgery.sections)
+        forgery.pages[0].columns["nodes"][0] = sum(len(s.outline.nodes) for s in forgery.sections)
 
 
 def layout_stream(forgery, rng):
@@ -163,5 +184,5 @@ def frame(forgery, rng):
 MUTATIONS = [
     *[block_steps] * 4,
     *[index_column, catalog_column, layout_stream, manifest] * 2,
-    *[block_bytes, tables, huge_node, layout_text, name, frame],
+    *[block_bytes, tables, sites_and_genes, huge_node, layout_text, name, frame],
 ]

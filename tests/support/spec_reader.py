@@ -1,4 +1,4 @@
-"""A slow, obvious reader of format 1, written from docs/format.md and sharing no code with hrlzfs.
+"""A slow, obvious reader, written from docs/format.md and sharing no code with hrlzfs.
 
 It checks that the document is enough, and is the twin of the decoding kernels. It decodes
 everything, in order, and notes in `seen` each feature of the format that it meets.
@@ -19,7 +19,8 @@ import zstandard
 
 SECTOR = 2180
 SECTORS_PER_VALUE = 30
-CONTEXTS = 219
+# In format 1, in format 2, and there with sited nodes. Codon tables follow the last.
+CONTEXTS, UNSITED_CONTEXTS, SITED_CONTEXTS = 219, 396, 699
 INDEX_COLUMNS = {
     "kind": 1,
     "pieces": 4,
@@ -29,6 +30,14 @@ INDEX_COLUMNS = {
     "piece length": 6,
     "block length": 4,
     "block size": 2,
+}
+INDEX_2_COLUMNS = INDEX_COLUMNS | {
+    "climb": 2,
+    "short length": 1,
+    "shift": 3,
+    "sites": 3,
+    "key": 4,
+    "gene root": 1,
 }
 CATALOG_COLUMNS = {
     "shared": 2,
@@ -43,7 +52,7 @@ CATALOG_COLUMNS = {
     "node count": 4,
     "nodes": 5,
 }
-STEP_COLUMNS = ["seconds", "layout offset", "layout size", "layout slot"]
+STEP_COLUMNS = ["seconds", "layout offset", "layout size", "layout slot", "key"]
 
 
 class Refused(Exception):
@@ -127,15 +136,65 @@ def read_columns(frame, widths):
     return first, columns
 
 
+def read_index(frame):
+    return read_columns(frame, INDEX_COLUMNS if len(read_frame(frame)) == 36 else INDEX_2_COLUMNS)
+
+
+def in_full(index):
+    """An index with a parent for every node and a length for every piece, as in format 1."""
+    if "climb" not in index:
+        return index
+    must(len(index["climb"]) == len(index["shift"]) == len(index["kind"]), "a section's nodes")
+    parents, listed, latest, depth = [], iter(index["parent"]), {}, -1
+    for node, climb in enumerate(index["climb"]):
+        depth += 1 - climb
+        must(depth >= 0, "no depth is negative")
+        parents.append(node - latest[depth - 1] if depth else next(listed, None))
+        latest[depth] = node
+    long = iter(index["piece length"])
+    lengths = [short or next(long, None) for short in index["short length"]]
+    must(None not in parents + lengths and not [*listed, *long], "what is listed is what is used")
+    return index | {"parent": parents, "piece length": lengths}
+
+
 # The entropy coder
 
 
-def read_tables(string):
+def read_tables(string, index):
     """For each context, where each symbol's slots end."""
     source = io.BytesIO(string)
-    tables = [slot_ends(take(source, 2 * n)) for n in take(source, CONTEXTS)]
+    tables = {
+        c: slot_ends(take(source, 2 * n)) for c, n in enumerate(take(source, contexts(index)))
+    }
     must(not source.read(), "the tables fill their string")
+    genes = index.get("gene root", [])
+    must(len(genes) in (0, 4096, 8192), "there are up to two gene tables")
+    for g, x in itertools.product(range(len(genes) // 4096), range(64)):
+        own, first = genes[4096 * g :], SITED_CONTEXTS + 128 * g
+        tables[first + x] = slot_ends(bytes(own[64 * x + y] for y in range(64)))
+        tables[first + 64 + x] = slot_ends(
+            bytes(own[64 * turned(y) + turned(x)] for y in range(64))
+        )
     return tables
+
+
+def contexts(index):
+    if "shift" not in index:
+        return CONTEXTS
+    return SITED_CONTEXTS if any(index["shift"]) else UNSITED_CONTEXTS
+
+
+def bases_of(value, count):
+    return [value >> 2 * k & 3 for k in range(count)]
+
+
+def codon_of(bases):
+    return bases[0] + 4 * bases[1] + 16 * bases[2]
+
+
+@functools.cache
+def turned(codon):
+    return codon_of([base ^ 3 for base in reversed(bases_of(codon, 3))])
 
 
 @functools.cache
@@ -198,6 +257,36 @@ class Node(NamedTuple):
     piece_ends: list
     parent_start: int
     parent_length: int
+    # None unless it is sited.
+    shift: int | None
+
+    def coordinate(self, position):
+        return position - self.start + self.shift
+
+    def position(self, coordinate):
+        return coordinate + self.start - self.shift
+
+    def reach(self, cursor):
+        return min(4, bits(16 * (self.stop - cursor) // (self.stop - self.start)))
+
+
+class Outline(NamedTuple):
+    """What a block needs of its section's index."""
+
+    format: int
+    nodes: list
+    sites: list
+    codon_tables: int
+
+
+def read_outline(index, nodes):
+    if "sites" not in index:
+        return Outline(1, nodes, [], 0)
+    must(len(index["sites"]) == 12 and sum(index["sites"]) == len(index["key"]), "lists of sites")
+    keys = iter(index["key"])
+    sites = [list(itertools.islice(keys, count)) for count in index["sites"]]
+    must(all(own == sorted(set(own)) for own in sites), "keys increase")
+    return Outline(2, nodes, sites, len(index["gene root"]) // 2048)
 
 
 @dataclass
@@ -219,6 +308,13 @@ def next_sparseness(sparseness, gap):
     return (3 * sparseness + 16 * bits(gap)) >> 2
 
 
+def next_phase(phase, gap):
+    trust, e = divmod(phase, 3)
+    if gap % 3 == e:
+        return 3 * min(trust + 1, 2) + 2
+    return 3 * (trust - 1) + (e - gap - 1) % 3 if trust else 2
+
+
 class Phrase(NamedTuple):
     start: int
     stop: int
@@ -231,7 +327,9 @@ class Phrase(NamedTuple):
 class Block:
     """The phrases, literals, rare runs and flips of the positions [start, stop)."""
 
-    def __init__(self, coder, nodes, start, stop, seen):
+    def __init__(self, coder, outline, start, stop, seen):
+        self.outline, nodes = outline, outline.nodes
+        self.history, self.distance, self.slots = [], 0, {}
         self.coder, self.start, self.stop, self.seen = coder, start, stop, seen
         self.section_end = nodes[-1].stop
         parts = [(node, max(node.start, start), min(node.stop, stop)) for node in nodes]
@@ -241,7 +339,10 @@ class Block:
             self.read_phrases(*part)
         self.literals = self.read_literals()
         for node, a, b in parts:
-            self.rare_runs += self.read_runs("rare run", 201, a, b)
+            if node.shift is None:
+                self.rare_runs += self.read_runs("rare run", 201, a, b)
+            else:
+                self.rare_runs += self.read_sited_runs(node, a, b)
             if node.case >= 2:
                 self.flips += self.read_runs("flip", 210, a, b)
         coder.finish()
@@ -258,16 +359,24 @@ class Block:
             before = self.before(node, q)
             operation = self.coder.symbol(before)
             self.seen.add(("before", before))
-            self.seen.add(("operation", operation if operation < 12 else 9 + operation % 3))
+            at_edge = self.outline.format == 2 and 102 <= operation <= 105
+            if at_edge:
+                self.seen.add(("operation", operation))
+                operation -= 100
+            else:
+                self.seen.add(("operation", operation if operation < 12 else 9 + operation % 3))
             diagonal, substitutions = None, {}
             if operation < 2:
                 length = self.coder.number(24 if operation else 17 + before, 2)
                 stop = q + length if length else limit
             else:
-                diagonal = self.read_diagonal(operation, node, q, before)
+                if at_edge:
+                    diagonal = self.read_edge(operation, node, q)
+                else:
+                    diagonal = self.read_diagonal(operation, node, q, before)
                 self.seen.add(("recent list overflows", len(self.recent) == 32))
                 self.recent = [diagonal, *self.recent][:32]
-                stop, substitutions = self.read_events(operation, diagonal, q, limit)
+                stop, substitutions = self.read_events(operation, node, diagonal, q, limit)
                 sources = diagonal.source(q), diagonal.source(stop - 1)
                 must(min(sources) >= 0 and max(sources) < q, "a copy's sources come before it")
             must(q < stop <= limit, "a phrase has bases and ends by its limit")
@@ -285,6 +394,20 @@ class Block:
         if last.operation < 2:
             return 3 if last.stop - last.start < 16 else 4
         return 5 if last.operation >= 6 else 6
+
+    def read_edge(self, operation, node, q):
+        pieces = [
+            (first, end)
+            for one in self.outline.nodes
+            for first, end in itertools.pairwise([one.start, *one.piece_ends])
+        ]
+        if operation < 4:
+            must(node.parent_length, "a copy from the parent has one")
+            pieces = [(first, end) for first, end in pieces if end > node.parent_start]
+        n = self.coder.number(219 if operation < 4 else 220, 2)
+        must(n < len(pieces), "a copy's piece exists")
+        first, end = pieces[n]
+        return Diagonal(end - 1 + q, True, q) if operation % 2 else Diagonal(first - q, False, q)
 
     def read_diagonal(self, operation, node, q, before):
         if operation < 6:
@@ -312,34 +435,157 @@ class Block:
             old.offset + (-move if old.reverse else move), old.reverse, q, old.sparseness
         )
 
-    def read_events(self, operation, diagonal, q, limit):
-        cursor, phase, s, substitutions = q, 0, diagonal.sparseness, {}
+    def read_events(self, operation, node, diagonal, q, limit):
+        cursor, phase, s, substitutions, last = q, 0, diagonal.sparseness, {}, 0
         depth = {2: 14, 3: 14, 4: 15, 5: 15}.get(operation, level(s))
         while True:
-            j = int(phase == 2) if substitutions else 2
-            event = self.coder.symbol(41 + 3 * depth + j)
-            must(event <= 4, "events go up to 4")
-            self.seen.add(("event", event))
-            if event in (0, 4):
+            if node.shift is None:
+                gap, xor = self.read_event(depth, phase, not substitutions)
+            else:
+                gap, xor, last = self.read_change(node, cursor, depth, phase, last)
+            if not xor:
                 break
-            g = self.coder.symbol(89 + 6 * depth + 2 * phase + (event == 2))
-            gap = 3 * self.coder.expand(g // 3, 1) + g % 3
             must(cursor + gap < limit, "a substitution lies before the limit")
-            substitutions[cursor + gap] = event
-            cursor, phase, s = cursor + gap + 1, g % 3, next_sparseness(s, gap)
-            depth = level(s)
-        stop = cursor + self.coder.number(25 + depth, 1) if event else limit
+            substitutions[cursor + gap] = xor
+            cursor, s = cursor + gap + 1, next_sparseness(s, gap)
+            depth, phase = level(s), gap % 3 if self.outline.format == 1 else next_phase(phase, gap)
+        stop = limit if gap is None else cursor + gap
         diagonal.left, diagonal.sparseness = stop, next_sparseness(s, stop - cursor)
         return stop, substitutions
+
+    def read_event(self, depth, phase, first):
+        """The gap and the XOR, which is 0 at the copy's end. At the limit, the gap is None."""
+        event = self.coder.symbol(41 + 3 * depth + (2 if first else int(phase == 2)))
+        must(event <= 4, "events go up to 4")
+        self.seen.add(("event", event))
+        if event in (0, 4):
+            return self.coder.number(25 + depth, 1) if event else None, 0
+        return self.read_gap(depth, phase, event), event
+
+    def read_gap(self, depth, phase, event):
+        if phase >= 3:
+            self.seen.add(("trusted phase", phase))
+        c = 89 + 6 * depth if phase < 3 else 215 + 12 * depth
+        g = self.coder.symbol(c + 2 * phase + (event == 2))
+        return 3 * self.coder.expand(g // 3, 1) + g % 3
+
+    def site(self, number, floor, c):
+        keys = [key for key in self.outline.sites[number] if key >= floor]
+        n = self.coder.number(c, 2)
+        must(n < len(keys), "a site exists")
+        return keys[n]
+
+    def read_change(self, node, cursor, depth, phase, last):
+        """As `read_event`, and the new `last`."""
+        floor, reach = 4 * node.coordinate(cursor), node.reach(cursor)
+        h = 3 * sum(depth >= bound for bound in (4, 7, 9)) + last if last else 0
+        event = self.coder.symbol(396 + 5 * h + reach)
+        must(event <= 10, "a sited node's events go up to 10")
+        self.seen.add(("sited event", event))
+        if event == 0:
+            return None, 0, last
+        if event <= 3:
+            if not last:
+                gap = self.coder.number(461 + reach, 1)
+            elif depth >= 7:
+                gap = self.coder.number(461 + 5 * ((depth - 5) >> 1) + reach, 1)
+            else:
+                gap = self.read_gap(depth, phase, event)
+            self.seen.add(("sited gap", "first" if not last else "long" if depth >= 7 else "short"))
+            key, last = floor + 4 * gap + event, 1
+        elif event == 4:
+            key = floor + 4 * self.coder.number(25 + depth, 1)
+        elif event <= 8:
+            i = event - 5
+            key, last = self.site(i, floor, 486 + 6 * i + (reach if last else 5)), 2
+        else:
+            if event == 9:
+                self.distance = 1 + self.coder.number(510 + (last == 3), 1)
+            must(1 <= self.distance <= len(self.history), "a repeated change exists")
+            key, last = self.history[-self.distance], 3
+        must(key >= floor, "changes are in order")
+        if key % 4 == 0:
+            self.seen.add(("sited end given by", "plain" if event == 4 else "recurrence"))
+        self.history.append(key)
+        return (key - floor) >> 2, key % 4, last
 
     def read_literals(self):
         count = sum(p.stop - p.start for p in self.phrases if p.operation == 0)
         must(count <= 65536, "literals in a block")
+        if self.outline.codon_tables:
+            return self.read_segments(count)
         literals, previous = [], 0
         while len(literals) < count:
             previous = self.coder.symbol(185 + (previous >> 4))
-            literals += [previous >> shift & 3 for shift in (0, 2, 4, 6)]
+            literals += bases_of(previous, 4)
         return literals
+
+    def read_segments(self, count):
+        literals, end, t = [], 0, 0
+        while end < count:
+            t, skip = divmod(self.coder.symbol(389 + t), 4)
+            must(t <= self.outline.codon_tables, "a segment's table exists")
+            n = self.coder.number(394 + min(t, 1), 2)
+            must(end + 12 * n < count, "only the last segment reaches the end")
+            end = end + 12 * n if n else count
+            self.seen.update([("segment table", t), ("segment skip", skip)])
+            literals += bases_of(self.coder.raw(2 * skip), skip)
+            while len(literals) < end:
+                x = codon_of([0, 0, 0, *literals[-3:]][-3:])
+                if t:
+                    literals += bases_of(self.coder.symbol(699 + 64 * (t - 1) + x), 3)
+                else:
+                    literals += bases_of(self.coder.symbol(185 + (x >> 2)), 4)
+        return literals
+
+    def read_sited_runs(self, node, a, b):
+        runs, cursor, last, pace, length, letter = [], a, 0, 6, 0, 78
+        while cursor < b:
+            v, z = pace // 3, min(bits(length), 6) >> 1
+            h = 4 * last - 3 + v if last else 0
+            symbol = self.coder.symbol(512 + 5 * h + node.reach(cursor))
+            must(symbol <= 6, "a sited run's symbols go up to 6")
+            self.seen.add(("sited run start", symbol))
+            if symbol == 0:
+                break
+            if symbol == 1:
+                start = cursor + 1 + self.coder.number(577 + 4 * z + v, 2)
+                k = min(bits(start - cursor), 9) // 3
+            elif symbol == 2:
+                start, k = cursor, 4
+            else:
+                i = symbol - 3
+                c = 593 + 5 * i + (v if last else 4)
+                start, k = node.position(self.site(4 + i, node.coordinate(cursor) + 1, c)), 5 + i
+            must(start < b, "a run starts within its part")
+
+            here = node.coordinate(start)
+            there, old_length, old_letter = self.slots.get(here % 1024, (None, 0, 0))
+            symbol = self.coder.symbol(613 + 4 * k + 2 * (there == here) + (b - start < 256))
+            must(symbol <= 6, "a sited run's symbols go up to 6")
+            self.seen.add(("sited run end", symbol))
+            if symbol == 0:
+                must(there == here, "a run that is as before is recalled")
+                stop, letter, last = start + old_length, old_letter, 3
+            elif symbol == 1:
+                stop, last = start + 1 + self.coder.number(649 + 4 * min(k, 5) + z, 2), 1
+            elif symbol == 2:
+                stop, last = b, 2
+            else:
+                i = symbol - 3
+                key = self.site(8 + i, here + 1, 673 + 5 * i + max(k - 4, 0))
+                stop, last = node.position(key), 2
+            must(stop <= b, "a run ends within its part")
+            length = stop - start
+            if symbol:
+                u = 2 if start == a or stop == b else int(length == 1)
+                letter = self.coder.symbol(693 + 2 * u + (letter == 78))
+            if runs:
+                pace = min((pace + bits(start - cursor)) >> 1, 11)
+            self.slots[here % 1024] = here, length, letter
+            runs.append((start, stop, letter))
+            cursor = stop
+        return runs
 
     def read_runs(self, sort, c, a, b):
         """Rows of start, stop and letter."""
@@ -484,24 +730,25 @@ class Archive:
         return self.stream[offset : offset + size]
 
     def read_section(self, node_count, bases, blocks, offset, block_bytes, index_bytes):
-        string, index = read_columns(self.part(offset + block_bytes, index_bytes), INDEX_COLUMNS)
+        string, index = read_index(self.part(offset + block_bytes, index_bytes))
+        index = in_full(index)
         must(len(index["kind"]) == node_count, "a section's nodes")
         must(len(index["block length"]) == len(index["block size"]) == blocks, "its blocks")
         must(sum(index["piece length"]) == sum(index["block length"]) == bases, "its bases")
         must(sum(index["block size"]) == block_bytes, "its bytes")
-        tables, nodes = read_tables(string), self.read_nodes(index)
+        tables, outline = read_tables(string, index), read_outline(index, self.read_nodes(index))
         self.note_several("blocks", blocks)
         for length, size in zip(index["block length"], index["block size"], strict=True):
             must(1 <= length <= 2**28, "a block's length")
             coder, start = Coder(self.part(offset, size), tables), len(self.bases)
-            self.apply(Block(coder, nodes, start, start + length, self.seen))
+            self.apply(Block(coder, outline, start, start + length, self.seen))
             offset += size
 
     def read_nodes(self, index):
         first, start = len(self.nodes), len(self.bases)
         must(sum(index["pieces"]) == len(index["piece length"]), "a section's pieces")
         must(all(index["piece length"]), "no piece is empty")
-        lengths = iter(index["piece length"])
+        lengths, shifts = iter(index["piece length"]), iter(index.get("shift", []))
         earlier = zip(index["parent start"], index["parent length"], strict=True)
         for kind, pieces, back in zip(index["kind"], index["pieces"], index["parent"], strict=True):
             alphabet, case = divmod(kind, 4)
@@ -517,7 +764,8 @@ class Archive:
                     where = "earlier section"
             self.seen.update([("alphabet", alphabet), ("case", case), ("parent", where)])
             self.seen.add(("pieces", min(pieces, 2)))
-            self.nodes.append(Node(start, bounds[-1], alphabet, case, bounds[1:], *parent))
+            shift = unzigzag(stored - 1) if (stored := next(shifts, 0)) else None
+            self.nodes.append(Node(start, bounds[-1], alphabet, case, bounds[1:], *parent, shift))
             start = bounds[-1]
         return self.nodes[first:]
 

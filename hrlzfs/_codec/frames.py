@@ -1,0 +1,88 @@
+"""Finds the cheapest lane for every unit of some literals, by the Viterbi algorithm.
+
+The four codon tables' costs in one frame share a word, COST_BITS to each, so that one addition or
+comparison serves them all. Totals are kept relative to the best lane's, which keeps them small.
+"""
+
+from typing import NamedTuple
+
+from hrlzfs._codec.literals import QUADS, UNIT, Literals
+from hrlzfs._kernels.arrays import Ints
+from hrlzfs._kernels.bits import shift_right, unsigned
+from hrlzfs._kernels.kernel import helper, inline, kernel
+from hrlzfs._kernels.packed import window
+
+COST_PER_BIT = 64
+# A field's top bit stays clear, so a unit and a switch together must cost less than 2**14.
+COST_BITS = 15
+FIELDS = 4
+_FIELD = (1 << COST_BITS) - 1
+_ONES = sum(1 << COST_BITS * field for field in range(FIELDS))
+_TOPS = _ONES << COST_BITS - 1
+# The trail's columns are the three frames, and then this.
+_QUAD_COLUMN = 3
+
+
+class Costs(NamedTuple):
+    """By six bases, what the last four cost as a quad, and the last three as a codon."""
+
+    quads: Ints
+    codons: Ints
+    switch: int
+
+
+@kernel
+def choose_lanes(literals: Literals, costs: Costs, trail: Ints) -> None:
+    """Fill the blocks' lanes. `trail` is scratch, with four columns and a row for each unit."""
+    for block in range(len(literals.firsts)):
+        first, units = literals.firsts[block], (literals.counts[block] + UNIT - 1) // UNIT
+        _go_forward(literals, first, units, costs, trail)
+        lane, lanes = 3 * QUADS, literals.lanes[first // UNIT :]
+        for unit in range(units - 1, -1, -1):
+            if _lag(trail[unit], lane) > (costs.switch if unit < units - 1 else 0):
+                lane = 3 * QUADS
+                while _lag(trail[unit], lane):
+                    lane = max(lane + 1, 3)
+            lanes[unit] = lane
+
+
+@helper
+def _go_forward(literals: Literals, first: int, units: int, costs: Costs, trail: Ints) -> None:
+    """Note how far each lane lags behind the best one after each unit."""
+    ceiling = costs.switch * _ONES
+    zero = one = two = quads = 0
+    for unit in range(units):
+        bases = window(literals.bases, first + UNIT * unit - 3)
+        zero = _lower(zero, ceiling) + _sum_along(costs.codons, bases, 3)
+        one = _lower(one, ceiling) + _sum_along(costs.codons, bases >> 2, 3)
+        two = _lower(two, ceiling) + _sum_along(costs.codons, bases >> 4, 3)
+        quads = min(quads, costs.switch) + _sum_along(costs.quads, bases >> 2, 4)
+        lowest = _lower(_lower(zero, one), two)
+        lowest = _lower(lowest, shift_right(lowest, 2 * COST_BITS))
+        best = min(quads, lowest & _FIELD, lowest >> COST_BITS & _FIELD)
+        zero, one, two = zero - best * _ONES, one - best * _ONES, two - best * _ONES
+        quads -= best
+        row = trail[unit]
+        row[0], row[1], row[2], row[_QUAD_COLUMN] = zero, one, two, quads
+
+
+@inline
+def _sum_along(costs: Ints, bases: int, step: int) -> int:
+    total = 0
+    for start in range(0, UNIT, step):
+        total += costs[unsigned(bases >> 2 * start & 0xFFF)]
+    return total
+
+
+@inline
+def _lower(first: int, second: int) -> int:
+    """The lower of each pair of fields."""
+    excess = (first | _TOPS) - second
+    higher = excess & _TOPS
+    return first - (excess & higher - (higher >> COST_BITS - 1))
+
+
+@inline
+def _lag(row: Ints, lane: int) -> int:
+    table, frame = divmod(lane, 3)
+    return row[_QUAD_COLUMN] if table == QUADS else row[frame] >> COST_BITS * (table - 1) & _FIELD

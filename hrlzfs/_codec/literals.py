@@ -1,0 +1,148 @@
+"""Codes a block's literal bases, as quads or, where they are genes, as codons.
+
+A section may have *gene tables*, which count each pair of neighbouring codons. Each gives a
+*codon table* for either strand. A block's literals are then cut into *segments* of whole units,
+and each is coded with one codon table in one frame, or with quads.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hrlzfs._codec.grammar import (
+    CONTEXTS,
+    MANTISSA,
+    QUAD_CONTEXTS,
+    SEGMENT_CONTEXTS,
+    SEGMENT_LENGTH_CONTEXTS,
+)
+from hrlzfs._codec.rans import (
+    SYMBOLS,
+    Decoder,
+    put_bits,
+    put_number,
+    put_symbol,
+    step_symbol,
+    symbol_token,
+    take_bits,
+    take_number,
+    take_symbol,
+)
+from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, Packed
+from hrlzfs._kernels.bits import unsigned, widen
+from hrlzfs._kernels.kernel import helper, inline
+from hrlzfs._kernels.packed import window, xor_window
+
+CODONS = 64
+MAX_GENE_TABLES = 2
+# Both quads and codons fill a unit, and a finer cut would cost more to give than it saved.
+UNIT = 12
+# A segment's table is QUADS, or 1 + a codon table. A unit's *lane* is 3 * table + frame.
+QUADS = 0
+
+_CODES = np.arange(CODONS)
+_REVERSED = (_CODES >> 4 | _CODES & 12 | (_CODES & 3) << 4) ^ 63
+
+
+class Literals(NamedTuple):
+    """Some blocks' literals, with 32 or more zeros before and after those of each."""
+
+    bases: Packed
+    # Per block.
+    firsts: Ints
+    counts: Ints
+    # Per unit, a block's being from first // UNIT. Empty if the section has no gene tables.
+    lanes: Bytes
+
+
+def other_strand(pairs: np.ndarray) -> np.ndarray:
+    """Tables of codon pairs, as they are when read from the other strand."""
+    return pairs[:, _REVERSED][:, :, _REVERSED].transpose(0, 2, 1)
+
+
+def with_codon_tables(roots: Bytes, gene_roots: Bytes) -> Bytes:
+    """The contexts' roots, then those of each codon table after each codon."""
+    rows = np.stack([gene_roots, other_strand(gene_roots)], axis=1).reshape(-1, CODONS)
+    result = np.zeros((len(roots) + len(rows), SYMBOLS), np.uint8)
+    result[: len(roots)], result[len(roots) :, :CODONS] = roots, rows
+    return result
+
+
+@helper
+def put_literals(tokens: Ints32, literals: Literals, block: int) -> None:
+    first, count = literals.firsts[block], literals.counts[block]
+    if len(literals.lanes) == 0:
+        _put_segment(tokens, literals.bases, QUADS, first, first + count)
+        return
+    units = (count + UNIT - 1) // UNIT
+    lanes = literals.lanes[first // UNIT : first // UNIT + units]
+    cursor, unit, table = first, 0, QUADS
+    while unit < units:
+        lane, end = widen(lanes[unit]), unit + 1
+        while end < units and lanes[end] == lane:
+            end += 1
+        context, table = SEGMENT_CONTEXTS + table, lane // 3
+        skip = (first - cursor) % 4 if table == QUADS else (first + lane - cursor) % 3
+        put_symbol(tokens, context, 4 * table + skip)
+        context = SEGMENT_LENGTH_CONTEXTS + int(table != QUADS)
+        put_number(tokens, context, 0 if end == units else end - unit, MANTISSA)
+        put_bits(tokens, window(literals.bases, cursor), 2 * skip)
+        stop = first + min(UNIT * end, count)
+        cursor, unit = _put_segment(tokens, literals.bases, table, cursor + skip, stop), end
+
+
+@inline
+def _put_segment(tokens: Ints32, bases: Packed, table: int, cursor: int, stop: int) -> int:
+    """Returns the position after the last symbol, which may pass `stop`."""
+    if table == QUADS:
+        return _put_symbols(tokens, bases, QUAD_CONTEXTS, 4, cursor, stop)
+    return _put_symbols(tokens, bases, CONTEXTS + CODONS * (table - 1), 3, cursor, stop)
+
+
+@inline
+def _put_symbols(
+    tokens: Ints32, bases: Packed, contexts: int, size: int, cursor: int, stop: int
+) -> int:
+    """A symbol of `size` bases and its context are six bases together."""
+    count, before = widen(tokens[0]), 2 * (6 - size)
+    while cursor < stop:
+        six = window(bases, cursor + size - 6) & 0xFFF
+        count, cursor = count + 1, cursor + size
+        tokens[unsigned(count)] = symbol_token(contexts + (six & (1 << before) - 1), six >> before)
+    tokens[0] = count
+    return cursor
+
+
+@helper
+def take_literals(decoder: Decoder, codon_tables: int, count: int, out: Packed) -> bool:
+    """Fill count // 32 + 2 words. The codon tables are the decoder's last. False if malformed."""
+    out[: (count >> 5) + 2] = 0
+    registers, first_codons = decoder.registers, len(decoder.tables.starts) - CODONS * codon_tables
+    # `history` has the last three bases.
+    cursor = end = history = 0
+    table = QUADS
+    while end < count:
+        units = 0
+        if codon_tables:
+            table, skip = divmod(take_symbol(decoder, SEGMENT_CONTEXTS + table), 4)
+            units = take_number(decoder, SEGMENT_LENGTH_CONTEXTS + int(table != QUADS), MANTISSA)
+            if table > codon_tables or units > (count - end - 1) // UNIT:
+                return False
+            skipped = take_bits(decoder, 2 * skip)
+            xor_window(out, cursor, skipped)
+            cursor, history = cursor + skip, (history | skipped << 6) >> 2 * skip
+        end = end + UNIT * units if units else count
+        state, at = registers[0], registers[1]
+        if table == QUADS:
+            while cursor < end:
+                quad, state, at = step_symbol(decoder, QUAD_CONTEXTS + (history >> 2), state, at)
+                xor_window(out, cursor, quad)
+                cursor, history = cursor + 4, quad >> 2
+        else:
+            contexts = first_codons + CODONS * (table - 1)
+            while cursor < end:
+                history, state, at = step_symbol(decoder, contexts + history, state, at)
+                xor_window(out, cursor, history)
+                cursor += 3
+        registers[0], registers[1] = state, at
+    return True

@@ -1,0 +1,134 @@
+"""Codes a section: drafts its blocks, settles on its sites and tables, and writes the blocks."""
+
+import itertools
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from hrlzfs._codec.block_writer import Draft, Section, draft_blocks, write_blocks
+from hrlzfs._codec.genes import plan_literals
+from hrlzfs._codec.grammar import CONTEXTS, NODE_START, PARTS, UNSITED_CONTEXTS
+from hrlzfs._codec.literals import Literals, with_codon_tables
+from hrlzfs._codec.rans import coded_bits, new_histogram, roots_of, stored_bits, tables_from
+from hrlzfs._codec.site_choice import choose_sites
+from hrlzfs._codec.sites import NOWHERE, Sites, no_sites
+from hrlzfs._kernels.arrays import Bytes, Ints, offsets
+from hrlzfs._kernels.threads import Threads
+
+_SPAN_BASES = 1 << 25
+# Sites are chosen from at most this many changes.
+_SAMPLED_CHANGES = 1 << 20
+# About what it takes to list a site, and a shift that differs from the one before.
+_SITE_BITS, _SHIFT_BITS = 8, 5
+
+_Span = tuple[int, int]
+
+
+class CodedSection(NamedTuple):
+    blocks: list[bytes]
+    # Per block.
+    block_bases: Ints
+    block_bytes: Ints
+    table_roots: Bytes
+    gene_roots: Bytes
+    sites: Sites
+    # For `info`.
+    part_bytes: dict[str, int]
+
+
+class _Drafts(NamedTuple):
+    sites: Sites
+    # Per span.
+    drafts: list[Draft]
+    histogram: Ints
+
+    def bits(self) -> float:
+        roots, shifts = roots_of(self.histogram), np.count_nonzero(np.diff(self.sites.shifts))
+        listed = _SITE_BITS * len(self.sites.keys) + _SHIFT_BITS * int(shifts)
+        return stored_bits(self.histogram, roots, roots) + listed
+
+
+def code_section(section: Section, shifts: Ints, spare: int, threads: Threads) -> CodedSection:
+    """`shifts` are those that its nodes would have if sited.
+
+    Drafts are kept in up to `spare` bytes, and the rest are made again, which gives the same.
+    """
+    start, stop = section.nodes[[0, -1], NODE_START].tolist()
+    spans = list(itertools.pairwise([*range(start, stop, _SPAN_BASES), stop]))
+    sites, drafts, histogram = _best_drafts(section, shifts, spans, spare, threads)
+    plan = plan_literals(_gather_literals(drafts), threads)
+    histogram = plan.histogram + np.pad(histogram, ((0, len(plan.histogram) - CONTEXTS), (0, 0)))
+    roots = roots_of(histogram[:CONTEXTS])
+    tables = tables_from(with_codon_tables(roots, plan.gene_roots))
+    first_blocks = offsets([len(draft.blocks) for draft in drafts]).tolist()
+
+    def write(number: int) -> tuple[bytes, Ints]:
+        draft = drafts[number]
+        if len(draft.tokens) == 0:
+            draft, _ = draft_blocks(section, sites, *spans[number])
+        return write_blocks(draft, plan.literals, first_blocks[number], tables.starts)
+
+    written = threads.map(write, range(len(spans)))
+    bits, parts = coded_bits(histogram, tables), {}
+    for name, contexts in PARTS.items():
+        parts[name] = int(sum(bits[first:stop].sum() for first, stop in contexts) / 8)
+    return CodedSection(
+        [data for data, _ in written],
+        _joined([draft.blocks["bases"] for draft in drafts]),
+        _joined([sizes for _, sizes in written]),
+        roots[: CONTEXTS if (sites.shifts != NOWHERE).any() else UNSITED_CONTEXTS],
+        plan.gene_roots,
+        sites,
+        parts,
+    )
+
+
+def _best_drafts(
+    section: Section, shifts: Ints, spans: list[_Span], spare: int, threads: Threads
+) -> _Drafts:
+    plain = _draft(section, no_sites(len(shifts)), shifts != NOWHERE, spans, spare // 2, threads)
+    changes = _joined([draft.changes for draft in plain.drafts])
+    sites = choose_sites(section.nodes[:, NODE_START], shifts, changes, section.rare)
+    if sites is None:
+        return plain
+    sited = _draft(section, sites, np.zeros(len(shifts), bool), spans, spare // 2, threads)
+    return min(plain, sited, key=_Drafts.bits)
+
+
+def _draft(
+    section: Section,
+    sites: Sites,
+    sampled: np.ndarray,
+    spans: list[_Span],
+    spare: int,
+    threads: Threads,
+) -> _Drafts:
+    """The drafts keep only a sample of their changes, from the nodes where `sampled` is true."""
+    histogram, lock = new_histogram(CONTEXTS), threading.Lock()
+    starts = section.nodes[:, NODE_START]
+
+    def draft_span(span: _Span) -> Draft:
+        nonlocal spare
+        draft, counts = draft_blocks(section, sites, *span, bool(sampled.any()))
+        with lock:
+            np.add(histogram, counts, out=histogram)
+            spare -= draft.tokens.nbytes + 2 * draft.literals.nbytes
+            tokens = draft.tokens if spare >= 0 else draft.tokens[:0].copy()
+        changes = draft.changes[sampled[starts.searchsorted(draft.changes >> 2, "right") - 1]]
+        return draft._replace(
+            tokens=tokens, changes=changes[: _SAMPLED_CHANGES // len(spans)].copy()
+        )
+
+    return _Drafts(sites, threads.map(draft_span, spans), histogram)
+
+
+def _gather_literals(drafts: list[Draft]) -> Literals:
+    counts = _joined([draft.blocks["literals"] for draft in drafts])
+    bases = _joined([*(draft.literals for draft in drafts), np.zeros(2, np.int64)])
+    firsts = 32 * offsets(counts // 32 + 2, 1)[:-1]
+    return Literals(bases, firsts, counts, np.zeros(0, np.uint8))
+
+
+def _joined(arrays: list[Ints]) -> Ints:
+    return np.concatenate([np.zeros(0, np.int64), *arrays])

@@ -1,0 +1,78 @@
+"""Lines a shard's short nodes up with each other, and picks the sites that recur in a section."""
+
+import numpy as np
+
+from hrlzfs._codec.site_writer import NEAREST_SITE
+from hrlzfs._codec.sites import NOWHERE, TIERS, Sites
+from hrlzfs._kernels.arrays import Ints, offsets
+from hrlzfs._kernels.packed import BLANK, START, STOP, VALUE
+
+# One shift can't line up longer genomes, which have many indels and rearrangements.
+LONGEST_SITED = 1 << 19
+_LARGEST_SHIFT = 1 << 21
+# A shorter copy is often a ragged end or a repeat.
+_GUIDING_BASES = 500
+# The uses that a site needs for each tier. A site takes about a byte to list.
+_CHANGE_USES = (4, 10, 32, 128)
+_RUN_USES = (4, 12, 48, 192)
+# A change that recurs within so many is a repeat, and needs no site.
+_REPEATED_WITHIN = 64
+# With fewer recurrences, the extra tables can't pay.
+_FEWEST_RECURRENCES = 500
+
+
+def line_up(starts: Ints, stops: Ints, copies: Ints) -> Ints:
+    """Each node's shift: its first long copy keeps the coordinates of that copy's source."""
+    short = stops - starts <= LONGEST_SITED
+    diagonals = copies[:, VALUE]
+    forward = (diagonals != BLANK) & (diagonals & 1 == 0)
+    guides = copies[forward & (copies[:, STOP] - copies[:, START] >= _GUIDING_BASES)]
+    owners, firsts = np.unique(stops.searchsorted(guides[:, START], "right"), return_index=True)
+    moves = guides[firsts, VALUE] >> 1
+    sources = stops.searchsorted(guides[firsts, START] + moves, "right")
+    moves += starts[owners] - starts[sources]
+    sound = short[sources] & (sources < owners)
+    links, shifts = np.arange(len(starts)), np.zeros(len(starts), np.int64)
+    links[owners[sound]], shifts[owners[sound]] = sources[sound], moves[sound]
+    # Each round doubles the length of the chains that are summed.
+    while (links[links] != links).any():
+        links, shifts = links[links], shifts + shifts[links]
+    return np.where(short, shifts.clip(-_LARGEST_SHIFT, _LARGEST_SHIFT), NOWHERE)
+
+
+def choose_sites(bounds: Ints, shifts: Ints, changes: Ints, rare: Ints) -> Sites | None:
+    """None if too little recurs.
+
+    Node n is positions [bounds[n], bounds[n + 1]), and a change is position << 2 | XOR.
+    """
+    origins = bounds[:-1] - shifts
+    owners = bounds.searchsorted(changes >> 2, "right") - 1
+    keys = changes - 4 * origins[owners]
+    order = np.argsort(keys, kind="stable")
+    repeats = (np.diff(keys[order]) == 0) & (np.diff(order) <= _REPEATED_WITHIN)
+    lists = _in_tiers(np.delete(keys, order[1:][repeats]), None, _CHANGE_USES)
+
+    runs = rare[slice(*rare[:, START].searchsorted(bounds[[0, -1]]))]
+    owners = bounds.searchsorted(runs[:, START], "right") - 1
+    runs, owners = runs[shifts[owners] != NOWHERE], owners[shifts[owners] != NOWHERE]
+    gaps = runs[:, START] - np.maximum(np.append(0, runs[:, STOP])[:-1], bounds[owners])
+    lengths = np.where(runs[:, STOP] < bounds[owners + 1], runs[:, STOP] - runs[:, START], 0)
+    starts = runs[:, START] - origins[owners]
+    lists += _in_tiers(starts, _worth(gaps), _RUN_USES)
+    lists += _in_tiers(runs[:, STOP] - origins[owners], _worth(lengths), _RUN_USES)
+
+    recurrences = np.count_nonzero(np.diff(keys[order]) == 0) + len(starts) - len(np.unique(starts))
+    if recurrences < _FEWEST_RECURRENCES:
+        return None
+    return Sites(shifts, np.concatenate(lists), offsets(list(map(len, lists))))
+
+
+def _worth(distances: Ints) -> np.ndarray:
+    """How much of a use a place counts for. A site saves less where the distance is short."""
+    return np.where(distances < NEAREST_SITE, 0, np.minimum(np.frexp(distances)[1] - 2, 8) / 8)
+
+
+def _in_tiers(keys: Ints, worth: np.ndarray | None, needed: tuple[int, ...]) -> list[Ints]:
+    distinct, which = np.unique(keys, return_inverse=True)
+    tiers = np.searchsorted(needed, np.bincount(which, worth), "right") - 1
+    return [distinct[tiers == tier] for tier in range(TIERS)]

@@ -1,0 +1,194 @@
+"""Decodes the changes and the rare runs of sited nodes, checking all it decodes."""
+
+from hrlzfs._codec.grammar import (
+    COPY_END,
+    END_CONTEXTS,
+    FIRST_PHASE,
+    GAP_MANTISSA,
+    LEFT_AT,
+    MALFORMED,
+    MANTISSA,
+    MAX_SUBSTITUTIONS,
+    NO_MORE_RUNS,
+    REPEAT_CONTEXTS,
+    SPARSENESS,
+    TO_LIMIT,
+    gap_context,
+    level_of,
+    next_phase,
+    next_sparseness,
+)
+from hrlzfs._codec.rans import Decoder, take_number, take_symbol, unbucket
+from hrlzfs._codec.sites import (
+    AS_BEFORE,
+    AT_EDGE,
+    AT_SITE,
+    BY_DISTANCE,
+    CHANGE_AT_SITE,
+    CHANGES,
+    FIRST_PACE,
+    LAST_PLAIN,
+    LAST_REPEATED,
+    LAST_SITE,
+    NO_LAST,
+    NOWHERE,
+    REPEAT,
+    REPEAT_AGAIN,
+    RUN_ENDS,
+    RUN_STARTS,
+    SKIP_MANTISSA,
+    SPARSE_LEVEL,
+    TIERS,
+    USUAL_LETTER,
+    Axis,
+    Recall,
+    Sites,
+    after_run,
+    change_context,
+    change_gap_context,
+    change_skip_context,
+    first_site,
+    next_pace,
+    reach_of,
+    recalled_run,
+    remember_change,
+    remember_run,
+    run_end_context,
+    run_end_skip_context,
+    run_gap_context,
+    run_letter_context,
+    run_start_context,
+    run_start_skip_context,
+    sited_length_context,
+    start_class,
+)
+from hrlzfs._kernels.arrays import Ints
+from hrlzfs._kernels.kernel import helper
+from hrlzfs._kernels.packed import START, STOP, VALUE
+
+
+@helper
+def take_changes(
+    decoder: Decoder,
+    sites: Sites,
+    recall: Recall,
+    axis: Axis,
+    diagonal: Ints,
+    level: int,
+    cursor: int,
+    limit: int,
+    edits: Ints,
+    count: int,
+) -> tuple[int, int]:
+    """Append a copy's substitutions to `count` edits. Returns its end, and the new count.
+
+    `diagonal` is the copy's row among the recent ones.
+    """
+    sparseness, phase, last, end = diagonal[SPARSENESS], FIRST_PHASE, NO_LAST, limit
+    while True:
+        reach, floor = reach_of(axis, cursor), (cursor - axis.origin) << 2
+        event = take_symbol(decoder, change_context(level, last, reach))
+        if event == TO_LIMIT:
+            break
+        if event <= COPY_END:
+            gap = _take_gap(decoder, event, level, phase, last, reach)
+            key, last = floor + 4 * gap + (event & 3), LAST_PLAIN
+        elif event < REPEAT:
+            tier = event - CHANGE_AT_SITE
+            context = change_skip_context(tier, last, reach)
+            key, last = _take_site(decoder, context, sites, CHANGES + tier, floor), LAST_SITE
+        else:
+            if event == REPEAT:
+                context = REPEAT_CONTEXTS + int(last == LAST_REPEATED)
+                recall.distance[0] = 1 + take_number(decoder, context, GAP_MANTISSA)
+            if event > REPEAT_AGAIN or not 0 < recall.distance[0] <= recall.filled[0]:
+                return MALFORMED, count
+            key, last = recall.changes[recall.filled[0] - recall.distance[0]], LAST_REPEATED
+        if key < floor:
+            return MALFORMED, count
+        remember_change(recall, key)
+        gap = (key - floor) >> 2
+        if key & 3 == 0:
+            end = cursor + gap
+            break
+        cursor += gap + 1
+        if cursor > limit or count == MAX_SUBSTITUTIONS:
+            return MALFORMED, count
+        edits[count] = (cursor - 1) << 2 | key & 3
+        count += 1
+        sparseness = next_sparseness(sparseness, gap)
+        level, phase = level_of(sparseness), next_phase(phase, gap % 3)
+    diagonal[LEFT_AT], diagonal[SPARSENESS] = end, next_sparseness(sparseness, end - cursor)
+    return end, count
+
+
+@helper
+def _take_gap(decoder: Decoder, event: int, level: int, phase: int, last: int, reach: int) -> int:
+    if event == COPY_END:
+        return take_number(decoder, END_CONTEXTS + level, GAP_MANTISSA)
+    if last == NO_LAST or level >= SPARSE_LEVEL:
+        return take_number(decoder, change_gap_context(level, last, reach), GAP_MANTISSA)
+    symbol, rest = divmod(take_symbol(decoder, gap_context(level, phase, event)), 3)
+    return 3 * unbucket(decoder, symbol, GAP_MANTISSA) + rest
+
+
+@helper
+def _take_site(decoder: Decoder, context: int, sites: Sites, number: int, floor: int) -> int:
+    index = first_site(sites, number, floor) + take_number(decoder, context, SKIP_MANTISSA)
+    return sites.keys[index] if index < sites.bounds[number + 1] else NOWHERE
+
+
+@helper
+def take_sited_runs(
+    decoder: Decoder,
+    sites: Sites,
+    recall: Recall,
+    axis: Axis,
+    runs: Ints,
+    used: int,
+    start: int,
+    stop: int,
+) -> int:
+    """Append the rare runs of a node's part of the block. Returns the words now used."""
+    cursor, last, pace, length, letter = start, NO_LAST, FIRST_PACE, 0, USUAL_LETTER
+    while cursor < stop:
+        way = take_symbol(decoder, run_start_context(last, pace, reach_of(axis, cursor)))
+        if way == NO_MORE_RUNS:
+            break
+        first = cursor
+        if way == BY_DISTANCE:
+            first += 1 + take_number(decoder, run_gap_context(length, pace), MANTISSA)
+        elif AT_SITE <= way < AT_SITE + TIERS:
+            context = run_start_skip_context(way - AT_SITE, last, pace)
+            number, floor = RUN_STARTS + way - AT_SITE, cursor + 1 - axis.origin
+            first = axis.origin + _take_site(decoder, context, sites, number, floor)
+        elif way != AT_EDGE:
+            return MALFORMED
+        if not cursor <= first < stop or used == len(runs):
+            return MALFORMED
+
+        sort, end = start_class(way, first - cursor), stop
+        old_length, old_letter = recalled_run(recall, first - axis.origin)
+        way = take_symbol(decoder, run_end_context(sort, old_length > 0, stop - first))
+        if way == AS_BEFORE:
+            end, letter = first + old_length, old_letter
+        elif way == BY_DISTANCE:
+            end = first + 1 + take_number(decoder, sited_length_context(sort, length), MANTISSA)
+        elif AT_SITE <= way < AT_SITE + TIERS:
+            context = run_end_skip_context(way - AT_SITE, sort)
+            number, floor = RUN_ENDS + way - AT_SITE, first + 1 - axis.origin
+            end = axis.origin + _take_site(decoder, context, sites, number, floor)
+        elif way != AT_EDGE:
+            return MALFORMED
+        if not first < end <= stop:
+            return MALFORMED
+        length = end - first
+        if way != AS_BEFORE:
+            at_edge = first == start or end == stop
+            letter = take_symbol(decoder, run_letter_context(letter, at_edge, length))
+
+        remember_run(recall, first - axis.origin, length, letter)
+        runs[used + START], runs[used + STOP], runs[used + VALUE] = first, end, letter
+        pace = pace if last == NO_LAST else next_pace(pace, first - cursor)
+        cursor, last, used = end, after_run(way), used + 3
+    return used

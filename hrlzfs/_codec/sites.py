@@ -1,0 +1,215 @@
+"""What the writer and the reader agree on for *sited* nodes.
+
+Short genomes of one kind have their substitutions, indels and N runs at the same few places
+again and again. A sited node has a shift, which turns its positions into *coordinates* that its
+relatives share. The section lists the coordinates that recur, as *sites*, in tiers by how often
+they do. A block then names a place by its tier, and by how many of that tier's sites it skips.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hrlzfs._codec.grammar import (
+    CHANGE_CONTEXTS,
+    CHANGE_GAP_CONTEXTS,
+    CHANGE_SKIP_CONTEXTS,
+    MAX_PHRASES,
+    MAX_SUBSTITUTIONS,
+    NODE_START,
+    RUN_END_CONTEXTS,
+    RUN_END_SKIP_CONTEXTS,
+    RUN_GAP_CONTEXTS,
+    RUN_LENGTH_CONTEXTS,
+    RUN_LETTER_CONTEXTS,
+    RUN_START_CONTEXTS,
+    RUN_START_SKIP_CONTEXTS,
+)
+from hrlzfs._kernels.arrays import Ints, scratch
+from hrlzfs._kernels.bits import bit_length, last_at_most
+from hrlzfs._kernels.kernel import helper, inline
+
+TIERS = 4
+# The first list of each sort. The key of a *change* is coordinate << 2 | XOR, where an XOR of 0
+# ends a copy. The key of a run's start or end is its coordinate.
+CHANGES, RUN_STARTS, RUN_ENDS, LISTS = range(0, 4 * TIERS, TIERS)
+# The shift of a node that isn't sited, and the key of a site that doesn't exist.
+NOWHERE = -(1 << 60)
+
+# A copy's events, after those that all nodes have: a site of each tier, a change from further
+# back in the block, and one from as far back as the last time.
+CHANGE_AT_SITE = 5
+REPEAT, REPEAT_AGAIN = CHANGE_AT_SITE + TIERS, CHANGE_AT_SITE + TIERS + 1
+# How a run's start or end is given. 0 is no more runs for a start, and AS_BEFORE for an end.
+AS_BEFORE, BY_DISTANCE, AT_EDGE, AT_SITE = range(4)
+# How the last change or run was given.
+NO_LAST, LAST_PLAIN, LAST_SITE, LAST_REPEATED = range(4)
+
+SKIP_MANTISSA = 2
+FIRST_PACE = 6
+# Below this level, gaps follow codons.
+SPARSE_LEVEL = 7
+USUAL_LETTER = ord("N")
+RUN_SLOTS = 1024
+
+
+class Sites(NamedTuple):
+    # Per node.
+    shifts: Ints
+    # List n is keys[bounds[n] : bounds[n + 1]], in ascending order.
+    keys: Ints
+    bounds: Ints
+
+
+def no_sites(nodes: int) -> Sites:
+    return Sites(np.full(nodes, NOWHERE), np.zeros(0, np.int64), np.zeros(LISTS + 1, np.int64))
+
+
+class Recall(NamedTuple):
+    """What a block remembers of its sited nodes."""
+
+    changes: Ints
+    # One value each: the number of changes, and how far back the last repeat reached.
+    filled: Ints
+    distance: Ints
+    # Per slot, the last run whose start picked it. A length of 0 means none.
+    run_starts: Ints
+    run_lengths: Ints
+    run_letters: Ints
+
+
+def new_recall() -> Recall:
+    changes = scratch(MAX_PHRASES + MAX_SUBSTITUTIONS + 1)
+    return Recall(changes, *np.zeros((2, 1), np.int64), *np.zeros((3, RUN_SLOTS), np.int64))
+
+
+class Axis(NamedTuple):
+    """A sited node's positions."""
+
+    # The position of coordinate 0.
+    origin: int
+    stop: int
+    length: int
+
+
+@inline
+def axis_of(nodes: Ints, node: int, shift: int) -> Axis:
+    start, stop = nodes[node, NODE_START], nodes[node + 1, NODE_START]
+    return Axis(start - shift, stop, stop - start)
+
+
+@helper
+def forget_block(recall: Recall) -> None:
+    recall.filled[0] = recall.distance[0] = 0
+    recall.run_lengths[:] = 0
+
+
+@inline
+def remember_change(recall: Recall, key: int) -> None:
+    recall.changes[recall.filled[0]] = key
+    recall.filled[0] += 1
+
+
+@inline
+def remember_run(recall: Recall, coordinate: int, length: int, letter: int) -> None:
+    slot = coordinate & (RUN_SLOTS - 1)
+    recall.run_starts[slot], recall.run_lengths[slot] = coordinate, length
+    recall.run_letters[slot] = letter
+
+
+@inline
+def recalled_run(recall: Recall, coordinate: int) -> tuple[int, int]:
+    """The length and letter of the last run from a coordinate. The length is 0 if there is none."""
+    slot = coordinate & (RUN_SLOTS - 1)
+    length = recall.run_lengths[slot] if recall.run_starts[slot] == coordinate else 0
+    return length, recall.run_letters[slot]
+
+
+@helper
+def first_site(sites: Sites, number: int, floor: int) -> int:
+    """The index of a list's first key that is `floor` or more, or else the list's end."""
+    first, stop = sites.bounds[number], sites.bounds[number + 1]
+    if first == stop:
+        return stop
+    index = last_at_most(sites.keys, first, stop, floor)
+    return index + 1 if sites.keys[index] < floor else index
+
+
+@inline
+def reach_of(axis: Axis, cursor: int) -> int:
+    """From 0 to 4, by how much of the node is left."""
+    return min(bit_length(16 * (axis.stop - cursor) // axis.length), 4)
+
+
+@inline
+def change_context(level: int, last: int, reach: int) -> int:
+    density = int(level >= 4) + int(level >= SPARSE_LEVEL) + int(level >= 9)
+    return CHANGE_CONTEXTS + 5 * (0 if last == NO_LAST else 3 * density + last) + reach
+
+
+@inline
+def change_gap_context(level: int, last: int, reach: int) -> int:
+    return CHANGE_GAP_CONTEXTS + 5 * (0 if last == NO_LAST else (level - 5) >> 1) + reach
+
+
+@inline
+def change_skip_context(tier: int, last: int, reach: int) -> int:
+    return CHANGE_SKIP_CONTEXTS + 6 * tier + (5 if last == NO_LAST else reach)
+
+
+@inline
+def next_pace(pace: int, gap: int) -> int:
+    """A running mean of the bit lengths of the gaps between runs."""
+    return min((pace + bit_length(gap)) >> 1, 11)
+
+
+@inline
+def size_of(length: int) -> int:
+    return min(bit_length(length), 6) >> 1
+
+
+@inline
+def run_start_context(last: int, pace: int, reach: int) -> int:
+    return RUN_START_CONTEXTS + 5 * (0 if last == NO_LAST else 4 * last - 3 + pace // 3) + reach
+
+
+@inline
+def run_gap_context(last_length: int, pace: int) -> int:
+    return RUN_GAP_CONTEXTS + 4 * size_of(last_length) + pace // 3
+
+
+@inline
+def run_start_skip_context(tier: int, last: int, pace: int) -> int:
+    return RUN_START_SKIP_CONTEXTS + 5 * tier + (4 if last == NO_LAST else pace // 3)
+
+
+@inline
+def start_class(way: int, gap: int) -> int:
+    """0 to 3 by the gap, then AT_EDGE and the tiers."""
+    return min(bit_length(gap), 9) // 3 if way == BY_DISTANCE else way + 2
+
+
+@inline
+def run_end_context(start: int, recalled: bool, left: int) -> int:
+    return RUN_END_CONTEXTS + 4 * start + 2 * int(recalled) + int(left < 256)
+
+
+@inline
+def sited_length_context(start: int, last_length: int) -> int:
+    return RUN_LENGTH_CONTEXTS + 4 * min(start, 5) + size_of(last_length)
+
+
+@inline
+def run_end_skip_context(tier: int, start: int) -> int:
+    return RUN_END_SKIP_CONTEXTS + 5 * tier + max(start - 4, 0)
+
+
+@inline
+def run_letter_context(last_letter: int, at_edge: bool, length: int) -> int:
+    sort = 2 if at_edge else int(length == 1)
+    return RUN_LETTER_CONTEXTS + 2 * sort + int(last_letter == USUAL_LETTER)
+
+
+@inline
+def after_run(way: int) -> int:
+    return LAST_REPEATED if way == AS_BEFORE else LAST_PLAIN if way == BY_DISTANCE else LAST_SITE
