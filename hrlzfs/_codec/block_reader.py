@@ -73,15 +73,16 @@ from hrlzfs._codec.rans import (
     Decoder,
     decoded_whole,
     start_decoding,
+    step_symbol,
+    step_unbucket,
     take_bits,
     take_number,
     take_symbol,
-    unbucket,
 )
 from hrlzfs._codec.site_reader import take_changes, take_sited_runs
 from hrlzfs._codec.sites import NOWHERE, Recall, Sites, axis_of, forget_block, new_recall
 from hrlzfs._kernels.arrays import Ints, Packed, scratch, scratch_rows
-from hrlzfs._kernels.bits import last_at_most, unzigzag
+from hrlzfs._kernels.bits import last_at_most, unsigned, unzigzag
 from hrlzfs._kernels.kernel import helper, inline, view
 from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, room
 
@@ -330,20 +331,26 @@ def _take_edits(decoder: Decoder, level: int, start: int, limit: int, out: Scrat
     """Take a copy's substitutions. Returns where the copy ends."""
     sparseness, count = out.recent[0, SPARSENESS], out.sizes[EDITS]
     phase, cursor = FIRST_PHASE, start
+    state, at, old = decoder.registers[0], decoder.registers[1], _is_format_1(decoder)
     while True:
-        event = take_symbol(decoder, event_context(level, phase, cursor == start))
+        context = event_context(level, phase, cursor == start)
+        event, state, at = step_symbol(decoder, context, state, at)
         if not TO_LIMIT < event < COPY_END:
             break
-        symbol, rest = divmod(take_symbol(decoder, gap_context(level, phase, event)), 3)
-        gap = 3 * unbucket(decoder, symbol, GAP_MANTISSA) + rest
-        phase = rest if _is_format_1(decoder) else next_phase(phase, rest)
+        symbol, state, at = step_symbol(decoder, gap_context(level, phase, event), state, at)
+        # A third of a byte, without the sign tests of a division.
+        third = symbol * 171 >> 9
+        codons, state, at = step_unbucket(decoder, third, GAP_MANTISSA, state, at)
+        rest = symbol - 3 * third
+        gap, phase = 3 * codons + rest, rest if old else next_phase(phase, rest)
         cursor += gap + 1
         if cursor > limit or count == MAX_SUBSTITUTIONS:
             return MALFORMED
-        out.edits[count] = (cursor - 1) << 2 | event
+        out.edits[unsigned(count)] = (cursor - 1) << 2 | event
         count += 1
         sparseness = next_sparseness(sparseness, gap)
         level = level_of(sparseness)
+    decoder.registers[0], decoder.registers[1] = state, at
     end = limit if event == TO_LIMIT else MALFORMED
     if event == COPY_END:
         end = cursor + take_number(decoder, END_CONTEXTS + level, GAP_MANTISSA)

@@ -200,8 +200,9 @@ def event_context(level: int, phase: int, first: bool) -> int:
 
 @inline
 def gap_context(level: int, phase: int, event: int) -> int:
-    first = GAP_CONTEXTS + 6 * level if phase < 3 else TRUSTED_GAP_CONTEXTS + 12 * level - 6
-    return first + 2 * phase + int(event == TRANSITION)
+    # Arithmetic, because a jump on the phase would often be mispredicted.
+    trusted = int(phase >= 3) * (TRUSTED_GAP_CONTEXTS - GAP_CONTEXTS + 6 * level - 6)
+    return GAP_CONTEXTS + trusted + 6 * level + 2 * phase + int(event == TRANSITION)
 
 
 @inline

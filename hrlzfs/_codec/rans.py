@@ -214,24 +214,43 @@ def take_symbol(decoder: Decoder, context: int) -> int:
 
 
 @inline
-def take_bits(decoder: Decoder, count: int) -> int:
-    registers, value, done = decoder.registers, 0, 0
+def _step_bits(decoder: Decoder, count: int, state: int, at: int) -> tuple[int, int, int]:
+    value = done = 0
     while True:
-        step, state = min(count - done, 16), registers[0]
+        step = min(count - done, 16)
         value |= (state & ((1 << step) - 1)) << done
-        registers[0], registers[1] = _refilled(decoder.data, state >> step, registers[1])
+        state, at = _refilled(decoder.data, state >> step, at)
         done += step
         if done >= count:
-            return value
+            return value, state, at
 
 
 @inline
-def unbucket(decoder: Decoder, symbol: int, mantissa: int) -> int:
+def take_bits(decoder: Decoder, count: int) -> int:
+    registers = decoder.registers
+    value, registers[0], registers[1] = _step_bits(decoder, count, registers[0], registers[1])
+    return value
+
+
+@inline
+def step_unbucket(
+    decoder: Decoder, symbol: int, mantissa: int, state: int, at: int
+) -> tuple[int, int, int]:
     """Below 2**57 whatever the symbol, so that callers can check it without overflow."""
     extra = max(0, (symbol >> mantissa) - 1)
     top = symbol - (extra << mantissa)
     extra = min(extra, 52)
-    return top << extra | take_bits(decoder, extra)
+    low, state, at = _step_bits(decoder, extra, state, at)
+    return top << extra | low, state, at
+
+
+@inline
+def unbucket(decoder: Decoder, symbol: int, mantissa: int) -> int:
+    registers = decoder.registers
+    value, registers[0], registers[1] = step_unbucket(
+        decoder, symbol, mantissa, registers[0], registers[1]
+    )
+    return value
 
 
 @helper
