@@ -71,6 +71,7 @@ from hrlzfs._codec.grammar import (
 from hrlzfs._codec.literals import take_literals
 from hrlzfs._codec.rans import (
     Decoder,
+    Tables,
     decoded_whole,
     start_decoding,
     step_symbol,
@@ -97,12 +98,12 @@ MAX_DECODED_WORDS = 16 + 3 * MAX_PHRASES + MAX_SUBSTITUTIONS + MAX_LITERALS // 3
 
 
 class Outline(NamedTuple):
-    """What a section's index says that its blocks depend on, besides the tables."""
+    """What a section's index says that its blocks depend on, besides the contexts' tables."""
 
     nodes: Ints
     piece_ends: Ints
     sites: Sites
-    codon_tables: int
+    codons: Tables
 
 
 class Scratch(NamedTuple):
@@ -146,7 +147,7 @@ def decode_block(
     nodes, sites = outline.nodes, outline.sites
     node = last_at_most(nodes[:, NODE_START], 0, len(nodes), start)
     literals = _take_phrases(decoder, outline, node, start, stop, out)
-    if literals < 0 or not take_literals(decoder, outline.codon_tables, literals, out.literals):
+    if literals < 0 or not take_literals(decoder, outline.codons, literals, out.literals):
         return MALFORMED
     out.sizes[LITERALS] = (literals >> 5) + 2
 

@@ -19,9 +19,11 @@ from hrlzfs._codec.grammar import (
 from hrlzfs._codec.rans import (
     SYMBOLS,
     Decoder,
+    Tables,
     put_bits,
     put_number,
     put_symbol,
+    step_among,
     step_symbol,
     symbol_token,
     take_bits,
@@ -60,9 +62,15 @@ def other_strand(pairs: np.ndarray) -> np.ndarray:
     return pairs[:, _REVERSED][:, :, _REVERSED].transpose(0, 2, 1)
 
 
+def codon_roots(gene_roots: Bytes) -> Bytes:
+    """For each codon table in turn, the roots that follow each codon."""
+    strands = np.stack([gene_roots, other_strand(gene_roots)], axis=1)
+    return np.ascontiguousarray(strands.reshape(-1, CODONS))
+
+
 def with_codon_tables(roots: Bytes, gene_roots: Bytes) -> Bytes:
-    """The contexts' roots, then those of each codon table after each codon."""
-    rows = np.stack([gene_roots, other_strand(gene_roots)], axis=1).reshape(-1, CODONS)
+    """For the writer, whose tokens number the codon tables' contexts on from the others."""
+    rows = codon_roots(gene_roots)
     result = np.zeros((len(roots) + len(rows), SYMBOLS), np.uint8)
     result[: len(roots)], result[len(roots) :, :CODONS] = roots, rows
     return result
@@ -114,10 +122,10 @@ def _put_symbols(
 
 
 @helper
-def take_literals(decoder: Decoder, codon_tables: int, count: int, out: Packed) -> bool:
-    """Fill count // 32 + 2 words. The codon tables are the decoder's last. False if malformed."""
+def take_literals(decoder: Decoder, codons: Tables, count: int, out: Packed) -> bool:
+    """Fill count // 32 + 2 words. Returns False if the block is malformed."""
     out[: (count >> 5) + 2] = 0
-    registers, first_codons = decoder.registers, len(decoder.tables.starts) - CODONS * codon_tables
+    registers, codon_tables = decoder.registers, len(codons.starts) // CODONS
     # `history` has the last three bases.
     cursor = end = history = 0
     table = QUADS
@@ -139,9 +147,9 @@ def take_literals(decoder: Decoder, codon_tables: int, count: int, out: Packed) 
                 xor_window(out, cursor, quad)
                 cursor, history = cursor + 4, quad >> 2
         else:
-            contexts = first_codons + CODONS * (table - 1)
             while cursor < end:
-                history, state, at = step_symbol(decoder, contexts + history, state, at)
+                context = CODONS * (table - 1) + history
+                history, state, at = step_among(decoder.data, codons, CODONS, context, state, at)
                 xor_window(out, cursor, history)
                 cursor += 3
         registers[0], registers[1] = state, at

@@ -21,7 +21,8 @@ MAX_BLOCK_BYTES = (1 << 16) - 1
 # A column of the histogram after the symbols': raw bits that follow this context's symbols.
 RAW_BITS = SYMBOLS
 
-_SLOT_SHIFT = 2
+# More would spare the search from a group's first symbol, but crowd the processor's cache.
+_GROUPS_PER_SYMBOL = 4
 _LARGEST_ROOT = 96
 _ROOT_STEP = 2.0
 
@@ -49,8 +50,10 @@ def roots_of(histogram: Ints, symbols: int = SYMBOLS) -> Bytes:
 
 
 def tables_from(roots: Bytes) -> Tables:
-    starts = np.empty((len(roots), SYMBOLS + 1), np.uint16)
-    tables = Tables(starts, np.empty((len(roots), TOTAL >> _SLOT_SHIFT), np.uint8))
+    """A table may have SYMBOLS roots or fewer, but a power of two."""
+    contexts, symbols = roots.shape
+    starts = np.empty((contexts, symbols + 1), np.uint16)
+    tables = Tables(starts, np.empty((contexts, _GROUPS_PER_SYMBOL * symbols), np.uint8))
     _fill_tables(roots, tables)
     return tables
 
@@ -70,24 +73,30 @@ def stored_bits(histogram: Ints, roots: Bytes, *stored: Bytes) -> float:
     return float(coded_bits(histogram, tables_from(roots)).sum() + tables)
 
 
+@inline
+def _group_bits(symbols: int) -> int:
+    return PRECISION - bit_length(_GROUPS_PER_SYMBOL * symbols - 1)
+
+
 @kernel
 def _fill_tables(roots: Bytes, tables: Tables) -> None:
+    shift = _group_bits(roots.shape[1])
     for context in range(len(roots)):
         own, starts, symbols = roots[context], tables.starts[context], tables.symbols[context]
         weight = present = 0
-        for symbol in range(SYMBOLS):
+        for symbol in range(len(own)):
             weight += widen(own[symbol]) * widen(own[symbol])
             present += own[symbol] > 0
         # Each symbol that occurs gets a slot, and the running weight shares out the rest.
         starts[0] = running = seen = group = 0
         start = 0 if weight else TOTAL
-        for symbol in range(SYMBOLS):
+        for symbol in range(len(own)):
             if own[symbol]:
                 running += widen(own[symbol]) * widen(own[symbol])
                 seen += 1
                 start = seen + running * (TOTAL - present) // weight
             starts[symbol + 1] = start
-            stop = (start + (1 << _SLOT_SHIFT) - 1) >> _SLOT_SHIFT
+            stop = (start + (1 << shift) - 1) >> shift
             if stop > group:
                 symbols[group:stop] = symbol
                 group = stop
@@ -196,13 +205,21 @@ def _refilled(data: Bytes, state: int, at: int) -> tuple[int, int]:
 @inline
 def step_symbol(decoder: Decoder, context: int, state: int, at: int) -> tuple[int, int, int]:
     """For a tight loop that keeps the registers itself. Returns the symbol and their new values."""
-    starts, slot = decoder.tables.starts[unsigned(context)], state & (TOTAL - 1)
-    symbol = widen(decoder.tables.symbols[unsigned(context), slot >> _SLOT_SHIFT])
+    return step_among(decoder.data, decoder.tables, SYMBOLS, context, state, at)
+
+
+@inline
+def step_among(
+    data: Bytes, tables: Tables, symbols: int, context: int, state: int, at: int
+) -> tuple[int, int, int]:
+    """`step_symbol` with other tables, which have this many symbols."""
+    starts, slot = tables.starts[unsigned(context)], state & (TOTAL - 1)
+    symbol = widen(tables.symbols[unsigned(context), unsigned(slot >> _group_bits(symbols))])
     while starts[unsigned(symbol + 1)] <= slot:
         symbol += 1
     start = widen(starts[unsigned(symbol)])
     size = widen(starts[unsigned(symbol + 1)]) - start
-    state, at = _refilled(decoder.data, size * (state >> PRECISION) + slot - start, at)
+    state, at = _refilled(data, size * (state >> PRECISION) + slot - start, at)
     return symbol, state, at
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from hrlzfs._codec.block_reader import Outline, new_scratch
 from hrlzfs._codec.columns import require
 from hrlzfs._codec.grammar import MAX_PHRASES, MIXED
-from hrlzfs._codec.literals import with_codon_tables
+from hrlzfs._codec.literals import codon_roots
 from hrlzfs._codec.rans import MAX_BLOCK_BYTES, Decoder, tables_from
 from hrlzfs._codec.sites import Sites
 from hrlzfs._fasta.letters import RAW
@@ -135,14 +135,14 @@ class Resolver:
             return section
         index, first = self.sections.index(number), self._first_blocks[number]
         self._cache.block_starts[first : self._first_blocks[number + 1]] = index.block_starts[:-1]
-        tables = tables_from(with_codon_tables(index.table_roots, index.gene_roots))
+        tables, codons = tables_from(index.table_roots), tables_from(codon_roots(index.gene_roots))
         decoder = Decoder(self._block, tables, np.zeros(2, np.int64))
         places = index.block_offsets + self.sections.places[number].offset
         sites = Sites(index.shifts, index.site_keys, index.site_bounds)
-        outline = Outline(index.nodes, index.piece_ends, sites, 2 * len(index.gene_roots))
+        outline = Outline(index.nodes, index.piece_ends, sites, codons)
         blocks = Blocks(decoder, outline, index.block_starts, places, first)
         shared = self._cache, self._work, self._windows, self._decoded
         section = _Section(blocks, bind(resolve_loading, *shared, blocks, integers=4))
         return self._loaded.add(
-            number, section, sum(array.nbytes for array in (*tables, *index[1:]))
+            number, section, sum(array.nbytes for array in (*tables, *codons, *index[1:]))
         )
