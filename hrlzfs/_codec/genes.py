@@ -32,7 +32,7 @@ _FEWEST_BASES = 100_000
 # A second table tells a genome's own genes from foreign ones, or one species from another.
 _BASES_FOR_TWO = 2_000_000
 _SAMPLE_BASES = 1 << 19
-_TASK_BASES = 1 << 22
+_TASK_BASES = 1 << 23
 _ROUNDS = 3
 _SWITCH_BITS = 11
 # No symbol costs more, and a codon table that the section lacks costs more still.

@@ -57,7 +57,7 @@ def code_section(section: Section, shifts: Ints, spare: int, threads: Threads) -
     start, stop = section.nodes[[0, -1], NODE_START].tolist()
     spans = list(itertools.pairwise([*range(start, stop, _SPAN_BASES), stop]))
     sites, drafts, histogram = _best_drafts(section, shifts, spans, spare, threads)
-    plan = plan_literals(_gather_literals(drafts), threads)
+    plan = plan_literals(_move_literals(drafts), threads)
     histogram = plan.histogram + np.pad(histogram, ((0, len(plan.histogram) - CONTEXTS), (0, 0)))
     roots = roots_of(histogram[:CONTEXTS])
     tables = tables_from(with_codon_tables(roots, plan.gene_roots))
@@ -113,7 +113,7 @@ def _draft(
         draft, counts = draft_blocks(section, sites, *span, bool(sampled.any()))
         with lock:
             np.add(histogram, counts, out=histogram)
-            spare -= draft.tokens.nbytes + 2 * draft.literals.nbytes
+            spare -= draft.tokens.nbytes + draft.literals.nbytes
             tokens = draft.tokens if spare >= 0 else draft.tokens[:0].copy()
         changes = draft.changes[sampled[starts.searchsorted(draft.changes >> 2, "right") - 1]]
         return draft._replace(
@@ -123,9 +123,14 @@ def _draft(
     return _Drafts(sites, threads.map(draft_span, spans), histogram)
 
 
-def _gather_literals(drafts: list[Draft]) -> Literals:
+def _move_literals(drafts: list[Draft]) -> Literals:
+    """Takes them out of the drafts one by one, as they may be most of the section's bases."""
     counts = _joined([draft.blocks["literals"] for draft in drafts])
-    bases = _joined([*(draft.literals for draft in drafts), np.zeros(2, np.int64)])
+    bounds = offsets([len(draft.literals) for draft in drafts]).tolist()
+    bases = np.zeros(bounds[-1] + 2, np.int64)
+    for number, (first, stop) in enumerate(itertools.pairwise(bounds)):
+        bases[first:stop] = drafts[number].literals
+        drafts[number] = drafts[number]._replace(literals=bases[first:stop])
     firsts = 32 * offsets(counts // 32 + 2, 1)[:-1]
     return Literals(bases, firsts, counts, np.zeros(0, np.uint8))
 
