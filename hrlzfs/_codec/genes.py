@@ -95,7 +95,7 @@ def _learn(literals: Literals, quads: Ints, total: int, threads: Threads) -> _Mo
         for _ in range(_ROUNDS):
             plan = _tally(sample, _model(quads, pairs), threads)
             quads, pairs = plan.histogram[_QUAD_CONTEXTS, :SYMBOLS], _pairs(plan.histogram)
-        # A sample this small fits its own noise, by about as much as its tables would take.
+        # A sample that can't repay a table shows too little gain to try all the literals.
         if tables == 1 and total > 4 * _SAMPLE_BASES:
             plain = _tally(sample._replace(lanes=literals.lanes[:0]), None, threads)
             if plan.bits() >= plain.bits():
