@@ -168,8 +168,10 @@ def draft_blocks(
     )
     histogram, parts = new_histogram(CONTEXTS), []
     while start < stop:
-        start, *used = _draft_some(section, sites, start, stop, work, buffers, histogram)
-        used[-1] *= with_changes
+        start, blocks, tokens, words, changes = _draft_some(
+            section, sites, start, stop, work, buffers, histogram
+        )
+        used = blocks, tokens, words, changes if with_changes else 0
         parts.append([buffer[:count].copy() for buffer, count in zip(buffers, used, strict=True)])
     return Draft(*map(np.concatenate, zip(*parts, strict=True))), histogram
 
