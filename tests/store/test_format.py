@@ -1,4 +1,4 @@
-"""Format 1 is what docs/format.md says, and its golden archives always open."""
+"""The format is what docs/format.md says, and golden archives always open."""
 
 import functools
 import hashlib
@@ -11,7 +11,9 @@ from pathlib import Path
 import pytest
 
 import hrlzfs
+from hrlzfs._build import bundling
 from tests.support import spec_reader
+from tests.support.annotations import lab_files
 from tests.support.genomes import (
     awkward_fasta,
     awkward_files,
@@ -133,3 +135,22 @@ def test_a_golden_archive_can_be_added_to(tmp_path):
 def test_new_archives_follow_the_specification(make_archive, files, options):
     found = spec_reader.Archive(make_archive(files, **options)).files
     assert {name.decode(): file.text for name, file in found.items()} == files
+
+
+def test_whole_folders_follow_the_specification(monkeypatch, tmp_path):
+    monkeypatch.setattr(bundling, "_BUNDLE_BYTES", 5000)
+    files = {**lab_files(3, 12, introns=True), "s0/noise": random.Random(1).randbytes(1_100_000)}
+    folder = write_files(tmp_path / "in", files)
+    (folder / "link").symlink_to("s0")
+    hrlzfs.build(tmp_path / "a.hrlz", folder, all=True)
+    archive = spec_reader.Archive(tmp_path / "a.hrlz")
+    expected = {**files, "link": b"s0", "s0/": b"", "s1/": b"", "s2/": b""}
+    for name, (text, mtime) in archive.files.items():
+        status = (folder / name.decode()).lstat()
+        assert (text, mtime) == (expected.pop(name.decode()), status.st_mtime_ns)
+        assert archive.rows[name]["mode"] - 1 == status.st_mode & 0o777
+    assert not expected and {row["form"] for row in archive.rows.values()} == set(range(6))
+    operations = {
+        ("text operation", operation) for operation in [*range(0x80, 0x8C), 0x90, 0x98, 0xA0, 0xC0]
+    }
+    assert archive.seen >= {("bundle", "with a base"), *operations}

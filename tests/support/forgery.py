@@ -151,6 +151,17 @@ class Page:
         self.rests, self.columns["shared"] = sorted(names), [0] * len(names)
 
 
+def first_format_page(archive):
+    """The mutations know one kind of catalog, and tests/store forges the other."""
+    rows = [
+        archive.rows[name]
+        | {"shared": 0, "checksum": zlib.crc32(text), "seconds": 0, "nanoseconds": 0}
+        for name, (text, _) in archive.files.items()
+    ]
+    columns = {title: [row[title] for row in rows] for title in spec.CATALOG_COLUMNS}
+    return Page(list(archive.files), columns | {"nodes": list(itertools.chain(*columns["nodes"]))})
+
+
 class Forgery:
     """Change any attribute, then `save`. Places and counts are worked out anew.
 
@@ -181,9 +192,10 @@ class Forgery:
         self.layouts = {
             place: spec.read_frame(original.part(*place)) for place in original.layout_pages
         }
-        for _, _, *place in self.manifest["pages"]:
+        for _, _, *place in self.manifest["pages"] if original.format == 1 else ():
             string, columns = spec.read_columns(original.part(*place), spec.CATALOG_COLUMNS)
             self.pages.append(Page(string.split(b"\0"), columns))
+        self.pages = self.pages or [first_format_page(original)]
 
     def save(self, path):
         stream, sections, pages = bytearray(), [], []

@@ -17,6 +17,8 @@ from typing import NamedTuple
 import lmdb
 import zstandard
 
+from tests.support.spec_tokens import Expansion
+
 SECTOR = 2180
 SECTORS_PER_VALUE = 30
 # In format 1, in format 2, and there with sited nodes. Codon tables follow the last.
@@ -52,7 +54,33 @@ CATALOG_COLUMNS = {
     "node count": 4,
     "nodes": 5,
 }
-STEP_COLUMNS = ["seconds", "layout offset", "layout size", "layout slot", "key"]
+CATALOG_2_COLUMNS = CATALOG_COLUMNS | {
+    "ending": 1,
+    "form": 1,
+    "mode": 2,
+    "first chunk": 6,
+    "chunks": 4,
+    "sequence size": 6,
+    "twin": 1,
+}
+CHUNK_COLUMNS = {
+    "size": 3,
+    "tokens": 1,
+    "bundle offset": 7,
+    "bundle size": 5,
+    "move": 4,
+    "length": 4,
+}
+STEP_COLUMNS = [
+    "bundle offset",
+    "bundle size",
+    "move",
+    "seconds",
+    "layout offset",
+    "layout size",
+    "layout slot",
+    "key",
+]
 
 
 class Refused(Exception):
@@ -91,9 +119,9 @@ def read_container(path):
         rows = dict(txn.cursor())
     head = rows.pop(b"hrlzfs")
     must(zlib.crc32(head[:-4]) == int.from_bytes(head[-4:], "little"), "the first row's checksum")
-    must(int.from_bytes(head[:4], "little") == 1, "the format number")
     (text,) = read_frame(head[4:-4])
-    manifest = json.loads(text)
+    manifest = json.loads(text) | {"format": int.from_bytes(head[:4], "little")}
+    must(manifest["format"] in (1, 2), "the format number")
 
     stream = bytearray()
     for v in range(len(rows)):
@@ -714,6 +742,9 @@ class Archive:
         manifest, self.stream = read_container(path)
         for section in manifest["sections"]:
             self.read_section(*section)
+        self.format, self.rows, self.chunks = manifest["format"], {}, []
+        for page in manifest["chunks"] if self.format == 2 else ():
+            self.read_chunk_page(*page)
         for page in manifest["pages"]:
             self.read_catalog_page(*page)
         self.note_several("LMDB values", len(self.stream) / (SECTOR * SECTORS_PER_VALUE))
@@ -803,24 +834,78 @@ class Archive:
             letters += letter.lower() if node.case == 1 or self.case_plane[p] else letter
         return letters
 
+    def read_chunk_page(self, count, offset, size):
+        _, columns = read_columns(self.part(offset, size), CHUNK_COLUMNS)
+        must(all(len(column) == count for column in columns.values()), "a page's chunks")
+        earlier = 0
+        for size, tokens, *bundle, move, length in zip(*columns.values(), strict=True):
+            self.chunks.append((size, tokens, bundle, earlier + move, length))
+            earlier += length
+
+    def bundle(self, offset, size, is_base=False):
+        source = io.BytesIO(self.part(offset, size))
+        base, used, prefix = (integer(source, 8), integer(source, 4)), integer(source, 4), None
+        if base[1]:
+            must(not is_base, "a base has no base")
+            content = take(io.BytesIO(self.bundle(*base, True)), used)
+            prefix = zstandard.ZstdCompressionDict(content, zstandard.DICT_TYPE_RAWCONTENT)
+            self.seen.add(("bundle", "with a base"))
+        return zstandard.ZstdDecompressor(dict_data=prefix).decompress(source.read())
+
+    def read_chunks(self, row, nodes):
+        genome, text = b"".join(map(self.letters, nodes)), b""
+        for number in range(row["first chunk"], row["first chunk"] + row["chunks"]):
+            size, tokens, bundle, start, length = self.chunks[number]
+            data = self.bundle(*bundle)[start : start + length]
+            if tokens:
+                expansion = Expansion(data, genome)
+                self.seen.update(("text operation", operation) for operation in expansion.seen)
+                data = expansion.text
+            must(len(data) == size, "a chunk's size")
+            text += data
+        return text
+
     def read_catalog_page(self, first_name, count, offset, size):
-        string, columns = read_columns(self.part(offset, size), CATALOG_COLUMNS)
+        widths = CATALOG_COLUMNS if self.format == 1 else CATALOG_2_COLUMNS
+        string, columns = read_columns(self.part(offset, size), widths)
         numbers, rests, name = iter(columns.pop("nodes")), string.split(b"\0"), b""
-        must(all(len(column) == count for column in [rests, *columns.values()]), "a page's files")
+        rests, notes = (
+            (rests, [b""] * count) if self.format == 1 else (rests[:count], rests[count:])
+        )
+        must(all(len(one) == count for one in [rests, notes, *columns.values()]), "a page's files")
         must(rests[0] == first_name.encode("latin-1"), "a page's first name")
+        if self.format == 2:
+            columns["nanoseconds"] = list(itertools.accumulate(columns["nanoseconds"]))
         for k, rest in enumerate(rests):
-            row = {title: column[k] for title, column in columns.items()}
-            must(row["shared"] <= len(name), "a name shares no more than there is")
-            name = name[: row["shared"]] + rest
-            must(name > next(reversed(self.files), b""), "names are sorted")
-            must(not {b"", b".", b".."} & set(name.split(b"/")), "a name's parts")
-            own = list(itertools.islice(numbers, row["node count"]))
+            row = {"ending": 0, "form": 0} | {title: column[k] for title, column in columns.items()}
             must(
-                1 <= len(own) == row["node count"] and max(own) < len(self.nodes), "a file's nodes"
+                max(row["shared"], row["ending"]) <= len(name),
+                "a name shares no more than there is",
             )
+            name = name[: row["shared"]] + rest + name[len(name) - row["ending"] :]
+            must(name > next(reversed(self.files), b""), "names are sorted")
+            path = name.removesuffix(b"/") if row["form"] == 4 else name
+            must(not {b"", b".", b".."} & set(path.split(b"/")), "a name's parts")
+            own = row["nodes"] = list(itertools.islice(numbers, row["node count"]))
+            must(len(own) == row["node count"] and (own or row["form"]), "a file's nodes")
+            must(all(number < len(self.nodes) for number in own), "a file's nodes exist")
             self.note_several("nodes in a file", len(own))
-            text = self.read_text(name, row, [self.nodes[number] for number in own])
+            text = self.read_entry(name, row, notes[k], [self.nodes[number] for number in own])
+            must(len(text) == row["size"], "a file's size")
+            checksum = zlib.crc32(text) % (2**32 if self.format == 1 else 2**24)
+            must(not self.checksums or checksum == row["checksum"], "a file's checksum")
             self.files[name] = File(text, row["seconds"] * 10**9 + row["nanoseconds"])
+            self.rows[name] = row
+
+    def read_entry(self, name, row, note, nodes):
+        if row["form"] == 0:
+            return self.read_text(name, row, nodes)
+        if row["form"] == 2:
+            must(
+                len(self.read_text(name, row, nodes)) == row["sequence size"], "its sequence's size"
+            )
+        must(row["form"] <= 5, "a form")
+        return note if row["form"] >= 4 else self.read_chunks(row, nodes)
 
     def read_text(self, name, row, nodes):
         letters, piece_ends = bytearray(), []
@@ -848,7 +933,6 @@ class Archive:
             width = width or count or 1
             for start in range(0, len(own), width):
                 text += own[start : start + width] + terminator
-        must(used == len(letters) and len(text) == row["size"], "the stretches fit the file")
-        must(not self.checksums or zlib.crc32(text) == row["checksum"], "a file's checksum")
+        must(used == len(letters), "the stretches use all the letters")
         must(records == row["records"], "a file's records")
         return bytes(text)
