@@ -10,7 +10,7 @@ import numpy as np
 
 from hrlzfs._build.executor import Executor, Worker
 from hrlzfs._build.pool import Pool, Selection
-from hrlzfs._kernels.arrays import Ints, group_bounds, offsets, ranges
+from hrlzfs._kernels.arrays import Ints, distinct, group_bounds, offsets, ranges
 from hrlzfs._kernels.kernel import kernel
 from hrlzfs._tree.sketch import BASES_PER_ANCHOR, Sketches, join, levels_for, sketch
 
@@ -46,7 +46,7 @@ class _SketchTask(NamedTuple):
 def make_nodes(parts: Ints, record_ends: Ints) -> Nodes:
     """`parts` has rows of file, bases and alphabet."""
     bounds = offsets(parts[:, 1])
-    piece_ends = np.union1d(record_ends, bounds)[1:]
+    piece_ends = distinct(np.concatenate([record_ends, bounds]))[1:]
     return Nodes(parts[:, 0].copy(), bounds, parts[:, 2].copy(), piece_ends)
 
 

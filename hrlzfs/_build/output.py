@@ -138,9 +138,8 @@ def _entry(
     nodes: tuple[int, ...] = (),
 ) -> Entry:
     summary = facts.name, facts.size, facts.mtime_ns, records, facts.checksum
-    return Entry(
-        *summary, offset, size, slot, nodes, mode=facts.traits.mode, note=facts.traits.suffix
-    )
+    _, mode, suffix = facts.traits
+    return Entry(*summary, offset, size, slot, nodes, Form.FASTA, mode, 0, 0, 0, suffix)
 
 
 def _other_entry(other: OtherFile, genome: Entry | None) -> Entry:

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hrlzfs._build.executor import Executor
-from hrlzfs._build.genes import Genomes, code_genes
 from hrlzfs._build.memory import Budget
 from hrlzfs._build.nodes import Nodes, cut_repetitive, make_nodes, sketch_nodes
 from hrlzfs._build.options import Options
@@ -184,6 +183,8 @@ class _Job:
         """Code genes and proteins against their genomes. Those with none join the tree."""
         if not found.deferred:
             return found
+        from hrlzfs._build.genes import Genomes, code_genes
+
         waiting, found.deferred, worker = found.deferred, [], executor.here
         self._progress.stage("locating genes", sum(one.facts.size for one in waiting), "bytes")
         genomes = Genomes(found, self._stored, self._workspace.folder, self._budget.segment_bytes)

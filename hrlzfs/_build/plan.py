@@ -10,7 +10,7 @@ from hrlzfs._build.nodes import Nodes
 from hrlzfs._build.options import Options
 from hrlzfs._build.pool import Pool
 from hrlzfs._build.shard import ShardTask
-from hrlzfs._kernels.arrays import Ints, offsets, ranges
+from hrlzfs._kernels.arrays import Ints, among, offsets, ranges
 from hrlzfs._tree.shape import preorder
 
 _NODE_BYTES, _PIECE_BYTES, _RUN_BYTES = 256, 96, 96
@@ -127,7 +127,7 @@ def shard_tasks(
         in_pool, lengths = plan.order[members], all_lengths[members]
         bounds, pool_starts = offsets(lengths), nodes.bounds[in_pool]
         parents = plan.parents[members]
-        local_parents = np.where(np.isin(parents, members), members.searchsorted(parents), -1)
+        local_parents = np.where(among(parents, members), members.searchsorted(parents), -1)
         counts = np.diff(piece_bounds)[in_pool]
         piece_ends = nodes.piece_ends[ranges(piece_bounds[in_pool], counts)]
         novel = np.where(local_parents >= 0, plan.novel_bases[members], lengths).sum()

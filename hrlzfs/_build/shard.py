@@ -13,7 +13,7 @@ from hrlzfs._codec.grammar import NODE_START
 from hrlzfs._codec.section_writer import CodedSection, code_section
 from hrlzfs._codec.site_choice import line_up
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, Bases
-from hrlzfs._kernels.arrays import Ints, group_bounds, offsets
+from hrlzfs._kernels.arrays import Ints, among, group_bounds, offsets
 from hrlzfs._kernels.packed import START, STOP, VALUE
 from hrlzfs._parse.case import case_kinds, find_flips
 from hrlzfs._parse.seeded import SeededParser
@@ -104,7 +104,7 @@ def _join_copies(rows: Ints, barriers: Ints) -> Ints:
     if len(rows) == 0:
         return rows
     continues = (rows[1:, START] == rows[:-1, STOP]) & (rows[1:, VALUE] == rows[:-1, VALUE])
-    continues[continues] = ~np.isin(rows[1:, START][continues], barriers)
+    continues[continues] = ~among(rows[1:, START][continues], barriers)
     joined = rows[np.append(True, ~continues)]
     joined[:, STOP] = rows[np.append(~continues, True), STOP]
     return joined

@@ -3,6 +3,7 @@
 Commands import the library inside their bodies, so that `--help`, `ls` and `info` start quickly.
 """
 
+import gc
 import os
 import signal
 import sys
@@ -91,6 +92,8 @@ def main() -> None:
         sys.exit(completion.complete(cli))
     # Nothing here multiplies matrices, and starting OpenBLAS's threads slows numpy's import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A build makes several tuples a file and few cycles, so frequent collections find nothing.
+    gc.set_threshold(200_000)
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:  # As it is under nohup.
             signal.signal(number, _stop)
@@ -98,6 +101,7 @@ def main() -> None:
     terminal.clear()
     if message:
         terminal.error(message)
+    gc.freeze()  # Or Python would go through every object once more as it ends.
     sys.exit(status)
 
 

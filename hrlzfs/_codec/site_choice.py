@@ -4,7 +4,7 @@ import numpy as np
 
 from hrlzfs._codec.site_writer import NEAREST_SITE
 from hrlzfs._codec.sites import NOWHERE, TIERS, Sites
-from hrlzfs._kernels.arrays import Ints, offsets
+from hrlzfs._kernels.arrays import Ints, distinct, offsets
 from hrlzfs._kernels.packed import BLANK, START, STOP, VALUE
 
 # One shift can't line up longer genomes, which have many indels and rearrangements.
@@ -61,7 +61,7 @@ def choose_sites(bounds: Ints, shifts: Ints, changes: Ints, rare: Ints) -> Sites
     lists += _in_tiers(starts, _worth(gaps), _RUN_USES)
     lists += _in_tiers(runs[:, STOP] - origins[owners], _worth(lengths), _RUN_USES)
 
-    recurrences = np.count_nonzero(np.diff(keys[order]) == 0) + len(starts) - len(np.unique(starts))
+    recurrences = np.count_nonzero(np.diff(keys[order]) == 0) + len(starts) - len(distinct(starts))
     if recurrences < _FEWEST_RECURRENCES:
         return None
     return Sites(shifts, np.concatenate(lists), offsets(list(map(len, lists))))
@@ -73,6 +73,6 @@ def _worth(distances: Ints) -> np.ndarray:
 
 
 def _in_tiers(keys: Ints, worth: np.ndarray | None, needed: tuple[int, ...]) -> list[Ints]:
-    distinct, which = np.unique(keys, return_inverse=True)
+    sites, which = np.unique(keys, return_inverse=True)
     tiers = np.searchsorted(needed, np.bincount(which, worth), "right") - 1
-    return [distinct[tiers == tier] for tier in range(TIERS)]
+    return [sites[tiers == tier] for tier in range(TIERS)]

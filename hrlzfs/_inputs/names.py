@@ -59,6 +59,11 @@ def record_file_name(identifier: bytes) -> bytes:
     return (stem + _RECORD_SUFFIX).encode()
 
 
+def is_surely_valid(name: bytes) -> bool:
+    """For a name from the filesystem: a quick test that nearly all pass."""
+    return len(name) <= MAX_NAME_PART_BYTES and name.count(b"/") < MAX_NESTING
+
+
 def check_name(name: bytes, origin: str) -> None:
     """A folder's is given without its last slash."""
     parts = name.split(b"/")

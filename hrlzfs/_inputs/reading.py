@@ -21,11 +21,12 @@ from hrlzfs._inputs.names import (
     check_name,
     folder_of,
     identifier_of,
+    is_surely_valid,
     promises_tar,
     record_file_name,
     without_compression_suffix,
 )
-from hrlzfs._inputs.raw import raw_chunks
+from hrlzfs._inputs.raw import raw_chunks, small_file
 from hrlzfs._inputs.record_cutter import RecordCutter
 from hrlzfs._inputs.sniff import (
     has_fasta_suffix,
@@ -33,6 +34,7 @@ from hrlzfs._inputs.sniff import (
     is_plainly_fasta,
     objection,
     ought_to_be_fasta,
+    starts_plainly,
 )
 from hrlzfs._inputs.sources import Ruling, Source
 from hrlzfs._inputs.unpack import File, contents, decompressed
@@ -40,7 +42,9 @@ from hrlzfs._inputs.whole import content_of, uncovered
 from hrlzfs._inputs.wide import narrowed, narrowed_head, wide_encoding
 
 Result = TypeVar("Result")
-_REPORT_BYTES = 1 << 20
+_REPORT_BYTES = _SMALL_BYTES = 1 << 20
+_UNUSUAL_BITS = ~0o1777
+_USUAL_TRAITS = Traits()
 _NOT_INCLUDED = "no --include matches it"
 _SYMBOLIC_LINK = "it is a symbolic link, and only the link is packed"
 _SPECIAL_FILE = "it is a device, a pipe or a socket"
@@ -65,6 +69,7 @@ class Reading:
         self._include = Patterns(errand.choices.include, self.account.used_patterns)
         self._exclude = Patterns(errand.choices.exclude, self.account.used_patterns)
         self._advance, self._whole = advance, errand.choices.whole
+        self._is_choosy = bool(self._split or self._include or self._exclude)
         self._raw_bytes = self._unreported_bytes = 0
 
     def feed(self, consume: Callable[[Iterator[Member]], Result]) -> tuple[Result, Account]:
@@ -81,10 +86,33 @@ class Reading:
     def __iter__(self) -> Iterator[Member]:
         """Starts at the first source that no earlier iteration has begun."""
         for source in self._sources:
+            if member := self._plain_member(source):
+                yield member
+                continue
             reopen = functools.partial(raw_chunks, source)
             where = source, (), source.name, source.origin, source.mtime_ns
             facts = source.mode, source.targets[0], source.excuse
             yield from self._take(File(*where, self._counted(reopen()), reopen, 0, *facts))
+
+    def _plain_member(self, source: Source) -> Member | None:
+        """A short cut for most small files, which take longer to unpack than to read."""
+        name, size = source.name, source.size
+        if (
+            self._is_choosy
+            or source.edits
+            or not 0 < size <= _SMALL_BYTES
+            or not is_surely_valid(name)
+        ):
+            return None
+        if not has_fasta_suffix(name) or source.mode & _UNUSUAL_BITS != stat.S_IFREG:
+            return None
+        if not starts_plainly(data := small_file(source)) or (self._whole and b"\0" in data):
+            return None
+        self.account.sightings.append(Sighting(name, source.origin, source.number, (), None, None))
+        self._raw_bytes += size
+        self._count(size)
+        traits = Traits(Content.FASTA, source.mode & 0o1777) if self._whole else _USUAL_TRAITS
+        return Member(name, source.origin, source.mtime_ns, iter([data]), traits)
 
     def _take(self, file: File) -> Iterator[Member]:
         is_folder = stat.S_ISDIR(file.mode)
@@ -228,13 +256,16 @@ class Reading:
         """A fault ends the stream early, and goes into the account."""
         try:
             for chunk in chunks:
-                self._unreported_bytes += len(chunk)
-                if self._unreported_bytes >= _REPORT_BYTES:
-                    self._advance(self._raw_bytes)
-                    self._raw_bytes = self._unreported_bytes = 0
+                self._count(len(chunk))
                 yield chunk
         except UnusableError as error:
             self._fault(error)
+
+    def _count(self, size: int) -> None:
+        self._unreported_bytes += size
+        if self._unreported_bytes >= _REPORT_BYTES:
+            self._advance(self._raw_bytes)
+            self._raw_bytes = self._unreported_bytes = 0
 
     def _counted(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
         for chunk in chunks:

@@ -67,8 +67,12 @@ def comes_back_decompressed(bare_name: bytes) -> bool:
 
 def is_plainly_fasta(head: bytes, name: bytes) -> bool:
     """A quick test that nearly every input passes."""
+    return starts_plainly(head) and has_fasta_suffix(name)
+
+
+def starts_plainly(head: bytes) -> bool:
     # A tar header or UTF-16 would have a NUL.
-    return head[:1] == b">" and has_fasta_suffix(name) and b"\0" not in head[:512]
+    return head[:1] == b">" and head.find(0, 0, 512) < 0
 
 
 def has_other_name(name: bytes) -> bool:

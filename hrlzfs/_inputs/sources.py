@@ -103,9 +103,8 @@ class Finder:
         # Not abspath: it would misread `link/..`.
         path = os.path.join(self._start, origin) if self._start else origin
         facts = (status.st_size, status.st_mtime_ns, status.st_mode) if status else ()
-        self._sources.append(
-            Source(len(self._sources), self._given, path, name, origin, *facts, **more)
-        )
+        number = len(self._sources)
+        self._sources.append(Source(number, self._given, path, name, origin, *facts, **more))
 
     def _add_pipe(self, path: str, name: bytes, origin: str) -> None:
         pipe = Pipe(path, self._scratch)

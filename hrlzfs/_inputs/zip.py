@@ -14,7 +14,6 @@ import zipfile
 from collections.abc import Iterator
 from typing import IO, Any
 
-import inflate64
 from isal import igzip_lib
 from isal.isal_zlib import crc32
 
@@ -177,6 +176,8 @@ def _expanded(chunks: Iterator[bytes], member: zipfile.ZipInfo) -> Iterator[byte
     if method == _STORED or not member.compress_size:
         yield from chunks
     elif method == _DEFLATE64:
+        import inflate64  # Slow to import, and seldom needed.
+
         inflater = inflate64.Inflater()
         try:
             while not inflater.eof and (data := source.read(_DEFLATE64_STEP)):

@@ -34,6 +34,16 @@ def ranges(starts: Ints, lengths: Ints) -> Ints:
     return np.repeat(starts - bounds[:-1], lengths) + np.arange(bounds[-1])
 
 
+def distinct(values: Ints) -> Ints:
+    """Sorted. np.unique and np.isin are slower, and take 20 ms to import what they need."""
+    ordered = np.sort(values)
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]
+
+
+def among(values: Ints, ordered: Ints) -> NDArray[np.bool_]:
+    return ordered.searchsorted(values, "right") > ordered.searchsorted(values)
+
+
 def new_packed(bases: int) -> Packed:
     return np.zeros(bases // 32 + 4, np.int64)
 

@@ -10,7 +10,7 @@ import numpy as np
 from hrlzfs._codec.columns import require
 from hrlzfs._codec.grammar import ALPHABET, NODE_COLUMNS, NODE_START
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
-from hrlzfs._kernels.arrays import Ints, offsets, ranges
+from hrlzfs._kernels.arrays import Ints, distinct, offsets, ranges
 from hrlzfs._read.lru import Lru
 from hrlzfs._store.section_index import SectionIndex, decode_index
 from hrlzfs._store.store import Store
@@ -66,11 +66,11 @@ class Sections:
         return FileNodes(row, [0, int(ends[-1]) if stop > first else 0], ends)
 
     def _of_several(self, nodes: Ints) -> FileNodes:
-        require(len(np.unique(nodes)) == len(nodes), "it names a node twice")
+        require(len(distinct(nodes)) == len(nodes), "it names a node twice")
         rows = np.empty((len(nodes), NODE_COLUMNS), np.int64)
         sections = np.searchsorted(self.first_nodes, nodes, "right") - 1
         owners, lengths = [], []
-        for number in np.unique(sections).tolist():
+        for number in distinct(sections).tolist():
             index, chosen = self.index(number), np.flatnonzero(sections == number)
             local = nodes[chosen] - index.first_node
             rows[chosen] = index.nodes[local]

@@ -2,7 +2,6 @@
 
 import itertools
 import operator
-import os
 from collections.abc import Sequence
 
 from hrlzfs._codec.columns import from_steps, pack_columns, require, to_steps, unpack_columns
@@ -28,8 +27,9 @@ _WIDTHS = {1: _FIRST_WIDTHS, 2: (*_FIRST_WIDTHS, 1, 1, 2, 6, 4, 6, 1)}
 
 
 def encode_page(entries: Sequence[Entry]) -> bytes:
-    names, sizes, mtimes, records, checksums, *layouts, nodes = list(zip(*entries, strict=True))[:9]
-    forms, modes, firsts, chunks, lengths, notes, twins = list(zip(*entries, strict=True))[9:]
+    fields = list(zip(*entries, strict=True))
+    names, sizes, mtimes, records, checksums, *layouts, nodes = fields[:9]
+    forms, modes, firsts, chunks, lengths, notes, twins = fields[9:]
     # A tar file can state any time.
     farthest = _MAX_SECONDS * _NANOSECONDS
     times = [0, *(max(-farthest, min(mtime, farthest)) for mtime in mtimes)]
@@ -58,7 +58,9 @@ def encode_page(entries: Sequence[Entry]) -> bytes:
 
 def _difference(before: bytes, name: bytes) -> tuple[int, int, bytes]:
     """How many bytes the names share at the start and at the end, and what lies between."""
-    shared = len(os.path.commonprefix([before, name]))  # noqa: RUF071
+    most = min(len(before), len(name))
+    differing = int.from_bytes(before[:most], "big") ^ int.from_bytes(name[:most], "big")
+    shared = most - (differing.bit_length() + 7) // 8
     # A suffix alone: digits that agree by chance would only add noise.
     suffix = name[max(shared, name.rfind(b".")) :] if b"." in name[shared:] else b""
     ending = len(suffix) if before.endswith(suffix) and len(suffix) < 256 else 0
