@@ -128,7 +128,7 @@ class Bundler:
         with self._stored.checking():
             place = self._reader.chunks(relative)[0].bundle
             place = bundles.base_of(self._stored.store.read(*place)) or place
-            return _Bundle(start=self._reader.bundle(place, True)[:BASE_BYTES], place=place)
+            return _Bundle(start=bytes(self._reader.bundle(place, True)[:BASE_BYTES]), place=place)
 
     def _compress(self, bundle: _Bundle) -> bytes:
         self._worker.advance(sum(piece.length for piece in bundle.pieces))

@@ -6,6 +6,8 @@ import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from hrlzfs._codec.columns import require
 from hrlzfs._kernels.arrays import Bytes
 from hrlzfs._read.lru import Lru
@@ -16,7 +18,7 @@ from hrlzfs._store.store import Store
 from hrlzfs._text.expand import Expander
 
 # The kernel asks for a chunk in several pieces, and a few files may be read at once.
-_EXPANDED_BYTES = 12 << 20
+_EXPANDED_BYTES = 5 << 20
 _TABLE_BYTES, _BYTES_PER_CHUNK = 8 << 20, 250
 
 
@@ -32,7 +34,7 @@ class ChunkReader:
         self._store = store
         self._table = ChunkTable(store.manifest.chunks, store.read)
         self._files: Lru[_Chunks] = Lru(_TABLE_BYTES)
-        self._bundles: Lru[bytes] = Lru(cache_size)
+        self._bundles: Lru[memoryview] = Lru(cache_size)
         self._expanded: Lru[memoryview] = Lru(min(_EXPANDED_BYTES, cache_size))
 
     def chunks(self, entry: Entry) -> list[Chunk]:
@@ -52,18 +54,20 @@ class ChunkReader:
         return b"".join(parts)
 
     def stored(self, chunk: Chunk) -> memoryview:
-        data = memoryview(self.bundle(chunk.bundle))[chunk.start : chunk.start + chunk.length]
+        data = self.bundle(chunk.bundle)[chunk.start : chunk.start + chunk.length]
         require(len(data) == chunk.length, "a chunk lies outside its bundle")
         return data
 
-    def bundle(self, place: BundlePlace, is_base: bool = False) -> bytes:
+    def bundle(self, place: BundlePlace, is_base: bool = False) -> memoryview:
         content = self._bundles.get((place, is_base)) or self._bundles.get((place, True))
         if content is None:
             require(place.size <= 2 * bundles.MAX_BUNDLE_BYTES, "a bundle has an impossible size")
             stored = self._store.read(*place)
             base = bundles.base_of(stored)
             require(not (base and is_base), "a bundle's base has a base")
-            content = bundles.decompress(stored, self.bundle(base, True) if base else b"")
+            content = bundles.decompress(
+                stored, self.bundle(base, True) if base else memoryview(b""), _room
+            )
             self._bundles.add((place, base is None), content, len(content))
         return content
 
@@ -95,3 +99,8 @@ class ChunkReader:
             expanded = self._expander.expand(self.stored(chunk), chunk.size, letters)
             text = self._expanded.add(key, expanded.data, chunk.size)
         return text
+
+
+def _room(size: int) -> memoryview:
+    # numpy gives a large array huge pages, which cost far less to touch than small ones.
+    return np.empty(size, np.uint8).data

@@ -37,6 +37,8 @@ _PAGE_CACHE_BYTES = 16 << 20
 # Small enough for the buffers to stay in the processor's cache.
 _STEP_BYTES = 1 << 18
 _PRELOADED_SECTIONS = 16
+_USUAL_CHUNK_BYTES = 1 << 20
+_SMALL_GENOME_LETTERS = 1 << 23
 
 
 def default_cache_size(readers: int = 1) -> int:
@@ -57,10 +59,12 @@ class Reader:
         self._store = store
         self._lock = threading.Lock()
         cache_size = default_cache_size() if cache_size is None else cache_size
-        for_bundles = cache_size // 2 if store.manifest.chunks else 0
+        chunks = sum(page.chunks for page in store.manifest.chunks)
+        for_bundles = min(cache_size * 3 // 4, chunks * _USUAL_CHUNK_BYTES)
         self._resolver = Resolver(store, cache_size - for_bundles)
         self._chunks = ChunkReader(store, for_bundles)
         self._genomes: Lru[FileNodes] = Lru(_PAGE_CACHE_BYTES)
+        self._small_genomes: Lru[Bytes] = Lru(0)
         self._genes: Lru[tuple[Layout, Bytes]] = Lru(_FILE_CACHE_BYTES)
         self._files: Lru[_File] = Lru(_FILE_CACHE_BYTES)
         self._pages: Lru[LayoutPage] = Lru(_PAGE_CACHE_BYTES)
@@ -125,14 +129,34 @@ class Reader:
     def _read_chunks(self, entry: Entry, start: int, stop: int) -> bytes:
         if not entry.is_file:
             return entry.note[start:stop]
-        return self._chunks.read(entry, start, stop, functools.partial(self._genome_letters, entry))
+        return self._chunks.read(entry, start, stop, functools.partial(self._copied_letters, entry))
 
-    def _genome_letters(self, entry: Entry, start: int, stop: int) -> Bytes:
-        """Those of the entry's nodes, as far as they reach."""
+    def _copied_letters(self, entry: Entry, start: int, stop: int) -> Bytes:
+        """A sample's files copy a small genome several times over, so it is spelt only once."""
+        length = self._genome(entry).letter_starts[-1]
+        if length > min(_SMALL_GENOME_LETTERS, 16 * (stop - start)):
+            return self._genome_letters(entry, start, stop)
+        whole = self._small_genomes.get(entry.nodes)
+        if whole is None:
+            try:
+                whole = self._small_genomes.add(
+                    entry.nodes, self._genome_letters(entry, 0, length), length
+                )
+            except FAULTS:
+                # The damage may lie elsewhere in the genome.
+                return self._genome_letters(entry, start, stop)
+        return whole[start:stop]
+
+    def _genome(self, entry: Entry) -> FileNodes:
         nodes = self._genomes.get(entry.name)
         if nodes is None:
             nodes = self._resolver.sections.of_file(entry.nodes)
             self._genomes.add(entry.name, nodes, 2 * nodes.rows.nbytes + nodes.piece_ends.nbytes)
+        return nodes
+
+    def _genome_letters(self, entry: Entry, start: int, stop: int) -> Bytes:
+        """Those of the entry's nodes, as far as they reach."""
+        nodes = self._genome(entry)
         letters = np.empty(max(0, min(stop, nodes.letter_starts[-1]) - start), np.uint8)
         for done in range(0, len(letters), _STEP_BYTES):
             own = letters[done : done + _STEP_BYTES]

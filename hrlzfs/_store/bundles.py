@@ -74,16 +74,25 @@ def base_of(bundle: bytes) -> BundlePlace | None:
     return BundlePlace(offset, size) if size else None
 
 
-def decompress(bundle: bytes, base_content: bytes) -> bytes:
+def decompress(
+    bundle: bytes, base: memoryview, allocate: Callable[[int], memoryview]
+) -> memoryview:
+    """`base` is the content of its base, and `allocate(size)` gives room for its own."""
     base_bytes, frame = _HEADER.unpack_from(bundle)[2], memoryview(bundle)[_HEADER.size :]
-    require(base_bytes <= len(base_content), "a bundle's base is too short")
+    require(base_bytes <= len(base), "a bundle's base is too short")
     try:
         size = zstandard.frame_content_size(frame)
         require(0 < size <= MAX_BUNDLE_BYTES, "a bundle has an impossible size")
-        prefix = _prefix(memoryview(base_content)[:base_bytes])
-        return zstandard.ZstdDecompressor(dict_data=prefix).decompress(frame)
+        content, decompressor = (
+            allocate(size),
+            zstandard.ZstdDecompressor(_prefix(base[:base_bytes])),
+        )
+        # Given the whole frame at once, zstd writes straight into the buffer.
+        filled = decompressor.stream_reader(frame, read_size=len(frame)).readinto(content)
     except zstandard.ZstdError as error:
         raise MalformedError("a bundle can't be decompressed") from error
+    require(filled == size, "a bundle is cut short")
+    return content
 
 
 def _prefix(base: bytes | memoryview) -> zstandard.ZstdCompressionDict | None:
