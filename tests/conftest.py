@@ -56,6 +56,8 @@ def refused(cli):
     def run(*arguments, **options):
         result = cli(*arguments, check=False, **options)
         lines = result.stderr.decode(errors="replace").splitlines()
+        # Which test is the first to need a kernel depends on their order.
+        lines = [line for line in lines if not line.startswith("compiling kernels")]
         assert result.returncode > 0 and len(lines) == 1, (result.returncode, lines)
         return lines[0]
 
