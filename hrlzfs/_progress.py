@@ -1,5 +1,7 @@
 """How long work reports on itself."""
 
+from collections.abc import Callable
+
 
 class Progress:
     """Receives reports and drops them; the command line overrides it. Any thread may call."""
@@ -12,3 +14,7 @@ class Progress:
 
     def note(self, message: str) -> None:
         """Pass on one line that the user should see."""
+
+
+# Called before kernels are compiled, so that the command line can explain the wait.
+compile_listeners: list[Callable[[], None]] = []

@@ -8,15 +8,22 @@ from pathlib import Path
 import pytest
 
 import hrlzfs
+from hrlzfs._kernels.library import load_kernels
 from tests.support.genomes import write_files
 
-# Long enough for a first run to compile every kernel; it only stops a hang.
+# It only stops a hang.
 TIMEOUT = 600
 
 
 def pytest_make_parametrize_id(val, argname):
     """Workers must agree on the tests' names, and bytes such as a gzip hold the time."""
     return argname if isinstance(val, bytes) else None
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled():
+    """Or the first command to need a kernel would print a line more."""
+    load_kernels()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -56,8 +63,6 @@ def refused(cli):
     def run(*arguments, **options):
         result = cli(*arguments, check=False, **options)
         lines = result.stderr.decode(errors="replace").splitlines()
-        # Which test is the first to need a kernel depends on their order.
-        lines = [line for line in lines if not line.startswith("compiling kernels")]
         assert result.returncode > 0 and len(lines) == 1, (result.returncode, lines)
         return lines[0]
 

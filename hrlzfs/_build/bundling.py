@@ -24,7 +24,7 @@ from hrlzfs._store.entry import Entry
 from hrlzfs._store.store import BINARY_TOTAL, TEXT_TOTAL
 from hrlzfs._store.writer import StoreWriter
 
-# A first read decompresses a bundle and its base, which takes less time than expanding a large file.
+# A first read decompresses a bundle and its base, in less time than expanding a large file.
 _BUNDLE_BYTES = 1 << 23
 # Higher levels gain 2% and take ten times as long.
 _LEVEL = 11

@@ -10,7 +10,7 @@ import numpy as np
 
 from hrlzfs._build.executor import Executor, Worker
 from hrlzfs._build.pool import Pool, Selection
-from hrlzfs._kernels.arrays import Ints, distinct, group_bounds, offsets, ranges
+from hrlzfs._kernels.arrays import Ints, Table, distinct, group_bounds, offsets, ranges
 from hrlzfs._kernels.kernel import kernel
 from hrlzfs._tree.sketch import BASES_PER_ANCHOR, Sketches, join, levels_for, sketch
 
@@ -43,7 +43,7 @@ class _SketchTask(NamedTuple):
     levels: Ints
 
 
-def make_nodes(parts: Ints, record_ends: Ints) -> Nodes:
+def make_nodes(parts: Table, record_ends: Ints) -> Nodes:
     """`parts` has rows of file, bases and alphabet."""
     bounds = offsets(parts[:, 1])
     piece_ends = distinct(np.concatenate([record_ends, bounds]))[1:]

@@ -9,7 +9,7 @@ import numpy as np
 import zstandard
 
 from hrlzfs._fasta.letters import Bases
-from hrlzfs._kernels.arrays import Ints, Packed, new_packed, offsets, ranges
+from hrlzfs._kernels.arrays import Ints, Packed, Table, new_packed, offsets, ranges
 from hrlzfs._kernels.packed import START, STOP, VALUE, xor_copies
 
 _SLAB_BYTES = 1 << 25
@@ -146,11 +146,11 @@ class Pool:
         return counts[0], counts[1]
 
 
-def sort_rows(rows: Ints) -> Ints:
+def sort_rows(rows: Table) -> Ints:
     return rows[np.argsort(rows[:, START], kind="stable")]
 
 
-def _move_runs(runs: Ints, rows: Ints) -> Ints:
+def _move_runs(runs: Table, rows: Table) -> Ints:
     low = rows[:, VALUE]
     high = low + rows[:, STOP] - rows[:, START]
     first = runs[:, STOP].searchsorted(low, "right")

@@ -13,7 +13,7 @@ from hrlzfs._codec.grammar import NODE_START
 from hrlzfs._codec.section_writer import CodedSection, code_section
 from hrlzfs._codec.site_choice import line_up
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, Bases
-from hrlzfs._kernels.arrays import Ints, among, group_bounds, offsets
+from hrlzfs._kernels.arrays import Ints, Table, among, group_bounds, offsets
 from hrlzfs._kernels.packed import START, STOP, VALUE
 from hrlzfs._parse.case import case_kinds, find_flips
 from hrlzfs._parse.seeded import SeededParser
@@ -99,7 +99,7 @@ def _parse(task: ShardTask, bases: Bases, worker: Worker) -> Ints:
     return parser.parse(task.first_own, len(task.nodes), worker.advance)
 
 
-def _join_copies(rows: Ints, barriers: Ints) -> Ints:
+def _join_copies(rows: Table, barriers: Ints) -> Ints:
     """Join rows that continue each other, as those of neighbouring chunks do."""
     if len(rows) == 0:
         return rows
@@ -110,7 +110,7 @@ def _join_copies(rows: Ints, barriers: Ints) -> Ints:
     return joined
 
 
-def _trim_to_letters(copies: Ints, nodes: Ints) -> Ints:
+def _trim_to_letters(copies: Table, nodes: Table) -> Ints:
     """In a RAW node, keep literals whole letters, so that each is one symbol for the coder."""
     if not (nodes[:, ALPHABET] == RAW).any():
         return copies

@@ -6,7 +6,7 @@ import numpy as np
 
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, Bases
 from hrlzfs._fasta.render import spell
-from hrlzfs._kernels.arrays import Bytes, Ints, new_packed, offsets
+from hrlzfs._kernels.arrays import Bytes, Ints, Table, new_packed, offsets
 from hrlzfs._kernels.kernel import kernel
 from hrlzfs._kernels.packed import START, STOP, VALUE, first_ending_after, xor_copies
 from hrlzfs._kernels.threads import Threads
@@ -30,7 +30,7 @@ def node_letters(bases: Bases, start: int, stop: int, alphabet: int) -> Bytes:
 
 
 @kernel
-def _paint(rare: Ints, lower: Ints, start: int, letters: Bytes) -> None:
+def _paint(rare: Table, lower: Table, start: int, letters: Bytes) -> None:
     """Write the runs over the letters of a node that starts at `start`."""
     for run in rare[first_ending_after(rare, start) :]:
         if run[START] >= start + len(letters):
@@ -46,7 +46,7 @@ def _paint(rare: Ints, lower: Ints, start: int, letters: Bytes) -> None:
 
 def parse_greedily(
     bases: Bases,
-    nodes: Ints,
+    nodes: Table,
     first: int,
     threads: Threads,
     advance: Callable[[int], None],

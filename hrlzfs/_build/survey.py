@@ -18,7 +18,7 @@ from hrlzfs._inputs.account import Account, UnusableError
 from hrlzfs._inputs.member import Content, Member
 from hrlzfs._inputs.originals import Original, original_of
 from hrlzfs._inputs.reading import Errand, Reading
-from hrlzfs._kernels.arrays import Bytes, Ints, group_bounds, offsets
+from hrlzfs._kernels.arrays import Bytes, Ints, Table, group_bounds, offsets
 from hrlzfs._limits import MAX_LAYOUT_BYTES, MAX_STRETCHES
 
 # A first read of a file walks through its page up to that file.
@@ -140,7 +140,7 @@ def _check_layout(facts: FileFacts, stretches: int, text_bytes: int) -> None:
         raise UnusableError(facts.origin, f"over {MAX_LAYOUT_BYTES:,} bytes of headers and blanks")
 
 
-def _describe(result: Survey, portions: Ints, stretches: Ints, text: Bytes) -> None:
+def _describe(result: Survey, portions: Ints, stretches: Table, text: Bytes) -> None:
     owners, _, alphabets, counts = portions.T
     files = len(result.files)
     bounds = offsets(np.bincount(owners, counts, files).astype(np.int64))
@@ -168,7 +168,7 @@ def _describe(result: Survey, portions: Ints, stretches: Ints, text: Bytes) -> N
         result.pages.append((page, stop - first))
 
 
-def _parts(portions: Ints, files: int) -> Ints:
+def _parts(portions: Table, files: int) -> Ints:
     """Join a file's portions while the alphabet stays. A file with no bases gets an empty part."""
     owners, lengths = portions[:, 0], portions[:, 1]
     empty_file = np.bincount(owners, lengths > 0, files) == 0

@@ -7,7 +7,7 @@ import click
 
 from hrlzfs._cli.options import archive_argument, names_argument
 from hrlzfs._cli.output import print_rows
-from hrlzfs._cli.terminal import explain_compiling, fail_on
+from hrlzfs._cli.terminal import fail_on
 from hrlzfs._cli.units import scaled
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import Store
@@ -38,7 +38,6 @@ def ls(archive: str, names: tuple[str, ...], long: bool, records: bool) -> None:
         entries, faults = (_selected(store, names), []) if names else store.catalog.readable()
         entries = [entry for entry in entries if entry.form != Form.FOLDER]
         if long or records:
-            explain_compiling()
             print_rows((_long_rows if long else _record_rows)(store, entries))
         else:
             print_rows((entry.name,) for entry in entries)

@@ -25,7 +25,6 @@ from hrlzfs._inputs.account import BadInputsError
 from hrlzfs._version import __version__
 
 _COMMANDS = (build, add, mount, unmount, ls, cat, get, extract, info, tree, verify, compare)
-_WITHOUT_KERNELS = ("ls", "info", "unmount")
 
 
 class _Stopped(KeyboardInterrupt):
@@ -56,15 +55,6 @@ class _Commands(click.Group):
         return list(self.commands)
 
     def add_command(self, cmd: click.Command, name: str | None = None) -> None:
-        body = cmd.callback
-        assert body is not None
-
-        def run(**arguments: Any) -> None:
-            if cmd.name not in _WITHOUT_KERNELS:
-                explain_compiling()
-            body(**arguments)
-
-        cmd.callback = run
         super().add_command(_quiet_option(cmd), name)
 
 
@@ -97,6 +87,7 @@ def main() -> None:
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:  # As it is under nohup.
             signal.signal(number, _stop)
+    explain_compiling()
     status, message = _outcome()
     terminal.clear()
     if message:

@@ -10,7 +10,7 @@ import time
 from hrlzfs._cli.units import duration, scaled
 from hrlzfs._errors import HrlzfsError
 from hrlzfs._printable import printable
-from hrlzfs._progress import Progress
+from hrlzfs._progress import Progress, compile_listeners
 
 _REDRAW_SECONDS = 0.1
 _CLEAR_LINE = "\r\x1b[K"
@@ -100,8 +100,6 @@ def fail_on(faults: list[str], conclusion: str) -> None:
 
 
 def explain_compiling() -> None:
-    """Say once, if it happens, why a first run is slow. Imports numpy."""
-    from hrlzfs._kernels.kernel import compile_listeners
-
+    """Say once, if it happens, why a first run is slow."""
     message = "compiling kernels for this machine, which can take a minute; later runs reuse them"
     compile_listeners[:] = [functools.cache(lambda: terminal.note(message))]

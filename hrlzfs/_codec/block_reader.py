@@ -82,7 +82,7 @@ from hrlzfs._codec.rans import (
 )
 from hrlzfs._codec.site_reader import take_changes, take_sited_runs
 from hrlzfs._codec.sites import NOWHERE, Recall, Sites, axis_of, forget_block, new_recall
-from hrlzfs._kernels.arrays import Ints, Packed, scratch, scratch_rows
+from hrlzfs._kernels.arrays import Ints, Packed, Table, scratch, scratch_rows
 from hrlzfs._kernels.bits import last_at_most, unsigned, unzigzag
 from hrlzfs._kernels.kernel import helper, inline, view
 from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, room
@@ -100,7 +100,7 @@ MAX_DECODED_WORDS = 16 + 3 * MAX_PHRASES + MAX_SUBSTITUTIONS + MAX_LITERALS // 3
 class Outline(NamedTuple):
     """What a section's index says that its blocks depend on, besides the contexts' tables."""
 
-    nodes: Ints
+    nodes: Table
     piece_ends: Ints
     sites: Sites
     codons: Tables
@@ -117,7 +117,7 @@ class Scratch(NamedTuple):
     rare: Ints
     flips: Ints
     sizes: Ints
-    recent: Ints
+    recent: Table
     recall: Recall
 
 
@@ -270,9 +270,9 @@ def _take_phrases(
 @helper
 def _take_source(
     decoder: Decoder,
-    nodes: Ints,
+    nodes: Table,
     node: int,
-    recent: Ints,
+    recent: Table,
     known: int,
     operation: int,
     before: int,
@@ -363,7 +363,7 @@ def _take_edits(decoder: Decoder, level: int, start: int, limit: int, out: Scrat
 
 @helper
 def _take_runs(
-    decoder: Decoder, contexts: int, runs: Ints, used: int, start: int, stop: int
+    decoder: Decoder, contexts: int, runs: Table, used: int, start: int, stop: int
 ) -> int:
     """Append the runs of a node's part of the block. Returns the words now used."""
     cursor, count = start, 0

@@ -5,7 +5,7 @@ the blocks decode to the right bases. Blocks are cut by the work of decoding the
 They are first *drafted* as tokens, since the tables to write them with depend on all of them.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -84,7 +84,7 @@ from hrlzfs._codec.rans import (
 )
 from hrlzfs._codec.site_writer import SEEN_SLOTS, put_changes, put_sited_runs
 from hrlzfs._codec.sites import NOWHERE, Recall, Sites, axis_of, forget_block, new_recall
-from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, Packed, new_packed, scratch
+from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, Packed, Rows, Table, new_packed, scratch
 from hrlzfs._kernels.bits import bit_length, last_at_most, trailing_zeros, zigzag
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._kernels.packed import (
@@ -115,13 +115,13 @@ class Section(NamedTuple):
     """A section's parse. Positions are those of `text`, but parents' are the archive's."""
 
     text: Packed
-    copies: Ints
-    rare: Ints
-    flips: Ints
-    nodes: Ints
+    copies: Table
+    rare: Table
+    flips: Table
+    nodes: Table
     piece_ends: Ints
     # Rows of: start and stop in `text`, and what to add for the archive's position.
-    extents: Ints
+    extents: Table
     # The archive's position of the section's end.
     archive_stop: int
 
@@ -129,8 +129,7 @@ class Section(NamedTuple):
 class Draft(NamedTuple):
     """Consecutive blocks. Each array has the share of each block in turn."""
 
-    # Records of _BLOCK.
-    blocks: np.ndarray
+    blocks: Annotated[Rows, _BLOCK]
     # Of the phrases, and then of the runs.
     tokens: Ints32
     # literals // 32 + 2 words a block, of which the first is zero.
@@ -145,7 +144,7 @@ class _Work(NamedTuple):
     tokens: Ints32
     literals: Packed
     changes: Ints
-    recent: Ints
+    recent: Table
     recall: Recall
     seen: Ints
 
@@ -166,13 +165,14 @@ def draft_blocks(
         np.zeros(_BLOCKS_PER_CALL, _BLOCK),
         *(scratch(_BLOCKS_PER_CALL * len(part), part.dtype) for part in work[:3]),
     )
+    arrays: tuple[np.ndarray, ...] = buffers
     histogram, parts = new_histogram(CONTEXTS), []
     while start < stop:
         start, blocks, tokens, words, changes = _draft_some(
             section, sites, start, stop, work, buffers, histogram
         )
         used = blocks, tokens, words, changes if with_changes else 0
-        parts.append([buffer[:count].copy() for buffer, count in zip(buffers, used, strict=True)])
+        parts.append([np.array(part[:count]) for part, count in zip(arrays, used, strict=True)])
     return Draft(*map(np.concatenate, zip(*parts, strict=True))), histogram
 
 
@@ -217,7 +217,7 @@ def _write_some(
 
 @kernel
 def _draft_some(
-    section: Section, sites: Sites, start: int, stop: int, work: _Work, out: Draft, histogram: Ints
+    section: Section, sites: Sites, start: int, stop: int, work: _Work, out: Draft, histogram: Table
 ) -> tuple[int, int, int, int, int]:
     """Returns the position reached, and how much of each array of `out` is filled."""
     blocks = tokens = words = changes = 0
@@ -266,7 +266,7 @@ def _put_all_runs(section: Section, sites: Sites, start: int, stop: int, work: _
 
 
 @helper
-def _runs_end(runs: Ints, start: int, stop: int) -> int:
+def _runs_end(runs: Table, start: int, stop: int) -> int:
     row = first_ending_after(runs, start) + _BLOCK_RUNS
     return min(stop, runs[row, START]) if row < len(runs) else stop
 
@@ -466,7 +466,7 @@ def _note_change(changes: Ints, position: int, xor: int) -> None:
 
 
 @helper
-def _put_runs(tokens: Ints32, contexts: int, runs: Ints, start: int, stop: int) -> None:
+def _put_runs(tokens: Ints32, contexts: int, runs: Table, start: int, stop: int) -> None:
     """Put the runs in a node's part of the block."""
     row, cursor, count = first_ending_after(runs, start), start, 0
     while cursor < stop:

@@ -7,7 +7,7 @@ comparison serves them all. Totals are kept relative to the best lane's, which k
 from typing import NamedTuple
 
 from hrlzfs._codec.literals import QUADS, UNIT, Literals
-from hrlzfs._kernels.arrays import Ints
+from hrlzfs._kernels.arrays import Ints, Table
 from hrlzfs._kernels.bits import shift_right, unsigned
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._kernels.packed import window
@@ -32,7 +32,7 @@ class Costs(NamedTuple):
 
 
 @kernel
-def choose_lanes(literals: Literals, costs: Costs, trail: Ints) -> None:
+def choose_lanes(literals: Literals, costs: Costs, trail: Table) -> None:
     """Fill the blocks' lanes. `trail` is scratch, with four columns and a row for each unit."""
     for block in range(len(literals.firsts)):
         first, units = literals.firsts[block], (literals.counts[block] + UNIT - 1) // UNIT

@@ -23,7 +23,7 @@ from hrlzfs._codec.rans import (
     roots_of,
     stored_bits,
 )
-from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, group_bounds, scratch
+from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, Table, group_bounds, scratch
 from hrlzfs._kernels.kernel import kernel
 from hrlzfs._kernels.threads import Threads
 
@@ -114,7 +114,7 @@ def _by_codon(weights: np.ndarray) -> np.ndarray:
     return np.einsum("i,j,k->kji", *weights).ravel()
 
 
-def _pairs(histogram: Ints) -> Ints:
+def _pairs(histogram: Table) -> Ints:
     strands = histogram[CONTEXTS:, :CODONS].reshape(-1, 2, CODONS, CODONS)
     return strands[:, 0] + other_strand(strands[:, 1])
 
@@ -158,7 +158,7 @@ def _tally(literals: Literals, model: _Model | None, threads: Threads) -> Litera
 
 
 @kernel
-def _count_literals(literals: Literals, tokens: Ints32, histogram: Ints) -> None:
+def _count_literals(literals: Literals, tokens: Ints32, histogram: Table) -> None:
     for block in range(len(literals.firsts)):
         tokens[0] = 0
         put_literals(tokens, literals, block)

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Ints
+from hrlzfs._kernels.arrays import Ints, Table
 from hrlzfs._kernels.bits import bit_length, last_at_most, unsigned, widen
 from hrlzfs._kernels.kernel import helper, inline
 from hrlzfs._kernels.packed import diagonal_through
@@ -125,7 +125,7 @@ _NEXT_PHASES = np.array(
 
 
 @inline
-def forget_diagonals(recent: Ints, node: Ints, position: int) -> int:
+def forget_diagonals(recent: Table, node: Ints, position: int) -> int:
     """Start a node or a block knowing only the parent's diagonal. Returns how many are known."""
     recent[0, DIAGONAL] = diagonal_through(node[NODE_START], node[PARENT_START], 0)
     recent[0, LEFT_AT], recent[0, SPARSENESS] = position, FIRST_SPARSENESS
@@ -133,7 +133,7 @@ def forget_diagonals(recent: Ints, node: Ints, position: int) -> int:
 
 
 @helper
-def use_diagonal(recent: Ints, known: int, rank: int, move: int, diagonal: int) -> int:
+def use_diagonal(recent: Table, known: int, rank: int, move: int, diagonal: int) -> int:
     """Put a diagonal first. `rank` is the one it came from, or -1. Returns how many are known."""
     sparseness = recent[rank, SPARSENESS] if rank >= 0 else FIRST_SPARSENESS
     if rank < 0 or abs(move) >= SMALL_MOVE:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.columns import pack_strings, require, unpack_strings
+from hrlzfs._codec.columns import require, unpack_strings
 from hrlzfs._codec.layout_streams import (
     END,
     FIRST,
@@ -43,7 +43,7 @@ from hrlzfs._fasta.layout import (
     Layout,
 )
 from hrlzfs._fasta.render import terminator_size
-from hrlzfs._kernels.arrays import Bytes, Ints, offsets
+from hrlzfs._kernels.arrays import Bytes, Ints, Table, offsets
 from hrlzfs._kernels.bits import copy_bytes, unzigzag, widen
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._limits import MAX_LAYOUT_BYTES, MAX_STRETCHES
@@ -61,14 +61,14 @@ class _Streams(NamedTuple):
     bounds: Ints
     # One per stream, then a flag that something was malformed.
     cursors: Ints
-    previous: Ints
+    previous: Table
 
 
 class _File(NamedTuple):
     size: int
     stem: Bytes
     piece_ends: Ints
-    table: Ints
+    table: Table
     text: Bytes
 
 
@@ -113,12 +113,6 @@ class LayoutPage:
             require(not self._state[STREAMS], "its layout is malformed")
             if rows < len(table) and text_bytes <= len(text):
                 return Layout(text[:text_bytes].tobytes(), table[: rows + 1].copy())
-
-
-def warm_up_layouts() -> None:
-    """Load the kernels, by reading a page of empty files."""
-    page = LayoutPage(pack_strings([bytes(MAX_PAGE_FILES), *[b""] * (STREAMS - 1)]))
-    page.layout(_CHECKPOINT_FILES, b"", 0, np.zeros(0, np.int64))
 
 
 @kernel

@@ -35,7 +35,7 @@ from hrlzfs._codec.layout_streams import (
     stem_of,
 )
 from hrlzfs._fasta.lines import HEADER_BYTES, LETTERS, LINE_END, LINE_WIDTH, TEXT_BYTES
-from hrlzfs._kernels.arrays import Bytes, Ints, offsets
+from hrlzfs._kernels.arrays import Bytes, Ints, Table, offsets
 from hrlzfs._kernels.bits import bit_length, widen, zigzag
 from hrlzfs._kernels.kernel import helper, inline, kernel
 
@@ -45,7 +45,7 @@ _SMALLEST_LENGTH = 20
 
 
 class _Files(NamedTuple):
-    stretches: Ints
+    stretches: Table
     ends_record: Bytes
     text: Bytes
     stretch_bounds: Ints
@@ -57,7 +57,7 @@ class _Streams(NamedTuple):
     # Empty in the first pass, which only measures.
     data: Bytes
     cursors: Ints
-    previous: Ints
+    previous: Table
 
 
 def encode_layouts(

@@ -4,12 +4,12 @@ A table is stored as a byte per symbol, the square root of its weight: that spen
 where counts are large, and leaves rarely used contexts almost free.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hrlzfs._kernels.arrays import Bytes, Ints, Ints32
+from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, Table
 from hrlzfs._kernels.bits import bit_length, load_word, unsigned, widen
 from hrlzfs._kernels.kernel import helper, inline, kernel
 
@@ -26,21 +26,21 @@ _GROUPS_PER_SYMBOL = 4
 _LARGEST_ROOT = 96
 _ROOT_STEP = 2.0
 
-Frequencies = NDArray[np.uint16]
+Frequencies = Annotated[NDArray[np.uint16], 2]
 
 
 class Tables(NamedTuple):
     # Per context, where each symbol's slots start, and TOTAL.
     starts: Frequencies
     # Per context and group of slots, the symbol of its first slot.
-    symbols: Bytes
+    symbols: Annotated[Bytes, 2]
 
 
 def new_histogram(contexts: int) -> Ints:
     return np.zeros((contexts, RAW_BITS + 1), np.int64)
 
 
-def roots_of(histogram: Ints, symbols: int = SYMBOLS) -> Bytes:
+def roots_of(histogram: Table, symbols: int = SYMBOLS) -> Bytes:
     counts = histogram[:, :symbols]
     used, result = counts.any(axis=1), np.zeros(counts.shape, np.uint8)
     roots = np.sqrt(counts[used])
@@ -58,7 +58,7 @@ def tables_from(roots: Bytes) -> Tables:
     return tables
 
 
-def coded_bits(histogram: Ints, tables: Tables) -> NDArray[np.float64]:
+def coded_bits(histogram: Table, tables: Tables) -> NDArray[np.float64]:
     """What each context's symbols and raw bits take."""
     contexts, symbols = np.nonzero(histogram[:, :SYMBOLS])
     slots = tables.starts[contexts, symbols + 1] - tables.starts[contexts, symbols]
@@ -79,7 +79,7 @@ def _group_bits(symbols: int) -> int:
 
 
 @kernel
-def _fill_tables(roots: Bytes, tables: Tables) -> None:
+def _fill_tables(roots: Annotated[Bytes, 2], tables: Tables) -> None:
     shift = _group_bits(roots.shape[1])
     for context in range(len(roots)):
         own, starts, symbols = roots[context], tables.starts[context], tables.symbols[context]
@@ -143,7 +143,7 @@ def put_number(tokens: Ints32, context: int, value: int, mantissa: int) -> None:
 
 
 @helper
-def count_tokens(tokens: Ints32, histogram: Ints) -> None:
+def count_tokens(tokens: Ints32, histogram: Table) -> None:
     context = 0
     for token in tokens[1 : tokens[0] + 1]:
         if token >= 0:

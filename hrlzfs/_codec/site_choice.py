@@ -4,7 +4,7 @@ import numpy as np
 
 from hrlzfs._codec.site_writer import NEAREST_SITE
 from hrlzfs._codec.sites import NOWHERE, TIERS, Sites
-from hrlzfs._kernels.arrays import Ints, distinct, offsets
+from hrlzfs._kernels.arrays import Ints, Table, distinct, offsets
 from hrlzfs._kernels.packed import BLANK, START, STOP, VALUE
 
 # One shift can't line up longer genomes, which have many indels and rearrangements.
@@ -21,7 +21,7 @@ _REPEATED_WITHIN = 64
 _FEWEST_RECURRENCES = 500
 
 
-def line_up(starts: Ints, stops: Ints, copies: Ints) -> Ints:
+def line_up(starts: Ints, stops: Ints, copies: Table) -> Ints:
     """Each node's shift: its first long copy keeps the coordinates of that copy's source."""
     short = stops - starts <= LONGEST_SITED
     diagonals = copies[:, VALUE]
@@ -40,7 +40,7 @@ def line_up(starts: Ints, stops: Ints, copies: Ints) -> Ints:
     return np.where(short, shifts.clip(-_LARGEST_SHIFT, _LARGEST_SHIFT), NOWHERE)
 
 
-def choose_sites(bounds: Ints, shifts: Ints, changes: Ints, rare: Ints) -> Sites | None:
+def choose_sites(bounds: Ints, shifts: Ints, changes: Ints, rare: Table) -> Sites | None:
     """None if too little recurs.
 
     Node n is positions [bounds[n], bounds[n + 1]), and a change is position << 2 | XOR.

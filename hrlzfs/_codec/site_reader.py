@@ -62,7 +62,7 @@ from hrlzfs._codec.sites import (
     sited_length_context,
     start_class,
 )
-from hrlzfs._kernels.arrays import Ints
+from hrlzfs._kernels.arrays import Ints, Table
 from hrlzfs._kernels.kernel import helper
 from hrlzfs._kernels.packed import START, STOP, VALUE
 
@@ -144,7 +144,7 @@ def take_sited_runs(
     sites: Sites,
     recall: Recall,
     axis: Axis,
-    runs: Ints,
+    runs: Table,
     used: int,
     start: int,
     stop: int,

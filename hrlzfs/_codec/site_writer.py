@@ -59,7 +59,7 @@ from hrlzfs._codec.sites import (
     sited_length_context,
     start_class,
 )
-from hrlzfs._kernels.arrays import Ints, Ints32, Packed
+from hrlzfs._kernels.arrays import Ints, Ints32, Packed, Table
 from hrlzfs._kernels.bits import trailing_zeros
 from hrlzfs._kernels.kernel import helper, inline
 from hrlzfs._kernels.packed import START, STOP, VALUE, difference, differing, first_ending_after
@@ -185,7 +185,7 @@ def _way(at_edge: bool, tier: int) -> int:
 
 @helper
 def put_sited_runs(
-    tokens: Ints32, sites: Sites, recall: Recall, axis: Axis, runs: Ints, start: int, stop: int
+    tokens: Ints32, sites: Sites, recall: Recall, axis: Axis, runs: Table, start: int, stop: int
 ) -> None:
     """Put the rare runs in a node's part of the block."""
     cursor, last, pace, length, letter = start, NO_LAST, FIRST_PACE, 0, USUAL_LETTER

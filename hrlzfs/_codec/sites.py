@@ -25,7 +25,7 @@ from hrlzfs._codec.grammar import (
     RUN_START_CONTEXTS,
     RUN_START_SKIP_CONTEXTS,
 )
-from hrlzfs._kernels.arrays import Ints, scratch
+from hrlzfs._kernels.arrays import Ints, Table, scratch
 from hrlzfs._kernels.bits import bit_length, last_at_most
 from hrlzfs._kernels.kernel import helper, inline
 
@@ -93,7 +93,7 @@ class Axis(NamedTuple):
 
 
 @inline
-def axis_of(nodes: Ints, node: int, shift: int) -> Axis:
+def axis_of(nodes: Table, node: int, shift: int) -> Axis:
     start, stop = nodes[node, NODE_START], nodes[node + 1, NODE_START]
     return Axis(start - shift, stop, stop - start)
 

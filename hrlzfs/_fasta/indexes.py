@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from hrlzfs._fasta.layout import EMPTY_LAYOUT, LETTER_START, TERMINATOR, TEXT_START, WIDTH, Layout
+from hrlzfs._fasta.layout import LETTER_START, TERMINATOR, TEXT_START, WIDTH, Layout
 from hrlzfs._fasta.records import HEADER_MARK, LINE_FEED, first_words
-from hrlzfs._kernels.arrays import Bytes, Ints
+from hrlzfs._kernels.arrays import Bytes, Ints, Table
 from hrlzfs._kernels.bits import shift_right
 from hrlzfs._kernels.kernel import inline, kernel
 
@@ -42,11 +42,6 @@ class Indexes:
         self._rows = rows[1 : 1 + state[_RECORDS]]
         self._indexable = not state[_REFUSED]
 
-    @classmethod
-    def warm_up(cls) -> None:
-        """Load the kernels, on an empty file."""
-        cls(EMPTY_LAYOUT).dictionary_size()
-
     def fai(self) -> bytes | None:
         """None if samtools would refuse to index the file."""
         if not self._indexable:
@@ -71,7 +66,7 @@ class Indexes:
         lines = (b"@SQ\tSN:%b\tLN:%d\tM5:%b\n" % fields for fields in records)
         return b"@HD\tVN:1.0\tSO:unsorted\n" + b"".join(lines)
 
-    def _names(self, rows: Ints, skip_blanks: bool) -> list[bytes]:
+    def _names(self, rows: Table, skip_blanks: bool) -> list[bytes]:
         starts, limits = rows[:, _NAME_START].copy(), rows[:, _NAME_LIMIT].copy()
         return first_words(self._text, starts, limits, skip_blanks)
 
@@ -89,7 +84,7 @@ class Indexes:
 
 
 @kernel
-def _replay(text: Bytes, table: Ints, state: Ints, rows: Ints) -> None:
+def _replay(text: Bytes, table: Table, state: Ints, rows: Table) -> None:
     """Fill a row per record from row 1 on. `state` and `rows` start as zeros."""
     for stretch in range(len(table) - 1):
         text_stop = table[stretch + 1, TEXT_START]
@@ -104,7 +99,7 @@ def _replay(text: Bytes, table: Ints, state: Ints, rows: Ints) -> None:
 
 
 @inline
-def _meet_mark(state: Ints, rows: Ints, mark: int, name_start: int, name_limit: int) -> None:
+def _meet_mark(state: Ints, rows: Table, mark: int, name_start: int, name_limit: int) -> None:
     """`dict` takes the first mark of either kind for a header, wherever it stands."""
     opens_line = state[_POSITION] == state[_LINE_START]
     if opens_line or not state[_RECORDS]:
@@ -139,7 +134,7 @@ def _take_lines(state: Ints, rows: Ints, letters: int, width: int, terminator: i
 
 
 @inline
-def _take_letters(state: Ints, rows: Ints, count: int) -> None:
+def _take_letters(state: Ints, rows: Table, count: int) -> None:
     state[_POSITION] += count
     state[_PREVIOUS_BYTE] = _FIRST_LETTER
     if state[_PHASE] != _IN_HEADER:
@@ -159,7 +154,7 @@ def _take_byte(state: Ints, rows: Ints, byte: int) -> None:
 
 
 @inline
-def _end_line(state: Ints, rows: Ints) -> None:
+def _end_line(state: Ints, rows: Table) -> None:
     record = state[_RECORDS]
     size = state[_POSITION] - state[_LINE_START]
     state[_LINE_START] = state[_POSITION]
@@ -179,7 +174,7 @@ def _end_line(state: Ints, rows: Ints) -> None:
 
 
 @inline
-def _finish(state: Ints, rows: Ints) -> None:
+def _finish(state: Ints, rows: Table) -> None:
     """Deal with a last line that has no LF, and with a last record that has no lines."""
     unended = state[_POSITION] - state[_LINE_START]
     if unended and state[_PHASE] == _CLOSED:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Bytes, Ints, Packed, scratch_rows
+from hrlzfs._kernels.arrays import Bytes, Ints, Packed, Table, scratch_rows
 from hrlzfs._kernels.bits import ONES, load_word, widen
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._kernels.packed import STOP, append_run, first_bases, xor_window
@@ -23,9 +23,9 @@ _A, _T, _U, _Z = b"ATUZ"
 class Bases(NamedTuple):
     packed: Packed
     # Runs of a letter outside the alphabet, in upper case. The bases under them are zeros.
-    rare: Ints
+    rare: Table
     # Runs of lower case, with the value 1.
-    lower: Ints
+    lower: Table
 
 
 def pack_portions(letters: Bytes, stops: Ints) -> tuple[Bases, Ints, Ints]:

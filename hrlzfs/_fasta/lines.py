@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from hrlzfs._fasta.layout import MAX_TERMINATOR_BYTES
-from hrlzfs._kernels.arrays import Bytes, Ints
+from hrlzfs._kernels.arrays import Bytes, Ints, Table
 from hrlzfs._kernels.bits import (
     HIGH_BITS,
     ONES,
@@ -12,7 +12,6 @@ from hrlzfs._kernels.bits import (
     store_word,
     trailing_zeros,
     widen,
-    wrapping_add,
 )
 from hrlzfs._kernels.kernel import helper, inline, kernel
 
@@ -34,13 +33,13 @@ class Lines(NamedTuple):
 
     letters: Bytes
     text: Bytes
-    stretches: Ints
+    stretches: Table
     # Carried from one portion to the next: inside a record, and at the start of a line.
     state: Ints
 
 
 @kernel
-def cut_lines(data: Bytes, portions: Ints, out: Lines) -> None:
+def cut_lines(data: Bytes, portions: Table, out: Lines) -> None:
     """Fill `out`, and each portion's last three columns. `data` ends with 8 spare bytes."""
     at = rows = letters = text = 0
     in_record, line_start = out.state[0] != 0, out.state[1] != 0
@@ -126,7 +125,7 @@ def _copy_letters(data: Bytes, start: int, stop: int, letters: Bytes, to: int) -
         word = load_word(data, at)
         store_word(letters, to + at - start, word)
         low = word & ~HIGH_BITS
-        from_33, from_127 = wrapping_add(low, ONES * (128 - 33)), wrapping_add(low, ONES)
+        from_33, from_127 = (low + ONES * (128 - 33)), (low + ONES)
         others = (word | ~from_33 | from_127) & HIGH_BITS
         if others:
             at += trailing_zeros(others) >> 3

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hrlzfs._fasta.layout import LETTER_START, TERMINATOR, TEXT_START, WIDTH, Layout
-from hrlzfs._kernels.arrays import Bytes, Ints
+from hrlzfs._kernels.arrays import Bytes, Ints, Table
 from hrlzfs._kernels.kernel import inline, kernel
 
 LINE_FEED, HEADER_MARK = b"\n>"
@@ -116,7 +116,7 @@ def _is_word(text: Bytes, place: int, stop: int, wanted: Bytes) -> bool:
 
 
 @kernel
-def _scan(text: Bytes, table: Ints, wanted: Bytes) -> tuple[int, int]:
+def _scan(text: Bytes, table: Table, wanted: Bytes) -> tuple[int, int]:
     """The letters of the record with this ID, or (-1, -1)."""
     first, inside = -1, False
     for stretch in range(len(table) - 1):

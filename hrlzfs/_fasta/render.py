@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hrlzfs._fasta.layout import BYTE_START, LETTER_START, TERMINATOR, TEXT_START, WIDTH
-from hrlzfs._kernels.arrays import Bytes, Ints
+from hrlzfs._kernels.arrays import Bytes, Table
 from hrlzfs._kernels.bits import bit_length, copy_bytes, last_at_most, load_word, store_word
 from hrlzfs._kernels.kernel import inline, kernel
 
@@ -44,13 +44,13 @@ def terminator_size(terminator: int) -> int:
 
 
 @kernel
-def letter_span(table: Ints, start: int, stop: int) -> tuple[int, int]:
+def letter_span(table: Table, start: int, stop: int) -> tuple[int, int]:
     """The letters among a file's bytes [start, stop)."""
     return _letters_before(table, start), _letters_before(table, stop)
 
 
 @inline
-def _letters_before(table: Ints, offset: int) -> int:
+def _letters_before(table: Table, offset: int) -> int:
     row = last_at_most(table[:, BYTE_START], 0, len(table) - 1, offset)
     this, following = table[row], table[row + 1]
     inside = offset - this[BYTE_START] - (following[TEXT_START] - this[TEXT_START])
@@ -62,7 +62,7 @@ def _letters_before(table: Ints, offset: int) -> int:
 
 
 @kernel
-def wrap(table: Ints, text: Bytes, letters: Bytes, out: Bytes, start: int, stop: int) -> None:
+def wrap(table: Table, text: Bytes, letters: Bytes, out: Bytes, start: int, stop: int) -> None:
     """Write a file's bytes [start, stop), given their letters. Both buffers have 8 spare bytes."""
     row = last_at_most(table[:, BYTE_START], 0, len(table) - 1, start)
     size = stop - start

@@ -2,17 +2,20 @@
 
 import mmap
 from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+# Kernels are compiled by these. An array has one axis, unless it is annotated with their number.
 Bytes = NDArray[np.uint8]
 Ints = NDArray[np.int64]
 Ints32 = NDArray[np.int32]
+Table = Annotated[Ints, 2]
 # Bases as 2-bit codes, 32 to a word from the low bits up, with spare words at the end.
 Packed = NDArray[np.int64]
 # An array whose items have named fields, each an int64. Kernels write `rows[0].start`.
+# It is annotated with its `row_type`.
 Rows = Any
 
 
@@ -54,7 +57,7 @@ def scratch(count: int, dtype: DTypeLike = np.int64) -> NDArray[Any]:
     return np.frombuffer(mmap.mmap(-1, size, mmap.MAP_PRIVATE), dtype, count)
 
 
-def scratch_rows(rows: int, columns: int) -> Ints:
+def scratch_rows(rows: int, columns: int) -> Table:
     return scratch(rows * columns).reshape(rows, columns)
 
 

@@ -1,6 +1,7 @@
 """Operations on 64-bit words, for kernels only.
 
 Kernels keep every word signed, because numba turns a mix of signed and unsigned into a float.
+Sums and products wrap around.
 """
 
 from typing import Any
@@ -49,11 +50,6 @@ def swap_bytes(word: int) -> Any:
 @instruction
 def shift_right(word: int, bits: int) -> Any:
     """Shift by 0 to 63 bits, filling with zeros."""
-
-
-@instruction
-def wrapping_add(first: int, second: int) -> Any:
-    """With a plain +, the compiler assumes that the sum doesn't overflow."""
 
 
 @instruction

@@ -1,17 +1,17 @@
-"""Compiles a kernel with numba into a self-contained object file.
-
-The object's entry point takes a frame of 64-bit slots: some for the results, then one per
-integer, and one per array, which holds the address of the numpy object.
-"""
+"""Compiles kernels with numba into self-contained object files, in processes of its own."""
 
 import functools
+import importlib
 import itertools
+import marshal
+import multiprocessing
+import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.registry import cpu_target
@@ -19,18 +19,15 @@ from numba.extending import intrinsic, models, register_model
 from numba.np.numpy_support import as_dtype
 
 from hrlzfs._kernels.instructions import INSTRUCTIONS
-from hrlzfs._kernels.machine_code import (
-    BOUNDS_CHECKED,
-    ENTRY_SYMBOL,
-    RESULT_SLOTS,
-    MachineCode,
-    target_machine,
-)
+from hrlzfs._kernels.kernel import Kernel
+from hrlzfs._kernels.library import symbol
+from hrlzfs._kernels.signatures import argument_types
+from hrlzfs._kernels.targets import BOUNDS_CHECKED, Target
+from hrlzfs._kernels.wrapper import DATA_OFFSET, ENTRY, RESULT_SLOTS, SHAPE_OFFSET, wrapper_code
+from hrlzfs._machine import machine_memory, usable_cores
 
 _WORD = ir.IntType(64)
-# Offsets in numpy's PyArrayObject, which are part of its stable binary interface.
-_DATA_OFFSET = object.__basicsize__
-_SHAPE_OFFSET = object.__basicsize__ + 16
+_WORKER_BYTES = 600 << 20
 _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "no_cpython_wrapper": True,
@@ -38,6 +35,39 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "boundscheck": BOUNDS_CHECKED,
 }
+
+
+def serve() -> None:
+    """Read modules and targets from standard input, and write each module's objects."""
+    modules, targets = marshal.load(sys.stdin.buffer)
+    # Imported before the fork, so that the workers share them.
+    sizes = {name: _weight(importlib.import_module(name)) for name in modules}
+    heaviest_first = sorted(modules, key=sizes.__getitem__, reverse=True)
+    workers = max(1, min(usable_cores(), len(modules), machine_memory() // _WORKER_BYTES))
+    work = functools.partial(_compile_module, targets=[Target(*each) for each in targets])
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("fork")) as pool:
+        objects = dict(zip(heaviest_first, pool.map(work, heaviest_first), strict=True))
+    marshal.dump([objects[name] for name in modules], sys.stdout.buffer)
+
+
+def _weight(module: Any) -> int:
+    return sum(hasattr(type(value), "_numba_type_") for value in vars(module).values())
+
+
+def _compile_module(name: str, targets: list[Target]) -> list[bytes]:
+    objects = []
+    for kernel in vars(sys.modules[name]).values():
+        if not isinstance(kernel, Kernel) or kernel.function.__module__ != name:
+            continue
+        code = kernel.function.__code__
+        parameters = list(code.co_varnames[: code.co_argcount])
+        for version, kinds in enumerate(argument_types(kernel.function)):
+            body, results = _translate(kernel, kinds)
+            for target in targets:
+                exported = symbol(name, code.co_name, version, target)
+                wrapper = wrapper_code(exported, code.co_name, parameters, kinds, results)
+                objects.append(_emit(body.clone(), wrapper, exported, target))
+    return objects
 
 
 @functools.cache
@@ -62,17 +92,17 @@ class _Callee(types.Dispatcher):
 register_model(_Callee)(models.OpaqueModel)
 
 
-def compile_kernel(kernel: Any, arguments: tuple[Any, ...]) -> MachineCode:
-    argument_types = _type_of(arguments)
+def _translate(kernel: Kernel, kinds: Any) -> tuple[Any, int]:
+    """An LLVM module whose entry runs the kernel on a frame, and the number of results."""
     result_counts = []
 
     @intrinsic
     def read_arguments(_: Any, frame: Any) -> Any:
         def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
             slots = (_load(builder, values[0], 8 * slot) for slot in itertools.count(RESULT_SLOTS))
-            return _read(context, builder, argument_types, slots)
+            return _read(context, builder, kinds, slots)
 
-        return argument_types(frame), emit
+        return kinds(frame), emit
 
     @intrinsic
     def write_results(_: Any, frame: Any, result: Any) -> Any:
@@ -94,27 +124,28 @@ def compile_kernel(kernel: Any, arguments: tuple[Any, ...]) -> MachineCode:
 
     dispatcher: Any = numba.njit((types.int64,), **_OPTIONS)(entry)
     signature = dispatcher.signatures[0]
-    module = llvm.parse_assembly(dispatcher.inspect_llvm(signature))
-    module.get_function(dispatcher.overloads[signature].fndesc.mangled_name).name = ENTRY_SYMBOL
-    for function in module.functions:
-        if function.is_declaration and function.name.startswith(("numba", "NRT", "Py", "_Py")):
-            raise TypeError(f"{kernel.function.__name__} needs numba's runtime: {function.name}")
-        if not function.is_declaration and function.name != ENTRY_SYMBOL:
-            function.linkage = "internal"
+    # numba tells LLVM that no sum or product overflows, but those of hashes are meant to.
+    module = llvm.parse_assembly(dispatcher.inspect_llvm(signature).replace(" nsw ", " "))
+    module.get_function(dispatcher.overloads[signature].fndesc.mangled_name).name = ENTRY
+    return module, result_counts[-1]
+
+
+def _emit(module: Any, wrapper: str, exported: str, target: Target) -> bytes:
+    module.link_in(llvm.parse_assembly(wrapper))
     # numba passes seven words per array. Once no outside caller is possible, LLVM drops the
     # unused ones, and the checks for errors that can't happen.
-    machine = target_machine()
+    for value in (*module.functions, *module.global_variables):
+        if not value.is_declaration and value.name != exported:
+            value.linkage = "internal"
+    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+        cpu=target.cpu, opt=3, reloc="pic", codemodel="small"
+    )
     passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=3))
     passes.getModulePassManager().run(module, passes)
-    return MachineCode(machine.emit_object(module), result_counts[-1])
-
-
-def _type_of(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return types.Array(numba.from_dtype(value.dtype), value.ndim, "C")
-    if isinstance(value, tuple):
-        return types.BaseTuple.from_types([_type_of(item) for item in value], type(value))
-    return types.int64
+    for function in module.functions:
+        if function.is_declaration and function.name.startswith(("numba", "NRT")):
+            raise TypeError(f"{exported} needs numba's runtime: {function.name}")
+    return machine.emit_object(module)
 
 
 def _read(context: Any, builder: Any, kind: Any, slots: Iterator[Any]) -> Any:
@@ -126,13 +157,13 @@ def _read(context: Any, builder: Any, kind: Any, slots: Iterator[Any]) -> Any:
     if not isinstance(kind, types.Array):
         return slot
     array = context.make_array(kind)(context, builder)
-    shape_address = _load(builder, slot, _SHAPE_OFFSET)
+    shape_address = _load(builder, slot, SHAPE_OFFSET)
     shape = [_load(builder, shape_address, 8 * axis) for axis in range(kind.ndim)]
     item_bytes = _WORD(as_dtype(kind.dtype).itemsize)
     strides = [item_bytes]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
-    data = builder.inttoptr(_load(builder, slot, _DATA_OFFSET), array.data.type)
+    data = builder.inttoptr(_load(builder, slot, DATA_OFFSET), array.data.type)
     context.populate_array(
         array, data=data, shape=shape, strides=strides, itemsize=item_bytes, meminfo=None
     )

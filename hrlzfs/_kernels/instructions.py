@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from hrlzfs._kernels.machine_code import BOUNDS_CHECKED
+from hrlzfs._kernels.targets import BOUNDS_CHECKED
 
 _WORD = ir.IntType(64)
 _FALSE = ir.IntType(1)(0)
@@ -77,7 +77,6 @@ INSTRUCTIONS = {
     "count_ones": _unary(lambda builder, value: builder.ctpop(value)),
     "swap_bytes": _unary(lambda builder, value: builder.bswap(value)),
     "shift_right": _binary(ir.IRBuilder.lshr),
-    "wrapping_add": _binary(ir.IRBuilder.add),
     "load_word": intrinsic(_load_word),
     "store_word": intrinsic(_store_word),
     "prefetch": intrinsic(_prefetch),

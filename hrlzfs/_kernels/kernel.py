@@ -1,36 +1,23 @@
 """The decorators for compiled code.
 
 Starting numba costs most of a second and over 100 MB, which is more than most commands need for
-their work. So numba is imported only to compile; the machine code is saved, and later runs load
-it directly. That puts three rules on a kernel:
+their work. So kernels are compiled ahead of time, by their annotations, into a shared library.
+That puts three rules on a kernel:
 
-- Its arguments are integers, C-contiguous arrays, and tuples or named tuples of those.
+- Its arguments are integers, the C-contiguous arrays of `arrays.py`, and named tuples of those.
 - It returns nothing, an integer or a tuple of integers.
 - It allocates nothing: the caller passes output and scratch arrays.
 
 Kernels run without the GIL. NUMBA_BOUNDSCHECK=1 makes a bad index raise IndexError.
 """
 
-import ctypes
-import operator
-import os
-import threading
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import numpy as np
-
-from hrlzfs._kernels.machine_code import RESULT_SLOTS, MachineCode, load, save
+from hrlzfs._kernels import library
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-# Called before each compilation, so that the command line can explain the wait.
-compile_listeners: list[Callable[[], None]] = []
-_lock = threading.Lock()
-# A child forked while another thread loads a kernel would find the lock held for ever.
-os.register_at_fork(
-    before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
-)
 
 
 class Compiled:
@@ -53,75 +40,22 @@ class Kernel(Compiled):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function, "call")
-        self._versions: dict[tuple[Any, ...], MachineCode] = {}
+        self._run: Callable[..., Any] = self._load_and_run
 
     def __call__(self, *arguments: Any) -> Any:
-        code, frame = self.link(arguments)
-        return self.run(code, frame)
+        return self._run(*arguments)
 
-    def link(self, arguments: tuple[Any, ...]) -> tuple[MachineCode, Any]:
-        """The code for such arguments, and a frame that holds them."""
-        slots = [0] * RESULT_SLOTS
-        kinds: list[Any] = []
-        _flatten(arguments, slots, kinds)
-        code = self._versions.get(tuple(kinds)) or self._prepare(tuple(kinds), arguments)
-        frame: Any = (ctypes.c_int64 * len(slots))()
-        frame[:] = slots
-        return code, frame
+    def _load_and_run(self, *arguments: Any) -> Any:
+        *others, last = library.versions(self.function)
 
-    def run(self, code: MachineCode, frame: Any) -> Any:
-        if code.run(frame):
-            raise IndexError(f"kernel {self.function.__name__} failed a bounds check")
-        if code.results > 1:
-            return tuple(frame[: code.results])
-        return frame[0] if code.results else None
+        def first_that_fits(*arguments: Any) -> Any:
+            for version in others:
+                with contextlib.suppress(TypeError):
+                    return version(*arguments)
+            return last(*arguments)
 
-    def _prepare(self, kinds: tuple[Any, ...], arguments: tuple[Any, ...]) -> MachineCode:
-        with _lock:
-            code = self._versions.get(kinds) or load(self.function, kinds)
-            if code is None:
-                for listener in compile_listeners:
-                    listener()
-                from hrlzfs._kernels.compiler import compile_kernel
-
-                code = compile_kernel(self, arguments)
-                save(self.function, kinds, code)
-            self._versions[kinds] = code
-            return code
-
-
-def _flatten(values: tuple[Any, ...], slots: list[int], kinds: list[Any]) -> None:
-    for value in values:
-        if type(value) is int:
-            slots.append(value)
-            kinds.append(int)
-        elif isinstance(value, np.ndarray):
-            if not value.flags.c_contiguous:
-                raise TypeError("kernels take only C-contiguous arrays")
-            slots.append(id(value))
-            kinds += value.dtype, value.ndim
-        elif isinstance(value, tuple):
-            kinds += type(value), len(value)
-            _flatten(value, slots, kinds)
-        else:
-            slots.append(operator.index(value))
-            kinds.append(int)
-
-
-def bind(function: Callable[..., Any], *leading: Any, integers: int) -> Callable[..., Any]:
-    """Fix all of a kernel's arguments but its last `integers`, so that calls cost a microsecond.
-
-    One thread at a time may call the result.
-    """
-    bound = cast(Kernel, function)
-    code, frame = bound.link((*leading, *[0] * integers))
-    first = len(frame) - integers
-
-    def call(*values: int, _keep_alive: Any = leading) -> Any:
-        frame[first:] = values
-        return bound.run(code, frame)
-
-    return call
+        self._run = first_that_fits if others else last
+        return self._run(*arguments)
 
 
 def kernel(function: Function) -> Function:

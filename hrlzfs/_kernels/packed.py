@@ -4,7 +4,7 @@ A *diagonal* maps positions to their sources. With `offset = diagonal >> 1`, an 
 position p from `offset + p`, and an odd one copies the complement of `offset - p`.
 """
 
-from hrlzfs._kernels.arrays import Ints, Packed
+from hrlzfs._kernels.arrays import Packed, Table
 from hrlzfs._kernels.bits import last_at_most, shift_right, swap_bytes, unsigned
 from hrlzfs._kernels.kernel import helper, inline, kernel
 
@@ -124,13 +124,13 @@ def xor_fill(target: Packed, start: int, stop: int, pattern: int) -> None:
 
 
 @kernel
-def xor_copies(target: Packed, source: Packed, copies: Ints) -> None:
+def xor_copies(target: Packed, source: Packed, copies: Table) -> None:
     for row in range(len(copies)):
         xor_copy(target, copies[row, START], copies[row, STOP], source, copies[row, VALUE])
 
 
 @inline
-def first_ending_after(runs: Ints, position: int) -> int:
+def first_ending_after(runs: Table, position: int) -> int:
     """The first row that stops after `position`, or the number of rows."""
     if len(runs) == 0:
         return 0
@@ -139,7 +139,7 @@ def first_ending_after(runs: Ints, position: int) -> int:
 
 
 @inline
-def append_run(runs: Ints, count: int, start: int, stop: int, value: int) -> int:
+def append_run(runs: Table, count: int, start: int, stop: int, value: int) -> int:
     """Add a row, or lengthen the last if this continues it. Returns the new count."""
     if count and runs[count - 1, STOP] == start and runs[count - 1, VALUE] == value:
         runs[count - 1, STOP] = stop

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from hrlzfs._errors import DamagedArchiveError
-from hrlzfs._fasta.indexes import Indexes
 from hrlzfs._inputs.member import NO_MODE
 from hrlzfs._limits import MAX_NAME_PART_BYTES
 from hrlzfs._read.companions import DICT, FAI, GZI, PACKED, Companion, Companions
@@ -64,7 +63,6 @@ class View:
     def warm_up(self) -> None:
         """Load the kernels now, so that no read waits for them."""
         self._reader.warm_up()
-        Indexes.warm_up()
 
     def node(self, inode: int) -> Node:
         index, kind = _split(inode)

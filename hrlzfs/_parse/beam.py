@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hrlzfs._codec.grammar import moved
-from hrlzfs._kernels.arrays import Ints, Packed, scratch_rows
+from hrlzfs._kernels.arrays import Ints, Packed, Table, scratch_rows
 from hrlzfs._kernels.bits import bit_length, prefetch, trailing_zeros
 from hrlzfs._kernels.kernel import helper, inline
 from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, room, source_of
@@ -81,13 +81,13 @@ class Target(NamedTuple):
 
 
 class Beam(NamedTuple):
-    rows: Ints
-    trail: Ints
+    rows: Table
+    trail: Table
     # Rows of: a diagonal of the origin's trail, and where it was left.
-    recent: Ints
+    recent: Table
     registers: Ints
     # Rows of: hash, position and strand, level.
-    lookups: Ints
+    lookups: Table
 
 
 def new_beam() -> Beam:
@@ -179,7 +179,7 @@ def _log_cost(value: int) -> int:
 
 
 @inline
-def _next_row(rows: Ints, used: int) -> tuple[int, int]:
+def _next_row(rows: Table, used: int) -> tuple[int, int]:
     """The row that reaches least, and the lowest cost of any. Waiting rows lose ties."""
     first, first_key, cheapest = 0, 1 << 62, 1 << 40
     for index in range(used):
@@ -361,7 +361,7 @@ def _propose_seed(target: Target, beam: Beam, diagonal: int, position: int, floo
 
 
 @helper
-def _write_trail(beam: Beam, out: Ints) -> int:
+def _write_trail(beam: Beam, out: Table) -> int:
     count, trail = 0, beam.registers[_ORIGIN_TRAIL]
     while trail != _NO_TRAIL:
         count, trail = count + 1, beam.trail[trail, _PREVIOUS]

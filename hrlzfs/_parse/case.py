@@ -7,7 +7,7 @@ the runs that differ, its *flips*. A node takes whichever of that and its own ru
 import numpy as np
 
 from hrlzfs._codec.grammar import INHERITED, LOWER, MIXED, UPPER
-from hrlzfs._kernels.arrays import Ints, Packed, offsets, ranges
+from hrlzfs._kernels.arrays import Ints, Packed, Table, offsets, ranges
 from hrlzfs._kernels.bits import count_ones, trailing_zeros
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._kernels.packed import (
@@ -25,7 +25,7 @@ from hrlzfs._kernels.packed import (
 )
 
 
-def case_kinds(lower: Ints, nodes: Ints) -> Ints:
+def case_kinds(lower: Table, nodes: Table) -> Ints:
     """UPPER, LOWER or MIXED for each node, given runs that don't cross nodes."""
     covered = offsets(lower[:, STOP] - lower[:, START])
     first, stop = (lower[:, START].searchsorted(nodes[:, column]) for column in (START, STOP))
@@ -33,7 +33,7 @@ def case_kinds(lower: Ints, nodes: Ints) -> Ints:
     return np.select([count == 0, count == nodes[:, STOP] - nodes[:, START]], [UPPER, LOWER], MIXED)
 
 
-def find_flips(lower: Ints, nodes: Ints, kinds: Ints, first_own: int, copies: Ints) -> Ints:
+def find_flips(lower: Table, nodes: Table, kinds: Ints, first_own: int, copies: Table) -> Ints:
     """The flips of the nodes from `first_own` on. Marks those that inherit in `kinds`."""
     if not (kinds[first_own:] == MIXED).any():
         return np.zeros((0, 3), np.int64)
@@ -54,13 +54,13 @@ def runs_of(plane: Packed, start: int, stop: int) -> Ints:
 
 
 @kernel
-def _paint(plane: Packed, runs: Ints) -> None:
+def _paint(plane: Packed, runs: Table) -> None:
     for run in runs:
         xor_fill(plane, run[START], run[STOP], LOW_BITS)
 
 
 @kernel
-def _inherit(plane: Packed, flipped: Packed, nodes: Ints, kinds: Ints, copies: Ints) -> None:
+def _inherit(plane: Packed, flipped: Packed, nodes: Table, kinds: Ints, copies: Table) -> None:
     for node in range(len(nodes)):
         if kinds[node] == MIXED:
             start, stop = nodes[node, START], nodes[node, STOP]
@@ -73,7 +73,7 @@ def _inherit(plane: Packed, flipped: Packed, nodes: Ints, kinds: Ints, copies: I
 
 
 @helper
-def _xor_sources(plane: Packed, flipped: Packed, copies: Ints) -> None:
+def _xor_sources(plane: Packed, flipped: Packed, copies: Table) -> None:
     for copy in copies:
         if copy[VALUE] != BLANK:
             xor_copy(flipped, copy[START], copy[STOP], plane, copy[VALUE])
@@ -96,7 +96,7 @@ def _count_runs(plane: Packed, start: int, stop: int) -> int:
 
 
 @kernel
-def _list_runs(plane: Packed, start: int, stop: int, runs: Ints) -> None:
+def _list_runs(plane: Packed, start: int, stop: int, runs: Table) -> None:
     edges = inside = 0
     for at in range(start, stop, 32):
         changes, inside = _edges(plane, at, stop, inside)

@@ -6,7 +6,7 @@ end would then pass through them all. So now and then a unit is left literal.
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Bytes, Ints, scratch
+from hrlzfs._kernels.arrays import Bytes, Ints, Table, scratch
 from hrlzfs._kernels.kernel import kernel
 from hrlzfs._kernels.packed import START, STOP, VALUE, source_of
 
@@ -15,14 +15,14 @@ LONGEST_CHAIN = 64
 _CELL_BITS = 6
 
 
-def cut_chains(copies: Ints, start: int, stop: int) -> Ints:
+def cut_chains(copies: Table, start: int, stop: int) -> Ints:
     """The copies of node [start, stop), sorted, less those that would make a chain too long."""
     lengths = scratch(((stop - start) >> _CELL_BITS) + 1, np.uint8)
     return copies[: _keep_short(copies, start, lengths)]
 
 
 @kernel
-def _keep_short(copies: Ints, start: int, lengths: Bytes) -> int:
+def _keep_short(copies: Table, start: int, lengths: Bytes) -> int:
     kept = 0
     for row in range(len(copies)):
         first, last, diagonal = copies[row, START], copies[row, STOP] - 1, copies[row, VALUE]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Bytes, Ints
+from hrlzfs._kernels.arrays import Bytes, Ints, Table
 from hrlzfs._kernels.bits import prefetch
 from hrlzfs._kernels.kernel import inline, kernel
 from hrlzfs._parse.suffixes import Joined, Positions, common_prefix, suffix_array
@@ -33,7 +33,7 @@ class _Index(NamedTuple):
     suffixes: Positions
     # The rank of each bucket's first suffix, then the number of suffixes.
     buckets: Positions
-    symbols: Ints
+    symbols: Table
     # How many symbols a bucket's number spells.
     width: int
 
@@ -79,7 +79,7 @@ def _symbol_table(text: Bytes, width: int) -> Ints:
 
 
 @kernel
-def _count_symbols(text: Bytes, symbols: Ints) -> None:
+def _count_symbols(text: Bytes, symbols: Table) -> None:
     for symbol in text:
         symbols[symbol, _COUNT] += 1
 
@@ -95,7 +95,7 @@ def _fill_buckets(index: _Index) -> None:
 
 
 @inline
-def _prepend(symbols: Ints, symbol: int, bucket: int) -> int:
+def _prepend(symbols: Table, symbol: int, bucket: int) -> int:
     return symbols[symbol, _BITS] | (bucket >> 2 & symbols[symbol, _MASK])
 
 
@@ -145,7 +145,7 @@ def _longest_match(
 
 
 @kernel
-def _parse(index: _Index, target: Bytes, position: int, rows: Ints) -> tuple[int, int]:
+def _parse(index: _Index, target: Bytes, position: int, rows: Table) -> tuple[int, int]:
     """Parse on from `position` until the rows are full. Returns their number and the position."""
     filled = 0
     while position < len(target) and filled < len(rows):
@@ -159,7 +159,7 @@ def _parse(index: _Index, target: Bytes, position: int, rows: Ints) -> tuple[int
 
 
 @kernel
-def _count_each(index: _Index, strings: Joined, targets: Ints, lanes: Ints, counts: Ints) -> None:
+def _count_each(index: _Index, strings: Joined, targets: Ints, lanes: Table, counts: Ints) -> None:
     text = strings.text
     busy = started = 0
     while busy or started < len(targets):
@@ -190,7 +190,7 @@ def _count_each(index: _Index, strings: Joined, targets: Ints, lanes: Ints, coun
 
 
 @inline
-def _count_lacking(symbols: Ints, text: Bytes) -> int:
+def _count_lacking(symbols: Table, text: Bytes) -> int:
     """How many symbols that the reference lacks come first: runs of N, or of the other case."""
     for position in range(len(text)):
         if symbols[text[position], _COUNT]:
@@ -199,7 +199,7 @@ def _count_lacking(symbols: Ints, text: Bytes) -> int:
 
 
 @inline
-def _prefetch_buckets(index: _Index, lanes: Ints) -> None:
+def _prefetch_buckets(index: _Index, lanes: Table) -> None:
     """Fetch the suffixes at the start of each lane's bucket, and then their text."""
     for lane in range(len(lanes)):
         prefetch(index.suffixes, index.buckets[lanes[lane, _BUCKET]])

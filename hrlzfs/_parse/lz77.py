@@ -5,6 +5,8 @@ new symbol. Its source is a neighbour among the earlier suffixes in sorted order
 come from two arrays of positions, as in the KKP2 algorithm of Kärkkäinen, Kempa and Puglisi.
 """
 
+from typing import Any
+
 import numpy as np
 
 from hrlzfs._kernels.arrays import Bytes
@@ -18,7 +20,7 @@ _LOOK_AHEAD = 32
 def count_lz77(text: Bytes) -> int:
     suffixes = suffix_array(text)
     # The extra link, at index -1, is the head of the list that `_count` keeps.
-    links = np.full(len(text) + 1, -1, suffixes.dtype)
+    links: Any = np.full(len(text) + 1, -1, suffixes.dtype)
     _link_to_earlier(suffixes, links)
     return _count(text, links)
 

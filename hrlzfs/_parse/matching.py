@@ -1,6 +1,6 @@
 """Compares a genome with a diagonal. Bases under a rare letter, such as N, match anything."""
 
-from hrlzfs._kernels.arrays import Ints, Packed
+from hrlzfs._kernels.arrays import Packed, Table
 from hrlzfs._kernels.bits import count_ones, leading_zeros, trailing_zeros
 from hrlzfs._kernels.kernel import helper, inline
 from hrlzfs._kernels.packed import (
@@ -21,7 +21,7 @@ _GIVE_UP_POINTS = 24
 
 
 @helper
-def next_mismatch(text: Packed, wild: Ints, diagonal: int, position: int, stop: int) -> int:
+def next_mismatch(text: Packed, wild: Table, diagonal: int, position: int, stop: int) -> int:
     """The first position from `position` that differs from its source, or `stop`."""
     while position < stop:
         word = window(text, position) ^ source_window(text, diagonal, position)
@@ -45,7 +45,7 @@ def mismatches(text: Packed, diagonal: int, position: int, count: int) -> int:
 
 
 @helper
-def extend_back(text: Packed, wild: Ints, diagonal: int, position: int, floor: int) -> int:
+def extend_back(text: Packed, wild: Table, diagonal: int, position: int, floor: int) -> int:
     """Where, from `floor` to `position`, a copy that covers `position` had best start."""
     if diagonal & 1:
         # Going back, the source rises to meet the copy.

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hrlzfs._fasta.letters import Bases
-from hrlzfs._kernels.arrays import Ints, group_bounds, scratch_rows
+from hrlzfs._kernels.arrays import Ints, Table, group_bounds, scratch_rows
 from hrlzfs._kernels.packed import START, STOP
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._parse.anchors import TOP_PATTERN_LEVEL
@@ -43,7 +43,7 @@ class SeededParser:
     def __init__(
         self,
         bases: Bases,
-        nodes: Ints,
+        nodes: Table,
         piece_ends: Ints,
         novel: int | None,
         seed_bytes: int,
@@ -66,7 +66,7 @@ class SeededParser:
         self._local = threading.local()
         self._indexed = -1
 
-    def offer(self, copies: Ints, start: int, stop: int) -> None:
+    def offer(self, copies: Table, start: int, stop: int) -> None:
         """Make what `copies` doesn't explain of [start, stop) a donor."""
         if self._genomes.donors:
             index_novelty(self._genomes.text, self._genomes.donor_seeds, copies, start, stop)
@@ -134,7 +134,7 @@ class SeededParser:
         beam, out, _ = self._scratch()
         return out[: search(self._genomes, beam, node, start, stop, out)].copy()
 
-    def _search_gaps(self, node: int, copies: Ints, start: int, stop: int) -> Ints:
+    def _search_gaps(self, node: int, copies: Table, start: int, stop: int) -> Ints:
         beam, out, _ = self._scratch()
         return out[: search_gaps(self._genomes, beam, node, copies, start, stop, out)].copy()
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Ints, Packed
+from hrlzfs._kernels.arrays import Ints, Packed, Table
 from hrlzfs._kernels.bits import bit_length, prefetch, scramble, shift_right, trailing_zeros
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._kernels.packed import BLANK, START, STOP, VALUE, difference, differing
@@ -35,7 +35,7 @@ class Seeds(NamedTuple):
     # How many places to keep for one seed.
     repeats: int
     # Hash and place of the inserts that wait.
-    queue: Ints
+    queue: Table
 
 
 def new_seeds(bases: int, level: int, repeats: int) -> Seeds:
@@ -90,7 +90,7 @@ def index_whole(text: Packed, seeds: Seeds, start: int, stop: int) -> None:
 
 
 @kernel
-def index_novelty(text: Packed, seeds: Seeds, copies: Ints, start: int, stop: int) -> None:
+def index_novelty(text: Packed, seeds: Seeds, copies: Table, start: int, stop: int) -> None:
     """Add the seeds of [start, stop) that no exact copy explains; `copies` are those in it."""
     queued, done, position = 0, max(BEFORE, start - SEED_AFTER), start
     for row in range(len(copies) + 1):

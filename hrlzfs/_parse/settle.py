@@ -4,7 +4,7 @@ Under a copy they become the source's, so a child doesn't pay again for its pare
 Elsewhere they stay zeros, which a blank codes for next to nothing.
 """
 
-from hrlzfs._kernels.arrays import Ints, Packed
+from hrlzfs._kernels.arrays import Ints, Packed, Table
 from hrlzfs._kernels.kernel import helper, kernel
 from hrlzfs._kernels.packed import BLANK, START, STOP, VALUE, first_ending_after, xor_copy
 
@@ -14,7 +14,7 @@ SHORTEST_BLANK = 12
 
 @kernel
 def settle(
-    text: Packed, wild: Ints, copies: Ints, start: int, stop: int, fill: int, out: Ints
+    text: Packed, wild: Table, copies: Table, start: int, stop: int, fill: int, out: Table
 ) -> int:
     """Write the copies of [start, stop) with blanks between them. Returns how many rows.
 
@@ -39,7 +39,7 @@ def settle(
 
 
 @helper
-def _write_blanks(wild: Ints, start: int, stop: int, between: int, out: Ints, count: int) -> int:
+def _write_blanks(wild: Table, start: int, stop: int, between: int, out: Ints, count: int) -> int:
     """Write blanks for the long runs in a range, and between them a diagonal, unless BLANK."""
     for run in wild[first_ending_after(wild, start) :]:
         first, last = max(start, run[START]), min(stop, run[STOP])
@@ -53,7 +53,7 @@ def _write_blanks(wild: Ints, start: int, stop: int, between: int, out: Ints, co
 
 
 @helper
-def _write(out: Ints, count: int, start: int, stop: int, diagonal: int) -> int:
+def _write(out: Table, count: int, start: int, stop: int, diagonal: int) -> int:
     if start == stop:
         return count
     out[count, START], out[count, STOP], out[count, VALUE] = start, stop, diagonal

@@ -8,7 +8,7 @@
 from typing import NamedTuple
 
 from hrlzfs._fasta.letters import RAW
-from hrlzfs._kernels.arrays import Ints, Packed
+from hrlzfs._kernels.arrays import Ints, Packed, Table
 from hrlzfs._kernels.bits import last_at_most
 from hrlzfs._kernels.kernel import helper, kernel
 from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, first_ending_after
@@ -25,8 +25,8 @@ _SHORTEST_GAP = 48
 
 class Genomes(NamedTuple):
     text: Packed
-    wild: Ints
-    nodes: Ints
+    wild: Table
+    nodes: Table
     piece_ends: Ints
     parent_seeds: Seeds
     donor_seeds: Seeds
@@ -35,7 +35,7 @@ class Genomes(NamedTuple):
 
 
 @kernel
-def search(genomes: Genomes, beam: Beam, node: int, start: int, stop: int, out: Ints) -> int:
+def search(genomes: Genomes, beam: Beam, node: int, start: int, stop: int, out: Table) -> int:
     """Write copies for part of a node whose parent is indexed. Returns how many."""
     target = _target(genomes, node, start, stop)
     # A position can't copy from itself, so 0 is no guess at all.
@@ -55,7 +55,7 @@ def search(genomes: Genomes, beam: Beam, node: int, start: int, stop: int, out: 
 
 @kernel
 def search_gaps(
-    genomes: Genomes, beam: Beam, node: int, copies: Ints, start: int, stop: int, out: Ints
+    genomes: Genomes, beam: Beam, node: int, copies: Table, start: int, stop: int, out: Table
 ) -> int:
     """Write more copies for what `copies` leaves literal of [start, stop). Returns how many."""
     # The rare runs are settled, and from here on count as the zeros that they are.
@@ -75,7 +75,7 @@ def search_gaps(
 
 @kernel
 def parse_small_nodes(
-    genomes: Genomes, beam: Beam, first: int, stop: int, found: Ints, out: Ints
+    genomes: Genomes, beam: Beam, first: int, stop: int, found: Table, out: Table
 ) -> int:
     """All the steps, for nodes too small to share between threads. Returns how many copies."""
     count, indexed = 0, -1

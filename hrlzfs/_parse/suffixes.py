@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from hrlzfs._kernels.arrays import Bytes, Ints, offsets
+from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, offsets
 from hrlzfs._kernels.bits import load_word, trailing_zeros
 from hrlzfs._kernels.kernel import inline
 
 # 32 bits wide below 2^31 symbols, and 64 from there.
-Positions = NDArray[np.signedinteger]
+Positions = Ints32 | Ints
 
 
 class Joined(NamedTuple):

@@ -12,7 +12,7 @@ from hrlzfs._codec.block_reader import (
     MAX_DECODED_WORDS,
     PART_COUNT,
 )
-from hrlzfs._kernels.arrays import Ints, Packed, scratch
+from hrlzfs._kernels.arrays import Ints, Packed, Table, scratch
 from hrlzfs._kernels.kernel import helper, inline
 
 TILE_BITS = 12
@@ -30,7 +30,7 @@ class Cache(NamedTuple):
     ring: Ints
     tiles: Packed
     # Per set, its ways' keys and then their times of last use.
-    tile_sets: Ints
+    tile_sets: Table
     counters: Ints
 
 

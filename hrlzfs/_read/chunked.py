@@ -71,10 +71,6 @@ class ChunkReader:
             self._bundles.add((place, base is None), content, len(content))
         return content
 
-    def warm_up(self) -> None:
-        if len(self._table):
-            self._expander.warm_up()
-
     @functools.cached_property
     def _expander(self) -> Expander:
         return Expander()

@@ -22,7 +22,7 @@ from hrlzfs._codec.block_reader import (
     STARTS,
     part_of,
 )
-from hrlzfs._kernels.arrays import Bytes, Ints, Packed
+from hrlzfs._kernels.arrays import Bytes, Ints, Packed, Table
 from hrlzfs._kernels.bits import last_at_most, unsigned
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._kernels.packed import (
@@ -49,7 +49,7 @@ LONG_READ_BASES = 100_000
 
 class Work(NamedTuple):
     # Rows of: start and stop in the output, and the diagonal from there into the archive.
-    tasks: Ints
+    tasks: Table
     # The number of tasks left when a block was missing.
     waiting: Ints
     out: Packed
@@ -182,7 +182,7 @@ def _push(
 
 
 @inline
-def _stack(tasks: Ints, depth: int, diagonal: int, low: int, high: int) -> int:
+def _stack(tasks: Table, depth: int, diagonal: int, low: int, high: int) -> int:
     if low == high:
         return depth
     tasks[depth, START], tasks[depth, STOP] = _output_range(diagonal, low, high)
@@ -210,7 +210,7 @@ def write_rare_letters(cache: Cache, letters: Bytes, start: int, position: int, 
 
 
 @kernel
-def list_copies(cache: Cache, position: int, rows: Ints) -> tuple[int, int]:
+def list_copies(cache: Cache, position: int, rows: Table) -> tuple[int, int]:
     """Write the copies of the cached block at `position`. Returns how many, and its end."""
     block = last_at_most(cache.block_starts, 0, len(cache.block_starts), position)
     decoded = cache.ring[find_block(cache, block) :]

@@ -5,13 +5,13 @@ slot that its offset picks. Python fills a window with one block for a short rea
 that fits for a long one, which will want the neighbours too.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from hrlzfs._codec.block_reader import Outline, Scratch, decode_block, store_block
 from hrlzfs._codec.rans import MAX_BLOCK_BYTES, Decoder
-from hrlzfs._kernels.arrays import Bytes, Ints, scratch, scratch_rows
+from hrlzfs._kernels.arrays import Bytes, Ints, Table, scratch, scratch_rows
 from hrlzfs._kernels.bits import copy_bytes, last_at_most
 from hrlzfs._kernels.kernel import helper, kernel
 from hrlzfs._read.cache import Cache, allot
@@ -24,9 +24,9 @@ _WINDOWS = 256
 
 
 class Windows(NamedTuple):
-    data: Bytes
+    data: Annotated[Bytes, 2]
     # Per slot, the stream's offsets that it holds: start and stop.
-    held: Ints
+    held: Table
 
     def holds(self, offset: int, end: int) -> bool:
         start, stop = self.held[offset // WINDOW_STEP % _WINDOWS].tolist()

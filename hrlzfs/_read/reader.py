@@ -11,12 +11,12 @@ from isal.isal_zlib import crc32
 
 from hrlzfs._codec.columns import MalformedError, require
 from hrlzfs._codec.grammar import ALPHABET, CASE, NODE_START
-from hrlzfs._codec.layout_reader import LayoutPage, warm_up_layouts
+from hrlzfs._codec.layout_reader import LayoutPage
 from hrlzfs._fasta.layout import EMPTY_LAYOUT, Layout
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
 from hrlzfs._fasta.render import letter_span, wrap
 from hrlzfs._kernels.arrays import Bytes, scratch
-from hrlzfs._kernels.kernel import bind
+from hrlzfs._kernels.library import load_kernels
 from hrlzfs._limits import MAX_SEGMENT_BYTES
 from hrlzfs._machine import machine_memory
 from hrlzfs._printable import printable
@@ -72,13 +72,9 @@ class Reader:
         self._out = scratch(_STEP_BYTES + 8, np.uint8)
 
     def warm_up(self, sections: int = _PRELOADED_SECTIONS) -> None:
-        """Load the kernels that a read may need, and the tables of the first sections."""
+        """Load the kernels, and the tables of the first sections."""
+        load_kernels()
         self._resolver.preload(sections)
-        self._chunks.warm_up()
-        warm_up_layouts()
-        table = np.zeros((2, 1), np.int64)
-        bind(letter_span, table, integers=2)
-        bind(wrap, table, self._out, self._out, self._out, integers=2)
 
     def layout(self, entry: Entry) -> Layout:
         """Of a FASTA file. An annotated file's describes its sequence, as FASTA would hold it."""

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,6 @@ from hrlzfs._codec.sites import Sites
 from hrlzfs._fasta.letters import RAW
 from hrlzfs._fasta.render import spell
 from hrlzfs._kernels.arrays import Bytes, Ints, Packed, offsets, scratch, scratch_rows
-from hrlzfs._kernels.kernel import bind
 from hrlzfs._read.cache import new_cache
 from hrlzfs._read.follow import (
     BASES_PLANE,
@@ -67,9 +67,9 @@ class Resolver:
         quads = scratch(MAX_BASES // 4 + 4, np.uint32)
         self._letters: Bytes = quads.view(np.uint8)
         out, bases = self._out.view(np.uint8), self._bases.view(np.uint8)
-        self._spell = bind(spell, out, out, quads, integers=3)
-        self._spell_mixed = bind(spell, bases, out, quads, integers=3)
-        self._write_rare = bind(write_rare_letters, self._cache, self._letters, integers=3)
+        self._spell = partial(spell, out, out, quads)
+        self._spell_mixed = partial(spell, bases, out, quads)
+        self._write_rare = partial(write_rare_letters, self._cache, self._letters)
 
     def preload(self, sections: int) -> None:
         """Load the kernels and the first sections' tables. Damage is left for a read to report."""
@@ -142,7 +142,7 @@ class Resolver:
         outline = Outline(index.nodes, index.piece_ends, sites, codons)
         blocks = Blocks(decoder, outline, index.block_starts, places, first)
         shared = self._cache, self._work, self._windows, self._decoded
-        section = _Section(blocks, bind(resolve_loading, *shared, blocks, integers=4))
+        section = _Section(blocks, partial(resolve_loading, *shared, blocks))
         return self._loaded.add(
             number, section, sum(array.nbytes for array in (*tables, *codons, *index[1:]))
         )

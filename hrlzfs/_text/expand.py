@@ -5,7 +5,7 @@ for those. The caller then fetches the stretches of the genome that the holes ne
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from hrlzfs._kernels.bits import (
 )
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._store.bundles import MAX_CHUNK_BYTES
-from hrlzfs._text.fill import HOLE, Filler
+from hrlzfs._text.fill import HOLE, Filler, Holes
 from hrlzfs._text.genetics import bases_per_letter
 from hrlzfs._text.grammar import (
     CLASSES,
@@ -86,9 +86,9 @@ class _Work(NamedTuple):
     tokens: Bytes
     text: Bytes
     size: int
-    state: Rows
+    state: Annotated[Rows, _STATE]
     recent: Recent
-    holes: Rows
+    holes: Holes
 
 
 class Expander:
@@ -98,10 +98,6 @@ class Expander:
         self._state, self._recent = np.zeros(1, _STATE), new_recent()
         self._holes = np.empty(0, HOLE)
         self._filler, self._tokens = Filler(), scratch(_MOST_TOKENS + _PADDING, np.uint8)
-
-    def warm_up(self) -> None:
-        """Load the kernels."""
-        self.expand(bytes([OWN_LETTERS, 1, 0, 0, 0]), 1, lambda *_: np.zeros(1, np.uint8))
 
     def expand(
         self, tokens: bytes | memoryview, size: int, letters: Callable[[int, int], Bytes]

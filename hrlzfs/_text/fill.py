@@ -1,6 +1,7 @@
 """Fills the holes in expanded text with letters of the genome."""
 
 from collections.abc import Callable
+from typing import Annotated
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from hrlzfs._text.grammar import (
 # `count` letters go at `at`, from the genome's [low, high). `room` fit before the first line
 # break, and `width` between the others, each of which takes `gap` bytes. `kind` is the operation.
 HOLE = row_type("at", "count", "low", "high", "kind", "spelling", "room", "width", "gap")
+Holes = Annotated[Rows, HOLE]
 # Fetching this many unwanted bases costs about as much as another fetch.
 _BRIDGED_BASES, _FETCH_BASES = 1 << 15, 1 << 23
 
@@ -39,7 +41,7 @@ class Filler:
         self._spelt = scratch(MAX_CHUNK_BYTES, np.uint8)
         self._padded = scratch(3 * MAX_CHUNK_BYTES + 8, np.uint8)
 
-    def fill(self, holes: Rows, letters: Callable[[int, int], Bytes], text: Bytes) -> None:
+    def fill(self, holes: Holes, letters: Callable[[int, int], Bytes], text: Bytes) -> None:
         order, done = np.argsort(holes["low"], kind="stable"), 0
         while done < len(holes):
             taken, low, high = _next_fetch(holes, order[done:])
@@ -50,7 +52,7 @@ class Filler:
 
 
 @kernel
-def _next_fetch(holes: Rows, order: Ints) -> tuple[int, int, int]:
+def _next_fetch(holes: Holes, order: Ints) -> tuple[int, int, int]:
     """How many of the holes, taken in this order, one stretch of the genome serves, and that."""
     low, high, count = holes[order[0]].low, holes[order[0]].high, 1
     while count < len(order):
@@ -63,7 +65,7 @@ def _next_fetch(holes: Rows, order: Ints) -> tuple[int, int, int]:
 
 @kernel
 def _fill(
-    holes: Rows, chosen: Ints, genome: Bytes, first: int, text: Bytes, spelt: Bytes, padded: Bytes
+    holes: Holes, chosen: Ints, genome: Bytes, first: int, text: Bytes, spelt: Bytes, padded: Bytes
 ) -> None:
     """`genome` starts at the genome's letter `first`."""
     for index in chosen:

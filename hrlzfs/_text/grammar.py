@@ -4,7 +4,7 @@ Tokens are the text itself, except that whatever differs from sample to sample f
 is said relative to something nearby: a coordinate, a locus tag, a time of day, a protein.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class Recent(NamedTuple):
     """Most recent first. All start as zeros, but `order`, which counts up."""
 
     numbers: Ints
-    words: Rows
+    words: Annotated[Rows, WORD]
     # Indexes into `words`.
     order: Bytes
 

@@ -4,7 +4,7 @@ Seeds are taken all along each query, so exons and the halves of a gene across t
 found too. The genome only streams past them, so memory follows the queries alone.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -20,9 +20,11 @@ from hrlzfs._text.genetics import (
     spelt,
 )
 from hrlzfs._text.grammar import GENE, REVERSE, STARTS_WITH_M, TRANSLATED, UPPER_CASE
+from hrlzfs._text.scan import Spans
 
 # `count` letters of the queries from `first` are the genome's bases from `low`, so spelt.
 MATCH = row_type("first", "count", "low", "spelling")
+Matches = Annotated[Rows, MATCH]
 _SLOT = row_type("key", "last_hit")
 # `place` is twice the seed's lowest base, plus its strand.
 _HIT = row_type("place", "earlier", "count")
@@ -41,14 +43,14 @@ _MULTIPLIER = 0x1E3779B97F4A7C15
 class _Seeds(NamedTuple):
     # Spares most of the genome a look at the slots, which don't fit the processor's cache.
     filter: Ints
-    slots: Rows
+    slots: Annotated[Rows, _SLOT]
     # Row 0 stands for none.
-    hits: Rows
-    tally: Rows
+    hits: Annotated[Rows, _HIT]
+    tally: Annotated[Rows, _TALLY]
     translated: int
 
 
-def locate(spans: Rows, queries: Bytes, genome: Bytes, translated: bool) -> Rows:
+def locate(spans: Spans, queries: Bytes, genome: Bytes, translated: bool) -> Rows:
     """The matches, in the order of the queries."""
     if not len(queries) or not len(genome):
         return np.zeros(0, MATCH)
@@ -66,7 +68,7 @@ def locate(spans: Rows, queries: Bytes, genome: Bytes, translated: bool) -> Rows
 
 
 @kernel
-def _locate(spans: Rows, queries: Bytes, genome: Bytes, seeds: _Seeds, matches: Rows) -> int:
+def _locate(spans: Spans, queries: Bytes, genome: Bytes, seeds: _Seeds, matches: Matches) -> int:
     for span in spans:
         at = _next_seed(seeds, span.count, 0) if span.kind == GENE else -1
         while at >= 0:
@@ -169,7 +171,13 @@ def _note_hit(seeds: _Seeds, key: int, place: int) -> None:
 
 @helper
 def _cover(
-    query: Bytes, first: int, genome: Bytes, seeds: _Seeds, previous: int, matches: Rows, count: int
+    query: Bytes,
+    first: int,
+    genome: Bytes,
+    seeds: _Seeds,
+    previous: int,
+    matches: Matches,
+    count: int,
 ) -> tuple[int, int]:
     """Greedily. Of equal matches, the nearest to the `previous` one wins. Returns both anew."""
     spelling = TRANSLATED if seeds.translated else UPPER_CASE

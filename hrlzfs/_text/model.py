@@ -11,7 +11,7 @@ import numpy as np
 from hrlzfs._codec.columns import MalformedError
 from hrlzfs._kernels.arrays import Bytes, Ints, Rows
 from hrlzfs._text.expand import Expander
-from hrlzfs._text.locate import locate
+from hrlzfs._text.locate import Matches, locate
 from hrlzfs._text.scan import Scanner
 from hrlzfs._text.tokenize import Sequence, tokenize
 
@@ -76,7 +76,7 @@ class Genes:
         matches = locate(self._found.spans, self._found.queries, genome.letters, self.is_protein)
         return matches, int(matches["count"].sum()) / max(len(self._found.queries), 1)
 
-    def code(self, genome: Genome, matches: Rows) -> list[Coded]:
+    def code(self, genome: Genome, matches: Matches) -> list[Coded]:
         sequence = Sequence(
             self._found.spans, self._found.queries, matches, genome.record_starts, 0
         )

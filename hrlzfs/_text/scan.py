@@ -4,7 +4,7 @@ A line that isn't laid out as expected is in no span, and so stays text. Its bas
 among the file's own, or every later position in its record would be wrong.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from hrlzfs._kernels.bits import (
     load_word,
     store_word,
     trailing_zeros,
-    wrapping_add,
 )
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._text.grammar import (
@@ -46,6 +45,7 @@ from hrlzfs._text.grammar import (
 SPAN = row_type(
     "start", "stop", "kind", "first", "count", "room", "width", "indent", "ending", "number"
 )
+Spans = Annotated[Rows, SPAN]
 _STATE = row_type(
     "section", "opened", "in_record", "name_bytes", "spans", "own", "queries", "fasta"
 )
@@ -65,7 +65,7 @@ _LOCUS, _VERSION, _ORIGIN, _END, _ID, _SQ, _SV, _FT, _GFF_FASTA, _TRANSLATION = 
 
 
 class Found(NamedTuple):
-    spans: Rows
+    spans: Spans
     own: Bytes
     # Where in `own` records start.
     record_starts: Ints
@@ -76,7 +76,7 @@ class Found(NamedTuple):
 
 class _Out(NamedTuple):
     found: Found
-    state: Rows
+    state: Annotated[Rows, _STATE]
     name: Bytes
 
 
@@ -149,7 +149,7 @@ def _line(text: Bytes, at: int, size: int) -> tuple[int, int]:
     end = at
     while end < size:
         word = load_word(text, end) ^ (LF * ONES)
-        found = wrapping_add(word, -ONES) & ~word & HIGH_BITS
+        found = (word - ONES) & ~word & HIGH_BITS
         if found:
             end += trailing_zeros(found) >> 3
             break

@@ -1,7 +1,7 @@
 """Turns text into tokens. It knows no format: only numbers, words, times, and the given spans."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from hrlzfs._kernels.bits import (
     store_word,
     trailing_zeros,
     widen,
-    wrapping_add,
     zigzag,
 )
 from hrlzfs._kernels.kernel import helper, inline, kernel
@@ -59,6 +58,8 @@ from hrlzfs._text.grammar import (
     use_word,
     value_of,
 )
+from hrlzfs._text.locate import Matches
+from hrlzfs._text.scan import Spans
 
 # A read expands a whole chunk, and each chunk learns its words and numbers anew.
 _CHUNK_BYTES = 1 << 20
@@ -76,9 +77,9 @@ _LOWER_C, _DOT, _COMMA = b"c.,"
 class Sequence(NamedTuple):
     """What is known of the sequence in a segment."""
 
-    spans: Rows
+    spans: Spans
     queries: Bytes
-    matches: Rows
+    matches: Matches
     # In the genome that the matches refer to.
     record_starts: Ints
     # What to add to a place in that genome, or among the segment's own letters, for the file's.
@@ -89,7 +90,7 @@ class _Out(NamedTuple):
     tokens: Bytes
     # Steps between times of day. They are noise, and among the tokens would break every repeat.
     times: Bytes
-    state: Rows
+    state: Annotated[Rows, _STATE]
     recent: Recent
 
 
@@ -166,7 +167,7 @@ def _put_prose(text: Bytes, start: int, stop: int, out: _Out) -> None:
         word = load_word(text, at)
         # The top bit of each byte that has it already, or that is a digit.
         low = word & ~HIGH_BITS
-        digits = wrapping_add(low, (128 - ZERO) * ONES) & ~wrapping_add(low, (127 - NINE) * ONES)
+        digits = (low + (128 - ZERO) * ONES) & ~(low + (127 - NINE) * ONES)
         notable = (word | digits) & HIGH_BITS
         at += trailing_zeros(notable) >> 3
         if not notable:

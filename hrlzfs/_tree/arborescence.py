@@ -12,7 +12,15 @@ import numpy as np
 
 from hrlzfs._kernels.arrays import Ints
 from hrlzfs._kernels.kernel import helper, inline, kernel
-from hrlzfs._tree.heap import OWNER_MASK, TAG_SHIFT, add_constant, extract_min, meld, new_queues
+from hrlzfs._tree.heap import (
+    OWNER_MASK,
+    TAG_SHIFT,
+    Queues,
+    add_constant,
+    extract_min,
+    meld,
+    new_queues,
+)
 
 
 class Contraction(NamedTuple):
@@ -114,7 +122,7 @@ _contract_on_two_level_heaps = contraction_on(extract_min, add_constant, meld)
 
 
 @kernel
-def contract(queues: Any, state: Contraction) -> int:
+def contract(queues: Queues, state: Contraction) -> int:
     """Contract on two-level heaps. Returns the number of nodes, cycles included."""
     return _contract_on_two_level_heaps(queues, state)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Ints, offsets
+from hrlzfs._kernels.arrays import Ints, Table, offsets
 from hrlzfs._kernels.bits import bit_length
 from hrlzfs._kernels.kernel import inline, kernel
 
@@ -20,11 +20,11 @@ _START, _SIZE, _OFFSET, _MELDED = range(4)
 
 
 class Queues(NamedTuple):
-    bottom_entries: Ints
-    bottoms: Ints
+    bottom_entries: Table
+    bottoms: Table
     # A key here includes its bottom heap's offset, but not its top heap's.
-    top_entries: Ints
-    tops: Ints
+    top_entries: Table
+    tops: Table
     # One item: the first row of top_entries that no top heap has had.
     unused: Ints
 
@@ -119,13 +119,13 @@ def precedes(key: int, item: int, other_key: int, other_item: int) -> bool:
 
 
 @inline
-def _put(entries: Ints, row: int, key: int, item: int) -> None:
+def _put(entries: Table, row: int, key: int, item: int) -> None:
     entries[row, 0] = key
     entries[row, 1] = item
 
 
 @inline
-def _sink(entries: Ints, start: int, size: int, at: int, key: int, item: int) -> None:
+def _sink(entries: Table, start: int, size: int, at: int, key: int, item: int) -> None:
     """Put an entry at or below place `at` of the heap in rows [start, start + size)."""
     while 2 * at + 1 < size:
         row = start + 2 * at + 1
@@ -141,7 +141,7 @@ def _sink(entries: Ints, start: int, size: int, at: int, key: int, item: int) ->
 
 
 @inline
-def _rise(entries: Ints, start: int, at: int, key: int, item: int) -> None:
+def _rise(entries: Table, start: int, at: int, key: int, item: int) -> None:
     """Put an entry at or above place `at` of the heap that begins at row `start`."""
     while at:
         row = start + (at - 1) // 2

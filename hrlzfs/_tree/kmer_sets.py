@@ -1,6 +1,6 @@
 """Sketches as sets of small numbers, and what one lacks of another."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ class KmerSets(NamedTuple):
     bounds: Ints
     levels: Ints
     # Per genome and level, how many of its k-mers that level keeps.
-    sizes: Ints32
+    sizes: Annotated[Ints32, 2]
     # Per k-mer, how many genomes have it.
     genomes: Keys
     # About how many bases the distinct k-mers stand for.
@@ -63,10 +63,10 @@ def _number(
     keys: Keys,
     old_bounds: Ints,
     bounds: Ints,
-    sizes: Ints32,
+    sizes: Annotated[Ints32, 2],
     new_kmers: Ints,
     table: Keys,
-    known: Keys,
+    known: Annotated[Keys, 2],
     genome: int,
     distinct: int,
 ) -> tuple[int, int]:

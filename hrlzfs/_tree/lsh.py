@@ -11,8 +11,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Bytes, Ints, group_bounds, offsets, ranges
-from hrlzfs._kernels.bits import shift_right, widen, wrapping_add
+from hrlzfs._kernels.arrays import Bytes, Ints, Table, group_bounds, offsets, ranges
+from hrlzfs._kernels.bits import shift_right, widen
 from hrlzfs._kernels.kernel import inline, kernel
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._parse.suffixes import Joined, join
@@ -142,28 +142,28 @@ def _unite(leaders: Ints, firsts: Ints, seconds: Ints) -> int:
 
 
 @kernel
-def _min_hash(strings: Joined, chosen: Ints, functions: Ints, least: Ints) -> None:
+def _min_hash(strings: Joined, chosen: Ints, functions: Table, least: Table) -> None:
     for row in range(len(chosen)):
         text = strings.text[strings.bounds[chosen[row]] : strings.bounds[chosen[row] + 1]]
         word = 0
         for symbol in text[:KMER_LENGTH]:
-            word = wrapping_add(word * BASE, widen(symbol))
+            word = word * BASE + widen(symbol)
         # Four names and not an array, so that the minima stay in registers.
         a, b, c, d = _hashes(functions, word)
         entering = text[KMER_LENGTH:]
         for at in range(len(entering)):
-            change = wrapping_add(widen(entering[at]), _LEAVING_FACTOR * widen(text[at]))
-            word = wrapping_add(word * BASE, change)
+            change = widen(entering[at]) + _LEAVING_FACTOR * widen(text[at])
+            word = word * BASE + change
             e, f, g, h = _hashes(functions, word)
             a, b, c, d = min(a, e), min(b, f), min(c, g), min(d, h)
         least[row, 0], least[row, 1], least[row, 2], least[row, 3] = a, b, c, d
 
 
 @inline
-def _hashes(functions: Ints, word: int) -> tuple[int, int, int, int]:
+def _hashes(functions: Table, word: int) -> tuple[int, int, int, int]:
     return (
-        shift_right(wrapping_add((functions[0, 0] | 1) * word, functions[1, 0]), 1),
-        shift_right(wrapping_add((functions[0, 1] | 1) * word, functions[1, 1]), 1),
-        shift_right(wrapping_add((functions[0, 2] | 1) * word, functions[1, 2]), 1),
-        shift_right(wrapping_add((functions[0, 3] | 1) * word, functions[1, 3]), 1),
+        shift_right((functions[0, 0] | 1) * word + functions[1, 0], 1),
+        shift_right((functions[0, 1] | 1) * word + functions[1, 1], 1),
+        shift_right((functions[0, 2] | 1) * word + functions[1, 2], 1),
+        shift_right((functions[0, 3] | 1) * word + functions[1, 3], 1),
     )

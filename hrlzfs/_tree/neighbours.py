@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, group_bounds, offsets
+from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, Table, group_bounds, offsets
 from hrlzfs._kernels.bits import bit_length, widen
 from hrlzfs._kernels.kernel import helper, kernel
 from hrlzfs._kernels.threads import Threads
@@ -36,9 +36,9 @@ class _Scratch(NamedTuple):
     marks: Bytes
     votes: Ints32
     voted: Ints32
-    classes: Ints
+    classes: Table
     # Rows of: score, genome.
-    best: Ints
+    best: Table
 
 
 def typicality_ranks(sets: KmerSets) -> Ints:
@@ -94,7 +94,7 @@ def _fill_lists(sets: KmerSets, lists: _Lists, order: Ints, free: Bytes) -> None
 
 
 @kernel
-def _search(sets: KmerSets, lists: _Lists, genomes: Ints, scratch: _Scratch, rows: Ints) -> int:
+def _search(sets: KmerSets, lists: _Lists, genomes: Ints, scratch: _Scratch, rows: Table) -> int:
     count = 0
     for genome in genomes:
         chosen = _choose(sets, lists, genome, scratch)

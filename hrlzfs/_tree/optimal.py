@@ -47,7 +47,7 @@ def cost_matrix(strings: Joined, threads: Threads, progress: Progress) -> Ints:
     def fill_row(source: int) -> None:
         costs[source] = costs_to_all(strings, source, threads, progress)
 
-    # Keeps compiling out of the estimate.
+    # Keeps loading out of the estimate.
     costs_to_all(join([np.zeros(1, np.uint8)] * 2), 0, threads, Progress())
     pairs = count * (count - 1)
     progress.stage("Parsing all pairs", pairs, "pairs")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hrlzfs._kernels.arrays import Ints, Packed, offsets, scratch
+from hrlzfs._kernels.arrays import Ints, Packed, Table, offsets, scratch
 from hrlzfs._kernels.bits import scramble, shift_right, trailing_zeros
 from hrlzfs._kernels.kernel import kernel
 from hrlzfs._kernels.packed import START, STOP, first_ending_after
@@ -41,7 +41,7 @@ def levels_for(lengths: Ints, key_budget: int) -> Ints:
         most //= 2
 
 
-def sketch(text: Packed, wild: Ints, lengths: Ints, levels: Ints) -> Sketches:
+def sketch(text: Packed, wild: Table, lengths: Ints, levels: Ints) -> Sketches:
     """Sketch genomes that lie back to back in `text`."""
     # Repeats can put many times the usual number of anchors in a genome; the rest add nothing.
     limits = 3 * (lengths >> levels) // BASES_PER_ANCHOR + 16
@@ -65,7 +65,7 @@ def join(parts: list[Sketches]) -> Sketches:
 
 @kernel
 def _sketch(
-    text: Packed, wild: Ints, bounds: Ints, levels: Ints, limits: Ints, keys: Keys, sizes: Ints
+    text: Packed, wild: Table, bounds: Ints, levels: Ints, limits: Ints, keys: Keys, sizes: Ints
 ) -> int:
     count = 0
     for genome in range(len(levels)):

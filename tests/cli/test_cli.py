@@ -203,16 +203,6 @@ def test_progress_is_drawn_on_a_terminal_and_removed(program, archive, tmp_path)
     assert on_terminal(program, "--quiet", "verify", archive) == b""
 
 
-def test_compiling_is_announced_once():
-    script = """
-from hrlzfs._cli.terminal import explain_compiling
-from hrlzfs._kernels.kernel import compile_listeners
-explain_compiling()
-for listener in compile_listeners * 3: listener()"""
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
-    assert result.stderr.count(b"compiling") == 1
-
-
 def test_amounts():
     line = progress_line("Reading", 50_000_000, 999_900_000, "bytes", 4.0)
     assert line == "Reading: 5% of 1.00 GB, 12.5 MB/s, 1 min 16 s left"

@@ -1,74 +1,78 @@
 """The kernel machinery, and the operations on packed bases."""
 
-import os
 import random
-import subprocess
-import sys
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 
+from hrlzfs._kernels.arrays import Ints, Ints32, Table
 from hrlzfs._kernels.bits import (
     count_ones,
     last_at_most,
     leading_zeros,
     trailing_zeros,
-    wrapping_add,
 )
-from hrlzfs._kernels.kernel import bind, kernel
+from hrlzfs._kernels.kernel import kernel
 from hrlzfs._kernels.packed import xor_copies
 from tests.support.packed import along, pack, table, unpack
 
 
 class Pair(NamedTuple):
-    grid: np.ndarray
+    grid: Table
     row: int
 
 
 @kernel
-def probe(pair, word):
+def probe(pair: Pair, word: int):
     place = last_at_most(pair.grid[pair.row], 0, pair.grid.shape[1], word)
-    top_bit = wrapping_add(word & (2**63 - 1), 2**62) < 0
+    top_bit = ((word & (2**63 - 1)) + 2**62) < 0
     return place, count_ones(word), trailing_zeros(word), leading_zeros(word), top_bit
 
 
 def test_arguments_and_results_cross_intact():
     grid = np.array([[0, 0, 0], [1, 2**20, 2**40]])
-    bound = bind(probe, Pair(grid, 1), integers=1)
     for word in [1, 5, 2**20, 2**62, 2**63 - 1]:
         digits = f"{word:064b}"
         place = max(index for index in range(3) if grid[1, index] <= word)
         zeros = 63 - digits.rindex("1"), digits.index("1")
         expected = (place, digits.count("1"), *zeros, word >= 2**62)
-        assert probe(Pair(grid, 1), word) == bound(word) == expected
+        assert probe(Pair(grid, 1), word) == probe((grid, True), np.int64(word)) == expected
 
 
-def test_an_array_with_gaps_is_refused():
-    with pytest.raises(TypeError, match="contiguous"):
-        probe(Pair(np.zeros((4, 4), np.int64)[:, ::2], 0), 1)
+@pytest.mark.parametrize(
+    ("arguments", "wanted"),
+    [
+        ((Pair(np.zeros((4, 4), np.int64)[:, ::2], 0), 1), "pair.grid as a contiguous 2-D"),
+        ((Pair(np.zeros(4, np.int64), 0), 1), "pair.grid as a contiguous 2-D"),
+        ((Pair(np.zeros((4, 4), np.int32), 0), 1), "array of int64"),
+        ((Pair(np.zeros((4, 4), np.uint64), 0), 1), "array of int64"),
+        ((Pair(np.zeros((4, 4), ">i8"), 0), 1), "array of int64"),
+        ((Pair([[1]], 0), 1), "pair.grid as"),
+        ((Pair(np.zeros((4, 4), np.int64), 0.5), 1), "pair.row as an integer"),
+        ((Pair(np.zeros((4, 4), np.int64), 0), 2**63), "word as an integer"),
+        ((3, 1), "2 items as pair"),
+        ((1,), "2 items as its arguments"),
+    ],
+)
+def test_an_argument_of_another_type_is_refused(arguments, wanted):
+    with pytest.raises(TypeError, match=f"kernel probe needs .*{wanted}"):
+        probe(*arguments)
 
 
-def test_the_cache_follows_the_source_and_survives_damage(tmp_path):
-    script = tmp_path / "script.py"
-    source = (
-        "import sys\nfrom hrlzfs._kernels.kernel import kernel\n"
-        "@kernel\ndef add(value):\n    return value + %d\n"
-        "print(add(1), 'numba' in sys.modules)\n"
-    )
+@kernel
+def total(values: Ints32 | Ints) -> int:
+    result = 0
+    for value in values:
+        result += value
+    return result
 
-    def run():
-        environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        return subprocess.check_output([sys.executable, script], env=environment).split()
 
-    script.write_text(source % 1)
-    assert run() == [b"2", b"True"]
-    assert run() == [b"2", b"False"]
-    (cached,) = (tmp_path / "cache").rglob("*.o")
-    cached.write_bytes(cached.read_bytes()[:-100])
-    assert run() == [b"2", b"True"]
-    script.write_text(source % 5)
-    assert run() == [b"6", b"True"]
+def test_a_choice_of_types_gives_a_version_for_each():
+    assert total(np.array([1, 2], np.int32)) == 3
+    assert total(np.array([2**40, 2])) == 2**40 + 2
+    with pytest.raises(TypeError):
+        total(np.array([1, 2], np.int16))
 
 
 def test_copies_on_either_strand_equal_a_base_by_base_copy():

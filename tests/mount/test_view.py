@@ -135,11 +135,11 @@ def test_a_lookup_needs_only_its_own_catalog_page(paged_archive, monkeypatch, lo
 def test_no_kernel_is_left_to_load_after_warming_up(archive):
     code = """if True:
         import sys
-        from hrlzfs._kernels import kernel
+        from hrlzfs._kernels import library
         from tests.mount.test_view import content, viewing
         with viewing(sys.argv[1]) as view:
             view.warm_up()
-            kernel.load = None
+            library._stored = None
             print(all(content(view, name) for name in ("a.fa", "a.fa.fai", "a.dict")))
     """
     command = [sys.executable, "-c", code, archive]

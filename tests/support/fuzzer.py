@@ -25,7 +25,7 @@ from click.testing import CliRunner
 import hrlzfs
 from hrlzfs._cli.main import cli
 from hrlzfs._fasta.indexes import Indexes
-from hrlzfs._kernels.machine_code import BOUNDS_CHECKED
+from hrlzfs._kernels.targets import BOUNDS_CHECKED
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.store import Store
 from tests.support import spec_reader

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from tools.bench import pairing_heap
 # Nodes, then each edge's source, target and weight.
 Graph = tuple[int, Ints, Ints, Ints]
 
-_HEAPS = {
+_HEAPS: dict[str, tuple[Any, Any]] = {
     "two-level": (heap.new_queues, arborescence.contract),
     "pairing": (pairing_heap.new_queues, pairing_heap.contract),
 }

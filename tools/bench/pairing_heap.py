@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Ints
+from hrlzfs._kernels.arrays import Ints, Table
 from hrlzfs._kernels.kernel import inline, kernel
 from hrlzfs._tree.arborescence import Contraction, contraction_on
 from hrlzfs._tree.heap import TAG_SHIFT, precedes
@@ -17,7 +17,7 @@ _NONE = -1
 
 
 class PairingQueues(NamedTuple):
-    nodes: Ints
+    nodes: Table
     roots: Ints
 
 
@@ -42,7 +42,7 @@ def _fill(queues: PairingQueues, owners: Ints, keys: Ints, tags: Ints, ends: Int
 
 
 @inline
-def _link(nodes: Ints, upper: int, lower: int) -> int:
+def _link(nodes: Table, upper: int, lower: int) -> int:
     """Hang the greater of two roots from the lesser, and return that."""
     if upper == _NONE or lower == _NONE:
         return max(upper, lower)
