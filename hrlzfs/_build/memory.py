@@ -11,7 +11,8 @@ _THREAD_BYTES = 32 << 20
 _BYTES_PER_SKETCH_KEY = 48
 _MOST_SKETCH_KEYS = 1 << 28
 _LEAST_SEGMENT_BYTES = 4 << 20
-_MOST_POOL_BYTES = 1 << 29
+# A shard holds the same bases again, and the page cache keeps the rest of the pool near at hand.
+_MOST_POOL_BYTES = 1 << 27
 # Of what is left after the reserve, in sixteenths.
 _POOL, _SEEDS, _SHARD = 1, 3, 10
 
@@ -32,8 +33,11 @@ class Budget:
 
     def require(self, shard_bytes: int, origin: str) -> None:
         if shard_bytes > self.shard_bytes:
-            needed = -(-(RESERVE + shard_bytes * 16 // _SHARD + 16) >> 20)
-            raise InputError(
-                f"{origin}: holding it and its parent needs --memory {needed}M,"
-                f" and the build has {self.total / (1 << 20):.0f}M{self._bound}"
-            )
+            needed = RESERVE + shard_bytes * 16 // _SHARD + 16
+            raise self.refusal(f"{origin}: holding it and its parent", needed)
+
+    def refusal(self, what: str, needed: int, hint: str = "") -> InputError:
+        return InputError(
+            f"{what} needs --memory {-(-needed >> 20)}M,"
+            f" and the build has {self.total / (1 << 20):.0f}M{self._bound}{hint}"
+        )

@@ -14,6 +14,7 @@ from hrlzfs._build.options import Options
 from hrlzfs._build.output import Output
 from hrlzfs._build.plan import (
     Plan,
+    Shard,
     cut_shards,
     memory_costs,
     order_nodes,
@@ -24,7 +25,7 @@ from hrlzfs._build.pool import Keeper, Pool
 from hrlzfs._build.shard import encode_shard
 from hrlzfs._build.stored import Stored
 from hrlzfs._build.survey import Survey, SurveyTask, join_surveys, survey, survey_genomes
-from hrlzfs._build.trees import check_tree_option, choose_parents
+from hrlzfs._build.trees import check_tree_memory, check_tree_option, choose_parents
 from hrlzfs._errors import ArchiveError
 from hrlzfs._fasta.split import FileFacts
 from hrlzfs._inputs.account import LEFT_OUT, Account, Topic
@@ -216,12 +217,7 @@ class _Job:
         parts = np.concatenate([stored.parts(), found.parts])
         nodes = make_nodes(parts, stored.length + found.record_ends)
         self._check_longest_record(pool, nodes, found)
-        nodes, plan, distinct = self._arrange(pool, nodes, found, executor)
-
-        def label(node: int) -> str:
-            return found.files[nodes.files[node]].origin
-
-        shards = cut_shards(plan, memory_costs(pool, nodes), self._budget, options, label)
+        nodes, plan, shards, distinct = self._arrange(pool, nodes, found, executor)
         tasks = shard_tasks(
             pool, nodes, plan, shards, distinct, stored.copies, self._budget, options
         )
@@ -237,22 +233,31 @@ class _Job:
 
     def _arrange(
         self, pool: Pool, nodes: Nodes, found: Survey, executor: Executor
-    ) -> tuple[Nodes, Plan, int]:
-        """The final nodes, their order and tree, and about how many distinct bases they have."""
+    ) -> tuple[Nodes, Plan, list[Shard], int]:
+        """The final nodes, their tree and shards, and about how many distinct bases they have."""
+        check_tree_memory(nodes, self._options.tree, self._thread_count, self._budget)
         self._progress.stage("sketching", int(nodes.bounds[-1]), "bases")
         sketches = sketch_nodes(pool, nodes, self._budget.sketch_keys, executor)
         if cut := cut_repetitive(nodes, sketches):
+            check_tree_memory(cut, self._options.tree, self._thread_count, self._budget)
             self._progress.stage("sketching records", int(nodes.bounds[-1]), "bases")
             nodes, sketches = cut, sketch_nodes(pool, cut, self._budget.sketch_keys, executor)
         self._progress.stage("choosing the tree", None, "genomes")
         sets = number_kmers(sketches)
+        del sketches
         names = [facts.name for facts in found.files]
         known, threads = self._stored.parents, executor.here.threads
         parents = choose_parents(
             pool, nodes, sets, known, names, self._options, threads, self._progress
         )
         plan = order_nodes(nodes, parents, novel_bases(sets, parents), len(known))
-        return nodes, plan, sets.distinct_bases
+
+        def label(node: int) -> str:
+            return found.files[nodes.files[node]].origin
+
+        holding = memory_costs(pool, nodes)
+        shards = cut_shards(plan, sets, holding, self._budget, self._options, label)
+        return nodes, plan, shards, sets.distinct_bases
 
 
 def _summary(new: _Files, repeats: _Files, account: Account, archive_bytes: int) -> Summary:

@@ -11,6 +11,8 @@ from hrlzfs._build.options import Options
 from hrlzfs._build.pool import Pool
 from hrlzfs._build.shard import ShardTask
 from hrlzfs._kernels.arrays import Ints, among, offsets, ranges
+from hrlzfs._tree.donors import Donors
+from hrlzfs._tree.kmer_sets import KmerSets
 from hrlzfs._tree.shape import preorder
 
 _NODE_BYTES, _PIECE_BYTES, _RUN_BYTES = 256, 96, 96
@@ -18,6 +20,8 @@ _NODE_BYTES, _PIECE_BYTES, _RUN_BYTES = 256, 96, 96
 _NOVEL_BASES_PER_BYTE = 2
 # The greedy parser makes many short copies, and holds a suffix array.
 _GREEDY_BYTES_PER_BASE = 6
+# A shard keeps this part of its memory for donors, and takes those that give so many bases a byte.
+_DONOR_SHARE, _LEAST_GAIN = 8, 0.001
 
 
 class Plan(NamedTuple):
@@ -70,7 +74,12 @@ def _own_costs(holding: Ints, lengths: Ints, novel_bases: Ints, options: Options
 
 
 def cut_shards(
-    plan: Plan, holding: Ints, budget: Budget, options: Options, label: Callable[[int], str]
+    plan: Plan,
+    sets: KmerSets,
+    holding: Ints,
+    budget: Budget,
+    options: Options,
+    label: Callable[[int], str],
 ) -> list[Shard]:
     holding = holding[plan.order]
     own = _own_costs(holding, np.diff(plan.starts), plan.novel_bases, options)
@@ -79,10 +88,30 @@ def cut_shards(
     budget.require(int(needs.max()), label(plan.order[largest]))
     if holding[: plan.stored].sum() + own[plan.stored :].sum() <= budget.shard_bytes:
         return [Shard(np.arange(plan.stored), plan.stored, len(own))]
-    return list(_fill_shards(plan, holding.tolist(), own.tolist(), budget.shard_bytes))
+    limit = budget.shard_bytes
+    shares = options.donors and options.parser != "greedy"
+    shards = _fill_shards(
+        plan, holding.tolist(), own.tolist(), limit, limit // _DONOR_SHARE * shares
+    )
+    if not shares:
+        return list(shards)
+    donors = Donors(sets, plan.order)
+    return [_with_donors(shard, donors, holding, own, limit) for shard in shards]
 
 
-def _fill_shards(plan: Plan, holding: list[int], own: list[int], limit: int) -> Iterator[Shard]:
+def _with_donors(shard: Shard, donors: Donors, holding: Ints, own: Ints, limit: int) -> Shard:
+    """Fill a shard's spare memory with the earlier nodes that have most of what it lacks."""
+    context, first, stop = shard
+    spare = limit - holding[context].sum() - own[first:stop].sum()
+    gains = donors.worth(*shard) / holding[:first]
+    best = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > _LEAST_GAIN)]
+    chosen = best[holding[best].cumsum() <= min(spare, limit // 4)]
+    return Shard(np.sort(np.concatenate([context, chosen])), first, stop)
+
+
+def _fill_shards(
+    plan: Plan, holding: list[int], own: list[int], limit: int, for_donors: int
+) -> Iterator[Shard]:
     parents = plan.parents.tolist()
     first = plan.stored
     while first < len(parents):
@@ -92,7 +121,7 @@ def _fill_shards(plan: Plan, holding: list[int], own: list[int], limit: int) -> 
             parent = parents[stop]
             outside = 0 <= parent < first and parent not in context
             used += own[stop] + (holding[parent] if outside else 0)
-            if used > limit:
+            if used > limit - (for_donors if 0 < first < stop else 0):
                 break
             # The parent is needed. Its ancestors are donors, as long as they leave room for work.
             while 0 <= parent < first and parent not in context:

@@ -53,7 +53,7 @@ class EncodedSection(NamedTuple):
 
 
 def encode_shard(task: ShardTask, worker: Worker) -> list[EncodedSection]:
-    bases = task.selection.load()
+    bases = task.selection.load(worker.threads)
     copies = _join_copies(sort_rows(_parse(task, bases, worker)), task.nodes[:, START])
     copies = _trim_to_letters(copies, task.nodes)
     cases = case_kinds(bases.lower, task.nodes)

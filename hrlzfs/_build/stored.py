@@ -16,6 +16,7 @@ from hrlzfs._inputs.clashes import StoredNames, clash_line, contested_names
 from hrlzfs._inputs.originals import Original
 from hrlzfs._kernels.arrays import Ints, Packed, new_packed
 from hrlzfs._parse.case import runs_of
+from hrlzfs._read.cache import SharedCache
 from hrlzfs._read.follow import BASES_PLANE, CASE_PLANE, MAX_BASES
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.resolver import Resolver
@@ -24,7 +25,7 @@ from hrlzfs._read.stored_names import stored_digest, stored_names
 from hrlzfs._store.entry import Entry
 from hrlzfs._store.store import Store
 
-_BATCH_BASES = 32 * MAX_BASES
+_BATCH_BASES = 8 * MAX_BASES
 
 
 class Stored:
@@ -64,11 +65,12 @@ class Stored:
         if store is None:
             return []
         mixed = bool((self._rows[:, CASE] >= MIXED).any())
+        shared = SharedCache(store, self._cache_size * worker.threads.count)
         no_runs = np.zeros((0, 3), np.int64)
 
         def decode(start: int) -> Batch:
             if not hasattr(local, "resolver"):
-                local.resolver = Resolver(store, self._cache_size)
+                local.resolver = Resolver(shared)
             length = min(_BATCH_BASES, self.length - start)
             with store.checking("the archive"):
                 packed = _plane(local.resolver, BASES_PLANE, start, length)
@@ -83,7 +85,7 @@ class Stored:
     def copies(self) -> Ints:
         assert self.store
         with self.checking():
-            return Resolver(self.store, 0).copies()
+            return Resolver(SharedCache(self.store, 0)).copies()
 
     def check_additions(self, new: dict[bytes, str], repeats: list[Original]) -> None:
         """`new` has each new name's origin. A repeat must have the stored file's content too."""

@@ -10,6 +10,7 @@ from hrlzfs._kernels.arrays import Bytes, Ints, Table, new_packed, offsets
 from hrlzfs._kernels.kernel import kernel
 from hrlzfs._kernels.packed import START, STOP, VALUE, first_ending_after, xor_copies
 from hrlzfs._kernels.threads import Threads
+from hrlzfs._kernels.vectors import VECTOR_BYTES
 from hrlzfs._parse.greedy import Reference
 from hrlzfs._parse.settle import settle
 from hrlzfs._parse.steps import ALPHABET, PARENT
@@ -19,12 +20,11 @@ def node_letters(bases: Bases, start: int, stop: int, alphabet: int) -> Bytes:
     count = stop - start
     packed = new_packed(count)
     xor_copies(packed, bases.packed, np.array([[0, count, 2 * start]]))
-    codes = packed.view(np.uint8)
     if alphabet == RAW:
-        return codes[: count // BASES_PER_RAW_LETTER]
-    quads = np.empty(count // 4 + 1, np.uint32)
-    spell(codes, codes, quads, count, alphabet, 0)
-    letters = quads.view(np.uint8)[:count]
+        return packed.view(np.uint8)[: count // BASES_PER_RAW_LETTER]
+    letters = np.empty(count + VECTOR_BYTES, np.uint8)
+    spell(packed, packed, letters, count, alphabet, 0)
+    letters = letters[:count]
     _paint(bases.rare, bases.lower, start, letters)
     return letters
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hrlzfs._build.memory import RESERVE, Budget
 from hrlzfs._build.nodes import Nodes
 from hrlzfs._build.options import Options
 from hrlzfs._build.pool import Pool
@@ -21,6 +22,9 @@ from hrlzfs._tree.sketch_tree import UNDECIDED, sketch_tree
 
 METHODS = ("sketch", "optimal", "lsh", "star")
 MAX_DEPTH = 24
+_PAPER_METHODS = ("optimal", "lsh")
+# A suffix array, its copy, and the table of buckets.
+_INDEX_BYTES_PER_BASE = 12
 
 
 def check_tree_option(tree: str) -> None:
@@ -31,6 +35,22 @@ def check_tree_option(tree: str) -> None:
         if not os.path.lexists(tree):
             raise InputError(f"{tree}: no such Newick file, nor one of {', '.join(METHODS)}")
         read_phylogeny(tree)
+
+
+def check_tree_memory(nodes: Nodes, tree: str, threads: int, budget: Budget) -> None:
+    """The paper's trees hold every genome as text, and can't be sharded."""
+    if tree not in _PAPER_METHODS:
+        return
+    from hrlzfs._tree import lsh, optimal
+
+    count, lengths = len(nodes.files), nodes.lengths
+    graph = (optimal if tree == "optimal" else lsh).graph_bytes(count)
+    indexes = _INDEX_BYTES_PER_BASE * int(np.sort(lengths)[-threads:].sum())
+    # The strings are held twice while they are joined, beside their packed bases.
+    needed = RESERVE + budget.pool_bytes + int(lengths.sum()) * 9 // 4 + indexes + graph
+    if needed > budget.total:
+        what = f"--tree {tree}: holding {count:,} genomes as text, and their graph,"
+        raise budget.refusal(what, needed + needed // 15, "; the default tree needs far less")
 
 
 def find_reference(reference: str | None, names: Sequence[bytes]) -> int | None:
@@ -72,7 +92,7 @@ def choose_parents(
     if options.tree == "star":
         root = int(typicality_ranks(sets).argmin()) if root is None else root
         decided[:] = root
-    elif options.tree in ("optimal", "lsh"):
+    elif options.tree in _PAPER_METHODS:
         return _tree_of_the_paper(pool, nodes, options.tree, root, threads.count, progress)
     elif options.tree != "sketch":
         from hrlzfs._tree.newick import ABSENT, phylogeny_tree

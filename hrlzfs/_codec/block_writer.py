@@ -97,6 +97,7 @@ from hrlzfs._kernels.packed import (
     differing,
     first_ending_after,
     room,
+    skip_equal,
     source_of,
     xor_copy,
 )
@@ -431,7 +432,8 @@ def _put_edits(
     """Put a copy's substitutions and its end. Returns where it ended, and if the block did too."""
     tokens, sparseness = work.tokens, work.recent[0, SPARSENESS]
     phase, cursor = FIRST_PHASE, start
-    for at in range(start, end, 32):
+    at = start
+    while at < end:
         word = difference(text, diagonal, at, end)
         changed = differing(word)
         while changed:
@@ -449,6 +451,7 @@ def _put_edits(
             if tokens[0] >= budget:
                 put_symbol(tokens, event_context(level, phase, cursor == start), TO_LIMIT)
                 return cursor, True
+        at = skip_equal(text, diagonal, at + 32, end)
     event = TO_LIMIT if end == limit else COPY_END
     put_symbol(tokens, event_context(level, phase, cursor == start), event)
     if event == COPY_END:

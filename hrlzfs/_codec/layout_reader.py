@@ -1,5 +1,6 @@
 """Decodes one file's layout from a layout page, checking everything it reads."""
 
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -73,9 +74,10 @@ class _File(NamedTuple):
 
 
 class LayoutPage:
-    """For one thread at a time."""
+    """Threads take turns."""
 
     def __init__(self, frame: bytes) -> None:
+        self._lock = threading.Lock()
         streams = unpack_strings(frame, STREAMS)
         self._data = np.frombuffer(b"".join(streams), np.uint8)
         self._bounds = offsets([len(stream) for stream in streams])
@@ -84,6 +86,8 @@ class LayoutPage:
         self._checkpoints[0] = 0
         self._checkpoints[0, :STREAMS] = self._bounds[:-1]
         self._reached = 1
+        # The file that the state is just before, if the last was read to its end.
+        self._next_slot = -1
         self._state = np.empty(_STATE_WORDS, np.int64)
         self._streams = _Streams(
             self._data,
@@ -96,23 +100,34 @@ class LayoutPage:
     def layout(self, slot: int, name: bytes, size: int, piece_ends: Ints) -> Layout:
         """`piece_ends` counts letters from the file's start; its last is their total, if any."""
         require(0 <= slot < MAX_PAGE_FILES, "its layout is malformed")
+        with self._lock:
+            return self._decode(slot, name, size, piece_ends)
+
+    def _decode(self, slot: int, name: bytes, size: int, piece_ends: Ints) -> Layout:
+        follows, self._next_slot = slot == self._next_slot, -1
+        if not follows:
+            self._seek(slot)
+        stem = np.frombuffer(stem_of(name), np.uint8)
+        rows, text_bytes = _USUAL_STRETCHES, _USUAL_TEXT_BYTES
+        while True:
+            table = np.empty((rows + 1, _LAYOUT_COLUMNS), np.int64)
+            text = np.empty(text_bytes, np.uint8)
+            rows, text_bytes = _read_file(self._streams, _File(size, stem, piece_ends, table, text))
+            require(not self._state[STREAMS], "its layout is malformed")
+            if rows < len(table) and text_bytes <= len(text):
+                self._next_slot = slot + 1
+                return Layout(text[:text_bytes].tobytes(), table[: rows + 1].copy())
+            self._seek(slot)
+
+    def _seek(self, slot: int) -> None:
         checkpoint, skipped = divmod(slot, _CHECKPOINT_FILES)
         while self._reached <= checkpoint:
             self._state[:] = self._checkpoints[self._reached - 1]
             _skip_files(self._streams, _CHECKPOINT_FILES)
             self._checkpoints[self._reached] = self._state
             self._reached += 1
-        stem = np.frombuffer(stem_of(name), np.uint8)
-        rows, text_bytes = _USUAL_STRETCHES, _USUAL_TEXT_BYTES
-        while True:
-            table = np.empty((rows + 1, _LAYOUT_COLUMNS), np.int64)
-            text = np.empty(text_bytes, np.uint8)
-            self._state[:] = self._checkpoints[checkpoint]
-            file = _File(size, stem, piece_ends, table, text)
-            rows, text_bytes = _read_file(self._streams, skipped, file)
-            require(not self._state[STREAMS], "its layout is malformed")
-            if rows < len(table) and text_bytes <= len(text):
-                return Layout(text[:text_bytes].tobytes(), table[: rows + 1].copy())
+        self._state[:] = self._checkpoints[checkpoint]
+        _skip_files(self._streams, skipped)
 
 
 @kernel
@@ -129,9 +144,8 @@ def _skip_files(streams: _Streams, count: int) -> None:
 
 
 @kernel
-def _read_file(streams: _Streams, skipped: int, file: _File) -> tuple[int, int]:
+def _read_file(streams: _Streams, file: _File) -> tuple[int, int]:
     """Fill the file's buffers as far as they reach. Returns its stretches and bytes of text."""
-    _skip_files(streams, skipped)
     rows = _take_number(streams, STRETCH_COUNTS)
     _check(streams, rows <= MAX_STRETCHES)
     total_letters = file.piece_ends[-1] if len(file.piece_ends) else 0

@@ -62,7 +62,15 @@ from hrlzfs._codec.sites import (
 from hrlzfs._kernels.arrays import Ints, Ints32, Packed, Table
 from hrlzfs._kernels.bits import trailing_zeros
 from hrlzfs._kernels.kernel import helper, inline
-from hrlzfs._kernels.packed import START, STOP, VALUE, difference, differing, first_ending_after
+from hrlzfs._kernels.packed import (
+    START,
+    STOP,
+    VALUE,
+    difference,
+    differing,
+    first_ending_after,
+    skip_equal,
+)
 
 # A place that is nearer than this is cheaper by its distance than as a site.
 NEAREST_SITE = 4
@@ -93,7 +101,8 @@ def put_changes(
     `recent` is the copy's row among the recent diagonals. `seen` is a hash of `recall.changes`.
     """
     sparseness, phase, last, cursor = recent[SPARSENESS], FIRST_PHASE, NO_LAST, start
-    for at in range(start, end, 32):
+    at = start
+    while at < end:
         word = difference(text, diagonal, at, end)
         changed = differing(word)
         while changed:
@@ -109,6 +118,7 @@ def put_changes(
             if tokens[0] >= budget:
                 put_symbol(tokens, change_context(level, last, reach_of(axis, cursor)), TO_LIMIT)
                 return cursor, True
+        at = skip_equal(text, diagonal, at + 32, end)
     if end == limit:
         put_symbol(tokens, change_context(level, last, reach_of(axis, cursor)), TO_LIMIT)
     else:

@@ -5,13 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from hrlzfs._kernels.arrays import Bytes, Ints, Packed, Table, scratch_rows
-from hrlzfs._kernels.bits import ONES, load_word, widen
+from hrlzfs._kernels.bits import ONES, load_word, shift_right, unsigned, widen
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._kernels.packed import STOP, append_run, first_bases, xor_window
+from hrlzfs._kernels.vectors import ALL_BYTES, bytes_among, bytes_between, pack_vector
 
 # In RAW, for protein and whatever else isn't mostly ACGT, each letter's byte is four "bases".
 DNA, RNA, RAW = range(3)
 BASES_PER_RAW_LETTER = 4
+# By alphabet, each base's upper-case letter as a byte of a word.
+SYMBOLS = int.from_bytes(b"ACGT", "little"), int.from_bytes(b"ACGU", "little")
 
 # Beyond one run in this many letters, runs cost more than RAW does.
 _LETTERS_PER_RUN = 8
@@ -92,21 +95,19 @@ def _nucleotide_alphabet(letters: Bytes) -> int:
 def _pack_nucleotides(letters: Bytes, alphabet: int, position: int, out: Bases) -> tuple[int, int]:
     """Returns the numbers of runs written, or -1 twice if there would be too many."""
     most_runs = len(letters) // _LETTERS_PER_RUN + _FREE_RUNS
-    fourth = _U if alphabet == RNA else _T
-    rare = lower = case = 0
-    for at in range(0, len(letters), 32):
+    symbols = SYMBOLS[alphabet]
+    rare = lower = case = at = 0
+    while at < len(letters):
+        plain = _pack_plain(letters[at:], symbols + case * ONES, out.packed, position + at)
+        at += plain
+        if case:
+            out.lower[lower - 1, STOP] += plain
         count = min(32, len(letters) - at)
-        word, unexpected = 0, 1
-        if count == 32:
-            unexpected = 0
-            for part in range(4):
-                codes, wrong = _pack_eight(load_word(letters, at + 8 * part), fourth, case)
-                word |= codes << (16 * part)
-                unexpected |= wrong
-        if unexpected and count == 32 and at and _continues_run(letters, at, position, out, rare):
-            word, unexpected = 0, 0
+        if count == 32 and at and _continues_run(letters, at, position, out, rare):
             out.rare[rare - 1, STOP] += 32
-        if unexpected:
+            if case:
+                out.lower[lower - 1, STOP] += 32
+        elif count:
             word = 0
             for index in range(count):
                 letter, here = widen(letters[at + index]), position + at + index
@@ -114,7 +115,7 @@ def _pack_nucleotides(letters: Bytes, alphabet: int, position: int, out: Bases) 
                     case = letter & _CASE_BIT
                     letter -= case
                 code = ((letter >> 1) ^ (letter >> 2)) & 3
-                if letter == _spell(code, fourth) & 0xFF:
+                if letter == (symbols >> 8 * code) & 0xFF:
                     word |= code << (2 * index)
                 else:
                     rare = append_run(out.rare, rare, here, here + 1, letter)
@@ -122,33 +123,29 @@ def _pack_nucleotides(letters: Bytes, alphabet: int, position: int, out: Bases) 
                     lower = append_run(out.lower, lower, here, here + 1, 1)
             if rare + lower > most_runs:
                 return -1, -1
-        elif case:
-            out.lower[lower - 1, STOP] += 32
-        xor_window(out.packed, position + at, word)
+            xor_window(out.packed, position + at, word)
+        at += count
     return rare, lower
+
+
+@inline
+def _pack_plain(letters: Bytes, symbols: int, packed: Packed, position: int) -> int:
+    """Pack whole vectors while they hold only the symbols. Returns how many letters that was."""
+    words, shift = packed[position >> 5 :], 2 * (position & 31)
+    carried, done = words[0], 0
+    while done < len(letters) >> 5 and bytes_among(letters, 32 * done, symbols) == ALL_BYTES:
+        word = pack_vector(letters, 32 * done)
+        words[unsigned(done)] = carried | word << shift
+        carried = shift_right(shift_right(word, 1), 63 - shift)
+        done += 1
+    words[done] = carried
+    return 32 * done
 
 
 @inline
 def _continues_run(letters: Bytes, at: int, position: int, out: Bases, rare: int) -> bool:
     """Whether 32 letters all repeat the rare letter before them, as in a gap of N."""
-    same = rare > 0 and out.rare[rare - 1, STOP] == position + at
-    for part in range(4):
-        same &= load_word(letters, at + 8 * part) == widen(letters[at - 1]) * ONES
-    return same
-
-
-@inline
-def _spell(codes: int, fourth: int) -> int:
-    """The upper-case letter of the code in each byte."""
-    low, high = codes & ONES, (codes >> 1) & ONES
-    return _A * ONES + 2 * low + 6 * high + (fourth - _A - 8) * (low & high)
-
-
-@inline
-def _pack_eight(word: int, fourth: int, case: int) -> tuple[int, int]:
-    """Eight letters as 16 bits, and nonzero unless all are of the alphabet and in this case."""
-    codes = ((word >> 1) ^ (word >> 2)) & (3 * ONES)
-    wrong = word ^ (_spell(codes, fourth) + case * ONES)
-    codes = (codes | (codes >> 6)) & 0x000F000F000F000F
-    codes = (codes | (codes >> 12)) & 0x000000FF000000FF
-    return (codes | (codes >> 24)) & 0xFFFF, wrong
+    if rare == 0 or out.rare[rare - 1, STOP] != position + at:
+        return False
+    letter = widen(letters[at - 1])
+    return bytes_between(letters, at, letter, letter) == ALL_BYTES

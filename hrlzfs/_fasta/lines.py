@@ -5,15 +5,13 @@ from typing import NamedTuple
 from hrlzfs._fasta.layout import MAX_TERMINATOR_BYTES
 from hrlzfs._kernels.arrays import Bytes, Ints, Table
 from hrlzfs._kernels.bits import (
-    HIGH_BITS,
-    ONES,
     copy_bytes,
     load_word,
-    store_word,
     trailing_zeros,
     widen,
 )
 from hrlzfs._kernels.kernel import helper, inline, kernel
+from hrlzfs._kernels.vectors import ALL_BYTES, VECTOR_BYTES, bytes_between, copy_vector
 
 # Columns of a row of stretches. HEADER_BYTES is 0 unless the stretch opens a record.
 TEXT_BYTES, LETTERS, LINE_WIDTH, LINE_END, HEADER_BYTES = range(5)
@@ -25,11 +23,12 @@ PORTION_COLUMNS = 5
 STARTS_FILE, CR_ENDS_LINES = 1, 2
 
 _LF, _CR, _HEADER_MARK = 10, 13, 62
+_FIRST_LETTER, _LAST_LETTER = b"!~"
 _BYTE_ORDER_MARK = 0xBFBBEF
 
 
 class Lines(NamedTuple):
-    """Output buffers. Each has room for all the data and 8 bytes more."""
+    """Output buffers. Each has room for all the data and a vector more."""
 
     letters: Bytes
     text: Bytes
@@ -40,7 +39,7 @@ class Lines(NamedTuple):
 
 @kernel
 def cut_lines(data: Bytes, portions: Table, out: Lines) -> None:
-    """Fill `out`, and each portion's last three columns. `data` ends with 8 spare bytes."""
+    """Fill `out`, and each portion's last three columns. `data` ends with a spare vector."""
     at = rows = letters = text = 0
     in_record, line_start = out.state[0] != 0, out.state[1] != 0
     for portion in portions:
@@ -78,7 +77,7 @@ def cut_lines(data: Bytes, portions: Table, out: Lines) -> None:
 
 @inline
 def _is_letter(byte: int) -> bool:
-    return 33 <= byte <= 126
+    return _FIRST_LETTER <= byte <= _LAST_LETTER
 
 
 @inline
@@ -119,16 +118,13 @@ def _take_lines(
 
 @inline
 def _copy_letters(data: Bytes, start: int, stop: int, letters: Bytes, to: int) -> int:
-    """Copy eight bytes at a time up to the first that isn't a letter. Returns how many were."""
+    """Copy a vector at a time up to the first byte that isn't a letter. Returns how many were."""
     at = start
     while at < stop:
-        word = load_word(data, at)
-        store_word(letters, to + at - start, word)
-        low = word & ~HIGH_BITS
-        from_33, from_127 = (low + ONES * (128 - 33)), (low + ONES)
-        others = (word | ~from_33 | from_127) & HIGH_BITS
+        copy_vector(letters, to + at - start, data, at)
+        others = ALL_BYTES ^ bytes_between(data, at, _FIRST_LETTER, _LAST_LETTER)
         if others:
-            at += trailing_zeros(others) >> 3
+            at += trailing_zeros(others)
             break
-        at += 8
+        at += VECTOR_BYTES
     return min(at, stop) - start

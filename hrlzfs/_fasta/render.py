@@ -1,41 +1,23 @@
 """Turns bases back into letters, and letters back into a file's bytes."""
 
-import itertools
-
-import numpy as np
-from numpy.typing import NDArray
-
 from hrlzfs._fasta.layout import BYTE_START, LETTER_START, TERMINATOR, TEXT_START, WIDTH
-from hrlzfs._kernels.arrays import Bytes, Table
-from hrlzfs._kernels.bits import bit_length, copy_bytes, last_at_most, load_word, store_word
+from hrlzfs._fasta.letters import SYMBOLS
+from hrlzfs._kernels.arrays import Bytes, Packed, Table
+from hrlzfs._kernels.bits import ONES, bit_length, copy_bytes, last_at_most, store_word
 from hrlzfs._kernels.kernel import inline, kernel
+from hrlzfs._kernels.packed import parity
+from hrlzfs._kernels.vectors import VECTOR_BYTES, copy_vector, spell_vector
 
-
-def _quads(symbols: bytes) -> NDArray[np.uint32]:
-    """For each byte of packed bases, its four symbols."""
-    spelled = (bytes(quad[::-1]) for quad in itertools.product(symbols, repeat=4))
-    return np.frombuffer(b"".join(spelled), np.uint32)
-
-
-# Indexed by alphabet.
-_LETTERS = np.stack([_quads(b"ACGT"), _quads(b"ACGU")])
-# A base of the case plane means lower case when its two bits differ.
-_CASE_BITS = _quads(b"\0\x20\x20\0")
+_LOWER_CASE = 0x20 * ONES
 
 
 @kernel
-def spell(
-    bases: Bytes, cases: Bytes, out: NDArray[np.uint32], count: int, alphabet: int, case: int
-) -> None:
-    """Write `count` letters or a few more. `case` is 0 for upper, 1 for lower, else `cases`."""
-    letters = _LETTERS[alphabet]
-    quads = (count + 3) >> 2
-    if case > 1:
-        for index in range(quads):
-            out[index] = letters[bases[index]] | _CASE_BITS[cases[index]]
-    else:
-        for index in range(quads):
-            out[index] = letters[bases[index]] | (case * 0x20202020)
+def spell(bases: Packed, cases: Packed, out: Bytes, count: int, alphabet: int, case: int) -> None:
+    """Write `count` letters or a vector more. `case` is 0 for upper, 1 for lower, else `cases`."""
+    symbols = SYMBOLS[alphabet] + _LOWER_CASE * (case == 1)
+    for word in range((count + 31) >> 5):
+        # A base of the case plane means lower case when its two bits differ.
+        spell_vector(out, 32 * word, bases[word], symbols, parity(cases[word]) if case > 1 else 0)
 
 
 @inline
@@ -63,7 +45,7 @@ def _letters_before(table: Table, offset: int) -> int:
 
 @kernel
 def wrap(table: Table, text: Bytes, letters: Bytes, out: Bytes, start: int, stop: int) -> None:
-    """Write a file's bytes [start, stop), given their letters. Both buffers have 8 spare bytes."""
+    """Write a file's bytes [start, stop), given their letters. Those end with a spare vector."""
     row = last_at_most(table[:, BYTE_START], 0, len(table) - 1, start)
     size = stop - start
     done = used = 0
@@ -83,15 +65,32 @@ def wrap(table: Table, text: Bytes, letters: Bytes, out: Bytes, start: int, stop
             line, column = divmod(inside - text_bytes, width + ending)
             left -= line * width
         while left > 0 and done < size:
+            room = size - done - VECTOR_BYTES
+            lines = min(left // width, room // (width + ending)) if column == 0 else 0
+            if lines > 0:
+                _copy_lines(out[done:], letters[used:], lines, width, terminator)
+                done, used = done + lines * (width + ending), used + lines * width
+                left -= lines * width
+                continue
             length = min(width, left)
             count = max(0, min(length - column, size - done))
-            for index in range(0, count, 8):
-                store_word(out, done + index, load_word(letters, used + index))
-            done += count
-            used += count
-            cut = max(0, column - length)
-            store_word(out, done, terminator >> (8 * cut))
-            done += ending - cut
+            copy_bytes(out, done, letters, used, count)
+            done, used = done + count, used + count
+            for index in range(max(0, column - length), ending):
+                if done < size:
+                    out[done] = terminator >> (8 * index) & 0xFF
+                    done += 1
             left -= length
             column = 0
         row += 1
+
+
+@inline
+def _copy_lines(out: Bytes, letters: Bytes, lines: int, width: int, terminator: int) -> None:
+    stride = width + terminator_size(terminator)
+    for line in range(lines):
+        done = 0
+        while done < width:
+            copy_vector(out, line * stride + done, letters, line * width + done)
+            done += VECTOR_BYTES
+        store_word(out, line * stride + width, terminator)

@@ -30,6 +30,7 @@ from hrlzfs._fasta.lines import (
 from hrlzfs._inputs.account import UnusableError
 from hrlzfs._inputs.member import Member, Traits
 from hrlzfs._kernels.arrays import Bytes, Ints, offsets, scratch, scratch_rows
+from hrlzfs._kernels.vectors import VECTOR_BYTES
 from hrlzfs._limits import MAX_HEADER_BYTES
 
 # Small enough to stay in the processor's cache between the kernels.
@@ -99,7 +100,7 @@ def split_whole(name: bytes, text: bytes) -> tuple[layout.Layout, Bytes]:
 def _new_lines(size: int, state: Ints) -> Lines:
     # A stretch takes a byte or more, and often far more: most of this is never touched.
     stretches = scratch_rows(size, STRETCH_COLUMNS)
-    return Lines(scratch(size, np.uint8), scratch(size, np.uint8), stretches, state)
+    return Lines(np.empty(size, np.uint8), scratch(size, np.uint8), stretches, state)
 
 
 def _gather(
@@ -125,7 +126,7 @@ def _gather(
 
 
 def _padded(pieces: list[bytes | memoryview]) -> Bytes:
-    return np.frombuffer(b"".join([*pieces, bytes(8)]), np.uint8)
+    return np.frombuffer(b"".join([*pieces, bytes(VECTOR_BYTES)]), np.uint8)
 
 
 def _portions(member: Member, facts: FileFacts) -> Iterator[tuple[int, list[bytes | memoryview]]]:

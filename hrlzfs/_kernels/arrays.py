@@ -1,5 +1,6 @@
 """Array types and the few numpy idioms that every layer uses."""
 
+import contextlib
 import mmap
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -17,6 +18,8 @@ Packed = NDArray[np.int64]
 # An array whose items have named fields, each an int64. Kernels write `rows[0].start`.
 # It is annotated with its `row_type`.
 Rows = Any
+
+_SMALL_PAGED_BYTES = 1 << 20
 
 
 def row_type(*fields: str) -> np.dtype[np.void]:
@@ -55,6 +58,15 @@ def scratch(count: int, dtype: DTypeLike = np.int64) -> NDArray[Any]:
     """Zeros that take memory a small page at a time, for buffers sized for the worst case."""
     size = max(count, 1) * np.dtype(dtype).itemsize
     return np.frombuffer(mmap.mmap(-1, size, mmap.MAP_PRIVATE), dtype, count)
+
+
+def growing_scratch(count: int) -> Ints:
+    """Zeros that are filled from the start. All but the first megabyte get huge pages, which cost
+    far less to touch and to look things up in."""
+    memory = mmap.mmap(-1, 8 * count + _SMALL_PAGED_BYTES, mmap.MAP_PRIVATE)
+    with contextlib.suppress(OSError):
+        memory.madvise(mmap.MADV_HUGEPAGE, _SMALL_PAGED_BYTES)
+    return np.frombuffer(memory, np.int64, count)
 
 
 def scratch_rows(rows: int, columns: int) -> Table:

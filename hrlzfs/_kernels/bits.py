@@ -6,7 +6,7 @@ Sums and products wrap around.
 
 from typing import Any
 
-from hrlzfs._kernels.arrays import Bytes
+from hrlzfs._kernels.arrays import Bytes, Ints
 from hrlzfs._kernels.kernel import inline, instruction
 
 # The lowest and the highest bit of every byte.
@@ -65,6 +65,21 @@ def store_word(array: Bytes, index: int, word: int) -> Any:
 @instruction
 def prefetch(array: Any, index: int) -> Any:
     """Start fetching an item into the processor's cache. Any index is safe."""
+
+
+@instruction
+def fetch_and_add(array: Ints, index: int, amount: int) -> Any:
+    """Add to an item in one step that no other thread can split. Returns what it was."""
+
+
+@instruction
+def publish(array: Ints, index: int, value: int) -> Any:
+    """A thread that gets this value from `load_published` also sees all that was written before."""
+
+
+@instruction
+def load_published(array: Ints, index: int) -> Any:
+    """An item that other threads may be writing."""
 
 
 @inline

@@ -65,7 +65,7 @@ def build_for_wheel(folder: Path) -> None:
     sources = _sources(modules)
     _link([], str(folder))
     compiled = _compile(modules, shipped_targets())
-    linked = _link([each for objects in compiled for each in objects], str(folder))
+    linked = _link([each for _, objects in compiled for each in objects], str(folder))
     (folder / library_name(WHOLE_PACKAGE, sources)).write_bytes(linked)
     (folder / list_name(WHOLE_PACKAGE)).write_bytes(_listed(sources))
 
@@ -119,7 +119,7 @@ def _cached_or_compiled(modules: list[str], folder: str | None) -> Objects:
     if missing := [module for module in modules if module not in found]:
         for listener in compile_listeners:
             listener()
-        for module, objects in zip(missing, _compile(missing, [own_target()]), strict=True):
+        for module, objects in _compile(missing, [own_target()]):
             found[module] = objects
             if folder is not None:
                 with contextlib.suppress(OSError):
@@ -127,7 +127,7 @@ def _cached_or_compiled(modules: list[str], folder: str | None) -> Objects:
     return [each for module in modules for each in found[module]]
 
 
-def _compile(modules: list[str], targets: list[Target]) -> list[Objects]:
+def _compile(modules: list[str], targets: list[Target]) -> Iterator[tuple[str, Objects]]:
     kept = ("NUMBA_BOUNDSCHECK",)
     environment = {
         name: value
@@ -155,7 +155,11 @@ def _compile(modules: list[str], targets: list[Target]) -> list[Objects]:
         report = complaints.decode(errors="replace").strip()
         cause = report.rpartition("\n")[2] or f"the compiler ended with {compiler.returncode}"
         raise HrlzfsError(f"can't compile the kernels: {cause}") from RuntimeError(report)
-    return marshal.loads(output)
+    results = sorted(marshal.loads(output).items())
+    yield from ((module, result) for module, result in results if isinstance(result, list))
+    for fault in (result for _, result in results if isinstance(result, str)):
+        summary = fault.partition("\n")[0]
+        raise HrlzfsError(f"can't compile the kernels: {summary}") from RuntimeError(fault)
 
 
 def _link(objects: Objects, folder: str) -> bytes:
@@ -164,7 +168,7 @@ def _link(objects: Objects, folder: str) -> bytes:
         for name, body in zip(names, objects, strict=True):
             Path(work, name).write_bytes(body)
         linker = shlex.split(os.environ.get("CC") or "cc")
-        flags = ["-shared", "-s", "-Wl,-z,noexecstack", "-o", "linked.so"]
+        flags = ["-shared", "-Wl,-z,noexecstack", "-o", "linked.so"]
         linking = subprocess.run(
             [*linker, *flags, *(names or ["-lc"])],
             cwd=work,

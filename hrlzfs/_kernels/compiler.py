@@ -38,16 +38,27 @@ _OPTIONS: dict[str, Any] = {
 
 
 def serve() -> None:
-    """Read modules and targets from standard input, and write each module's objects."""
+    """Read modules and targets from standard input, and write each module's objects or fault."""
     modules, targets = marshal.load(sys.stdin.buffer)
+    # Where a kernel selects, as in a binary search, a jump would be a coin toss.
+    if llvm.get_process_triple().startswith("x86"):
+        llvm.set_option("", "-x86-cmov-converter=false")
     # Imported before the fork, so that the workers share them.
     sizes = {name: _weight(importlib.import_module(name)) for name in modules}
     heaviest_first = sorted(modules, key=sizes.__getitem__, reverse=True)
     workers = max(1, min(usable_cores(), len(modules), machine_memory() // _WORKER_BYTES))
-    work = functools.partial(_compile_module, targets=[Target(*each) for each in targets])
+    work = functools.partial(_objects_or_fault, targets=[Target(*each) for each in targets])
     with ProcessPoolExecutor(workers, multiprocessing.get_context("fork")) as pool:
         objects = dict(zip(heaviest_first, pool.map(work, heaviest_first), strict=True))
-    marshal.dump([objects[name] for name in modules], sys.stdout.buffer)
+    marshal.dump(objects, sys.stdout.buffer)
+
+
+def _objects_or_fault(name: str, targets: list[Target]) -> list[bytes] | str:
+    """A fault in one module shouldn't cost the work on the others."""
+    try:
+        return _compile_module(name, targets)
+    except Exception as error:
+        return f"{name}: {type(error).__name__}: {error}"
 
 
 def _weight(module: Any) -> int:
@@ -132,6 +143,7 @@ def _translate(kernel: Kernel, kinds: Any) -> tuple[Any, int]:
 
 def _emit(module: Any, wrapper: str, exported: str, target: Target) -> bytes:
     module.link_in(llvm.parse_assembly(wrapper))
+    module.get_function(ENTRY).name = f"run.{exported}"  # For profilers.
     # numba passes seven words per array. Once no outside caller is possible, LLVM drops the
     # unused ones, and the checks for errors that can't happen.
     for value in (*module.functions, *module.global_variables):

@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from hrlzfs._kernels.targets import BOUNDS_CHECKED
+from hrlzfs._kernels.vector_code import VECTOR_INSTRUCTIONS, pointer
 
 _WORD = ir.IntType(64)
 _FALSE = ir.IntType(1)(0)
@@ -34,11 +34,8 @@ def _unsigned(_: Any, value: Any) -> Any:
 
 
 def _word_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, values[0])
-    if BOUNDS_CHECKED:
-        for index in (values[1], builder.add(values[1], _WORD(7))):
-            cgutils.do_boundscheck(context, builder, index, array.nitems)
-    return builder.bitcast(builder.gep(array.data, [values[1]]), _WORD.as_pointer())
+    address = pointer(context, builder, signature.args[0], values[0], values[1], 8)
+    return builder.bitcast(address, _WORD.as_pointer())
 
 
 def _load_word(_: Any, array: Any, index: Any) -> Any:
@@ -69,7 +66,33 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.none(array, _INT), emit
 
 
+def _atomic(result: Any, array: Any, integers: int, operation: Callable[..., Any]) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        item = pointer(context, builder, array, values[0], values[1], 1)
+        value = operation(builder, item, *values[2:])
+        return context.get_dummy_value() if result is types.none else value
+
+    return result(array, *[_INT] * integers), emit
+
+
+def _fetch_and_add(_: Any, array: Any, index: Any, amount: Any) -> Any:
+    return _atomic(
+        _INT, array, 2, lambda b, item, value: b.atomic_rmw("add", item, value, "monotonic")
+    )
+
+
+def _publish(_: Any, array: Any, index: Any, value: Any) -> Any:
+    return _atomic(
+        types.none, array, 2, lambda b, item, word: b.store_atomic(word, item, "release", 8)
+    )
+
+
+def _load_published(_: Any, array: Any, index: Any) -> Any:
+    return _atomic(_INT, array, 1, lambda builder, item: builder.load_atomic(item, "acquire", 8))
+
+
 INSTRUCTIONS = {
+    **VECTOR_INSTRUCTIONS,
     "unsigned": intrinsic(_unsigned),
     "widen": _unary(lambda builder, value: value),
     "trailing_zeros": _unary(lambda builder, value: builder.cttz(value, _FALSE)),
@@ -80,4 +103,7 @@ INSTRUCTIONS = {
     "load_word": intrinsic(_load_word),
     "store_word": intrinsic(_store_word),
     "prefetch": intrinsic(_prefetch),
+    "fetch_and_add": intrinsic(_fetch_and_add),
+    "publish": intrinsic(_publish),
+    "load_published": intrinsic(_load_published),
 }

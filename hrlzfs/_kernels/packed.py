@@ -5,8 +5,9 @@ position p from `offset + p`, and an odd one copies the complement of `offset - 
 """
 
 from hrlzfs._kernels.arrays import Packed, Table
-from hrlzfs._kernels.bits import last_at_most, shift_right, swap_bytes, unsigned
+from hrlzfs._kernels.bits import last_at_most, shift_right, swap_bytes, trailing_zeros, unsigned
 from hrlzfs._kernels.kernel import helper, inline, kernel
+from hrlzfs._kernels.vectors import VECTOR_BASES, unlike_bases, unlike_reversed_bases
 
 LOW_BITS = 0x5555555555555555
 
@@ -20,9 +21,12 @@ BLANK = -(1 << 62)
 def window(text: Packed, position: int) -> int:
     """The 32 bases from `position`."""
     index, shift = position >> 5, (position & 31) * 2
-    return shift_right(text[unsigned(index)], shift) | (
-        (text[unsigned(index + 1)] << 1) << (63 - shift)
-    )
+    return _spliced(text[unsigned(index)], text[unsigned(index + 1)], shift)
+
+
+@inline
+def _spliced(low: int, high: int, shift: int) -> int:
+    return shift_right(low, shift) | ((high << 1) << (63 - shift))
 
 
 @inline
@@ -88,6 +92,21 @@ def difference(text: Packed, diagonal: int, position: int, stop: int) -> int:
 
 
 @inline
+def skip_equal(text: Packed, diagonal: int, position: int, stop: int) -> int:
+    """Move on, up to `stop`, over most of the bases that equal their sources."""
+    while position + VECTOR_BASES <= stop:
+        source = source_of(diagonal, position)
+        if diagonal & 1:
+            unlike = unlike_reversed_bases(text, position, source + 1 - VECTOR_BASES)
+        else:
+            unlike = unlike_bases(text, position, source)
+        if unlike:
+            return position + 4 * trailing_zeros(unlike)
+        position += VECTOR_BASES
+    return position
+
+
+@inline
 def xor_window(text: Packed, position: int, word: int) -> None:
     index, shift = position >> 5, (position & 31) * 2
     text[index] ^= word << shift
@@ -104,12 +123,17 @@ def xor_copy(target: Packed, start: int, stop: int, source: Packed, diagonal: in
         target[unsigned(start >> 5)] ^= word << (2 * skipped)
         start += count
         words = (stop - start) >> 5
-        if words > 1 and not diagonal & 1:
-            first = source_of(diagonal, start)
+        if words > 1:
+            first = source_of(diagonal, start + (32 * words - 1) * (diagonal & 1))
             shift = (first & 31) * 2
             into, low, high = target[start >> 5 :], source[first >> 5 :], source[(first >> 5) + 1 :]
-            for index in range(words):
-                into[index] ^= shift_right(low[index], shift) | ((high[index] << 1) << (63 - shift))
+            if diagonal & 1:
+                for index in range(words):
+                    at = unsigned(words - 1 - index)
+                    into[index] ^= reverse_complement(_spliced(low[at], high[at], shift))
+            else:
+                for index in range(words):
+                    into[index] ^= _spliced(low[index], high[index], shift)
             start += 32 * words
 
 

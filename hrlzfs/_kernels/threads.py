@@ -24,8 +24,8 @@ class Threads:
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown()
 
-    def run(self, tasks: Sequence[Callable[[], object]]) -> None:
-        self.map(lambda task: task(), tasks)
+    def run(self, tasks: Sequence[Callable[[], Result]]) -> list[Result]:
+        return self.map(lambda task: task(), tasks)
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         results: list[Any] = [None] * len(items)

@@ -41,7 +41,8 @@ declare i32 @PyType_IsSubtype(ptr, ptr)
 declare ptr @Py_BuildValue(ptr, ...)
 @PyExc_IndexError = external global ptr
 @PyExc_TypeError = external global ptr
-@method = internal global {{ptr, ptr, i32, ptr}} {{ptr @name, ptr @call, i32 1, ptr null}}
+@method = internal global {{ptr, ptr, i32, ptr}}
+  {{ptr @name, ptr @"call.{symbol}", i32 1, ptr null}}
 
 define ptr @"{symbol}"(ptr %ndarray) {{
   %function = call ptr @PyCFunction_NewEx(ptr @method, ptr %ndarray, ptr null)
@@ -99,7 +100,7 @@ array:
 """
 
 _CALL = """
-define internal ptr @call(ptr %ndarray, ptr %arguments) {{
+define internal ptr @"call.{symbol}"(ptr %ndarray, ptr %arguments) {{
   %frame = alloca i64, i64 {slots}
   %unread = alloca i64, i64 2
   {checks}
@@ -143,6 +144,7 @@ def wrapper_code(symbol: str, name: str, parameters: list[str], kinds: Any, resu
     )
     call = _CALL.format(
         entry=ENTRY,
+        symbol=symbol,
         slots=steps.slots,
         checks="\n".join(steps.lines),
         loads="\n".join(_loads(results)),

@@ -10,6 +10,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
+from hrlzfs._kernels.library import load_kernels
+from hrlzfs._machine import usable_cores
 from hrlzfs._mount import mountpoint
 from hrlzfs._mount.access import Access
 from hrlzfs._mount.mountpoint import WITHOUT_FUSE, MountError
@@ -26,6 +28,7 @@ except ImportError as missing:
     ) from None
 
 _STANDARD_INPUT, _STANDARD_OUTPUT, _STANDARD_ERROR = range(3)
+_MOST_THREADS = 8
 
 
 def mount(
@@ -51,7 +54,7 @@ def mount(
         file = os.fstat(store.fileno())
         reader = Reader(store, cache_size)
         view = View(store.catalog, reader, file.st_mtime_ns, list_indexes, original_names)
-        view.warm_up()
+        load_kernels()
         access = Access.of_archive(archive) if allow_other else Access.private()
         if access.admits_only_the_mounter():
             note(f"{archive}: its permissions or its folders' keep other users out of the mount")
@@ -65,9 +68,9 @@ def mount(
         _configure_log(point)
         if log_file is None:
             note(f"mounted {archive} on {folder}; Ctrl-C unmounts it")
-            _serve(stop)
+            _serve(view, stop)
         else:
-            _serve_in_background(stop, point, *log_file)
+            _serve_in_background(view, stop, point, *log_file)
             note(f"mounted {archive} on {folder}; read errors go to {log_file[0]}")
 
 
@@ -100,9 +103,10 @@ def _attach(operations: fuse.Operations, archive: str, folder: str, allow_other:
             os.close(standard_error)
 
 
-def _serve(stop: fuse.StopSignals) -> None:
+def _serve(view: View, stop: fuse.StopSignals) -> None:
     try:
-        fuse.serve(stop)
+        with view.serving(min(usable_cores(), _MOST_THREADS)):
+            fuse.serve(stop)
     except Exception:
         # A dead mount gives errors, whereas an empty folder could pass for an empty archive.
         fuse.detach(unmount=False)
@@ -111,10 +115,10 @@ def _serve(stop: fuse.StopSignals) -> None:
 
 
 def _serve_in_background(
-    stop: fuse.StopSignals, folder: str, log_path: Path, log_descriptor: int
+    view: View, stop: fuse.StopSignals, folder: str, log_path: Path, log_descriptor: int
 ) -> None:
     if os.fork() == 0:
-        _become_daemon(stop, log_descriptor)
+        _become_daemon(view, stop, log_descriptor)
     os.close(log_descriptor)
     # With our end of the connection closed, a daemon that dies gives an error, not a hang.
     fuse.detach(unmount=False)
@@ -125,7 +129,7 @@ def _serve_in_background(
         raise MountError(f"{folder}: the mount stopped at once; see {log_path}") from None
 
 
-def _become_daemon(stop: fuse.StopSignals, log_descriptor: int) -> NoReturn:
+def _become_daemon(view: View, stop: fuse.StopSignals, log_descriptor: int) -> NoReturn:
     try:
         os.setsid()
         os.chdir("/")
@@ -133,7 +137,7 @@ def _become_daemon(stop: fuse.StopSignals, log_descriptor: int) -> NoReturn:
         os.dup2(log_descriptor, _STANDARD_OUTPUT)
         os.dup2(log_descriptor, _STANDARD_ERROR)
         faulthandler.enable(_STANDARD_ERROR)
-        _serve(stop)
+        _serve(view, stop)
     except BaseException:
         fuse.log.exception("the mount has stopped")
         os._exit(1)

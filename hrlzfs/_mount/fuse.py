@@ -1,7 +1,7 @@
 """The pyfuse3 adapter over a view.
 
-Handlers run on trio's thread and decode in place, since a hand-over to another thread would cost
-more than most reads. Only a .dict, which takes a pass over its genome, is made in a thread.
+Handlers run on trio's thread, since a hand-over to another thread would cost more than most
+reads. Only a .dict, which takes a pass over its genome, is waited for without holding up others.
 """
 
 import contextlib
@@ -20,6 +20,7 @@ import trio
 from hrlzfs._errors import HrlzfsError
 from hrlzfs._limits import MAX_NAME_PART_BYTES
 from hrlzfs._mount.access import Access
+from hrlzfs._mount.eager import eager_requests
 from hrlzfs._mount.mountpoint import SUBTYPE, source_name
 from hrlzfs._mount.view import Node, View
 from hrlzfs._printable import printable
@@ -59,7 +60,7 @@ class Operations(pyfuse3.Operations):
             raise self._failure("examine", inode, error) from None
 
     async def readlink(self, inode: int, _: object) -> bytes:
-        return await self.read(inode, 0, _BLOCK_BYTES)
+        return bytes(await self.read(inode, 0, _BLOCK_BYTES))
 
     async def opendir(self, inode: int, _: object) -> int:
         return inode
@@ -82,7 +83,7 @@ class Operations(pyfuse3.Operations):
     async def open(self, inode: int, flags: int, _: object) -> pyfuse3.FileInfo:
         return pyfuse3.FileInfo(fh=inode)
 
-    async def read(self, inode: int, offset: int, size: int) -> bytes:
+    async def read(self, inode: int, offset: int, size: int) -> Any:
         try:
             if self._view.is_slow(inode):
                 return await trio.to_thread.run_sync(
@@ -174,7 +175,8 @@ def serve(stop: StopSignals) -> None:
                 await until_unmounted()
                 nursery.cancel_scope.cancel()
 
-    trio.run(main)
+    with eager_requests():
+        trio.run(main)
 
 
 async def until_unmounted() -> None:

@@ -4,7 +4,9 @@ An inode number spells out a place in the sorted catalog, so there is no table o
 or to outgrow memory. A folder is known by its first file and its depth. Any thread may call.
 """
 
+import contextlib
 import functools
+import itertools
 import stat
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,6 +14,8 @@ from typing import NamedTuple
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._inputs.member import NO_MODE
 from hrlzfs._limits import MAX_NAME_PART_BYTES
+from hrlzfs._mount.preload import preloading
+from hrlzfs._mount.read_ahead import ReadAhead
 from hrlzfs._read.companions import DICT, FAI, GZI, PACKED, Companion, Companions
 from hrlzfs._read.lookup import old_name
 from hrlzfs._read.reader import Reader
@@ -25,6 +29,7 @@ _STORED = 0
 _KIND_BITS = 8
 _KIND_MASK = (1 << _KIND_BITS) - 1
 _CACHED_ENTRIES = 64
+_REHEARSED_BYTES = 1 << 15
 # "/" + 1: appended to a folder's name, it sorts just after everything in the folder.
 _AFTER_SLASH = b"0"
 
@@ -59,10 +64,22 @@ class View:
         self._listed = (FAI, GZI, DICT) if list_indexes else ()
         self._original_names = original_names
         self._companions = Companions(catalog, reader)
+        self._ahead: ReadAhead | None = None
 
-    def warm_up(self) -> None:
-        """Load the kernels now, so that no read waits for them."""
+    @contextlib.contextmanager
+    def serving(self, threads: int) -> Iterator[None]:
+        """Meanwhile other threads decode ahead, and only one at a time may read stored files."""
         self._reader.warm_up()
+        tasks = itertools.chain(self._catalog.preloading(), self._reader.preloading())
+        with preloading(tasks, threads):
+            self._rehearse()
+            ahead = ReadAhead(self._reader, self._entry_or_none, threads)
+            self._ahead = ahead
+            try:
+                yield
+            finally:
+                self._ahead = None
+                ahead.close()
 
     def node(self, inode: int) -> Node:
         index, kind = _split(inode)
@@ -120,17 +137,32 @@ class View:
                     yield path[len(prefix) :], node, _inode(index, kind) + 1
             index += 1
 
-    def read(self, inode: int, offset: int, size: int) -> bytes:
+    def read(self, inode: int, offset: int, size: int) -> bytes | memoryview:
         """Every byte asked for, up to the file's end. A link's bytes are its target."""
         index, kind = _split(inode)
-        if kind == _STORED:
-            return self._reader.read(self._entry(index), offset, size)
-        return self._companions.read(Companion(index, kind), offset, size)
+        if kind != _STORED:
+            return self._companions.read(Companion(index, kind), offset, size)
+        if self._ahead:
+            return self._ahead.read(index, self._entry(index), offset, size)
+        return self._reader.read(self._entry(index), offset, size)
 
     @staticmethod
     def is_slow(inode: int) -> bool:
         """Whether a read may have to decode a whole genome first."""
         return inode & _KIND_MASK == DICT
+
+    def _rehearse(self) -> None:
+        """A first read is slow for touching code and buffers, so no user's should be it."""
+        with contextlib.suppress(DamagedArchiveError):
+            if entry := self._entry_or_none(len(self._catalog) // 2):
+                self.lookup(ROOT, entry.name)
+                self._reader.read(entry, 0, _REHEARSED_BYTES * (entry.form == Form.FASTA))
+
+    def _entry_or_none(self, index: int) -> Entry | None:
+        try:
+            return self._entry(index)
+        except (IndexError, DamagedArchiveError):
+            return None
 
     def _listing(
         self, index: int, entry: Entry, position: int

@@ -16,7 +16,7 @@ import numpy as np
 
 from hrlzfs._codec.grammar import moved
 from hrlzfs._kernels.arrays import Ints, Packed, Table, scratch_rows
-from hrlzfs._kernels.bits import bit_length, prefetch, trailing_zeros
+from hrlzfs._kernels.bits import bit_length, prefetch, trailing_zeros, widen
 from hrlzfs._kernels.kernel import helper, inline
 from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, room, source_of
 from hrlzfs._parse.anchors import BEFORE, anchors, read_anchor
@@ -44,7 +44,7 @@ _LEADER_MARGIN, _LIVING_MARGIN = 8 * _BIT, 44 * _BIT
 # How much dearer than literals a row may be that has lost its alignment, and one that hasn't.
 _BROKEN_MARGIN, _LITERAL_MARGIN = 12 * _BIT, 64 * _BIT
 
-_ROWS = 24
+_ROWS, _ROW_BITS = 24, 5
 _RECENT = 12
 _TRAIL_STEPS = 24
 _TRAIL_ROWS = 1 << 19
@@ -157,14 +157,16 @@ def find_copies(target: Target, beam: Beam, start: int, stop: int, guess: int, o
             )
         if not leads:
             continue
+        # The seeds' buckets are on their way while the other proposals are made.
+        covering = position - SEED_AFTER + 1
+        seeds = _look_up(target, beam, covering, min(position + SEED_BEFORE + 1, stop))
         for rank in range(1, _recall(beam)):
             if mismatches(target.text, beam.recent[rank, 0], position, 10) == 0:
                 _propose(target, beam, beam.recent[rank, 0], position)
         if errors >= 4:
             longest = _LONG_INDEL if broken else _SHORT_INDEL
             _propose_indels(target, beam, diagonal, position, stop, longest)
-        covering = position - SEED_AFTER + 1
-        _propose_seeds(target, beam, position, covering, position + SEED_BEFORE + 1, stop)
+        _propose_seeds(target, beam, position, seeds)
         if broken and position - last_scan >= 16 and state[_SCANNED] < position + 2 * _LOOK_AHEAD:
             last_scan = position
             _scan(target, beam, position, position + SEED_BEFORE + 1, stop)
@@ -181,15 +183,12 @@ def _log_cost(value: int) -> int:
 @inline
 def _next_row(rows: Table, used: int) -> tuple[int, int]:
     """The row that reaches least, and the lowest cost of any. Waiting rows lose ties."""
-    first, first_key, cheapest = 0, 1 << 62, 1 << 40
+    least, cheapest = 1 << 62, 1 << 40
     for index in range(used):
         waiting = rows[index, _TRAIL] == _WAITING
-        key = 2 * rows[index, _REACH] + waiting
-        if key < first_key:
-            first, first_key = index, key
-        if not waiting:
-            cheapest = min(cheapest, rows[index, _COST])
-    return first, cheapest
+        least = min(least, (2 * rows[index, _REACH] + waiting) << _ROW_BITS | index)
+        cheapest = min(cheapest, rows[index, _COST] + (widen(waiting) << 50))
+    return least & ((1 << _ROW_BITS) - 1), cheapest
 
 
 @inline
@@ -298,7 +297,8 @@ def _scan(target: Target, beam: Beam, floor: int, position: int, stop: int) -> N
     own = beam.recent[0, 0] if _recall(beam) else 0
     end = stop
     while position < end:
-        found = _propose_seeds(target, beam, floor, position, position + 32, stop)
+        seeds = _look_up(target, beam, position, min(position + 32, stop))
+        found = _propose_seeds(target, beam, floor, seeds)
         if position - floor < 1024 and mismatches(target.text, own, position, 32) <= 6:
             _propose(target, beam, own, extend_back(target.text, target.wild, own, position, floor))
             found = True
@@ -309,13 +309,11 @@ def _scan(target: Target, beam: Beam, floor: int, position: int, stop: int) -> N
 
 
 @helper
-def _propose_seeds(
-    target: Target, beam: Beam, floor: int, first: int, last: int, stop: int
-) -> bool:
-    """Look up the anchors at up to 32 positions. Says if any seed was seen before."""
+def _look_up(target: Target, beam: Beam, first: int, last: int) -> int:
+    """Start fetching the buckets of the anchors at up to 32 positions. Returns how many."""
     text, lookups = target.text, beam.lookups
     parent, donors = target.parent_seeds, target.donor_seeds
-    first, last = max(first, BEFORE), min(last, stop)
+    first = max(first, BEFORE)
     found = anchors(text, first, last, min(parent.level, donors.level)) if first < last else 0
     count = 0
     while found:
@@ -323,15 +321,22 @@ def _propose_seeds(
         found &= found - 1
         word, reverse = read_anchor(text, position)
         hashed = seed_hash(word)
+        level = seed_level(word, hashed)
         prefetch(donors.entries, bucket_of(donors.entries, hashed))
+        prefetch(parent.entries, bucket_of(parent.entries, hashed) * (level >= parent.level))
         lookups[count, 0], lookups[count, 1] = hashed, 2 * position + reverse
-        lookups[count, 2] = seed_level(word, hashed)
+        lookups[count, 2] = level
         count += 1
+    return count
 
+
+@helper
+def _propose_seeds(target: Target, beam: Beam, floor: int, count: int) -> bool:
+    """Propose what the anchors last looked up point to. Says if any seed was seen before."""
     seen = False
-    for lookup in lookups[:count]:
+    for lookup in beam.lookups[:count]:
         hashed, position, reverse = lookup[0], lookup[1] >> 1, lookup[1] & 1
-        for seeds in (parent, donors):
+        for seeds in (target.parent_seeds, target.donor_seeds):
             if lookup[2] < seeds.level:
                 continue
             bucket = bucket_of(seeds.entries, hashed)

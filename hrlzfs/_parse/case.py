@@ -7,7 +7,7 @@ the runs that differ, its *flips*. A node takes whichever of that and its own ru
 import numpy as np
 
 from hrlzfs._codec.grammar import INHERITED, LOWER, MIXED, UPPER
-from hrlzfs._kernels.arrays import Ints, Packed, Table, offsets, ranges
+from hrlzfs._kernels.arrays import Ints, Packed, Table, offsets, ranges, scratch
 from hrlzfs._kernels.bits import count_ones, trailing_zeros
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._kernels.packed import (
@@ -39,11 +39,16 @@ def find_flips(lower: Table, nodes: Table, kinds: Ints, first_own: int, copies: 
         return np.zeros((0, 3), np.int64)
     mixed = nodes[kinds == MIXED]
     first, stop = (lower[:, START].searchsorted(mixed[:, column]) for column in (START, STOP))
-    plane = np.zeros(nodes[-1, STOP] // 32 + 4, np.int64)
-    _paint(plane, lower[ranges(first, stop - first)])
-    flipped = plane.copy()
+    runs, words = lower[ranges(first, stop - first)], int(nodes[-1, STOP]) // 32 + 4
+    # A few such nodes among many shouldn't cost the memory of all.
+    few = (mixed[:, STOP] - mixed[:, START]).sum() < nodes[-1, STOP] // 4
+    plane, flipped = (scratch(words) if few else np.zeros(words, np.int64) for _ in range(2))
+    _paint(plane, runs)
+    _paint(flipped, runs)
     _inherit(plane, flipped, nodes[first_own:], kinds[first_own:], copies)
-    return runs_of(flipped, int(nodes[first_own, START]), int(nodes[-1, STOP]))
+    edges = np.flatnonzero(np.diff(kinds[first_own:] >= MIXED, prepend=False, append=False))
+    bounds = np.append(nodes[first_own:, START], nodes[-1, STOP])[edges].reshape(-1, 2)
+    return np.concatenate([runs_of(flipped, start, stop) for start, stop in bounds.tolist()])
 
 
 def runs_of(plane: Packed, start: int, stop: int) -> Ints:

@@ -6,7 +6,7 @@ end would then pass through them all. So now and then a unit is left literal.
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Bytes, Ints, Table, scratch
+from hrlzfs._kernels.arrays import Bytes, Ints, Table
 from hrlzfs._kernels.kernel import kernel
 from hrlzfs._kernels.packed import START, STOP, VALUE, source_of
 
@@ -17,7 +17,7 @@ _CELL_BITS = 6
 
 def cut_chains(copies: Table, start: int, stop: int) -> Ints:
     """The copies of node [start, stop), sorted, less those that would make a chain too long."""
-    lengths = scratch(((stop - start) >> _CELL_BITS) + 1, np.uint8)
+    lengths = np.zeros(((stop - start) >> _CELL_BITS) + 1, np.uint8)
     return copies[: _keep_short(copies, start, lengths)]
 
 

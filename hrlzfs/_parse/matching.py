@@ -10,6 +10,7 @@ from hrlzfs._kernels.packed import (
     differing,
     first_ending_after,
     room,
+    skip_equal,
     source_of,
     source_window,
     window,
@@ -26,7 +27,7 @@ def next_mismatch(text: Packed, wild: Table, diagonal: int, position: int, stop:
     while position < stop:
         word = window(text, position) ^ source_window(text, diagonal, position)
         if word == 0:
-            position += 32
+            position = skip_equal(text, diagonal, position + 32, stop)
             continue
         position += trailing_zeros(word) >> 1
         run = first_ending_after(wild, position)

@@ -4,10 +4,10 @@ Work is cut by position alone, and the seed tables change only between the paral
 the copies are the same for any number of threads.
 """
 
-import functools
 import itertools
 import threading
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -30,6 +30,8 @@ _PARENT_LEVEL, _DONOR_LEVEL = 3, 1
 _PARENT_PLACES, _DONOR_PLACES = 2, 2
 # Beyond these sizes, a table keeps a sparser level of seeds.
 _PARENT_ENTRIES, _DONOR_ENTRIES = 1 << 22, 1 << 24
+
+_Search = Callable[[], Ints]
 
 
 def _seeds(bases: int, level: int, most_entries: int, repeats: int) -> Seeds:
@@ -65,6 +67,8 @@ class SeededParser:
         self._threads = threads
         self._local = threading.local()
         self._indexed = -1
+        self._copies = [np.zeros((0, 3), np.int64)]
+        self._gaps: tuple[int, int, list[_Search]] = 0, 0, []
 
     def offer(self, copies: Table, start: int, stop: int) -> None:
         """Make what `copies` doesn't explain of [start, stop) a donor."""
@@ -77,43 +81,50 @@ class SeededParser:
         lengths = nodes[first:stop, STOP] - nodes[first:stop, START]
         # A large node outweighs the limit, and so goes alone.
         weights = np.where(lengths > _SMALL_NODE_BASES, _CHUNK_BASES[1] + 1, lengths)
-        copies = [np.zeros((0, 3), np.int64)]
         for low, high in group_bounds(weights, _CHUNK_BASES[1]):
             if lengths[low] > _SMALL_NODE_BASES:
                 following = nodes[first + high, PARENT] if first + high < stop else -1
-                copies += self._parse_large(first + low, following)
+                self._parse_large(first + low, following)
             else:
+                self._search_with_gaps([])
                 beam, found, out = self._scratch()
                 count = parse_small_nodes(
                     self._genomes, beam, first + low, first + high, found, out
                 )
-                copies.append(out[:count].copy())
+                self._copies.append(out[:count].copy())
                 self._indexed = -1
             advance(int(lengths[low:high].sum()))
-        return np.concatenate(copies)
+        self._search_with_gaps([])
+        return np.concatenate(self._copies)
 
-    def _parse_large(self, node: int, next_parent: int) -> list[Ints]:
+    def _parse_large(self, node: int, next_parent: int) -> None:
         genomes = self._genomes
         start, stop, parent, fills = genomes.nodes[node, [START, STOP, PARENT, FILLS]].tolist()
         chunks = self._chunks(start, stop)
         self._index_parent(parent)
-        found = self._threads.map(lambda chunk: self._search(node, *chunk), chunks)
+        found = self._search_with_gaps([partial(self._search, node, *chunk) for chunk in chunks])
         settled = []
         for (low, high), copies in zip(chunks, found, strict=True):
             out = self._scratch()[2]
             count = settle(genomes.text, genomes.wild, copies, low, high, fills, out)
-            settled.append(out[:count].copy())
+            settled.append((out[:count].copy(), low, high))
 
         def offer_all() -> None:
-            for chunk, copies in zip(chunks, settled, strict=True):
-                self.offer(copies, *chunk)
+            for chunk in settled:
+                self.offer(*chunk)
 
-        self._threads.run([offer_all, functools.partial(self._index_parent, next_parent)])
-        if not genomes.donors:
-            return settled
-        gaps = list(zip(settled, chunks, strict=True))
-        repeats = self._threads.map(lambda gap: self._search_gaps(node, gap[0], *gap[1]), gaps)
-        return [*settled, cut_chains(np.concatenate(repeats), start, stop)]
+        self._threads.run([lambda: self._index_parent(next_parent), offer_all])
+        self._copies += (copies for copies, _, _ in settled)
+        if genomes.donors:
+            self._gaps = start, stop, [partial(self._search_gaps, node, *one) for one in settled]
+
+    def _search_with_gaps(self, searches: list[_Search]) -> list[Ints]:
+        """The last node's gaps wait for these, and fill the time while the slowest ends."""
+        (start, stop, gaps), self._gaps = self._gaps, (0, 0, [])
+        found = self._threads.run(searches + gaps)
+        if gaps:
+            self._copies.append(cut_chains(np.concatenate(found[len(searches) :]), start, stop))
+        return found[: len(searches)]
 
     def _chunks(self, start: int, stop: int) -> list[tuple[int, int]]:
         """Cut at a piece's end where one is near, since a copy ends there anyway."""

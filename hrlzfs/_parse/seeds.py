@@ -5,15 +5,24 @@ from typing import NamedTuple
 import numpy as np
 
 from hrlzfs._kernels.arrays import Ints, Packed, Table
-from hrlzfs._kernels.bits import bit_length, prefetch, scramble, shift_right, trailing_zeros
+from hrlzfs._kernels.bits import (
+    bit_length,
+    prefetch,
+    scramble,
+    shift_right,
+    trailing_zeros,
+    unsigned,
+)
 from hrlzfs._kernels.kernel import helper, inline, kernel
-from hrlzfs._kernels.packed import BLANK, START, STOP, VALUE, difference, differing
+from hrlzfs._kernels.packed import BLANK, START, STOP, VALUE, difference, differing, skip_equal
 from hrlzfs._parse.anchors import (
     AFTER,
     BEFORE,
+    LIST_ROOM,
+    LISTED_BASES,
     TOP_PATTERN_LEVEL,
-    anchors,
     level_of_anchor,
+    list_anchors,
     read_anchor,
 )
 
@@ -25,8 +34,8 @@ BUCKET = 4
 _PLACE_BITS = 42
 _PLACE_MASK = (1 << _PLACE_BITS) - 1
 _SEED_MASK = ((1 << 2 * SEED_BASES) - 1) << (32 - SEED_BASES)
-# Inserts wait this long after their prefetch.
-_QUEUE = 16
+# Inserts wait until there are this many, so that their buckets are fetched together.
+_BATCH = 256
 
 
 class Seeds(NamedTuple):
@@ -34,13 +43,16 @@ class Seeds(NamedTuple):
     level: int
     # How many places to keep for one seed.
     repeats: int
-    # Hash and place of the inserts that wait.
+    # The places and then the hashes of the inserts that wait.
     queue: Table
 
 
 def new_seeds(bases: int, level: int, repeats: int) -> Seeds:
-    entries = np.zeros(table_entries(bases, level), np.int64)
-    return Seeds(entries, level, repeats, np.zeros((_QUEUE, 2), np.int64))
+    count = table_entries(bases, level)
+    spare = np.zeros(count + BUCKET, np.int64)
+    # No bucket then straddles two of the processor's cache lines.
+    entries = spare[-spare.ctypes.data // 8 % BUCKET :][:count]
+    return Seeds(entries, level, repeats, np.zeros((2, _BATCH + LIST_ROOM), np.int64))
 
 
 def table_entries(bases: int, level: int) -> int:
@@ -66,7 +78,7 @@ def bucket_of(entries: Ints, hashed: int) -> int:
 
 @inline
 def holds(entry: int, hashed: int) -> bool:
-    return entry != 0 and shift_right(entry ^ hashed, _PLACE_BITS) == 0
+    return (entry != 0) & (shift_right(entry ^ hashed, _PLACE_BITS) == 0)
 
 
 @inline
@@ -86,7 +98,7 @@ def index_whole(text: Packed, seeds: Seeds, start: int, stop: int) -> None:
     """Replace the table's content with the seeds of one genome."""
     table = sized_for(seeds, stop - start)
     table.entries[:] = 0
-    _flush(table, _insert_range(text, table, start + BEFORE, stop - AFTER, 0))
+    _flush(text, table, _insert_range(text, table, start + BEFORE, stop - AFTER, 0))
 
 
 @kernel
@@ -102,7 +114,8 @@ def index_novelty(text: Packed, seeds: Seeds, copies: Table, start: int, stop: i
         if row == len(copies):
             break
         position, diagonal = copies[row, STOP], copies[row, VALUE]
-        for at in range(following, following if diagonal == BLANK else position, 32):
+        at = position if diagonal == BLANK else following
+        while at < position:
             changed = differing(difference(text, diagonal, at, position))
             while changed:
                 edit = at + (trailing_zeros(changed) >> 1)
@@ -110,44 +123,44 @@ def index_novelty(text: Packed, seeds: Seeds, copies: Table, start: int, stop: i
                 end = edit + SEED_BEFORE + 1
                 queued = _insert_range(text, seeds, max(done, edit - SEED_AFTER + 1), end, queued)
                 done = max(done, end)
-    _flush(seeds, queued)
+            at = skip_equal(text, diagonal, at + 32, position)
+    _flush(text, seeds, queued)
 
 
 @helper
 def _insert_range(text: Packed, seeds: Seeds, start: int, stop: int, queued: int) -> int:
-    for at in range(start, stop, 32):
-        found = anchors(text, at, stop, seeds.level)
-        while found:
-            position = at + (trailing_zeros(found) >> 1)
-            found &= found - 1
-            word, reverse = read_anchor(text, position)
-            hashed = seed_hash(word)
-            if seeds.level > TOP_PATTERN_LEVEL and seed_level(word, hashed) < seeds.level:
-                continue
-            prefetch(seeds.entries, bucket_of(seeds.entries, hashed))
-            slot = queued & (_QUEUE - 1)
-            if queued >= _QUEUE:
-                _insert(seeds, seeds.queue[slot, 0], seeds.queue[slot, 1])
-            seeds.queue[slot, 0], seeds.queue[slot, 1] = hashed, 2 * position + reverse
-            queued += 1
+    for at in range(start, stop, LISTED_BASES):
+        end = min(stop, at + LISTED_BASES)
+        queued += list_anchors(text, at, end, seeds.level, seeds.queue[0][queued:])
+        if queued >= _BATCH:
+            _flush(text, seeds, queued)
+            queued = 0
     return queued
 
 
 @helper
-def _flush(seeds: Seeds, queued: int) -> None:
-    for index in range(max(0, queued - _QUEUE), queued):
-        _insert(seeds, seeds.queue[index & (_QUEUE - 1), 0], seeds.queue[index & (_QUEUE - 1), 1])
+def _flush(text: Packed, seeds: Seeds, queued: int) -> None:
+    places, hashes = seeds.queue[0], seeds.queue[1]
+    kept = 0
+    for position in places[:queued]:
+        word, reverse = read_anchor(text, position)
+        hashed = seed_hash(word)
+        if seeds.level > TOP_PATTERN_LEVEL and seed_level(word, hashed) < seeds.level:
+            continue
+        prefetch(seeds.entries, bucket_of(seeds.entries, hashed))
+        places[unsigned(kept)], hashes[unsigned(kept)] = 2 * position + reverse, hashed
+        kept += 1
+    for index in range(kept):
+        _insert(seeds, hashes[index], places[index])
 
 
 @inline
 def _insert(seeds: Seeds, hashed: int, place: int) -> None:
     """The first places of a seed stay. A full bucket takes no more."""
-    first, same = bucket_of(seeds.entries, hashed), 0
-    for slot in range(first, first + BUCKET):
-        entry = seeds.entries[slot]
-        if entry == 0:
-            seeds.entries[slot] = hashed & ~_PLACE_MASK | place
-            return
+    first, taken, same = bucket_of(seeds.entries, hashed), 0, 0
+    for slot in range(BUCKET):
+        entry = seeds.entries[unsigned(first + slot)]
+        taken += entry != 0
         same += holds(entry, hashed)
-        if same == seeds.repeats:
-            return
+    if (taken < BUCKET) & (same < seeds.repeats):
+        seeds.entries[unsigned(first + taken)] = hashed & ~_PLACE_MASK | place

@@ -1,103 +1,94 @@
-"""The two byte-bounded caches that the resolver's kernels work from.
+"""What all the threads that read one archive's bases share."""
 
-Decoded blocks go round a ring, and one that is used while near its end moves to the front.
-Resolved bases are kept in tiles, four ways associative, least recently used out first.
-"""
-
+import contextlib
+import threading
 from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.block_reader import (
-    MAX_DECODED_WORDS,
-    PART_COUNT,
-)
-from hrlzfs._kernels.arrays import Ints, Packed, Table, scratch
-from hrlzfs._kernels.kernel import helper, inline
+from hrlzfs._codec.block_reader import Outline
+from hrlzfs._codec.literals import codon_roots
+from hrlzfs._codec.rans import Tables, tables_from
+from hrlzfs._codec.sites import Sites
+from hrlzfs._kernels.arrays import Ints, offsets
+from hrlzfs._read.follow import TILE_BITS, TILE_WORDS, Cache
+from hrlzfs._read.lru import Lru
+from hrlzfs._read.ring import new_ring
+from hrlzfs._read.sections import Sections
+from hrlzfs._store.store import Store
 
-TILE_BITS = 12
-TILE_WORDS = (1 << TILE_BITS) // 32
-_WAYS = 4
-_TILE_BYTES = 8 * (TILE_WORDS + 2)
-_WRITTEN, _CLOCK = range(2)
-
-
-class Cache(NamedTuple):
-    # Every block's first position. Until a section is loaded, all its blocks have the section's.
-    block_starts: Ints
-    # Per block, 1 + the words that had gone round the ring when it was stored; 0 if never.
-    block_places: Ints
-    ring: Ints
-    tiles: Packed
-    # Per set, its ways' keys and then their times of last use.
-    tile_sets: Table
-    counters: Ints
+_SECTION_BYTES = 48 << 20
+# Decoded, most blocks take less than the first of these, and few less than the second.
+_AMPLE_BLOCK_BYTES, _SMALL_BLOCK_WORDS = 24 << 10, 400
 
 
-def new_cache(size: int, section_starts: list[int], section_blocks: list[int]) -> Cache:
-    block_starts = np.repeat(np.array(section_starts, np.int64), section_blocks)
-    ring_words = max(size // 2 // 8, MAX_DECODED_WORDS)
-    sets = max(1, size // 2 // (_WAYS * _TILE_BYTES))
-    return Cache(
-        block_starts,
-        scratch(len(block_starts)),
-        scratch(ring_words),
-        np.zeros(sets * _WAYS * TILE_WORDS + 2, np.int64),
-        scratch(sets * _WAYS * 2).reshape(sets, 2 * _WAYS),
-        np.zeros(2, np.int64),
-    )
+class Blocks(NamedTuple):
+    """All that it takes to decode a section's blocks."""
+
+    tables: Tables
+    outline: Outline
+    # Each block's position and its offset in the stream, then the section's ends.
+    starts: Ints
+    offsets: Ints
+    first_block: int
 
 
-@helper
-def find_block(cache: Cache, block: int) -> int:
-    """Where a block is in the ring, or -1."""
-    place, capacity = cache.block_places[block] - 1, len(cache.ring)
-    age = cache.counters[_WRITTEN] - place
-    if place < 0 or age > capacity:
-        return -1
-    at = place % capacity if place >= capacity else place
-    words = cache.ring[at + PART_COUNT]
-    if age - words < capacity - capacity // 4:
-        return at
-    # Where the two places overlap, the new one starts first, so copying upwards is safe.
-    to = allot(cache, block, words)
-    for index in range(words):
-        cache.ring[to + index] = cache.ring[at + index]
-    return to
+class SharedCache:
+    def __init__(self, store: Store, size: int) -> None:
+        self.store, self.sections = store, Sections(store)
+        counts = [place.blocks for place in self.sections.places]
+        self._first_blocks = offsets(counts).tolist()
+        blocks, tiles = sum(counts), (self.sections.starts[-1] >> TILE_BITS) + 1
+        # A tile is of use only while a whole genome's stay, so a small cache is all for blocks.
+        share = size if size < 4 << 20 else size * 3 // 4
+        for_blocks = min(share, _AMPLE_BLOCK_BYTES * (blocks + 16))
+        for_tiles = min(size - for_blocks, 24 * TILE_WORDS * (tiles + 16))
+        self.holds_all_blocks = for_blocks >= _AMPLE_BLOCK_BYTES * blocks // 2
+        self.rings = Cache(
+            np.repeat(np.array(self.sections.starts[:-1], np.int64), counts),
+            new_ring(for_blocks, blocks, _SMALL_BLOCK_WORDS),
+            new_ring(for_tiles, 2 * tiles, TILE_WORDS),
+            tiles,
+        )
+        self._loaded: Lru[Blocks] = Lru(_SECTION_BYTES)
+        self._gate, self._passes = threading.Lock(), list[threading.Lock]()
 
+    def new_pass(self) -> threading.Lock:
+        """A thread holds its own while a kernel of its uses the rings."""
+        with self._gate:
+            self._passes.append(threading.Lock())
+            return self._passes[-1]
 
-@helper
-def allot(cache: Cache, block: int, words: int) -> int:
-    """Make room for a block, and return where in the ring."""
-    place, capacity = cache.counters[_WRITTEN], len(cache.ring)
-    if place % capacity + words > capacity:
-        place += capacity - place % capacity
-    cache.block_places[block], cache.counters[_WRITTEN] = place + 1, place + words
-    return place % capacity
+    def make_room(self) -> None:
+        """For between kernels, with no pass held."""
+        for ring in self.rings.blocks, self.rings.tiles:
+            if ring.is_crowded():
+                with self._alone():
+                    ring.make_room()
 
+    def blocks(self, section: int) -> Blocks:
+        """For between kernels, with no pass held."""
+        if found := self._loaded.get(section):
+            return found
+        with self._loaded.making(section):
+            return self._loaded.get(section) or self._load(section)
 
-@inline
-def find_tile(cache: Cache, tile: int, plane: int) -> int:
-    """The position in `tiles` of a tile's first base, or -1."""
-    sets = len(cache.tile_sets)
-    number = tile % sets if tile >= sets else tile
-    for way in range(_WAYS):
-        if cache.tile_sets[number, way] == 2 * tile + plane + 1:
-            cache.tile_sets[number, _WAYS + way] = cache.counters[_CLOCK]
-            return (way * sets + number) << TILE_BITS
-    return -1
+    def _load(self, section: int) -> Blocks:
+        index = self.sections.index(section)
+        first, stop = self._first_blocks[section : section + 2]
+        with self._alone():
+            self.rings.block_starts[first:stop] = index.block_starts[:-1]
+        tables, codons = tables_from(index.table_roots), tables_from(codon_roots(index.gene_roots))
+        places = index.block_offsets + self.sections.places[section].offset
+        sites = Sites(index.shifts, index.site_keys, index.site_bounds)
+        outline = Outline(index.nodes, index.piece_ends, sites, codons)
+        size = sum(array.nbytes for array in (*tables, *codons, *index[1:]))
+        blocks = Blocks(tables, outline, index.block_starts, places, first)
+        return self._loaded.add(section, blocks, size)
 
-
-@helper
-def claim_tile(cache: Cache, tile: int, plane: int) -> int:
-    """Make room for a tile, and return the position of its zeroed bases."""
-    sets = len(cache.tile_sets)
-    ways, oldest = cache.tile_sets[tile % sets], 0
-    for way in range(_WAYS):
-        if ways[_WAYS + way] < ways[_WAYS + oldest]:
-            oldest = way
-    cache.counters[_CLOCK] += 1
-    ways[oldest], ways[_WAYS + oldest] = 2 * tile + plane + 1, cache.counters[_CLOCK]
-    slot = oldest * sets + tile % sets
-    cache.tiles[slot * TILE_WORDS : (slot + 1) * TILE_WORDS] = 0
-    return slot << TILE_BITS
+    def _alone(self) -> contextlib.ExitStack:
+        with contextlib.ExitStack() as held:
+            held.enter_context(self._gate)
+            for each in self._passes:
+                held.enter_context(each)
+            return held.pop_all()

@@ -1,7 +1,6 @@
 """Reads files that are stored as chunks."""
 
 import bisect
-import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,11 +14,13 @@ from hrlzfs._store import bundles
 from hrlzfs._store.bundles import BundlePlace, Chunk, ChunkTable
 from hrlzfs._store.entry import Entry
 from hrlzfs._store.store import Store
-from hrlzfs._text.expand import Expander
 
 # The kernel asks for a chunk in several pieces, and a few files may be read at once.
-_EXPANDED_BYTES = 5 << 20
+_EXPANDED_BYTES = 8 << 20
 _TABLE_BYTES, _BYTES_PER_CHUNK = 8 << 20, 250
+
+# Gives the text of some tokens, and is told its size.
+Expand = Callable[[memoryview, int], Bytes]
 
 
 class _Chunks(NamedTuple):
@@ -28,7 +29,7 @@ class _Chunks(NamedTuple):
 
 
 class ChunkReader:
-    """For one thread at a time. Raises MalformedError on damage."""
+    """Any thread may call. Raises MalformedError on damage."""
 
     def __init__(self, store: Store, cache_size: int) -> None:
         self._store = store
@@ -40,15 +41,12 @@ class ChunkReader:
     def chunks(self, entry: Entry) -> list[Chunk]:
         return self._of(entry).chunks
 
-    def read(
-        self, entry: Entry, start: int, stop: int, letters: Callable[[int, int], Bytes]
-    ) -> bytes:
-        """`letters(start, stop)` gives those of the entry's nodes."""
+    def read(self, entry: Entry, start: int, stop: int, expand: Expand) -> bytes:
         chunks, starts = self._of(entry)
         parts = []
         while start < stop:
             index = bisect.bisect_right(starts, start) - 1
-            whole = self._text(chunks[index], (entry.name, index), letters)
+            whole = self._text(chunks[index], (entry.name, index), expand)
             parts.append(whole[start - starts[index] : stop - starts[index]])
             start = starts[index + 1]
         return b"".join(parts)
@@ -59,21 +57,18 @@ class ChunkReader:
         return data
 
     def bundle(self, place: BundlePlace, is_base: bool = False) -> memoryview:
-        content = self._bundles.get((place, is_base)) or self._bundles.get((place, True))
-        if content is None:
-            require(place.size <= 2 * bundles.MAX_BUNDLE_BYTES, "a bundle has an impossible size")
-            stored = self._store.read(*place)
-            base = bundles.base_of(stored)
-            require(not (base and is_base), "a bundle's base has a base")
-            content = bundles.decompress(
-                stored, self.bundle(base, True) if base else memoryview(b""), _room
-            )
-            self._bundles.add((place, base is None), content, len(content))
-        return content
+        with self._bundles.making((place, is_base)):
+            content = self._bundles.get((place, is_base)) or self._bundles.get((place, True))
+            return self._decompress(place, is_base) if content is None else content
 
-    @functools.cached_property
-    def _expander(self) -> Expander:
-        return Expander()
+    def _decompress(self, place: BundlePlace, is_base: bool) -> memoryview:
+        require(place.size <= 2 * bundles.MAX_BUNDLE_BYTES, "a bundle has an impossible size")
+        stored = self._store.read(*place)
+        base = bundles.base_of(stored)
+        require(not (base and is_base), "a bundle's base has a base")
+        dictionary = self.bundle(base, True) if base else memoryview(b"")
+        content = bundles.decompress(stored, dictionary, _room)
+        return self._bundles.add((place, base is None), content, len(content))
 
     def _of(self, entry: Entry) -> _Chunks:
         found = self._files.get(entry.name)
@@ -86,15 +81,16 @@ class ChunkReader:
             )
         return found
 
-    def _text(self, chunk: Chunk, key: object, letters: Callable[[int, int], Bytes]) -> memoryview:
+    def _text(self, chunk: Chunk, key: object, expand: Expand) -> memoryview:
         if not chunk.is_tokens:
             require(chunk.length == chunk.size, "its chunks don't add up")
             return self.stored(chunk)
-        text = self._expanded.get(key)
-        if text is None:
-            expanded = self._expander.expand(self.stored(chunk), chunk.size, letters)
-            text = self._expanded.add(key, expanded.data, chunk.size)
-        return text
+        with self._expanded.making(key):
+            text = self._expanded.get(key)
+            if text is None:
+                text = expand(self.stored(chunk), chunk.size).data
+                self._expanded.add(key, text, chunk.size)
+            return text
 
 
 def _room(size: int) -> memoryview:

@@ -2,11 +2,13 @@
 
 A substitution is stored as an XOR, which commutes with complementing and with other XORs. So
 the output starts as zeros, every phrase on the way XORs its part in, and the order is free: a
-plain stack does, however deep the tree. A kernel that needs a block which isn't in the cache
-returns a position in it, and is called again once the block is loaded.
+plain stack does, however deep the tree. A task whose block isn't in the cache waits in a heap.
+Copies only lead backwards, so if the last block is always loaded first, none is needed twice.
 """
 
 from typing import NamedTuple
+
+import numpy as np
 
 from hrlzfs._codec.block_reader import (
     EDITS,
@@ -17,14 +19,15 @@ from hrlzfs._codec.block_reader import (
     IS_LITERAL,
     IS_ZEROS,
     LITERALS,
+    MAX_DECODED_WORDS,
     RARE,
     SOURCES,
     STARTS,
     part_of,
 )
-from hrlzfs._kernels.arrays import Bytes, Ints, Packed, Table
+from hrlzfs._kernels.arrays import Bytes, Ints, Packed, Table, scratch, scratch_rows
 from hrlzfs._kernels.bits import last_at_most, unsigned
-from hrlzfs._kernels.kernel import helper, inline, kernel
+from hrlzfs._kernels.kernel import helper, inline, kernel, view
 from hrlzfs._kernels.packed import (
     BLANK,
     LOW_BITS,
@@ -36,65 +39,142 @@ from hrlzfs._kernels.packed import (
     xor_copy,
     xor_fill,
 )
-from hrlzfs._read.cache import TILE_BITS, Cache, claim_tile, find_block, find_tile
+from hrlzfs._read.ring import ABSENT, Ring, add, find
 
 # The case plane goes through the same copies as the bases. A base of it whose two bits differ
 # means lower case, so that complementing changes nothing.
 BASES_PLANE, CASE_PLANE = range(2)
 DONE = -1
-# The most bases in one call. Tasks never overlap, so this also bounds the stack.
-MAX_BASES = 1 << 19
-LONG_READ_BASES = 100_000
+# The most bases in one call. Tasks never overlap, so this also bounds their number.
+MAX_BASES = 1 << 21
+TILE_BITS = 12
+TILE_WORDS = (1 << TILE_BITS) // 32
+# The state of some work. Setting STARTED to 0 begins another range.
+STARTED, _WAITING, LATEST_BLOCK = range(3)
+
+
+class Cache(NamedTuple):
+    # Every block's first position. Until a section is loaded, all its blocks have the section's.
+    block_starts: Ints
+    # Decoded blocks, and tiles of resolved bases.
+    blocks: Ring
+    tiles: Ring
+    tiles_per_plane: int
 
 
 class Work(NamedTuple):
+    """One thread's."""
+
     # Rows of: start and stop in the output, and the diagonal from there into the archive.
+    # The stack grows from the first row, and the heap from the last.
     tasks: Table
-    # The number of tasks left when a block was missing.
-    waiting: Ints
+    state: Ints
     out: Packed
+    # The block last decoded, which the cache may have had no room for.
+    latest: Ints
+    tile: Packed
+
+
+def new_work() -> Work:
+    out, latest = scratch(MAX_BASES // 32 + 8), scratch(MAX_DECODED_WORDS)
+    state, tile = np.array([0, 0, ABSENT]), np.zeros(TILE_WORDS, np.int64)
+    return Work(scratch_rows(MAX_BASES + 1, 3), state, out, latest, tile)
 
 
 @helper
-def resolve(cache: Cache, work: Work, plane: int, start: int, count: int, resume: bool) -> int:
-    """Fill `out` with a plane of bases [start, start + count). Returns DONE or a position."""
-    tasks = work.tasks
-    if resume:
-        depth = work.waiting[0]
-    else:
+def resolve(cache: Cache, work: Work, plane: int, start: int, count: int, keep: int) -> int:
+    """Fill `out` with a plane of bases [start, start + count).
+
+    Returns DONE, or a position whose block must be loaded before the next call.
+    """
+    tasks, state, depth = work.tasks, work.state, 0
+    if not state[STARTED]:
+        state[STARTED], state[_WAITING] = 1, 0
         work.out[: (count >> 5) + 2] = 0
         depth = _push(cache, work, 0, plane, 0, count, diagonal_through(0, start, 0))
-    while depth:
-        first, last, diagonal = (
-            tasks[depth - 1, START],
-            tasks[depth - 1, STOP],
-            tasks[depth - 1, VALUE],
-        )
-        low = source_of(diagonal, last - 1 if diagonal & 1 else first)
-        block = last_at_most(cache.block_starts, 0, len(cache.block_starts), low)
-        at = find_block(cache, block)
-        if at < 0:
-            work.waiting[0] = depth
-            return low
-        decoded = cache.ring[at:]
-        high = min(low + last - first, part_of(decoded, STARTS)[-1])
-        if high - low == last - first:
-            depth -= 1
-        elif diagonal & 1:
-            tasks[depth - 1, STOP] -= high - low
+    while depth or state[_WAITING]:
+        row = depth - 1 if depth else len(tasks) - 1
+        first, last, diagonal = tasks[row, START], tasks[row, STOP], tasks[row, VALUE]
+        high = _source_end(first, last, diagonal)
+        block = _block_at(cache, work, high - 1)
+        if depth == 0:
+            if len(block) == 0:
+                return high - 1
+            state[_WAITING] -= 1
+            _sink_last(tasks, state[_WAITING])
         else:
-            tasks[depth - 1, START] += high - low
-        depth = _apply_block(cache, work, depth, plane, decoded, low, high, diagonal)
-
-    # A short read is cheap to repeat, and fresh memory for its tiles would cost it more.
-    if count < LONG_READ_BASES:
-        return DONE
-    for tile in range(-(-start >> TILE_BITS), (start + count) >> TILE_BITS):
-        if find_tile(cache, tile, plane) < 0:
-            to = claim_tile(cache, tile, plane)
-            inward = diagonal_through(to, (tile << TILE_BITS) - start, 0)
-            xor_copy(cache.tiles, to, to + (1 << TILE_BITS), work.out, inward)
+            depth -= 1
+            if len(block) == 0:
+                _wait(tasks, state[_WAITING], first, last, diagonal)
+                state[_WAITING] += 1
+                continue
+        low = max(high - (last - first), part_of(block, STARTS)[0])
+        depth = _stack(tasks, depth, diagonal, high - (last - first), low)
+        depth = _apply_block(cache, work, depth, plane, block, low, high, diagonal)
+    if keep:
+        _keep_tiles(cache, work, plane, start, count)
     return DONE
+
+
+@view
+def _block_at(cache: Cache, work: Work, position: int) -> Ints:
+    """Decoded, or empty if it must be loaded."""
+    number = last_at_most(cache.block_starts, 0, len(cache.block_starts), position)
+    at = find(cache.blocks, number)
+    if at != ABSENT:
+        return cache.blocks.words[at:]
+    return work.latest[: len(work.latest) if work.state[LATEST_BLOCK] == number else 0]
+
+
+@inline
+def _source_end(first: int, last: int, diagonal: int) -> int:
+    return source_of(diagonal, first if diagonal & 1 else last - 1) + 1
+
+
+@inline
+def _heap_key(tasks: Table, at: int) -> int:
+    return _source_end(tasks[~at, START], tasks[~at, STOP], tasks[~at, VALUE])
+
+
+@inline
+def _move_task(tasks: Table, to: int, at: int) -> None:
+    for column in range(3):
+        tasks[~to, column] = tasks[~at, column]
+
+
+@helper
+def _wait(tasks: Table, size: int, first: int, last: int, diagonal: int) -> None:
+    """Add to the heap, whose top is the task with the latest source."""
+    at, key = size, _source_end(first, last, diagonal)
+    while at and _heap_key(tasks, (at - 1) >> 1) < key:
+        _move_task(tasks, at, (at - 1) >> 1)
+        at = (at - 1) >> 1
+    tasks[~at, START], tasks[~at, STOP], tasks[~at, VALUE] = first, last, diagonal
+
+
+@helper
+def _sink_last(tasks: Table, size: int) -> None:
+    """Replace the heap's top by the task just past its new size."""
+    at, key = 0, _heap_key(tasks, size)
+    while 2 * at + 1 < size:
+        child = 2 * at + 1
+        child += child + 1 < size and _heap_key(tasks, child + 1) > _heap_key(tasks, child)
+        if _heap_key(tasks, child) <= key:
+            break
+        _move_task(tasks, at, child)
+        at = child
+    _move_task(tasks, at, size)
+
+
+@helper
+def _keep_tiles(cache: Cache, work: Work, plane: int, start: int, count: int) -> None:
+    for tile in range(-(-start >> TILE_BITS), (start + count) >> TILE_BITS):
+        key = plane * cache.tiles_per_plane + tile
+        if cache.tiles.capacity and find(cache.tiles, key) == ABSENT:
+            work.tile[:] = 0
+            inward = diagonal_through(0, (tile << TILE_BITS) - start, 0)
+            xor_copy(work.tile, 0, 1 << TILE_BITS, work.out, inward)
+            add(cache.tiles, key, work.tile)
 
 
 @inline
@@ -170,13 +250,13 @@ def _push(
     high = low + last - first
     uncached = low
     for tile in range(low >> TILE_BITS, ((high - 1) >> TILE_BITS) + 1):
-        at = find_tile(cache, tile, plane)
-        if at >= 0:
+        at = find(cache.tiles, plane * cache.tiles_per_plane + tile)
+        if at != ABSENT:
             tile_low, tile_high = max(low, tile << TILE_BITS), min(high, (tile + 1) << TILE_BITS)
             depth = _stack(work.tasks, depth, diagonal, uncached, tile_low)
             first, last = _output_range(diagonal, tile_low, tile_high)
-            inward = _compose(diagonal, diagonal_through(tile << TILE_BITS, at, 0))
-            xor_copy(work.out, first, last, cache.tiles, inward)
+            inward = _compose(diagonal, diagonal_through(tile << TILE_BITS, 32 * at, 0))
+            xor_copy(work.out, first, last, cache.tiles.words, inward)
             uncached = tile_high
     return _stack(work.tasks, depth, diagonal, uncached, high)
 
@@ -191,29 +271,37 @@ def _stack(tasks: Table, depth: int, diagonal: int, low: int, high: int) -> int:
 
 
 @kernel
-def write_rare_letters(cache: Cache, letters: Bytes, start: int, position: int, stop: int) -> int:
-    """Overwrite the letters from `start` with the runs in [position, stop), keeping their case."""
+def write_rare_letters(
+    cache: Cache, work: Work, letters: Bytes, start: int, position: int, stop: int
+) -> int:
+    """Overwrite the letters from `start` with the runs in [position, stop), keeping their case.
+
+    Returns DONE, or the position at which a block is missing.
+    """
     while position < stop:
-        at = find_block(
-            cache, last_at_most(cache.block_starts, 0, len(cache.block_starts), position)
-        )
-        if at < 0:
+        block = _block_at(cache, work, position)
+        if len(block) == 0:
             return position
-        runs = part_of(cache.ring[at:], RARE)
-        for row in range(0, len(runs), 3):
-            letter = runs[row + VALUE]
+        runs = part_of(block, RARE)
+        stops = runs[STOP::3]
+        for row in range(3 * last_at_most(stops, 0, len(stops), position), len(runs), 3):
+            first, last = max(position, runs[row + START]), min(stop, runs[row + STOP])
+            if first >= stop:
+                break
+            letter, covered = runs[row + VALUE], letters[first - start : max(first, last) - start]
             case_bit = 0x20 if 65 <= letter <= 90 else 0
-            for here in range(max(position, runs[row + START]), min(stop, runs[row + STOP])):
-                letters[here - start] = letter | (letters[here - start] & case_bit)
-        position = part_of(cache.ring[at:], STARTS)[-1]
+            for index in range(len(covered)):
+                covered[index] = letter | (covered[index] & case_bit)
+        position = part_of(block, STARTS)[-1]
     return DONE
 
 
 @kernel
-def list_copies(cache: Cache, position: int, rows: Table) -> tuple[int, int]:
-    """Write the copies of the cached block at `position`. Returns how many, and its end."""
-    block = last_at_most(cache.block_starts, 0, len(cache.block_starts), position)
-    decoded = cache.ring[find_block(cache, block) :]
+def list_copies(cache: Cache, work: Work, position: int, rows: Table) -> tuple[int, int]:
+    """Write the copies of the block at `position`, if loaded. Returns how many, and their end."""
+    decoded = _block_at(cache, work, position)
+    if len(decoded) == 0:
+        return 0, position
     starts, count = part_of(decoded, STARTS), 0
     for phrase, source in enumerate(part_of(decoded, SOURCES)):
         if source & 3 != IS_LITERAL:

@@ -5,17 +5,20 @@ slot that its offset picks. Python fills a window with one block for a short rea
 that fits for a long one, which will want the neighbours too.
 """
 
+import itertools
+from collections.abc import Iterator
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.block_reader import Outline, Scratch, decode_block, store_block
+from hrlzfs._codec.block_reader import Scratch, decode_block, new_scratch, store_block
 from hrlzfs._codec.rans import MAX_BLOCK_BYTES, Decoder
 from hrlzfs._kernels.arrays import Bytes, Ints, Table, scratch, scratch_rows
 from hrlzfs._kernels.bits import copy_bytes, last_at_most
 from hrlzfs._kernels.kernel import helper, kernel
-from hrlzfs._read.cache import Cache, allot
-from hrlzfs._read.follow import DONE, Work, resolve
+from hrlzfs._read.cache import Blocks
+from hrlzfs._read.follow import DONE, LATEST_BLOCK, Cache, Work, resolve
+from hrlzfs._read.ring import ABSENT, add, find
 
 MALFORMED = -2
 # A window serves the blocks that start in this many bytes, and has room for the last of them.
@@ -23,10 +26,15 @@ WINDOW_STEP = 1 << 15
 _WINDOWS = 256
 
 
-class Windows(NamedTuple):
-    data: Annotated[Bytes, 2]
-    # Per slot, the stream's offsets that it holds: start and stop.
+class Loader(NamedTuple):
+    """One thread's buffers."""
+
+    windows: Annotated[Bytes, 2]
+    # Per window, the stream's offsets that it holds: start and stop.
     held: Table
+    block: Bytes
+    registers: Ints
+    decoded: Scratch
 
     def holds(self, offset: int, end: int) -> bool:
         start, stop = self.held[offset // WINDOW_STEP % _WINDOWS].tolist()
@@ -34,66 +42,77 @@ class Windows(NamedTuple):
 
     def put(self, offset: int, stored: bytes) -> None:
         slot = offset // WINDOW_STEP % _WINDOWS
-        self.data[slot].data[: len(stored)] = stored
+        self.held[slot] = 0
+        self.windows[slot].data[: len(stored)] = stored
         self.held[slot] = offset, offset + len(stored)
 
 
-def new_windows() -> Windows:
-    data = scratch(_WINDOWS * (WINDOW_STEP + MAX_BLOCK_BYTES), np.uint8)
-    return Windows(data.reshape(_WINDOWS, -1), scratch_rows(_WINDOWS, 2))
+def new_loader() -> Loader:
+    windows = scratch(_WINDOWS * (WINDOW_STEP + MAX_BLOCK_BYTES), np.uint8).reshape(_WINDOWS, -1)
+    block, registers = scratch(MAX_BLOCK_BYTES + 9, np.uint8), np.zeros(2, np.int64)
+    return Loader(windows, scratch_rows(_WINDOWS, 2), block, registers, new_scratch())
 
 
-class Blocks(NamedTuple):
-    """All that it takes to decode a section's blocks."""
-
-    decoder: Decoder
-    outline: Outline
-    # Each block's position and its offset in the stream, then the section's ends.
-    starts: Ints
-    offsets: Ints
-    first_block: int
+def window_ranges(blocks: Blocks) -> Iterator[tuple[int, int]]:
+    """The section's positions, cut where its blocks pass to another window."""
+    firsts = np.flatnonzero(np.diff(blocks.offsets[:-1] // WINDOW_STEP, prepend=-1))
+    return itertools.pairwise(blocks.starts[np.append(firsts, -1)].tolist())
 
 
 @kernel
 def resolve_loading(
     cache: Cache,
     work: Work,
-    windows: Windows,
-    decoded: Scratch,
+    loader: Loader,
     blocks: Blocks,
     plane: int,
     start: int,
     count: int,
-    missing: int,
+    keep: int,
 ) -> int:
-    """Resolve as far as this section's windows allow. Returns DONE, MALFORMED or a position.
+    """Go on resolving as far as this section's windows allow.
 
-    `missing` is DONE at first, and then what the last call returned. With a count of 0, this
-    only loads the block at `missing`.
+    Returns DONE, MALFORMED or a position whose block is needed. With `keep`, the result stays in
+    the cache as tiles.
     """
     while True:
-        if missing != DONE:
-            status = _load(cache, windows, decoded, blocks, missing)
-            if status != DONE or count == 0:
+        missing = resolve(cache, work, plane, start, count, keep)
+        status = DONE if missing == DONE else _load(cache, work, loader, blocks, missing)
+        if missing == DONE or status != DONE:
+            return status
+
+
+@kernel
+def load_blocks(
+    cache: Cache, work: Work, loader: Loader, blocks: Blocks, start: int, stop: int
+) -> int:
+    """Load the blocks of [start, stop), which share a window. Returns as `resolve_loading` does."""
+    block = last_at_most(blocks.starts, 0, len(blocks.starts), start)
+    while blocks.starts[block] < min(stop, blocks.starts[-1]):
+        if find(cache.blocks, blocks.first_block + block) == ABSENT:
+            status = _load(cache, work, loader, blocks, blocks.starts[block])
+            if status != DONE:
                 return status
-        missing = resolve(cache, work, plane, start, count, missing != DONE)
-        if missing == DONE:
-            return DONE
+        block += 1
+    return DONE
 
 
 @helper
-def _load(cache: Cache, windows: Windows, decoded: Scratch, blocks: Blocks, position: int) -> int:
+def _load(cache: Cache, work: Work, loader: Loader, blocks: Blocks, position: int) -> int:
     if not blocks.starts[0] <= position < blocks.starts[-1]:
         return position
     block = last_at_most(blocks.starts, 0, len(blocks.starts), position)
     offset, size = blocks.offsets[block], blocks.offsets[block + 1] - blocks.offsets[block]
     slot = offset // WINDOW_STEP % _WINDOWS
-    if offset < windows.held[slot, 0] or offset + size > windows.held[slot, 1]:
+    if offset < loader.held[slot, 0] or offset + size > loader.held[slot, 1]:
         return position
-    copy_bytes(blocks.decoder.data, 0, windows.data[slot], offset - windows.held[slot, 0], size)
+    copy_bytes(loader.block, 0, loader.windows[slot], offset - loader.held[slot, 0], size)
+    decoder = Decoder(loader.block, blocks.tables, loader.registers)
     start, stop = blocks.starts[block], blocks.starts[block + 1]
-    words = decode_block(blocks.decoder, size, blocks.outline, start, stop, decoded)
+    words = decode_block(decoder, size, blocks.outline, start, stop, loader.decoded)
     if words < 0:
         return MALFORMED
-    store_block(decoded, cache.ring[allot(cache, blocks.first_block + block, words) :])
+    store_block(loader.decoded, work.latest)
+    work.state[LATEST_BLOCK] = blocks.first_block + block
+    add(cache.blocks, blocks.first_block + block, work.latest[:words])
     return DONE

@@ -1,10 +1,12 @@
 """Reads any range of any file in an archive."""
 
 import bisect
+import contextlib
 import functools
-import threading
+import os
+import queue
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 from isal.isal_zlib import crc32
@@ -17,17 +19,23 @@ from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
 from hrlzfs._fasta.render import letter_span, wrap
 from hrlzfs._kernels.arrays import Bytes, scratch
 from hrlzfs._kernels.library import load_kernels
+from hrlzfs._kernels.vectors import VECTOR_BYTES
 from hrlzfs._limits import MAX_SEGMENT_BYTES
 from hrlzfs._machine import machine_memory
 from hrlzfs._printable import printable
-from hrlzfs._read.chunked import ChunkReader
+from hrlzfs._read.cache import SharedCache
 from hrlzfs._read.follow import MAX_BASES
+from hrlzfs._read.loading import window_ranges
 from hrlzfs._read.lru import Lru
-from hrlzfs._read.resolver import Resolver
+from hrlzfs._read.resolver import LONG_READ_BASES, Resolver
 from hrlzfs._read.sections import FileNodes
 from hrlzfs._store.catalog_page import CHECKSUM_MASKS
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import FAULTS, Store
+
+if TYPE_CHECKING:
+    from hrlzfs._read.chunked import ChunkReader
+    from hrlzfs._text.expand import Expander
 
 Result = TypeVar("Result")
 
@@ -35,10 +43,13 @@ DEFAULT_CACHE_SIZE = 256 << 20
 _FILE_CACHE_BYTES = 24 << 20
 _PAGE_CACHE_BYTES = 16 << 20
 # Small enough for the buffers to stay in the processor's cache.
-_STEP_BYTES = 1 << 18
+_STEP_BYTES = 1 << 19
 _PRELOADED_SECTIONS = 16
+# A word holds 32, so this is about a third of the tiles.
+_PRELOADED_BASES_PER_WORD = 10
 _USUAL_CHUNK_BYTES = 1 << 20
 _SMALL_GENOME_LETTERS = 1 << 23
+_MOST_THREADS = 16
 
 
 def default_cache_size(readers: int = 1) -> int:
@@ -52,144 +63,214 @@ class _File(NamedTuple):
     nodes: FileNodes
 
 
+class _Desk:
+    """What a thread needs to itself while it reads."""
+
+    def __init__(self, shared: SharedCache) -> None:
+        self.resolver = Resolver(shared)
+        self.joined = scratch(MAX_BASES + VECTOR_BYTES, np.uint8)
+
+    @functools.cached_property
+    def expander(self) -> "Expander":
+        from hrlzfs._text.expand import Expander
+
+        return Expander()
+
+
 class Reader:
-    """Threads may share one but take turns; for parallel work, give each its own."""
+    """Threads may share one, and then share its caches too."""
 
     def __init__(self, store: Store, cache_size: int | None = None) -> None:
         self._store = store
-        self._lock = threading.Lock()
         cache_size = default_cache_size() if cache_size is None else cache_size
         chunks = sum(page.chunks for page in store.manifest.chunks)
-        for_bundles = min(cache_size * 3 // 4, chunks * _USUAL_CHUNK_BYTES)
-        self._resolver = Resolver(store, cache_size - for_bundles)
-        self._chunks = ChunkReader(store, for_bundles)
+        self._for_bundles = min(cache_size * 3 // 4, chunks * _USUAL_CHUNK_BYTES)
+        self._shared = SharedCache(store, cache_size - self._for_bundles)
+        # A longer step needs a block fewer times, which counts if the block may be gone again.
+        self._step = _STEP_BYTES if self._shared.holds_all_blocks else MAX_BASES
         self._genomes: Lru[FileNodes] = Lru(_PAGE_CACHE_BYTES)
         self._small_genomes: Lru[Bytes] = Lru(0)
         self._genes: Lru[tuple[Layout, Bytes]] = Lru(_FILE_CACHE_BYTES)
         self._files: Lru[_File] = Lru(_FILE_CACHE_BYTES)
         self._pages: Lru[LayoutPage] = Lru(_PAGE_CACHE_BYTES)
-        self._joined = scratch(_STEP_BYTES + 8, np.uint8)
-        self._out = scratch(_STEP_BYTES + 8, np.uint8)
+        self._free_desks = [_Desk(self._shared)]
+        # More threads than cores would only take more memory.
+        self._tickets: queue.SimpleQueue[None] = queue.SimpleQueue()
+        for _ in range(min(len(os.sched_getaffinity(0)), _MOST_THREADS) + 1):
+            self._tickets.put(None)
 
     def warm_up(self, sections: int = _PRELOADED_SECTIONS) -> None:
-        """Load the kernels, and the tables of the first sections."""
+        """Load the kernels and the first sections' tables. Damage is left for a read to report."""
         load_kernels()
-        self._resolver.preload(sections)
+        count = len(self._shared.sections.places)
+        for number in range(min(sections, count)):
+            with contextlib.suppress(*FAULTS):
+                self._shared.blocks(number)
+        if count <= sections:
+            with contextlib.suppress(*FAULTS):
+                self._shared.sections.find_leaves()
+
+    def preloading(self) -> Iterator[Callable[[], None]]:
+        """Small tasks that decode, before they are needed, the blocks and then the main ancestors.
+
+        There are none unless the cache can hold all the blocks.
+        """
+        shared = self._shared
+        if not shared.holds_all_blocks:
+            return
+        with contextlib.suppress(*FAULTS):
+            for number in range(len(shared.sections.places)):
+                for start, stop in window_ranges(shared.blocks(number)):
+                    yield functools.partial(self._preload, Resolver.load, start, stop)
+            ancestors = shared.sections.main_ancestors(
+                _PRELOADED_BASES_PER_WORD * shared.rings.tiles.capacity
+            )
+            for start, length, case in ancestors[ancestors[:, 1] >= LONG_READ_BASES].tolist():
+                for at in range(start, start + length, MAX_BASES):
+                    count = min(MAX_BASES, start + length - at)
+                    yield functools.partial(self._preload, Resolver.prepare, at, count, case)
 
     def layout(self, entry: Entry) -> Layout:
         """Of a FASTA file. An annotated file's describes its sequence, as FASTA would hold it."""
         if entry.form == Form.GENES:
-            return self._locked(entry, lambda: self._split_genes(entry)[0])
-        return (
-            self._locked(entry, lambda: self._file(entry).layout) if entry.nodes else EMPTY_LAYOUT
-        )
+            return self._at_desk(self._split_genes, entry)[0]
+        return self._at_desk(self._file, entry).layout if entry.nodes else EMPTY_LAYOUT
 
     def is_protein(self, entry: Entry) -> bool:
-        return self._locked(entry, lambda: bool(self._file(entry).nodes.rows[0, ALPHABET] == RAW))
+        return bool(self._at_desk(self._file, entry).nodes.rows[0, ALPHABET] == RAW)
 
     def read(self, entry: Entry, offset: int, size: int) -> bytes:
         """Every byte asked for, up to the file's end."""
-        stop = min(offset + size, entry.size)
-        if entry.form != Form.FASTA:
-            return self._locked(entry, lambda: self._read_chunks(entry, offset, stop))
-        # Even an empty read checks the layout, which vouches for the size.
-        starts = range(offset, max(stop, offset + 1), _STEP_BYTES)
-        return self._locked(
-            entry, lambda: b"".join([self._render(entry, at, stop) for at in starts])
-        )
+        read = self._render if entry.form == Form.FASTA else self._read_chunks
+        return self._at_desk(read, entry, offset, min(offset + size, entry.size))
 
     def letters(self, entry: Entry, start: int, stop: int) -> bytes:
         """Sequence letters, counted through all the file's records."""
         if entry.form == Form.GENES:
-            return self._locked(entry, lambda: self._split_genes(entry)[1][start:stop].tobytes())
-        return self._locked(entry, lambda: self._genome_letters(entry, start, stop).tobytes())
+            return self._at_desk(self._split_genes, entry)[1][start:stop].tobytes()
+        return self._at_desk(self._genome_letters, entry, start, stop).tobytes()
 
     def stream(self, entry: Entry) -> Iterator[bytes]:
         """The whole file. The last chunk comes only once the file's checksum has passed."""
         checksum, mask = 0, CHECKSUM_MASKS[self._store.manifest.format]
-        for offset in range(0, max(entry.size, 1), _STEP_BYTES):
-            chunk = self.read(entry, offset, _STEP_BYTES)
+        for offset in range(0, max(entry.size, 1), self._step):
+            chunk = self.read(entry, offset, self._step)
             checksum = crc32(chunk, checksum)
-            if offset + _STEP_BYTES >= entry.size and checksum & mask != entry.checksum:
+            if offset + self._step >= entry.size and checksum & mask != entry.checksum:
                 fault = MalformedError("its bytes don't match the original's checksum")
                 raise self._store.damage(printable(entry.name), fault)
             yield chunk
 
-    def _locked(self, entry: Entry, work: Callable[[], Result]) -> Result:
-        with self._lock:
-            try:
-                return work()
-            except FAULTS as error:
-                raise self._store.damage(printable(entry.name), error) from error
+    def _at_desk(self, work: Callable[..., Result], entry: Entry, *arguments: int) -> Result:
+        desk = self._take_desk()
+        try:
+            return work(desk, entry, *arguments)
+        except FAULTS as error:
+            raise self._store.damage(printable(entry.name), error) from error
+        finally:
+            self._leave(desk)
 
-    def _read_chunks(self, entry: Entry, start: int, stop: int) -> bytes:
+    def _take_desk(self) -> _Desk:
+        self._tickets.get()
+        try:
+            return self._free_desks.pop()
+        except IndexError:
+            try:
+                return _Desk(self._shared)
+            except BaseException:
+                self._tickets.put(None)
+                raise
+
+    def _leave(self, desk: _Desk) -> None:
+        self._free_desks.append(desk)
+        self._tickets.put(None)
+
+    def _preload(self, method: Callable[..., None], *arguments: int) -> None:
+        desk = self._take_desk()
+        try:
+            with contextlib.suppress(*FAULTS):
+                method(desk.resolver, *arguments)
+        finally:
+            self._leave(desk)
+
+    @functools.cached_property
+    def _chunks(self) -> "ChunkReader":
+        from hrlzfs._read.chunked import ChunkReader
+
+        return ChunkReader(self._store, self._for_bundles)
+
+    def _read_chunks(self, desk: _Desk, entry: Entry, start: int, stop: int) -> bytes:
         if not entry.is_file:
             return entry.note[start:stop]
-        return self._chunks.read(entry, start, stop, functools.partial(self._copied_letters, entry))
+        letters = functools.partial(self._copied_letters, desk, entry)
+        return self._chunks.read(
+            entry, start, stop, lambda tokens, size: desk.expander.expand(tokens, size, letters)
+        )
 
-    def _copied_letters(self, entry: Entry, start: int, stop: int) -> Bytes:
+    def _copied_letters(self, desk: _Desk, entry: Entry, start: int, stop: int) -> Bytes:
         """A sample's files copy a small genome several times over, so it is spelt only once."""
         length = self._genome(entry).letter_starts[-1]
-        if length > min(_SMALL_GENOME_LETTERS, 16 * (stop - start)):
-            return self._genome_letters(entry, start, stop)
-        whole = self._small_genomes.get(entry.nodes)
-        if whole is None:
-            try:
-                whole = self._small_genomes.add(
-                    entry.nodes, self._genome_letters(entry, 0, length), length
-                )
-            except FAULTS:
-                # The damage may lie elsewhere in the genome.
-                return self._genome_letters(entry, start, stop)
-        return whole[start:stop]
+        if length <= min(_SMALL_GENOME_LETTERS, 16 * (stop - start)):
+            # Damage may lie elsewhere in the genome.
+            with self._small_genomes.making(entry.nodes), contextlib.suppress(*FAULTS):
+                whole = self._small_genomes.get(entry.nodes)
+                if whole is None:
+                    whole = self._genome_letters(desk, entry, 0, length)
+                    self._small_genomes.add(entry.nodes, whole, length)
+                return whole[start:stop]
+        return self._genome_letters(desk, entry, start, stop)
 
     def _genome(self, entry: Entry) -> FileNodes:
         nodes = self._genomes.get(entry.name)
         if nodes is None:
-            nodes = self._resolver.sections.of_file(entry.nodes)
+            nodes = self._shared.sections.of_file(entry.nodes)
             self._genomes.add(entry.name, nodes, 2 * nodes.rows.nbytes + nodes.piece_ends.nbytes)
         return nodes
 
-    def _genome_letters(self, entry: Entry, start: int, stop: int) -> Bytes:
+    def _genome_letters(self, desk: _Desk, entry: Entry, start: int, stop: int) -> Bytes:
         """Those of the entry's nodes, as far as they reach."""
         nodes = self._genome(entry)
         letters = np.empty(max(0, min(stop, nodes.letter_starts[-1]) - start), np.uint8)
-        for done in range(0, len(letters), _STEP_BYTES):
-            own = letters[done : done + _STEP_BYTES]
-            own[:] = self._letters(nodes, start + done, start + done + len(own))[: len(own)]
+        for done in range(0, len(letters), self._step):
+            own = letters[done : done + self._step]
+            own[:] = _letters(desk, nodes, start + done, start + done + len(own))[: len(own)]
         return letters
 
-    def _split_genes(self, entry: Entry) -> tuple[Layout, Bytes]:
+    def _split_genes(self, desk: _Desk, entry: Entry) -> tuple[Layout, Bytes]:
         """No layout is stored for these files, which are small enough to split on demand."""
         from hrlzfs._fasta.split import split_whole
 
         found = self._genes.get(entry.name)
         if found is None:
             require(entry.size <= MAX_SEGMENT_BYTES, "it is impossibly large")
-            found = layout, letters = split_whole(
-                entry.name, self._read_chunks(entry, 0, entry.size)
-            )
+            text = self._read_chunks(desk, entry, 0, entry.size)
+            found = layout, letters = split_whole(entry.name, text)
             self._genes.add(
                 entry.name, found, len(layout.text) + layout.table.nbytes + len(letters)
             )
         return found
 
-    def _render(self, entry: Entry, start: int, stop: int) -> bytes:
-        stop = max(start, min(stop, start + _STEP_BYTES))
-        layout, text, nodes = self._file(entry)
-        if stop > start:
-            if stop - start == entry.size:
+    def _render(self, desk: _Desk, entry: Entry, start: int, stop: int) -> bytes:
+        # Even an empty read checks the layout, which vouches for the size.
+        layout, text, nodes = self._file(desk, entry)
+        # No one else has these bytes yet, so a kernel may fill them, which saves a copy.
+        result = bytes(max(0, stop - start))
+        out = np.frombuffer(result, np.uint8)
+        for low in range(start, stop, self._step):
+            high = min(stop, low + self._step)
+            if high - low == entry.size:
                 first, last = 0, nodes.letter_starts[-1]
             else:
-                first, last = letter_span(layout.table, start, stop)
-            wrap(layout.table, text, self._letters(nodes, first, last), self._out, start, stop)
-        return self._out[: stop - start].tobytes()
+                first, last = letter_span(layout.table, low, high)
+            letters = _letters(desk, nodes, first, last)
+            wrap(layout.table, text, letters, out[low - start :], low, high)
+        return result
 
-    def _file(self, entry: Entry) -> _File:
+    def _file(self, _: _Desk, entry: Entry) -> _File:
         file = self._files.get(entry.name)
         if file is not None:
             return file
-        nodes = self._resolver.sections.of_file(entry.nodes)
+        nodes = self._shared.sections.of_file(entry.nodes)
         page = self._pages.get(entry.layout_offset)
         if page is None:
             page = LayoutPage(self._store.read(entry.layout_offset, entry.layout_size))
@@ -202,18 +283,21 @@ class Reader:
         file = _File(layout, np.frombuffer(layout.text, np.uint8), nodes)
         return self._files.add(entry.name, file, size)
 
-    def _letters(self, nodes: FileNodes, start: int, stop: int) -> Bytes:
-        """Up to _STEP_BYTES letters, in a buffer that the next call overwrites."""
-        at = start
-        while at < stop:
-            node = bisect.bisect_right(nodes.letter_starts, at) - 1
-            row = nodes.rows[node].tolist()
-            scale = BASES_PER_RAW_LETTER if row[ALPHABET] == RAW else 1
-            count = min(stop, nodes.letter_starts[node + 1], at + MAX_BASES // scale) - at
-            position = row[NODE_START] + (at - nodes.letter_starts[node]) * scale
-            letters = self._resolver.letters(position, count * scale, row[ALPHABET], row[CASE])
-            if count == stop - start:
-                return letters
-            self._joined[at - start : at - start + count] = letters[:count]
-            at += count
-        return self._joined
+
+def _letters(desk: _Desk, nodes: FileNodes, start: int, stop: int) -> Bytes:
+    """Up to MAX_BASES letters, in a buffer that the next call overwrites."""
+    at = start
+    while at < stop:
+        node = bisect.bisect_right(nodes.letter_starts, at) - 1
+        row = nodes.rows[node].tolist()
+        scale = BASES_PER_RAW_LETTER if row[ALPHABET] == RAW else 1
+        count = min(stop, nodes.letter_starts[node + 1], at + MAX_BASES // scale) - at
+        position = row[NODE_START] + (at - nodes.letter_starts[node]) * scale
+        letters = desk.resolver.letters(
+            position, count * scale, row[ALPHABET], row[CASE], nodes.may_be_copied
+        )
+        if count == stop - start:
+            return letters
+        desk.joined[at - start : at - start + count] = letters[:count]
+        at += count
+    return desk.joined

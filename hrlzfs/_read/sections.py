@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hrlzfs._codec.columns import require
-from hrlzfs._codec.grammar import ALPHABET, NODE_COLUMNS, NODE_START
+from hrlzfs._codec.grammar import ALPHABET, CASE, NODE_COLUMNS, NODE_START
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
 from hrlzfs._kernels.arrays import Ints, distinct, offsets, ranges
+from hrlzfs._kernels.kernel import kernel
 from hrlzfs._read.lru import Lru
 from hrlzfs._store.section_index import SectionIndex, decode_index
 from hrlzfs._store.store import Store
@@ -26,6 +27,7 @@ class FileNodes(NamedTuple):
     # Counted in letters from the file's first: where each node starts, and each piece ends.
     letter_starts: list[int]
     piece_ends: Ints
+    may_be_copied: bool
 
 
 class Sections:
@@ -35,6 +37,7 @@ class Sections:
         self.first_nodes = list(itertools.accumulate((p.nodes for p in self.places), initial=0))
         self.starts = list(itertools.accumulate((p.bases for p in self.places), initial=0))
         self._indexes: Lru[SectionIndex] = Lru(_CACHE_BYTES)
+        self._children = np.zeros(0, np.int64)
 
     def __iter__(self) -> Iterator[SectionIndex]:
         return map(self.index, range(len(self.places)))
@@ -43,13 +46,32 @@ class Sections:
         return bisect.bisect_right(self.starts, position) - 1
 
     def index(self, number: int) -> SectionIndex:
-        index = self._indexes.get(number)
-        if index is None:
-            place = self.places[number]
-            frame = self._store.read(place.offset + place.block_bytes, place.index_bytes)
-            index = decode_index(frame, place, self.first_nodes[number], self.starts[number])
-            self._indexes.add(number, index, sum(array.nbytes for array in index[1:]))
-        return index
+        if index := self._indexes.get(number):
+            return index
+        place = self.places[number]
+        frame = self._store.read(place.offset + place.block_bytes, place.index_bytes)
+        index = decode_index(frame, place, self.first_nodes[number], self.starts[number])
+        return self._indexes.add(number, index, sum(array.nbytes for array in index[1:]))
+
+    def find_leaves(self) -> None:
+        parents = np.concatenate([np.zeros(0, np.int64), *(index.parents for index in self)])
+        self._children = np.bincount(parents[parents >= 0], minlength=self.first_nodes[-1])
+
+    def main_ancestors(self, most_bases: int) -> Ints:
+        """The start, length and case of the nodes with most descendants, in the archive's order."""
+        if not self._children.any():
+            return np.zeros((0, 3), np.int64)
+        rows = np.concatenate([index.nodes[:-1] for index in self])
+        lengths = np.diff(rows[:, NODE_START], append=self.starts[-1])
+        counts = np.zeros_like(lengths)
+        _count_descendants(np.concatenate([index.parents for index in self]), counts)
+        best = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+        chosen = np.sort(best[lengths[best].cumsum() <= most_bases])
+        return np.stack([rows[:, NODE_START], lengths, rows[:, CASE]], axis=1)[chosen]
+
+    def _may_be_parent(self, node: int) -> bool:
+        """False only after `find_leaves`."""
+        return len(self._children) == 0 or self._children.item(node) > 0
 
     def of_file(self, nodes: Sequence[int]) -> FileNodes:
         require(nodes and max(nodes) < self.first_nodes[-1], "it names a node that doesn't exist")
@@ -63,7 +85,9 @@ class Sections:
         ends = index.piece_ends[first:stop] - row[0, NODE_START]
         if row[0, ALPHABET] == RAW:
             ends //= BASES_PER_RAW_LETTER
-        return FileNodes(row, [0, int(ends[-1]) if stop > first else 0], ends)
+        return FileNodes(
+            row, [0, int(ends[-1]) if stop > first else 0], ends, self._may_be_parent(nodes[0])
+        )
 
     def _of_several(self, nodes: Ints) -> FileNodes:
         require(len(distinct(nodes)) == len(nodes), "it names a node twice")
@@ -83,4 +107,11 @@ class Sections:
         letters[rows[owner, ALPHABET] == RAW] //= BASES_PER_RAW_LETTER
         bounds = offsets(letters[np.argsort(owner, kind="stable")])
         letter_starts = bounds[offsets(np.bincount(owner, minlength=len(nodes)))]
-        return FileNodes(rows, letter_starts.tolist(), bounds[1:])
+        return FileNodes(rows, letter_starts.tolist(), bounds[1:], True)
+
+
+@kernel
+def _count_descendants(parents: Ints, counts: Ints) -> None:
+    for node in range(len(parents) - 1, -1, -1):
+        if parents[node] >= 0:
+            counts[parents[node]] += counts[node] + 1

@@ -1,6 +1,7 @@
 """The files of an archive, sorted by name, in pages that decode one at a time."""
 
 import bisect
+import contextlib
 import functools
 import itertools
 import os
@@ -57,6 +58,16 @@ class Catalog:
     def names(self) -> Iterator[bytes]:
         for number in range(len(self._places)):
             yield from self._page(number).names
+
+    def preloading(self) -> Iterator[Callable[[], None]]:
+        """A task for each page that decodes it, if all can be kept."""
+
+        def load(number: int) -> None:
+            with contextlib.suppress(DamagedArchiveError):
+                self._page(number)
+
+        count = len(self._places) * (len(self._places) <= _CACHED_PAGES)
+        return (functools.partial(load, number) for number in range(count))
 
     def lower_bound(self, name: bytes) -> int:
         """The index of the first file whose name is not below `name`."""

@@ -17,7 +17,8 @@ from hrlzfs._tree.heap import (
     TAG_SHIFT,
     Queues,
     add_constant,
-    extract_min,
+    extract_foreign,
+    find_leader,
     meld,
     new_queues,
 )
@@ -82,7 +83,7 @@ def solve(nodes: int, queues: Any, contract: Callable[[Any, Contraction], int]) 
 
 
 def contraction_on(
-    extract_min: Callable[[Any, int], tuple[int, int]],
+    extract_foreign: Callable[[Any, int, Ints, int], tuple[int, int]],
     add_constant: Callable[[Any, int, int], None],
     meld: Callable[[Any, int, int], int],
 ) -> Callable[[Any, Contraction], int]:
@@ -99,10 +100,8 @@ def contraction_on(
             while state.walk[node] < 0:
                 state.walk[node] = first
                 queue = state.queue[node]
-                source = node
-                while source == node:
-                    weight, state.edge[node] = extract_min(queues, queue)
-                    source = _source(state, node)
+                weight, state.edge[node] = extract_foreign(queues, queue, state.leader, node)
+                source = _source(state, node)
                 add_constant(queues, queue, -weight)
                 if state.walk[source] == first:
                     state.cycle[node] = state.leader[node] = count
@@ -118,7 +117,7 @@ def contraction_on(
     return run
 
 
-_contract_on_two_level_heaps = contraction_on(extract_min, add_constant, meld)
+_contract_on_two_level_heaps = contraction_on(extract_foreign, add_constant, meld)
 
 
 @kernel
@@ -131,15 +130,6 @@ def contract(queues: Queues, state: Contraction) -> int:
 def _source(state: Contraction, node: int) -> int:
     """The outermost cycle, or lone node, that the node's incoming edge comes from."""
     return find_leader(state.leader, state.edge[node] >> TAG_SHIFT)
-
-
-@inline
-def find_leader(leaders: Ints, node: int) -> int:
-    """Union-find's search, which halves the path as it goes."""
-    while leaders[node] != node:
-        leaders[node] = leaders[leaders[node]]
-        node = leaders[node]
-    return node
 
 
 @kernel

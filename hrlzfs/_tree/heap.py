@@ -63,24 +63,43 @@ def _fill(queues: Queues, owners: Ints, keys: Ints, tags: Ints) -> None:
 
 
 @kernel
-def extract_min(queues: Queues, queue: int) -> tuple[int, int]:
-    """Remove and return the least entry of a queue that is not empty."""
+def extract_foreign(queues: Queues, queue: int, leaders: Ints, leader: int) -> tuple[int, int]:
+    """Remove and return the least entry whose tag has another leader. There must be one.
+
+    Some or all of those with this leader are dropped.
+    """
     top, entries = queues.top_entries, queues.bottom_entries
     top_start = queues.tops[queue, _START]
-    key, item = top[top_start, 0], top[top_start, 1]
-    bottom = item & OWNER_MASK
-    queues.bottoms[bottom, _SIZE] -= 1
-    start, size = queues.bottoms[bottom, _START], queues.bottoms[bottom, _SIZE]
-    if size:
-        _sink(entries, start, size, 0, entries[start + size, 0], entries[start + size, 1])
-        next_key = entries[start, 0] + queues.bottoms[bottom, _OFFSET]
-        next_item = entries[start, 1]
-    else:
-        queues.tops[queue, _SIZE] -= 1
-        last = top_start + queues.tops[queue, _SIZE]
-        next_key, next_item = top[last, 0], top[last, 1]
-    _sink(top, top_start, queues.tops[queue, _SIZE], 0, next_key, next_item)
-    return key + queues.tops[queue, _OFFSET], item
+    while True:
+        key, item = top[top_start, 0], top[top_start, 1]
+        bottom = item & OWNER_MASK
+        start, size = queues.bottoms[bottom, _START], queues.bottoms[bottom, _SIZE]
+        # Most edges end up inside a cycle. Dropped here, they cost the large top heap nothing.
+        while True:
+            size -= 1
+            _sink(entries, start, size, 0, entries[start + size, 0], entries[start + size, 1])
+            if size == 0 or find_leader(leaders, entries[start, 1] >> TAG_SHIFT) != leader:
+                break
+        queues.bottoms[bottom, _SIZE] = size
+        if size:
+            next_key = entries[start, 0] + queues.bottoms[bottom, _OFFSET]
+            next_item = entries[start, 1]
+        else:
+            queues.tops[queue, _SIZE] -= 1
+            last = top_start + queues.tops[queue, _SIZE]
+            next_key, next_item = top[last, 0], top[last, 1]
+        _sink(top, top_start, queues.tops[queue, _SIZE], 0, next_key, next_item)
+        if find_leader(leaders, item >> TAG_SHIFT) != leader:
+            return key + queues.tops[queue, _OFFSET], item
+
+
+@inline
+def find_leader(leaders: Ints, node: int) -> int:
+    """Union-find's search, which halves the path as it goes."""
+    while leaders[node] != node:
+        leaders[node] = leaders[leaders[node]]
+        node = leaders[node]
+    return node
 
 
 @kernel

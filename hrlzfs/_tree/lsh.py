@@ -17,7 +17,8 @@ from hrlzfs._kernels.kernel import inline, kernel
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._parse.suffixes import Joined, join
 from hrlzfs._progress import Progress
-from hrlzfs._tree.arborescence import find_leader, minimum_arborescence
+from hrlzfs._tree.arborescence import minimum_arborescence
+from hrlzfs._tree.heap import find_leader
 from hrlzfs._tree.phrase_costs import edge_costs
 
 # The paper's k, q and c.
@@ -29,10 +30,16 @@ _PATIENCE = 5
 _LEAST_SHARE_RETIRED = 0.01
 _BLOCK = 16
 _SEED = 0
+_BYTES_PER_EDGE = 64
 _LETTERS_PER_TASK = 1 << 22
 # A k-mer becomes a word by the polynomial in this base, modulo 2^64.
 BASE = 0x2545F4914F6CDD1D
 _LEAVING_FACTOR = int(np.uint64(-(BASE**KMER_LENGTH) % 2**64).view(np.int64))
+
+
+def graph_bytes(count: int) -> int:
+    """For a round in which every group is as large as is allowed. Most graphs are far smaller."""
+    return _BYTES_PER_EDGE * count * min(count, int(2 * math.sqrt(count)))
 
 
 def lsh_tree(strings: Sequence[Bytes], root: int | None, threads: int, progress: Progress) -> Ints:

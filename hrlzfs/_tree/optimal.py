@@ -1,6 +1,5 @@
 """The paper's optimal tree: the minimum arborescence of the complete graph of phrase counts."""
 
-import os
 import time
 from collections.abc import Sequence
 
@@ -9,7 +8,8 @@ import numpy as np
 from hrlzfs._errors import InputError
 from hrlzfs._kernels.arrays import Bytes, Ints
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._parse.suffixes import Joined, join
+from hrlzfs._machine import machine_memory
+from hrlzfs._parse.suffixes import Joined, join, suffix_array
 from hrlzfs._progress import Progress
 from hrlzfs._tree.arborescence import minimum_arborescence
 from hrlzfs._tree.phrase_costs import costs_to_all
@@ -29,10 +29,14 @@ def optimal_tree(
         return tree_of_costs(cost_matrix(join(strings), pool, progress), root)
 
 
+def graph_bytes(count: int) -> int:
+    return _BYTES_PER_PAIR * count**2
+
+
 def check_size(count: int) -> None:
     """Refuse at once a graph that the machine could not hold after hours of parsing."""
-    needed = _BYTES_PER_PAIR * count**2
-    if needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+    needed = graph_bytes(count)
+    if needed > machine_memory():
         raise InputError(
             f"the optimal tree of {count:,} genomes needs {needed / 1e9:,.0f} GB of memory, "
             "more than this machine has; use the lsh or the sketch tree"
@@ -47,8 +51,8 @@ def cost_matrix(strings: Joined, threads: Threads, progress: Progress) -> Ints:
     def fill_row(source: int) -> None:
         costs[source] = costs_to_all(strings, source, threads, progress)
 
-    # Keeps loading out of the estimate.
-    costs_to_all(join([np.zeros(1, np.uint8)] * 2), 0, threads, Progress())
+    # Keeps importing the sorter out of the estimate.
+    suffix_array(np.zeros(1, np.uint8))
     pairs = count * (count - 1)
     progress.stage("Parsing all pairs", pairs, "pairs")
     order = np.random.default_rng(0).permutation(count).tolist()

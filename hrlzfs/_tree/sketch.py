@@ -9,11 +9,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hrlzfs._kernels.arrays import Ints, Packed, Table, offsets, scratch
-from hrlzfs._kernels.bits import scramble, shift_right, trailing_zeros
+from hrlzfs._kernels.arrays import Ints, Packed, Table, offsets
+from hrlzfs._kernels.bits import scramble, shift_right, unsigned
 from hrlzfs._kernels.kernel import kernel
 from hrlzfs._kernels.packed import START, STOP, first_ending_after
-from hrlzfs._parse.anchors import AFTER, BEFORE, anchors, level_of_anchor, read_anchor
+from hrlzfs._parse.anchors import (
+    AFTER,
+    BEFORE,
+    LIST_ROOM,
+    LISTED_BASES,
+    level_of_anchor,
+    list_anchors,
+    read_anchor,
+)
 
 Keys = NDArray[np.uint32]
 LEVEL_BITS = 5
@@ -45,8 +53,9 @@ def sketch(text: Packed, wild: Table, lengths: Ints, levels: Ints) -> Sketches:
     """Sketch genomes that lie back to back in `text`."""
     # Repeats can put many times the usual number of anchors in a genome; the rest add nothing.
     limits = 3 * (lengths >> levels) // BASES_PER_ANCHOR + 16
-    keys, sizes = scratch(int(limits.sum()), np.uint32), np.zeros_like(lengths)
-    total = _sketch(text, wild, offsets(lengths), levels, limits, keys, sizes)
+    keys, sizes = np.empty(limits.sum(), np.uint32), np.zeros_like(lengths)
+    positions = np.empty(LIST_ROOM, np.int64)
+    total = _sketch(text, wild, offsets(lengths), levels, limits, keys, sizes, positions)
     return Sketches(keys[:total].copy(), sizes, levels)
 
 
@@ -65,7 +74,14 @@ def join(parts: list[Sketches]) -> Sketches:
 
 @kernel
 def _sketch(
-    text: Packed, wild: Table, bounds: Ints, levels: Ints, limits: Ints, keys: Keys, sizes: Ints
+    text: Packed,
+    wild: Table,
+    bounds: Ints,
+    levels: Ints,
+    limits: Ints,
+    keys: Keys,
+    sizes: Ints,
+    positions: Ints,
 ) -> int:
     count = 0
     for genome in range(len(levels)):
@@ -75,14 +91,15 @@ def _sketch(
         while start < end:
             # The bases under rare letters are not the genome's.
             stop = (min(end, wild[run, START]) if run < len(wild) else end) - AFTER + 1
-            for at in range(start + BEFORE, stop, 32):
-                found = anchors(text, at, stop, level)
-                while found and count - first < limits[genome]:
-                    word, _ = read_anchor(text, at + (trailing_zeros(found) >> 1))
-                    found &= found - 1
+            for at in range(start + BEFORE, stop, LISTED_BASES):
+                listed = list_anchors(text, at, min(stop, at + LISTED_BASES), level, positions)
+                for position in positions[:listed]:
+                    if count - first == limits[genome]:
+                        break
+                    word, _ = read_anchor(text, position)
                     hashed = scramble(word)
                     own_level = min(level_of_anchor(word, hashed), LEVELS - 1)
-                    keys[count] = shift_right(hashed, 32) & -LEVELS | own_level
+                    keys[unsigned(count)] = shift_right(hashed, 32) & -LEVELS | own_level
                     count += own_level >= level
             start = wild[run, STOP] if run < len(wild) else end
             run += 1

@@ -4,8 +4,6 @@ import contextlib
 import os
 import shutil
 import struct
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -130,20 +128,6 @@ def test_a_lookup_needs_only_its_own_catalog_page(paged_archive, monkeypatch, lo
             find(view, lost.first_name.decode())
         with pytest.raises(DamagedArchiveError):
             list(view.entries(find(view, "sub").inode))
-
-
-def test_no_kernel_is_left_to_load_after_warming_up(archive):
-    code = """if True:
-        import sys
-        from hrlzfs._kernels import library
-        from tests.mount.test_view import content, viewing
-        with viewing(sys.argv[1]) as view:
-            view.warm_up()
-            library._stored = None
-            print(all(content(view, name) for name in ("a.fa", "a.fa.fai", "a.dict")))
-    """
-    command = [sys.executable, "-c", code, archive]
-    assert subprocess.check_output(command, cwd=Path(__file__).parents[2]) == b"True\n"
 
 
 @pytest.fixture

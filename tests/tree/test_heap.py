@@ -28,7 +28,13 @@ def check_against_sorted_lists(module, seed):
             lists[queue] = [(key + amount, item) for key, item in lists[queue]]
         elif lists[queue]:
             lists[queue].sort()
-            assert module.extract_min(queues, queue) == lists[queue].pop(0)
+            own = 5 if len(lists) > 1 else int(rng.integers(5))
+            foreign = [entry for entry in lists[queue] if entry[1] >> 32 != own]
+            if not foreign:
+                break
+            assert module.extract_foreign(queues, queue, np.arange(6), own) == foreign[0]
+            # Whether the others were dropped is open, so the last queue gives only one entry.
+            lists[queue] = foreign[1:] if len(lists) > 1 else []
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -48,4 +54,6 @@ def test_balanced_melds_fit_the_room_set_aside(group):
                 live[start] = heap.meld(queues, live[start], other)
         live = live[::group]
     assert queues.unused[0] <= len(queues.top_entries)
-    assert [heap.extract_min(queues, live[0])[0] for _ in numbers] == sorted(-numbers)
+    assert [heap.extract_foreign(queues, live[0], numbers, -1)[0] for _ in numbers] == sorted(
+        -numbers
+    )

@@ -10,7 +10,7 @@ import numpy as np
 from hrlzfs._kernels.arrays import Ints, Table
 from hrlzfs._kernels.kernel import inline, kernel
 from hrlzfs._tree.arborescence import Contraction, contraction_on
-from hrlzfs._tree.heap import TAG_SHIFT, precedes
+from hrlzfs._tree.heap import TAG_SHIFT, find_leader, precedes
 
 _KEY, _ITEM, _CHILD, _SIBLING = range(4)
 _NONE = -1
@@ -55,7 +55,17 @@ def _link(nodes: Table, upper: int, lower: int) -> int:
 
 
 @kernel
-def extract_min(queues: PairingQueues, queue: int) -> tuple[int, int]:
+def extract_foreign(
+    queues: PairingQueues, queue: int, leaders: Ints, leader: int
+) -> tuple[int, int]:
+    while True:
+        key, item = _extract_min(queues, queue)
+        if find_leader(leaders, item >> TAG_SHIFT) != leader:
+            return key, item
+
+
+@inline
+def _extract_min(queues: PairingQueues, queue: int) -> tuple[int, int]:
     """Link the root's children in pairs from the left, then the pairs from the right."""
     nodes, old = queues.nodes, queues.roots[queue]
     child, pairs = nodes[old, _CHILD], _NONE
@@ -87,7 +97,7 @@ def meld(queues: PairingQueues, first: int, second: int) -> int:
     return first
 
 
-_contract_on_pairing_heaps = contraction_on(extract_min, add_constant, meld)
+_contract_on_pairing_heaps = contraction_on(extract_foreign, add_constant, meld)
 
 
 @kernel
