@@ -4,7 +4,6 @@ import contextlib
 import os
 import resource
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 
@@ -24,16 +23,16 @@ def machine_memory() -> int:
     return min(limits if address_space == resource.RLIM_INFINITY else [*limits, address_space])
 
 
-def cgroup_limits(membership: str, root: Path) -> Limits:
+def cgroup_limits(membership: str, root: str) -> Limits:
     """Those of both versions of cgroups, on the process's own groups and all above them."""
     limits = Limits([], [])
     for folder in _folders(membership, root, "memory"):
         # Above memory.high a process isn't killed, but it crawls.
         for name in "memory.max", "memory.high", "memory.limit_in_bytes":
-            limits.memory.extend(_numbers(folder / name))
+            limits.memory.extend(_numbers(folder, name))
     for folder in _folders(membership, root, "cpu"):
-        old = _numbers(folder / "cpu.cfs_quota_us") + _numbers(folder / "cpu.cfs_period_us")
-        quota_and_period = _numbers(folder / "cpu.max") or old
+        old = _numbers(folder, "cpu.cfs_quota_us") + _numbers(folder, "cpu.cfs_period_us")
+        quota_and_period = _numbers(folder, "cpu.max") or old
         if len(quota_and_period) == 2:
             limits.cores.append(-(-quota_and_period[0] // quota_and_period[1]))
     return limits
@@ -41,23 +40,29 @@ def cgroup_limits(membership: str, root: Path) -> Limits:
 
 def _own_limits() -> Limits:
     with contextlib.suppress(OSError, ValueError):
-        membership = os.fsdecode(Path("/proc/self/cgroup").read_bytes())
-        return cgroup_limits(membership, Path("/sys/fs/cgroup"))
+        return cgroup_limits(_text("/proc/self/cgroup"), "/sys/fs/cgroup")
     return Limits([], [])
 
 
-def _folders(membership: str, root: Path, controller: str) -> Iterator[Path]:
+def _folders(membership: str, root: str, controller: str) -> Iterator[str]:
     for line in membership.splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
-            own = Path(group.lstrip("/"))
-            tops = {root / controller, root / controllers} if controllers else {root}
-            yield from (top / folder for top in tops for folder in (own, *own.parents))
+            parts = [part for part in group.split("/") if part]
+            for top in {controller, controllers} if controllers else {""}:
+                for depth in range(len(parts), -1, -1):
+                    yield os.path.join(root, top, *parts[:depth])
 
 
-def _numbers(path: Path) -> list[int]:
+def _numbers(folder: str, name: str) -> list[int]:
     """No limit is spelt `max` or -1."""
     try:
-        return [int(word) for word in path.read_text().split() if word.isdigit() and int(word)]
+        words = _text(os.path.join(folder, name)).split()
     except OSError:
         return []
+    return [int(word) for word in words if word.isdigit() and int(word)]
+
+
+def _text(path: str) -> str:
+    with open(path, "rb") as file:
+        return os.fsdecode(file.read())

@@ -7,6 +7,8 @@ import tempfile
 from collections.abc import Callable
 from typing import IO, Any
 
+import numpy as np
+
 _BUFFER_BYTES = 1 << 16
 _COPY_BYTES = 1 << 22
 
@@ -63,7 +65,8 @@ class _Cursor(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         data = self._take(len(buffer))
-        buffer[: len(data)] = data
+        # numpy lets other threads run while it copies.
+        np.frombuffer(buffer, np.uint8, len(data))[:] = np.frombuffer(data, np.uint8)
         return len(data)
 
     def readall(self) -> bytes:

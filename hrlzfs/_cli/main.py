@@ -3,6 +3,7 @@
 Commands import the library inside their bodies, so that `--help`, `ls` and `info` start quickly.
 """
 
+import atexit
 import gc
 import os
 import signal
@@ -87,13 +88,21 @@ def main() -> None:
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:  # As it is under nohup.
             signal.signal(number, _stop)
+    ending: list[int] = []
+    atexit.register(_end_at_once, ending)
     explain_compiling()
     status, message = _outcome()
     terminal.clear()
     if message:
         terminal.error(message)
-    gc.freeze()  # Or Python would go through every object once more as it ends.
+    ending.append(status)
     sys.exit(status)
+
+
+def _end_at_once(ending: list[int]) -> None:
+    """Runs after the threads and the other exit handlers. All that is left is freeing memory."""
+    for status in ending:
+        os._exit(status)
 
 
 def _outcome() -> tuple[int, str | None]:

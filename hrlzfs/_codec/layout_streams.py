@@ -5,8 +5,6 @@ tokens, and each token is coded against the one at its place in the previous hea
 of that place's own: counters, lengths and file names then cost next to nothing.
 """
 
-import urllib.parse
-
 from hrlzfs._kernels.kernel import inline
 
 MAX_TOKENS = 32
@@ -35,7 +33,11 @@ def stem_of(name: bytes) -> bytes:
     """The part of a file's name that its headers are likely to repeat."""
     base = name.rpartition(b"/")[2]
     stem = base.rpartition(b".")[0] or base
-    return urllib.parse.unquote_to_bytes(stem) if b"%" in stem else stem
+    if b"%" not in stem:
+        return stem
+    from urllib.parse import unquote_to_bytes
+
+    return unquote_to_bytes(stem)
 
 
 @inline

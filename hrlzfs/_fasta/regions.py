@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Callable, Container, Iterator
-from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
@@ -78,4 +77,8 @@ def _split(text: bytes, ids: Container[bytes]) -> tuple[bytes, bytes]:
 
 
 def _position(digits: bytes | None) -> int:
-    return int(Decimal(digits.decode().lower().translate(_EXPONENTS))) if digits else 0
+    if not digits or (digits.isdigit() and len(digits) < 100):
+        return int(digits or 0)
+    from decimal import Decimal
+
+    return int(Decimal(digits.decode().lower().translate(_EXPONENTS)))

@@ -20,6 +20,11 @@ def spell(bases: Packed, cases: Packed, out: Bytes, count: int, alphabet: int, c
         spell_vector(out, 32 * word, bases[word], symbols, parity(cases[word]) if case > 1 else 0)
 
 
+@kernel
+def copy_into(out: Bytes, letters: Bytes) -> None:
+    copy_bytes(out, 0, letters, 0, len(out))
+
+
 @inline
 def terminator_size(terminator: int) -> int:
     return (bit_length(terminator) + 7) >> 3

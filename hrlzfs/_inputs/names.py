@@ -1,9 +1,7 @@
 """The names that stored files get, and the rules those names must keep."""
 
-import hashlib
 import os
 import re
-from urllib.parse import quote_from_bytes
 
 from hrlzfs._inputs.account import UnusableError
 from hrlzfs._limits import MAX_NAME_BYTES, MAX_NAME_PART_BYTES, MAX_NESTING
@@ -49,6 +47,10 @@ def name_by_identifier(name: bytes) -> bytes | None:
 
 def record_file_name(identifier: bytes) -> bytes:
     """`ID.fa`, with %XX for every byte that a path or a shell would take specially."""
+    # Imported late, because `get` would wait for them.
+    import hashlib
+    from urllib.parse import quote_from_bytes
+
     stem = quote_from_bytes(identifier, safe="+,=@") or "unnamed"
     stem = re.sub(r"^[.~-]", lambda first: f"%{ord(first[0]):02X}", stem)
     # Leaves room for the mount's `.fai`.

@@ -1,6 +1,7 @@
 """Array types and the few numpy idioms that every layer uses."""
 
 import contextlib
+import ctypes
 import mmap
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -20,6 +21,9 @@ Packed = NDArray[np.int64]
 Rows = Any
 
 _SMALL_PAGED_BYTES = 1 << 20
+_unset_bytes = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_char_p, ctypes.c_ssize_t)(
+    ("PyBytes_FromStringAndSize", ctypes.pythonapi)
+)
 
 
 def row_type(*fields: str) -> np.dtype[np.void]:
@@ -48,6 +52,12 @@ def distinct(values: Ints) -> Ints:
 
 def among(values: Ints, ordered: Ints) -> NDArray[np.bool_]:
     return ordered.searchsorted(values, "right") > ordered.searchsorted(values)
+
+
+def new_bytes(size: int) -> tuple[bytes, Bytes]:
+    """Unset bytes, and an array through which a kernel must fill them before anyone looks."""
+    result = _unset_bytes(None, size)
+    return result, np.frombuffer(result, np.uint8)
 
 
 def new_packed(bases: int) -> Packed:

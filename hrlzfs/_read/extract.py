@@ -1,5 +1,6 @@
 """Writing an archive's files to a folder."""
 
+import contextlib
 import os
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -29,6 +30,18 @@ def extract(
     original_names: bool = False,
 ) -> Extraction:
     """Save every file that can be saved; with no names, of the whole archive."""
+    with contextlib.closing(Target(folder, force)) as target:
+        return _extract(store, target, names, threads, progress, original_names)
+
+
+def _extract(
+    store: Store,
+    target: Target,
+    names: Sequence[str],
+    threads: int | None,
+    progress: Progress,
+    original_names: bool,
+) -> Extraction:
     entries, faults = (select_entries(store, names), []) if names else store.catalog.readable()
     chosen = {entry.name: entry for entry in entries}
     packed = {}
@@ -41,9 +54,8 @@ def extract(
     files = {name: entry for name, entry in chosen.items() if entry.is_file}
     folders = sorted(entry for entry in chosen.values() if entry.form == Form.FOLDER)
     plain = [name for name, entry in chosen.items() if name not in packed or entry.has_twin]
-    target = Target(folder, force)
     target.check([*plain, *packed.values(), *(entry.name for entry in indexes.values())])
-    os.makedirs(folder, exist_ok=True)
+    os.makedirs(target.path, exist_ok=True)
     for entry in folders:
         target.make_folder(entry.name)
 

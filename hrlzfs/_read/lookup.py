@@ -1,6 +1,5 @@
 """Finding stored files by the names that users type."""
 
-import difflib
 import fnmatch
 import functools
 import os
@@ -147,4 +146,6 @@ def closest_name(wanted: bytes, names: Sequence[bytes]) -> bytes | None:
         return min(containing, key=len)
     place = sum(name < wanted for name in names)
     nearby = names[max(0, place - _NEARBY) : place + _NEARBY]
+    import difflib
+
     return next(iter(difflib.get_close_matches(wanted, nearby, n=1)), None)

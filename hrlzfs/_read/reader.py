@@ -16,8 +16,8 @@ from hrlzfs._codec.grammar import ALPHABET, CASE, NODE_START
 from hrlzfs._codec.layout_reader import LayoutPage
 from hrlzfs._fasta.layout import EMPTY_LAYOUT, Layout
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
-from hrlzfs._fasta.render import letter_span, wrap
-from hrlzfs._kernels.arrays import Bytes, scratch
+from hrlzfs._fasta.render import copy_into, letter_span, wrap
+from hrlzfs._kernels.arrays import Bytes, new_bytes, scratch
 from hrlzfs._kernels.library import load_kernels
 from hrlzfs._kernels.vectors import VECTOR_BYTES
 from hrlzfs._limits import MAX_SEGMENT_BYTES
@@ -42,8 +42,8 @@ Result = TypeVar("Result")
 DEFAULT_CACHE_SIZE = 256 << 20
 _FILE_CACHE_BYTES = 24 << 20
 _PAGE_CACHE_BYTES = 16 << 20
-# Small enough for the buffers to stay in the processor's cache.
-_STEP_BYTES = 1 << 19
+# A long step needs each block fewer times, and threads meet less often in Python.
+_STEP_BYTES = MAX_BASES
 _PRELOADED_SECTIONS = 16
 # A word holds 32, so this is about a third of the tiles.
 _PRELOADED_BASES_PER_WORD = 10
@@ -86,8 +86,6 @@ class Reader:
         chunks = sum(page.chunks for page in store.manifest.chunks)
         self._for_bundles = min(cache_size * 3 // 4, chunks * _USUAL_CHUNK_BYTES)
         self._shared = SharedCache(store, cache_size - self._for_bundles)
-        # A longer step needs a block fewer times, which counts if the block may be gone again.
-        self._step = _STEP_BYTES if self._shared.holds_all_blocks else MAX_BASES
         self._genomes: Lru[FileNodes] = Lru(_PAGE_CACHE_BYTES)
         self._small_genomes: Lru[Bytes] = Lru(0)
         self._genes: Lru[tuple[Layout, Bytes]] = Lru(_FILE_CACHE_BYTES)
@@ -148,15 +146,15 @@ class Reader:
         """Sequence letters, counted through all the file's records."""
         if entry.form == Form.GENES:
             return self._at_desk(self._split_genes, entry)[1][start:stop].tobytes()
-        return self._at_desk(self._genome_letters, entry, start, stop).tobytes()
+        return self._at_desk(self._spelt, entry, start, stop)
 
     def stream(self, entry: Entry) -> Iterator[bytes]:
         """The whole file. The last chunk comes only once the file's checksum has passed."""
         checksum, mask = 0, CHECKSUM_MASKS[self._store.manifest.format]
-        for offset in range(0, max(entry.size, 1), self._step):
-            chunk = self.read(entry, offset, self._step)
+        for offset in range(0, max(entry.size, 1), _STEP_BYTES):
+            chunk = self.read(entry, offset, _STEP_BYTES)
             checksum = crc32(chunk, checksum)
-            if offset + self._step >= entry.size and checksum & mask != entry.checksum:
+            if offset + _STEP_BYTES >= entry.size and checksum & mask != entry.checksum:
                 fault = MalformedError("its bytes don't match the original's checksum")
                 raise self._store.damage(printable(entry.name), fault)
             yield chunk
@@ -228,13 +226,16 @@ class Reader:
         return nodes
 
     def _genome_letters(self, desk: _Desk, entry: Entry, start: int, stop: int) -> Bytes:
-        """Those of the entry's nodes, as far as they reach."""
+        return np.frombuffer(self._spelt(desk, entry, start, stop), np.uint8)
+
+    def _spelt(self, desk: _Desk, entry: Entry, start: int, stop: int) -> bytes:
+        """The letters of the entry's nodes, as far as they reach."""
         nodes = self._genome(entry)
-        letters = np.empty(max(0, min(stop, nodes.letter_starts[-1]) - start), np.uint8)
-        for done in range(0, len(letters), self._step):
-            own = letters[done : done + self._step]
-            own[:] = _letters(desk, nodes, start + done, start + done + len(own))[: len(own)]
-        return letters
+        result, out = new_bytes(max(0, min(stop, nodes.letter_starts[-1]) - start))
+        for done in range(0, len(out), _STEP_BYTES):
+            own = out[done : done + _STEP_BYTES]
+            copy_into(own, _letters(desk, nodes, start + done, start + done + len(own)))
+        return result
 
     def _split_genes(self, desk: _Desk, entry: Entry) -> tuple[Layout, Bytes]:
         """No layout is stored for these files, which are small enough to split on demand."""
@@ -253,11 +254,9 @@ class Reader:
     def _render(self, desk: _Desk, entry: Entry, start: int, stop: int) -> bytes:
         # Even an empty read checks the layout, which vouches for the size.
         layout, text, nodes = self._file(desk, entry)
-        # No one else has these bytes yet, so a kernel may fill them, which saves a copy.
-        result = bytes(max(0, stop - start))
-        out = np.frombuffer(result, np.uint8)
-        for low in range(start, stop, self._step):
-            high = min(stop, low + self._step)
+        result, out = new_bytes(max(0, stop - start))
+        for low in range(start, stop, _STEP_BYTES):
+            high = min(stop, low + _STEP_BYTES)
             if high - low == entry.size:
                 first, last = 0, nodes.letter_starts[-1]
             else:

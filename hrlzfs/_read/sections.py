@@ -81,13 +81,12 @@ class Sections:
         index = self.index(bisect.bisect_right(self.first_nodes, nodes[0]) - 1)
         node = nodes[0] - index.first_node
         row = index.nodes[node : node + 1].copy()
-        first, stop = index.piece_bounds[node : node + 2].tolist()
-        ends = index.piece_ends[first:stop] - row[0, NODE_START]
-        if row[0, ALPHABET] == RAW:
+        first, stop = index.piece_bounds.item(node), index.piece_bounds.item(node + 1)
+        ends = index.piece_ends[first:stop] - row.item(NODE_START)
+        if row.item(ALPHABET) == RAW:
             ends //= BASES_PER_RAW_LETTER
-        return FileNodes(
-            row, [0, int(ends[-1]) if stop > first else 0], ends, self._may_be_parent(nodes[0])
-        )
+        letter_starts = [0, ends.item(-1) if stop > first else 0]
+        return FileNodes(row, letter_starts, ends, self._may_be_parent(nodes[0]))
 
     def _of_several(self, nodes: Ints) -> FileNodes:
         require(len(distinct(nodes)) == len(nodes), "it names a node twice")

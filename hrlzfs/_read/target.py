@@ -8,7 +8,7 @@ import contextlib
 import errno
 import os
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.member import NO_MODE
@@ -18,14 +18,20 @@ _FOLDER = os.O_RDONLY | os.O_DIRECTORY
 
 class Target:
     def __init__(self, path: str, overwrite: bool) -> None:
-        self._path = path
+        self.path = path
         self._overwrite = overwrite
         # An unnamed file leaves nothing behind even after kill -9, but NFS, for one, has none.
         self._has_unnamed_files = os.path.isdir("/proc/self/fd")
+        self._open: tuple[bytes, int] | None = None
+
+    def close(self) -> None:
+        if self._open is not None:
+            os.close(self._open[1])
+        self._open = None
 
     def check(self, names: Iterable[bytes]) -> None:
         """Refuse, before anything is written, if something stands in the way of these files."""
-        if not os.path.lexists(self._path) or not os.listdir(self._path):
+        if not os.path.lexists(self.path) or not os.listdir(self.path):
             return
         folders: set[bytes] = set()
         for name in names:
@@ -46,21 +52,27 @@ class Target:
         self, name: bytes, chunks: Iterable[bytes], mtime_ns: int, mode: int = NO_MODE
     ) -> None:
         first_mode = 0o666 if mode == NO_MODE else 0o600
-        with self._parent(name) as (folder, leaf), self._new_file(folder, leaf, first_mode) as file:
+
+        def fill(file: int) -> None:
             for chunk in chunks:
-                rest = memoryview(chunk)
-                while rest:
-                    rest = rest[os.write(file, rest) :]
+                written = os.write(file, chunk)
+                while written < len(chunk):
+                    written += os.write(file, memoryview(chunk)[written:])
             _stamp(file, mtime_ns, mode & 0o1777 if mode != NO_MODE else mode)
 
+        try:
+            self._create(*self._parent(name), first_mode, fill)
+        except OSError as error:
+            raise self._named(error, name) from None
+
     def read(self, name: bytes) -> Iterator[bytes]:
-        with self._parent(name) as (folder, leaf):
+        with self._beside(name) as (folder, leaf):
             descriptor = os.open(leaf, os.O_RDONLY | os.O_NOFOLLOW, dir_fd=folder)
         with open(descriptor, "rb") as file:
             yield from iter(lambda: file.read(1 << 20), b"")
 
     def link(self, name: bytes, target: bytes, mtime_ns: int) -> None:
-        with self._parent(name) as (folder, leaf):
+        with self._beside(name) as (folder, leaf):
             first = _temporary_name() if self._overwrite else leaf
             os.symlink(target, first, dir_fd=folder)
             os.utime(first, ns=(mtime_ns, mtime_ns), dir_fd=folder, follow_symlinks=False)
@@ -68,16 +80,16 @@ class Target:
 
     def make_folder(self, name: bytes) -> None:
         """`name` ends with a slash. The folder stays private until `finish_folder`."""
-        with self._parent(name) as (folder, _), contextlib.suppress(PermissionError):
+        with self._beside(name) as (folder, _), contextlib.suppress(PermissionError):
             os.fchmod(folder, stat.S_IRWXU)
 
     def finish_folder(self, name: bytes, mtime_ns: int, mode: int) -> None:
         # Another user's folder that was there before stays as it is.
-        with self._parent(name) as (folder, _), contextlib.suppress(PermissionError):
+        with self._beside(name) as (folder, _), contextlib.suppress(PermissionError):
             _stamp(folder, mtime_ns, 0o755 if mode == NO_MODE else mode)
 
     def _shown(self, name: bytes) -> str:
-        return os.path.join(self._path, os.fsdecode(name))
+        return os.path.join(self.path, os.fsdecode(name))
 
     def _mode(self, name: bytes) -> int:
         try:
@@ -85,48 +97,58 @@ class Target:
         except (FileNotFoundError, NotADirectoryError):
             return 0
 
-    @contextlib.contextmanager
-    def _parent(self, name: bytes) -> Iterator[tuple[int, bytes]]:
-        """The open folder that a name is in, made if need be, and the name's last part."""
-        *parts, leaf = name.split(b"/")
-        try:
-            folder = os.open(self._path, _FOLDER)
-            try:
-                for part in parts:
-                    with contextlib.suppress(FileExistsError):
-                        os.mkdir(part, dir_fd=folder)
-                    above, folder = folder, os.open(part, _FOLDER | os.O_NOFOLLOW, dir_fd=folder)
-                    os.close(above)
-                yield folder, leaf
-            finally:
-                os.close(folder)
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, self._shown(name)) from None
+    def _named(self, error: OSError, name: bytes) -> OSError:
+        return OSError(error.errno, error.strerror, self._shown(name))
 
     @contextlib.contextmanager
-    def _new_file(self, folder: int, leaf: bytes, mode: int) -> Iterator[int]:
-        """A file to write, which becomes `leaf` if the block ends well."""
-        temporary = _temporary_name()
+    def _beside(self, name: bytes) -> Iterator[tuple[int, bytes]]:
+        try:
+            yield self._parent(name)
+        except OSError as error:
+            raise self._named(error, name) from None
+
+    def _parent(self, name: bytes) -> tuple[int, bytes]:
+        """The folder that a name is in, made if need be, and the name's last part.
+
+        It stays open until another is needed.
+        """
+        path, _, leaf = name.rpartition(b"/")
+        if self._open is None or self._open[0] != path:
+            self.close()
+            folder = os.open(self.path, _FOLDER)
+            for part in path.split(b"/") if path else ():
+                try:
+                    with contextlib.suppress(FileExistsError):
+                        os.mkdir(part, dir_fd=folder)
+                    below = os.open(part, _FOLDER | os.O_NOFOLLOW, dir_fd=folder)
+                finally:
+                    os.close(folder)
+                folder = below
+            self._open = path, folder
+        return self._open[1], leaf
+
+    def _create(self, folder: int, leaf: bytes, mode: int, fill: Callable[[int], None]) -> None:
+        """Make a file, which becomes `leaf` if `fill` ends well."""
         unnamed = self._open_unnamed(folder, mode)
+        first_name = leaf if unnamed is not None and not self._overwrite else _temporary_name()
         flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
-        file = os.open(temporary, flags, mode, dir_fd=folder) if unnamed is None else unnamed
+        file = os.open(first_name, flags, mode, dir_fd=folder) if unnamed is None else unnamed
         try:
             try:
-                yield file
+                fill(file)
                 if unnamed is not None:
-                    first_name = temporary if self._overwrite else leaf
-                    os.link(f"/proc/self/fd/{file}", first_name, dst_dir_fd=folder)
-                    if not self._overwrite:
-                        return
+                    os.link(b"/proc/self/fd/%d" % file, first_name, dst_dir_fd=folder)
             finally:
                 # NFS reports a full disk only here.
                 os.close(file)
-            if not self._overwrite and os.access(leaf, os.F_OK, dir_fd=folder):
-                raise OSError(errno.EEXIST, os.strerror(errno.EEXIST))
-            os.rename(temporary, leaf, src_dir_fd=folder, dst_dir_fd=folder)
+            if first_name != leaf:
+                if not self._overwrite and os.access(leaf, os.F_OK, dir_fd=folder):
+                    raise OSError(errno.EEXIST, os.strerror(errno.EEXIST))
+                os.rename(first_name, leaf, src_dir_fd=folder, dst_dir_fd=folder)
         except BaseException:
-            with contextlib.suppress(OSError):
-                os.unlink(temporary, dir_fd=folder)
+            if first_name != leaf:
+                with contextlib.suppress(OSError):
+                    os.unlink(first_name, dir_fd=folder)
             raise
 
     def _open_unnamed(self, folder: int, mode: int) -> int | None:

@@ -124,7 +124,7 @@ class Catalog:
         return [entry for entry in entries if entry.name not in folders], faults
 
     def _entries(self, number: int) -> list[Entry]:
-        return list(map(self._page(number).entry, range(self._places[number].files)))
+        return self._page(number).entries()
 
     def _decode(self, number: int) -> Page:
         place = self._places[number]

@@ -120,6 +120,10 @@ class Page:
         fields = [column[row] for column in self._before]
         return Entry._make([*fields, nodes, *[column[row] for column in self._after]])
 
+    def entries(self) -> list[Entry]:
+        nodes = (tuple(self._nodes[a:b]) for a, b in itertools.pairwise(self._node_bounds))
+        return list(map(Entry._make, zip(*self._before, nodes, *self._after, strict=True)))
+
 
 def _names(shared: Sequence[int], endings: Sequence[int], middles: list[bytes]) -> list[bytes]:
     names, name = [], b""
