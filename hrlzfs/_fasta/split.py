@@ -49,7 +49,7 @@ class FileFacts:
 
 
 class Batch(NamedTuple):
-    """Consecutive portions of files. A file's size and checksum are final once a later starts."""
+    """Consecutive portions of files. A file's size and checksum are final with its last."""
 
     files: list[FileFacts]
     # A row per portion; see lines.py.
@@ -65,6 +65,7 @@ def split_lines(members: Iterable[Member]) -> Iterator[Batch]:
     for files, rows, data in _gather(members):
         if len(data) > len(lines.letters):
             lines = _new_lines(2 * len(data), lines.state)
+        _add_checksums(files, rows, data.data)
         portions = np.zeros((len(rows), PORTION_COLUMNS), np.int64)
         portions[:, [DATA_STOP, FLAGS]] = rows
         cut_lines(data, portions, lines)
@@ -95,6 +96,13 @@ def split_whole(name: bytes, text: bytes) -> tuple[layout.Layout, Bytes]:
     return layout.Layout(batch.text.tobytes(), table), batch.letters[
         : table[-1, layout.LETTER_START]
     ]
+
+
+def _add_checksums(files: list[FileFacts], rows: list[tuple[int, int]], data: memoryview) -> None:
+    """All at once, since each gives up the GIL."""
+    start = 0
+    for facts, (stop, _) in zip(files, rows, strict=True):
+        facts.checksum, start = crc32(data[start:stop], facts.checksum), stop
 
 
 def _new_lines(size: int, state: Ints) -> Lines:
@@ -136,7 +144,6 @@ def _portions(member: Member, facts: FileFacts) -> Iterator[tuple[int, list[byte
     inside_line = False
     for chunk in member.chunks:
         facts.size += len(chunk)
-        facts.checksum = crc32(chunk, facts.checksum)
         # One chunk is held back, so that the last goes out whole.
         if len(held) < _BATCH_BYTES:
             held += chunk

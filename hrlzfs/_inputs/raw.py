@@ -32,20 +32,6 @@ def raw_chunks(source: Source) -> Iterator[bytes]:
         raise _unreadable(source, error) from None
 
 
-def small_file(source: Source) -> bytes:
-    """All of a file of one chunk. Empty if anything is amiss, for `raw_chunks` to explain."""
-    try:
-        descriptor = os.open(source.path, os.O_RDONLY)
-        try:
-            data = os.read(descriptor, source.size)
-            _check_unchanged(source, descriptor, source.size - len(data))
-            return data
-        finally:
-            os.close(descriptor)
-    except (OSError, ChangedError):
-        return b""
-
-
 @contextlib.contextmanager
 def seekable(source: Source, chunks: Iterator[bytes] | None) -> Iterator[IO[bytes]]:
     """The source's file or, if `chunks` stand for it, a nameless copy of those."""

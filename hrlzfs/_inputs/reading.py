@@ -26,8 +26,9 @@ from hrlzfs._inputs.names import (
     record_file_name,
     without_compression_suffix,
 )
-from hrlzfs._inputs.raw import raw_chunks, small_file
+from hrlzfs._inputs.raw import raw_chunks
 from hrlzfs._inputs.record_cutter import RecordCutter
+from hrlzfs._inputs.small_files import with_contents
 from hrlzfs._inputs.sniff import (
     has_fasta_suffix,
     has_other_name,
@@ -65,7 +66,8 @@ class Reading:
     def __init__(self, errand: Errand, advance: Callable[[int], None] = lambda _: None) -> None:
         """`advance` is told now and then how many more bytes of the sources are done."""
         self.account = Account()
-        self._sources, self._split = iter(errand.sources), errand.choices.split_records
+        self._sources = with_contents(errand.sources, self._is_plain)
+        self._split = errand.choices.split_records
         self._include = Patterns(errand.choices.include, self.account.used_patterns)
         self._exclude = Patterns(errand.choices.exclude, self.account.used_patterns)
         self._advance, self._whole = advance, errand.choices.whole
@@ -85,8 +87,8 @@ class Reading:
 
     def __iter__(self) -> Iterator[Member]:
         """Starts at the first source that no earlier iteration has begun."""
-        for source in self._sources:
-            if member := self._plain_member(source):
+        for source, data in self._sources:
+            if member := self._plain_member(source, data):
                 yield member
                 continue
             reopen = functools.partial(raw_chunks, source)
@@ -94,20 +96,20 @@ class Reading:
             facts = source.mode, source.targets[0], source.excuse
             yield from self._take(File(*where, self._counted(reopen()), reopen, 0, *facts))
 
-    def _plain_member(self, source: Source) -> Member | None:
+    def _is_plain(self, source: Source) -> bool:
+        return (
+            0 < source.size <= _SMALL_BYTES
+            and source.mode & _UNUSUAL_BITS == stat.S_IFREG
+            and not (self._is_choosy or source.edits)
+            and is_surely_valid(source.name)
+            and has_fasta_suffix(source.name)
+        )
+
+    def _plain_member(self, source: Source, data: bytes) -> Member | None:
         """A short cut for most small files, which take longer to unpack than to read."""
+        if not starts_plainly(data) or (self._whole and b"\0" in data):
+            return None
         name, size = source.name, source.size
-        if (
-            self._is_choosy
-            or source.edits
-            or not 0 < size <= _SMALL_BYTES
-            or not is_surely_valid(name)
-        ):
-            return None
-        if not has_fasta_suffix(name) or source.mode & _UNUSUAL_BITS != stat.S_IFREG:
-            return None
-        if not starts_plainly(data := small_file(source)) or (self._whole and b"\0" in data):
-            return None
         self.account.sightings.append(Sighting(name, source.origin, source.number, (), None, None))
         self._raw_bytes += size
         self._count(size)

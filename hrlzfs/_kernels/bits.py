@@ -82,6 +82,16 @@ def load_published(array: Ints, index: int) -> Any:
     """An item that other threads may be writing."""
 
 
+@instruction
+def address_of(array: Any, index: int) -> Any:
+    """For `call_c`."""
+
+
+@instruction
+def call_c(function: int, first: int, second: int, third: int, fourth: int, fifth: int) -> Any:
+    """Call the C function at an address, which takes up to five integers and addresses."""
+
+
 @inline
 def bit_length(value: int) -> int:
     return 64 - leading_zeros(value)

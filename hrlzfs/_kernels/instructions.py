@@ -66,7 +66,7 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.none(array, _INT), emit
 
 
-def _atomic(result: Any, array: Any, integers: int, operation: Callable[..., Any]) -> Any:
+def _on_item(result: Any, array: Any, integers: int, operation: Callable[..., Any]) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         item = pointer(context, builder, array, values[0], values[1], 1)
         value = operation(builder, item, *values[2:])
@@ -76,19 +76,31 @@ def _atomic(result: Any, array: Any, integers: int, operation: Callable[..., Any
 
 
 def _fetch_and_add(_: Any, array: Any, index: Any, amount: Any) -> Any:
-    return _atomic(
+    return _on_item(
         _INT, array, 2, lambda b, item, value: b.atomic_rmw("add", item, value, "monotonic")
     )
 
 
 def _publish(_: Any, array: Any, index: Any, value: Any) -> Any:
-    return _atomic(
+    return _on_item(
         types.none, array, 2, lambda b, item, word: b.store_atomic(word, item, "release", 8)
     )
 
 
 def _load_published(_: Any, array: Any, index: Any) -> Any:
-    return _atomic(_INT, array, 1, lambda builder, item: builder.load_atomic(item, "acquire", 8))
+    return _on_item(_INT, array, 1, lambda builder, item: builder.load_atomic(item, "acquire", 8))
+
+
+def _address_of(_: Any, array: Any, index: Any) -> Any:
+    return _on_item(_INT, array, 1, lambda builder, item: builder.ptrtoint(item, _WORD))
+
+
+def _call_c(_: Any, function: Any, a: Any, b: Any, c: Any, d: Any, e: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        kind = ir.FunctionType(_WORD, [_WORD] * 5)
+        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), values[1:])
+
+    return _INT(*[_INT] * 6), emit
 
 
 INSTRUCTIONS = {
@@ -104,6 +116,8 @@ INSTRUCTIONS = {
     "store_word": intrinsic(_store_word),
     "prefetch": intrinsic(_prefetch),
     "fetch_and_add": intrinsic(_fetch_and_add),
+    "address_of": intrinsic(_address_of),
+    "call_c": intrinsic(_call_c),
     "publish": intrinsic(_publish),
     "load_published": intrinsic(_load_published),
 }

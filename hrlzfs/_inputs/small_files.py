@@ -1,0 +1,116 @@
+"""Reads many small files in one call.
+
+Python gives up the GIL at each system call, and threads that pass it back and forth for every
+file are slower than one. So a kernel makes the calls.
+"""
+
+import ctypes
+import itertools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hrlzfs._inputs.sources import Source
+from hrlzfs._kernels.arrays import Bytes, Ints, offsets
+from hrlzfs._kernels.bits import address_of, call_c, load_word
+from hrlzfs._kernels.kernel import helper, kernel
+
+_BATCH_BYTES, _BATCH_FILES = 1 << 20, 1 << 10
+# A pipe that has taken a file's place must not hold the kernel up.
+_READ_ONLY = os.O_RDONLY | os.O_CLOEXEC | os.O_NONBLOCK
+# Unlike stat's, the constants and the layout of statx are the same on every processor.
+_EMPTY_PATH, _SIZE_AND_TIME = 0x1000, 0x240
+_STATUS_BYTES, _SIZE_AT, _SECONDS_AT, _NANOSECONDS_AT = 256, 40, 112, 120
+
+
+class _Library(NamedTuple):
+    """The addresses of C's functions, or 0."""
+
+    open: int
+    read: int
+    statx: int
+    close: int
+
+
+_C = _Library(
+    *(
+        ctypes.cast(getattr(ctypes.pythonapi, name, 0), ctypes.c_void_p).value or 0
+        for name in _Library._fields
+    )
+)
+
+
+def with_contents(
+    sources: Sequence[Source], is_wanted: Callable[[Source], bool]
+) -> Iterator[tuple[Source, bytes]]:
+    """Each source, and its bytes if it is wanted.
+
+    They are empty if anything is amiss, for `raw_chunks` to explain.
+    """
+    batch: list[Source] = []
+    size = 0
+    for source in sources:
+        wanted = all(_C) and is_wanted(source)
+        if batch and (not wanted or size >= _BATCH_BYTES or len(batch) == _BATCH_FILES):
+            yield from _read_batch(batch)
+            batch, size = [], 0
+        if wanted:
+            batch.append(source)
+            size += source.size
+        else:
+            yield source, b""
+    yield from _read_batch(batch)
+
+
+def _read_batch(sources: list[Source]) -> Iterator[tuple[Source, bytes]]:
+    if not sources:
+        return
+    paths = os.fsencode("\0".join([source.path for source in sources]) + "\0")
+    bounds = offsets([source.size for source in sources])
+    # A time beyond 64 bits is compared by its low ones.
+    times = np.array([source.mtime_ns % (1 << 64) for source in sources], np.uint64).view(np.int64)
+    data, sound = np.empty(bounds[-1], np.uint8), np.zeros(len(sources), np.uint8)
+    status = np.zeros(_STATUS_BYTES + 1, np.uint8)
+    _read_all(_C, np.frombuffer(paths, np.uint8), bounds, times, status, data, sound)
+    view, spans = data.data, itertools.pairwise(bounds.tolist())
+    for source, (start, stop), is_sound in zip(sources, spans, sound.tolist(), strict=True):
+        yield source, view[start:stop].tobytes() if is_sound else b""
+
+
+@kernel
+def _read_all(
+    c: _Library, paths: Bytes, bounds: Ints, times: Ints, status: Bytes, data: Bytes, sound: Bytes
+) -> None:
+    path = 0
+    for file in range(len(sound)):
+        descriptor = _as_int(call_c(c.open, address_of(paths, path), _READ_ONLY, 0, 0, 0))
+        if descriptor >= 0:
+            size = bounds[file + 1] - bounds[file]
+            got = call_c(c.read, descriptor, address_of(data, bounds[file]), size, 0, 0)
+            sound[file] = got == size and _is_unchanged(c, descriptor, size, times[file], status)
+            call_c(c.close, descriptor, 0, 0, 0, 0)
+        while paths[path]:
+            path += 1
+        path += 1
+
+
+@helper
+def _is_unchanged(c: _Library, descriptor: int, size: int, time: int, status: Bytes) -> bool:
+    """The byte after the status is an empty path."""
+    nothing, into = address_of(status, _STATUS_BYTES), address_of(status, 0)
+    if _as_int(call_c(c.statx, descriptor, nothing, _EMPTY_PATH, _SIZE_AND_TIME, into)):
+        return False
+    fraction = load_word(status, _NANOSECONDS_AT) & 0xFFFFFFFF
+    return (
+        load_word(status, 0) & _SIZE_AND_TIME == _SIZE_AND_TIME
+        and load_word(status, _SIZE_AT) == size
+        and load_word(status, _SECONDS_AT) * 1_000_000_000 + fraction == time
+    )
+
+
+@helper
+def _as_int(result: int) -> int:
+    """A function that returns C's int leaves the word's top half unset."""
+    return result << 32 >> 32
