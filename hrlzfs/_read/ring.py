@@ -2,7 +2,7 @@
 
 Records go round a ring, and kernels only ever add to it. What is oldest is dropped by raising the
 *floor*, which Python does while no kernel runs, so no record changes under a reader. One that is
-used near the floor is copied to the front.
+used when it is old is copied to the front.
 """
 
 from typing import NamedTuple
@@ -57,7 +57,7 @@ def find(ring: Ring, key: int) -> int:
     at = place % ring.capacity if floor else place
     if ring.words[unsigned(at + _KEY)] != key:
         return ABSENT
-    if floor and place < floor + ring.capacity // 4:
+    if load_published(ring.counters, _WRITTEN) - place > ring.capacity * 5 // 8:
         add(ring, key, ring.words[at + _HEAD : at + _HEAD + ring.words[at + _SIZE]])
     return at + _HEAD
 

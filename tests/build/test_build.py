@@ -176,6 +176,30 @@ def test_little_memory_makes_shards_and_changes_no_byte(make_archive, options):
     assert sorted(os.listdir(archive.parent)) == ["inputs", "test.hrlz"]
 
 
+def test_shards_do_not_pay_again_for_genes_that_an_earlier_one_has(make_archive):
+    rng = random.Random(5)
+    genes = [random_bases(rng, 4000) for _ in range(40)]
+    clades = [random_bases(rng, 400_000) for _ in range(2)]
+    files = {
+        f"{number}.fa": fasta([(b"c", clades[number % 2] + b"".join(rng.sample(genes, 8)))])
+        for number in range(100)
+    }
+    whole, cut = (summary(make_archive(files, memory=RESERVE + n)) for n in (1 << 28, 13 << 20))
+    assert (whole["shards"], cut["shards"]) == (1, 2)
+    # The genes take 40,000 bytes.
+    assert cut["stream"] < whole["stream"] + 8000
+
+
+@pytest.mark.parametrize("tree", ["optimal", "lsh"])
+def test_a_tree_of_the_paper_that_would_not_fit_is_refused_at_once(tmp_path, tree):
+    inputs = write_files(tmp_path / "in", rough_genomes(40, 20_000))
+    with pytest.raises(hrlzfs.InputError, match=f"--tree {tree}: .* 40 genomes") as refusal:
+        hrlzfs.build(tmp_path / "a.hrlz", inputs, tree=tree, memory=RESERVE + (1 << 20))
+    assert os.listdir(tmp_path) == ["in"]
+    needed = int(re.search(r"needs --memory (\d+)M", str(refusal.value))[1])
+    assert hrlzfs.build(tmp_path / "a.hrlz", inputs, tree=tree, memory=needed << 20).files == 40
+
+
 def test_too_little_memory_is_refused_with_a_figure_that_works(tmp_path):
     bases = random_bases(random.Random(4), 3_000_000)
     inputs = write_files(tmp_path / "in", {"a.fa": fasta([(b"a", bases)])})

@@ -21,6 +21,8 @@ def test_every_part_measures_a_small_collection(tmp_path):
     assert rows["FASTA"]["size, bytes"] == sum(map(len, FILES.values()))
     for row in "hrlzfs", "bgzip + samtools", "do-nothing filesystem", "hrlzfs, genome.fetch":
         assert rows[row]["region median, ms"] > 0
+    claims = " ".join(target["claim"] for target in report["targets"])
+    assert all(word in claims for word in ("cold cat", "first region", "numpy", "two threads"))
     assert len(report["tables"]["tiny: the same genomes, written differently"]) == 5
     assert "bgzip + samtools" in plot.read_text()
 

@@ -7,6 +7,7 @@ import pytest
 
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._tree.arborescence import minimum_arborescence
+from hrlzfs._tree.donors import Donors
 from hrlzfs._tree.kmer_sets import novel_bases, number_kmers, whole_costs
 from hrlzfs._tree.shape import cap_depth, depths, preorder
 from hrlzfs._tree.sketch import BASES_PER_ANCHOR, sketch
@@ -62,6 +63,16 @@ def test_costs_count_the_kmers_that_the_parent_lacks():
     expected = [2 * BASES_PER_ANCHOR * len(kmers[i] - kmers[parents[i]]) for i in range(5)]
     assert novel_bases(sets, parents).tolist() == expected
     assert sets.distinct_bases == 2 * BASES_PER_ANCHOR * len(set().union(*kmers))
+
+
+def test_a_donor_is_worth_the_kmers_that_it_had_first_and_the_shard_lacks():
+    sequences = related_sequences(8, 3000, rate=0.02)
+    order = np.array([3, 0, 6, 1, 7, 2, 5, 4])
+    kmers = [set(slow_kmers(sequences[genome], 1)) for genome in order]
+    lacking = set().union(*kmers[5:]) - kmers[1]
+    owned = [(kmers[n] - set().union(*kmers[:n])) & lacking for n in range(5)]
+    worth = Donors(number_kmers(sketch_of(sequences, 1)), order).worth(np.array([1]), 5, 8)
+    assert worth.tolist() == [2 * BASES_PER_ANCHOR * len(own) for own in owned] and worth.any()
 
 
 def test_numbering_survives_a_growing_table():

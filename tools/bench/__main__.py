@@ -10,15 +10,14 @@ import sys
 from pathlib import Path
 
 import hrlzfs
-from tools.bench import comparison, daily_work, heaps, reading, scale, whole
+from hrlzfs._kernels.library import load_kernels
+from tools.bench import comparison, daily_work, heaps, reading, scale, wheel, whole
 from tools.bench.archivers import ARCHIVERS
-from tools.bench.mounts import mounted
 from tools.bench.originals import Originals
-from tools.bench.processes import HRLZFS, Failure, output, scratch_folder
+from tools.bench.processes import Failure, scratch_folder
 from tools.bench.report import Report
 from tools.bench.study import Settings, Study
 from tools.simulator.__main__ import count
-from tools.simulator.collection import simulate
 
 _PARTS = {
     "build": comparison.build,
@@ -26,6 +25,7 @@ _PARTS = {
     "cat": comparison.cat,
     "regions": comparison.regions,
     "fetch": reading.fetch,
+    "threads": reading.threads,
     "cache": reading.cache,
     "startup": reading.startup,
     "samtools": reading.samtools,
@@ -51,6 +51,7 @@ def _arguments() -> argparse.Namespace:
     )
     add("--all", nargs="+", type=Path, default=[], metavar="FOLDER", help="measure build --all")
     add("--shrink", type=count, default=1, metavar="N", help="make those N times smaller")
+    add("--wheel", action="store_true", help="build a wheel, and time first runs from it")
     add("--heaps", action="store_true", help="time the two-level heap against a pairing heap")
     add("--repeats", type=count, default=3, metavar="N", help="of short commands (default: 3)")
     add("--regions", type=count, default=200, metavar="N", help="cold reads (default: 200)")
@@ -58,26 +59,22 @@ def _arguments() -> argparse.Namespace:
     add("--json", type=Path, metavar="FILE", help="also write the report here, part by part")
     add("--plot", type=Path, metavar="FILE", help="draw size against read latency")
     args = parser.parse_args()
-    if not (args.folders or args.all or args.heaps or args.scale is not None):
-        parser.error("give a FOLDER, --all, --scale or --heaps")
+    if not (args.heaps or _needs_report(args)):
+        parser.error("give a FOLDER, --all, --wheel, --scale or --heaps")
     if args.plot and not (args.folders and {"build", "regions"} <= set(args.parts)):
         parser.error("--plot needs a FOLDER and the parts build and regions")
     return args
 
 
+def _needs_report(args: argparse.Namespace) -> bool:
+    return bool(args.folders or args.all or args.wheel or args.scale is not None)
+
+
 def _compile_kernels() -> None:
-    """Use each command once, so that no measurement includes a compilation."""
+    """So that no measurement includes a compilation."""
     # pip does this on installing, but not for an editable install.
     compileall.compile_dir(Path(hrlzfs.__file__).parent, quiet=2)
-    with scratch_folder() as scratch:
-        archive = scratch / "archive.hrlz"
-        simulate(scratch / "first", 4, 100_000)
-        simulate(scratch / "second", 4, kind_name="virus")
-        output([HRLZFS, "build", "-o", archive, scratch / "first"])
-        output([HRLZFS, "add", archive, scratch / "second"])
-        output([HRLZFS, "extract", archive, "-o", scratch / "extracted"])
-        with mounted(archive) as mount:
-            comparison.cat_all(mount.folder)
+    load_kernels()
 
 
 def _measure(args: argparse.Namespace) -> Report:
@@ -94,6 +91,9 @@ def _measure(args: argparse.Namespace) -> Report:
             for part in args.parts:
                 with report.step(f"{study.title}, {part}"):
                     _PARTS[part](study)
+    if args.wheel:
+        with report.step("wheel"):
+            wheel.measure(report)
     for folder in args.all:
         with report.step(f"{folder.name}, whole"):
             whole.measure(Originals(folder, only_fasta=False), report, args.repeats)
@@ -114,7 +114,7 @@ def main() -> None:
     if args.heaps:
         heaps.main()
     try:
-        if (args.folders or args.all or args.scale is not None) and _measure(args).failures:
+        if _needs_report(args) and _measure(args).failures:
             sys.exit(1)
     except (Failure, OSError) as error:
         sys.exit(f"benchmark: {error}")

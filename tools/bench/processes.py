@@ -10,7 +10,7 @@ import sys
 import sysconfig
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ HRLZFS = shutil.which("hrlzfs", path=sysconfig.get_path("scripts")) or "hrlzfs"
 CORES = len(os.sched_getaffinity(0))
 MEMORY = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 # Noise matters less to a long run, so a measurement isn't repeated once it has taken this long.
-ENOUGH_SECONDS = 8
+ENOUGH_SECONDS = 25
 _PATIENCE_SECONDS = 600
 
 
@@ -31,7 +31,6 @@ class Failure(Exception):
 class Usage(NamedTuple):
     seconds: float
     peak_bytes: int  # resident, of the largest single process
-    compiled: bool = False  # hrlzfs spent part of the time compiling kernels
 
 
 def words(command: Command) -> list[str]:
@@ -64,7 +63,7 @@ def run(command: Command) -> Usage:
         check(command, result.returncode, result.stderr)
         usage.seek(0)
         seconds, peak_bytes = usage.read().split()
-    return Usage(float(seconds), int(peak_bytes), b"compiling" in result.stderr.lower())
+    return Usage(float(seconds), int(peak_bytes))
 
 
 def check(command: Command, status: int, errors: bytes) -> None:
@@ -74,13 +73,22 @@ def check(command: Command, status: int, errors: bytes) -> None:
 
 
 def repeat(measure: Callable[[], Usage], repeats: int) -> Usage:
-    """The median time and the greatest peak. A first run that had to compile doesn't count."""
-    first = measure()
-    runs = [measure() if first.compiled else first]
-    while len(runs) < repeats and sum(usage.seconds for usage in runs) < ENOUGH_SECONDS:
-        runs.append(measure())
-    seconds, peaks, _ = zip(*runs, strict=True)
-    return Usage(statistics.median(seconds), max(peaks))
+    return in_turn({"": measure}, repeats)[""]
+
+
+def in_turn(measures: Mapping[str, Callable[[], Usage]], repeats: int) -> dict[str, Usage]:
+    """Each one's median time and greatest peak. They alternate, so that noise meets all alike."""
+    runs: dict[str, list[Usage]] = {name: [] for name in measures}
+    for _ in range(repeats):
+        for name, measure in measures.items():
+            if sum(usage.seconds for usage in runs[name]) < ENOUGH_SECONDS:
+                runs[name].append(measure())
+    return {
+        name: Usage(
+            statistics.median(one.seconds for one in own), max(one.peak_bytes for one in own)
+        )
+        for name, own in runs.items()
+    }
 
 
 @contextlib.contextmanager

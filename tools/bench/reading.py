@@ -2,23 +2,40 @@
 
 import functools
 import itertools
+import random
 import statistics
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import hrlzfs
 from hrlzfs._read.reader import DEFAULT_CACHE_SIZE
 from tools.bench import latency
 from tools.bench.comparison import cat_all
 from tools.bench.mounts import mounted
 from tools.bench.originals import REGION_BYTES
-from tools.bench.processes import HRLZFS, Failure, memory_of, output, repeat, run
+from tools.bench.processes import (
+    HRLZFS,
+    Command,
+    Failure,
+    Usage,
+    in_turn,
+    memory_of,
+    output,
+    repeat,
+    run,
+)
 from tools.bench.study import Study
 
 _SAMTOOLS_REGIONS = 1000
+_CAT_BYTES = 1 << 17
 
 
 def cache(study: Study) -> None:
-    """Read the whole archive with the default cache and with one of 1 MB."""
+    """Read the whole archive with the default cache and with smaller ones."""
     table = study.report.table(f"{study.title}: the whole archive through one mount")
-    for size in DEFAULT_CACHE_SIZE, 1 << 20:
+    for size in DEFAULT_CACHE_SIZE, 16 << 20, 1 << 20:
         with mounted(study.archive(), "--cache-size", size) as mount:
             seconds = cat_all(mount.folder).seconds
             study.originals.check_copy(mount.folder)
@@ -37,6 +54,19 @@ def startup(study: Study) -> None:
         seconds = repeat(functools.partial(run, command), repeats).seconds
         table.put(f"hrlzfs {name}", "time, ms", seconds)
         study.report.at_most(study.title, f"hrlzfs {name}, s", seconds, 0.3)
+    locus = study.loci[0]
+    region = f"{{{locus.record}}}:{locus.start + 1}-{locus.stop}"
+    commands: dict[str, Command] = {
+        "hrlzfs get": [HRLZFS, "get", archive, locus.name, region],
+        "importing numpy": [sys.executable, "-c", "import numpy"],
+    }
+    usages = in_turn(
+        {row: functools.partial(run, one) for row, one in commands.items()}, 5 * repeats
+    )
+    for row, usage in usages.items():
+        table.put(row, "time, ms", usage.seconds)
+    get, numpy = (usage.seconds for usage in usages.values())
+    study.report.at_most(study.title, "get against 1.5 x importing numpy, ms", get, 1.5 * numpy)
     times = [
         latency.after_mount_command(archive, study.originals, region)
         for region in study.regions[:repeats]
@@ -44,8 +74,37 @@ def startup(study: Study) -> None:
     mounts, reads = zip(*times, strict=True)
     table.put("hrlzfs mount", "time, ms", statistics.median(mounts))
     table.put("first read after it", "time, ms", statistics.median(reads))
-    # Compiling takes seconds, so a read that is as quick as any cold one can't have waited.
-    study.report.at_most(study.title, "first read after mount, ms", statistics.median(reads), 0.020)
+    names = random.Random(study.settings.seed).choices(study.originals.names, k=repeats)
+    speeds = [study.originals.sizes[name] / _first_read_seconds(archive, name) for name in names]
+    table.put("first file after it", "speed, MB/s", statistics.median(speeds))
+
+
+def _first_read_seconds(archive: Path, name: str) -> float:
+    with mounted(archive) as mount, open(mount.folder / name, "rb", buffering=0) as file:
+        began = time.perf_counter()
+        while file.read(_CAT_BYTES):
+            pass
+        return time.perf_counter() - began
+
+
+def threads(study: Study) -> None:
+    """Whole files through one newly opened `Archive`."""
+
+    def once(count: int) -> Usage:
+        with hrlzfs.open(study.archive()) as archive, ThreadPoolExecutor(count) as pool:
+            genomes, began = list(archive.values()), time.perf_counter()
+            total = sum(pool.map(lambda genome: len(genome.open().read()), genomes))
+            if total != study.originals.total_bytes:
+                raise Failure(f"{count} threads read {total:,} bytes")
+            return Usage(time.perf_counter() - began, 0)
+
+    measures = {"one thread": functools.partial(once, 1), "two threads": functools.partial(once, 2)}
+    usages = in_turn(measures, study.settings.repeats)
+    for column, usage in usages.items():
+        speed = study.originals.total_bytes / usage.seconds
+        study.report.table("Threads on one Archive").put(study.title, f"{column}, MB/s", speed)
+    one, two = usages.values()
+    study.report.at_least(study.title, "two threads over one", one.seconds / two.seconds, 1.7)
 
 
 def fetch(study: Study) -> None:

@@ -19,7 +19,7 @@ from tools.bench.daily_work import check_archive
 from tools.bench.hard import HARD_KINDS
 from tools.bench.mounts import mounted
 from tools.bench.originals import Originals, Region
-from tools.bench.processes import HRLZFS, MEMORY, Failure, Usage, repeat, run, scratch_folder
+from tools.bench.processes import HRLZFS, Failure, Usage, repeat, run, scratch_folder
 from tools.bench.report import Report, Table
 from tools.bench.study import Settings
 from tools.simulator.collection import simulate
@@ -68,7 +68,7 @@ class Scale:
             at_most(whole.title, "cold region over a tenth's", slowdown, 2)
 
     def bacteria(self) -> None:
-        few = self._fewer(100)
+        few = self._fewer(400)
         with (
             self._simulated("bacteria", few, _BACTERIUM) as small,
             self._simulated("bacteria", 10 * few, _BACTERIUM) as large,
@@ -76,14 +76,10 @@ class Scale:
             self._tenfold(small, large)
 
     def memory(self) -> None:
-        ample = MEMORY * 9 // 10 >> 30
         with self._simulated("bacteria", self._fewer(4000), _BACTERIUM) as data:
-            tight = self._build(data, "--memory", "2G")
+            tight, roomy = self._build(data, "--memory", "2G"), self._build(data, "--memory", "8G")
             self.report.at_most(tight.title, "build memory, MB", tight.usage.peak_bytes, 2 << 30)
-            roomy = self._build(data, "--memory", f"{ample}G")
-            self.report.at_most(
-                tight.title, f"size over that with --memory {ample}G", tight.size / roomy.size, 1.15
-            )
+            self.report.at_most(tight.title, "size over one shard's", tight.size / roomy.size, 1.02)
 
     def chromosomes(self) -> None:
         with self._simulated("human", 20, self._fewer(250_000_000)) as data:
@@ -151,7 +147,7 @@ class Scale:
     def _tenfold(self, small: Simulated, large: Simulated) -> tuple[Built, Built]:
         tenth, whole = self._build(small), self._build(large)
         slowdown = whole.usage.seconds / tenth.usage.seconds
-        self.report.at_most(whole.title, "build time over a tenth's", slowdown, 12)
+        self.report.at_most(whole.title, "build time over a tenth's", slowdown, 11)
         growth = whole.size / tenth.size / 10
         self.report.at_most(whole.title, "bytes per genome over a tenth's", growth, 1)
         return tenth, whole
@@ -168,7 +164,7 @@ class Scale:
     def _build(self, data: Simulated, *flags: str) -> Built:
         archive, originals = data.scratch / f"archive{''.join(flags)}.hrlz", data.originals
         command = [HRLZFS, "build", "--force", "-o", archive, *flags, originals.folder]
-        usage = repeat(lambda: run(command), 1)
+        usage = repeat(lambda: run(command), self.settings.repeats)
         built = Built(" ".join([data.title, *flags]), archive, usage)
         with Store(str(archive)) as store:
             summary = store.summary()

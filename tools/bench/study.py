@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tools.bench.archivers import ARCHIVERS, Inputs
 from tools.bench.originals import Locus, Originals, Region, sizes_below
-from tools.bench.processes import Usage, remove, repeat, run
+from tools.bench.processes import Usage, in_turn, remove, run
 from tools.bench.report import Report, Table
 
 
@@ -56,15 +56,18 @@ class Study:
 
     def build(self, tool: str = "hrlzfs") -> Usage:
         """Build and time the archive, unless that has been done."""
+        if tool not in self._builds:
+            self.build_in_turn([tool])
+        return self._builds[tool]
 
-        def once() -> Usage:
+    def build_in_turn(self, tools: list[str]) -> None:
+        def once(tool: str) -> Usage:
             archive = self.scratch / f"archive.{tool}"
             remove(archive)
             return run(ARCHIVERS[tool].build(self._inputs, archive))
 
-        if tool not in self._builds:
-            self._builds[tool] = repeat(once, self.settings.repeats)
-        return self._builds[tool]
+        measures = {tool: functools.partial(once, tool) for tool in tools}
+        self._builds |= in_turn(measures, self.settings.repeats)
 
     @functools.cached_property
     def _inputs(self) -> Inputs:

@@ -5,7 +5,17 @@ from pathlib import Path
 from tools.bench.comparison import IDLE, cat_speeds
 from tools.bench.mounts import mounted
 from tools.bench.originals import Originals
-from tools.bench.processes import CORES, HRLZFS, Usage, output, repeat, run, scratch_folder, shell
+from tools.bench.processes import (
+    CORES,
+    HRLZFS,
+    Usage,
+    in_turn,
+    output,
+    repeat,
+    run,
+    scratch_folder,
+    shell,
+)
 from tools.bench.report import Report
 
 _LARGE_BYTES = 500_000
@@ -17,11 +27,13 @@ def measure(originals: Originals, report: Report, repeats: int) -> None:
         archive, packed = scratch / "archive.hrlz", scratch / "folder.tar.zst"
         build = [HRLZFS, "build", "--all", "--force", "-o", archive, originals.folder]
         script = f'tar c -C "$1" . | zstd -9 --long=27 -T{CORES} > "$2"'
-        ours = repeat(lambda: run(build), repeats)
-        zstd = repeat(lambda: run(shell(script, originals.folder, packed)), repeats)
+        tar = shell(script, originals.folder, packed)
+        ours, zstd = in_turn(
+            {"ours": lambda: run(build), "zstd": lambda: run(tar)}, repeats
+        ).values()
         output([HRLZFS, "extract", archive, "-o", scratch / "extracted"])
         originals.check_copy(scratch / "extracted")
-        speed, ceiling = cat_speeds(archive, originals, repeats)
+        speed, ceiling = cat_speeds(archive, originals, repeats)[1]
         pairs = [_cold_and_zcat(archive, originals, name, repeats) for name in _largest(originals)]
         cold, zcat = max(pairs, key=lambda pair: pair[0] / pair[1])
         figures = {
