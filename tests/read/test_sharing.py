@@ -29,7 +29,8 @@ def place(ring: Ring, key: int) -> int:
 
 
 def test_a_ring_gives_what_was_put_or_nothing_and_keeps_what_is_used():
-    rng, ring = random.Random(1), new_ring(20_000, 500, 4)
+    # A record is sure to stay if it is used in every eighth of a turn, and a step here takes less.
+    rng, ring = random.Random(1), new_ring(60_000, 500, 4)
     records = {key: np.arange(rng.randrange(1, 60)) + 1000 * key for key in range(500)}
     put(ring, 0, records[0])
     hits = 0
