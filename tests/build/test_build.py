@@ -186,8 +186,8 @@ def test_shards_do_not_pay_again_for_genes_that_an_earlier_one_has(make_archive)
     }
     whole, cut = (summary(make_archive(files, memory=RESERVE + n)) for n in (1 << 28, 13 << 20))
     assert (whole["shards"], cut["shards"]) == (1, 2)
-    # The genes take 40,000 bytes.
-    assert cut["stream"] < whole["stream"] + 8000
+    # A gene that is stored again costs 1,000 bytes.
+    assert cut["stream"] < whole["stream"] + 3000
 
 
 @pytest.mark.parametrize("tree", ["optimal", "lsh"])

@@ -12,6 +12,7 @@ import pytest
 
 import hrlzfs
 from hrlzfs._build import bundling
+from hrlzfs._store.entry import Form
 from tests.support import spec_reader
 from tests.support.annotations import lab_files
 from tests.support.genomes import (
@@ -22,10 +23,8 @@ from tests.support.genomes import (
     write_files,
 )
 
-GOLDEN = [
-    Path(__file__).parents[1] / "golden" / f"format1-{title}.hrlz"
-    for title in ("genomes", "texts", "large")
-]
+TITLES = ["1-genomes", "1-texts", "1-large", "2-codings", "2-folder"]
+GOLDEN = [Path(__file__).parents[1] / "golden" / f"format{title}.hrlz" for title in TITLES]
 each_golden = pytest.mark.parametrize("path", GOLDEN, ids=lambda path: path.stem)
 BOTH = [False, True]
 FEATURES = {
@@ -59,6 +58,23 @@ FEATURES = {
         "nodes in a file",
     ],
 }
+FORMAT_2_FEATURES = {
+    "operation": range(102, 106),
+    "trusted phase": [3, 4, 5, 8],
+    "segment table": range(5),
+    "segment skip": range(4),
+    "sited event": range(11),
+    "sited gap": ["first", "short", "long"],
+    "sited end given by": ["plain", "recurrence"],
+    "sited run start": range(7),
+    "sited run end": range(7),
+    "bundle": ["with a base"],
+    "text operation": [
+        *range(0x80, 0x8D),
+        *(0x90, 0x98, 0xA0, 0xC0, 0xE0),
+        *itertools.product(["spelling"], range(4)),
+    ],
+}
 
 read_by_spec = functools.cache(spec_reader.Archive)
 
@@ -73,10 +89,21 @@ def sha256(text):
     return hashlib.sha256(text).hexdigest()
 
 
+def pairs(features):
+    return {(feature, value) for feature, values in features.items() for value in values}
+
+
+def content(path):
+    if path.is_symlink():
+        return os.fsencode(path.readlink())
+    return b"" if path.is_dir() else path.read_bytes()
+
+
 def test_golden_archives_use_every_feature():
     archives = list(map(read_by_spec, GOLDEN))
-    seen = set().union(*(archive.seen for archive in archives))
-    assert seen == {(feature, value) for feature, values in FEATURES.items() for value in values}
+    first, second = (set().union(*(a.seen for a in archives if a.format == k)) for k in (1, 2))
+    assert first == pairs(FEATURES) and second - first == pairs(FORMAT_2_FEATURES)
+    assert {row["form"] for row in archives[-1].rows.values()} == set(range(6))
     files = {name: file for archive in archives for name, file in archive.files.items()}
     assert files[b"empty.fa"].text == b""
     assert {b"caf\xe9/\xff\n.fa", b"strains/far/distant.fa"} <= files.keys()
@@ -93,18 +120,19 @@ def test_the_specification_reads_golden_archives(path):
 def test_the_package_reads_golden_archives(path, cli, tmp_path):
     cli("verify", path)
     cli("extract", path, "-o", tmp_path)
-    found = {
-        os.fsencode(name): (sha256(text), (tmp_path / name).stat().st_mtime_ns)
-        for name, text in read_files(tmp_path).items()
-    }
-    assert found == recorded(path)
+    expected = {tmp_path / os.fsdecode(name): noted for name, noted in recorded(path).items()}
+    assert {one: (sha256(content(one)), one.lstat().st_mtime_ns) for one in expected} == expected
+    assert {tmp_path / name for name in read_files(tmp_path)} <= expected.keys()
 
 
 @each_golden
 def test_ranges_equal_the_slow_decoder(path):
     rng = random.Random(1)
     with hrlzfs.open(path, cache_size=0) as archive:
-        for name, (text, _) in read_by_spec(path).files.items():
+        slow = read_by_spec(path)
+        for name, (text, _) in slow.files.items():
+            if slow.rows[name]["form"] >= Form.FOLDER:
+                continue
             file = archive[os.fsdecode(name)].open().detach()
             for _ in range(min(50, len(text) // 20)):
                 offset, size = rng.randrange(len(text)), rng.choice([1, 33, 5000])
@@ -150,7 +178,4 @@ def test_whole_folders_follow_the_specification(monkeypatch, tmp_path):
         assert (text, mtime) == (expected.pop(name.decode()), status.st_mtime_ns)
         assert archive.rows[name]["mode"] - 1 == status.st_mode & 0o777
     assert not expected and {row["form"] for row in archive.rows.values()} == set(range(6))
-    operations = {
-        ("text operation", operation) for operation in [*range(0x80, 0x8C), 0x90, 0x98, 0xA0, 0xC0]
-    }
-    assert archive.seen >= {("bundle", "with a base"), *operations}
+    assert ("bundle", "with a base") in archive.seen

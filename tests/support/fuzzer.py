@@ -30,12 +30,15 @@ from hrlzfs._read.reader import Reader
 from hrlzfs._store.store import Store
 from tests.support import spec_reader
 from tests.support.aimed_cases import AIMED_CASES
+from tests.support.forged_folders import FOLDER_MUTATIONS, FolderForgery, use_folder
 from tests.support.forgery import Forgery
 from tests.support.genomes import fasta, read_files, write_files
 from tests.support.mutations import MUTATIONS, block_steps
 from tests.support.samples import coding_genome, contigs, outbreak
 
-SEEDS = [Path(__file__).parents[1] / "golden" / f"format1-{k}.hrlz" for k in ("genomes", "texts")]
+GOLDEN = Path(__file__).parents[1] / "golden"
+SEEDS = [GOLDEN / f"format1-{title}.hrlz" for title in ("genomes", "texts")]
+FOLDER_SEED = GOLDEN / "format2-folder.hrlz"
 # A case's exit status is 10 + its outcome's place here.
 OUTCOMES = ["refused", "partly read", "read with other bytes", "verified"]
 CPU_SECONDS, WALL_SECONDS, SPARE_ADDRESS_BYTES = 120, 600, 1 << 30
@@ -168,6 +171,14 @@ def random_case(forgeries, number, folder):
     return use(forgery.save(Path(folder, "forged.hrlz")), rng, valid)
 
 
+def folder_case(forgery, number, folder):
+    rng = random.Random(number)
+    rng.choice(FOLDER_MUTATIONS)(forgery, rng)
+    path = forgery.save(Path(folder, "forged.hrlz"))
+    saved, verified = use_folder(path, forgery), succeeds("verify", path, "--threads", 1)
+    return OUTCOMES[3 if verified else saved > 0]
+
+
 def isolated(function, *arguments):
     """The function's outcome in a capped child process, or None if that fails or is killed."""
     sys.stdout.flush()
@@ -200,14 +211,16 @@ def main():
     for forgery in forgeries:
         with tempfile.TemporaryDirectory() as folder:
             assert use(forgery.save(Path(folder, "same.hrlz")), random.Random(0)) == "verified"
-    cases = [(aimed_case, title) for title in AIMED_CASES]
-    cases += [(random_case, options.first + number) for number in range(options.cases)]
-    for run, case in cases:
+    numbers, whole = range(options.first, options.first + options.cases), FolderForgery(FOLDER_SEED)
+    cases = [(aimed_case, forgeries, title) for title in AIMED_CASES]
+    cases += [(random_case, forgeries, number) for number in numbers]
+    cases += [(folder_case, whole, number) for number in numbers if number % 2 == 0]
+    for run, seeds, case in cases:
         with tempfile.TemporaryDirectory() as folder:
-            outcome = isolated(run, forgeries, case, folder)
+            outcome = isolated(run, seeds, case, folder)
         counts[outcome or "FAILED"] += 1
         if outcome is None:
-            print(f"failed: case {case}", file=sys.stderr)
+            print(f"failed: {run.__name__} {case}", file=sys.stderr)
     tally = ", ".join(f"{count} {outcome}" for outcome, count in sorted(counts.items()))
     print(f"{'With bounds checks' if BOUNDS_CHECKED else 'With add'}: {tally}")
     return "FAILED" in counts

@@ -3,7 +3,9 @@ import itertools
 import re
 
 import pytest
+from Bio import SeqIO
 
+import hrlzfs
 from tests.support.tool_runner import run_tool
 from tools.simulator import ancestor
 from tools.simulator.collection import simulate
@@ -81,6 +83,27 @@ def test_divergence_does_not_grow_with_the_collection(tmp_path):
         return sum(1 - shared(kmers(path), original) for path in paths)
 
     assert divergence(64) == pytest.approx(divergence(4), rel=0.35)
+
+
+@pytest.mark.filterwarnings("ignore:.*LOCUS line")
+def test_annotation_agrees_with_its_genome_and_costs_little(tmp_path):
+    genomes = simulate(tmp_path / "lab", 3, 300_000, kind_name="annotated")
+    records = list(SeqIO.parse(genomes[0].with_suffix(".gbk"), "genbank"))
+    contigs, genes, proteins = (
+        [record.seq for record in SeqIO.parse(genomes[0].with_suffix(suffix), "fasta")]
+        for suffix in (".fna", ".ffn", ".faa")
+    )
+    assert [record.seq for record in records] == contigs
+    assert [gene.extract(record.seq) for record in records for gene in record.features] == genes
+    assert [gene.translate(cds=True) for gene in genes if "N" not in gene] == [
+        protein for protein, gene in zip(proteins, genes, strict=True) if "N" not in gene
+    ]
+    assert sum(map(len, genes)) > 0.7 * 300_000
+    sizes = []
+    for name, inputs in ("all", tmp_path / "lab"), ("genomes", genomes):
+        hrlzfs.build(tmp_path / name, inputs, all=True)
+        sizes.append((tmp_path / name).stat().st_size)
+    assert sizes[0] < 1.5 * sizes[1]
 
 
 def test_the_command_evolves_a_given_genome_and_overwrites_nothing(tmp_path):

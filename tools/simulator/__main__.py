@@ -1,4 +1,4 @@
-"""Write a simulated collection: one FASTA file per genome, the same for the same seed."""
+"""Write a simulated collection: a FASTA file or a folder per genome, the same for the same seed."""
 
 import argparse
 import sys
@@ -44,7 +44,7 @@ def main() -> None:
         )
     except (OSError, EOFError, ValueError) as error:
         sys.exit(f"simulate: {error}")
-    size = sum(path.stat().st_size for path in paths)
+    size = sum(path.stat().st_size for path in args.output.rglob("*") if path.is_file())
     seconds = time.perf_counter() - start
     print(f"Simulated {len(paths):,} genomes, {size:,} bytes, in {seconds:.1f} s", file=sys.stderr)
 

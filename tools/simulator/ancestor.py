@@ -9,6 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from hrlzfs._kernels.arrays import Bytes
+from tools.simulator.genes import coding_bases
 from tools.simulator.kinds import Kind
 from tools.simulator.letters import LOWER_CASE, pick, random_bases, substitute
 
@@ -31,7 +32,8 @@ class MobileElements:
     def __init__(self, rng: Generator, kind: Kind, genome_length: int) -> None:
         # Bacteria draw on a pangenome, and eukaryotes on far fewer families of transposons.
         length = genome_length // 50 if kind.repeats.share > 0.1 else 2 * genome_length
-        self._letters = random_bases(rng, min(length, WINDOW_LENGTH) + 1)
+        make = coding_bases if kind.annotated else random_bases
+        self._letters = make(rng, min(length, WINDOW_LENGTH) + 1)
         if kind.soft_masked:
             self._letters |= LOWER_CASE
 
@@ -49,7 +51,7 @@ def random_ancestor(
     for number, size in enumerate(_even_parts(length, kind.chromosome_length), 1):
         sizes = _even_parts(size, WINDOW_LENGTH)
         for index, window_length in enumerate(sizes):
-            letters = random_bases(rng, window_length)
+            letters = (coding_bases if kind.annotated else random_bases)(rng, window_length)
             if repeats := pick(rng, window_length, kind.repeats):
                 elements.paste(rng, letters, repeats)
                 substitute(rng, letters, _REPEAT_DIVERGENCE)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tools.simulator.ancestor import MobileElements, given_ancestor, random_ancestor
+from tools.simulator.annotation import annotate
 from tools.simulator.assembly import Assembly
 from tools.simulator.evolution import Evolution
 from tools.simulator.kinds import KINDS
@@ -33,6 +34,8 @@ def simulate(
     rng = np.random.default_rng(seed)
     elements = MobileElements(rng, kind, length)
     paths = [folder / f"{kind_name}_{number:06d}.fa" for number in range(1, genomes + 1)]
+    if kind.annotated:
+        paths = [folder / path.stem / f"{path.stem}.fna" for path in paths]
     # Shuffled, so that the order of the names says nothing about the tree.
     shuffled = rng.permutation(genomes)
     species = math.isqrt(genomes - 1) + 1 if kind.several_species else 1
@@ -44,10 +47,13 @@ def simulate(
             given_ancestor(ancestor) if ancestor else random_ancestor(rng, kind, size, elements)
         )
         for window in windows:
-            folder.mkdir(parents=True, exist_ok=True)
+            for parent in {paths[member].parent for member in members}:
+                parent.mkdir(parents=True, exist_ok=True)
             breaks = len(window.letters) // kind.contig_length if kind.contig_length else 0
             hard_places = rng.integers(len(window.letters), size=breaks).tolist()
             descendants = evolution.descendants(window.letters, len(assemblies))
             for assembly, letters in zip(assemblies, descendants, strict=True):
                 assembly.append(rng, window._replace(letters=letters), hard_places)
+    for path in paths if kind.annotated else ():
+        annotate(rng, path)
     return paths

@@ -23,6 +23,7 @@ class Kind:
     soft_masked: bool = False
     gaps: Stretches = _NONE
     several_species: bool = False
+    annotated: bool = False  # full of genes; each genome gets a folder with their annotation
 
     # Evolution, as totals from the root to an average leaf. The tree's height is the same for
     # any number of genomes, so a larger collection samples the same population more densely.
@@ -97,6 +98,7 @@ KINDS = {
         recombinations=Stretches(4.0, 30_000),
         line_width=None,
     ),
+    "annotated": replace(_BACTERIA, annotated=True, repeats=_NONE),
     "mixture": replace(_BACTERIA, several_species=True),
     "novel": replace(_BACTERIA, novelty=Stretches(2.5, 50_000)),  # with overlaps, 92% is covered
 }
