@@ -17,6 +17,7 @@ from hrlzfs._store.store import Store
 _MAX_DEFAULT_WORKERS = 8
 _RUNS_PER_WORKER = 8
 _REPORT_BYTES = 4 << 20
+_BATCH_FILES, _SMALL_BYTES = 32, 1 << 16
 
 Consumer = Callable[[Entry, Iterator[bytes]], bytes | None]
 
@@ -48,8 +49,8 @@ def sweep(
     def work(tasks: Iterator[int], send: Send) -> None:
         worker = _Worker(store, consume, send, default_cache_size(workers))
         for task in tasks:
-            for entry in runs[task]:
-                worker.decode(entry)
+            for start in range(0, len(runs[task]), _BATCH_FILES):
+                worker.decode(runs[task][start : start + _BATCH_FILES])
             worker.report()
 
     def receive(part: Findings) -> None:
@@ -72,16 +73,25 @@ class _Worker:
         self._reader: Reader | None = None
         self._news = Findings()
 
-    def decode(self, entry: Entry) -> None:
-        try:
-            if result := self._consume(entry, self._chunks(entry)):
-                self._news.results[entry.name] = result
-        except DamagedArchiveError as error:
-            self._news.damage[entry.name] = str(error)
+    def decode(self, entries: Sequence[Entry]) -> None:
+        """Small files are all decoded first, while that code is still in the processor's cache."""
+        for entry, chunks in [(entry, self._early_chunks(entry)) for entry in entries]:
+            try:
+                if result := self._consume(entry, chunks):
+                    self._news.results[entry.name] = result
+            except DamagedArchiveError as error:
+                self._news.damage[entry.name] = str(error)
 
     def report(self) -> None:
         self._send(self._news)
         self._news = Findings()
+
+    def _early_chunks(self, entry: Entry) -> Iterator[bytes]:
+        if entry.size <= _SMALL_BYTES:
+            # The consumer meets the damage again.
+            with contextlib.suppress(DamagedArchiveError):
+                return iter(list(self._chunks(entry)))
+        return self._chunks(entry)
 
     def _chunks(self, entry: Entry) -> Iterator[bytes]:
         self._reader = self._reader or Reader(self._store, self._cache_size)
