@@ -1,6 +1,7 @@
 """The parts that set hrlzfs beside its peers: build, extract, cat and regions."""
 
 import functools
+import mmap
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -8,7 +9,7 @@ from tools.bench import latency
 from tools.bench.archivers import ARCHIVERS
 from tools.bench.mounts import fresh_mounts, mounted
 from tools.bench.originals import Originals
-from tools.bench.processes import Failure, Usage, in_turn, remove, run, shell
+from tools.bench.processes import MEMORY, Failure, Usage, in_turn, remove, run, shell
 from tools.bench.study import Study
 
 SIZE = "size, bytes"
@@ -86,7 +87,7 @@ def cat_speeds(
 
     def ours(count: int) -> Usage:
         with mounted(archive) as mount:
-            usage = cat_all(mount.folder, count)
+            usage = cat_all(mount.folder, originals, count)
             # The page cache still holds the very bytes that were timed.
             if count not in checked:
                 originals.check_copy(mount.folder)
@@ -98,7 +99,9 @@ def cat_speeds(
         for count in readers:
             measures = {
                 "ours": functools.partial(ours, count),
-                "idle": functools.partial(lambda count: cat_all(remount(), count), count),
+                "idle": functools.partial(
+                    lambda count: cat_all(remount(), originals, count), count
+                ),
             }
             own, idle = in_turn(measures, repeats).values()
             speeds[count] = (
@@ -108,11 +111,15 @@ def cat_speeds(
     return speeds
 
 
-def cat_all(folder: Path, readers: int = 1) -> Usage:
+def cat_all(folder: Path, originals: Originals, readers: int = 1) -> Usage:
     """`cat folder/*`, for any number of files and sub-folders. Each reader gets a run of them."""
     script = """mapfile -d "" files < <(find "$1" -type f -print0 | LC_ALL=C sort -z)
         each=$(( (${#files[@]} + $2 - 1) / $2 ))
         printf "%s\\0" "${files[@]}" | xargs -0 -P "$2" -n "$each" cat"""
+    # A virtual machine hands free memory back to its host, and the first touch of it then costs
+    # more than the read. That would fall on whichever filesystem found none just freed.
+    size = min(originals.total_bytes, MEMORY // 4) + mmap.PAGESIZE
+    mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
     return run(shell(script, folder, readers))
 
 

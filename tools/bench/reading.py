@@ -37,7 +37,7 @@ def cache(study: Study) -> None:
     table = study.report.table(f"{study.title}: the whole archive through one mount")
     for size in DEFAULT_CACHE_SIZE, 16 << 20, 1 << 20:
         with mounted(study.archive(), "--cache-size", size) as mount:
-            seconds = cat_all(mount.folder).seconds
+            seconds = cat_all(mount.folder, study.originals).seconds
             study.originals.check_copy(mount.folder)
             peak = memory_of(mount.daemon(), "VmHWM")
         row = f"--cache-size {size >> 20}M"
