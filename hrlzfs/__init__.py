@@ -29,12 +29,15 @@ __all__ = [
     "__version__",
     "add",
     "build",
+    "mv",
     "open",
+    "repack",
+    "rm",
 ]
 
 if TYPE_CHECKING:
     from hrlzfs._api.reading import Archive, Genome, open
-    from hrlzfs._api.writing import add, build
+    from hrlzfs._api.writing import add, build, mv, repack, rm
     from hrlzfs._build.pipeline import Summary
 else:
     # These import numpy, which commands such as `ls` must not wait for.
@@ -44,6 +47,9 @@ else:
         "open": "_api.reading",
         "add": "_api.writing",
         "build": "_api.writing",
+        "rm": "_api.writing",
+        "mv": "_api.writing",
+        "repack": "_api.writing",
         "Summary": "_build.pipeline",
     }
 

@@ -17,7 +17,7 @@ from hrlzfs._api.stream import StoredFile
 from hrlzfs._errors import UnknownNameError
 from hrlzfs._fasta.indexes import Indexes
 from hrlzfs._fasta.records import Records
-from hrlzfs._read.lookup import Lookup
+from hrlzfs._read.lookup import Lookup, followed
 from hrlzfs._read.reader import DEFAULT_CACHE_SIZE, Reader
 from hrlzfs._store.store import Store
 
@@ -71,8 +71,7 @@ class Archive(Mapping[str, "Genome"]):
 
     def __getitem__(self, name: str) -> "Genome":
         catalog = self._open_store().catalog
-        index = catalog.find(_encoded(name))
-        index = None if index is None else catalog.followed(index)
+        index = followed(catalog, _encoded(name))
         if index is None or not catalog[index].is_file:
             raise UnknownNameError(f"{self._store.path}: no file named {name!r}")
         return Genome(self, index)
@@ -168,7 +167,7 @@ class Genome:
         return hash((self._archive, self._index))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # By name, since `add` may have moved the index.
+        # By name, since an edit may have moved the index.
         return operator.getitem, (self._archive, self.name)
 
     def __repr__(self) -> str:

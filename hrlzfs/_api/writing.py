@@ -1,4 +1,4 @@
-"""Making and extending archives."""
+"""Making and editing archives."""
 
 import os
 import sys
@@ -6,9 +6,12 @@ from collections.abc import Iterable
 
 from hrlzfs._build.options import Options
 from hrlzfs._build.pipeline import Summary, add_to_archive, build_archive
+from hrlzfs._edit import names as _names
+from hrlzfs._edit import repack as _repack
 from hrlzfs._inputs.choices import Choices
 from hrlzfs._printable import printable
 from hrlzfs._progress import Progress
+from hrlzfs._store.entry import Entry, Form
 
 _Path = str | os.PathLike[str]
 
@@ -64,12 +67,32 @@ def add(
     include: str | Iterable[str] = (),
     exclude: str | Iterable[str] = (),
     dry_run: bool = False,
+    replace: bool = False,
     verbose: bool = False,
 ) -> Summary:
     """Add files to an archive, as `hrlzfs add` does. The options are as in `build`."""
     choices = _choices(split_records, base, include, exclude)
-    options = Options(choices=choices, dry_run=dry_run, threads=threads, memory=memory)
+    options = Options(choices, dry_run=dry_run, replace=replace, threads=threads, memory=memory)
     return add_to_archive(os.fsdecode(path), _paths(inputs), options, _progress(verbose))
+
+
+def rm(path: _Path, names: str | Iterable[str]) -> list[str]:
+    """Remove files, as `hrlzfs rm` does, and return their names. They take room until `repack`."""
+    return _file_names(_names.remove(os.fsdecode(path), _paths(names)))
+
+
+def mv(path: _Path, old: str, new: str) -> list[str]:
+    """Rename or move files, as `hrlzfs mv` does, and return their new names."""
+    return _file_names(_names.move(os.fsdecode(path), os.fsdecode(old), os.fsdecode(new)))
+
+
+def repack(path: _Path, *, verbose: bool = False) -> Summary:
+    """Build an archive again in place, with nothing left of its removed files."""
+    return _repack.repack(os.fsdecode(path), _progress(verbose))
+
+
+def _file_names(entries: list[Entry]) -> list[str]:
+    return [os.fsdecode(entry.name) for entry in entries if entry.form != Form.FOLDER]
 
 
 def _choices(

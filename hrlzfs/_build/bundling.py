@@ -83,7 +83,7 @@ class Bundler:
     def _recall_stored(self, files: list[OtherFile]) -> None:
         """Learn the chunks of the stored files that new ones may be copies of."""
         wanted = {(one.facts.size, one.facts.checksum & CHECKSUM_MASKS[2]) for one in files}
-        likely = {(one.size, one.checksum): one for one in self._stored.entries if one.chunks}
+        likely = {(one.size, one.checksum): one for one in self._stored.held if one.chunks}
         for key in sorted(wanted & likely.keys()):
             assert self._reader
             with self._stored.checking():
@@ -102,7 +102,7 @@ class Bundler:
                 else:
                     kinds[kind_of(file.facts.name)].append(piece)
                 seen.add(piece.digest)
-        relatives = {kind_of(one.name): one for one in self._stored.entries if one.chunks}
+        relatives = {kind_of(one.name): one for one in self._stored.held if one.chunks}
         small: list[Piece] = []
         for kind, pieces in kinds.items():
             if sum(piece.length for piece in pieces) < _OWN_BUNDLE_BYTES:

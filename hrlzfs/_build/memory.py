@@ -13,6 +13,7 @@ _MOST_SKETCH_KEYS = 1 << 28
 _LEAST_SEGMENT_BYTES = 4 << 20
 # A shard holds the same bases again, and the page cache keeps the rest of the pool near at hand.
 _MOST_POOL_BYTES = 1 << 27
+_MOST_CACHE_BYTES = 1 << 28
 # Of what is left after the reserve, in sixteenths.
 _POOL, _SEEDS, _SHARD = 1, 3, 10
 
@@ -29,6 +30,8 @@ class Budget:
         self.sketch_keys = min(spare // _BYTES_PER_SKETCH_KEY, _MOST_SKETCH_KEYS)
         # Modelling text takes about six times its size, on each of a few threads.
         self.segment_bytes = min(max(spare // 32, _LEAST_SEGMENT_BYTES), MAX_SEGMENT_BYTES)
+        # For archives that are inputs, which are read before any shard is held.
+        self.cache_bytes = min(spare // 4, _MOST_CACHE_BYTES)
         self.most_threads = 2 + spare // 16 // _THREAD_BYTES
 
     def require(self, shard_bytes: int, origin: str) -> None:

@@ -10,6 +10,7 @@ class Options:
     choices: Choices = field(default_factory=Choices)
     dry_run: bool = False
     force: bool = False
+    replace: bool = False
     # None: as many as this process may use.
     threads: int | None = None
     # Bytes. None: a share of what the machine or its cgroup allows.

@@ -1,7 +1,6 @@
 """Lays a build's results out in the archive's stream, after what `add` keeps."""
 
-import collections
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -18,35 +17,18 @@ from hrlzfs._fasta.split import FileFacts
 from hrlzfs._store.bundles import PAGE_CHUNKS, Chunk, encode_chunk_page
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.manifest import ChunkPagePlace, SectionPlace
-from hrlzfs._store.store import TEXT_TOTAL, Store
-from hrlzfs._store.writer import StoreWriter
+from hrlzfs._store.revision import Edit, Revision
+from hrlzfs._store.store import TEXT_TOTAL
 from hrlzfs._tree.shape import depths
-
-_COPY_BYTES = 1 << 22
 
 
 class Output:
     """Call `add_genomes` if there are any, `add_others`, and `finish`."""
 
-    def __init__(self, path: str, stored: Stored) -> None:
-        self._writer, self._stored = StoreWriter(path), stored
-        self._sections: list[SectionPlace] = []
-        self._chunk_pages: list[ChunkPagePlace] = []
-        self._totals: collections.Counter[str] = collections.Counter()
+    def __init__(self, revision: Revision, stored: Stored) -> None:
+        self._revision, self._stored = revision, stored
+        self._writer, self._totals = revision.writer, revision.totals
         self._new: dict[bytes, Entry] = {}
-
-    def close(self) -> None:
-        self._writer.close()
-
-    def keep(self, store: Store) -> None:
-        end = store.manifest.catalog_offset
-        for offset in range(0, end, _COPY_BYTES):
-            with store.checking("the archive"):
-                data = store.read(offset, min(_COPY_BYTES, end - offset))
-            self._writer.append(data)
-        self._sections += store.manifest.sections
-        self._chunk_pages += store.manifest.chunks
-        self._totals.update(store.manifest.totals)
 
     def add_genomes(
         self, found: Survey, nodes: Nodes, plan: Plan, shards: Iterable[list[EncodedSection]]
@@ -78,7 +60,7 @@ class Output:
 
         others = sorted(others, key=order)
         bundler = Bundler(self._writer, self._stored, worker, most_bytes)
-        first = sum(page.chunks for page in self._chunk_pages)
+        first = sum(page.chunks for page in self._revision.chunk_pages)
         chunks: list[Chunk] = []
         for other, own in zip(others, bundler.write(others), strict=True):
             entry = _other_entry(other, genome_of(other))
@@ -89,21 +71,18 @@ class Output:
         self._totals.update(bundler.totals)
         for start in range(0, len(chunks), PAGE_CHUNKS):
             page = encode_chunk_page(rows := chunks[start : start + PAGE_CHUNKS])
-            self._chunk_pages.append(
+            self._revision.chunk_pages.append(
                 ChunkPagePlace(len(rows), self._writer.append(page), len(page))
             )
             self._totals[TEXT_TOTAL] += len(page)
 
-    def finish(self, twins: dict[bytes, bytes], whole: bool) -> None:
+    def finish(self, twins: dict[bytes, bytes], whole: bool, history: Sequence[str]) -> None:
         """`twins` has the suffix of each file that had an identical compressed one beside it."""
         for name in twins.keys() & self._new.keys():
             self._new[name] = self._new[name]._replace(note=twins[name], has_twin=1)
-        new = self._new.values()
-        self._totals["records"] += sum(entry.records for entry in new)
-        self._totals["input_bytes"] += sum(entry.size for entry in new)
-        self._totals["folders"] += sum(entry.form == Form.FOLDER for entry in new)
-        entries = [*self._stored.entries, *new]
-        self._writer.finish(self._sections, entries, dict(+self._totals), self._chunk_pages, whole)
+        new, edit = self._new.values(), self._stored.edit
+        edit = Edit(edit.gone, [*edit.new, *new], sum(entry.size for entry in new))
+        self._revision.finish(edit, whole, history)
 
     def _add_section(self, section: EncodedSection) -> None:
         offset = self._writer.size
@@ -111,7 +90,9 @@ class Output:
             self._writer.append(blocks)
         block_bytes = self._writer.append(section.index_frame) - offset
         counts = section.nodes, section.bases, section.block_count
-        self._sections.append(SectionPlace(*counts, offset, block_bytes, len(section.index_frame)))
+        self._revision.sections.append(
+            SectionPlace(*counts, offset, block_bytes, len(section.index_frame))
+        )
         self._totals.update(section.part_bytes)
 
     def _add_layouts(self, found: Survey, nodes: Nodes, plan: Plan) -> None:
@@ -138,8 +119,8 @@ def _entry(
     nodes: tuple[int, ...] = (),
 ) -> Entry:
     summary = facts.name, facts.size, facts.mtime_ns, records, facts.checksum
-    _, mode, suffix = facts.traits
-    return Entry(*summary, offset, size, slot, nodes, Form.FASTA, mode, 0, 0, 0, suffix)
+    _, mode, suffix, has_twin = facts.traits
+    return Entry(*summary, offset, size, slot, nodes, Form.FASTA, mode, 0, 0, 0, suffix, has_twin)
 
 
 def _other_entry(other: OtherFile, genome: Entry | None) -> Entry:

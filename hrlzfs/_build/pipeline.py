@@ -1,8 +1,9 @@
 """`build` and `add`, from the inputs to the renamed file."""
 
 import contextlib
+import functools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -34,16 +35,19 @@ from hrlzfs._inputs.originals import Original, original_of
 from hrlzfs._inputs.precious import holds_sequence
 from hrlzfs._inputs.reading import Errand
 from hrlzfs._inputs.roots import Fingerprint, doubts
-from hrlzfs._inputs.sources import Finder
+from hrlzfs._inputs.sources import Finder, Lister
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._machine import usable_cores
 from hrlzfs._progress import Progress
+from hrlzfs._read.as_input import ArchiveLister
 from hrlzfs._store.catalog_page import CHECKSUM_MASKS
+from hrlzfs._store.revision import Edit, Revision
 from hrlzfs._store.store import Store
 from hrlzfs._store.workspace import Workspace
 from hrlzfs._tree.kmer_sets import novel_bases, number_kmers
 
 _Files = Sequence[FileFacts | Original]
+_NO_EDIT = Edit()
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,8 @@ class Summary:
     already_stored: tuple[tuple[str, str], ...] = field(default=(), compare=False, repr=False)
     # The source of whatever was passed over, and the reason.
     left_out: tuple[tuple[str, str], ...] = field(default=(), compare=False, repr=False)
+    # How many of the files stored now took another's place.
+    replaced: int = field(default=0, compare=False, repr=False)
 
 
 def build_archive(
@@ -74,34 +80,47 @@ def build_archive(
         workspace.refuse_existing()
     check_tree_option(options.tree)
     with contextlib.nullcontext() if options.dry_run else workspace.locked():
-        return _Job(workspace, options, progress, None).run(inputs)
+        publish = functools.partial(workspace.publish, options.force)
+        return Job(workspace, options, progress).run(inputs, publish)
 
 
 def add_to_archive(
     path: str, inputs: Sequence[str], options: Options, progress: Progress
 ) -> Summary:
-    Store(path).close()
     workspace = Workspace(path)
-    # Opened again under the lock, or another writer's genomes could be lost.
-    with contextlib.nullcontext() if options.dry_run else workspace.locked(), Store(path) as store:
-        options = replace(options, choices=options.choices._replace(whole=store.manifest.whole))
-        return _Job(workspace, options, progress, store).run(inputs)
+    with Store(path) if options.dry_run else workspace.editing() as store:
+        return Job(workspace, options, progress, store).run(inputs, workspace.publish)
 
 
-class _Job:
+class Job:
+    """Stores inputs in a workspace's draft, after the contents of `store` as `edit` leaves them."""
+
     def __init__(
-        self, workspace: Workspace, options: Options, progress: Progress, store: Store | None
+        self,
+        workspace: Workspace,
+        options: Options,
+        progress: Progress,
+        store: Store | None = None,
+        edit: Edit = _NO_EDIT,
+        history: Sequence[str] = (),
     ) -> None:
+        if store:
+            options = replace(options, choices=options.choices._replace(whole=store.manifest.whole))
+        self._history = store.versions() if store else history
         self._workspace, self._options, self._progress = workspace, options, progress
         self._budget = Budget(options.memory)
         self._thread_count = min(options.threads or usable_cores(), self._budget.most_threads)
-        self._stored = Stored(store, self._budget.shard_bytes // 4 // self._thread_count)
+        self._stored = Stored(store, self._budget.shard_bytes // 4 // self._thread_count, edit)
 
-    def run(self, inputs: Sequence[str]) -> Summary:
+    def run(
+        self, inputs: Sequence[str], publish: Callable[[], None], lister: Lister | None = None
+    ) -> Summary:
+        """`publish` is called once there is a draft. There is none if nothing is new."""
         options, archive = self._options, self._workspace.archive
         # Dask's workers have other current folders.
         start = os.getcwd() if options.scheduler else ""
-        finder = Finder(archive, start, None if options.dry_run else self._workspace.folder)
+        scratch = None if options.dry_run else self._workspace.folder
+        finder = Finder(archive, start, scratch, lister or ArchiveLister(self._budget.cache_bytes))
         names = self._stored.names
         with Collection(inputs, options.choices, self._progress, names, finder) as collection:
             if options.dry_run:
@@ -110,20 +129,28 @@ class _Job:
                 found, account = self._read(collection, executor)
                 require_files(inputs, account, options.choices.whole)
                 new = found.new_files()
-                self._review(new, found.repeats, account, list(Topic))
+                self._review(collection, new, found.repeats, account, list(Topic))
+                replaced = self._stored.drop(one.name for one in new)
                 if new or found.others:
                     self._store(self._place_genes(found, executor), account, executor)
-        return _summary(new, found.repeats, account, os.path.getsize(archive))
+                    publish()
+        return _summary(new, found.repeats, account, os.path.getsize(archive), replaced)
 
     def _rehearse(self, collection: Collection) -> Summary:
         with Threads(self._thread_count) as threads:
             originals, account = collection.read_each("reading", original_of, threads)
-        names = self._stored.names.names
-        new = [one for one in originals if one.name not in names and not one.name.endswith(b"/")]
-        repeats = [one for one in originals if one.name in names]
-        self._review(new, repeats, account, [topic for topic in Topic if topic not in LEFT_OUT])
+        names, replaces = self._stored.names.names, self._options.replace
+        new: list[Original] = []
+        repeats: list[Original] = []
+        for one in originals:
+            if one.name in names and not (replaces and self._stored.differs(one)):
+                repeats.append(one)
+            elif not one.name.endswith(b"/"):
+                new.append(one)
+        topics = [topic for topic in Topic if topic not in LEFT_OUT]
+        self._review(collection, new, repeats, account, topics)
         size = os.path.getsize(self._workspace.archive) if self._stored.store else 0
-        return _summary(new, repeats, account, size)
+        return _summary(new, repeats, account, size, sum(one.name in names for one in new))
 
     @contextlib.contextmanager
     def _executor(self) -> Iterator[Executor]:
@@ -141,7 +168,9 @@ class _Job:
 
     def _read(self, collection: Collection, executor: Executor) -> tuple[Survey, Account]:
         def task(errand: Errand) -> SurveyTask:
-            return SurveyTask(errand, self._stored.names.names, self._budget.segment_bytes)
+            on_repeat = self._stored.unless_stored if self._options.replace else original_of
+            names = self._stored.names.names
+            return SurveyTask(errand, names, self._budget.segment_bytes, on_repeat)
 
         def run(errands: list[Errand]) -> list[tuple[Survey, Account]]:
             return pipes_first(
@@ -154,7 +183,12 @@ class _Job:
         return join_surveys(surveys), account
 
     def _review(
-        self, new: _Files, repeats: list[Original], account: Account, topics: list[Topic]
+        self,
+        collection: Collection,
+        new: _Files,
+        repeats: list[Original],
+        account: Account,
+        topics: list[Topic],
     ) -> None:
         """Refuse what can't join the stored files, and tell the user what they should know."""
         lines = list(account.lines(topics))
@@ -167,7 +201,8 @@ class _Job:
         if self._stored.store:
             names = self._stored.names.names
             origins = {one.name: one.origin for one in account.sightings if one.name not in names}
-            self._stored.check_additions(origins, repeats)
+            self._stored.check_additions(origins, [] if self._options.replace else repeats)
+        if self._stored.store and not collection.is_all_held:
             now, before = (
                 [
                     Fingerprint(one.name, one.size, one.checksum & CHECKSUM_MASKS[2])
@@ -195,18 +230,15 @@ class _Job:
         return join_surveys([found, survey_genomes(homeless, worker)])
 
     def _store(self, found: Survey, account: Account, executor: Executor) -> None:
-        store = self._stored.store
-        with contextlib.closing(Output(self._workspace.draft, self._stored)) as output:
-            if store:
-                output.keep(store)
+        with Revision(self._workspace.draft, self._stored.store) as revision:
+            output = Output(revision, self._stored)
             if found.files:
                 self._store_genomes(found, executor, output)
             if found.others:
                 size = sum(piece.length for other in found.others for piece in other.pieces)
                 self._progress.stage("compressing text", size, "bytes")
                 output.add_others(found.others, executor.here, self._budget.segment_bytes)
-            output.finish(account.twins, self._options.choices.whole)
-        self._workspace.publish(replace=self._options.force or store is not None)
+            output.finish(account.twins, self._options.choices.whole, self._history)
 
     def _store_genomes(self, found: Survey, executor: Executor, output: Output) -> None:
         stored, options = self._stored, self._options
@@ -260,11 +292,14 @@ class _Job:
         return nodes, plan, shards, sets.distinct_bases
 
 
-def _summary(new: _Files, repeats: _Files, account: Account, archive_bytes: int) -> Summary:
+def _summary(
+    new: _Files, repeats: _Files, account: Account, archive_bytes: int, replaced: int
+) -> Summary:
     repeats = [one for one in repeats if not one.name.endswith(b"/")]
     stored, already_stored = (
         tuple((os.fsdecode(one.name), one.origin) for one in files) for files in (new, repeats)
     )
     left_out = tuple((remark.origin, remark.text) for remark in account.about(*LEFT_OUT))
     size = sum(one.size for one in new)
-    return Summary(len(new), size, archive_bytes, len(repeats), stored, already_stored, left_out)
+    lists = stored, already_stored, left_out
+    return Summary(len(new), size, archive_bytes, len(repeats), *lists, replaced)

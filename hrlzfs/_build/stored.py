@@ -1,7 +1,10 @@
 """What `add` needs of the archive that it extends: its nodes, their bases and their copies."""
 
+import functools
+import itertools
 import os
 import threading
+from collections.abc import Iterable
 from contextlib import AbstractContextManager
 
 import numpy as np
@@ -12,7 +15,9 @@ from hrlzfs._build.pool import Batch
 from hrlzfs._codec.grammar import ALPHABET, CASE, MIXED, NODE_COLUMNS, NODE_START
 from hrlzfs._fasta.letters import RAW, Bases
 from hrlzfs._inputs.account import refuse
+from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile
 from hrlzfs._inputs.clashes import StoredNames, clash_line, contested_names
+from hrlzfs._inputs.member import Content, Member
 from hrlzfs._inputs.originals import Original
 from hrlzfs._kernels.arrays import Ints, Packed, new_packed
 from hrlzfs._parse.case import runs_of
@@ -22,7 +27,8 @@ from hrlzfs._read.reader import Reader
 from hrlzfs._read.resolver import Resolver
 from hrlzfs._read.sections import Sections
 from hrlzfs._read.stored_names import stored_digest, stored_names
-from hrlzfs._store.entry import Entry
+from hrlzfs._store.entry import Entry, Form
+from hrlzfs._store.revision import Edit
 from hrlzfs._store.store import Store
 
 _BATCH_BASES = 8 * MAX_BASES
@@ -31,9 +37,14 @@ _BATCH_BASES = 8 * MAX_BASES
 class Stored:
     """For `build`, `store` is None and there is nothing."""
 
-    def __init__(self, store: Store | None, cache_size: int) -> None:
-        self.store = store
-        self.entries = list(store.catalog) if store else []
+    def __init__(self, store: Store | None, cache_size: int, edit: Edit) -> None:
+        """`edit` is made to the catalog before any file joins it."""
+        self.store, self.edit = store, edit
+        # What the stream holds, and what the catalog is to keep of it.
+        self.held = list(store.catalog) if store else []
+        gone = {entry.name for entry in edit.gone}
+        self.entries = [*(entry for entry in self.held if entry.name not in gone), *edit.new]
+        self._by_name = {entry.name: entry for entry in self.entries}
         self.names = stored_names(store, self.entries) if store else StoredNames()
         rows, parents = [np.zeros((0, NODE_COLUMNS), np.int64)], [np.zeros(0, np.int64)]
         self.length = 0
@@ -45,6 +56,13 @@ class Stored:
                     self.length = int(index.nodes[-1, NODE_START])
         self._rows, self.parents = np.concatenate(rows), np.concatenate(parents)
         self._cache_size = min(cache_size, 2 * self.length)
+
+    def drop(self, names: Iterable[bytes]) -> int:
+        """Make way for files of these names. Returns how many were stored."""
+        gone = [self._by_name.pop(name) for name in names if name in self._by_name]
+        self.entries = list(self._by_name.values())
+        self.edit = self.edit._replace(gone=[*self.edit.gone, *gone])
+        return len(gone)
 
     def checking(self) -> AbstractContextManager[None]:
         assert self.store
@@ -87,17 +105,48 @@ class Stored:
         with self.checking():
             return Resolver(SharedCache(self.store, 0)).copies()
 
+    def differs(self, original: Original) -> bool:
+        entry = self._by_name[original.name]
+        return stored_digest(entry, self._reader.stream(entry)) != original.digest
+
+    def unless_stored(self, member: Member) -> Member | Original:
+        """The member whole if it differs from the stored file of its name, and else its digest.
+
+        What the two share is read from the archive again, so even a pipe is read only once.
+        """
+        entry = self._by_name[member.name]
+        if (member.traits.content == Content.LINK) != (entry.form == Form.LINK):
+            return member
+        stored, shared = ChunkFile(filter(None, self._reader.stream(entry))), 0
+        rest: Iterable[bytes] = ()
+        for chunk in member.chunks:
+            if stored.read(len(chunk)) != chunk:
+                rest = itertools.chain([chunk], member.chunks)
+                break
+            shared += len(chunk)
+        if not rest and shared == entry.size:
+            return Original(member.name, member.origin, b"", entry.size, entry.checksum)
+        start = (
+            self._reader.read(entry, offset, min(CHUNK_BYTES, shared - offset))
+            for offset in range(0, shared, CHUNK_BYTES)
+        )
+        return member._replace(chunks=itertools.chain(start, rest))
+
+    @functools.cached_property
+    def _reader(self) -> Reader:
+        assert self.store
+        return Reader(self.store, self._cache_size)
+
     def check_additions(self, new: dict[bytes, str], repeats: list[Original]) -> None:
         """`new` has each new name's origin. A repeat must have the stored file's content too."""
         if self.store is None:
             return
-        path, entries = self.store.path, {entry.name: entry for entry in self.entries}
-        reader = Reader(self.store, self._cache_size)
+        path, entries = self.store.path, self._by_name
         faults = [
             f"{one.origin}: {path} already has a different file of that name; "
-            "rename it, or keep its folders in its name with --base"
+            "use --replace, rename it, or keep its folders in its name with --base"
             for one in repeats
-            if stored_digest(entries[one.name], reader.stream(entries[one.name])) != one.digest
+            if self.differs(one)
         ]
         rivals: dict[bytes, list[tuple[bytes, str]]] = {}
         for name, prize in contested_names([*entries, *new]).items():

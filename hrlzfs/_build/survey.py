@@ -1,6 +1,6 @@
 """The one pass over the inputs: bases go to the pool, and layouts into their final pages."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -30,6 +30,8 @@ class SurveyTask(NamedTuple):
     # For `add`: the names that the archive has already.
     stored_names: Collection[bytes]
     segment_bytes: int
+    # Takes each member of such a name, and gives it back if it is to be stored all the same.
+    on_repeat: Callable[[Member], Member | Original] = original_of
 
 
 @dataclass
@@ -61,7 +63,7 @@ class Survey:
 def survey(task: SurveyTask, worker: Worker) -> tuple[Survey, Account]:
     def consume(members: Iterator[Member]) -> Survey:
         repeats: list[Original] = []
-        members = _new_members(members, task.stored_names, repeats)
+        members = _new_members(members, task, repeats)
         sorter = Sorter(worker.keeper, task.segment_bytes, task.errand.choices.split_records)
         result = survey_genomes(
             sorter.genomes(members) if task.errand.choices.whole else members, worker
@@ -122,13 +124,14 @@ def join_surveys(surveys: list[Survey]) -> Survey:
 
 
 def _new_members(
-    members: Iterator[Member], stored_names: Collection[bytes], repeats: list[Original]
+    members: Iterator[Member], task: SurveyTask, repeats: list[Original]
 ) -> Iterator[Member]:
     for member in members:
-        if member.name in stored_names:
-            repeats.append(original_of(member))
+        taken = task.on_repeat(member) if member.name in task.stored_names else member
+        if isinstance(taken, Original):
+            repeats.append(taken)
         else:
-            yield member
+            yield taken
 
 
 def _check_layout(facts: FileFacts, stretches: int, text_bytes: int) -> None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from hrlzfs._cli.completion import FILE
+from hrlzfs._cli.editing import note_leftovers, note_mounts
 from hrlzfs._cli.options import (
     SIZE,
     all_inputs,
@@ -69,8 +70,8 @@ def build(
 ) -> None:
     """Compress FASTA files, or with --all whole folders, into a new archive.
 
-    An INPUT is a FASTA file, a folder, a tar or zip file, or - for standard input. Files may be
-    compressed with gzip, bgzip, xz, zstd or bzip2.
+    An INPUT is a FASTA file, a folder, a tar or zip file, an archive, or - for standard input.
+    Files may be compressed with gzip, bgzip, xz, zstd or bzip2.
 
     \b
     Examples:
@@ -79,6 +80,7 @@ def build(
       hrlzfs build -o genomes.hrlz --from-list paths.txt --memory 8G
       hrlzfs build -o genomes.hrlz ncbi_dataset.zip --exclude 'cds_*' --dry-run
       hrlzfs build -o viruses.hrlz --split-records sequences.fasta.xz
+      hrlzfs build -o merged.hrlz 2025.hrlz 2026.hrlz
     """
     from hrlzfs._build.options import Options
     from hrlzfs._build.pipeline import build_archive
@@ -104,16 +106,20 @@ def build(
 @_dry_run_option
 @threads_option
 @_memory_option
+@click.option("--replace", is_flag=True, help="Replace a stored file whose content differs.")
 def add(archive: str, inputs: tuple[str, ...], from_list: str | None, **options: Any) -> None:
     """Add FASTA files to an archive, or any files to one that was built with --all.
 
     Inputs are as for build. A name that is already stored is skipped if its content is the same,
-    and is an error otherwise. A live mount keeps showing the old files until it is mounted again.
+    and is otherwise an error, or with --replace replaced. A live mount keeps showing the old files
+    until it is mounted again.
 
     \b
     Examples:
       hrlzfs add genomes.hrlz new/ strain9.fa.gz
       hrlzfs add genomes.hrlz --base run/ run/sample9/
+      hrlzfs add genomes.hrlz --replace strain7.fa
+      hrlzfs add genomes.hrlz other.hrlz
     """
     from hrlzfs._build.options import Options
     from hrlzfs._build.pipeline import add_to_archive
@@ -124,7 +130,11 @@ def add(archive: str, inputs: tuple[str, ...], from_list: str | None, **options:
         _list_plan(summary)
         return
     unchanged = f", {summary.unchanged:,} already stored" if summary.unchanged else ""
-    _report(archive, summary, f" added{unchanged}, now {scaled(summary.archive_bytes)}", started)
+    replaced = f", {summary.replaced:,} replaced" if summary.replaced else ""
+    outcome = f" added{replaced}{unchanged}, now {scaled(summary.archive_bytes)}"
+    _report(archive, summary, outcome, started)
+    if summary.replaced:
+        note_leftovers(archive)
 
 
 def _list_plan(summary: "Summary") -> None:
@@ -136,9 +146,7 @@ def _list_plan(summary: "Summary") -> None:
 
 
 def _report(archive: str, summary: "Summary", outcome: str, started: float) -> None:
-    from hrlzfs._mount.mountpoint import mounts_of
-
-    for point in mounts_of(archive) if summary.files else ():
-        terminal.note(f"{point} keeps showing the old files; unmount it and mount it again")
+    if summary.files:
+        note_mounts(archive)
     amount = f"{counted(summary.files, 'file')}, {scaled(summary.input_bytes)}"
     terminal.note(f"{archive}: {amount}{outcome}, {duration(time.monotonic() - started)}")

@@ -10,7 +10,7 @@ from hrlzfs._cli.output import print_rows
 from hrlzfs._cli.terminal import fail_on
 from hrlzfs._cli.units import scaled
 from hrlzfs._store.entry import Entry, Form
-from hrlzfs._store.store import Store
+from hrlzfs._store.store import REMOVED_TOTAL, Store
 
 _Row = tuple[str | bytes, ...]
 
@@ -90,6 +90,8 @@ def info(archive: str, as_json: bool) -> None:
         print(json.dumps(summary, indent=2))
         return
     parts = summary.pop("bytes")
+    if not summary[REMOVED_TOTAL]:
+        del summary[REMOVED_TOTAL]
     for key, value in summary.items():
         number = f"{value:,.1f}" if isinstance(value, float) else f"{value:,}"
         rounded = f"  {scaled(value)}" if key.endswith("_bytes") else ""

@@ -14,6 +14,7 @@ import click
 
 from hrlzfs._cli import completion
 from hrlzfs._cli.building import add, build
+from hrlzfs._cli.editing import mv, repack, rm
 from hrlzfs._cli.get import get
 from hrlzfs._cli.listing import info, ls
 from hrlzfs._cli.mounting import mount, unmount
@@ -25,7 +26,11 @@ from hrlzfs._errors import HrlzfsError
 from hrlzfs._inputs.account import BadInputsError
 from hrlzfs._version import __version__
 
-_COMMANDS = (build, add, mount, unmount, ls, cat, get, extract, info, tree, verify, compare)
+_COMMANDS = (
+    *(build, add, rm, mv, repack),
+    *(mount, unmount),
+    *(ls, cat, get, extract, info, tree, verify, compare),
+)
 
 
 class _Stopped(KeyboardInterrupt):

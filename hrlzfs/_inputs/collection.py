@@ -58,6 +58,10 @@ class Collection(contextlib.AbstractContextManager["Collection"]):
         if not choices.split_records and not choices.whole:
             self._settle_rival_files()
 
+    @property
+    def is_all_held(self) -> bool:
+        return all(source.held for source in self._sources)
+
     def __exit__(self, *_: object) -> None:
         for source in self._sources:
             if source.pipe:
@@ -215,9 +219,11 @@ class Collection(contextlib.AbstractContextManager["Collection"]):
 
     @functools.cached_property
     def _roots(self) -> dict[int, str]:
-        """By the input's number. A pipe has none."""
-        piped = {source.given for source in self._sources if source.pipe}
-        return {n: own_root(given) for n, given in enumerate(self._inputs) if n not in piped}
+        """By the input's number. A pipe has none, and an archive only under --base."""
+        based = self._choices.base is not None
+        rooted = {one.given for one in self._sources if not one.pipe and (based or not one.held)}
+        rootless = {one.given for one in self._sources} - rooted
+        return {n: own_root(given) for n, given in enumerate(self._inputs) if n not in rootless}
 
     def _spans_roots(self, group: list[Sighting]) -> bool:
         inputs = {self._sources[one.source].given for one in group}

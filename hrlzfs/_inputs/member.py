@@ -1,7 +1,7 @@
 """A file to store, once all packing is off."""
 
 import enum
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 NO_MODE = -1
@@ -22,6 +22,8 @@ class Traits(NamedTuple):
     mode: int = NO_MODE
     # What its name has lost along with its compression.
     suffix: bytes = b""
+    # Whether there was an input without that suffix too.
+    has_twin: bool = False
 
 
 class Member(NamedTuple):
@@ -32,3 +34,14 @@ class Member(NamedTuple):
     mtime_ns: int
     chunks: Iterator[bytes]
     traits: Traits = Traits()
+
+
+class Held(NamedTuple):
+    """A file whose name and traits are settled already, as those in an archive are."""
+
+    name: bytes
+    size: int
+    mtime_ns: int
+    # TEXT stands for BINARY too.
+    traits: Traits
+    chunks: Callable[[], Iterator[bytes]]

@@ -15,6 +15,9 @@ def raw_chunks(source: Source) -> Iterator[bytes]:
     """Raises at the end if the file is no longer the one that was found."""
     if source.fault:
         raise UnusableError(source.origin, source.fault)
+    if source.held:
+        yield from source.held.chunks()
+        return
     try:
         if source.pipe:
             yield from source.pipe.chunks()

@@ -100,7 +100,7 @@ class Reading:
         return (
             0 < source.size <= _SMALL_BYTES
             and source.mode & _UNUSUAL_BITS == stat.S_IFREG
-            and not (self._is_choosy or source.edits)
+            and not (self._is_choosy or source.edits or source.held)
             and is_surely_valid(source.name)
             and has_fasta_suffix(source.name)
         )
@@ -122,7 +122,8 @@ class Reading:
             is_folder and not (self._whole and file.name)
         ):
             return
-        name = without_compression_suffix(file.name)
+        held = file.source.held
+        name = file.name if held else without_compression_suffix(file.name)
         if self._edited(file, name) is None or self._is_excluded(file, file.name, name):
             return
         included = not self._include or self._include.match(file.name, name) is not None
@@ -131,6 +132,8 @@ class Reading:
                 self._skip(file, _NOT_INCLUDED)
             elif file.excuse:
                 self._skip(file, file.excuse)
+            elif held:
+                yield from self._take_held(file, held.traits.content, included)
             elif stat.S_ISREG(file.mode):
                 yield from (self._take_any if self._whole else self._take_fasta)(
                     file, name, included
@@ -170,6 +173,19 @@ class Reading:
             self._remark(Topic.UNPRIVILEGED, file, f"its mode is {stat.S_IMODE(file.mode):o}")
         name, suffix = (name, file.name[len(name) :]) if unpacked else (file.name, None)
         return self._members(file, name, included, content_of(head, name), suffix)
+
+    def _take_held(self, file: File, content: Content, included: bool) -> Iterator[Member]:
+        """Nothing is unpacked or judged again."""
+        if content != Content.FASTA and not self._whole:
+            self._skip(
+                file, "it is a symbolic link" if content == Content.LINK else "it isn't FASTA"
+            )
+            return iter(())
+        if content == Content.TEXT:
+            head, chunks = peek(file.chunks)
+            file = file._replace(chunks=chunks)
+            content = Content.BINARY if content_of(head, file.name) == Content.BINARY else content
+        return self._members(file, file.name, included, content, None)
 
     def _members(
         self, file: File, name: bytes, included: bool, content: Content, suffix: bytes | None
@@ -252,6 +268,8 @@ class Reading:
         # A folder's set-group-ID bit only says whose its new files are.
         kept = 0o3777 if content == Content.FOLDER else 0o1777
         traits = Traits(content, file.mode & kept if self._whole else NO_MODE, suffix or b"")
+        if file.source.held and not file.place:
+            traits = file.source.held.traits._replace(content=content)
         return Member(name, file.origin, file.mtime_ns, self._guarded(file.chunks), traits)
 
     def _guarded(self, chunks: Iterator[bytes]) -> Iterator[bytes]:

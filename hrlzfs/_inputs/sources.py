@@ -6,22 +6,26 @@ import os
 import stat
 import sys
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.account import Place, refuse
 from hrlzfs._inputs.links import target_to_keep
+from hrlzfs._inputs.member import NO_MODE, Held
 from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.pipes import STANDARD_INPUT, Pipe
 from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._limits import MAX_NESTING
 
 _ARCHIVE_SUFFIX, _WORKSPACE_SUFFIX = b".hrlz", b".hrlzfs-work"
+_AN_ARCHIVE = "it has an archive's name; name it as an input to store its files"
 _DANGLING = (errno.ENOENT, errno.ENOTDIR)
 _ENCODING = sys.getfilesystemencoding(), sys.getfilesystemencodeerrors()
 
 Identity = tuple[int, int]
+# Gives the files that an input holds, or None if it is an ordinary file or folder.
+Lister = Callable[[str, os.stat_result], Sequence[Held] | None]
 
 
 class Ruling(enum.Enum):
@@ -37,7 +41,7 @@ Edit = bytes | str | Ruling
 
 
 class Source(NamedTuple):
-    """A file on disk, a pipe or standard input, as it was when it was found."""
+    """A file on disk or in an archive, a pipe or standard input, as it was when it was found."""
 
     number: int
     # Which of the inputs it is or lies in.
@@ -62,16 +66,22 @@ class Source(NamedTuple):
     targets: tuple[bytes, bytes] = (b"", b"")
     # What an earlier pass has decided.
     edits: Mapping[Place, Edit] | None = None
+    held: Held | None = None
 
 
 class Finder:
     """Lists the inputs in the order given, and each folder's files by name."""
 
     def __init__(
-        self, archive: str | None = None, start: str = "", scratch: str | None = None
+        self,
+        archive: str | None = None,
+        start: str = "",
+        scratch: str | None = None,
+        lister: Lister = lambda *_: None,
     ) -> None:
-        """`archive` is never an input. `start` goes before relative paths, and copies of pipes go
-        into the folder `scratch`."""
+        """`archive` is passed over in folders. `start` goes before relative paths, and copies of
+        pipes go into the folder `scratch`."""
+        self._lister = lister
         self._archive = identity_of(archive) if archive else None
         self._start, self._scratch = start, scratch
         self._given, self._whole = 0, False
@@ -91,7 +101,10 @@ class Finder:
                 self._add_pipe(given, b"stdin.fa", "standard input")
                 continue
             status, name = os.stat(given), os.fsencode(os.path.basename(given))
-            if stat.S_ISDIR(status.st_mode):
+            if (files := self._lister(os.path.join(self._start, given), status)) is not None:
+                self.met_archive |= (status.st_dev, status.st_ino) == self._archive
+                self._add_held(given + ("/" if stat.S_ISDIR(status.st_mode) else ":"), files)
+            elif stat.S_ISDIR(status.st_mode):
                 self._walk(os.path.join(given, ""), b"", status, _lineage(given), given)
             elif stat.S_ISREG(status.st_mode):
                 self._add(given, name, status, named=True)
@@ -105,6 +118,14 @@ class Finder:
         facts = (status.st_size, status.st_mtime_ns, status.st_mode) if status else ()
         number = len(self._sources)
         self._sources.append(Source(number, self._given, path, name, origin, *facts, **more))
+
+    def _add_held(self, holder: str, files: Sequence[Held]) -> None:
+        for file in files:
+            origin = holder + file.name.decode(*_ENCODING)
+            mode = stat.S_IFDIR if file.name.endswith(b"/") else stat.S_IFREG
+            mode |= file.traits.mode if file.traits.mode != NO_MODE else 0o644
+            facts = file.name, origin, file.size, file.mtime_ns, mode
+            self._sources.append(Source(len(self._sources), self._given, "", *facts, held=file))
 
     def _add_pipe(self, path: str, name: bytes, origin: str) -> None:
         pipe = Pipe(path, self._scratch)
@@ -139,7 +160,7 @@ class Finder:
             elif (identity := (status.st_dev, status.st_ino)) == self._archive:
                 self.met_archive = True
             elif leaf.endswith(_ARCHIVE_SUFFIX) and not self._whole:
-                self._add(origin, name, None, excuse="it has an archive's name")
+                self._add(origin, name, None, excuse=_AN_ARCHIVE)
             elif not stat.S_ISDIR(status.st_mode):
                 self._add(origin, name, status)
             elif identity in lineage:

@@ -9,11 +9,13 @@ import numpy as np
 from hrlzfs._fasta.split import joined_letters
 from hrlzfs._inputs.choices import Choices
 from hrlzfs._inputs.collection import Collection, require_files
+from hrlzfs._inputs.sources import Finder
 from hrlzfs._kernels.arrays import Ints
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._parse.lz77 import count_lz77
 from hrlzfs._parse.suffixes import Joined, join
 from hrlzfs._progress import Progress
+from hrlzfs._read.as_input import ArchiveLister
 from hrlzfs._tree.lsh import lsh_tree_with_phrases
 from hrlzfs._tree.optimal import check_size, cost_matrix, tree_of_costs
 from hrlzfs._tree.phrase_costs import costs_to_all, edge_costs
@@ -32,7 +34,8 @@ def read_collection(
     inputs: Sequence[str], split_records: bool, progress: Progress
 ) -> tuple[list[bytes], Joined]:
     """Each file's name, and its sequence lines joined."""
-    with Collection(inputs, Choices(split_records), progress) as collection, Threads(1) as threads:
+    choices, finder = Choices(split_records), Finder(lister=ArchiveLister())
+    with Collection(inputs, choices, progress, finder=finder) as collection, Threads(1) as threads:
         strings, account = collection.read_each("Reading", joined_letters, threads)
     require_files(inputs, account)
     for line in account.lines():

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from hrlzfs._fasta.indexes import Indexes
 from hrlzfs._read import bgzf
-from hrlzfs._read.lookup import find_by_old_name, old_name
+from hrlzfs._read.lookup import Names, find_by_old_name, followed, old_name
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.catalog import Catalog
 from hrlzfs._store.entry import Entry, Form
@@ -35,19 +35,20 @@ class Companions:
         self._catalog, self._reader = catalog, reader
         self._index = functools.lru_cache(_CACHED)(self._make_index)
 
-    def find(self, path: bytes) -> Companion | None:
-        """What a path stands for, if no stored file has it."""
-        if (owner := find_by_old_name(self._catalog, path)) is not None:
+    def find(self, path: bytes, names: Names | None = None) -> Companion | None:
+        """What a path stands for among the names, by default the catalog's, if no file has it."""
+        names = self._catalog if names is None else names
+        if (owner := find_by_old_name(names, path)) is not None:
             return Companion(owner, PACKED)
         stem, _, suffix = path.rpartition(b".")
         if suffix == b"gzi":
-            owner, kind = find_by_old_name(self._catalog, stem), GZI
+            owner, kind = find_by_old_name(names, stem), GZI
         elif suffix == b"fai":
-            owner, kind = self._fasta_named(stem), FAI
+            owner, kind = _fasta_named(names, stem), FAI
             if owner is not None and not self._index(Companion(owner, FAI)):
                 return None
         elif suffix == b"dict":
-            owner, kind = self._dictionary_owner(stem), DICT
+            owner, kind = self._dictionary_owner(names, stem), DICT
         return None if owner is None else Companion(owner, kind)
 
     def replacing(self, entry: Entry) -> Companion | None:
@@ -95,34 +96,24 @@ class Companions:
             return indexes.fai() or b""
         return indexes.dictionary(functools.partial(self._reader.read, entry))
 
-    def _fasta_named(self, path: bytes) -> int | None:
-        index = self._catalog.find(path)
-        index = (
-            find_by_old_name(self._catalog, path)
-            if index is None
-            else self._catalog.followed(index)
-        )
-        return index if index is not None and self._catalog[index].is_fasta else None
-
-    def _dictionary_owner(self, stem: bytes) -> int | None:
+    def _dictionary_owner(self, names: Names, stem: bytes) -> int | None:
         """g.dict describes the genome g.fa, not its genes or proteins.
 
         With g.fasta beside it, either would be a guess, so it is absent. The full name,
         g.fa.dict, serves in every case.
         """
         suffixes = {}
-        first, stop = (self._catalog.lower_bound(stem + last) for last in (b".", b"/"))
-        for name in (self._catalog[index].name for index in range(first, stop)):
+        for name in names.names_starting(stem + b"."):
             suffix = name[len(stem) + 1 :]
             if (
                 b"." not in suffix
                 and b"/" not in suffix
-                and (own := self._fasta_named(name)) is not None
+                and (own := _fasta_named(names, name)) is not None
             ):
                 suffixes[own] = suffix
         if len(suffixes) == 1:
             return next(iter(suffixes))
-        if (named := self._fasta_named(stem)) is not None:
+        if (named := _fasta_named(names, stem)) is not None:
             return named
         ranks = {index: self._rank(index, suffix) for index, suffix in suffixes.items()}
         best = [index for index, rank in ranks.items() if rank == min(ranks.values()) < _NO_GENOME]
@@ -132,3 +123,8 @@ class Companions:
         entry, rank = self._catalog[index], _LESSER_SUFFIXES.get(suffix.lower(), 0)
         is_genome = rank < _NO_GENOME and entry.form == Form.FASTA
         return rank if is_genome and not self._reader.is_protein(entry) else _NO_GENOME
+
+
+def _fasta_named(names: Names, path: bytes) -> int | None:
+    index = find_by_old_name(names, path) if names.find(path) is None else followed(names, path)
+    return index if index is not None and names[index].is_fasta else None

@@ -13,6 +13,9 @@ from hrlzfs._store.bundles import BundlePlace, ChunkTable
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import Store
 
+# The label of a node whose file is gone.
+_REMOVED = b"(removed)"
+
 
 def depth_first(entries: Iterable[Entry]) -> list[Entry]:
     """The order in which what a file copies from has just been read."""
@@ -54,7 +57,7 @@ class Hierarchy:
         return lengths
 
     def _label_nodes(self) -> list[bytes]:
-        labels = [b""] * len(self.parents)
+        labels = [_REMOVED] * len(self.parents)
         with self._store.checking("the tree"):
             for entry in self._store.catalog:
                 lacking = max(entry.nodes, default=-1) >= len(labels)

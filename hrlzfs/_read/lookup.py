@@ -5,19 +5,30 @@ import functools
 import os
 import re
 from collections.abc import Iterable, Sequence
+from typing import Protocol
 
 from hrlzfs._errors import UnknownNameError
 from hrlzfs._inputs.names import folder_of, name_by_identifier, record_file_name
 from hrlzfs._limits import MAX_NAME_PART_BYTES
 from hrlzfs._printable import printable
-from hrlzfs._store.catalog import Catalog
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import Store
 
 # Comparing spellings is slow, so in a large archive only the names sorted nearby are tried.
 _NEARBY = 2000
-_GZIP_SUFFIXES = (b".gz", b".bgz", b".bgzf", b".gzip")
+GZIP_SUFFIXES = (b".gz", b".bgz", b".bgzf", b".gzip")
 _GLOB = re.compile(r"[*?[]")
+_MOST_LINKS = 40
+
+
+class Names(Protocol):
+    """Where entries stand: a catalog, or an overlay, under which they may bear other names."""
+
+    def find(self, name: bytes) -> int | None: ...
+
+    def names_starting(self, prefix: bytes) -> list[bytes]: ...
+
+    def __getitem__(self, index: int) -> Entry: ...
 
 
 def select_entries(store: Store, names: Iterable[str]) -> list[Entry]:
@@ -32,9 +43,9 @@ def select_files(store: Store, names: Iterable[str]) -> list[Entry]:
     return [entry for name in names for entry in lookup.files(name)]
 
 
-def old_name(catalog: Catalog, entry: Entry) -> bytes | None:
+def old_name(catalog: Names, entry: Entry) -> bytes | None:
     """The name of a file's gzipped input, where that can stand for BGZF of the same text."""
-    if not entry.is_file or entry.note.lower() not in _GZIP_SUFFIXES:
+    if not entry.is_file or entry.note.lower() not in GZIP_SUFFIXES:
         return None
     name = entry.name + entry.note
     # A stored file wins, and a stored tabix index would point into other blocks than ours.
@@ -42,11 +53,37 @@ def old_name(catalog: Catalog, entry: Entry) -> bytes | None:
     return None if taken or len(name) - len(folder_of(name)) > MAX_NAME_PART_BYTES else name
 
 
-def find_by_old_name(catalog: Catalog, path: bytes) -> int | None:
-    if not path.lower().endswith(_GZIP_SUFFIXES):
+def find_by_old_name(catalog: Names, path: bytes) -> int | None:
+    if not path.lower().endswith(GZIP_SUFFIXES):
         return None
-    index = catalog.find(path.rpartition(b".")[0])
-    return index if index is not None and old_name(catalog, catalog[index]) == path else None
+    index = catalog.find(name := path.rpartition(b".")[0])
+    if index is None or old_name(catalog, catalog[index].renamed(name)) != path:
+        return None
+    return index
+
+
+def followed(catalog: Names, path: bytes) -> int | None:
+    """The entry at a path, or the one that its links lead to without leaving the archive."""
+    index, links = catalog.find(path), 0
+    if index is None or catalog[index].form != Form.LINK:
+        return index
+    done: list[bytes] = []
+    due = path.split(b"/")
+    while due and links <= _MOST_LINKS:
+        part = due.pop(0)
+        if part == b"..":
+            if not done:
+                return None
+            done.pop()
+        elif part not in (b"", b"."):
+            found = catalog.find(b"/".join([*done, part]))
+            if found is None or catalog[found].form != Form.LINK:
+                done.append(part)
+            elif catalog[found].note.startswith(b"/"):
+                return None
+            else:
+                due, links = catalog[found].note.split(b"/") + due, links + 1
+    return None if due else catalog.find(b"/".join(done))
 
 
 class Lookup:
@@ -61,9 +98,7 @@ class Lookup:
         if index is not None:
             return [self._catalog[index]]
         folder = wanted.rstrip(b"/")
-        # '0' is the byte after '/'.
-        start, stop = (self._catalog.lower_bound(folder + last) for last in (b"/", b"0"))
-        found = [self._catalog[index] for index in range(start, stop)]
+        found = self._catalog.starting(folder + b"/")
         if not found and "\\" in name:
             found = [one for one in self._entries if printable(one.name) == printable(name)][:1]
         return found or self._by_identifier(wanted) or self._matching(os.fsdecode(folder))
@@ -71,7 +106,7 @@ class Lookup:
     def files(self, name: str) -> list[Entry]:
         found = self.require(name)
         if len(found) == 1 and found[0].form == Form.LINK:
-            index = self._catalog.followed(self._catalog.lower_bound(found[0].name))
+            index = followed(self._catalog, found[0].name)
             if index is None:
                 link = f"{printable(found[0].name)} is a link to {printable(found[0].note)}"
                 raise UnknownNameError(f"{self._store.path}: {link}, which is no stored file")

@@ -275,7 +275,8 @@ class Reader:
             page = LayoutPage(self._store.read(entry.layout_offset, entry.layout_size))
             self._pages.add(entry.layout_offset, page, page.size)
         size = entry.size if entry.form == Form.FASTA else entry.sequence_size
-        layout = page.layout(entry.layout_slot, entry.name, size, nodes.piece_ends)
+        name = entry.first_leaf or entry.name
+        layout = page.layout(entry.layout_slot, name, size, nodes.piece_ends)
         size = (
             len(layout.text) + layout.table.nbytes + 2 * nodes.rows.nbytes + nodes.piece_ends.nbytes
         )

@@ -12,6 +12,7 @@ from hrlzfs._inputs.sources import Finder
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._machine import usable_cores
 from hrlzfs._progress import Progress
+from hrlzfs._read.as_input import ArchiveLister
 from hrlzfs._read.stored_names import stored_digest, stored_names
 from hrlzfs._read.sweep import sweep
 from hrlzfs._store.entry import Entry, Form
@@ -62,7 +63,8 @@ def read_originals(
 ) -> Originals:
     """Digests stand for the originals, so that each side is read in the order that suits it."""
     choices = choices._replace(whole=store.manifest.whole)
-    finder, names = Finder(store.path), stored_names(store, store.catalog.readable()[0])
+    finder = Finder(store.path, lister=ArchiveLister())
+    names = stored_names(store, store.catalog.readable()[0])
     with (
         Collection(inputs, choices, progress, names, finder) as collection,
         Threads(threads or usable_cores()) as pool,

@@ -11,11 +11,10 @@ from contextlib import AbstractContextManager
 from hrlzfs._codec.columns import require
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._store.catalog_page import PAGE_FILES, Page
-from hrlzfs._store.entry import Entry, Form
+from hrlzfs._store.entry import Entry
 from hrlzfs._store.manifest import Manifest
 
 _CACHED_PAGES = 256
-_MOST_LINKS = 40
 
 
 def _folders_of(names: Iterable[bytes]) -> set[bytes]:
@@ -53,7 +52,27 @@ class Catalog:
 
     def __iter__(self) -> Iterator[Entry]:
         for number in range(len(self._places)):
-            yield from self._entries(number)
+            yield from self.page(number)
+
+    def page(self, number: int) -> list[Entry]:
+        return self._page(number).entries()
+
+    def starting(self, prefix: bytes) -> list[Entry]:
+        """The entries whose names start so."""
+        found: list[Entry] = []
+        first = max(bisect.bisect_right(self._first_names, prefix) - 1, 0)
+        for number in range(first, len(self._places)):
+            if self._first_names[number][: len(prefix)] > prefix:
+                break
+            page = self._page(number)
+            start = bisect.bisect_left(page.names, prefix)
+            stop = bisect.bisect_right(page.names, prefix, key=lambda name: name[: len(prefix)])
+            is_all = stop - start == len(page.names)
+            found += page.entries() if is_all else map(page.entry, range(start, stop))
+        return found
+
+    def names_starting(self, prefix: bytes) -> list[bytes]:
+        return [entry.name for entry in self.starting(prefix)]
 
     def names(self) -> Iterator[bytes]:
         for number in range(len(self._places)):
@@ -82,35 +101,12 @@ class Catalog:
         row = bisect.bisect_left(names, name)
         return self._bounds[number] + row if names[row : row + 1] == [name] else None
 
-    def followed(self, index: int) -> int | None:
-        """The file that an entry is, or that its links lead to without leaving the archive."""
-        entry, links = self[index], 0
-        if entry.form != Form.LINK:
-            return index
-        done: list[bytes] = []
-        due = entry.name.split(b"/")
-        while due and links <= _MOST_LINKS:
-            part = due.pop(0)
-            if part == b"..":
-                if not done:
-                    return None
-                done.pop()
-            elif part not in (b"", b"."):
-                found = self.find(b"/".join([*done, part]))
-                if found is None or self[found].form != Form.LINK:
-                    done.append(part)
-                elif self[found].note.startswith(b"/"):
-                    return None
-                else:
-                    due, links = self[found].note.split(b"/") + due, links + 1
-        return None if due else self.find(b"/".join(done))
-
     def readable(self) -> tuple[list[Entry], list[str]]:
         """The entries of all sound pages, and a line for each damaged page or impossible name."""
         entries, faults = [], []
         for number in range(len(self._places)):
             try:
-                entries += self._entries(number)
+                entries += self.page(number)
             except DamagedArchiveError as error:
                 faults.append(str(error))
         # A file and a folder of one name may lie pages apart, so no page can check for this.
@@ -122,9 +118,6 @@ class Catalog:
             except DamagedArchiveError as error:
                 faults.append(str(error))
         return [entry for entry in entries if entry.name not in folders], faults
-
-    def _entries(self, number: int) -> list[Entry]:
-        return self._page(number).entries()
 
     def _decode(self, number: int) -> Page:
         place = self._places[number]

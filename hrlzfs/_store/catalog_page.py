@@ -29,7 +29,7 @@ _WIDTHS = {1: _FIRST_WIDTHS, 2: (*_FIRST_WIDTHS, 1, 1, 2, 6, 4, 6, 1)}
 def encode_page(entries: Sequence[Entry]) -> bytes:
     fields = list(zip(*entries, strict=True))
     names, sizes, mtimes, records, checksums, *layouts, nodes = fields[:9]
-    forms, modes, firsts, chunks, lengths, notes, twins = fields[9:]
+    forms, modes, firsts, chunks, lengths, notes, twins, leaves = fields[9:]
     # A tar file can state any time.
     farthest = _MAX_SECONDS * _NANOSECONDS
     times = [0, *(max(-farthest, min(mtime, farthest)) for mtime in mtimes)]
@@ -53,7 +53,8 @@ def encode_page(entries: Sequence[Entry]) -> bytes:
         lengths,
         twins,
     ]
-    return pack_columns(b"\0".join([*middles, *notes]), columns, _WIDTHS[2])
+    strings = [*middles, *notes, *(leaves if any(leaves) else ())]
+    return pack_columns(b"\0".join(strings), columns, _WIDTHS[2])
 
 
 def _difference(before: bytes, name: bytes) -> tuple[int, int, bytes]:
@@ -73,19 +74,23 @@ class Page:
     ) -> None:
         count, is_first_format = place.files, manifest.format == 1
         text, columns = unpack_columns(frame, _WIDTHS[manifest.format], _MAX_PAGE_BYTES)
-        strings = text.split(b"\0", 2 * PAGE_FILES) + [b""] * (count * is_first_format)
+        strings = text.split(b"\0", 3 * PAGE_FILES)
+        lists = (1,) if is_first_format else (2, 3)
+        require(len(strings) / count in lists, "its columns disagree")
+        middles, notes, leaves = (strings[n * count :][:count] or [b""] * count for n in range(3))
         self._nodes = columns.pop(len(_FIRST_WIDTHS) - 1)
-        require({len(strings) / 2, *map(len, columns)} == {count}, "its columns disagree")
+        require({*map(len, columns)} == {count}, "its columns disagree")
         later: list[Sequence[int]] = [[0] * count] * 7 if is_first_format else [*columns[10:]]
         shared, sizes, seconds, nanoseconds, records, checksums, *layouts, counts = columns[:10]
         endings, forms, modes, *chunk_columns, twins = later
         self._node_bounds = list(itertools.accumulate(counts, initial=0))
         require(self._node_bounds[-1] == len(self._nodes), "its columns disagree")
         require(max(*sizes, *chunk_columns[2]) <= MAX_FILE_BYTES, "a file is impossibly large")
-        self.names = _names(shared, endings, strings[:count])
+        self.names = _names(shared, endings, middles)
         require(self.names[0] == place.first_name, "its names are out of order")
         require(next_name is None or self.names[-1] < next_name, "its names are out of order")
-        _check_names(self.names, forms, strings[count:], sizes)
+        _check_names(self.names, forms, notes, sizes)
+        require(max(map(len, leaves)) <= MAX_NAME_PART_BYTES, "a name is too long")
         require(max(modes) <= 0o4000 and max(twins) <= 1, "a mode is impossible")
 
         fractions = nanoseconds if is_first_format else itertools.accumulate(nanoseconds)
@@ -113,7 +118,7 @@ class Page:
             *places,
         ]
         modes = [mode + NO_MODE for mode in modes]
-        self._after: list[Sequence[object]] = [forms, modes, *chunk_columns, strings[count:], twins]
+        self._after: list[Sequence[object]] = [forms, modes, *chunk_columns, notes, twins, leaves]
 
     def entry(self, row: int) -> Entry:
         nodes = tuple(self._nodes[self._node_bounds[row] : self._node_bounds[row + 1]])
@@ -122,7 +127,8 @@ class Page:
 
     def entries(self) -> list[Entry]:
         nodes = (tuple(self._nodes[a:b]) for a, b in itertools.pairwise(self._node_bounds))
-        return list(map(Entry._make, zip(*self._before, nodes, *self._after, strict=True)))
+        rows = zip(*self._before, nodes, *self._after, strict=True)
+        return list(map(tuple.__new__, itertools.repeat(Entry), rows))
 
 
 def _names(shared: Sequence[int], endings: Sequence[int], middles: list[bytes]) -> list[bytes]:

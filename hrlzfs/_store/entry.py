@@ -44,6 +44,8 @@ class Entry(NamedTuple):
     note: bytes = b""
     # Whether there was an input without that suffix too.
     has_twin: int = 0
+    # Once a file is renamed: the last part of the name that its layout was written under.
+    first_leaf: bytes = b""
 
     @property
     def is_file(self) -> bool:
@@ -56,3 +58,13 @@ class Entry(NamedTuple):
     @property
     def own_nodes(self) -> tuple[int, ...]:
         return () if self.form == Form.GENES else self.nodes
+
+    def renamed(self, name: bytes) -> "Entry":
+        """A folder's name must keep its slash."""
+        leaf = b""
+        if self.layout_size:
+            leaf = self.first_leaf or self.name.rpartition(b"/")[2]
+            if name.rpartition(b"/")[2] == leaf:
+                leaf = b""
+        # Much quicker than `_replace`.
+        return tuple.__new__(Entry, (name, *self[1:-1], leaf))

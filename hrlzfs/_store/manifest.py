@@ -39,7 +39,7 @@ class ChunkPagePlace(NamedTuple):
 class Manifest(NamedTuple):
     sections: list[SectionPlace]
     pages: list[PagePlace]
-    # The catalog fills the stream from here to its end; `add` keeps all that comes before.
+    # The catalog fills the stream from here to its end; an edit keeps all that comes before.
     catalog_offset: int
     stream_bytes: int
     # Counts for `info`, which no read depends on.
@@ -47,12 +47,16 @@ class Manifest(NamedTuple):
     chunks: list[ChunkPagePlace]
     # Whether it was built with --all.
     whole: bool
+    # The versions that it has been, oldest first.
+    history: list[str]
     format: int = FORMAT
 
     def encode(self) -> bytes:
         pages = [(page.first_name.decode("latin-1"), *page[1:]) for page in self.pages]
         fields = {**self._asdict(), "pages": pages}
         del fields["format"]
+        if not self.history:
+            del fields["history"]
         text = json.dumps(fields, separators=(",", ":"))
         return seal(FORMAT.to_bytes(4, "little") + pack_strings([text.encode()]))
 
@@ -69,6 +73,7 @@ def decode_manifest(frame: bytes, version: int, file_bytes: int) -> Manifest:
             {key: n for key, n in fields["totals"].items() if key.isprintable() and _is_count(n)},
             [ChunkPagePlace(*_counts(*row)) for row in (fields["chunks"] if version > 1 else ())],
             version > 1 and fields["whole"] is True,
+            [str(one) for one in fields.get("history", ())] if version > 1 else [],
             version,
         )
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import os
 import stat
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -23,12 +24,21 @@ from hrlzfs._store.sectors import (
 )
 
 _CACHED_PLACES = 1 << 16
+_VERSION_DIGITS = 16
 _NO_ARCHIVE = "not an hrlzfs archive; the archive's name comes first"
 # What reading bad stored bytes can raise. A huge declared length may ask for too much memory.
 FAULTS = (MalformedError, OSError, MemoryError)
 # Totals with this prefix count the bytes that a part of the phrase blocks takes.
 PART_PREFIX = "bytes of "
 TEXT_TOTAL, BINARY_TOTAL = "text bytes", "binary bytes"
+# The size of the files that are gone from the catalog, and still in the stream.
+REMOVED_TOTAL = "removed_bytes"
+
+
+def version_of(outline: bytes) -> str:
+    import hashlib  # `ls` would wait for it.
+
+    return hashlib.sha256(outline).hexdigest()[:_VERSION_DIGITS]
 
 
 class Store:
@@ -48,8 +58,8 @@ class Store:
             raise ArchiveError(f"{self.path}: {error.strerror}") from error
         try:
             with self.checking("the archive"):
-                self._tree, sealed = self._find_manifest()
-                self.manifest = decode_manifest(*self._opened(sealed), self._file_bytes())
+                self._tree, self._sealed = self._find_manifest()
+                self.manifest = decode_manifest(*self._opened(self._sealed), self._file_bytes())
                 self.catalog = Catalog(self.manifest, self.read, self.checking)
         except BaseException:
             self.close()
@@ -102,6 +112,28 @@ class Store:
         skipped = offset % PAYLOAD_BYTES
         return b"".join(payloads)[skipped : skipped + size]
 
+    def outline(self) -> bytes:
+        """The catalog and the manifest as they are stored, and the manifest's length."""
+        start, stop = self.manifest.catalog_offset, self.manifest.stream_bytes
+        with self.checking("the list of files"):
+            catalog = self.read(start, stop - start)
+        return catalog + self._sealed + len(self._sealed).to_bytes(4, "little")
+
+    def catalog_in(self, outline: bytes) -> Catalog:
+        """The files of the version of this archive that an outline was taken from."""
+        end = len(outline) - 4 - int.from_bytes(outline[-4:], "little")
+        manifest = decode_manifest(*self._opened(outline[end:-4]), sys.maxsize)
+
+        def read(offset: int, size: int) -> bytes:
+            start = offset - manifest.catalog_offset
+            return outline[start : start + size]
+
+        return Catalog(manifest, read, self.checking)
+
+    def versions(self) -> list[str]:
+        """All that the archive has been, the present one last."""
+        return [*self.manifest.history, version_of(self.outline())]
+
     def summary(self) -> dict[str, Any]:
         totals = collections.Counter(self.manifest.totals)
         sections = self.manifest.sections
@@ -128,6 +160,7 @@ class Store:
             "files": len(self.catalog) - totals["folders"],
             "records": totals["records"],
             "input_bytes": totals["input_bytes"],
+            REMOVED_TOTAL: totals[REMOVED_TOTAL],
             "archive_bytes": self._file_bytes(),
             "nodes": nodes,
             "roots": totals["roots"],

@@ -6,7 +6,6 @@ gets the lock clears what a killed writer left, so temporary files can't pile up
 
 import contextlib
 import errno
-import fcntl
 import hashlib
 import os
 import shutil
@@ -15,10 +14,11 @@ from collections.abc import Iterator
 import lmdb
 
 from hrlzfs._errors import ArchiveError
+from hrlzfs._store.folders import LOCK, lock_folder, sync_folder
 from hrlzfs._store.lmdb_pages import find_trees
 from hrlzfs._store.permissions import copy_permissions
+from hrlzfs._store.store import Store
 
-_LOCK = "lock"
 _LONGEST_PLAIN_NAME = 200
 _MOST_LINKS = 40
 
@@ -35,20 +35,14 @@ class Workspace:
         self.folder = os.path.join(self._home, f".{name}.hrlzfs-work")
         self.draft = os.path.join(self.folder, "draft")
 
-    def publish(self, replace: bool) -> None:
+    def publish(self, replace: bool = True) -> None:
         """Give the synced draft the archive's name, in one step."""
         if not replace:
             self.refuse_existing()
         with contextlib.suppress(FileNotFoundError):
             copy_permissions(self._target, self.draft)
         os.replace(self.draft, self._target)
-        # Some filesystems can't sync a folder; the archive is in place all the same.
-        with contextlib.suppress(OSError):
-            descriptor = os.open(self._home, os.O_RDONLY)
-            try:
-                os.fsync(descriptor)
-            finally:
-                os.close(descriptor)
+        sync_folder(self._home)
 
     def refuse_existing(self) -> None:
         if os.path.isdir(self._target):
@@ -73,20 +67,31 @@ class Workspace:
             return not self.archive.endswith(".hrlz")
 
     @contextlib.contextmanager
+    def editing(self) -> Iterator[Store]:
+        """The archive, opened under the lock, or another writer's work could be lost."""
+        Store(self.archive).close()
+        with self.locked(), Store(self.archive) as store:
+            yield store
+
+    @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Hold the folder, remove it afterwards, and report disk errors by the archive's name."""
         is_folder = os.path.basename(self._target) in ("", ".", "..")
         if is_folder or (os.path.lexists(self._target) and not os.path.isfile(self._target)):
             raise ArchiveError(f"{self.archive}: not a regular file")
         try:
-            descriptor = self._lock()
+            if os.path.islink(self.folder):
+                raise ArchiveError(f"{self.folder}: is a symlink; remove it")
+            descriptor = lock_folder(self.folder)
+            if descriptor is None:
+                raise ArchiveError(f"{self.archive}: another hrlzfs is writing it")
             try:
                 self._clear()
                 yield
             finally:
                 with contextlib.suppress(OSError):
                     self._clear()
-                    os.unlink(os.path.join(self.folder, _LOCK))
+                    os.unlink(os.path.join(self.folder, LOCK))
                 os.close(descriptor)
                 with contextlib.suppress(OSError):
                     os.rmdir(self.folder)
@@ -103,31 +108,9 @@ class Workspace:
             )
             raise ArchiveError(f"{self.archive}: can't write: {cause}") from error
 
-    def _lock(self) -> int:
-        path = os.path.join(self.folder, _LOCK)
-        while True:
-            with contextlib.suppress(FileExistsError):
-                os.mkdir(self.folder, 0o700)
-            if os.path.islink(self.folder):
-                raise ArchiveError(f"{self.folder}: is a symlink; remove it")
-            try:
-                descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
-            except FileNotFoundError:
-                continue
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                os.close(descriptor)
-                raise ArchiveError(f"{self.archive}: another hrlzfs is writing it") from None
-            # The last writer may have removed this lock file between our open and our flock.
-            with contextlib.suppress(FileNotFoundError):
-                if os.path.samestat(os.fstat(descriptor), os.stat(path)):
-                    return descriptor
-            os.close(descriptor)
-
     def _clear(self) -> None:
         for name in os.listdir(self.folder):
-            if name != _LOCK:
+            if name != LOCK:
                 os.unlink(os.path.join(self.folder, name))
 
 

@@ -1,13 +1,10 @@
 """Writes a new archive file from start to end."""
 
 import os
-from collections.abc import Iterable, Sequence
 
 import lmdb
 
-from hrlzfs._store.catalog_page import encode_page
-from hrlzfs._store.entry import Entry
-from hrlzfs._store.manifest import ChunkPagePlace, Manifest, PagePlace, SectionPlace
+from hrlzfs._store.manifest import Manifest
 from hrlzfs._store.sectors import (
     MANIFEST_KEY,
     PAYLOAD_BYTES,
@@ -19,8 +16,6 @@ from hrlzfs._store.sectors import (
 
 # LMDB holds a transaction's pages in memory until it commits.
 _TRANSACTION_BYTES = 1 << 25
-# Fewer than the format allows, because finding a file decodes its whole page.
-_PAGE_FILES = 512
 
 
 class StoreWriter:
@@ -46,23 +41,8 @@ class StoreWriter:
             self._commit(len(self._pending) // VALUE_PAYLOAD_BYTES * VALUE_PAYLOAD_BYTES, None)
         return self.size - len(data)
 
-    def finish(
-        self,
-        sections: list[SectionPlace],
-        entries: Iterable[Entry],
-        totals: dict[str, int],
-        chunks: Sequence[ChunkPagePlace] = (),
-        whole: bool = False,
-    ) -> None:
-        """Write the catalog and the manifest, and sync the file."""
-        catalog_offset = self.size
-        ordered = sorted(entries)
-        pages = []
-        for first in range(0, len(ordered), _PAGE_FILES):
-            files = ordered[first : first + _PAGE_FILES]
-            frame = encode_page(files)
-            pages.append(PagePlace(files[0].name, len(files), self.append(frame), len(frame)))
-        manifest = Manifest(sections, pages, catalog_offset, self.size, totals, list(chunks), whole)
+    def finish(self, manifest: Manifest) -> None:
+        """Write the manifest, and sync the file."""
         self._commit(len(self._pending), manifest.encode())
         # LMDB never writes a page that it took and freed again, but its readers expect it.
         page_count = self._environment.info()["last_pgno"] + 1

@@ -1,6 +1,5 @@
 """The archive file: LMDB's pages, the stream, the catalog and columns."""
 
-import contextlib
 import os
 import random
 
@@ -11,6 +10,7 @@ from hrlzfs._codec.columns import from_steps, pack_columns, to_steps, unpack_col
 from hrlzfs._store import writer
 from hrlzfs._store.entry import Entry
 from hrlzfs._store.lmdb_pages import find_trees
+from hrlzfs._store.revision import Edit, Revision
 from hrlzfs._store.store import Store
 
 
@@ -58,10 +58,10 @@ def written(tmp_path, monkeypatch):
         )
         for i in range(2500)
     ]
-    with contextlib.closing(writer.StoreWriter(path)) as out:
+    with Revision(path) as revision:
         for start in range(0, len(stream), 300_001):
-            assert out.append(stream[start : start + 300_001]) == start
-        out.finish([], entries, {})
+            assert revision.writer.append(stream[start : start + 300_001]) == start
+        revision.finish(Edit(new=entries), False)
     with Store(path) as store:
         yield store, stream, sorted(entries)
 

@@ -1,0 +1,95 @@
+"""`rm`, `mv` and `repack`."""
+
+import gc
+import os
+import shlex
+import time
+
+import click
+
+from hrlzfs._cli.completion import STORED_NAME
+from hrlzfs._cli.options import archive_argument
+from hrlzfs._cli.terminal import terminal
+from hrlzfs._cli.units import counted, duration, scaled
+from hrlzfs._store.entry import Entry, Form
+
+
+@click.command()
+@archive_argument
+@click.argument("names", nargs=-1, required=True, metavar="NAME...", type=STORED_NAME)
+def rm(archive: str, names: tuple[str, ...]) -> None:
+    """Remove files from an archive.
+
+    A NAME may be a folder or a glob. Other files may be stored as copies from the removed ones, so
+    their bases stay in the archive until repack.
+
+    \b
+    Examples:
+      hrlzfs rm genomes.hrlz withdrawn.fa
+      hrlzfs rm genomes.hrlz run3/ '*.log'
+    """
+    from hrlzfs._edit.names import remove
+
+    gc.disable()  # It would find nothing among the entries.
+    _report(archive, "removed", remove(archive, names))
+    note_leftovers(archive)
+
+
+@click.command()
+@archive_argument
+@click.argument("old", type=STORED_NAME)
+@click.argument("new", type=STORED_NAME)
+def mv(archive: str, old: str, new: str) -> None:
+    """Rename or move a file or folder within an archive.
+
+    If NEW is a folder or ends with /, OLD moves into it, and may then be a glob. Nothing is
+    overwritten.
+
+    \b
+    Examples:
+      hrlzfs mv genomes.hrlz strain7.fa strain7-v2.fa
+      hrlzfs mv genomes.hrlz 'SRR*' public/
+    """
+    from hrlzfs._edit.names import move
+
+    gc.disable()
+    _report(archive, "moved", move(archive, old, new))
+
+
+@click.command()
+@archive_argument
+def repack(archive: str) -> None:
+    """Build an archive again in place, with nothing left of removed files.
+
+    The result is in the newest format, and is read back before it replaces the old file.
+
+    \b
+    Examples:
+      hrlzfs repack genomes.hrlz
+    """
+    from hrlzfs._edit import repack
+
+    started, before = time.monotonic(), os.path.getsize(archive)
+    summary = repack.repack(archive, terminal)
+    sizes = f"{scaled(before)} before, now {scaled(summary.archive_bytes)}"
+    seconds = duration(time.monotonic() - started)
+    terminal.note(f"{archive}: {counted(summary.files, 'file')}, {sizes}, {seconds}")
+
+
+def note_mounts(archive: str) -> None:
+    from hrlzfs._mount.mountpoint import mounts_of
+
+    for point in mounts_of(archive):
+        terminal.note(f"{point} keeps showing the old files; unmount it and mount it again")
+
+
+def note_leftovers(archive: str) -> None:
+    command = shlex.join(["hrlzfs", "repack", archive])
+    terminal.note(f"removed bases and other data stay in the file until `{command}`")
+
+
+def _report(archive: str, verb: str, entries: list[Entry]) -> None:
+    note_mounts(archive)
+    folders = [entry.form for entry in entries].count(Form.FOLDER)
+    also = f" and {counted(folders, 'folder')}" if folders else ""
+    terminal.note(f"{archive}: {verb} {counted(len(entries) - folders, 'file')}{also}")

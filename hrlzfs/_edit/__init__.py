@@ -1,0 +1,1 @@
+"""Changing an archive: `rm`, `mv`, `repack` and `commit`."""

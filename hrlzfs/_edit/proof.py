@@ -1,0 +1,27 @@
+"""Reading a draft back, before it takes the place of the only other copy of its files."""
+
+from collections.abc import Sequence
+
+from hrlzfs._kernels.threads import Threads
+from hrlzfs._machine import usable_cores
+from hrlzfs._progress import Progress
+from hrlzfs._read.hierarchy import depth_first
+from hrlzfs._read.reader import Reader
+from hrlzfs._store.entry import Entry
+from hrlzfs._store.store import Store
+
+# Threads would only take turns at smaller files.
+_LARGE_BYTES = 1 << 18
+
+
+def read_back(draft: Store, entries: Sequence[Entry], progress: Progress) -> None:
+    """Raises DamagedArchiveError unless each file matches the checksum that its input had."""
+    reader, size = Reader(draft), sum(entry.size for entry in entries)
+
+    def read(entry: Entry) -> None:
+        for chunk in reader.stream(entry):
+            progress.advance(len(chunk))
+
+    progress.stage("verifying", size, "bytes")
+    with Threads(usable_cores() if size > _LARGE_BYTES * len(entries) else 1) as threads:
+        threads.map(read, depth_first(entries))

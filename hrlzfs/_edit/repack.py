@@ -1,0 +1,43 @@
+"""`repack`: a new build whose only input is the archive itself."""
+
+import os
+
+from hrlzfs._build.options import Options
+from hrlzfs._build.pipeline import Job, Summary
+from hrlzfs._edit.proof import read_back
+from hrlzfs._errors import ArchiveError
+from hrlzfs._inputs.choices import Choices
+from hrlzfs._progress import Progress
+from hrlzfs._store.catalog_page import CHECKSUM_MASKS
+from hrlzfs._store.entry import Entry
+from hrlzfs._store.revision import Edit, Revision
+from hrlzfs._store.store import Store
+from hrlzfs._store.workspace import Workspace
+
+
+def repack(path: str, progress: Progress) -> Summary:
+    workspace = Workspace(path)
+    with workspace.editing() as store:
+        whole, history = store.manifest.whole, store.versions()
+
+        def publish() -> None:
+            with Store(workspace.draft) as draft:
+                entries = list(draft.catalog)
+                if list(map(_facts, entries)) != list(map(_facts, store.catalog)):
+                    raise ArchiveError(f"{path}: repacking would change its files; it is as it was")
+                read_back(draft, entries, progress)
+            workspace.publish()
+
+        if len(store.catalog):
+            options = Options(Choices(whole=whole))
+            return Job(workspace, options, progress, history=history).run([path], publish)
+        with Revision(workspace.draft) as revision:
+            revision.finish(Edit(), whole, history)
+        publish()
+    return Summary(0, 0, os.path.getsize(path), 0)
+
+
+def _facts(entry: Entry) -> tuple[object, ...]:
+    """All that a user can see of it."""
+    checksum = entry.checksum & CHECKSUM_MASKS[2]
+    return entry.name, entry.size, checksum, entry.mtime_ns, entry.mode, entry.note, entry.has_twin

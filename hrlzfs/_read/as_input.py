@@ -1,0 +1,81 @@
+"""An archive as an input: its files go straight from the reader to whatever takes them."""
+
+import functools
+import os
+import stat
+import threading
+import weakref
+from collections.abc import Iterator
+from typing import Any
+
+from hrlzfs._errors import InputError
+from hrlzfs._inputs.member import Content, Held, Traits
+from hrlzfs._inputs.names import without_compression_suffix
+from hrlzfs._inputs.sniff import has_fasta_suffix
+from hrlzfs._read.reader import Reader, default_cache_size
+from hrlzfs._store.entry import Entry, Form
+from hrlzfs._store.lmdb_pages import find_trees
+from hrlzfs._store.store import Store, version_of
+
+# Threads go through the inputs in order, so they are seldom in more archives at once.
+_OPEN_ARCHIVES = 2
+_CONTENTS = {
+    Form.FASTA: Content.FASTA,
+    Form.GENES: Content.FASTA,
+    Form.FOLDER: Content.FOLDER,
+    Form.LINK: Content.LINK,
+}
+
+
+class ArchiveLister:
+    """Lists the inputs that are archives. Any thread may read their files."""
+
+    def __init__(self, cache_size: int | None = None) -> None:
+        self._cache_size = default_cache_size() if cache_size is None else cache_size
+        self._lock = threading.Lock()
+        self._reader = functools.lru_cache(_OPEN_ARCHIVES)(self._open)
+
+    def __call__(self, path: str, status: os.stat_result) -> list[Held] | None:
+        if not _is_archive(path, status):
+            return None
+        with Store(path) as store:
+            stream = functools.partial(self._stream, path, version_of(store.outline()))
+            return [_held(entry, functools.partial(stream, entry)) for entry in store.catalog]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A cluster's worker opens the archives for itself.
+        return ArchiveLister, (self._cache_size,)
+
+    def _stream(self, path: str, version: str, entry: Entry) -> Iterator[bytes]:
+        with self._lock:
+            reader = self._reader(path, version)
+        yield from filter(None, reader.stream(entry))
+
+    def _open(self, path: str, version: str) -> Reader:
+        store = Store(path)
+        reader = Reader(store, self._cache_size // _OPEN_ARCHIVES)
+        # A thread may still be reading it when it is dropped here.
+        weakref.finalize(reader, store.close)
+        if version_of(store.outline()) != version:
+            raise InputError(f"{path}: the archive changed while it was being read")
+        return reader
+
+
+def _is_archive(path: str, status: os.stat_result) -> bool:
+    # A list may name a million genomes, and each would be opened once more.
+    if not stat.S_ISREG(status.st_mode) or has_fasta_suffix(
+        without_compression_suffix(os.fsencode(path))
+    ):
+        return False
+    try:
+        with open(path, "rb") as file:
+            return bool(find_trees(file.fileno()))
+    except OSError:
+        return False  # Reading it as a file will say why.
+
+
+def _held(entry: Entry, chunks: functools.partial[Iterator[bytes]]) -> Held:
+    suffix = entry.note if entry.is_file else b""
+    content = _CONTENTS.get(Form(entry.form), Content.TEXT)
+    traits = Traits(content, entry.mode, suffix, bool(entry.has_twin))
+    return Held(entry.name, entry.size, entry.mtime_ns, traits, chunks)

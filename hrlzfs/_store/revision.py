@@ -1,0 +1,113 @@
+"""A new version of an archive: the old one's stream, what is appended, and an edited catalog."""
+
+import bisect
+import collections
+import contextlib
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from hrlzfs._store.catalog_page import encode_page
+from hrlzfs._store.entry import Entry, Form
+from hrlzfs._store.manifest import ChunkPagePlace, Manifest, PagePlace, SectionPlace
+from hrlzfs._store.sectors import FORMAT
+from hrlzfs._store.store import REMOVED_TOTAL, Store
+from hrlzfs._store.writer import StoreWriter
+
+_COPY_BYTES = 1 << 22
+# Half of what the format allows, because finding a file decodes its whole page.
+_PAGE_FILES = 512
+
+
+class Edit(NamedTuple):
+    """What happens to a catalog. A renamed entry is in both lists."""
+
+    gone: Sequence[Entry] = ()
+    new: Sequence[Entry] = ()
+    # Of the new entries' bytes, how many the stream didn't hold before.
+    added_bytes: int = 0
+
+
+class Revision(contextlib.AbstractContextManager["Revision"]):
+    """Append through `writer`, list the parts here, and call `finish`."""
+
+    def __init__(self, path: str, old: Store | None = None) -> None:
+        self.writer, self._old = StoreWriter(path), old
+        self.sections: list[SectionPlace] = [*old.manifest.sections] if old else []
+        self.chunk_pages: list[ChunkPagePlace] = [*old.manifest.chunks] if old else []
+        self.totals = collections.Counter(old.manifest.totals if old else {})
+
+    def __enter__(self) -> "Revision":
+        if old := self._old:
+            end = old.manifest.catalog_offset
+            with contextlib.ExitStack() as undo:
+                undo.callback(self.writer.close)
+                for offset in range(0, end, _COPY_BYTES):
+                    self.writer.append(_read(old, offset, min(_COPY_BYTES, end - offset)))
+                undo.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.writer.close()
+
+    def finish(self, edit: Edit, whole: bool, history: Sequence[str] = ()) -> None:
+        """Write the catalog and the manifest, and sync the file."""
+        before, after = _counts(edit.gone), _counts(edit.new)
+        self.totals.update(after)
+        self.totals.subtract(before)
+        self.totals[REMOVED_TOTAL] += edit.added_bytes + before["input_bytes"]
+        self.totals[REMOVED_TOTAL] -= after["input_bytes"]
+        start = self.writer.size
+        pages = [
+            PagePlace(first_name, files, self.writer.append(frame), len(frame))
+            for first_name, files, frame in self._pages(edit)
+        ]
+        places = self.sections, pages, start, self.writer.size
+        totals = dict(+self.totals)
+        self.writer.finish(Manifest(*places, totals, self.chunk_pages, whole, list(history)))
+
+    def _pages(self, edit: Edit) -> Iterator[tuple[bytes, int, bytes]]:
+        """The pages that the edit doesn't touch are copied as they are."""
+        old, new = self._old, sorted(edit.new)
+        if old is None or not old.manifest.pages:
+            yield from _encoded(new)
+            return
+        places, gone = old.manifest.pages, sorted(entry.name for entry in edit.gone)
+        gone_cuts, new_cuts = (
+            [0, *(bisect.bisect_left(names, place.first_name) for place in places[1:]), len(names)]
+            for names in (gone, [entry.name for entry in new])
+        )
+        due: list[Entry] = []
+        for number, place in enumerate(places):
+            leaving = set(gone[gone_cuts[number] : gone_cuts[number + 1]])
+            coming = new[new_cuts[number] : new_cuts[number + 1]]
+            if not (leaving or coming) and old.manifest.format == FORMAT:
+                yield from _encoded(due)
+                yield place.first_name, place.files, _read(old, place.offset, place.size)
+                due = []
+            elif len(leaving) == place.files:
+                due += coming
+            else:
+                staying = [one for one in old.catalog.page(number) if one.name not in leaving]
+                due += sorted(staying + coming)
+        yield from _encoded(due)
+
+
+def _encoded(entries: list[Entry]) -> Iterator[tuple[bytes, int, bytes]]:
+    # What is left over joins the last page, so that small additions don't make small pages.
+    cuts = range(0, max(len(entries) - _PAGE_FILES + 1, bool(entries)), _PAGE_FILES)
+    for first, stop in itertools.pairwise([*cuts, len(entries)]):
+        yield entries[first].name, stop - first, encode_page(entries[first:stop])
+
+
+def _read(store: Store, offset: int, size: int) -> bytes:
+    with store.checking("the archive"):
+        return store.read(offset, size)
+
+
+def _counts(entries: Sequence[Entry]) -> dict[str, int]:
+    return {
+        "records": sum([entry.records for entry in entries]),
+        "input_bytes": sum([entry.size for entry in entries]),
+        "folders": [entry.form for entry in entries].count(Form.FOLDER),
+    }
