@@ -6,12 +6,12 @@ from collections.abc import Iterable
 
 from hrlzfs._build.options import Options
 from hrlzfs._build.pipeline import Summary, add_to_archive, build_archive
-from hrlzfs._edit import names as _names
-from hrlzfs._edit import repack as _repack
+from hrlzfs._edit.moving import move
+from hrlzfs._edit.removing import remove
+from hrlzfs._edit.repacking import repack_archive
 from hrlzfs._inputs.choices import Choices
 from hrlzfs._printable import printable
 from hrlzfs._progress import Progress
-from hrlzfs._store.entry import Entry, Form
 
 _Path = str | os.PathLike[str]
 
@@ -78,21 +78,21 @@ def add(
 
 def rm(path: _Path, names: str | Iterable[str]) -> list[str]:
     """Remove files, as `hrlzfs rm` does, and return their names. They take room until `repack`."""
-    return _file_names(_names.remove(os.fsdecode(path), _paths(names)))
+    return _file_names(remove(os.fsdecode(path), _paths(names)))
 
 
 def mv(path: _Path, old: str, new: str) -> list[str]:
     """Rename or move files, as `hrlzfs mv` does, and return their new names."""
-    return _file_names(_names.move(os.fsdecode(path), os.fsdecode(old), os.fsdecode(new)))
+    return _file_names(move(os.fsdecode(path), os.fsdecode(old), os.fsdecode(new)))
 
 
 def repack(path: _Path, *, verbose: bool = False) -> Summary:
     """Build an archive again in place, with nothing left of its removed files."""
-    return _repack.repack(os.fsdecode(path), _progress(verbose))
+    return repack_archive(os.fsdecode(path), _progress(verbose))
 
 
-def _file_names(entries: list[Entry]) -> list[str]:
-    return [os.fsdecode(entry.name) for entry in entries if entry.form != Form.FOLDER]
+def _file_names(names: list[bytes]) -> list[str]:
+    return [os.fsdecode(name) for name in names if not name.endswith(b"/")]
 
 
 def _choices(

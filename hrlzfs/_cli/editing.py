@@ -11,7 +11,6 @@ from hrlzfs._cli.completion import STORED_NAME
 from hrlzfs._cli.options import archive_argument
 from hrlzfs._cli.terminal import terminal
 from hrlzfs._cli.units import counted, duration, scaled
-from hrlzfs._store.entry import Entry, Form
 
 
 @click.command()
@@ -28,7 +27,7 @@ def rm(archive: str, names: tuple[str, ...]) -> None:
       hrlzfs rm genomes.hrlz withdrawn.fa
       hrlzfs rm genomes.hrlz run3/ '*.log'
     """
-    from hrlzfs._edit.names import remove
+    from hrlzfs._edit.removing import remove
 
     gc.disable()  # It would find nothing among the entries.
     _report(archive, "removed", remove(archive, names))
@@ -50,7 +49,7 @@ def mv(archive: str, old: str, new: str) -> None:
       hrlzfs mv genomes.hrlz strain7.fa strain7-v2.fa
       hrlzfs mv genomes.hrlz 'SRR*' public/
     """
-    from hrlzfs._edit.names import move
+    from hrlzfs._edit.moving import move
 
     gc.disable()
     _report(archive, "moved", move(archive, old, new))
@@ -67,10 +66,10 @@ def repack(archive: str) -> None:
     Examples:
       hrlzfs repack genomes.hrlz
     """
-    from hrlzfs._edit import repack
+    from hrlzfs._edit.repacking import repack_archive
 
     started, before = time.monotonic(), os.path.getsize(archive)
-    summary = repack.repack(archive, terminal)
+    summary = repack_archive(archive, terminal)
     sizes = f"{scaled(before)} before, now {scaled(summary.archive_bytes)}"
     seconds = duration(time.monotonic() - started)
     terminal.note(f"{archive}: {counted(summary.files, 'file')}, {sizes}, {seconds}")
@@ -88,8 +87,8 @@ def note_leftovers(archive: str) -> None:
     terminal.note(f"removed bases and other data stay in the file until `{command}`")
 
 
-def _report(archive: str, verb: str, entries: list[Entry]) -> None:
+def _report(archive: str, verb: str, names: list[bytes]) -> None:
     note_mounts(archive)
-    folders = [entry.form for entry in entries].count(Form.FOLDER)
+    folders = sum([name.endswith(b"/") for name in names])
     also = f" and {counted(folders, 'folder')}" if folders else ""
-    terminal.note(f"{archive}: {verb} {counted(len(entries) - folders, 'file')}{also}")
+    terminal.note(f"{archive}: {verb} {counted(len(names) - folders, 'file')}{also}")

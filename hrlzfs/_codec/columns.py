@@ -1,6 +1,7 @@
 """Lists of byte strings and of integers as one zstd frame. Listing needs this, so no numpy."""
 
 import itertools
+import operator
 import struct
 import sys
 from array import array
@@ -11,7 +12,7 @@ import zstandard
 MAX_FRAME_BYTES = 1 << 31
 _LEVEL = 17
 # The top levels crawl on large inputs and gain little there.
-_LARGE_FRAME_BYTES, _LARGE_FRAME_LEVEL = 1 << 18, 7
+_LARGE_FRAME_BYTES, _QUICK_LEVEL = 1 << 18, 7
 # Below this a string doesn't repay the cost of its own zstd block.
 _OWN_BLOCK_BYTES = 96
 
@@ -27,11 +28,11 @@ def require(condition: object, what: str) -> None:
         raise MalformedError(what)
 
 
-def pack_strings(strings: Sequence[bytes]) -> bytes:
+def pack_strings(strings: Sequence[bytes], quickly: bool = False) -> bytes:
     """Strings differ in their statistics, so each gets a block, and with it a Huffman table."""
     parts = [struct.pack(f"<{len(strings) + 1}I", len(strings), *map(len, strings)), *strings]
     total = sum(map(len, parts))
-    level = _LEVEL if total < _LARGE_FRAME_BYTES else _LARGE_FRAME_LEVEL
+    level = _QUICK_LEVEL if quickly or total >= _LARGE_FRAME_BYTES else _LEVEL
     frame = zstandard.ZstdCompressor(level).compressobj(total)
     output = []
     for part, following in itertools.pairwise([*parts, b""]):
@@ -65,6 +66,8 @@ def count_strings(frame: bytes) -> int:
 
 def to_planes(values: Sequence[int], width: int) -> list[bytes]:
     """A column of integers in [0, 256**width) as `width` strings: low bytes first."""
+    if not any(values):
+        return [bytes(len(values))] + [b""] * (width - 1)
     raw = array("q", values).tobytes()
     planes = [raw[plane::8] for plane in range(8)]
     assert not any(plane.strip(b"\0") for plane in planes[width:]), "a column is too narrow"
@@ -97,7 +100,11 @@ def unpack_columns(
 
 def to_steps(values: Iterable[int]) -> list[int]:
     """Each value's difference from the one before, with 0, -1, 1... as 0, 1, 2..."""
-    steps = (value - before for before, value in itertools.pairwise([0, *values]))
+    column = list(values)
+    return zigzag(map(operator.sub, column, [0, *column]))
+
+
+def zigzag(steps: Iterable[int]) -> list[int]:
     return [2 * step if step >= 0 else -2 * step - 1 for step in steps]
 
 

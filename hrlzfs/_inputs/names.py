@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterable
 
 from hrlzfs._inputs.account import UnusableError
 from hrlzfs._limits import MAX_NAME_BYTES, MAX_NAME_PART_BYTES, MAX_NESTING
@@ -64,6 +65,11 @@ def record_file_name(identifier: bytes) -> bytes:
 def is_surely_valid(name: bytes) -> bool:
     """For a name from the filesystem: a quick test that nearly all pass."""
     return len(name) <= MAX_NAME_PART_BYTES and name.count(b"/") < MAX_NESTING
+
+
+def check_names(names: Iterable[bytes], archive: str) -> None:
+    for name in [name for name in names if len(name) > MAX_NESTING and not is_surely_valid(name)]:
+        check_name(name.removesuffix(b"/"), f"{archive}:{os.fsdecode(name)}")
 
 
 def check_name(name: bytes, origin: str) -> None:

@@ -4,6 +4,7 @@ import fnmatch
 import functools
 import os
 import re
+import sys
 from collections.abc import Iterable, Sequence
 from typing import Protocol
 
@@ -17,8 +18,9 @@ from hrlzfs._store.store import Store
 # Comparing spellings is slow, so in a large archive only the names sorted nearby are tried.
 _NEARBY = 2000
 GZIP_SUFFIXES = (b".gz", b".bgz", b".bgzf", b".gzip")
-_GLOB = re.compile(r"[*?[]")
+_GLOB, _ENCODED_GLOB = re.compile(r"[*?[]"), re.compile(rb"%(2A|3F|5B)")
 _MOST_LINKS = 40
+_ENCODING = sys.getfilesystemencoding(), sys.getfilesystemencodeerrors()
 
 
 class Names(Protocol):
@@ -143,6 +145,11 @@ class Lookup:
 
     def _by_identifier(self, wanted: bytes) -> list[Entry]:
         """The file that --split-records made of a record. Its folder may come before the ID."""
+        # A glob's signs would have been encoded, and looking for that is quicker than the rest.
+        if _GLOB.search(os.fsdecode(wanted.rpartition(b"/")[2])) and not _ENCODED_GLOB.search(
+            b"/".join(self._catalog.names())
+        ):
+            return []
         cuts = [0, *(slash.end() for slash in re.finditer(b"/", wanted))]
         for folder, identifier in ((wanted[:cut], wanted[cut:]) for cut in cuts):
             leaves = {
@@ -171,7 +178,7 @@ class Lookup:
         if not _GLOB.search(glob):
             return []
         pattern = re.compile(f"{fnmatch.translate(glob)}|{fnmatch.translate(glob + '/*')}")
-        return [one for one in self._catalog if pattern.match(os.fsdecode(one.name.rstrip(b"/")))]
+        return self._catalog.where(lambda name: pattern.match(name.rstrip(b"/").decode(*_ENCODING)))
 
 
 def closest_name(wanted: bytes, names: Sequence[bytes]) -> bytes | None:

@@ -5,7 +5,7 @@ import contextlib
 import functools
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import AbstractContextManager
 
 from hrlzfs._codec.columns import require
@@ -57,18 +57,28 @@ class Catalog:
     def page(self, number: int) -> list[Entry]:
         return self._page(number).entries()
 
-    def starting(self, prefix: bytes) -> list[Entry]:
-        """The entries whose names start so."""
+    def starting(self, prefix: bytes, skipped: Container[int] = ()) -> list[Entry]:
+        """The entries whose names start so, less those of the `skipped` pages."""
         found: list[Entry] = []
         first = max(bisect.bisect_right(self._first_names, prefix) - 1, 0)
         for number in range(first, len(self._places)):
             if self._first_names[number][: len(prefix)] > prefix:
                 break
+            if number in skipped:
+                continue
             page = self._page(number)
             start = bisect.bisect_left(page.names, prefix)
             stop = bisect.bisect_right(page.names, prefix, key=lambda name: name[: len(prefix)])
             is_all = stop - start == len(page.names)
             found += page.entries() if is_all else map(page.entry, range(start, stop))
+        return found
+
+    def where(self, is_wanted: Callable[[bytes], object]) -> list[Entry]:
+        """The entries whose names pass a test."""
+        found: list[Entry] = []
+        for page in map(self._page, range(len(self._places))):
+            if any(wanted := list(map(is_wanted, page.names))):
+                found += itertools.compress(page.entries(), wanted)
         return found
 
     def names_starting(self, prefix: bytes) -> list[bytes]:

@@ -4,7 +4,18 @@ import itertools
 import operator
 from collections.abc import Sequence
 
-from hrlzfs._codec.columns import from_steps, pack_columns, require, to_steps, unpack_columns
+from hrlzfs._codec.columns import (
+    from_planes,
+    from_steps,
+    pack_columns,
+    pack_strings,
+    require,
+    to_planes,
+    to_steps,
+    unpack_columns,
+    unpack_strings,
+    zigzag,
+)
 from hrlzfs._inputs.member import NO_MODE
 from hrlzfs._limits import MAX_FILE_BYTES, MAX_NAME_BYTES, MAX_NAME_PART_BYTES, MAX_NESTING
 from hrlzfs._store.entry import Entry, Form
@@ -31,19 +42,21 @@ def encode_page(entries: Sequence[Entry]) -> bytes:
     names, sizes, mtimes, records, checksums, *layouts, nodes = fields[:9]
     forms, modes, firsts, chunks, lengths, notes, twins, leaves = fields[9:]
     # A tar file can state any time.
-    farthest = _MAX_SECONDS * _NANOSECONDS
-    times = [0, *(max(-farthest, min(mtime, farthest)) for mtime in mtimes)]
-    steps = [divmod(now - before, _NANOSECONDS) for before, now in itertools.pairwise(times)]
-    shared, endings, middles = zip(*map(_difference, [b"", *names], names), strict=True)
+    farthest, times = _MAX_SECONDS * _NANOSECONDS, mtimes
+    if max(times) > farthest or min(times) < -farthest:
+        times = tuple(max(-farthest, min(mtime, farthest)) for mtime in mtimes)
+    steps = list(map(operator.sub, times, (0, *times)))
+    shared, endings, middles = _differences(names)
+    mask = CHECKSUM_MASKS[2]
     columns = [
         shared,
         sizes,
-        to_steps(itertools.accumulate(seconds for seconds, _ in steps)),
-        [nanoseconds for _, nanoseconds in steps],
+        zigzag([step // _NANOSECONDS for step in steps]),
+        [step % _NANOSECONDS for step in steps],
         records,
-        [checksum & CHECKSUM_MASKS[2] for checksum in checksums],
+        [checksum & mask for checksum in checksums],
         *map(to_steps, layouts),
-        [len(own) for own in nodes],
+        list(map(len, nodes)),
         list(itertools.chain.from_iterable(nodes)),
         endings,
         forms,
@@ -57,15 +70,37 @@ def encode_page(entries: Sequence[Entry]) -> bytes:
     return pack_columns(b"\0".join(strings), columns, _WIDTHS[2])
 
 
-def _difference(before: bytes, name: bytes) -> tuple[int, int, bytes]:
-    """How many bytes the names share at the start and at the end, and what lies between."""
-    most = min(len(before), len(name))
-    differing = int.from_bytes(before[:most], "big") ^ int.from_bytes(name[:most], "big")
-    shared = most - (differing.bit_length() + 7) // 8
+def with_start_replaced(frame: bytes, old: bytes, new: bytes) -> tuple[bytes, list[bytes]]:
+    """A page whose names all start with `old`, and its names, once that has become `new`."""
+    strings = unpack_strings(frame, 1 + sum(_WIDTHS[2]), _MAX_PAGE_BYTES)
+    shared, endings = from_planes(strings[1:3]), strings[1 + sum(_FIRST_WIDTHS)]
+    middles = strings[0].split(b"\0", PAGE_FILES)[: len(shared)]
+    require(0 < len(shared) == len(endings) == len(middles), "its columns disagree")
+    require(
+        middles[0].startswith(old) and min(shared[1:], default=len(old)) >= len(old),
+        "its names are out of order",
+    )
+    names = [new + name[len(old) :] for name in _names(shared, endings, middles)]
+    # A name that would overflow the column is refused later.
+    moved = [0, *((count + len(new) - len(old)) & 0xFFFF for count in shared[1:])]
+    strings[:3] = new + strings[0][len(old) :], *to_planes(moved, _FIRST_WIDTHS[0])
+    return pack_strings(strings, quickly=True), names
+
+
+def _differences(names: Sequence[bytes]) -> tuple[list[int], list[int], list[bytes]]:
+    """How many bytes each shares with the one before at the start and at the end, and the rest."""
+    width = max(map(len, names))
+    numbers = [int.from_bytes(name.ljust(width, b"\0"), "big") for name in names]
+    differing = map(int.bit_length, map(operator.xor, numbers, [0, *numbers]))
+    shared = [width - (bits + 7 >> 3) for bits in differing]
     # A suffix alone: digits that agree by chance would only add noise.
-    suffix = name[max(shared, name.rfind(b".")) :] if b"." in name[shared:] else b""
-    ending = len(suffix) if before.endswith(suffix) and len(suffix) < 256 else 0
-    return shared, ending, name[shared : len(name) - ending]
+    dots = [name.rfind(b".", start) for name, start in zip(names, shared, strict=True)]
+    endings = [
+        len(name) - dot if dot >= 0 and len(name) - dot < 256 and before.endswith(name[dot:]) else 0
+        for before, name, dot in zip([b"", *names], names, dots, strict=False)
+    ]
+    parts = zip(names, shared, endings, strict=True)
+    return shared, endings, [name[start : -end or None] for name, start, end in parts]
 
 
 class Page:
@@ -126,18 +161,28 @@ class Page:
         return Entry._make([*fields, nodes, *[column[row] for column in self._after]])
 
     def entries(self) -> list[Entry]:
-        nodes = (tuple(self._nodes[a:b]) for a, b in itertools.pairwise(self._node_bounds))
+        bounds = self._node_bounds
+        nodes = map(tuple(self._nodes).__getitem__, map(slice, bounds, bounds[1:]))
         rows = zip(*self._before, nodes, *self._after, strict=True)
         return list(map(tuple.__new__, itertools.repeat(Entry), rows))
 
 
 def _names(shared: Sequence[int], endings: Sequence[int], middles: list[bytes]) -> list[bytes]:
-    names, name = [], b""
-    for start, end, middle in zip(shared, endings, middles, strict=True):
-        before, name = name, name[:start] + middle + (name[-end:] if end else b"")
-        if not before < name or len(name) > MAX_NAME_BYTES + name.endswith(b"/"):
-            require(False, "its names are out of order or too long")
-        names.append(name)
+    # Or a long name could be repeated a thousand times before it is checked.
+    require(max(shared) <= MAX_NAME_BYTES + 1, "its names are out of order or too long")
+    name, parts = b"", zip(shared, endings, middles, strict=True)
+    names = [
+        name := name[:start] + middle + name[-end:] if end else name[:start] + middle
+        for start, end, middle in parts
+    ]
+    require(
+        all(map(operator.lt, [b"", *names], names))
+        and (
+            max(map(len, names)) <= MAX_NAME_BYTES
+            or all(len(name.removesuffix(b"/")) <= MAX_NAME_BYTES for name in names)
+        ),
+        "its names are out of order or too long",
+    )
     return names
 
 
@@ -159,6 +204,6 @@ def _check_names(
     require(
         parts.isdisjoint((b"", b".", b".."))
         and max(map(len, parts)) <= MAX_NAME_PART_BYTES
-        and all(name.count(b"/") < MAX_NESTING for name in names if len(name) > MAX_NESTING),
+        and max(map(bytes.count, names, itertools.repeat(b"/"))) < MAX_NESTING,
         "a name would leave its folder or is too long",
     )

@@ -61,10 +61,7 @@ class Entry(NamedTuple):
 
     def renamed(self, name: bytes) -> "Entry":
         """A folder's name must keep its slash."""
-        leaf = b""
-        if self.layout_size:
-            leaf = self.first_leaf or self.name.rpartition(b"/")[2]
-            if name.rpartition(b"/")[2] == leaf:
-                leaf = b""
-        # Much quicker than `_replace`.
-        return tuple.__new__(Entry, (name, *self[1:-1], leaf))
+        leaf = self.first_leaf or self.name.rpartition(b"/")[2]
+        is_needed = self.layout_size and name.rpartition(b"/")[2] != leaf
+        # Several times quicker than `_replace`.
+        return tuple.__new__(Entry, (name, *self[1:-1], leaf if is_needed else b""))

@@ -4,8 +4,9 @@ import bisect
 import collections
 import contextlib
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+import operator
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from hrlzfs._store.catalog_page import encode_page
 from hrlzfs._store.entry import Entry, Form
@@ -17,6 +18,16 @@ from hrlzfs._store.writer import StoreWriter
 _COPY_BYTES = 1 << 22
 # Half of what the format allows, because finding a file decodes its whole page.
 _PAGE_FILES = 512
+# Of an entry or a frame.
+_NAME = operator.itemgetter(0)
+
+
+class Frame(NamedTuple):
+    """An encoded page of the catalog."""
+
+    first_name: bytes
+    files: int
+    data: bytes
 
 
 class Edit(NamedTuple):
@@ -26,6 +37,8 @@ class Edit(NamedTuple):
     new: Sequence[Entry] = ()
     # Of the new entries' bytes, how many the stream didn't hold before.
     added_bytes: int = 0
+    # By number: the pages that lie wholly in a renamed folder, as they are now to be.
+    moved_pages: Mapping[int, Frame] = {}
 
 
 class Revision(contextlib.AbstractContextManager["Revision"]):
@@ -66,38 +79,40 @@ class Revision(contextlib.AbstractContextManager["Revision"]):
         totals = dict(+self.totals)
         self.writer.finish(Manifest(*places, totals, self.chunk_pages, whole, list(history)))
 
-    def _pages(self, edit: Edit) -> Iterator[tuple[bytes, int, bytes]]:
+    def _pages(self, edit: Edit) -> Iterator[Frame]:
         """The pages that the edit doesn't touch are copied as they are."""
-        old, new = self._old, sorted(edit.new)
-        if old is None or not old.manifest.pages:
-            yield from _encoded(new)
-            return
-        places, gone = old.manifest.pages, sorted(entry.name for entry in edit.gone)
-        gone_cuts, new_cuts = (
-            [0, *(bisect.bisect_left(names, place.first_name) for place in places[1:]), len(names)]
-            for names in (gone, [entry.name for entry in new])
-        )
-        due: list[Entry] = []
-        for number, place in enumerate(places):
-            leaving = set(gone[gone_cuts[number] : gone_cuts[number + 1]])
-            coming = new[new_cuts[number] : new_cuts[number + 1]]
-            if not (leaving or coming) and old.manifest.format == FORMAT:
-                yield from _encoded(due)
-                yield place.first_name, place.files, _read(old, place.offset, place.size)
-                due = []
-            elif len(leaving) == place.files:
-                due += coming
-            else:
-                staying = [one for one in old.catalog.page(number) if one.name not in leaving]
-                due += sorted(staying + coming)
-        yield from _encoded(due)
+        parts: list[Entry | Frame] = [*edit.new, *edit.moved_pages.values()]
+        if (old := self._old) and (places := old.manifest.pages):
+            gone, new = (sorted(map(_NAME, own)) for own in (edit.gone, parts))
+            gone_cuts, new_cuts = (
+                [0, *(bisect.bisect_left(names, one.first_name) for one in places[1:]), len(names)]
+                for names in (gone, new)
+            )
+            for number, place in enumerate(places):
+                leaving = set(gone[gone_cuts[number] : gone_cuts[number + 1]])
+                if number in edit.moved_pages or len(leaving) == place.files:
+                    continue
+                is_touched = leaving or new_cuts[number] < new_cuts[number + 1]
+                if is_touched or old.manifest.format != FORMAT:
+                    parts += (one for one in old.catalog.page(number) if one.name not in leaving)
+                else:
+                    parts.append(Frame(*place[:2], _read(old, place.offset, place.size)))
+        for kind, run in itertools.groupby(sorted(parts, key=_NAME), type):
+            own: list[Any] = list(run)
+            yield from own if kind is Frame else _encoded(own)
 
 
-def _encoded(entries: list[Entry]) -> Iterator[tuple[bytes, int, bytes]]:
+def revise(store: Store, edit: Edit, path: str) -> None:
+    """Write a version that differs in its catalog alone."""
+    with Revision(path, store) as revision:
+        revision.finish(edit, store.manifest.whole, store.versions())
+
+
+def _encoded(entries: list[Entry]) -> Iterator[Frame]:
     # What is left over joins the last page, so that small additions don't make small pages.
-    cuts = range(0, max(len(entries) - _PAGE_FILES + 1, bool(entries)), _PAGE_FILES)
+    cuts = range(0, max(len(entries) - _PAGE_FILES + 1, 1), _PAGE_FILES)
     for first, stop in itertools.pairwise([*cuts, len(entries)]):
-        yield entries[first].name, stop - first, encode_page(entries[first:stop])
+        yield Frame(entries[first].name, stop - first, encode_page(entries[first:stop]))
 
 
 def _read(store: Store, offset: int, size: int) -> bytes:

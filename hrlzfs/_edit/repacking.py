@@ -15,7 +15,7 @@ from hrlzfs._store.store import Store
 from hrlzfs._store.workspace import Workspace
 
 
-def repack(path: str, progress: Progress) -> Summary:
+def repack_archive(path: str, progress: Progress) -> Summary:
     workspace = Workspace(path)
     with workspace.editing() as store:
         whole, history = store.manifest.whole, store.versions()

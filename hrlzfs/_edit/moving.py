@@ -1,0 +1,125 @@
+"""`mv`, which writes a new catalog and nothing else. It must be quick, so no numpy."""
+
+import fnmatch
+import functools
+import itertools
+import os
+import re
+from collections.abc import Iterable
+
+from hrlzfs._errors import InputError
+from hrlzfs._inputs.names import check_names, folder_of
+from hrlzfs._printable import printable
+from hrlzfs._read.lookup import Lookup, old_name
+from hrlzfs._store.catalog_page import with_start_replaced
+from hrlzfs._store.entry import Entry
+from hrlzfs._store.revision import Edit, Frame, revise
+from hrlzfs._store.sectors import FORMAT
+from hrlzfs._store.store import Store
+from hrlzfs._store.workspace import Workspace
+
+
+def move(path: str, old: str, new: str) -> list[bytes]:
+    """As mv(1) does it, but nothing is overwritten. Returns the new names."""
+    workspace = Workspace(path)
+    with workspace.editing() as store:
+        plan = _Move(store, old, new)
+        check_names(plan.names, path)
+        revise(store, Edit(plan.gone, plan.new, 0, plan.pages), workspace.draft)
+        workspace.publish()
+    return plan.names
+
+
+class _Move:
+    def __init__(self, store: Store, old: str, new: str) -> None:
+        self._store, self._catalog = store, store.catalog
+        self._old = os.fsencode(old).removeprefix(b"./").rstrip(b"/")
+        typed = os.fsencode(new)
+        to_top = typed in (b".", b"./")
+        self._new = b"" if to_top else typed.removeprefix(b"./").rstrip(b"/")
+        if not to_top and ({b"", b".", b".."} & {*self._new.split(b"/")} or b"\0" in typed):
+            raise self._refusal(typed, "is no name: it must be a path from the archive's top")
+        self._into = to_top or typed.endswith(b"/") or self._is_folder(self._new)
+        # The folder that things arrive in, with its slash.
+        self._home = self._new + b"/" * (not to_top) if self._into else folder_of(self._new)
+        self.gone: list[Entry] = []
+        self.new: list[Entry] = []
+        self.pages: dict[int, Frame] = {}
+        self.names: list[bytes] = []
+        if self._is_folder(self._old):
+            self._move_folder(self._places([self._old])[self._old] + b"/")
+        else:
+            self._move_matches(Lookup(store).require(old))
+        self.names = sorted([*self.names, *(entry.name for entry in self.new)])
+
+    def _move_folder(self, new: bytes) -> None:
+        """Pages that lie wholly inside it keep all their columns but the names."""
+        old, manifest = self._old + b"/", self._store.manifest
+        for number, (place, following) in enumerate(itertools.pairwise(manifest.pages)):
+            inside = place.first_name.startswith(old) and following.first_name.startswith(old)
+            if inside and manifest.format == FORMAT:
+                with self._store.checking("the list of files"):
+                    frame = self._store.read(place.offset, place.size)
+                    frame, names = with_start_replaced(frame, old, new)
+                self.pages[number] = Frame(names[0], len(names), frame)
+                self.names += names
+        self.gone = self._catalog.starting(old, self.pages)
+        self.new = [entry.renamed(new + entry.name[len(old) :]) for entry in self.gone]
+
+    def _move_matches(self, entries: list[Entry]) -> None:
+        matches = re.compile(fnmatch.translate(os.fsdecode(self._old))).match
+
+        @functools.cache
+        def matching_folder(folder: bytes) -> bytes:
+            """The outermost one that a glob has matched, if any."""
+            above = folder and matching_folder(folder.rpartition(b"/")[0])
+            return above or (folder if matches(os.fsdecode(folder)) else b"")
+
+        tops = [matching_folder(one.name.rpartition(b"/")[0]) or one.name for one in entries]
+        if not self._into and old_name(self._catalog, entries[0]) == self._old:
+            # `mv g.fa.gz h.fa.gz` means the file whose input was g.fa.gz.
+            bare = self._new.removesuffix(entries[0].note)
+            self._new = bare if bare[len(self._home) :].strip(b".") else self._new
+        places = self._places(dict.fromkeys(tops))
+        for entry, top in zip(entries, tops, strict=True):
+            if top in places:
+                self.gone.append(entry)
+                self.new.append(entry.renamed(places[top] + entry.name[len(top) :]))
+
+    def _places(self, tops: Iterable[bytes]) -> dict[bytes, bytes]:
+        """Where each of these files and folders goes, if it isn't there already."""
+        home = self._home
+        places = {top: home + top.rpartition(b"/")[2] if self._into else self._new for top in tops}
+        if len(places) > 1 and not self._into:
+            raise self._refusal(
+                self._new, f"is no folder, and {len(places):,} names match; add a /"
+            )
+        places = {top: place for top, place in places.items() if top != place} or places
+        folder = home
+        while folder := folder.rpartition(b"/")[0]:
+            if self._catalog.find(folder) is not None:
+                raise self._refusal(folder, "is a file, not a folder")
+            if folder in places:
+                raise self._refusal(folder, "can't move into itself")
+        wanted = sorted(places.values())
+        for place, following in itertools.pairwise(wanted):
+            if place == following:
+                raise self._refusal(place, "would be the name of several files")
+        if taken := self._taken(wanted):
+            raise self._refusal(min(taken), "is there already; remove it first with `hrlzfs rm`")
+        return places
+
+    def _taken(self, places: list[bytes]) -> set[bytes]:
+        if len(places) == 1:
+            is_there = self._catalog.find(places[0]) is not None or self._is_folder(places[0])
+            return set(places * is_there)
+        home = self._home
+        below = (name[len(home) :] for name in self._catalog.names_starting(home))
+        return {home + rest.partition(b"/")[0] for rest in below}.intersection(places)
+
+    def _is_folder(self, path: bytes) -> bool:
+        index = self._catalog.lower_bound(path + b"/")
+        return index < len(self._catalog) and self._catalog[index].name.startswith(path + b"/")
+
+    def _refusal(self, name: bytes, cause: str) -> InputError:
+        return InputError(f"{self._store.path}: {printable(name) or 'an empty text'} {cause}")
