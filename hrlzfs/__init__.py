@@ -29,6 +29,7 @@ __all__ = [
     "__version__",
     "add",
     "build",
+    "commit",
     "mv",
     "open",
     "repack",
@@ -37,7 +38,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from hrlzfs._api.reading import Archive, Genome, open
-    from hrlzfs._api.writing import add, build, mv, repack, rm
+    from hrlzfs._api.writing import add, build, commit, mv, repack, rm
     from hrlzfs._build.pipeline import Summary
 else:
     # These import numpy, which commands such as `ls` must not wait for.
@@ -47,6 +48,7 @@ else:
         "open": "_api.reading",
         "add": "_api.writing",
         "build": "_api.writing",
+        "commit": "_api.writing",
         "rm": "_api.writing",
         "mv": "_api.writing",
         "repack": "_api.writing",

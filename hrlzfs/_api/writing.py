@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 from hrlzfs._build.options import Options
 from hrlzfs._build.pipeline import Summary, add_to_archive, build_archive
+from hrlzfs._edit.committing import commit_changes
 from hrlzfs._edit.moving import move
 from hrlzfs._edit.removing import remove
 from hrlzfs._edit.repacking import repack_archive
@@ -89,6 +90,11 @@ def mv(path: _Path, old: str, new: str) -> list[str]:
 def repack(path: _Path, *, verbose: bool = False) -> Summary:
     """Build an archive again in place, with nothing left of its removed files."""
     return repack_archive(os.fsdecode(path), _progress(verbose))
+
+
+def commit(path: _Path, changes: _Path, *, verbose: bool = False) -> Summary:
+    """Fold an overlay's changes into an archive, as `hrlzfs commit` does."""
+    return commit_changes(os.fsdecode(path), os.fsdecode(changes), _progress(verbose)).summary
 
 
 def _file_names(names: list[bytes]) -> list[str]:

@@ -1,4 +1,4 @@
-"""`rm`, `mv` and `repack`."""
+"""`rm`, `mv`, `repack` and `commit`."""
 
 import gc
 import os
@@ -7,10 +7,12 @@ import time
 
 import click
 
-from hrlzfs._cli.completion import STORED_NAME
+from hrlzfs._cli.completion import FOLDER, STORED_NAME
 from hrlzfs._cli.options import archive_argument
 from hrlzfs._cli.terminal import terminal
 from hrlzfs._cli.units import counted, duration, scaled
+
+_SHOWN_STAYING = 8
 
 
 @click.command()
@@ -73,6 +75,48 @@ def repack(archive: str) -> None:
     sizes = f"{scaled(before)} before, now {scaled(summary.archive_bytes)}"
     seconds = duration(time.monotonic() - started)
     terminal.note(f"{archive}: {counted(summary.files, 'file')}, {sizes}, {seconds}")
+
+
+@click.command()
+@archive_argument
+@click.argument("changes", type=FOLDER)
+def commit(archive: str, changes: str) -> None:
+    """Fold an overlay's changes into its archive, and then empty CHANGES.
+
+    Unmount first. Unless the archive was built with --all, whatever isn't FASTA stays in CHANGES.
+    After a crash, run it again.
+
+    \b
+    Examples:
+      hrlzfs commit genomes.hrlz changes/
+    """
+    from hrlzfs._edit.committing import commit_changes
+
+    summary, removed, altered = commit_changes(archive, changes, terminal)
+    if staying := summary.left_out:
+        stay = "stays" if len(staying) == 1 else "stay"
+        terminal.note(
+            f"{counted(len(staying), 'file')} {stay} in {changes}, where a mount still shows "
+            "what the archive doesn't store:"
+        )
+        for path, reason in staying[:_SHOWN_STAYING]:
+            terminal.note(f"  {path}: {reason}")
+        if len(staying) > _SHOWN_STAYING:
+            terminal.note(f"  and {len(staying) - _SHOWN_STAYING:,} more")
+    counts = {
+        "added": summary.files - summary.replaced,
+        "replaced": summary.replaced,
+        "renamed or touched": altered,
+        "removed": removed,
+    }
+    done = [f"{counted(count, 'file')} {verb}" for verb, count in counts.items() if count]
+    if done:
+        note_mounts(archive)
+    terminal.note(
+        f"{archive}: {', '.join(done) or 'no file changed'}; {scaled(summary.archive_bytes)}"
+    )
+    if removed or summary.replaced:
+        note_leftovers(archive)
 
 
 def note_mounts(archive: str) -> None:

@@ -14,7 +14,7 @@ import click
 
 from hrlzfs._cli import completion
 from hrlzfs._cli.building import add, build
-from hrlzfs._cli.editing import mv, repack, rm
+from hrlzfs._cli.editing import commit, mv, repack, rm
 from hrlzfs._cli.get import get
 from hrlzfs._cli.listing import info, ls
 from hrlzfs._cli.mounting import mount, unmount
@@ -28,7 +28,7 @@ from hrlzfs._version import __version__
 
 _COMMANDS = (
     *(build, add, rm, mv, repack),
-    *(mount, unmount),
+    *(mount, unmount, commit),
     *(ls, cat, get, extract, info, tree, verify, compare),
 )
 

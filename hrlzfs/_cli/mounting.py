@@ -12,6 +12,9 @@ _folder_argument = click.argument("folder", metavar="DIR", type=FOLDER)
 @click.command()
 @archive_argument
 @_folder_argument
+@click.option(
+    "--overlay", type=FOLDER, metavar="CHANGES", help="Allow writing, into the folder CHANGES."
+)
 @click.option("--foreground", is_flag=True, help="Stay on the terminal; Ctrl-C unmounts.")
 @click.option("--cache-size", type=SIZE, help="Memory for decoded data, such as 1G [256M].")
 @click.option("--list-indexes", is_flag=True, help="List the .fai and .dict files too.")
@@ -20,13 +23,14 @@ _folder_argument = click.argument("folder", metavar="DIR", type=FOLDER)
 def mount(
     archive: str,
     folder: str,
+    overlay: str | None,
     foreground: bool,
     cache_size: int | None,
     list_indexes: bool,
     original_names: bool,
     allow_other: bool,
 ) -> None:
-    """Show an archive as a read-only folder.
+    """Show an archive as a folder, which is read-only without --overlay.
 
     Returns once DIR is readable. DIR must be empty, and is made if it is missing. Beside g.fa, the
     indexes g.fa.fai and g.dict open by name. The cause of a failed read goes to
@@ -36,6 +40,7 @@ def mount(
     Examples:
       hrlzfs mount genomes.hrlz mnt/
       samtools faidx mnt/strain7.fa contig_3:1000-2000
+      hrlzfs mount genomes.hrlz mnt/ --overlay changes/
       hrlzfs mount genomes.hrlz /srv/genomes --allow-other --cache-size 2G
     """
     from hrlzfs._mount import daemon
@@ -48,6 +53,7 @@ def mount(
         list_indexes=list_indexes,
         original_names=original_names,
         allow_other=allow_other,
+        overlay=overlay,
         note=terminal.note,
     )
 

@@ -1,6 +1,8 @@
-"""Who may read a mount. The kernel enforces the owner and mode that the mount shows."""
+"""Who may read a mount, and who may write. The kernel enforces the owner and mode that it shows."""
 
+import contextlib
 import os
+import pwd
 import stat
 from pathlib import Path
 from typing import NamedTuple
@@ -60,6 +62,43 @@ class Access(NamedTuple):
 
     def admits_only_the_mounter(self) -> bool:
         return self.uid == os.geteuid() and self.mode == stat.S_IRUSR
+
+
+class Writers:
+    """The users who could write to a folder of changes themselves. Where in doubt, they can't."""
+
+    def __init__(self, path: str) -> None:
+        folder = Path(path).resolve()
+        self._folder, self._above = folder.stat(), list(map(os.stat, folder.parents))
+        self._has_acl = any(map(_has_acl, [folder, *folder.parents]))
+
+    def is_in_charge(self, uid: int) -> bool:
+        return uid in (0, os.geteuid(), self._folder.st_uid)
+
+    def admits(self, uid: int, groups: set[int]) -> bool:
+        def allows(folder: os.stat_result, rights: int) -> bool:
+            shift = 6 if uid == folder.st_uid else 3 if folder.st_gid in groups else 0
+            return folder.st_mode >> shift & rights == rights
+
+        return uid in (0, os.geteuid()) or (
+            not self._has_acl
+            and allows(self._folder, os.W_OK | os.X_OK)
+            and all(allows(folder, os.X_OK) for folder in self._above)
+        )
+
+    def admits_user(self, uid: int) -> bool:
+        """With the groups that a login would have."""
+        groups: list[int] = []
+        with contextlib.suppress(KeyError, OSError):
+            user = pwd.getpwuid(uid)
+            groups = os.getgrouplist(user.pw_name, user.pw_gid)
+        return self.admits(uid, set(groups))
+
+    def bits_for(self, gid: int) -> int:
+        """The write bits of group and others, for a file of this group that has no stored mode."""
+        nobody = -1
+        for_others = self.admits(nobody, set()) and self.admits(nobody, {self._folder.st_gid})
+        return self.admits(nobody, {gid}) * stat.S_IWGRP | for_others * stat.S_IWOTH
 
 
 def _has_acl(path: Path) -> bool:

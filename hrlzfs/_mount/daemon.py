@@ -4,16 +4,19 @@ import contextlib
 import faulthandler
 import logging
 import os
+import resource
 import shlex
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
+from hrlzfs._changes.changes import Changes
+from hrlzfs._changes.claim import lies_within
 from hrlzfs._kernels.library import load_kernels
 from hrlzfs._machine import usable_cores
 from hrlzfs._mount import mountpoint
-from hrlzfs._mount.access import Access
+from hrlzfs._mount.access import Access, Writers
 from hrlzfs._mount.mountpoint import WITHOUT_FUSE, MountError
 from hrlzfs._mount.view import View
 from hrlzfs._read.reader import Reader
@@ -40,6 +43,7 @@ def mount(
     list_indexes: bool,
     original_names: bool = False,
     allow_other: bool,
+    overlay: str | None = None,
     note: Callable[[str], None],
 ) -> None:
     """Return once the folder is readable or, in the foreground, once it has been unmounted."""
@@ -48,7 +52,11 @@ def mount(
         raise MountError(f"{archive}: not an archive, which comes first; try `{command}`")
     mountpoint.check_fuse()
     _occupy_standard_streams()
-    with Store(archive) as store, contextlib.ExitStack() as undo:
+    with (
+        Store(archive) as store,
+        contextlib.ExitStack() as kept,
+        contextlib.ExitStack() as undo,
+    ):
         if mountpoint.prepare(folder):
             undo.callback(_remove_if_unused, folder)
         file = os.fstat(store.fileno())
@@ -58,12 +66,21 @@ def mount(
         access = Access.of_archive(archive) if allow_other else Access.private()
         if access.admits_only_the_mounter():
             note(f"{archive}: its permissions or its folders' keep other users out of the mount")
-        operations = fuse.Operations(view, access, len(store.catalog), file.st_size)
         log_file = None if foreground else _open_log()
+        flags = {"allow_other"} if allow_other else set()
+        if overlay is None:
+            flags.add("ro")
+            operations: Any = fuse.Operations(view, access, len(store.catalog), file.st_size)
+        else:
+            if _prepare_changes(overlay, folder, file.st_mode):
+                undo.callback(_remove_if_unused, overlay)
+            changes = kept.enter_context(Changes(overlay, store, os.path.realpath(folder)))
+            undo.callback(changes.remove_if_empty)
+            operations = _writable(view, changes, access, allow_other)
         stop = fuse.StopSignals()
         # Once mounted, and until it is served, any look at the folder would wait for ever.
         point = os.path.realpath(folder)
-        _attach(operations, archive, folder, allow_other)
+        _attach(operations, archive, folder, flags)
         undo.pop_all()
         _configure_log(point)
         if log_file is None:
@@ -72,6 +89,35 @@ def mount(
         else:
             _serve_in_background(view, stop, point, *log_file)
             note(f"mounted {archive} on {folder}; read errors go to {log_file[0]}")
+
+
+def _prepare_changes(path: str, folder: str, archive_mode: int) -> bool:
+    """Leave a folder for the changes, and say whether it had to be made."""
+    if lies_within(path, folder) or lies_within(folder, path):
+        raise MountError(f"{path}: the changes and the mount {folder} must lie apart")
+    if os.path.lexists(path):
+        return False
+    # It will hold copies, so it keeps out whoever can't read the archive.
+    closed = sum(7 << shift for shift in (0, 3) if not archive_mode >> shift & 4)
+    try:
+        os.mkdir(path, 0o777 & ~closed)
+    except OSError as error:
+        raise MountError(f"{path}: can't make it: {error.strerror}") from None
+    return True
+
+
+def _writable(view: View, changes: Changes, access: Access, allow_other: bool) -> Any:
+    from hrlzfs._mount.overlay import Overlay
+    from hrlzfs._mount.writable import WritableOperations
+
+    # The kernel has applied each writer's own mask.
+    os.umask(0)
+    # Every user's open files are ours too.
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    writers = Writers(changes.path) if allow_other else None
+    return WritableOperations(Overlay(view, changes, access, writers), writers)
 
 
 def _occupy_standard_streams() -> None:
@@ -87,13 +133,13 @@ def _remove_if_unused(folder: str) -> None:
         os.rmdir(folder)
 
 
-def _attach(operations: fuse.Operations, archive: str, folder: str, allow_other: bool) -> None:
+def _attach(operations: Any, archive: str, folder: str, flags: set[str]) -> None:
     """Mount, and make one line of whatever libfuse and fusermount3 have to say."""
     standard_error = os.dup(_STANDARD_ERROR)
     with open(os.memfd_create("libfuse"), "rb") as messages:
         os.dup2(messages.fileno(), _STANDARD_ERROR)
         try:
-            fuse.attach(operations, archive, folder, allow_other)
+            fuse.attach(operations, archive, folder, flags)
         except RuntimeError as error:
             messages.seek(0)
             cause = mountpoint.one_line(messages.read()) or error

@@ -11,7 +11,7 @@ import logging
 import os
 import signal
 import stat
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from typing import Any
 
 import pyfuse3
@@ -22,16 +22,13 @@ from hrlzfs._limits import MAX_NAME_PART_BYTES
 from hrlzfs._mount.access import Access
 from hrlzfs._mount.eager import eager_requests
 from hrlzfs._mount.mountpoint import SUBTYPE, source_name
-from hrlzfs._mount.view import Node, View
+from hrlzfs._mount.view import BLOCK_BYTES, SECTOR_BYTES, Node, View
 from hrlzfs._printable import printable
 
 log = logging.getLogger("hrlzfs.mount")
 
-# Nothing changes while mounted, so the kernel may keep what it has learnt.
-_TIMEOUT_SECONDS = 365 * 24 * 3600
-# Readers size their buffers by this, and a small region should decode little.
-_BLOCK_BYTES = 4096
-_SECTOR_BYTES = 512
+# Nothing changes behind the kernel's back, so it may keep what it has learnt.
+TIMEOUT_SECONDS = 365 * 24 * 3600
 _REMEMBERED_FAULTS = 1024
 # Unlike ENOENT, inode 0 lets the kernel remember that a name is absent.
 _ABSENT = Node(0, stat.S_IFREG, 0, 0)
@@ -60,7 +57,7 @@ class Operations(pyfuse3.Operations):
             raise self._failure("examine", inode, error) from None
 
     async def readlink(self, inode: int, _: object) -> bytes:
-        return bytes(await self.read(inode, 0, _BLOCK_BYTES))
+        return bytes(await self.read(inode, 0, BLOCK_BYTES))
 
     async def opendir(self, inode: int, _: object) -> int:
         return inode
@@ -98,8 +95,8 @@ class Operations(pyfuse3.Operations):
 
     async def statfs(self, _: object) -> pyfuse3.StatvfsData:
         data = pyfuse3.StatvfsData()
-        data.f_bsize = data.f_frsize = _BLOCK_BYTES
-        data.f_blocks = -(-self._archive_bytes // _BLOCK_BYTES)
+        data.f_bsize = data.f_frsize = BLOCK_BYTES
+        data.f_blocks = -(-self._archive_bytes // BLOCK_BYTES)
         data.f_files = self._files
         data.f_namemax = MAX_NAME_PART_BYTES
         return data
@@ -112,22 +109,28 @@ class Operations(pyfuse3.Operations):
         attributes.st_nlink = 1
         attributes.st_uid, attributes.st_gid = self._access[:2]
         attributes.st_size = size
-        attributes.st_blksize = _BLOCK_BYTES
-        attributes.st_blocks = -(-size // _SECTOR_BYTES)
+        attributes.st_blksize = BLOCK_BYTES
+        attributes.st_blocks = -(-size // SECTOR_BYTES)
         attributes.st_atime_ns = attributes.st_mtime_ns = attributes.st_ctime_ns = mtime_ns
-        attributes.entry_timeout = attributes.attr_timeout = _TIMEOUT_SECONDS
+        attributes.entry_timeout = attributes.attr_timeout = TIMEOUT_SECONDS
         return attributes
 
     def _failure(
         self, action: str, inode: int, error: Exception, place: str = ""
     ) -> pyfuse3.FUSEError:
-        """Log the fault and give EIO. Any other exception would end the whole mount."""
-        name = f"inode {inode}"
-        with contextlib.suppress(HrlzfsError, OSError):
-            name = os.fsdecode(self._view.path(inode)) or "the top folder"
-        cause = str(error) if isinstance(error, HrlzfsError) else repr(error)
-        _log_once(f"can't {action} {name}{place}: {cause}")
-        return pyfuse3.FUSEError(errno.EIO)
+        return logged_failure(action, functools.partial(self._view.path, inode), error, place)
+
+
+def logged_failure(
+    action: str, path: Callable[[], bytes], error: Exception, place: str = ""
+) -> pyfuse3.FUSEError:
+    """Log the fault and give EIO. Any other exception would end the whole mount."""
+    name = "a file whose name is lost"
+    with contextlib.suppress(HrlzfsError, OSError, KeyError):
+        name = os.fsdecode(path()) or "the top folder"
+    cause = str(error) if isinstance(error, HrlzfsError) else repr(error)
+    _log_once(f"can't {action} {name}{place}: {cause}")
+    return pyfuse3.FUSEError(errno.EIO)
 
 
 @functools.lru_cache(_REMEMBERED_FAULTS)
@@ -136,12 +139,17 @@ def _log_once(message: str) -> None:
     log.error("%s", printable(message))
 
 
-def attach(operations: Operations, archive: str, folder: str, allow_other: bool) -> None:
+def attach(operations: pyfuse3.Operations, archive: str, folder: str, flags: set[str]) -> None:
     """Mount. On failure libfuse explains on standard error, and RuntimeError follows."""
-    options = {"ro", "default_permissions", f"subtype={SUBTYPE}", f"fsname={source_name(archive)}"}
+    options = {
+        *flags,
+        "default_permissions",
+        f"subtype={SUBTYPE}",
+        f"fsname={source_name(archive)}",
+    }
     # pyfuse3 would misread `link/..`, and fusermount3 refuses a link.
     point = os.path.realpath(folder)
-    pyfuse3.init(operations, point, options | {"allow_other"} if allow_other else options)
+    pyfuse3.init(operations, point, options)
 
 
 class StopSignals:

@@ -8,7 +8,7 @@ import contextlib
 import functools
 import itertools
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from hrlzfs._errors import DamagedArchiveError
@@ -23,6 +23,9 @@ from hrlzfs._store.catalog import Catalog
 from hrlzfs._store.entry import Entry, Form
 
 ROOT = 1
+# Readers size their buffers by this, and a small region should decode little.
+BLOCK_BYTES = 4096
+SECTOR_BYTES = 512
 
 # An inode's low byte: this, a companion's kind, or for a folder at depth d, from 1, DICT + d.
 _STORED = 0
@@ -57,20 +60,20 @@ class View:
         original_names: bool = False,
     ) -> None:
         """`mtime_ns` is the time that folders show, unless they have their own."""
-        self._catalog = catalog
+        self.catalog = catalog
         self._reader = reader
         self._entry = functools.lru_cache(_CACHED_ENTRIES)(catalog.__getitem__)
         self._mtime_ns = mtime_ns
-        self._listed = (FAI, GZI, DICT) if list_indexes else ()
-        self._original_names = original_names
-        self._companions = Companions(catalog, reader)
+        self.listed = (FAI, GZI, DICT) if list_indexes else ()
+        self.original_names = original_names
+        self.companions = Companions(catalog, reader)
         self._ahead: ReadAhead | None = None
 
     @contextlib.contextmanager
     def serving(self, threads: int) -> Iterator[None]:
         """Meanwhile other threads decode ahead, and only one at a time may read stored files."""
         self._reader.warm_up()
-        tasks = itertools.chain(self._catalog.preloading(), self._reader.preloading())
+        tasks = itertools.chain(self.catalog.preloading(), self._reader.preloading())
         with preloading(tasks, threads):
             self._rehearse()
             ahead = ReadAhead(self._reader, self._entry_or_none, threads)
@@ -89,7 +92,7 @@ class View:
         if kind == _STORED:
             return _stored_node(inode, entry)
         if kind <= DICT:
-            size = self._companions.size(Companion(index, kind))
+            size = self.companions.size(Companion(index, kind))
             return Node(inode, stat.S_IFREG, size, entry.mtime_ns, entry.mode)
         if entry.name == self.path(inode):
             return Node(inode, stat.S_IFDIR, 0, entry.mtime_ns, entry.mode)
@@ -100,20 +103,33 @@ class View:
         if inode == ROOT:
             return b""
         index, kind = _split(inode)
-        name = self._catalog[index].name
+        name = self.catalog[index].name
         return name if kind <= DICT else b"/".join(name.split(b"/")[: kind - DICT]) + b"/"
 
     def lookup(self, folder: int, name: bytes) -> Node | None:
-        path = self.path(folder) + name
-        try:
-            inode = self._find(path)
-        except DamagedArchiveError:
-            # A folder that has lost its first files is still the way to the others.
-            last = self._after(path) - 1
-            if not self._entry_below(path + b"/", last):
-                raise
-            inode = _folder_inode(last, path)
-        return self.node(inode) if inode else None
+        return self._node_found(self._find, self.path(folder) + name)
+
+    def stored(self, path: bytes) -> Node | None:
+        """A stored file or folder, and never a companion."""
+        return self._node_found(self._find_stored, path)
+
+    def node_of(self, companion: Companion) -> Node:
+        return self.node(_inode(*companion))
+
+    @staticmethod
+    def companion_at(inode: int) -> Companion | None:
+        index, kind = _split(inode)
+        return Companion(index, kind) if inode != ROOT and _STORED < kind <= DICT else None
+
+    def names(self, folder: int) -> Iterator[bytes]:
+        """Of the stored files and folders in a folder."""
+        prefix = self.path(folder)
+        index = self.catalog.lower_bound(prefix)
+        while index < len(self.catalog) and (path := self.catalog.name(index)).startswith(prefix):
+            name, slash, _ = path[len(prefix) :].partition(b"/")
+            index = self._after(prefix + name) if slash else index + 1
+            if name:
+                yield name
 
     def entries(self, folder: int, position: int = 0) -> Iterator[tuple[bytes, Node, int]]:
         """A folder's names and nodes, each with the position at which to resume after it."""
@@ -124,7 +140,7 @@ class View:
             parent = prefix[:-1].rpartition(b"/")[0]
             yield b"..", self.node(self._find_folder(parent) or ROOT), 2
         # Later positions are written as inodes are: the next file, and its next kind.
-        index = _split(position)[0] if position > 2 else self._catalog.lower_bound(prefix)
+        index = _split(position)[0] if position > 2 else self.catalog.lower_bound(prefix)
         while entry := self._entry_below(prefix, index):
             name, slash, _ = entry.name[len(prefix) :].partition(b"/")
             if slash:
@@ -141,10 +157,16 @@ class View:
         """Every byte asked for, up to the file's end. A link's bytes are its target."""
         index, kind = _split(inode)
         if kind != _STORED:
-            return self._companions.read(Companion(index, kind), offset, size)
+            return self.companions.read(Companion(index, kind), offset, size)
         if self._ahead:
             return self._ahead.read(index, self._entry(index), offset, size)
         return self._reader.read(self._entry(index), offset, size)
+
+    def stream(self, inode: int) -> Iterator[bytes]:
+        """A whole file, checked at its end. Unlike `read`, this may run beside other reads."""
+        if companion := self.companion_at(inode):
+            return self.companions.stream(companion)
+        return self._reader.stream(self._entry(_split(inode)[0]))
 
     @staticmethod
     def is_slow(inode: int) -> bool:
@@ -154,7 +176,7 @@ class View:
     def _rehearse(self) -> None:
         """A first read is slow for touching code and buffers, so no user's should be it."""
         with contextlib.suppress(DamagedArchiveError):
-            if entry := self._entry_or_none(len(self._catalog) // 2):
+            if entry := self._entry_or_none(len(self.catalog) // 2):
                 self.lookup(ROOT, entry.name)
                 self._reader.read(entry, 0, _REHEARSED_BYTES * (entry.form == Form.FASTA))
 
@@ -168,47 +190,62 @@ class View:
         self, index: int, entry: Entry, position: int
     ) -> Iterator[tuple[int, bytes, Node]]:
         """What an entry adds to its folder's list from `position` on: kinds, paths and nodes."""
-        packed = self._original_names and old_name(self._catalog, entry)
+        packed = self.original_names and old_name(self.catalog, entry)
         if position <= _inode(index, _STORED) and (entry.has_twin or not packed):
-            other = self._companions.replacing(entry)
+            other = self.companions.replacing(entry)
             node = (
                 self.node(_inode(*other)) if other else _stored_node(_inode(index, _STORED), entry)
             )
             yield _STORED, entry.name, node
-        for kind in (PACKED, *self._listed) if packed else self._listed:
+        for kind in (PACKED, *self.listed) if packed else self.listed:
             companion = Companion(index, kind)
             if position > _inode(*companion) or (kind == GZI and not packed):
                 continue
             try:
-                for path in self._companions.paths(companion, self._original_names):
-                    if self._catalog.find(path) is None and self._find(path) == _inode(*companion):
+                for path in self.companions.paths(companion, self.original_names):
+                    if self.catalog.find(path) is None and self._find(path) == _inode(*companion):
                         yield kind, path, self.node(_inode(*companion))
                         break
             except DamagedArchiveError:
                 # The rest of the folder should still list. Opening the index gives the error.
                 return
 
+    def _node_found(self, find: Callable[[bytes], int | None], path: bytes) -> Node | None:
+        try:
+            inode = find(path)
+        except DamagedArchiveError:
+            # A folder that has lost its first files is still the way to the others.
+            last = self._after(path) - 1
+            if not self._entry_below(path + b"/", last):
+                raise
+            inode = _folder_inode(last, path)
+        return self.node(inode) if inode else None
+
+    def _find_stored(self, path: bytes) -> int | None:
+        index = self.catalog.find(path)
+        return self._find_folder(path) if index is None else _inode(index, _STORED)
+
     def _find(self, path: bytes) -> int | None:
         """Stored files and folders take precedence over companions."""
-        if (index := self._catalog.find(path)) is not None:
-            return _inode(*(self._companions.replacing(self._entry(index)) or (index, _STORED)))
+        if (index := self.catalog.find(path)) is not None:
+            return _inode(*(self.companions.replacing(self._entry(index)) or (index, _STORED)))
         if folder := self._find_folder(path):
             return folder
-        companion = self._companions.find(path)
+        companion = self.companions.find(path)
         return _inode(*companion) if companion else None
 
     def _find_folder(self, path: bytes) -> int | None:
-        index = self._catalog.lower_bound(path + b"/")
+        index = self.catalog.lower_bound(path + b"/")
         return _folder_inode(index, path) if self._entry_below(path + b"/", index) else None
 
     def _entry_below(self, prefix: bytes, index: int) -> Entry | None:
-        if not 0 <= index < len(self._catalog):
+        if not 0 <= index < len(self.catalog):
             return None
-        entry = self._catalog[index]
+        entry = self.catalog[index]
         return entry if entry.name.startswith(prefix) else None
 
     def _after(self, folder_path: bytes) -> int:
-        return self._catalog.lower_bound(folder_path + _AFTER_SLASH)
+        return self.catalog.lower_bound(folder_path + _AFTER_SLASH)
 
 
 def _stored_node(inode: int, entry: Entry) -> Node:

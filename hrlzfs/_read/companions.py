@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from hrlzfs._fasta.indexes import Indexes
+from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._read import bgzf
-from hrlzfs._read.lookup import Names, find_by_old_name, followed, old_name
+from hrlzfs._read.lookup import GZIP_SUFFIXES, Names, find_by_old_name, followed, old_name
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.catalog import Catalog
 from hrlzfs._store.entry import Entry, Form
@@ -56,15 +57,8 @@ class Companions:
         return self.find(entry.name) if entry.name.endswith(b".gzi") else None
 
     def paths(self, companion: Companion, original_names: bool = False) -> list[bytes]:
-        """Where it may be found, the usual place first."""
         entry = self._catalog[companion.owner]
-        name, packed = entry.name, old_name(self._catalog, entry)
-        if companion.kind == DICT:
-            stem = name[: name.rindex(b".")] if b"." in name.rpartition(b"/")[2] else name
-            return [stem + b".dict", name + b".dict"]
-        if companion.kind == FAI:
-            return [(packed if packed and original_names else name) + b".fai"]
-        return [packed + (b".gzi" if companion.kind == GZI else b"")] if packed else []
+        return companion_paths(self._catalog, entry, companion.kind, original_names)
 
     def size(self, companion: Companion) -> int:
         entry = self._catalog[companion.owner]
@@ -123,6 +117,26 @@ class Companions:
         entry, rank = self._catalog[index], _LESSER_SUFFIXES.get(suffix.lower(), 0)
         is_genome = rank < _NO_GENOME and entry.form == Form.FASTA
         return rank if is_genome and not self._reader.is_protein(entry) else _NO_GENOME
+
+
+def companion_paths(names: Names, entry: Entry, kind: int, original_names: bool) -> list[bytes]:
+    """Where one may be found, the usual place first."""
+    name, packed = entry.name, old_name(names, entry)
+    if kind == DICT:
+        stem = name[: name.rindex(b".")] if b"." in name.rpartition(b"/")[2] else name
+        return [stem + b".dict", name + b".dict"]
+    if kind == FAI:
+        return [(packed if packed and original_names else name) + b".fai"]
+    return [packed + (b".gzi" if kind == GZI else b"")] if packed else []
+
+
+def may_be_companion(path: bytes) -> bool:
+    return path.lower().endswith((b".fai", b".gzi", b".dict", *GZIP_SUFFIXES))
+
+
+def may_be_genome(suffix: bytes) -> bool:
+    is_fasta = b"." not in suffix and has_fasta_suffix(b"." + suffix)
+    return is_fasta and suffix.lower() not in _LESSER_SUFFIXES
 
 
 def _fasta_named(names: Names, path: bytes) -> int | None:

@@ -17,7 +17,7 @@ from hrlzfs._store.manifest import Manifest
 _CACHED_PAGES = 256
 
 
-def _folders_of(names: Iterable[bytes]) -> set[bytes]:
+def folders_of(names: Iterable[bytes]) -> set[bytes]:
     folders: set[bytes] = set()
     for name in names:
         while (name := name.rpartition(b"/")[0]) and name not in folders:
@@ -53,6 +53,10 @@ class Catalog:
     def __iter__(self) -> Iterator[Entry]:
         for number in range(len(self._places)):
             yield from self.page(number)
+
+    def name(self, index: int) -> bytes:
+        number = bisect.bisect_right(self._bounds, index) - 1
+        return self._page(number).names[index - self._bounds[number]]
 
     def page(self, number: int) -> list[Entry]:
         return self._page(number).entries()
@@ -120,7 +124,7 @@ class Catalog:
             except DamagedArchiveError as error:
                 faults.append(str(error))
         # A file and a folder of one name may lie pages apart, so no page can check for this.
-        folders = _folders_of(entry.name for entry in entries)
+        folders = folders_of(entry.name for entry in entries)
         for name in [entry.name for entry in entries if entry.name in folders]:
             try:
                 with self._checking(f"the file {os.fsdecode(name)!r}"):

@@ -44,7 +44,7 @@ def version_of(outline: bytes) -> str:
 class Store:
     """Holds no file position and no map, so threads and forked children may share one."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | bytes | os.PathLike[str]) -> None:
         self.path = os.fsdecode(path)
         self._value_offsets: dict[int, int] = {}
         try:

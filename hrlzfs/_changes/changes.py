@@ -1,0 +1,280 @@
+"""A folder of changes, in step with its archive.
+
+Its own folder has the lock, the journal of marks, an outline of the archive's version that it
+last saw, and copies in the making. A step that takes both a record and a change elsewhere writes
+the record first, as pending. After a crash the record counts if that change has happened.
+"""
+
+import contextlib
+import errno
+import itertools
+import os
+import stat
+from collections.abc import Iterable, Iterator, Mapping
+
+from hrlzfs._changes.claim import ChangesError, claim, lies_within
+from hrlzfs._changes.files import OWN_FOLDER, Files
+from hrlzfs._changes.journal import Journal, JournalError, Record
+from hrlzfs._changes.marks import Marks, Touch
+from hrlzfs._errors import ArchiveError
+from hrlzfs._printable import printable
+from hrlzfs._store.catalog_page import CHECKSUM_MASKS
+from hrlzfs._store.entry import Entry, Form
+from hrlzfs._store.folders import LOCK
+from hrlzfs._store.store import Store, version_of
+
+_JOURNAL, _OUTLINE = "journal", "outline"
+_OWNER, _HIDE, _MOVE, _TOUCH, _COMMIT = b"owner", b"hide", b"move", b"touch", b"commit"
+# A filesystem of its own has this.
+_LOST_AND_FOUND = b"lost+found"
+
+Statuses = Mapping[bytes, os.stat_result]
+
+
+class Changes(contextlib.AbstractContextManager["Changes"]):
+    """Holds the lock until it is closed, and in forked children until they end."""
+
+    def __init__(self, path: str, store: Store, user: str) -> None:
+        """`user` is as for `claim`. What a crash has interrupted is settled here."""
+        self.path, self.marks = path, Marks()
+        self._descriptors = contextlib.ExitStack()
+        self._numbers, self._has_unsynced_move = itertools.count(), False
+        if lies_within(store.path, path):
+            raise ChangesError(f"{path}: the archive lies in it; give the changes their own folder")
+        try:
+            with self.explaining():
+                self._open(store, user)
+        except BaseException:
+            self._descriptors.close()
+            raise
+
+    def __exit__(self, *_: object) -> None:
+        self._descriptors.close()
+
+    @contextlib.contextmanager
+    def explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise ChangesError(f"{self.path}: {error.strerror}") from error
+        except JournalError as error:
+            journal = os.path.join(self.path, os.fsdecode(OWN_FOLDER), _JOURNAL)
+            raise ChangesError(f"{journal}: {error}") from error
+
+    def hide(self, path: bytes) -> None:
+        self._log([_HIDE, path])
+
+    def touch(self, path: bytes, touch: Touch) -> None:
+        self._log([_TOUCH, path, *touch])
+
+    def move(self, old: bytes, new: bytes, source: bytes | None) -> None:
+        self._log([_MOVE, old, new, source, None])
+        self._has_unsynced_move = True
+
+    @contextlib.contextmanager
+    def moving(self, old: bytes, new: bytes, source: bytes | None, goes: bytes) -> Iterator[None]:
+        """A move that counts once the block has taken the plain file or folder `goes` away."""
+        record = [_MOVE, old, new, source, goes]
+        self.journal.append(record, pending=True)
+        try:
+            self.journal.sync()
+            yield
+        except BaseException:
+            self.journal.withdraw()
+            raise
+        self._apply(record)
+        try:
+            for path in old, new:
+                self.files.sync(path.rpartition(b"/")[0])
+        finally:
+            self.journal.confirm()
+
+    def sync_moves(self) -> None:
+        """Call before making a file. If that outlived a move from its name, it would hide data."""
+        if self._has_unsynced_move:
+            self.journal.sync()
+            self._has_unsynced_move = False
+
+    def scratch_name(self) -> str:
+        """For a file in the folder `own`. Any thread may call."""
+        return f"copy-{next(self._numbers)}"
+
+    def placed(self, entries: Iterable[Entry]) -> Iterator[tuple[Entry, bytes | None]]:
+        """Each entry with its path, or None if it has been removed."""
+        place = self.marks.placer()
+        return ((entry, place(entry.name.rstrip(b"/"))) for entry in entries)
+
+    @contextlib.contextmanager
+    def committing(self, draft: Store, taken: Statuses) -> Iterator[None]:
+        """Once the block has made the draft the archive, the marks and `taken` go."""
+        outline = draft.outline()
+        rows = [[path, *_fingerprint(status)] for path, status in taken.items()]
+        with self.explaining():
+            self.journal.append([_COMMIT, version_of(outline).encode(), rows], pending=True)
+            self.journal.sync()
+        yield
+        with self.explaining():
+            self._conclude_commit(rows, outline)
+
+    def remove_if_empty(self) -> None:
+        """Leave no trace, if there is nothing to remember."""
+        if not self.marks and not self._names():
+            self.journal.clear()
+            for name in _OUTLINE, _JOURNAL, LOCK:
+                with contextlib.suppress(FileNotFoundError):
+                    os.unlink(name, dir_fd=self.own)
+            # Another command may have come in already.
+            with contextlib.suppress(OSError):
+                os.rmdir(OWN_FOLDER, dir_fd=self.files.top)
+
+    def _open(self, store: Store, user: str) -> None:
+        self.files = Files(self._kept(os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)))
+        foreign = ChangesError(f"{self.path}: it has files, and is no folder of changes")
+        if OWN_FOLDER not in map(os.fsencode, os.listdir(self.files.top)) and self._names():
+            raise foreign
+        self.own, _ = map(self._kept, claim(self.path, self.files.top, user))
+        self.journal = Journal(self._kept(self._opened(_JOURNAL, os.O_RDWR | os.O_CREAT)))
+        records, is_pending = self.journal.read()
+        outline, seen = store.outline(), self._seen_outline()
+        versions = [*store.manifest.history, version_of(outline)]
+        self._owner = [_OWNER, *(os.fsencode(os.path.realpath(p)) for p in (store.path, self.path))]
+        last_owner = next((one for one in reversed(records) if one[0] == _OWNER), None)
+        if seen is None and (records or self._names()):
+            raise foreign
+        if seen is not None and (
+            version_of(seen) not in versions or self._is_copy(last_owner, seen)
+        ):
+            other = os.fsdecode(last_owner[1]) if last_owner else "another archive"
+            earlier = "an earlier archive named " * (last_owner == self._owner)
+            raise ChangesError(f"{self.path}: it belongs to {earlier}{other}, not to {store.path}")
+
+        for name in set(os.listdir(self.own)) - {LOCK, _JOURNAL, _OUTLINE}:
+            os.unlink(name, dir_fd=self.own)
+        self.journal.trim()
+        if is_pending and records[-1][0] == _COMMIT and records[-1][1].decode() in versions:
+            self._conclude_commit(records[-1][2], outline)
+            return
+        if is_pending and records[-1][0] == _MOVE and not self.files.status(records[-1][-1]):
+            self.journal.confirm()
+        elif is_pending:
+            self.journal.withdraw()
+            records.pop()
+        for record in records:
+            self._apply(record)
+        if seen != outline:
+            if seen is not None:
+                self._refuse_conflicts(store, seen)
+            self._remember(outline)
+        if last_owner != self._owner:
+            self._log(self._owner)
+
+    def _is_copy(self, last_owner: Record | None, seen: bytes) -> bool:
+        """Whether the archive that these very changes were made to is still there, elsewhere."""
+        if not last_owner or last_owner == self._owner or last_owner[2] != self._owner[2]:
+            return False
+        with contextlib.suppress(ArchiveError), Store(last_owner[1]) as other:
+            return version_of(seen) in other.versions()
+        return False
+
+    def _refuse_conflicts(self, store: Store, seen: bytes) -> None:
+        """A file that has come into the archive since must not be lost under the changes."""
+        with store.checking("its outline in the folder of changes"):
+            known = set(map(_identity, store.catalog_in(seen)))
+        newer = (one for one in store.catalog if _identity(one) not in known)
+        plain = self.files.walk()
+        for entry, path in self.placed(one for one in newer if one.form != Form.FOLDER):
+            if path is None or is_covered(entry, path, plain):
+                raise ChangesError(
+                    f"{self.path}: it would hide {printable(entry.name)}, which {store.path} has "
+                    "gained or replaced since; rename that with `hrlzfs mv`, or remove it"
+                )
+
+    def _conclude_commit(self, rows: list[Record], outline: bytes) -> None:
+        """Safe to repeat."""
+        emptied = set()
+        for path, *fingerprint in sorted(rows, reverse=True):
+            status, folder = self.files.status(path), path.rpartition(b"/")[0]
+            if status and _fingerprint(status) == fingerprint:
+                with self.files.unnoticed(folder), _unless_filled():
+                    self.files.remove(path, stat.S_ISDIR(status.st_mode))
+                    emptied.add(folder)
+        for folder in filter(self.files.status, emptied):
+            self.files.sync(folder)
+        self._remember(outline)
+        self.journal.clear()
+        self.marks = Marks()
+        self._log(self._owner)
+
+    def _remember(self, outline: bytes) -> None:
+        name = self.scratch_name()
+        with open(self._opened(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL), "wb") as file:
+            if os.geteuid() == 0:
+                # The user whose changes root commits may want to go on.
+                with contextlib.suppress(OSError):
+                    os.fchown(file.fileno(), os.fstat(self.own).st_uid, -1)
+            file.write(outline)
+            file.flush()
+            os.fsync(file.fileno())
+        os.rename(name, _OUTLINE, src_dir_fd=self.own, dst_dir_fd=self.own)
+        with contextlib.suppress(OSError):
+            os.fsync(self.own)
+            os.fsync(self.files.top)
+
+    def _seen_outline(self) -> bytes | None:
+        with contextlib.suppress(FileNotFoundError), open(self._opened(_OUTLINE, 0), "rb") as file:
+            return file.read()
+        return None
+
+    def _log(self, record: Record) -> None:
+        self.journal.append(record)
+        self._apply(record)
+
+    def _apply(self, record: Record) -> None:
+        kind, path, *rest = record
+        if kind == _HIDE:
+            self.marks.hide(path)
+        elif kind == _MOVE:
+            self.marks.move(path, *rest[:2])
+        elif kind == _TOUCH:
+            self.marks.touch(path, Touch(*rest))
+        elif kind != _OWNER:
+            raise JournalError("a later release wrote it; upgrade hrlzfs")
+
+    def _names(self) -> list[bytes]:
+        return [name for name in self.files.names(b"") if name != _LOST_AND_FOUND]
+
+    def _opened(self, name: str, flags: int) -> int:
+        return os.open(name, flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o600, dir_fd=self.own)
+
+    def _kept(self, descriptor: int) -> int:
+        self._descriptors.callback(os.close, descriptor)
+        return descriptor
+
+
+def is_covered(entry: Entry, path: bytes, plain: Statuses) -> bool:
+    """Whether something plain stands in a stored entry's way. Two folders merge."""
+    status = plain.get(path)
+    if status is not None:
+        return entry.form != Form.FOLDER or not stat.S_ISDIR(status.st_mode)
+    while plain and (path := path.rpartition(b"/")[0]):
+        if path in plain:
+            return not stat.S_ISDIR(plain[path].st_mode)
+    return False
+
+
+def _identity(entry: Entry) -> tuple[bytes, int, int, int]:
+    return entry.name, entry.size, entry.mtime_ns, entry.checksum & CHECKSUM_MASKS[2]
+
+
+def _fingerprint(status: os.stat_result) -> list[int]:
+    """Tells a file from one that somebody has since put in its place."""
+    return [] if stat.S_ISDIR(status.st_mode) else [status.st_size, status.st_mtime_ns]
+
+
+@contextlib.contextmanager
+def _unless_filled() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno != errno.ENOTEMPTY:
+            raise

@@ -1,0 +1,138 @@
+"""The plain files, folders and links in a folder of changes.
+
+No symbolic link is ever followed below the top. Whoever may write there could otherwise lead a
+daemon with more rights to any other file.
+"""
+
+import contextlib
+import errno
+import os
+import stat
+from collections.abc import Iterator
+
+from hrlzfs._changes.marks import joined
+
+# At the top: the folder for our own records, which no path here can reach.
+OWN_FOLDER = b".hrlzfs-changes"
+_HANDLE = os.O_PATH | os.O_NOFOLLOW | os.O_CLOEXEC
+
+
+def failure(number: int) -> OSError:
+    return OSError(number, os.strerror(number))
+
+
+def path_to(descriptor: int) -> bytes:
+    """Leads to the open thing itself, even if that is a link or has lost its name."""
+    return b"/proc/self/fd/%d" % descriptor
+
+
+class Files:
+    """Paths are as in marks.py. Failures are OSErrors."""
+
+    def __init__(self, descriptor: int) -> None:
+        self.top = descriptor
+
+    def status(self, path: bytes) -> os.stat_result | None:
+        if path.partition(b"/")[0] == OWN_FOLDER:
+            return None
+        try:
+            with self.beside(path) as (folder, name):
+                return os.stat(name, dir_fd=folder, follow_symlinks=False)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def names(self, folder: bytes) -> list[bytes]:
+        with self.reach(folder) as handle, _unlocked(handle):
+            return [name for name in os.listdir(handle) if folder or name != OWN_FOLDER]
+
+    def target(self, link: bytes) -> bytes:
+        with self.beside(link) as (folder, name):
+            return os.readlink(name, dir_fd=folder)
+
+    def walk(self) -> dict[bytes, os.stat_result]:
+        """Everything, each folder before what it holds."""
+        found, due = {}, [b""]
+        while due:
+            folder = due.pop()
+            names = self.names(folder)
+            with self.reach(folder) as handle, _unlocked(handle):
+                own = {joined(folder, name): os.lstat(handle + b"/" + name) for name in names}
+            found.update(own)
+            due += (path for path, status in own.items() if stat.S_ISDIR(status.st_mode))
+        return found
+
+    def rename(self, old: bytes, new: bytes) -> None:
+        with self.beside(old) as (source, name), self.beside(new) as (target, new_name):
+            os.rename(name, new_name, src_dir_fd=source, dst_dir_fd=target)
+
+    def remove(self, path: bytes, is_folder: bool) -> None:
+        with self.beside(path) as (folder, name):
+            (os.rmdir if is_folder else os.unlink)(name, dir_fd=folder)
+
+    def opened_folder(self, path: bytes) -> int:
+        with self.reach(path) as handle, _unlocked(handle):
+            return os.open(handle, os.O_RDONLY | os.O_DIRECTORY | os.O_CLOEXEC)
+
+    def sync(self, folder: bytes) -> None:
+        sync_and_close(self.opened_folder(folder))
+
+    @contextlib.contextmanager
+    def unnoticed(self, folder: bytes) -> Iterator[None]:
+        """For work of our own in a folder, which its mode mustn't stop and its time not show."""
+        with self.reach(folder) as handle, _unlocked(handle):
+            before = os.stat(handle)
+            yield
+            with contextlib.suppress(PermissionError):
+                os.utime(handle, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+    @contextlib.contextmanager
+    def reach(self, path: bytes) -> Iterator[bytes]:
+        """A short path to it, for any call that follows links."""
+        with self.beside(path) as (folder, name):
+            descriptor = os.open(name, _HANDLE, dir_fd=folder)
+        try:
+            yield path_to(descriptor)
+        finally:
+            os.close(descriptor)
+
+    @contextlib.contextmanager
+    def beside(self, path: bytes) -> Iterator[tuple[int, bytes]]:
+        """Its open folder, and its name there."""
+        *folders, name = parts = (path or b".").split(b"/")
+        if parts[0] == OWN_FOLDER:
+            raise failure(errno.EPERM)
+        descriptor = self.top
+        try:
+            for part in folders:
+                above = descriptor
+                descriptor = os.open(part, _HANDLE | os.O_DIRECTORY, dir_fd=above)
+                if above != self.top:
+                    os.close(above)
+            yield descriptor, name
+        finally:
+            if descriptor != self.top:
+                os.close(descriptor)
+
+
+def sync_and_close(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        # Some filesystems can't sync a folder.
+        if error.errno != errno.EINVAL:
+            raise
+    finally:
+        os.close(descriptor)
+
+
+@contextlib.contextmanager
+def _unlocked(folder: bytes) -> Iterator[None]:
+    status = os.stat(folder)
+    is_locked = ~status.st_mode & stat.S_IRWXU and status.st_uid == os.geteuid() != 0
+    if is_locked:
+        os.chmod(folder, status.st_mode | stat.S_IRWXU)
+    try:
+        yield
+    finally:
+        if is_locked:
+            os.chmod(folder, status.st_mode)

@@ -1,0 +1,149 @@
+"""`commit`: the marks edit the catalog, the plain files are added, and only then do both go."""
+
+import collections
+import os
+import stat
+from dataclasses import replace
+from typing import NamedTuple
+
+from hrlzfs._build.options import Options
+from hrlzfs._build.pipeline import Job, Summary
+from hrlzfs._changes.changes import Changes, Statuses, is_covered
+from hrlzfs._changes.claim import COMMIT
+from hrlzfs._changes.marks import UNTOUCHED
+from hrlzfs._edit.plain_files import PlainFiles
+from hrlzfs._edit.proof import read_back
+from hrlzfs._inputs.member import NO_MODE, Held
+from hrlzfs._inputs.names import check_names
+from hrlzfs._progress import Progress
+from hrlzfs._store.catalog import folders_of
+from hrlzfs._store.entry import Entry, Form
+from hrlzfs._store.revision import Edit, revise
+from hrlzfs._store.store import Store
+from hrlzfs._store.workspace import Workspace
+
+
+class Outcome(NamedTuple):
+    summary: Summary
+    # Counts of stored files. One that a plain file has replaced is in neither.
+    removed: int
+    altered: int
+
+
+def commit_changes(path: str, folder: str, progress: Progress) -> Outcome:
+    workspace = Workspace(path)
+    with workspace.editing() as store, Changes(folder, store, COMMIT) as changes:
+        with changes.explaining():
+            plain = changes.files.walk()
+        outcome = _Commit(workspace, store, changes, plain, progress).run()
+        with changes.explaining():
+            changes.remove_if_empty()
+    return outcome
+
+
+class _Commit:
+    def __init__(
+        self,
+        workspace: Workspace,
+        store: Store,
+        changes: Changes,
+        plain: Statuses,
+        progress: Progress,
+    ) -> None:
+        self._workspace, self._store, self._changes = workspace, store, changes
+        self._plain, self._progress = plain, progress
+        self._placed = list(changes.placed(store.catalog))
+        # What the mount shows of the archive, by path.
+        self._shown = {
+            path: entry
+            for entry, path in self._placed
+            if path and not is_covered(entry, path, plain)
+        }
+        self._held: dict[bytes, Held] = {}
+        self._staying: dict[bytes, str] = {}
+
+    def run(self) -> Outcome:
+        self._sort_plain_files()
+        edit, held = self._edit(), sorted(self._held.values())
+        check_names([one.name for one in edit.new] + [one.name for one in held], self._store.path)
+        taken = self._taken()
+        summary = Summary(0, 0, 0, 0)
+
+        def publish() -> None:
+            with Store(self._workspace.draft) as draft:
+                names = {one.name for one in held}
+                read_back(draft, draft.catalog.where(names.__contains__), self._progress)
+                with self._changes.committing(draft, taken):
+                    self._workspace.publish()
+
+        if held:
+            job = Job(self._workspace, Options(), self._progress, self._store, edit)
+            summary = job.run([self._changes.path.rstrip("/") or "/"], publish, lambda *_: held)
+        elif edit.gone:
+            revise(self._store, edit, self._workspace.draft)
+            publish()
+        else:
+            with self._changes.committing(self._store, taken):
+                pass
+        return self._outcome(summary, edit, held)
+
+    def _sort_plain_files(self) -> None:
+        files = PlainFiles(self._changes, self._plain, self._shown.keys())
+        for path in self._plain:
+            found = files.held(path, self._store.manifest.whole)
+            if isinstance(found, str):
+                self._staying[path] = found
+            elif found:
+                self._held[path] = found
+
+    def _edit(self) -> Edit:
+        """Whatever a plain file replaces goes first, so that all of those are new."""
+        gone, new = [], []
+        for entry, path in self._placed:
+            status = self._plain.get(path or b"")
+            # It keeps its place under a file that the archive won't take, and loses nothing.
+            is_spared = path in self._staying and status and stat.S_ISREG(status.st_mode)
+            if path is None or path in self._held or not (path in self._shown or is_spared):
+                gone.append(entry)
+            elif (changed := self._as_marked(entry, path)) != entry:
+                gone.append(entry)
+                new.append(changed)
+        return Edit(gone, new)
+
+    def _as_marked(self, entry: Entry, path: bytes) -> Entry:
+        if (name := path + b"/" * (entry.form == Form.FOLDER)) != entry.name:
+            entry = entry.renamed(name)
+        touch = self._changes.marks.touch_of(path)
+        if touch is UNTOUCHED:
+            return entry
+        mode, _, mtime_ns = touch.over(entry.mode, 0, entry.mtime_ns)
+        return entry._replace(mode=mode if mode == NO_MODE else mode & 0o1777, mtime_ns=mtime_ns)
+
+    def _taken(self) -> Statuses:
+        """What leaves the folder of changes. So does a folder that stored names will stand for."""
+        filled = folders_of([*self._shown, *self._held])
+        empty = {path for path, status in self._plain.items() if stat.S_ISDIR(status.st_mode)}
+        empty -= filled | self._held.keys()
+        for path in empty - folders_of([*self._staying, *empty]):
+            self._staying[path] = "it is an empty folder"
+        kept = empty | self._staying.keys()
+        return {path: status for path, status in self._plain.items() if path not in kept}
+
+    def _outcome(self, summary: Summary, edit: Edit, held: list[Held]) -> Outcome:
+        names = {one.name for one in held}
+        paths = {entry.name: path for entry, path in self._placed}
+        counts = collections.Counter(
+            "replaced" if paths[entry.name] in names else "gone"
+            for entry in edit.gone
+            if entry.form != Form.FOLDER
+        )
+        altered = sum(entry.form != Form.FOLDER for entry in edit.new)
+        left_out = tuple(
+            (os.path.join(self._changes.path, os.fsdecode(path)), reason)
+            for path, reason in sorted(self._staying.items())
+        )
+        size = os.path.getsize(self._store.path)
+        summary = replace(
+            summary, archive_bytes=size, left_out=left_out, replaced=counts["replaced"]
+        )
+        return Outcome(summary, counts["gone"] - altered, altered)

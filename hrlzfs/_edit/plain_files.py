@@ -1,0 +1,83 @@
+"""What `commit` makes of each plain file in a folder of changes.
+
+The file is deleted afterwards, so nothing of it may be lost. Unlike `add`, this never opens a tar
+file, converts text or ignores bytes, and takes compression off only where no name clashes.
+"""
+
+import functools
+import os
+import stat
+from collections.abc import Set
+
+from hrlzfs._changes.changes import Changes, Statuses
+from hrlzfs._inputs.account import Account, UnusableError
+from hrlzfs._inputs.chunks import peek
+from hrlzfs._inputs.member import Content, Held, Traits
+from hrlzfs._inputs.names import without_compression_suffix
+from hrlzfs._inputs.raw import raw_chunks
+from hrlzfs._inputs.sources import Source
+from hrlzfs._inputs.unpack import File
+from hrlzfs._inputs.whole import content_of, uncovered
+from hrlzfs._store.catalog import folders_of
+
+# These point into a compressed file's own blocks.
+_INDEX_SUFFIXES = (b".tbi", b".csi", b".gzi")
+
+
+class PlainFiles:
+    def __init__(self, changes: Changes, plain: Statuses, stored: Set[bytes]) -> None:
+        """`stored` has the paths at which the archive's entries show."""
+        self._changes, self._plain = changes, plain
+        self._taken = {*plain, *stored, *folders_of(stored)}
+        links = (path for path, status in plain.items() if stat.S_ISLNK(status.st_mode))
+        self._targets = {path: changes.files.target(path) for path in links}
+        self._linked_leaves = {target.rpartition(b"/")[2] for target in self._targets.values()}
+
+    def held(self, path: bytes, whole: bool) -> Held | str | None:
+        """What to store, or why it stays. None for a folder that needs no entry."""
+        status = self._plain[path]
+        mtime_ns, mode = status.st_mtime_ns, status.st_mode
+        if stat.S_ISDIR(mode):
+            traits = Traits(Content.FOLDER, mode & 0o3777)
+            return Held(path + b"/", 0, mtime_ns, traits, lambda: iter(())) if whole else None
+        if stat.S_ISLNK(mode):
+            target, traits = self._targets[path], Traits(Content.LINK, 0o777)
+            link = Held(path, len(target), mtime_ns, traits, lambda: iter([target]))
+            return link if whole else "it is a symbolic link"
+        if not stat.S_ISREG(mode):
+            return "it is a device, a pipe or a socket"
+        origin = os.path.join(self._changes.path, os.fsdecode(path))
+        source = Source(0, 0, origin, path, origin, status.st_size, mtime_ns, mode)
+        reopen = functools.partial(raw_chunks, source)
+        file = File(source, (), path, origin, mtime_ns, reopen(), reopen, 0, mode)
+        unpacked = self._unpacked(file)
+        if isinstance(unpacked, Held) and (whole or unpacked.traits.content == Content.FASTA):
+            self._taken.add(unpacked.name)
+            return unpacked
+        content = content_of(peek(reopen())[0], path)
+        if whole or content == Content.FASTA:
+            return Held(path, status.st_size, mtime_ns, Traits(content, mode & 0o1777), reopen)
+        return unpacked if isinstance(unpacked, str) else "it isn't FASTA"
+
+    def _unpacked(self, file: File) -> Held | str | None:
+        """Compressed sequence or annotation without its compression, or why that stays on."""
+        path, account = file.name, Account()
+        name = without_compression_suffix(path)
+        if name == path or not name.rpartition(b"/")[2].strip(b"."):
+            return None
+        try:
+            head, inner, is_unpacked = uncovered(file, name, account)
+            if not is_unpacked:
+                return None
+            if name in self._taken:
+                return f"it would be stored as {os.fsdecode(name)}, which is there too"
+            is_indexed = any(path + suffix in self._taken for suffix in _INDEX_SUFFIXES)
+            if is_indexed or path.rpartition(b"/")[2] in self._linked_leaves:
+                return "an index or a link needs it as it is"
+            size = sum(map(len, inner.chunks))
+        except UnusableError as error:
+            return error.cause
+        if account.remarks:
+            return account.remarks[0].text
+        traits = Traits(content_of(head, name), file.mode & 0o1777, path[len(name) :])
+        return Held(name, size, file.mtime_ns, traits, inner.reopen)

@@ -1,0 +1,231 @@
+"""An overlay's two layers as one tree, and how a stored thing becomes a plain one.
+
+A plain file in the folder of changes hides whatever the archive has at its path, and two folders
+merge. Becoming plain changes nothing that a user can see, so a crash may come at any point of it.
+"""
+
+import contextlib
+import errno
+import os
+import stat
+from collections.abc import Iterator
+
+from hrlzfs._changes.changes import Changes
+from hrlzfs._changes.files import failure, path_to
+from hrlzfs._changes.marks import UNTOUCHED
+from hrlzfs._inputs.member import NO_MODE
+from hrlzfs._limits import MAX_NAME_PART_BYTES
+from hrlzfs._mount.access import Access, Writers
+from hrlzfs._mount.beneath import Beneath
+from hrlzfs._mount.items import Item, Items, Status
+from hrlzfs._mount.view import BLOCK_BYTES, ROOT, SECTOR_BYTES, View
+from hrlzfs._read.companions import may_be_companion
+
+# Programs size their buffers by this, and each write is a request.
+_PLAIN_BLOCK_BYTES = 1 << 17
+
+
+class Layers:
+    def __init__(
+        self, view: View, changes: Changes, access: Access, writers: Writers | None
+    ) -> None:
+        """There are `writers` if other users are let in."""
+        self._view, self._changes, self._files = view, changes, changes.files
+        self._access, self._writers = access, writers
+        self._shared_bits = writers.bits_for(access.gid) if writers else 0
+        self.beneath = Beneath(view, changes)
+        self.items = Items(Item(None, b"", view.node(ROOT), os.fstat(changes.files.top)))
+
+    def child(self, folder: Item, name: bytes) -> Item | None:
+        if not folder.is_folder:
+            raise failure(errno.ENOTDIR)
+        if len(name) > MAX_NAME_PART_BYTES:
+            raise failure(errno.ENAMETOOLONG)
+        known = folder.children.get(name)
+        if folder.last or (known and self._is_lasting(known)):
+            return known
+        path = folder.path_of(name)
+        plain = self._files.status(path) if folder.is_plain else None
+        stored = self.beneath.find(path) if not plain or stat.S_ISDIR(plain.st_mode) else None
+        if plain and stored and not stored.is_folder:
+            stored = None
+        if known and known.stored == stored:
+            return known
+        if known:
+            self.items.detach(known, self.status(known))
+        if not plain and not stored:
+            return None
+        item = Item(folder, name, stored, plain)
+        item.is_companion = bool(stored and self._view.companion_at(stored.inode))
+        return item
+
+    def names(self, folder: Item) -> list[bytes]:
+        """With no companions."""
+        if folder.last:
+            return []
+        plain = self._files.names(folder.path) if folder.is_plain else []
+        return list(dict.fromkeys([*self.beneath.names(folder.path, folder.stored), *plain]))
+
+    def stays_absent(self, name: bytes) -> bool:
+        """Whether a name can come to be only through a request that names it."""
+        return not (self._view.original_names or may_be_companion(name))
+
+    def status(self, item: Item) -> Status:
+        if item.last and not item.descriptors:
+            return item.last
+        if not item.is_plain:
+            return self._stored_status(item)
+        if item.descriptors:
+            own = os.fstat(next(iter(item.descriptors.values())))
+        elif found := self._files.status(item.path):
+            own = found
+        else:
+            raise failure(errno.ENOENT)
+        mode, uid, gid = own.st_mode, own.st_uid, own.st_gid
+        if item.inode == ROOT and self._writers:
+            # The top decides who gets in at all, and that follows the archive.
+            mode = item.type | self._shown(item, NO_MODE) | mode & stat.S_ISVTX
+            uid, gid = os.geteuid() if mode & stat.S_ISVTX else self._access.uid, self._access.gid
+        sizes = own.st_size, own.st_blocks, _PLAIN_BLOCK_BYTES
+        times = own.st_atime_ns, own.st_mtime_ns, own.st_ctime_ns
+        return Status(item.inode, mode, int(not item.last), uid, gid, *sizes, *times, True)
+
+    @contextlib.contextmanager
+    def reach(self, item: Item) -> Iterator[bytes]:
+        """A path to a plain item."""
+        if item.descriptors:
+            yield path_to(next(iter(item.descriptors.values())))
+        elif item.last:
+            # The kernel then looks the name up again, and finds what has taken its place.
+            raise failure(errno.ESTALE)
+        else:
+            with self._files.reach(item.path) as handle:
+                yield handle
+
+    def make_plain(self, item: Item, size: int | None = None) -> None:
+        """A file keeps at most `size` of its bytes."""
+        if item.is_plain:
+            return
+        if not item.is_folder:
+            self.adopt(item, self.copy(item, size))
+            return
+        if item.last:
+            raise failure(errno.ENOENT)
+        assert item.parent
+        self.make_plain(item.parent)
+        with self._files.unnoticed(item.parent.path):
+            with self._files.beside(item.path) as (folder, name):
+                os.mkdir(name, self._real_mode(item), dir_fd=folder)
+            item.is_plain = True
+            with self._files.reach(item.path) as handle:
+                self._dress(handle, item)
+
+    def copy(self, item: Item, size: int | None) -> str:
+        """Write a stored file or link under a scratch name. Any thread may call."""
+        assert item.stored
+        name, own = self._changes.scratch_name(), self._changes.own
+        left = item.stored.size if size is None else min(size, item.stored.size)
+        chunks = self._view.stream(item.stored.inode)
+        if item.type == stat.S_IFLNK:
+            os.symlink(b"".join(chunks), name, dir_fd=own)
+            return name
+        descriptor = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=own)
+        try:
+            with open(descriptor, "wb") as file:
+                while left:
+                    left -= file.write(next(chunks)[:left])
+                if file.tell():
+                    # Or a power cut could leave an empty file in front of the stored one.
+                    file.flush()
+                    os.fsync(descriptor)
+        except BaseException:
+            os.unlink(name, dir_fd=own)
+            raise
+        return name
+
+    def adopt(self, item: Item, copy: str) -> None:
+        """Put a copy in the item's place, unless another has got there first."""
+        own = self._changes.own
+        with contextlib.ExitStack() as cleanup:
+            cleanup.callback(_remove_if_there, copy, own)
+            if item.is_plain:
+                return
+            is_link = item.type == stat.S_IFLNK
+            descriptor = os.open(copy, os.O_PATH | os.O_NOFOLLOW if is_link else 0, dir_fd=own)
+            cleanup.callback(os.close, descriptor)
+            self._dress(path_to(descriptor), item)
+            behind = None if item.last else self.file_behind(item)
+            if not item.last:
+                assert item.parent
+                self.make_plain(item.parent)
+                self._changes.sync_moves()
+                with (
+                    self._files.unnoticed(item.parent.path),
+                    self._files.beside(item.path) as (folder, name),
+                ):
+                    os.rename(copy, name, src_dir_fd=own, dst_dir_fd=folder)
+            if item.opens or item.last:
+                item.descriptors[os.O_RDONLY] = os.dup(descriptor)
+            item.is_plain, item.is_companion = True, False
+        if behind and not behind.is_plain:
+            self._files.sync(behind.path.rpartition(b"/")[0])
+            self.hide(behind)
+
+    def file_behind(self, item: Item) -> Item | None:
+        """See `Beneath.file_behind`."""
+        if not (item.is_companion and item.stored and item.parent):
+            return None
+        name = self.beneath.file_behind(item.name, item.stored)
+        return self.child(item.parent, name) if name else None
+
+    def hide(self, item: Item) -> None:
+        """Take a stored thing away."""
+        last = self.status(item)
+        self._changes.hide(item.path)
+        self.items.detach(item, last)
+
+    def _is_lasting(self, item: Item) -> bool:
+        if item.is_plain or item.is_folder:
+            return True
+        return not (item.is_companion or self._view.original_names or item.name.endswith(b".gzi"))
+
+    def _stored_status(self, item: Item) -> Status:
+        assert item.stored
+        _, kind, size, mtime_ns, mode = item.stored
+        atime_ns = ctime_ns = mtime_ns
+        marks = self._changes.marks
+        if marks and (touch := marks.touch_of(item.path)) is not UNTOUCHED:
+            mode, atime_ns, mtime_ns = touch.over(mode, atime_ns, mtime_ns)
+        owner, sizes = self._access[:2], (size, -(-size // SECTOR_BYTES), BLOCK_BYTES)
+        times, is_lasting = (atime_ns, mtime_ns, ctime_ns), self._is_lasting(item)
+        mode = kind | self._shown(item, mode)
+        return Status(item.inode, mode, 1, *owner, *sizes, *times, is_lasting)
+
+    def _shown(self, item: Item, mode: int) -> int:
+        shown = self._access.shown(item.type, mode)
+        return shown | self._shared_bits & shown >> 1 if mode == NO_MODE else shown
+
+    def _real_mode(self, item: Item) -> int:
+        """What other users are kept from must not be lost when the copy is committed."""
+        assert item.stored
+        if item.last:
+            return stat.S_IMODE(item.last.mode)
+        mode = self._changes.marks.touch_of(item.path).over(item.stored.mode, 0, 0)[0]
+        return self._shown(item, mode) if mode == NO_MODE else mode
+
+    def _dress(self, handle: bytes, item: Item) -> None:
+        """Give a new plain thing the stored one's owner, mode and times."""
+        status = item.last or self._stored_status(item)
+        if self._writers:
+            # Owning something in the folder of changes is a right to write there.
+            uid = status.uid if self._writers.admits_user(status.uid) else -1
+            with contextlib.suppress(PermissionError):
+                os.chown(handle, uid, status.gid)
+        if item.type != stat.S_IFLNK:
+            os.chmod(handle, self._real_mode(item))
+        os.utime(handle, ns=(status.atime_ns, status.mtime_ns))
+
+
+def _remove_if_there(name: str, folder: int) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        os.unlink(name, dir_fd=folder)

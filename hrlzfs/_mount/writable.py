@@ -1,0 +1,252 @@
+"""The pyfuse3 adapter over an overlay.
+
+As in fuse.py, handlers run on trio's thread. Copying a stored file and syncing are left to others.
+"""
+
+import errno
+import functools
+import itertools
+import os
+import stat
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any, TypeVar, cast
+
+import pyfuse3
+import trio
+
+from hrlzfs._changes.files import failure
+from hrlzfs._changes.marks import Touch
+from hrlzfs._limits import MAX_NAME_PART_BYTES
+from hrlzfs._mount.access import Writers
+from hrlzfs._mount.fuse import TIMEOUT_SECONDS, logged_failure
+from hrlzfs._mount.items import Status
+from hrlzfs._mount.overlay import Overlay, Owner, Settings
+from hrlzfs._mount.view import ROOT
+
+Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Any]])
+Context = pyfuse3.RequestContext
+Attributes = pyfuse3.EntryAttributes
+
+_DOTS = (b".", b"..")
+_SPACE_FIELDS = ("bsize", "frsize", "blocks", "bfree", "bavail", "files", "ffree", "favail")
+
+
+def _answering(action: str) -> Callable[[Handler], Handler]:
+    """For a handler whose first argument is an inode. Any other exception would end the mount."""
+
+    def decorate(handler: Handler) -> Handler:
+        @functools.wraps(handler)
+        async def answer(self: "WritableOperations", inode: int, *arguments: Any) -> Any:
+            try:
+                return await handler(self, inode, *arguments)
+            except Exception as error:
+                raise self.failure(action, inode, error) from None
+
+        return cast(Handler, answer)
+
+    return decorate
+
+
+class WritableOperations(pyfuse3.Operations):
+    """A file's handle is its inode."""
+
+    supports_dot_lookup = False
+
+    def __init__(self, overlay: Overlay, writers: Writers | None) -> None:
+        self._overlay, self._writers = overlay, writers
+        self._one_thread = trio.CapacityLimiter(1)
+        # By handle: an open folder, and its names as they were when it was last read from the top.
+        self._listings: dict[int, tuple[int, list[bytes]]] = {}
+        self._handles = itertools.count()
+
+    def failure(self, action: str, inode: int, error: Exception) -> pyfuse3.FUSEError:
+        if isinstance(error, OSError) and error.errno not in (None, errno.EIO):
+            return pyfuse3.FUSEError(error.errno or 0)
+        return logged_failure(action, functools.partial(self._overlay.path, inode), error)
+
+    @_answering("look up a name in")
+    async def lookup(self, parent: int, name: bytes, _: Context) -> Attributes:
+        if status := self._overlay.lookup(parent, name):
+            return _attributes(status)
+        absent = Attributes()
+        absent.st_ino = 0
+        absent.entry_timeout = TIMEOUT_SECONDS * self._overlay.stays_absent(name)
+        return absent
+
+    async def forget(self, counts: Sequence[tuple[int, int]]) -> None:
+        for inode, count in counts:
+            self._overlay.forget(inode, count)
+
+    @_answering("examine")
+    async def getattr(self, inode: int, _: Context) -> Attributes:
+        return _attributes(self._overlay.status(inode))
+
+    @_answering("change")
+    async def setattr(
+        self,
+        inode: int,
+        new: Attributes,
+        fields: pyfuse3.SetattrFields,
+        handle: int | None,
+        who: Context,
+    ) -> Attributes:
+        if handle is None:
+            self._admit(who)
+        if inode == ROOT and self._writers and not self._writers.is_in_charge(who.uid):
+            raise failure(errno.EPERM)
+        touch = Touch(
+            new.st_mode if fields.update_mode else None,
+            new.st_atime_ns if fields.update_atime else None,
+            new.st_mtime_ns if fields.update_mtime else None,
+        )
+        owner = new.st_uid if fields.update_uid else -1, new.st_gid if fields.update_gid else -1
+        settings = Settings(touch, new.st_size if fields.update_size else None, owner)
+        if self._overlay.needs_copy(inode, settings):
+            await self._copy(inode, settings.size)
+        return _attributes(self._overlay.set(inode, settings))
+
+    @_answering("read")
+    async def readlink(self, inode: int, _: Context) -> bytes:
+        return self._overlay.target(inode)
+
+    @_answering("make a file in")
+    async def create(
+        self, parent: int, name: bytes, mode: int, flags: int, who: Context
+    ) -> tuple[pyfuse3.FileInfo, Attributes]:
+        status = self._overlay.create(parent, name, mode, self._admit(who))
+        return pyfuse3.FileInfo(fh=status.inode), _attributes(status)
+
+    @_answering("make a file in")
+    async def mknod(self, parent: int, name: bytes, mode: int, _: int, who: Context) -> Attributes:
+        return _attributes(self._overlay.make(parent, name, mode, b"", self._admit(who)))
+
+    @_answering("make a folder in")
+    async def mkdir(self, parent: int, name: bytes, mode: int, who: Context) -> Attributes:
+        return _attributes(self._overlay.make(parent, name, mode, b"", self._admit(who)))
+
+    @_answering("make a link in")
+    async def symlink(self, parent: int, name: bytes, target: bytes, who: Context) -> Attributes:
+        return _attributes(self._overlay.make(parent, name, stat.S_IFLNK, target, self._admit(who)))
+
+    async def link(self, *_: object) -> Attributes:
+        """This is how Linux says that a filesystem has no hard links."""
+        raise pyfuse3.FUSEError(errno.EPERM)
+
+    @_answering("remove a file in")
+    async def unlink(self, parent: int, name: bytes, who: Context) -> None:
+        self._admit(who)
+        self._overlay.remove(parent, name, is_folder=False)
+
+    @_answering("remove a folder in")
+    async def rmdir(self, parent: int, name: bytes, who: Context) -> None:
+        self._admit(who)
+        self._overlay.remove(parent, name, is_folder=True)
+
+    @_answering("rename a file in")
+    async def rename(
+        self, parent: int, name: bytes, new_parent: int, new_name: bytes, flags: int, who: Context
+    ) -> None:
+        self._admit(who)
+        # The kernel has seen to this flag, and programs do without the others.
+        if flags & ~pyfuse3.RENAME_NOREPLACE:
+            raise failure(errno.EINVAL)
+        self._overlay.rename(parent, name, new_parent, new_name)
+
+    @_answering("open")
+    async def opendir(self, inode: int, _: Context) -> int:
+        self._overlay.open(inode, os.O_RDONLY)
+        self._listings[handle := next(self._handles)] = inode, []
+        return handle
+
+    async def readdir(self, handle: int, position: int, token: pyfuse3.ReaddirToken) -> None:
+        inode, names = self._listings[handle]
+        replied, overlay = False, self._overlay
+        try:
+            if position == 0 or not names:
+                names[:] = *_DOTS, *overlay.names(inode)
+            for number in range(position, len(names)):
+                if number < len(_DOTS):
+                    status = overlay.status(overlay.parent(inode) if number else inode)
+                elif found := overlay.lookup(inode, names[number]):
+                    status = found
+                else:
+                    continue
+                if not pyfuse3.readdir_reply(token, names[number], _attributes(status), number + 1):
+                    overlay.forget(status.inode, number >= len(_DOTS))
+                    return
+                replied = True
+        except Exception as error:
+            # An error would discard this batch. The next request meets the fault again.
+            if not replied:
+                raise self.failure("list", inode, error) from None
+
+    async def releasedir(self, handle: int) -> None:
+        await self.release(self._listings.pop(handle)[0])
+
+    async def fsyncdir(self, handle: int, only_data: bool) -> None:
+        await self.fsync(self._listings[handle][0], only_data)
+
+    @_answering("open")
+    async def open(self, inode: int, flags: int, who: Context) -> pyfuse3.FileInfo:
+        if flags & (os.O_ACCMODE | os.O_TRUNC):
+            self._admit(who)
+            await self._copy(inode, 0 if flags & os.O_TRUNC else None)
+        self._overlay.open(inode, flags)
+        return pyfuse3.FileInfo(fh=inode)
+
+    @_answering("read")
+    async def read(self, inode: int, offset: int, size: int) -> Any:
+        if self._overlay.is_slow(inode):
+            return await trio.to_thread.run_sync(
+                self._overlay.read, inode, offset, size, limiter=self._one_thread
+            )
+        return self._overlay.read(inode, offset, size)
+
+    @_answering("write")
+    async def write(self, inode: int, offset: int, data: bytes) -> int:
+        self._overlay.write(inode, offset, data)
+        return len(data)
+
+    @_answering("sync")
+    async def fsync(self, inode: int, only_data: bool) -> None:
+        await trio.to_thread.run_sync(self._overlay.syncer(inode))
+
+    @_answering("close")
+    async def release(self, inode: int) -> None:
+        self._overlay.release(inode)
+
+    async def statfs(self, _: Context) -> pyfuse3.StatvfsData:
+        try:
+            space, data = self._overlay.space(), pyfuse3.StatvfsData()
+        except OSError as error:
+            raise self.failure("measure", ROOT, error) from None
+        for field in _SPACE_FIELDS:
+            setattr(data, f"f_{field}", getattr(space, f"f_{field}"))
+        data.f_namemax = min(space.f_namemax, MAX_NAME_PART_BYTES)
+        return data
+
+    async def _copy(self, inode: int, size: int | None) -> None:
+        if copier := self._overlay.copier(inode, size):
+            adopt = await trio.to_thread.run_sync(copier)
+            adopt()
+
+    def _admit(self, who: Context) -> Owner | None:
+        """Refuse a user who couldn't write to the folder of changes. Else says who it is."""
+        if self._writers is None or who.uid == os.geteuid():
+            return None
+        try:
+            groups = pyfuse3.get_sup_groups(who.pid)
+        except (OSError, RuntimeError):
+            groups = set()
+        if not self._writers.admits(who.uid, {who.gid, *groups}):
+            raise failure(errno.EACCES)
+        return who.uid, who.gid
+
+
+def _attributes(status: Status) -> Attributes:
+    own = Attributes()
+    own.st_ino, own.st_mode, own.st_nlink, own.st_uid, own.st_gid = status[:5]
+    own.st_size, own.st_blocks, own.st_blksize = status[5:8]
+    own.st_atime_ns, own.st_mtime_ns, own.st_ctime_ns = status[8:11]
+    own.entry_timeout, own.attr_timeout = TIMEOUT_SECONDS * status.is_lasting, TIMEOUT_SECONDS
+    return own

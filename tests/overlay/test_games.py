@@ -1,0 +1,72 @@
+"""An overlay behaves as a plain folder does, across remounts and commits."""
+
+import os
+import random
+
+import pytest
+
+import hrlzfs
+from tests.support.annotations import lab_files
+from tests.support.folder_games import NOWHERE, Game, RealFolder, overlaid
+from tests.support.genomes import related_genomes, write_files
+
+GENOMES = list(related_genomes(length=2000).values())
+TEXTS = [*GENOMES[:3], b"a note\n", b"\0\1\2" * 500, b"ACGT\n"]
+ERRORS = {"ENOENT", "EEXIST", "ENOTDIR", "EISDIR", "ENOTEMPTY", "EINVAL", "ELOOP"}
+
+
+@pytest.fixture(autouse=True)
+def usual_mask():
+    before = os.umask(0o022)
+    yield
+    os.umask(before)
+
+
+def start(tmp_path, seed, whole):
+    places = ["", "a/", "a/b/", "a/b/c/", "b/", "c/c/"]
+    files = {
+        f"{place}{name}.fa": b">%b\n%b" % (name.encode(), GENOMES[n % 4].partition(b"\n")[2])
+        for n, place in enumerate(places)
+        for name in ("g", "h", "sample")
+    }
+    plain = write_files(tmp_path / "plain", files | (lab_files(1, 3) if whole else {}))
+    if whole:
+        (plain / "a/a").mkdir()
+        (plain / "b/a").symlink_to(NOWHERE)
+    for number, path in enumerate(sorted(plain.rglob("*"))):
+        os.utime(path, ns=(number, number), follow_symlinks=False)
+    hrlzfs.build(tmp_path / "a.hrlz", plain, all=whole)
+    return tmp_path / "a.hrlz", tmp_path / "changes", Game(random.Random(seed), plain, TEXTS, whole)
+
+
+@pytest.mark.parametrize("whole", [True, False])
+def test_thousands_of_operations(tmp_path, whole):
+    outcomes = set()
+    for seed in range(int(os.environ.get("HRLZFS_GAMES", 4))):
+        archive, changes, game = start(tmp_path / str(seed), seed, whole)
+        for _ in range(10):
+            with overlaid(archive, changes) as folder:
+                game.check(folder)
+                game.play(folder, 60)
+            if game.rng.random() < 0.4:
+                hrlzfs.commit(archive, changes)
+                assert not (whole and os.listdir(changes))
+            if game.rng.random() < 0.1:
+                hrlzfs.repack(archive)
+        outcomes |= game.outcomes
+    assert {outcome for _, outcome in outcomes} == {"done", *ERRORS}
+
+
+def test_operations_on_a_real_mount(tmp_path, cli):
+    archive, changes, game = start(tmp_path, 100, whole=True)
+    mount = tmp_path / "mnt"
+    for turn in range(3):
+        cli("mount", archive, mount, "--overlay", changes)
+        try:
+            game.check(RealFolder(mount))
+            game.play(RealFolder(mount), 250)
+        finally:
+            cli("unmount", mount, check=False)
+        if turn:
+            cli("commit", archive, changes)
+    cli("verify", archive, "--against", game.plain.top)
