@@ -23,6 +23,9 @@ _AN_ARCHIVE = "it has an archive's name; name it as an input to store its files"
 _DANGLING = (errno.ENOENT, errno.ENOTDIR)
 _ENCODING = sys.getfilesystemencoding(), sys.getfilesystemencodeerrors()
 
+# Each of these archives is open all the while.
+MOST_INTERLEAVED = 8
+
 Identity = tuple[int, int]
 # Gives the files that an input holds, or None if it is an ordinary file or folder.
 Lister = Callable[[str, os.stat_result], Sequence[Held] | None]
@@ -110,7 +113,7 @@ class Finder:
                 self._add(given, name, status, named=True)
             else:
                 self._add_pipe(given, name, given)
-        return self._sources
+        return _interleaved(self._sources)
 
     def _add(self, origin: str, name: bytes, status: os.stat_result | None, **more: Any) -> None:
         # Not abspath: it would misread `link/..`.
@@ -200,6 +203,15 @@ class Finder:
             self._add(origin, name, None, excuse="it is a symbolic link that leads nowhere")
         else:
             self._add(origin, name, None, fault=error.strerror)
+
+
+def _interleaved(sources: list[Source]) -> list[Source]:
+    """A few archives' files go by name, as in one folder. Names and headers then pack as well."""
+    held = [source for source in sources if source.held]
+    if not 1 < len({source.given for source in held}) <= MOST_INTERLEAVED:
+        return sources
+    by_name = iter(sorted(held, key=lambda source: source.name))
+    return [next(by_name)._replace(number=one.number) if one.held else one for one in sources]
 
 
 def identity_of(path: str) -> Identity | None:

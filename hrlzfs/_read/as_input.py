@@ -12,13 +12,12 @@ from hrlzfs._errors import InputError
 from hrlzfs._inputs.member import Content, Held, Traits
 from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.sniff import has_fasta_suffix
+from hrlzfs._inputs.sources import MOST_INTERLEAVED
 from hrlzfs._read.reader import Reader, default_cache_size
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.lmdb_pages import find_trees
 from hrlzfs._store.store import Store, version_of
 
-# Threads go through the inputs in order, so they are seldom in more archives at once.
-_OPEN_ARCHIVES = 2
 _CONTENTS = {
     Form.FASTA: Content.FASTA,
     Form.GENES: Content.FASTA,
@@ -30,21 +29,22 @@ _CONTENTS = {
 class ArchiveLister:
     """Lists the inputs that are archives. Any thread may read their files."""
 
-    def __init__(self, cache_size: int | None = None) -> None:
+    def __init__(self, cache_size: int | None = None, count: int = 0) -> None:
         self._cache_size = default_cache_size() if cache_size is None else cache_size
-        self._lock = threading.Lock()
-        self._reader = functools.lru_cache(_OPEN_ARCHIVES)(self._open)
+        self._count, self._lock = count, threading.Lock()
+        self._reader = functools.lru_cache(MOST_INTERLEAVED)(self._open)
 
     def __call__(self, path: str, status: os.stat_result) -> list[Held] | None:
         if not _is_archive(path, status):
             return None
+        self._count += 1
         with Store(path) as store:
             stream = functools.partial(self._stream, path, version_of(store.outline()))
             return [_held(entry, functools.partial(stream, entry)) for entry in store.catalog]
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A cluster's worker opens the archives for itself.
-        return ArchiveLister, (self._cache_size,)
+        return ArchiveLister, (self._cache_size, self._count)
 
     def _stream(self, path: str, version: str, entry: Entry) -> Iterator[bytes]:
         with self._lock:
@@ -53,7 +53,7 @@ class ArchiveLister:
 
     def _open(self, path: str, version: str) -> Reader:
         store = Store(path)
-        reader = Reader(store, self._cache_size // _OPEN_ARCHIVES)
+        reader = Reader(store, self._cache_size // min(self._count, MOST_INTERLEAVED))
         # A thread may still be reading it when it is dropped here.
         weakref.finalize(reader, store.close)
         if version_of(store.outline()) != version:

@@ -51,7 +51,7 @@ def feed(process):
 
 def test_kills_at_random_moments_lose_nothing(inputs):
     (rows,) = report_of("stressor", "kills", inputs, "--kills", 2)["tables"].values()
-    assert list(rows) == ["build", "build --force", "add"]
+    assert {"build", "add", "rm", "mv", "repack", "mount --overlay", "commit"} <= rows.keys()
     for row in rows.values():
         assert (row["kills"], row["lost"]) == (2, 0)
 

@@ -74,15 +74,15 @@ class IdleOperations(pyfuse3.Operations):
         """As `release`."""
 
 
-def main() -> None:
+def serve(kind: type[IdleOperations], access: str) -> None:
     originals, folder = sys.argv[1:]
-    operations = IdleOperations(Path(originals))
+    operations = kind(Path(originals))
     while True:
-        pyfuse3.init(operations, folder, {"ro", "default_permissions"})
+        pyfuse3.init(operations, folder, {access, "default_permissions"})
         print(flush=True)
         trio.run(until_unmounted)
         pyfuse3.close(unmount=False)
 
 
 if __name__ == "__main__":
-    main()
+    serve(IdleOperations, "ro")

@@ -16,6 +16,7 @@ from tools.bench import latency
 from tools.bench.cluster import build_on_cluster
 from tools.bench.comparison import SIZE
 from tools.bench.daily_work import check_archive
+from tools.bench.editing import rename_and_remove
 from tools.bench.hard import HARD_KINDS
 from tools.bench.mounts import mounted
 from tools.bench.originals import Originals, Region
@@ -66,6 +67,8 @@ class Scale:
             base = self._cold_regions(small, tenth).median
             slowdown = self._cold_regions(large, whole).median / base
             at_most(whole.title, "cold region over a tenth's", slowdown, 2)
+            name, repeats = large.originals.names[5 * few], self.settings.repeats
+            rename_and_remove(whole.archive, name, whole.title, repeats, self.report)
 
     def bacteria(self) -> None:
         few = self._fewer(400)

@@ -15,6 +15,7 @@ from tools.bench.report import Report
 from tools.simulator.__main__ import count
 from tools.stressor.damage import damage_trials, random_damage
 from tools.stressor.kills import kill_trials
+from tools.stressor.neighbours import neighbour_trials
 from tools.stressor.soak import soak
 
 
@@ -39,7 +40,12 @@ def _arguments() -> argparse.Namespace:
         ("--aimed", 200, "copies with one bit flipped in LMDB's own structure"),
         ("--truncations", 100, "copies cut short"),
     )
-    trial("kills", "kill build, build --force and add", ("--kills", 50, "of each command"))
+    trial(
+        "kills",
+        "kill each command that writes, and an overlay's daemon",
+        ("--kills", 50, "of each command"),
+    )
+    trial("beside", "run tools that write beside a genome, on the originals and on an overlay")
     trial(
         "soak",
         "read a mount at random, from many threads",
@@ -58,6 +64,9 @@ def _run(args: argparse.Namespace, scratch: Path, report: Report) -> None:
         originals = Originals(chosen)
     if args.trial == "kills":
         kill_trials(originals, scratch, args.kills, args.seed, report)
+        return
+    if args.trial == "beside":
+        neighbour_trials(originals, scratch, report)
         return
     archive = scratch / "archive.hrlz"
     output([HRLZFS, "build", "-o", archive, originals.folder])

@@ -22,6 +22,7 @@ from tools.bench.processes import (
 )
 from tools.bench.report import Report
 from tools.stressor.damage import Outcome, examine
+from tools.stressor.overlay_kills import overlay_trials
 
 _LMDB_MAGIC = (0xBEEFC0DE).to_bytes(4, "little")
 _STATES = ["no archive", "old archive", "new archive"]
@@ -30,16 +31,18 @@ _STATES = ["no archive", "old archive", "new archive"]
 class Writer:
     """A command that makes the archive `archive`, alone in its folder, from `old` or nothing."""
 
-    def __init__(self, command: Command, archive: Path, old: Path | None) -> None:
-        self._command = command
-        self._archive = archive
-        self._old = old
+    def __init__(
+        self, words: Command, archive: Path, old: Path | None, contents: dict[str, bytes]
+    ) -> None:
+        """`contents` are those of the new archive."""
+        self._command, self._archive = [HRLZFS, *words], archive
+        self.old, self.contents = old, contents
 
     def reset(self) -> None:
         """Put the archive back as it was, and leave any temporary files."""
         remove(self._archive)
-        if self._old:
-            shutil.copy(self._old, self._archive)
+        if self.old:
+            shutil.copy(self.old, self._archive)
 
     def leftovers(self) -> list[Path]:
         return [path for path in self._archive.parent.rglob("*") if path != self._archive]
@@ -85,21 +88,35 @@ def kill_trials(originals: Originals, scratch: Path, kills: int, seed: int, repo
     output([HRLZFS, "build", "-o", old, first_half])
     archive = scratch / "target" / "archive.hrlz"
     archive.parent.mkdir()
+    first, folder = originals.names[0], originals.folder
+    full, edited, newer = scratch / "full.hrlz", scratch / "edited.hrlz", scratch / "newer"
+    output([HRLZFS, "build", "-o", full, folder])
+    output([HRLZFS, "rm", shutil.copy(full, edited), first])
+    originals.copy([first], newer)
+    (newer / first).write_bytes(longer := contents[first] + b">extra\nACGT\n")
+    rest = {name: text for name, text in contents.items() if name != first}
+    moved = rest | {"moved.fa": contents[first]}
     writers = {
-        "build": Writer([HRLZFS, "build", "-o", archive, originals.folder], archive, None),
+        "build": Writer(["build", "-o", archive, folder], archive, None, contents),
         "build --force": Writer(
-            [HRLZFS, "build", "--force", "-o", archive, originals.folder], archive, old
+            ["build", "--force", "-o", archive, folder], archive, old, contents
         ),
-        "add": Writer([HRLZFS, "add", archive, originals.folder], archive, old),
+        "add": Writer(["add", archive, folder], archive, old, contents),
+        "add --replace": Writer(
+            ["add", "--replace", archive, newer], archive, full, rest | {first: longer}
+        ),
+        "rm": Writer(["rm", archive, first], archive, full, rest),
+        "mv": Writer(["mv", archive, first, "moved.fa"], archive, full, moved),
+        "repack": Writer(["repack", archive], archive, edited, rest),
     }
     table = report.table("What kill -9 left")
     for label, writer in writers.items():
         # The first run may compile kernels, and so isn't the one to time.
         seconds = {aimed: writer.run(None, aimed)[0] for aimed in (True, False)}
-        if examine(archive, contents) != Outcome.HARMLESS:
+        if examine(archive, writer.contents) != Outcome.HARMLESS:
             raise Failure(f"{label} made a wrong archive with no kill at all")
         # Runs are deterministic, so equal bytes are a stricter test than a second reading.
-        before = (None, "no archive") if label == "build" else (old.read_bytes(), "old archive")
+        before = (writer.old.read_bytes(), "old archive") if writer.old else (None, "no archive")
         states = dict([before, (archive.read_bytes(), "new archive")])
         tally: collections.Counter[str] = collections.Counter()
         most_left = 0
@@ -121,3 +138,4 @@ def kill_trials(originals: Originals, scratch: Path, kills: int, seed: int, repo
         table.put(label, "most temporary files and folders", most_left)
         if left := writer.leftovers():
             report.failures.append(f"{label}: {left[0]} outlived a whole run")
+    overlay_trials(originals, scratch, kills, seed, table, report)
