@@ -34,7 +34,7 @@ class Beneath:
         stored = self._view.stored(source) if source else None
         if stored and (stored.is_folder or not path.endswith(b".gzi")):
             return stored
-        companion = self._companion(path, _Names(self._view, self._changes))
+        companion = self._companion(path, _Names(self._view, self._changes, path))
         return self._view.node_of(companion) if companion else stored
 
     def names(self, folder: bytes, stored: Node | None) -> list[bytes]:
@@ -103,7 +103,9 @@ class Beneath:
 class _Names:
     """The names as they are now, for one search. A plain file gets an index below 0."""
 
-    def __init__(self, view: View, changes: Changes) -> None:
+    def __init__(self, view: View, changes: Changes, lifted: bytes = b"") -> None:
+        """A plain file at `lifted` doesn't count."""
+        self._lifted = lifted
         self._catalog, self._marks, self._files = view.catalog, changes.marks, changes.files
         self._plain: list[Entry] = []
 
@@ -111,11 +113,8 @@ class _Names:
         return self._catalog[index] if index >= 0 else self._plain[~index]
 
     def find(self, name: bytes) -> int | None:
-        status = (
-            self._files.status(name)
-            if len(name.rpartition(b"/")[2]) <= MAX_NAME_PART_BYTES
-            else None
-        )
+        counts = name != self._lifted and len(name.rpartition(b"/")[2]) <= MAX_NAME_PART_BYTES
+        status = self._files.status(name) if counts else None
         if status is None:
             source = self._marks.source(name)
             return self._catalog.find(source) if source else None

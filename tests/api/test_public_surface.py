@@ -13,7 +13,11 @@ from hrlzfs._cli.main import cli
 SIGNATURES = {
     "open": lambda path, *, cache_size=256 * 2**20: None,
     "build": lambda path, inputs, *, split_records=False, force=False, threads=None, memory=None, tree="sketch", reference=None, parser="seeded", donors=True, scheduler=None, all=False, base=None, include=(), exclude=(), dry_run=False, verbose=False: None,  # noqa: E501
-    "add": lambda path, inputs, *, split_records=False, threads=None, memory=None, base=None, include=(), exclude=(), dry_run=False, verbose=False: None,  # noqa: E501
+    "add": lambda path, inputs, *, split_records=False, threads=None, memory=None, base=None, include=(), exclude=(), dry_run=False, replace=False, verbose=False: None,  # noqa: E501
+    "rm": lambda path, names: None,
+    "mv": lambda path, old, new: None,
+    "repack": lambda path, *, verbose=False: None,
+    "commit": lambda path, changes, *, verbose=False: None,
     "Archive.glob": lambda self, name: None,
     "Genome.fai": lambda self: None,
     "Archive.close": lambda self: None,
@@ -41,10 +45,14 @@ COMMANDS = {
         f"-o/--output= {CHOICE_FLAGS} --dry-run --force --memory= --tree= --reference= --parser="
         " --all --no-donors --scheduler=",
     ),
-    "add": ("ARCHIVE INPUT...", f"{CHOICE_FLAGS} --dry-run --memory="),
+    "add": ("ARCHIVE INPUT...", f"{CHOICE_FLAGS} --dry-run --memory= --replace"),
+    "rm": ("ARCHIVE NAME...", ""),
+    "mv": ("ARCHIVE OLD NEW", ""),
+    "repack": ("ARCHIVE", ""),
+    "commit": ("ARCHIVE CHANGES", ""),
     "mount": (
         "ARCHIVE DIR",
-        "--foreground --cache-size= --list-indexes --allow-other --original-names",
+        "--foreground --cache-size= --list-indexes --allow-other --original-names --overlay=",
     ),
     "unmount": ("DIR", ""),
     "ls": ("ARCHIVE NAME...", "-l/--long --records"),
@@ -67,7 +75,7 @@ def flags_of(command):
 
 
 def test_names_are_exported():
-    names = {"open", "build", "add", "__version__", *BASES}
+    names = {"open", "build", "add", "rm", "mv", "repack", "commit", "__version__", *BASES}
     assert names <= set(hrlzfs.__all__)
     assert all(hasattr(hrlzfs, name) for name in names)
 

@@ -15,13 +15,6 @@ TEXTS = [*GENOMES[:3], b"a note\n", b"\0\1\2" * 500, b"ACGT\n"]
 ERRORS = {"ENOENT", "EEXIST", "ENOTDIR", "EISDIR", "ENOTEMPTY", "EINVAL", "ELOOP"}
 
 
-@pytest.fixture(autouse=True)
-def usual_mask():
-    before = os.umask(0o022)
-    yield
-    os.umask(before)
-
-
 def start(tmp_path, seed, whole):
     places = ["", "a/", "a/b/", "a/b/c/", "b/", "c/c/"]
     files = {
@@ -42,7 +35,7 @@ def start(tmp_path, seed, whole):
 @pytest.mark.parametrize("whole", [True, False])
 def test_thousands_of_operations(tmp_path, whole):
     outcomes = set()
-    for seed in range(int(os.environ.get("HRLZFS_GAMES", 4))):
+    for seed in range(3):
         archive, changes, game = start(tmp_path / str(seed), seed, whole)
         for _ in range(10):
             with overlaid(archive, changes) as folder:

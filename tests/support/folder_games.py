@@ -14,6 +14,7 @@ from hrlzfs._mount.overlay import Overlay, Settings
 from hrlzfs._mount.view import ROOT, View
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.store import Store
+from tests.support.genomes import read_files
 
 NAMES = ["a", "b", "c", "g.fa", "h.fa", "notes.txt", "caf\udce9 \n"]
 # Links lead here, so following one is the same as meeting a missing folder.
@@ -210,6 +211,18 @@ def put(folder, path, data, flags=os.O_WRONLY | os.O_CREAT | os.O_TRUNC):
         folder.write(handle, data, 0)
     finally:
         folder.close(handle)
+
+
+def texts(folder):
+    """By path, the bytes of each file."""
+    return {path: row[3] for path, row in contents(folder).items() if stat.S_ISREG(row[0])}
+
+
+def plain_files(changes):
+    """What a person sees in a folder of changes."""
+    return {
+        name: text for name, text in read_files(changes).items() if not name.startswith(".hrlz")
+    }
 
 
 def contents(folder, path="", folder_details=True):

@@ -35,7 +35,7 @@ def _codings(archive: Path, folder: Path) -> None:
 
 
 def _folder(archive: Path, folder: Path) -> None:
-    """Every form of entry, and every operation of the tokens."""
+    """Every form of entry, every operation of the tokens, a removed file and a renamed one."""
     files = lab_files(2, 8, introns=True)
     files["s0/crlf.gbk"] = files["s0/s0.gbk"].replace(b"\n", b"\r\n")
     files["s0/tags.txt"] = b"".join(b"tag_%05d\n" % _rng.randrange(9999) for _ in range(99))
@@ -43,12 +43,19 @@ def _folder(archive: Path, folder: Path) -> None:
     tandem = fasta([(b"t%d" % k, b"ACGTTGA" * 50_000) for k in range(4)])
     files["long.gff"] = b"##gff-version 3\n##FASTA\n" + tandem
     files |= {"binary": b"\0\1\2", "empty": b"", "twin.fa": b">t\nACGT\n"}
+    files["first_name.fa"] = b">first_name\nACGT\n"
     write_files(folder, files | {"twin.fa.gz": gzip.compress(files["twin.fa"])})
     (folder / "binary").chmod(0o750)
     (folder / "link").symlink_to("s0/s0.fna")
     (folder / "nothing").mkdir()
     hrlzfs.build(archive, _dated(folder), all=True)
-    (folder / "twin.fa.gz").unlink()
+    hrlzfs.rm(archive, "s1/s1.fna")
+    hrlzfs.mv(archive, "first_name.fa", "renamed.fa")
+    (folder / "first_name.fa").rename(folder / "renamed.fa")
+    for name in "twin.fa.gz", "s1/s1.fna":
+        before = (folder / name).parent.stat().st_mtime_ns
+        (folder / name).unlink()
+        os.utime((folder / name).parent, ns=(before, before))
 
 
 def _dated(folder: Path) -> Path:

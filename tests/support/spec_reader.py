@@ -869,10 +869,10 @@ class Archive:
         widths = CATALOG_COLUMNS if self.format == 1 else CATALOG_2_COLUMNS
         string, columns = read_columns(self.part(offset, size), widths)
         numbers, rests, name = iter(columns.pop("nodes")), string.split(b"\0"), b""
-        rests, notes = (
-            (rests, [b""] * count) if self.format == 1 else (rests[:count], rests[count:])
-        )
-        must(all(len(one) == count for one in [rests, notes, *columns.values()]), "a page's files")
+        must(len(rests) / count in ([1] if self.format == 1 else [2, 3]), "a page's strings")
+        rests, notes, leaves = (rests[n * count :][:count] or [b""] * count for n in range(3))
+        must(all(len(one) == count for one in columns.values()), "a page's files")
+        must(max(map(len, leaves)) <= 255, "a first name's length")
         must(rests[0] == first_name.encode("latin-1"), "a page's first name")
         if self.format == 2:
             columns["nanoseconds"] = list(itertools.accumulate(columns["nanoseconds"]))
@@ -890,7 +890,10 @@ class Archive:
             must(len(own) == row["node count"] and (own or row["form"]), "a file's nodes")
             must(all(number < len(self.nodes) for number in own), "a file's nodes exist")
             self.note_several("nodes in a file", len(own))
-            text = self.read_entry(name, row, notes[k], [self.nodes[number] for number in own])
+            if leaves[k]:
+                self.seen.add(("entry", "renamed"))
+            nodes = [self.nodes[number] for number in own]
+            text = self.read_entry(leaves[k] or name, row, notes[k], nodes)
             must(len(text) == row["size"], "a file's size")
             checksum = zlib.crc32(text) % (2**32 if self.format == 1 else 2**24)
             must(not self.checksums or checksum == row["checksum"], "a file's checksum")

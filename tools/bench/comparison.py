@@ -116,11 +116,15 @@ def cat_all(folder: Path, originals: Originals, readers: int = 1) -> Usage:
     script = """mapfile -d "" files < <(find "$1" -type f -print0 | LC_ALL=C sort -z)
         each=$(( (${#files[@]} + $2 - 1) / $2 ))
         printf "%s\\0" "${files[@]}" | xargs -0 -P "$2" -n "$each" cat"""
-    # A virtual machine hands free memory back to its host, and the first touch of it then costs
-    # more than the read. That would fall on whichever filesystem found none just freed.
-    size = min(originals.total_bytes, MEMORY // 4) + mmap.PAGESIZE
-    mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
+    touch_memory(originals.total_bytes)
     return run(shell(script, folder, readers))
+
+
+def touch_memory(size: int) -> None:
+    # A virtual machine hands free memory back to its host, and the first touch of it then costs
+    # more than the work. That would fall on whichever filesystem found none just freed.
+    size = min(size, MEMORY // 4) + mmap.PAGESIZE
+    mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
 
 
 def regions(study: Study) -> None:

@@ -1,13 +1,12 @@
 """The parts about changing an archive: the overlay, merging, `repack`, `rm` and `mv`."""
 
 import functools
-import mmap
 import random
 import shutil
 from collections.abc import Callable
 from pathlib import Path
 
-from tools.bench.comparison import SIZE, cat_all
+from tools.bench.comparison import SIZE, cat_all, touch_memory
 from tools.bench.daily_work import check_archive
 from tools.bench.mounts import fresh_mounts, mounted
 from tools.bench.originals import Originals
@@ -38,8 +37,8 @@ def overlay(study: Study) -> None:
     study.report.at_least(study.title, "cold cat with an overlay over without", share, 0.9)
 
     def write(folder: Path, block: int, count: int) -> Usage:
-        # As for `cat_all`.
-        mmap.mmap(-1, block * count, mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
+        # The kernel caches the file once for the mount, and once for the folder of changes.
+        touch_memory(2 * block * count)
         target = f"of={folder / originals.names[0]}"
         return run(["dd", "if=/dev/zero", target, f"bs={block}", f"count={count}"])
 

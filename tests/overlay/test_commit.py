@@ -1,0 +1,233 @@
+"""What `commit` stores and leaves, whom changes belong to, and crashes at every step."""
+
+import gzip
+import itertools
+import os
+import shutil
+import tarfile
+
+import pytest
+
+import hrlzfs
+from tests.overlay.conftest import FILES, G0, G1, G2, G3
+from tests.support.folder_games import get, overlaid, plain_files, put, texts
+from tests.support.genomes import write_files
+
+CUT = gzip.compress(G1)[:-9]
+# None of these can be stored as FASTA without losing something.
+AWKWARD = {
+    "g.fa.bwt": b"\0\1\2",
+    "cut.fa.gz": CUT,
+    "tail.fa.gz": gzip.compress(G1) + b"signature",
+    "g.fa.gz": gzip.compress(G2),
+    "indexed.fa.gz": gzip.compress(G2),
+    "indexed.fa.gz.gzi": bytes(8),
+    "wide.fa": G0.decode().encode("utf-16"),
+    "page.fa": b"<html>Not found</html>",
+}
+
+
+def stored(archive):
+    with hrlzfs.open(archive) as opened:
+        return {name: genome.open().read() for name, genome in opened.items()}
+
+
+@pytest.fixture
+def awkward(tmp_path):
+    with tarfile.open(tmp_path / "t.tar", "w") as tar:
+        tar.add(write_files(tmp_path / "packed", {"in.fa": G0, "README": b"hello"}), "packed")
+    return AWKWARD | {"t.tar": (tmp_path / "t.tar").read_bytes()}
+
+
+def test_what_is_not_fasta_stays_and_still_shows(cli, archive, changes, awkward):
+    with overlaid(archive, changes) as folder:
+        for name, text in (awkward | {"old/new.fa": G3, "packed.fa.gz": gzip.compress(G1)}).items():
+            put(folder, name, text)
+        put(folder, "z.fa", b"no longer FASTA\n")
+        folder.symlink("link")
+        folder.mkdir("old/empty")
+        folder.rename("old", "new")
+    lines = cli("commit", archive, changes).stderr.decode().splitlines()
+    assert lines[0].startswith(f"12 files stay in {changes}") and "and 4 more" in lines[-2]
+    assert "2 files added, 2 files renamed" in lines[-1]
+    now = {name.replace("old/", "new/"): text for name, text in FILES.items()}
+    now |= {"new/new.fa": G3, "packed.fa": G1}
+    assert stored(archive) == now
+    assert plain_files(changes) == awkward | {"z.fa": b"no longer FASTA\n"}
+    with overlaid(archive, changes) as folder:
+        assert texts(folder) == now | plain_files(changes)
+        assert gzip.decompress(get(folder, "packed.fa.gz")) == G1
+        assert folder.names("new/empty") == [] and folder.target("link")
+    before = archive.read_bytes()
+    assert len(hrlzfs.commit(archive, changes).left_out) == 12 and archive.read_bytes() == before
+
+
+def test_with_all_every_byte_is_kept(whole, changes, awkward):
+    with overlaid(whole, changes) as folder:
+        for name, text in awkward.items():
+            put(folder, name, text)
+        put(folder, "z.fa", G0)
+    summary = hrlzfs.commit(whole, changes)
+    assert (summary.files, summary.replaced, summary.left_out) == (len(awkward) + 1, 1, ())
+    assert stored(whole) == FILES | awkward | {"z.fa": G0} and not os.listdir(changes)
+    hrlzfs.repack(whole)
+    assert stored(whole) == FILES | awkward | {"z.fa": G0}
+
+
+def test_a_name_beyond_the_limits_stops_it(archive, changes):
+    before = archive.read_bytes()
+    with overlaid(archive, changes) as folder:
+        for depth in range(1, 64):
+            folder.mkdir("/".join("d" * depth))
+        folder.rename("old", "d/" * 63 + "old")
+    with pytest.raises(hrlzfs.InputError, match="nested more than 64"):
+        hrlzfs.commit(archive, changes)
+    assert archive.read_bytes() == before
+
+
+def test_changes_belong_to_one_archive(refused, archive, whole, changes, tmp_path):
+    with overlaid(archive, changes) as folder:
+        folder.unlink("g.fa")
+    copy = shutil.copy(archive, tmp_path / "copy.hrlz")
+    for other in whole, copy:
+        assert f"belongs to {archive}, not to {other}" in refused("commit", other, changes)
+    archive.rename(moved := tmp_path / "moved.hrlz")
+    shutil.copy(whole, archive)
+    with pytest.raises(hrlzfs.HrlzfsError, match="an earlier archive"):
+        hrlzfs.commit(archive, changes)
+    hrlzfs.commit(moved, changes)
+    assert stored(moved).keys() == FILES.keys() - {"g.fa"}
+
+
+def test_other_folders_are_refused(refused, archive, tmp_path):
+    folder = write_files(tmp_path / "genomes", {"mine.fa": G0})
+    assert "no folder of changes" in refused("commit", archive, folder)
+    assert os.listdir(folder) == ["mine.fa"]
+    assert "No such file" in refused("commit", archive, tmp_path / "missing")
+    assert "the archive lies in it" in refused("commit", archive, tmp_path)
+
+
+def test_changes_outlast_edits_that_they_would_not_undo(archive, changes, tmp_path):
+    with overlaid(archive, changes) as folder:
+        folder.rename("old", "new")
+        folder.unlink("g.fa")
+    hrlzfs.add(archive, write_files(tmp_path / "more", {"old/j.fa": G0, "k.fa": G1}))
+    hrlzfs.rm(archive, "old/h.fa")
+    hrlzfs.repack(archive)
+    hrlzfs.commit(archive, changes)
+    assert stored(archive) == {"new/j.fa": G0, "k.fa": G1, "new/deep/i.fa": G2, "z.fa": G3}
+
+
+@pytest.mark.parametrize("name", ["g.fa", "new.fa", "old/deep/other.fa"])
+def test_changes_never_hide_what_the_archive_has_gained(archive, changes, tmp_path, name):
+    with overlaid(archive, changes) as folder:
+        folder.unlink("g.fa")
+        put(folder, "new.fa", G0)
+        folder.unlink("old/deep/i.fa")
+        folder.rmdir("old/deep")
+    hrlzfs.add(archive, write_files(tmp_path / "more", {name: G3}), replace=True)
+    with pytest.raises(hrlzfs.HrlzfsError, match=f"would hide {name}"):
+        hrlzfs.commit(archive, changes)
+    hrlzfs.mv(archive, name, "saved.fa")
+    hrlzfs.commit(archive, changes)
+    assert stored(archive) == {"saved.fa": G3, "new.fa": G0, "old/h.fa": G1, "z.fa": G3}
+
+
+def test_a_damaged_journal_is_refused_and_a_cut_one_is_not(archive, changes):
+    with overlaid(archive, changes) as folder:
+        folder.unlink("g.fa")
+        folder.unlink("z.fa")
+    journal = changes / ".hrlzfs-changes/journal"
+    sound = journal.read_bytes().rstrip(b"\0")
+    journal.write_bytes(sound.replace(b'"g.fa"', b'"h.fa"'))
+    with pytest.raises(hrlzfs.HrlzfsError, match="journal: line 2 is damaged"):
+        hrlzfs.commit(archive, changes)
+    journal.write_bytes(sound[:-5])
+    with overlaid(archive, changes) as folder:
+        folder.unlink("old/h.fa")
+    with overlaid(archive, changes) as folder:
+        assert texts(folder).keys() == {"z.fa", "old/deep/i.fa"}
+
+
+def dies_at(step, work):
+    """Run it in a child that ends just before its step-th change to the disk. Did it get there?"""
+    if child := os.fork():
+        status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        assert status in (0, 9)
+        return status == 9
+    steps = itertools.count()
+
+    def fatal(call):
+        return lambda *given, **more: os._exit(9) if next(steps) == step else call(*given, **more)
+
+    try:
+        for name in "rename", "replace", "unlink", "rmdir", "mkdir", "pwrite", "ftruncate":
+            setattr(os, name, fatal(getattr(os, name)))
+        work()
+        os._exit(0)
+    finally:
+        os._exit(1)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        ("rename", "old", "newer"),
+        ("rename", "old/deep/i.fa", "z.fa"),
+        ("rename", "old/deep", "empty"),
+        ("rename", "z.fa", "old/h.fa"),
+        ("unlink", "z.fa"),
+        ("open", "old/deep/i.fa", os.O_RDWR),
+    ],
+    ids=lambda step: " ".join(map(str, step)),
+)
+def test_a_crash_leaves_an_operation_done_or_undone(archive, changes, step):
+    def work():
+        with overlaid(archive, changes) as folder:
+            getattr(folder, step[0])(*step[1:])
+
+    states = []
+    for number in itertools.count():
+        shutil.rmtree(changes, ignore_errors=True)
+        with overlaid(archive, changes) as folder:
+            put(folder, "z.fa", b"changed")
+            put(folder, "old/note", b"new")
+            folder.mkdir("empty")
+        has_died = dies_at(number, work)
+        with overlaid(archive, changes) as folder:
+            states.append(texts(folder))
+        if not has_died:
+            break
+    assert states[0] == FILES | {"z.fa": b"changed", "old/note": b"new"} and len(states) > 4
+    assert all(state in (states[0], states[-1]) for state in states)
+
+
+@pytest.mark.parametrize("note", [{}, {"newer/note": b"stays"}], ids=["all go", "one stays"])
+def test_a_crash_in_commit_loses_nothing_and_applies_nothing_twice(
+    archive, changes, tmp_path, note
+):
+    with overlaid(archive, changes) as folder:
+        for old, new in ("g.fa", "t"), ("z.fa", "g.fa"), ("t", "z.fa"), ("old", "newer"):
+            folder.rename(old, new)
+        for name, text in ({"newer/h.fa": G0, "newer/deep/j.fa": G1} | note).items():
+            put(folder, name, text)
+        expected = texts(folder)
+    old, template = archive.read_bytes(), shutil.copytree(changes, tmp_path / "template")
+    commit, archives = hrlzfs.commit, set()
+    for number in itertools.count():
+        archive.write_bytes(old)
+        shutil.rmtree(changes)
+        shutil.copytree(template, changes)
+        has_died = dies_at(number, lambda: commit(archive, changes))
+        archives.add(archive.read_bytes())
+        # The archive may move on before anybody looks at the changes again.
+        hrlzfs.mv(archive, "g.fa", "x") if archive.read_bytes() != old else None
+        hrlzfs.mv(archive, "x", "g.fa") if archive.read_bytes() != old else None
+        if number % 2:
+            with overlaid(archive, changes) as folder:
+                assert texts(folder) == expected
+        commit(archive, changes)
+        assert stored(archive) | note == expected and plain_files(changes) == note
+        if not has_died:
+            break
+    assert len(archives) == 2 and number > 10
