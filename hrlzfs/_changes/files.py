@@ -99,7 +99,7 @@ class Files:
     def beside(self, path: bytes) -> Iterator[tuple[int, bytes]]:
         """Its open folder, and its name there."""
         *folders, name = parts = (path or b".").split(b"/")
-        if parts[0] == OWN_FOLDER:
+        if parts[0] == OWN_FOLDER or b".." in parts:
             raise failure(errno.EPERM)
         descriptor = self.top
         try:

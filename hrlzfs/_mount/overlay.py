@@ -129,9 +129,7 @@ class Overlay:
         self._layers.make_plain(parent)
         self._layers.make_plain(new_parent)
         replaced = target and self._layers.file_behind(target)
-        if not (
-            item.is_companion and not target and self._moves_file_behind(item, new_parent, new)
-        ):
+        if target or not self._moves_file_behind(item, new_parent, new):
             if item.is_companion:
                 self._layers.make_plain(item)
             last = target and self._layers.status(target)
@@ -300,7 +298,8 @@ class Overlay:
             yield place
             if maker and os.geteuid() == 0:
                 group = _KEPT if os.fstat(place).st_mode & stat.S_ISGID else maker[1]
-                os.chown(name, maker[0], group, dir_fd=place, follow_symlinks=False)
+                with contextlib.suppress(PermissionError):  # A file server may not let root.
+                    os.chown(name, maker[0], group, dir_fd=place, follow_symlinks=False)
 
     def _permitted(self, mode: int) -> int:
         """A file that others can write through us must not run with its owner's rights."""

@@ -17,7 +17,7 @@ def lock_folder(folder: str) -> int | None:
         with contextlib.suppress(FileExistsError):
             os.mkdir(folder, 0o700)
         try:
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+            descriptor = _opened_lock(folder)
         except FileNotFoundError:
             continue
         try:
@@ -30,6 +30,15 @@ def lock_folder(folder: str) -> int | None:
             if os.path.samestat(os.fstat(descriptor), os.stat(path)):
                 return descriptor
         os.close(descriptor)
+
+
+def _opened_lock(folder: str) -> int:
+    """Neither may be a link, since others may be able to put one there."""
+    place = os.open(folder, os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW)
+    try:
+        return os.open(LOCK, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666, dir_fd=place)
+    finally:
+        os.close(place)
 
 
 def sync_folder(path: str) -> None:
