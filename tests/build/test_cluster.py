@@ -57,6 +57,13 @@ def test_a_killed_worker_costs_only_its_tasks(cluster, local, tmp_path):
     assert killed.is_set() and (tmp_path / "a.hrlz").read_bytes() == local.read_bytes()
 
 
+def test_workers_read_an_archive_that_is_an_input(cluster, local, tmp_path, monkeypatch):
+    monkeypatch.chdir(local.parent)
+    hrlzfs.build(tmp_path / "a", local.name, memory=MEMORY, scheduler=cluster.scheduler_address)
+    hrlzfs.build(tmp_path / "b", local.name, memory=MEMORY)
+    assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
+
+
 def test_standard_input_is_read_here(cli, cluster, tmp_path):
     text = related_genomes(1)["g0.fa"]
     cli(

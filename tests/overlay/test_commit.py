@@ -10,6 +10,7 @@ import pytest
 
 import hrlzfs
 from tests.overlay.conftest import FILES, G0, G1, G2, G3
+from tests.store.test_format import GOLDEN
 from tests.support.folder_games import get, overlaid, plain_files, put, texts
 from tests.support.genomes import write_files
 
@@ -72,6 +73,17 @@ def test_with_all_every_byte_is_kept(whole, changes, awkward):
     assert stored(whole) == FILES | awkward | {"z.fa": G0} and not os.listdir(changes)
     hrlzfs.repack(whole)
     assert stored(whole) == FILES | awkward | {"z.fa": G0}
+
+
+def test_changes_to_format_1_outlast_its_upgrade(changes, tmp_path):
+    archive = shutil.copy(GOLDEN[0], tmp_path / "old.hrlz")
+    with overlaid(archive, changes) as folder:
+        folder.rename("masked", "moved")
+        put(folder, "moved/b.fa", G0)
+        expected = texts(folder)
+    hrlzfs.repack(archive)
+    hrlzfs.commit(archive, changes)
+    assert stored(archive) == expected
 
 
 def test_a_name_beyond_the_limits_stops_it(archive, changes):

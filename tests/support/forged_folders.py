@@ -85,7 +85,7 @@ FOLDER_MUTATIONS = [*[column_byte] * 4, *[tokens] * 3, bundle_head]
 
 
 def use_folder(path, forgery):
-    """Read it in every way, and return the share of the files that `extract` saved."""
+    """Read and edit it, and return the share of the files that `extract` saved."""
     with contextlib.suppress(hrlzfs.HrlzfsError), Store(path) as store:
         view = View(store.catalog, Reader(store), 0, list_indexes=True)
         for _, node, _ in view.entries(ROOT):
@@ -108,4 +108,7 @@ def use_folder(path, forgery):
                 saved += [inner.read_bytes()] if inner.is_file() else []
     texts = [file.text for name, file in original.files.items() if original.rows[name]["form"] < 4]
     assert set(saved) <= set(texts), "extract saved other bytes"
+    with contextlib.suppress(hrlzfs.HrlzfsError):
+        hrlzfs.mv(path, "s0", "moved")
+        hrlzfs.rm(path, "*.f*")
     return len(saved) / len(texts)
