@@ -63,8 +63,8 @@ class Summary:
     already_stored: tuple[tuple[str, str], ...] = field(default=(), compare=False, repr=False)
     # The source of whatever was passed over, and the reason.
     left_out: tuple[tuple[str, str], ...] = field(default=(), compare=False, repr=False)
-    # How many of the files stored now took another's place.
-    replaced: int = field(default=0, compare=False, repr=False)
+    # The names of the files stored now that took another's place.
+    replaced: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
 
 def build_archive(
@@ -150,7 +150,7 @@ class Job:
         topics = [topic for topic in Topic if topic not in LEFT_OUT]
         self._review(collection, new, repeats, account, topics)
         size = os.path.getsize(self._workspace.archive) if self._stored.store else 0
-        return _summary(new, repeats, account, size, sum(one.name in names for one in new))
+        return _summary(new, repeats, account, size, [one.name for one in new if one.name in names])
 
     @contextlib.contextmanager
     def _executor(self) -> Iterator[Executor]:
@@ -293,7 +293,7 @@ class Job:
 
 
 def _summary(
-    new: _Files, repeats: _Files, account: Account, archive_bytes: int, replaced: int
+    new: _Files, repeats: _Files, account: Account, archive_bytes: int, replaced: list[bytes]
 ) -> Summary:
     repeats = [one for one in repeats if not one.name.endswith(b"/")]
     stored, already_stored = (
@@ -302,4 +302,6 @@ def _summary(
     left_out = tuple((remark.origin, remark.text) for remark in account.about(*LEFT_OUT))
     size = sum(one.size for one in new)
     lists = stored, already_stored, left_out
-    return Summary(len(new), size, archive_bytes, len(repeats), *lists, replaced)
+    return Summary(
+        len(new), size, archive_bytes, len(repeats), *lists, tuple(map(os.fsdecode, replaced))
+    )

@@ -57,12 +57,12 @@ class Stored:
         self._rows, self.parents = np.concatenate(rows), np.concatenate(parents)
         self._cache_size = min(cache_size, 2 * self.length)
 
-    def drop(self, names: Iterable[bytes]) -> int:
-        """Make way for files of these names. Returns how many were stored."""
+    def drop(self, names: Iterable[bytes]) -> list[bytes]:
+        """Make way for files of these names. Returns those that were stored."""
         gone = [self._by_name.pop(name) for name in names if name in self._by_name]
         self.entries = list(self._by_name.values())
         self.edit = self.edit._replace(gone=[*self.edit.gone, *gone])
-        return len(gone)
+        return [entry.name for entry in gone]
 
     def checking(self) -> AbstractContextManager[None]:
         assert self.store

@@ -130,7 +130,7 @@ def add(archive: str, inputs: tuple[str, ...], from_list: str | None, **options:
         _list_plan(summary)
         return
     unchanged = f", {summary.unchanged:,} already stored" if summary.unchanged else ""
-    replaced = f", {summary.replaced:,} replaced" if summary.replaced else ""
+    replaced = f", {len(summary.replaced):,} replaced" if summary.replaced else ""
     outcome = f" added{replaced}{unchanged}, now {scaled(summary.archive_bytes)}"
     _report(archive, summary, outcome, started)
     if summary.replaced:
@@ -139,7 +139,13 @@ def add(archive: str, inputs: tuple[str, ...], from_list: str | None, **options:
 
 def _list_plan(summary: "Summary") -> None:
     terminal.clear()
-    lists = {"store": summary.stored, "unchanged": summary.already_stored, "skip": summary.left_out}
+    replaced = set(summary.replaced)
+    lists = {
+        "store": [pair for pair in summary.stored if pair[0] not in replaced],
+        "replace": [pair for pair in summary.stored if pair[0] in replaced],
+        "unchanged": list(summary.already_stored),
+        "skip": list(summary.left_out),
+    }
     print_rows((label, *pair) for label, pairs in lists.items() for pair in pairs)
     amount = f"{counted(summary.files, 'file')}, {scaled(summary.input_bytes)}"
     terminal.note(f"dry run: would store {amount}, and skip {len(summary.left_out):,}")

@@ -104,8 +104,8 @@ def commit(archive: str, changes: str) -> None:
         if len(staying) > _SHOWN_STAYING:
             terminal.note(f"  and {len(staying) - _SHOWN_STAYING:,} more")
     counts = {
-        "added": summary.files - summary.replaced,
-        "replaced": summary.replaced,
+        "added": summary.files - len(summary.replaced),
+        "replaced": len(summary.replaced),
         "renamed or touched": altered,
         "removed": removed,
     }

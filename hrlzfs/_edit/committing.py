@@ -1,6 +1,5 @@
 """`commit`: the marks edit the catalog, the plain files are added, and only then do both go."""
 
-import collections
 import os
 import stat
 from dataclasses import replace
@@ -88,7 +87,8 @@ class _Commit:
         return self._outcome(summary, edit, held)
 
     def _sort_plain_files(self) -> None:
-        files = PlainFiles(self._changes, self._plain, self._shown.keys())
+        stored = {path: entry for entry, path in self._placed if path}
+        files = PlainFiles(self._changes, self._plain, stored)
         for path in self._plain:
             found = files.held(path, self._store.manifest.whole)
             if isinstance(found, str):
@@ -132,18 +132,13 @@ class _Commit:
     def _outcome(self, summary: Summary, edit: Edit, held: list[Held]) -> Outcome:
         names = {one.name for one in held}
         paths = {entry.name: path for entry, path in self._placed}
-        counts = collections.Counter(
-            "replaced" if paths[entry.name] in names else "gone"
-            for entry in edit.gone
-            if entry.form != Form.FOLDER
-        )
+        gone = [paths[entry.name] for entry in edit.gone if entry.form != Form.FOLDER]
+        replaced = tuple(os.fsdecode(path) for path in gone if path and path in names)
         altered = sum(entry.form != Form.FOLDER for entry in edit.new)
         left_out = tuple(
             (os.path.join(self._changes.path, os.fsdecode(path)), reason)
             for path, reason in sorted(self._staying.items())
         )
         size = os.path.getsize(self._store.path)
-        summary = replace(
-            summary, archive_bytes=size, left_out=left_out, replaced=counts["replaced"]
-        )
-        return Outcome(summary, counts["gone"] - altered, altered)
+        summary = replace(summary, archive_bytes=size, left_out=left_out, replaced=replaced)
+        return Outcome(summary, len(gone) - len(replaced) - altered, altered)

@@ -94,7 +94,9 @@ class _Move:
             raise self._refusal(
                 self._new, f"is no folder, and {len(places):,} names match; add a /"
             )
-        places = {top: place for top, place in places.items() if top != place} or places
+        if all(top == place for top, place in places.items()):
+            raise self._refusal(min(places), "would stay where it is")
+        places = {top: place for top, place in places.items() if top != place}
         folder = home
         while folder := folder.rpartition(b"/")[0]:
             if self._catalog.find(folder) is not None:

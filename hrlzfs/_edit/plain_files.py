@@ -7,7 +7,7 @@ file, converts text or ignores bytes, and takes compression off only where no na
 import functools
 import os
 import stat
-from collections.abc import Set
+from collections.abc import Mapping
 
 from hrlzfs._changes.changes import Changes, Statuses
 from hrlzfs._inputs.account import Account, UnusableError
@@ -18,16 +18,18 @@ from hrlzfs._inputs.raw import raw_chunks
 from hrlzfs._inputs.sources import Source
 from hrlzfs._inputs.unpack import File
 from hrlzfs._inputs.whole import content_of, uncovered
+from hrlzfs._read.lookup import GZIP_SUFFIXES, TABIX_SUFFIXES
 from hrlzfs._store.catalog import folders_of
+from hrlzfs._store.entry import Entry
 
 # These point into a compressed file's own blocks.
-_INDEX_SUFFIXES = (b".tbi", b".csi", b".gzi")
+_INDEX_SUFFIXES = (*TABIX_SUFFIXES, b".gzi")
 
 
 class PlainFiles:
-    def __init__(self, changes: Changes, plain: Statuses, stored: Set[bytes]) -> None:
-        """`stored` has the paths at which the archive's entries show."""
-        self._changes, self._plain = changes, plain
+    def __init__(self, changes: Changes, plain: Statuses, stored: Mapping[bytes, Entry]) -> None:
+        """`stored` has the archive's entries by their paths, those that plain files hide too."""
+        self._changes, self._plain, self._stored = changes, plain, stored
         self._taken = {*plain, *stored, *folders_of(stored)}
         links = (path for path, status in plain.items() if stat.S_ISLNK(status.st_mode))
         self._targets = {path: changes.files.target(path) for path in links}
@@ -46,6 +48,8 @@ class PlainFiles:
             return link if whole else "it is a symbolic link"
         if not stat.S_ISREG(mode):
             return "it is a device, a pipe or a socket"
+        if reason := self._danger(path, status.st_size):
+            return reason
         origin = os.path.join(self._changes.path, os.fsdecode(path))
         source = Source(0, 0, origin, path, origin, status.st_size, mtime_ns, mode)
         reopen = functools.partial(raw_chunks, source)
@@ -59,6 +63,19 @@ class PlainFiles:
             return Held(path, status.st_size, mtime_ns, Traits(content, mode & 0o1777), reopen)
         return unpacked if isinstance(unpacked, str) else "it isn't FASTA"
 
+    def _danger(self, path: bytes, size: int) -> str | None:
+        """What storing the file would do to a stored one that has an old name."""
+        hidden = self._stored.get(path)
+        if hidden and hidden.size and not size and hidden.note.lower() in GZIP_SUFFIXES:
+            # As `zcat g.fa.gz > g.fa` leaves it, since both names are one file.
+            return "it is empty; delete it here to get the stored file back"
+        indexed = path.rpartition(b".")[0]
+        behind = self._stored.get(indexed.rpartition(b".")[0])
+        is_virtual = behind and behind.note and indexed not in self._taken
+        if is_virtual and path.endswith(TABIX_SUFFIXES):
+            return "it indexes a file that only the mount makes"
+        return None
+
     def _unpacked(self, file: File) -> Held | str | None:
         """Compressed sequence or annotation without its compression, or why that stays on."""
         path, account = file.name, Account()
@@ -70,7 +87,7 @@ class PlainFiles:
             if not is_unpacked:
                 return None
             if name in self._taken:
-                return f"it would be stored as {os.fsdecode(name)}, which is there too"
+                return f"its name would be {os.fsdecode(name)}; remove that on the mount first"
             is_indexed = any(path + suffix in self._taken for suffix in _INDEX_SUFFIXES)
             if is_indexed or path.rpartition(b"/")[2] in self._linked_leaves:
                 return "an index or a link needs it as it is"

@@ -34,6 +34,7 @@ _OTHER_FORMATS = {
     **_SEQUENCE_FORMATS,
     "a web page": rb"(?i)\s*<(?:!doctype|html|\?xml)",
     "a zip file; name it as an input to store the genomes in it": rb"PK\x03\x04",
+    "an archive; name it as an input, uncompressed": rb"\0{10}\x08\0{5}\xde\xc0\xef\xbe",
     "a Git LFS pointer; run `git lfs pull` first": rb"version https://git-lfs",
 }
 # Binary, so never taken for FASTA. They may well hold some.

@@ -105,7 +105,6 @@ class Finder:
                 continue
             status, name = os.stat(given), os.fsencode(os.path.basename(given))
             if (files := self._lister(os.path.join(self._start, given), status)) is not None:
-                self.met_archive |= (status.st_dev, status.st_ino) == self._archive
                 self._add_held(given + ("/" if stat.S_ISDIR(status.st_mode) else ":"), files)
             elif stat.S_ISDIR(status.st_mode):
                 self._walk(os.path.join(given, ""), b"", status, _lineage(given), given)

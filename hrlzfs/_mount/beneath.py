@@ -20,7 +20,7 @@ from hrlzfs._read.companions import (
     may_be_companion,
     may_be_genome,
 )
-from hrlzfs._read.lookup import old_name
+from hrlzfs._read.lookup import TABIX_SUFFIXES, old_name
 from hrlzfs._store.entry import Entry, Form
 
 
@@ -55,8 +55,19 @@ class Beneath:
         paths = (path for name in names for path in self._listing(joined(folder, name)))
         return [path[start:] for path in paths if len(path) - start <= MAX_NAME_PART_BYTES]
 
+    def listed_instead(self, path: bytes) -> bytes | None:
+        """With --original-names: the old name that is all there is to see of a stored file."""
+        if not self._view.original_names:
+            return None
+        names = _Names(self._view, self._changes)
+        index = names.find(path)
+        if index is None or names[index].has_twin:
+            return None
+        old = old_name(names, names[index].renamed(path))
+        return None if old is None or self._changes.marks.is_hidden(old) else old
+
     def file_behind(self, name: bytes, node: Node) -> bytes | None:
-        """With --original-names, only a file's old name is listed, and so stands for it."""
+        """The inverse: the name of the stored file that an old name stands for."""
         companion = self._view.companion_at(node.inode)
         if not (self._view.original_names and companion and companion.kind == PACKED):
             return None
@@ -114,6 +125,8 @@ class _Names:
 
     def find(self, name: bytes) -> int | None:
         counts = name != self._lifted and len(name.rpartition(b"/")[2]) <= MAX_NAME_PART_BYTES
+        # A tabix index that was made on the mount fits the old name's blocks, and doesn't oust it.
+        counts = counts and not name.endswith(TABIX_SUFFIXES)
         status = self._files.status(name) if counts else None
         if status is None:
             source = self._marks.source(name)

@@ -93,6 +93,8 @@ def mount(
 
 def _prepare_changes(path: str, folder: str, archive_mode: int) -> bool:
     """Leave a folder for the changes, and say whether it had to be made."""
+    if not path:
+        raise MountError("--overlay needs the name of a folder")
     if lies_within(path, folder) or lies_within(folder, path):
         raise MountError(f"{path}: the changes and the mount {folder} must lie apart")
     if os.path.lexists(path):

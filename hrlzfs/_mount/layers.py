@@ -47,7 +47,7 @@ class Layers:
         path = folder.path_of(name)
         plain = self._files.status(path) if folder.is_plain else None
         stored = self.beneath.find(path) if not plain or stat.S_ISDIR(plain.st_mode) else None
-        if plain and stored and not stored.is_folder:
+        if stored and not stored.is_folder and (plain or self.beneath.listed_instead(path)):
             stored = None
         if known and known.stored == stored:
             return known
@@ -60,11 +60,18 @@ class Layers:
         return item
 
     def names(self, folder: Item) -> list[bytes]:
-        """With no companions."""
         if folder.last:
             return []
-        plain = self._files.names(folder.path) if folder.is_plain else []
-        return list(dict.fromkeys([*self.beneath.names(folder.path, folder.stored), *plain]))
+        path = folder.path
+        plain = self._files.names(path) if folder.is_plain else []
+        names = list(dict.fromkeys([*self.beneath.names(path, folder.stored), *plain]))
+        return self.beneath.as_listed(path, names)
+
+    def free_name(self, folder: Item, name: bytes) -> None:
+        """A stored file that shows only under its old name makes way, by becoming plain."""
+        old = self.beneath.listed_instead(folder.path_of(name))
+        if old and (item := self.child(folder, old.rpartition(b"/")[2])):
+            self.make_plain(item)
 
     def stays_absent(self, name: bytes) -> bool:
         """Whether a name can come to be only through a request that names it."""
@@ -167,7 +174,7 @@ class Layers:
             if item.opens or item.last:
                 item.descriptors[os.O_RDONLY] = os.dup(descriptor)
             item.is_plain, item.is_companion = True, False
-        if behind and not behind.is_plain:
+        if behind:
             self._files.sync(behind.path.rpartition(b"/")[0])
             self.hide(behind)
 
@@ -176,7 +183,8 @@ class Layers:
         if not (item.is_companion and item.stored and item.parent):
             return None
         name = self.beneath.file_behind(item.name, item.stored)
-        return self.child(item.parent, name) if name else None
+        stored = name and self.beneath.find(item.parent.path_of(name))
+        return Item(item.parent, name, stored, None) if name and stored else None
 
     def hide(self, item: Item) -> None:
         """Take a stored thing away."""

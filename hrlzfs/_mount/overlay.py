@@ -66,8 +66,7 @@ class Overlay:
 
     def names(self, folder: int) -> list[bytes]:
         """A name that `lookup` doesn't find has gone, and is to be passed over."""
-        item = self._items[folder]
-        return self._layers.beneath.as_listed(item.path, self._layers.names(item))
+        return self._layers.names(self._items[folder])
 
     def create(self, folder: int, name: bytes, mode: int, maker: Owner | None = None) -> Status:
         """A new file, open for reading and writing whatever its mode."""
@@ -114,6 +113,8 @@ class Overlay:
 
     def rename(self, folder: int, name: bytes, new_folder: int, new_name: bytes) -> None:
         parent, new_parent = self._items[folder], self._items[new_folder]
+        self._existing(parent, name)
+        self._layers.free_name(new_parent, new_name)
         item, target = self._existing(parent, name), self._layers.child(new_parent, new_name)
         old, new = item.path, new_parent.path_of(new_name)
         if new_parent.last:
@@ -136,7 +137,7 @@ class Overlay:
             self._move(item, old, new, bool(target and target.is_plain))
             if target and last:
                 self._items.detach(target, last)
-        if replaced and replaced is not item and not replaced.last:
+        if replaced:
             self._layers.hide(replaced)
         self._items.move(item, new_parent, new_name)
         self._mark_changed(parent, new_parent)
@@ -293,6 +294,7 @@ class Overlay:
         if parent.last:
             raise failure(errno.ENOENT)
         self._layers.make_plain(parent)
+        self._layers.free_name(parent, name)
         self._changes.sync_moves()
         with self._files.beside(parent.path_of(name)) as (place, _):
             yield place
@@ -339,10 +341,11 @@ class Overlay:
         ):
             return False
         name = new.rpartition(b"/")[2].rpartition(b".")[0]
-        if self._layers.child(new_parent, name):
+        if self._layers.child(new_parent, name) or self._layers.beneath.find(
+            new.rpartition(b".")[0]
+        ):
             return False
         self._move(behind, behind.path, new_parent.path_of(name), onto_plain=False)
-        self._items.move(behind, new_parent, name)
         return True
 
     def _mark_changed(self, *folders: Item) -> None:

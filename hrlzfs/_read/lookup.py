@@ -18,6 +18,7 @@ from hrlzfs._store.store import Store
 # Comparing spellings is slow, so in a large archive only the names sorted nearby are tried.
 _NEARBY = 2000
 GZIP_SUFFIXES = (b".gz", b".bgz", b".bgzf", b".gzip")
+TABIX_SUFFIXES = (b".tbi", b".csi")
 _GLOB, _ENCODED_GLOB = re.compile(r"[*?[]"), re.compile(rb"%(2A|3F|5B)")
 _MOST_LINKS = 40
 _ENCODING = sys.getfilesystemencoding(), sys.getfilesystemencodeerrors()
@@ -51,7 +52,7 @@ def old_name(catalog: Names, entry: Entry) -> bytes | None:
         return None
     name = entry.name + entry.note
     # A stored file wins, and a stored tabix index would point into other blocks than ours.
-    taken = any(catalog.find(name + more) is not None for more in (b"", b"/", b".tbi", b".csi"))
+    taken = any(catalog.find(name + more) is not None for more in (b"", b"/", *TABIX_SUFFIXES))
     return None if taken or len(name) - len(folder_of(name)) > MAX_NAME_PART_BYTES else name
 
 
@@ -125,7 +126,7 @@ class Lookup:
         names = [entry.name for entry in self._entries]
         # Another record's ID is as close as a slip of the finger, but it is another sample.
         is_identifier = "/" in name and any(b"%2F" in stored for stored in names)
-        if not is_identifier and (meant := closest_name(os.fsencode(name), names)):
+        if name and not is_identifier and (meant := closest_name(os.fsencode(name), names)):
             hint = f"did you mean {printable(meant)}?"
         raise UnknownNameError(f"{self._store.path} has no file named {printable(name)}; {hint}")
 

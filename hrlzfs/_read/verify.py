@@ -4,11 +4,12 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from hrlzfs._errors import InputError
 from hrlzfs._inputs.account import Account
 from hrlzfs._inputs.choices import Choices
 from hrlzfs._inputs.collection import Collection, require_files
 from hrlzfs._inputs.originals import Original, original_of
-from hrlzfs._inputs.sources import Finder
+from hrlzfs._inputs.sources import Finder, identity_of
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._machine import usable_cores
 from hrlzfs._progress import Progress
@@ -62,6 +63,9 @@ def read_originals(
     store: Store, inputs: Sequence[str], choices: Choices, threads: int | None, progress: Progress
 ) -> Originals:
     """Digests stand for the originals, so that each side is read in the order that suits it."""
+    for given in inputs:
+        if identity_of(given) == identity_of(store.path):
+            raise InputError(f"{given}: it is the archive itself, and no original")
     choices = choices._replace(whole=store.manifest.whole)
     finder = Finder(store.path, lister=ArchiveLister())
     names = stored_names(store, store.catalog.readable()[0])

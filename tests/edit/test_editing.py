@@ -118,6 +118,7 @@ def test_moving(archive, old, new, renamed):
         ("sample1.fa", "run/sample2.fa", "there already"),
         ("run/sample2.fa", "other", "there already"),
         ("*[23].fa", "other/", "there already"),
+        ("sample1.fa", "sample1.fa", "stay where it is"),
         ("*2.fa", "all/", "several files"),
         ("*.fa", "one.fa", "4 names match"),
         ("run", "run/deep", "into itself"),
@@ -215,7 +216,8 @@ def test_replacing_in_a_whole_folder(lab):
     planned = hrlzfs.add(lab, folder, replace=True, dry_run=True)
     assert lab.read_bytes() == before
     done = hrlzfs.add(lab, folder, replace=True)
-    assert (planned.files, planned.replaced, done.files, done.replaced) == (4, 4, 4, 4)
+    assert planned.files == done.files == 4 and "link" in done.replaced
+    assert sorted(planned.replaced) == sorted(done.replaced)
     assert stored(lab) | {"twin.fa.gz": (folder / "twin.fa.gz").read_bytes()} == read_files(folder)
 
 
@@ -250,6 +252,13 @@ def test_repack_refuses_damage(archive):
     with pytest.raises(hrlzfs.DamagedArchiveError):
         hrlzfs.repack(archive)
     assert archive.read_bytes() == damaged
+
+
+def test_an_archive_is_no_original_of_itself_and_must_be_named(refused, archive, tmp_path):
+    assert "the archive itself" in refused("verify", archive, "--against", archive)
+    assert "like an archive" in refused(
+        "build", "-o", tmp_path / "b", "-", input=archive.read_bytes()
+    )
 
 
 def test_merging_and_taking_a_subset(cli, make_archive, template, tmp_path):

@@ -69,10 +69,18 @@ def test_with_all_every_byte_is_kept(whole, changes, awkward):
             put(folder, name, text)
         put(folder, "z.fa", G0)
     summary = hrlzfs.commit(whole, changes)
-    assert (summary.files, summary.replaced, summary.left_out) == (len(awkward) + 1, 1, ())
+    assert (summary.files, summary.replaced, summary.left_out) == (len(awkward) + 1, ("z.fa",), ())
     assert stored(whole) == FILES | awkward | {"z.fa": G0} and not os.listdir(changes)
     hrlzfs.repack(whole)
     assert stored(whole) == FILES | awkward | {"z.fa": G0}
+
+
+def test_what_would_cost_an_old_name_its_file_stays(whole, changes):
+    with overlaid(whole, changes) as folder:
+        put(folder, "z.fa.gz.tbi", b"\0")
+        assert gzip.decompress(get(folder, "z.fa.gz")) == G3
+        put(folder, "z.fa", b"")
+    assert len(hrlzfs.commit(whole, changes).left_out) == 2 and stored(whole) == FILES
 
 
 def test_changes_to_format_1_outlast_its_upgrade(changes, tmp_path):

@@ -1,5 +1,6 @@
 """An overlay behaves as a plain folder does, across remounts and commits."""
 
+import gzip
 import os
 import random
 
@@ -7,7 +8,7 @@ import pytest
 
 import hrlzfs
 from tests.support.annotations import lab_files
-from tests.support.folder_games import NOWHERE, Game, RealFolder, overlaid
+from tests.support.folder_games import NOWHERE, Game, RealFolder, overlaid, texts
 from tests.support.genomes import related_genomes, write_files
 
 GENOMES = list(related_genomes(length=2000).values())
@@ -48,6 +49,23 @@ def test_thousands_of_operations(tmp_path, whole):
                 hrlzfs.repack(archive)
         outcomes |= game.outcomes
     assert {outcome for _, outcome in outcomes} == {"done", *ERRORS}
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_listed_old_names_are_ordinary_files(tmp_path, seed):
+    packed = {
+        f"{top}{name}": gzip.compress(GENOMES[0])
+        for top in ("", "a/", "b/c/")
+        for name in ("g.fa.gz", "h.fa.bgz")
+    }
+    hrlzfs.build(archive := tmp_path / "a.hrlz", write_files(tmp_path / "in", packed))
+    names = ["a", "g.fa", "g.fa.gz", "h.fa", "h.fa.gz", "h.fa.bgz", "i.fa.gz"]
+    game = Game(random.Random(seed), tmp_path / "plain", TEXTS, False, names)
+    for turn in range(3):
+        with overlaid(archive, tmp_path / "changes", original_names=True) as folder:
+            for name, text in texts(folder).items() if turn == 0 else ():
+                write_files(game.plain.top, {name: text})
+            game.play(folder, 40)
 
 
 def test_operations_on_a_real_mount(tmp_path, cli):

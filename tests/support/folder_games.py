@@ -247,10 +247,11 @@ def _comparable(status, folder_details=True):
 
 
 class Game:
-    def __init__(self, rng, plain, texts, folder_details=True):
+    def __init__(self, rng, plain, texts, folder_details=True, names=NAMES):
         """`texts` are what gets written. Without --all, folders' modes and times don't last."""
         self.rng, self.plain, self.texts = rng, RealFolder(plain), texts
         self.folder_details, self.outcomes = folder_details, set()
+        self.names = names
 
     def play(self, folder, moves):
         pair, files = (self.plain, folder), []
@@ -311,7 +312,7 @@ class Game:
                 return rng.choice(existing)
             wrong = existing and rng.random() < 0.1
             return (rng.choice(existing) + "/" if wrong else rng.choice(folders)) + rng.choice(
-                NAMES
+                self.names
             )
 
         flags = rng.choice(_OPEN_FLAGS)
