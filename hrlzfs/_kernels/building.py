@@ -48,7 +48,7 @@ def build_library(group: str) -> Library:
     sources = _sources(modules)
     folder = cache.writable_folder()
     with _locked(folder):
-        objects = _cached_or_compiled(modules, folder)
+        objects = _cached_or_compiled(modules, [own_target()], folder)
         if folder is not None:
             # Without a linker, or where files may not be run, the objects will do.
             with contextlib.suppress(OSError):
@@ -64,10 +64,15 @@ def build_for_wheel(folder: Path) -> None:
     modules = _package_modules()
     sources = _sources(modules)
     _link([], str(folder))
-    compiled = _compile(modules, shipped_targets())
-    linked = _link([each for _, objects in compiled for each in objects], str(folder))
+    linked = _link(_cached_or_compiled(modules, shipped_targets(), None), str(folder))
     (folder / library_name(WHOLE_PACKAGE, sources)).write_bytes(linked)
     (folder / list_name(WHOLE_PACKAGE)).write_bytes(_listed(sources))
+
+
+def cache_every_target() -> None:
+    """numba's part is the same for all, so this is quicker than compiling ours and then a wheel."""
+    with _locked(folder := cache.writable_folder()):
+        _cached_or_compiled(_package_modules(), shipped_targets(), folder)
 
 
 def _package_modules() -> list[str]:
@@ -109,25 +114,33 @@ def _locked(folder: str | None) -> Iterator[None]:
         yield
 
 
-def _cached_or_compiled(modules: list[str], folder: str | None) -> Objects:
-    names = {module: f"{module}-{fingerprint(_sources([module]))}.objects" for module in modules}
-    found: dict[str, Objects] = {}
+def _cached_or_compiled(modules: list[str], targets: list[Target], folder: str | None) -> Objects:
+    """What is compiled is kept in `folder`."""
+    marks = {module: fingerprint(_sources([module])) for module in modules}
+    names = {
+        (one, target): f"{one}.{target.name}-{marks[one]}.objects"
+        for one in modules
+        for target in targets
+    }
+    found: dict[tuple[str, Target], Objects] = {}
     for place in reversed(cache.folders()):
-        for module, name in names.items():
+        for key, name in names.items():
             with contextlib.suppress(OSError):
-                found[module] = marshal.loads(cache.read(os.path.join(place, name)))
-    if missing := [module for module in modules if module not in found]:
+                found[key] = marshal.loads(cache.read(os.path.join(place, name)))
+    if missing := sorted({module for module, _ in names.keys() - found.keys()}):
         for listener in compile_listeners:
             listener()
-        for module, objects in _compile(missing, [own_target()]):
-            found[module] = objects
-            if folder is not None:
-                with contextlib.suppress(OSError):
-                    cache.write(os.path.join(folder, names[module]), marshal.dumps(objects))
-    return [each for module in modules for each in found[module]]
+        for module, objects in _compile(missing, targets):
+            for number, target in enumerate(targets):
+                found[module, target] = own = objects[number :: len(targets)]
+                if folder is not None:
+                    with contextlib.suppress(OSError):
+                        cache.write(os.path.join(folder, names[module, target]), marshal.dumps(own))
+    return [each for key in names for each in found[key]]
 
 
 def _compile(modules: list[str], targets: list[Target]) -> Iterator[tuple[str, Objects]]:
+    """Each module's objects: a kernel's for every target, then the next kernel's."""
     kept = ("NUMBA_BOUNDSCHECK",)
     environment = {
         name: value

@@ -28,6 +28,8 @@ from hrlzfs._machine import machine_memory, usable_cores
 
 _WORD = ir.IntType(64)
 _WORKER_BYTES = 600 << 20
+# Bounds checks are for tests, which would wait longer for fast code than they run it.
+_LEVEL = 1 if BOUNDS_CHECKED else 3
 _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "no_cpython_wrapper": True,
@@ -150,9 +152,11 @@ def _emit(module: Any, wrapper: str, exported: str, target: Target) -> bytes:
         if not value.is_declaration and value.name != exported:
             value.linkage = "internal"
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        cpu=target.cpu, opt=3, reloc="pic", codemodel="small"
+        cpu=target.cpu, opt=_LEVEL, reloc="pic", codemodel="small"
     )
-    passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=3))
+    passes = llvm.create_pass_builder(
+        machine, llvm.create_pipeline_tuning_options(speed_level=_LEVEL)
+    )
     passes.getModulePassManager().run(module, passes)
     for function in module.functions:
         if function.is_declaration and function.name.startswith(("numba", "NRT")):
