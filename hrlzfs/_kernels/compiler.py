@@ -14,6 +14,7 @@ import llvmlite.binding as llvm
 import numba
 from llvmlite import ir
 from numba import types
+from numba.core import codegen
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, register_model
 from numba.np.numpy_support import as_dtype
@@ -28,8 +29,6 @@ from hrlzfs._machine import machine_memory, usable_cores
 
 _WORD = ir.IntType(64)
 _WORKER_BYTES = 600 << 20
-# Bounds checks are for tests, which would wait longer for fast code than they run it.
-_LEVEL = 1 if BOUNDS_CHECKED else 3
 _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "no_cpython_wrapper": True,
@@ -45,6 +44,7 @@ def serve() -> None:
     # Where a kernel selects, as in a binary search, a jump would be a coin toss.
     if llvm.get_process_triple().startswith("x86"):
         llvm.set_option("", "-x86-cmov-converter=false")
+    _spare_numba_its_machine_code()
     # Imported before the fork, so that the workers share them.
     sizes = {name: _weight(importlib.import_module(name)) for name in modules}
     heaviest_first = sorted(modules, key=sizes.__getitem__, reverse=True)
@@ -53,6 +53,13 @@ def serve() -> None:
     with ProcessPoolExecutor(workers, multiprocessing.get_context("fork")) as pool:
         objects = dict(zip(heaviest_first, pool.map(work, heaviest_first), strict=True))
     marshal.dump(objects, sys.stdout.buffer)
+
+
+def _spare_numba_its_machine_code() -> None:
+    """It would make some for every helper, to run in this process, in a quarter of all the time."""
+    steps = [(codegen.JITCodeLibrary, "_finalize_specific"), (codegen.JITCPUCodegen, "set_env")]
+    for owner, step in steps:
+        setattr(owner, step, lambda *_: None)
 
 
 def _objects_or_fault(name: str, targets: list[Target]) -> list[bytes] | str:
@@ -152,10 +159,10 @@ def _emit(module: Any, wrapper: str, exported: str, target: Target) -> bytes:
         if not value.is_declaration and value.name != exported:
             value.linkage = "internal"
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        cpu=target.cpu, opt=_LEVEL, reloc="pic", codemodel="small"
+        cpu=target.cpu, opt=3, reloc="pic", codemodel="small"
     )
     passes = llvm.create_pass_builder(
-        machine, llvm.create_pipeline_tuning_options(speed_level=_LEVEL)
+        machine, llvm.create_pipeline_tuning_options(speed_level=3)
     )
     passes.getModulePassManager().run(module, passes)
     for function in module.functions:

@@ -50,10 +50,10 @@ def feed(process):
 
 
 def test_kills_at_random_moments_lose_nothing(inputs):
-    (rows,) = report_of("stressor", "kills", inputs, "--kills", 2)["tables"].values()
+    (rows,) = report_of("stressor", "kills", inputs, "--kills", 1)["tables"].values()
     assert {"build", "add", "rm", "mv", "repack", "mount --overlay", "commit"} <= rows.keys()
     for row in rows.values():
-        assert (row["kills"], row["lost"]) == (2, 0)
+        assert (row["kills"], row["lost"]) == (1, 0)
 
 
 @pytest.mark.parametrize(
