@@ -1,27 +1,33 @@
 """Decodes an archive's names and blocks when it is mounted, so that first reads find them ready."""
 
 import contextlib
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 
 # Mounting waits this long for it. The rest is done by one thread, beside any reads.
 _WAIT_SECONDS = 0.3
+# Meanwhile a request waits for the GIL several times, and by default 5 ms each time.
+_SWITCH_SECONDS = 0.0002
 
 
 @contextlib.contextmanager
 def preloading(tasks: Iterable[Callable[[], object]], threads: int) -> Iterator[None]:
     """The tasks must be short, and each may be left undone."""
     pending, lock, ended = iter(tasks), threading.Lock(), threading.Event()
-    deadline = time.monotonic() + _WAIT_SECONDS
+    deadline, usual_switch = time.monotonic() + _WAIT_SECONDS, sys.getswitchinterval()
+    sys.setswitchinterval(_SWITCH_SECONDS)
 
     def work(goes_on: bool) -> None:
         while not ended.is_set() and (goes_on or time.monotonic() < deadline):
             with lock:
                 task = next(pending, None)
             if task is None:
-                return
+                break
             task()
+        if goes_on:
+            sys.setswitchinterval(usual_switch)
 
     workers = [threading.Thread(target=work, args=[number == 0]) for number in range(threads)]
     for worker in workers:
