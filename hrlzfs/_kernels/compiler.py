@@ -161,9 +161,7 @@ def _emit(module: Any, wrapper: str, exported: str, target: Target) -> bytes:
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
         cpu=target.cpu, opt=3, reloc="pic", codemodel="small"
     )
-    passes = llvm.create_pass_builder(
-        machine, llvm.create_pipeline_tuning_options(speed_level=3)
-    )
+    passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=3))
     passes.getModulePassManager().run(module, passes)
     for function in module.functions:
         if function.is_declaration and function.name.startswith(("numba", "NRT")):
