@@ -43,8 +43,9 @@ class Stored:
         # What the stream holds, and what the catalog is to keep of it.
         self.held = list(store.catalog) if store else []
         gone = {entry.name for entry in edit.gone}
-        self.entries = [*(entry for entry in self.held if entry.name not in gone), *edit.new]
-        self._by_name = {entry.name: entry for entry in self.entries}
+        kept = (entry for entry in self.held if entry.name not in gone)
+        self._by_name = {entry.name: entry for entry in (*kept, *edit.new)}
+        self.entries = self._by_name.values()
         self.names = stored_names(store, self.entries) if store else StoredNames()
         rows, parents = [np.zeros((0, NODE_COLUMNS), np.int64)], [np.zeros(0, np.int64)]
         self.length = 0
@@ -60,7 +61,6 @@ class Stored:
     def drop(self, names: Iterable[bytes]) -> list[bytes]:
         """Make way for files of these names. Returns those that were stored."""
         gone = [self._by_name.pop(name) for name in names if name in self._by_name]
-        self.entries = list(self._by_name.values())
         self.edit = self.edit._replace(gone=[*self.edit.gone, *gone])
         return [entry.name for entry in gone]
 

@@ -99,6 +99,11 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
         """For a file in the folder `own`. Any thread may call."""
         return f"copy-{next(self._numbers)}"
 
+    def discard(self, name: str) -> None:
+        """Remove a file from the folder `own`, if it is there."""
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(name, dir_fd=self.own)
+
     def placed(self, entries: Iterable[Entry]) -> Iterator[tuple[Entry, bytes | None]]:
         """Each entry with its path, or None if it has been removed."""
         place = self.marks.placer()
@@ -121,8 +126,7 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
         if not self.marks and not self._names():
             self.journal.clear()
             for name in _OUTLINE, _JOURNAL, LOCK:
-                with contextlib.suppress(FileNotFoundError):
-                    os.unlink(name, dir_fd=self.own)
+                self.discard(name)
             # Another command may have come in already.
             with contextlib.suppress(OSError):
                 os.rmdir(OWN_FOLDER, dir_fd=self.files.top)

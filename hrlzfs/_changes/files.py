@@ -114,6 +114,12 @@ class Files:
                 os.close(descriptor)
 
 
+def write_all(descriptor: int, data: bytes, offset: int) -> None:
+    done = 0
+    while done < len(data):
+        done += os.pwrite(descriptor, data[done:], offset + done)
+
+
 def sync_and_close(descriptor: int) -> None:
     try:
         os.fsync(descriptor)

@@ -10,6 +10,8 @@ import os
 import zlib
 from typing import Any
 
+from hrlzfs._changes.files import write_all
+
 Record = list[Any]
 
 _SURE, _PENDING = b" ", b"?"
@@ -47,10 +49,8 @@ class Journal:
     def append(self, record: Record, pending: bool = False) -> None:
         text = json.dumps(record, default=lambda name: name.decode("latin-1")).encode()
         line = (_PENDING if pending else _SURE) + _checksum(text) + text + b"\n"
-        done = 0
         try:
-            while done < len(line):
-                done += os.pwrite(self._descriptor, line[done:], self._end + done)
+            write_all(self._descriptor, line, self._end)
         except OSError:
             self.trim()
             raise

@@ -52,11 +52,9 @@ class _Commit:
         self._workspace, self._store, self._changes = workspace, store, changes
         self._plain, self._progress = plain, progress
         self._placed = list(changes.placed(store.catalog))
-        # What the mount shows of the archive, by path.
+        # The paths at which the mount shows something of the archive.
         self._shown = {
-            path: entry
-            for entry, path in self._placed
-            if path and not is_covered(entry, path, plain)
+            path for entry, path in self._placed if path and not is_covered(entry, path, plain)
         }
         self._held: dict[bytes, Held] = {}
         self._staying: dict[bytes, str] = {}

@@ -221,8 +221,7 @@ class Collection(contextlib.AbstractContextManager["Collection"]):
     def _roots(self) -> dict[int, str]:
         """By the input's number. A pipe has none, and an archive only under --base."""
         based = self._choices.base is not None
-        rooted = {one.given for one in self._sources if not one.pipe and (based or not one.held)}
-        rootless = {one.given for one in self._sources} - rooted
+        rootless = {one.given for one in self._sources if one.pipe or (one.held and not based)}
         return {n: own_root(given) for n, given in enumerate(self._inputs) if n not in rootless}
 
     def _spans_roots(self, group: list[Sighting]) -> bool:

@@ -63,8 +63,7 @@ class Beneath:
         index = names.find(path)
         if index is None or names[index].has_twin:
             return None
-        old = old_name(names, names[index].renamed(path))
-        return None if old is None or self._changes.marks.is_hidden(old) else old
+        return self._old_name(names, names[index].renamed(path))
 
     def file_behind(self, name: bytes, node: Node) -> bytes | None:
         """The inverse: the name of the stored file that an old name stands for."""
@@ -79,8 +78,12 @@ class Beneath:
         assert companion
         entry = self._view.catalog[companion.owner].renamed(path.rpartition(b".")[0])
         is_name = entry.name.rpartition(b"/")[2].strip(b".")
-        is_free = bool(is_name) and not self._changes.marks.is_hidden(path)
-        return is_free and old_name(_Names(self._view, self._changes), entry) == path
+        return bool(is_name) and self._old_name(_Names(self._view, self._changes), entry) == path
+
+    def _old_name(self, names: "_Names", entry: Entry) -> bytes | None:
+        """Unless that name has been removed."""
+        old = old_name(names, entry)
+        return None if old is None or self._changes.marks.is_hidden(old) else old
 
     def _companion(self, path: bytes, names: "_Names") -> Companion | None:
         if not may_be_companion(path) or self._changes.marks.is_hidden(path):
@@ -95,8 +98,7 @@ class Beneath:
             yield path
             return
         entry = names[index].renamed(path)
-        old = old_name(names, entry)
-        packed = original and old is not None and not self._changes.marks.is_hidden(old)
+        packed = original and self._old_name(names, entry) is not None
         try:
             for kind in (*self._view.listed, PACKED):
                 for own in companion_paths(names, entry, kind, original):

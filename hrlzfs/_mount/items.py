@@ -67,6 +67,10 @@ class Item:
             above, path = above.parent, above.name + b"/" + path
         return path
 
+    @property
+    def any_descriptor(self) -> int:
+        return next(iter(self.descriptors.values()))
+
     def path_of(self, name: bytes) -> bytes:
         return joined(self.path, name)
 

@@ -83,7 +83,7 @@ class Layers:
         if not item.is_plain:
             return self._stored_status(item)
         if item.descriptors:
-            own = os.fstat(next(iter(item.descriptors.values())))
+            own = os.fstat(item.any_descriptor)
         elif found := self._files.status(item.path):
             own = found
         else:
@@ -101,7 +101,7 @@ class Layers:
     def reach(self, item: Item) -> Iterator[bytes]:
         """A path to a plain item."""
         if item.descriptors:
-            yield path_to(next(iter(item.descriptors.values())))
+            yield path_to(item.any_descriptor)
         elif item.last:
             # The kernel then looks the name up again, and finds what has taken its place.
             raise failure(errno.ESTALE)
@@ -154,7 +154,7 @@ class Layers:
         """Put a copy in the item's place, unless another has got there first."""
         own = self._changes.own
         with contextlib.ExitStack() as cleanup:
-            cleanup.callback(_remove_if_there, copy, own)
+            cleanup.callback(self._changes.discard, copy)
             if item.is_plain:
                 return
             is_link = item.type == stat.S_IFLNK
@@ -232,8 +232,3 @@ class Layers:
         if item.type != stat.S_IFLNK:
             os.chmod(handle, self._real_mode(item))
         os.utime(handle, ns=(status.atime_ns, status.mtime_ns))
-
-
-def _remove_if_there(name: str, folder: int) -> None:
-    with contextlib.suppress(FileNotFoundError):
-        os.unlink(name, dir_fd=folder)

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from hrlzfs._changes.changes import Changes
-from hrlzfs._changes.files import failure, sync_and_close
+from hrlzfs._changes.files import failure, sync_and_close, write_all
 from hrlzfs._changes.marks import Touch
 from hrlzfs._mount.access import Access, Writers
 from hrlzfs._mount.items import Item, Status
@@ -246,10 +246,7 @@ class Overlay:
 
     def write(self, inode: int, offset: int, data: bytes) -> None:
         """All of it, since the kernel takes a short write of a mapped page for success."""
-        descriptor = self._items[inode].descriptors[os.O_WRONLY]
-        done = os.pwrite(descriptor, data, offset)
-        while done < len(data):
-            done += os.pwrite(descriptor, data[done:], offset + done)
+        write_all(self._items[inode].descriptors[os.O_WRONLY], data, offset)
 
     def syncer(self, inode: int) -> Callable[[], None]:
         """For any thread: syncs a file or folder, the marks, and the folders that lead to it."""
@@ -262,7 +259,7 @@ class Overlay:
     def _to_sync(self, item: Item) -> Iterator[int]:
         yield os.dup(self._changes.journal.fileno())
         if item.descriptors:
-            yield os.dup(next(iter(item.descriptors.values())))
+            yield os.dup(item.any_descriptor)
         above: Item | None = item
         while above and not item.last:
             if above.is_folder and above.is_plain:

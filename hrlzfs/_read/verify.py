@@ -63,8 +63,9 @@ def read_originals(
     store: Store, inputs: Sequence[str], choices: Choices, threads: int | None, progress: Progress
 ) -> Originals:
     """Digests stand for the originals, so that each side is read in the order that suits it."""
+    own = identity_of(store.path)
     for given in inputs:
-        if identity_of(given) == identity_of(store.path):
+        if identity_of(given) == own:
             raise InputError(f"{given}: it is the archive itself, and no original")
     choices = choices._replace(whole=store.manifest.whole)
     finder = Finder(store.path, lister=ArchiveLister())

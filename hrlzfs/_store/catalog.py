@@ -86,7 +86,8 @@ class Catalog:
         return found
 
     def names_starting(self, prefix: bytes) -> list[bytes]:
-        return [entry.name for entry in self.starting(prefix)]
+        names = map(self.name, range(self.lower_bound(prefix), len(self)))
+        return list(itertools.takewhile(lambda name: name.startswith(prefix), names))
 
     def names(self) -> Iterator[bytes]:
         for number in range(len(self._places)):

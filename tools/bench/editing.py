@@ -72,7 +72,7 @@ def overlay(study: Study) -> None:
 
 
 def edit(study: Study) -> None:
-    """Merge two random halves. Then remove a tenth, rename another, replace a third, and repack."""
+    """Merge two random halves. Then remove a tenth, rename a few, replace a tenth, and repack."""
     originals, scratch = study.originals, study.scratch
     names = random.Random(study.settings.seed).sample(originals.names, len(originals.names))
     if len(names) < 2:

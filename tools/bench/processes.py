@@ -4,6 +4,7 @@ import contextlib
 import os
 import shlex
 import shutil
+import signal
 import statistics
 import subprocess
 import sys
@@ -113,6 +114,26 @@ def wait_until(
             raise Failure(f"{process.args!r} hangs")
         time.sleep(pause)
     return False
+
+
+def run_or_kill(
+    command: Command, ready: Callable[[], object], delay: float | None
+) -> tuple[float, bool]:
+    """Kill it `delay` seconds after `ready` comes true, or with None let it end.
+
+    Returns the seconds from then to its end, and whether the kill ended it.
+    """
+    with started(command, stderr=subprocess.PIPE) as process:
+        wait_until(ready, process, pause=0.0002)
+        start = time.perf_counter()
+        if delay is not None:
+            time.sleep(delay)
+            process.kill()
+        _, errors = process.communicate()
+    killed = process.returncode == -signal.SIGKILL
+    if not killed:
+        check(command, process.returncode, errors)
+    return time.perf_counter() - start, killed
 
 
 def memory_of(process_id: int, field: str) -> int:

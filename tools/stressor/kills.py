@@ -4,22 +4,10 @@ import collections
 import contextlib
 import random
 import shutil
-import signal
-import subprocess
-import time
 from pathlib import Path
 
 from tools.bench.originals import Originals
-from tools.bench.processes import (
-    HRLZFS,
-    Command,
-    Failure,
-    check,
-    output,
-    remove,
-    started,
-    wait_until,
-)
+from tools.bench.processes import HRLZFS, Command, Failure, output, remove, run_or_kill
 from tools.bench.report import Report
 from tools.stressor.damage import Outcome, examine
 from tools.stressor.overlay_kills import overlay_trials
@@ -48,24 +36,10 @@ class Writer:
         return [path for path in self._archive.parent.rglob("*") if path != self._archive]
 
     def run(self, delay: float | None, aimed: bool) -> tuple[float, bool]:
-        """Kill it `delay` seconds after its start or, if `aimed`, after it starts on its draft.
-
-        Returns the seconds from then to its end, and whether the kill ended it.
-        """
+        """As `run_or_kill`, from its start or, if `aimed`, from when it starts on its draft."""
         self.reset()
         stale = self._drafts()
-        with started(self._command, stderr=subprocess.PIPE) as process:
-            if aimed:
-                wait_until(lambda: self._drafts() - stale, process, pause=0.0002)
-            start = time.perf_counter()
-            if delay is not None:
-                time.sleep(delay)
-                process.kill()
-            _, errors = process.communicate()
-        killed = process.returncode == -signal.SIGKILL
-        if not killed:
-            check(self._command, process.returncode, errors)
-        return time.perf_counter() - start, killed
+        return run_or_kill(self._command, lambda: not aimed or self._drafts() - stale, delay)
 
     def _drafts(self) -> set[tuple[Path, int]]:
         """The temporary files that start as an archive does."""

@@ -7,15 +7,19 @@ import os
 import random
 import shutil
 import signal
-import subprocess
 import threading
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from tools.bench.mounts import mounted
 from tools.bench.originals import Originals
-from tools.bench.processes import HRLZFS, Failure, check, output, remove, started, wait_until
+from tools.bench.processes import (
+    HRLZFS,
+    Failure,
+    output,
+    remove,
+    run_or_kill,
+)
 from tools.bench.report import Report, Table
 from tools.stressor.damage import Outcome, examine
 
@@ -145,16 +149,7 @@ def _commit_kills(old: Path, contents: Contents, home: Path, rng: random.Random)
             lambda: any(home.glob(".*/draft")),
             lambda: archive.stat().st_ino != before,
         ]
-        with started(command, stderr=subprocess.PIPE) as process:
-            wait_until(lambda: _quietly(signs[aim]), process, pause=0.0002)
-            start = time.perf_counter()
-            if delay is not None:
-                time.sleep(delay)
-                process.kill()
-            _, errors = process.communicate()
-        if not (killed := process.returncode == -signal.SIGKILL):
-            check(command, process.returncode, errors)
-        return time.perf_counter() - start, killed
+        return run_or_kill(command, lambda: _quietly(signs[aim]), delay)
 
     seconds = [run(aim, None)[0] for aim in range(3)]
     if examine(archive, expected) != Outcome.HARMLESS:
