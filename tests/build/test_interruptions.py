@@ -51,7 +51,8 @@ def feed(process):
 
 def test_kills_at_random_moments_lose_nothing(inputs):
     (rows,) = report_of("stressor", "kills", inputs, "--kills", 1)["tables"].values()
-    assert {"build", "add", "rm", "mv", "repack", "mount --overlay", "commit"} <= rows.keys()
+    edits = ["add --replace", "rm", "mv", "repack", "mount --overlay", "commit"]
+    assert list(rows) == ["build", "build --force", "add", *edits]
     for row in rows.values():
         assert (row["kills"], row["lost"]) == (1, 0)
 

@@ -12,6 +12,7 @@ import hrlzfs
 from hrlzfs._store.store import Store
 from tests.support import spec_reader
 from tests.support.annotations import lab_files
+from tests.support.archives import stored
 from tests.support.genomes import fasta, random_bases, read_files, related_genomes, write_files
 
 GENOMES = related_genomes(count=4, length=3000)
@@ -24,11 +25,6 @@ FILES = {
         strict=True,
     )
 }
-
-
-def stored(archive):
-    with hrlzfs.open(archive) as opened:
-        return {name: genome.open().read() for name, genome in opened.items()}
 
 
 def visible(archive):

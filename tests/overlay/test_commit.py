@@ -11,6 +11,7 @@ import pytest
 import hrlzfs
 from tests.overlay.conftest import FILES, G0, G1, G2, G3
 from tests.store.test_format import GOLDEN
+from tests.support.archives import stored
 from tests.support.folder_games import get, overlaid, plain_files, put, texts
 from tests.support.genomes import write_files
 
@@ -26,11 +27,6 @@ AWKWARD = {
     "wide.fa": G0.decode().encode("utf-16"),
     "page.fa": b"<html>Not found</html>",
 }
-
-
-def stored(archive):
-    with hrlzfs.open(archive) as opened:
-        return {name: genome.open().read() for name, genome in opened.items()}
 
 
 @pytest.fixture
