@@ -22,6 +22,7 @@ __all__ = [
     "ArchiveError",
     "DamagedArchiveError",
     "Genome",
+    "Hit",
     "HrlzfsError",
     "InputError",
     "Summary",
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     from hrlzfs._api.reading import Archive, Genome, open
     from hrlzfs._api.writing import add, build, commit, mv, repack, rm
     from hrlzfs._build.pipeline import Summary
+    from hrlzfs._search.finding import Hit
 else:
     # These import numpy, which commands such as `ls` must not wait for.
     _MODULES = {
@@ -53,6 +55,7 @@ else:
         "mv": "_api.writing",
         "repack": "_api.writing",
         "Summary": "_build.pipeline",
+        "Hit": "_search.finding",
     }
 
     def __getattr__(name: str) -> object:

@@ -9,17 +9,21 @@ import io
 import operator
 import os
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from types import MappingProxyType
-from typing import Any, BinaryIO, Literal, TextIO, overload
+from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TextIO, overload
 
 from hrlzfs._api.stream import StoredFile
-from hrlzfs._errors import UnknownNameError
+from hrlzfs._errors import InputError, UnknownNameError
 from hrlzfs._fasta.indexes import Indexes
 from hrlzfs._fasta.records import Records
+from hrlzfs._progress import Progress
 from hrlzfs._read.lookup import Lookup, followed
 from hrlzfs._read.reader import DEFAULT_CACHE_SIZE, Reader
 from hrlzfs._store.store import Store
+
+if TYPE_CHECKING:
+    from hrlzfs._search.finding import Hit
 
 _CACHED_RECORD_TABLES = 8
 
@@ -80,6 +84,44 @@ class Archive(Mapping[str, "Genome"]):
         """The files that a NAME stands for in the commands: a name, folder, record ID or glob."""
         names = (os.fsdecode(entry.name) for entry in Lookup(self._open_store()).find(name))
         return [found for found in names if found in self]
+
+    def find(
+        self,
+        queries: str | os.PathLike[str] | Mapping[str, str],
+        names: str | Iterable[str] = (),
+        *,
+        exact: bool = False,
+        min_identity: float = 90,
+        min_coverage: float = 80,
+        best: bool = False,
+        threads: int | None = None,
+    ) -> Iterator["Hit"]:
+        """The hits of `hrlzfs find`, for a FASTA file or a mapping of names to sequences.
+
+        The options are that command's flags. A query that can't be searched for raises InputError.
+        """
+        from hrlzfs._search.finding import Search
+        from hrlzfs._search.queries import checked_queries, read_queries
+        from hrlzfs._search.rules import Criteria
+
+        criteria = Criteria(exact, min_identity, min_coverage, best)
+        if isinstance(queries, Mapping):
+            records = ((os.fsencode(key), os.fsencode(str(text))) for key, text in queries.items())
+            usable, faults = checked_queries(records, criteria)
+        else:
+            usable, faults = read_queries(os.fsdecode(queries), criteria)
+        if faults or not usable:
+            raise InputError(faults[0] if faults else "there are no queries")
+        chosen = [names] if isinstance(names, str) else list(names)
+        search = Search(self._open_store(), self._caches().reader, usable, chosen, criteria)
+        return self._while_open(search.hits(threads, Progress()))
+
+    def _while_open(self, hits: Iterator["Hit"]) -> Iterator["Hit"]:
+        """This also keeps an archive that has no other reference open."""
+        self._open_store()
+        for hit in hits:
+            yield hit
+            self._open_store()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Archive, (self._path, self._cache_size)

@@ -103,7 +103,7 @@ class Stored:
     def copies(self) -> Ints:
         assert self.store
         with self.checking():
-            return Resolver(SharedCache(self.store, 0)).copies()
+            return Resolver(SharedCache(self.store, 0)).phrases(0, self.length).copies
 
     def differs(self, original: Original) -> bool:
         entry = self._by_name[original.name]

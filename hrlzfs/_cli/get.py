@@ -105,9 +105,9 @@ def get(
 def _lines(file: BinaryIO | None) -> list[bytes]:
     if file is None:
         return []
-    from hrlzfs._inputs.lists import text_lines
+    from hrlzfs._inputs.lists import whole_text
 
-    return text_lines(iter(file.read, b""), file.name)
+    return whole_text(iter(file.read, b""), file.name).splitlines()
 
 
 def _requests(

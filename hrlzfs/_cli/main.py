@@ -21,6 +21,7 @@ from hrlzfs._cli.mounting import mount, unmount
 from hrlzfs._cli.output import standard_output
 from hrlzfs._cli.reading import cat, extract, verify
 from hrlzfs._cli.research import compare, tree
+from hrlzfs._cli.searching import find, reference
 from hrlzfs._cli.terminal import explain_compiling, terminal
 from hrlzfs._errors import HrlzfsError
 from hrlzfs._inputs.account import BadInputsError
@@ -29,7 +30,8 @@ from hrlzfs._version import __version__
 _COMMANDS = (
     *(build, add, rm, mv, repack),
     *(mount, unmount, commit),
-    *(ls, cat, get, extract, info, tree, verify, compare),
+    *(ls, cat, get, extract, info, verify),
+    *(find, reference, tree, compare),
 )
 
 

@@ -35,11 +35,18 @@ class Records:
 
     def listing(self) -> tuple[list[bytes], Ints]:
         """Every record's ID, repeated ones too, and where each one's letters start."""
+        stretches, bounds = self.bounds()
+        return self.ids(stretches), bounds
+
+    def bounds(self) -> tuple[Ints, Ints]:
+        """The stretch that opens each record, and where each one's letters start."""
         stretches = self._layout.record_stretches()
-        text_starts, letter_starts = self._layout.table.T[[TEXT_START, LETTER_START]]
-        starts, stops = text_starts[stretches] + 1, text_starts[stretches + 1]
-        ids = first_words(self._layout.text, starts, stops, skip_blanks=True)
-        return ids, np.append(letter_starts[stretches], letter_starts[-1])
+        return stretches, self._layout.table[np.concatenate([stretches, [-1]]), LETTER_START]
+
+    def ids(self, stretches: Ints) -> list[bytes]:
+        """Of the records that these open, which are distinct."""
+        starts = self._layout.table[:, TEXT_START]
+        return first_words(self._layout.text, starts[stretches] + 1, starts[stretches + 1], True)
 
     def line_width(self, record_id: bytes) -> int:
         """The letters on a record's first line."""

@@ -41,6 +41,10 @@ def parse_region(text: bytes, ids: Container[bytes]) -> Region:
     return Region(record_id, max(first - 1, 0), last or None)
 
 
+def other_strand(letters: bytes) -> bytes:
+    return letters.translate(_COMPLEMENT)[::-1]
+
+
 def sequence_lines(
     letters: Callable[[int, int], bytes], start: int, stop: int, width: int, reverse: bool
 ) -> Iterator[bytes]:
@@ -51,7 +55,7 @@ def sequence_lines(
     for first in reversed(firsts) if reverse else firsts:
         chunk = letters(first, min(first + _CHUNK_LETTERS, stop))
         if reverse:
-            chunk = chunk.translate(_COMPLEMENT)[::-1]
+            chunk = other_strand(chunk)
         line_ends = np.arange(width - column, len(chunk) + 1, width)
         yield np.insert(np.frombuffer(chunk, np.uint8), line_ends, ord("\n")).tobytes()
         column = (column + len(chunk)) % width

@@ -1,4 +1,4 @@
-"""Files that list inputs or regions, one a line."""
+"""Files that list inputs, regions or queries."""
 
 import os
 from collections.abc import Iterator
@@ -10,19 +10,19 @@ from hrlzfs._inputs.pipes import read_pipe
 from hrlzfs._inputs.wide import plain_text
 
 
-def text_lines(chunks: Iterator[bytes], origin: str) -> list[bytes]:
+def whole_text(chunks: Iterator[bytes], origin: str) -> bytes:
     """In any encoding and compression that inputs may have."""
     try:
         head, chunks = peek(chunks)
         if compression := compression_of(head):
             chunks = decompress(chunks, compression, origin, lambda _: None)
-        return plain_text(chunks, origin).splitlines()
+        return plain_text(chunks, origin)
     except OSError as error:
         raise InputError(f"{origin}: {error.strerror}") from None
 
 
 def read_list(path: str) -> list[str]:
-    lines = text_lines(read_pipe(path), path)
+    lines = whole_text(read_pipe(path), path).splitlines()
     if lines and lines[0].startswith(b">"):
         raise InputError(f"{path}: this is FASTA, not a list of paths")
     return [os.fsdecode(_listed_path(line)) for line in lines if line.strip()]

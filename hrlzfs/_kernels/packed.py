@@ -60,6 +60,13 @@ def source_of(diagonal: int, position: int) -> int:
 
 
 @inline
+def copied_to(diagonal: int, low: int, high: int) -> tuple[int, int]:
+    """The positions whose sources are [low, high)."""
+    offset = diagonal >> 1
+    return (offset - high + 1, offset - low + 1) if diagonal & 1 else (low - offset, high - offset)
+
+
+@inline
 def diagonal_through(position: int, source: int, reverse: int) -> int:
     return (source + position) * 2 + 1 if reverse else (source - position) * 2
 

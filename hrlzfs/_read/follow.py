@@ -17,7 +17,6 @@ from hrlzfs._codec.block_reader import (
     IS_COPY,
     IS_COPY_WITH_CASE,
     IS_LITERAL,
-    IS_ZEROS,
     LITERALS,
     MAX_DECODED_WORDS,
     RARE,
@@ -29,11 +28,11 @@ from hrlzfs._kernels.arrays import Bytes, Ints, Packed, Table, scratch, scratch_
 from hrlzfs._kernels.bits import last_at_most, unsigned
 from hrlzfs._kernels.kernel import helper, inline, kernel, view
 from hrlzfs._kernels.packed import (
-    BLANK,
     LOW_BITS,
     START,
     STOP,
     VALUE,
+    copied_to,
     diagonal_through,
     source_of,
     xor_copy,
@@ -49,7 +48,7 @@ DONE = -1
 MAX_BASES = 1 << 21
 TILE_BITS = 12
 TILE_WORDS = (1 << TILE_BITS) // 32
-# The state of some work. Setting STARTED to 0 begins another range.
+# The state of some work. STARTED counts the ranges begun, and setting it to 0 begins other work.
 STARTED, _WAITING, LATEST_BLOCK = range(3)
 
 
@@ -82,21 +81,30 @@ def new_work() -> Work:
 
 
 @helper
-def resolve(cache: Cache, work: Work, plane: int, start: int, count: int, keep: int) -> int:
-    """Fill `out` with a plane of bases [start, start + count).
+def resolve(cache: Cache, work: Work, plane: int, wanted: Table, keep: int) -> int:
+    """Fill `out` with a plane of the bases that some copies, as in packed.py, lead to.
 
     Returns DONE, or a position whose block must be loaded before the next call.
     """
     tasks, state, depth = work.tasks, work.state, 0
     if not state[STARTED]:
-        state[STARTED], state[_WAITING] = 1, 0
-        work.out[: (count >> 5) + 2] = 0
-        depth = _push(cache, work, 0, plane, 0, count, diagonal_through(0, start, 0))
-    while depth or state[_WAITING]:
+        state[_WAITING] = 0
+        work.out[: (wanted[-1, STOP] >> 5) + 2] = 0
+    while True:
+        begun = state[STARTED]
+        # A range that is to be kept is finished first, as the next may copy from it.
+        if depth == 0 and not (state[_WAITING] and (keep or begun == len(wanted))):
+            if keep and begun:
+                _keep_tiles(cache, work, plane, wanted[begun - 1])
+            if begun == len(wanted):
+                return DONE
+            state[STARTED], one = begun + 1, wanted[begun]
+            depth = _push(cache, work, 0, plane, one[START], one[STOP], one[VALUE])
+            continue
         row = depth - 1 if depth else len(tasks) - 1
         first, last, diagonal = tasks[row, START], tasks[row, STOP], tasks[row, VALUE]
         high = _source_end(first, last, diagonal)
-        block = _block_at(cache, work, high - 1)
+        block = block_at(cache, work, high - 1)
         if depth == 0:
             if len(block) == 0:
                 return high - 1
@@ -111,13 +119,10 @@ def resolve(cache: Cache, work: Work, plane: int, start: int, count: int, keep: 
         low = max(high - (last - first), part_of(block, STARTS)[0])
         depth = _stack(tasks, depth, diagonal, high - (last - first), low)
         depth = _apply_block(cache, work, depth, plane, block, low, high, diagonal)
-    if keep:
-        _keep_tiles(cache, work, plane, start, count)
-    return DONE
 
 
 @view
-def _block_at(cache: Cache, work: Work, position: int) -> Ints:
+def block_at(cache: Cache, work: Work, position: int) -> Ints:
     """Decoded, or empty if it must be loaded."""
     number = last_at_most(cache.block_starts, 0, len(cache.block_starts), position)
     at = find(cache.blocks, number)
@@ -167,21 +172,15 @@ def _sink_last(tasks: Table, size: int) -> None:
 
 
 @helper
-def _keep_tiles(cache: Cache, work: Work, plane: int, start: int, count: int) -> None:
-    for tile in range(-(-start >> TILE_BITS), (start + count) >> TILE_BITS):
+def _keep_tiles(cache: Cache, work: Work, plane: int, copy: Ints) -> None:
+    offset = copy[VALUE] >> 1
+    for tile in range(-(-(offset + copy[START]) >> TILE_BITS), (offset + copy[STOP]) >> TILE_BITS):
         key = plane * cache.tiles_per_plane + tile
         if cache.tiles.capacity and find(cache.tiles, key) == ABSENT:
             work.tile[:] = 0
-            inward = diagonal_through(0, (tile << TILE_BITS) - start, 0)
+            inward = diagonal_through(0, (tile << TILE_BITS) - offset, 0)
             xor_copy(work.tile, 0, 1 << TILE_BITS, work.out, inward)
             add(cache.tiles, key, work.tile)
-
-
-@inline
-def _output_range(diagonal: int, low: int, high: int) -> tuple[int, int]:
-    """Where the archive's [low, high) lands in the output."""
-    offset = diagonal >> 1
-    return (offset - high + 1, offset - low + 1) if diagonal & 1 else (low - offset, high - offset)
 
 
 @inline
@@ -222,14 +221,12 @@ def _apply_block(
             if flips[row + START] >= high:
                 break
             run_low, run_high = max(low, flips[row + START]), min(high, flips[row + STOP])
-            first, last = _output_range(diagonal, run_low, run_high)
+            first, last = copied_to(diagonal, run_low, run_high)
             xor_fill(out, first, last, LOW_BITS)
 
     followed = IS_COPY if plane == BASES_PLANE else IS_COPY_WITH_CASE
     while starts[phrase] < high:
-        first, last = _output_range(
-            diagonal, max(low, starts[phrase]), min(high, starts[phrase + 1])
-        )
+        first, last = copied_to(diagonal, max(low, starts[phrase]), min(high, starts[phrase + 1]))
         kind, onward = sources[phrase] & 3, _compose(diagonal, sources[phrase] >> 2)
         if kind >= followed:
             depth = _push(cache, work, depth, plane, first, last, onward)
@@ -254,7 +251,7 @@ def _push(
         if at != ABSENT:
             tile_low, tile_high = max(low, tile << TILE_BITS), min(high, (tile + 1) << TILE_BITS)
             depth = _stack(work.tasks, depth, diagonal, uncached, tile_low)
-            first, last = _output_range(diagonal, tile_low, tile_high)
+            first, last = copied_to(diagonal, tile_low, tile_high)
             inward = _compose(diagonal, diagonal_through(tile << TILE_BITS, 32 * at, 0))
             xor_copy(work.out, first, last, cache.tiles.words, inward)
             uncached = tile_high
@@ -265,7 +262,7 @@ def _push(
 def _stack(tasks: Table, depth: int, diagonal: int, low: int, high: int) -> int:
     if low == high:
         return depth
-    tasks[depth, START], tasks[depth, STOP] = _output_range(diagonal, low, high)
+    tasks[depth, START], tasks[depth, STOP] = copied_to(diagonal, low, high)
     tasks[depth, VALUE] = diagonal
     return depth + 1
 
@@ -279,7 +276,7 @@ def write_rare_letters(
     Returns DONE, or the position at which a block is missing.
     """
     while position < stop:
-        block = _block_at(cache, work, position)
+        block = block_at(cache, work, position)
         if len(block) == 0:
             return position
         runs = part_of(block, RARE)
@@ -294,18 +291,3 @@ def write_rare_letters(
                 covered[index] = letter | (covered[index] & case_bit)
         position = part_of(block, STARTS)[-1]
     return DONE
-
-
-@kernel
-def list_copies(cache: Cache, work: Work, position: int, rows: Table) -> tuple[int, int]:
-    """Write the copies of the block at `position`, if loaded. Returns how many, and their end."""
-    decoded = _block_at(cache, work, position)
-    if len(decoded) == 0:
-        return 0, position
-    starts, count = part_of(decoded, STARTS), 0
-    for phrase, source in enumerate(part_of(decoded, SOURCES)):
-        if source & 3 != IS_LITERAL:
-            rows[count, START], rows[count, STOP] = starts[phrase], starts[phrase + 1]
-            rows[count, VALUE] = BLANK if source & 3 == IS_ZEROS else source >> 2
-            count += 1
-    return count, starts[-1]

@@ -4,10 +4,7 @@ import collections
 import functools
 from collections.abc import Iterable
 
-import numpy as np
-
 from hrlzfs._codec.columns import require
-from hrlzfs._codec.grammar import NODE_START
 from hrlzfs._read.sections import Sections
 from hrlzfs._store.bundles import BundlePlace, ChunkTable
 from hrlzfs._store.entry import Entry, Form
@@ -25,15 +22,9 @@ def depth_first(entries: Iterable[Entry]) -> list[Entry]:
 class Hierarchy:
     def __init__(self, store: Store) -> None:
         self._store, self._chunks = store, ChunkTable(store.manifest.chunks, store.read)
-        parents, shares = [np.zeros(0, np.int64)], [np.zeros(0)]
         with store.checking("the tree"):
-            for index in Sections(store):
-                parents.append(index.parents)
-                # Nodes that share a block share its bytes by their lengths.
-                starts = index.nodes[:, NODE_START]
-                shares.append(np.diff(np.interp(starts, index.block_starts, index.block_offsets)))
-        self.parents = np.concatenate(parents)
-        self._shares = np.concatenate(shares).tolist()
+            forest = Sections(store).forest
+        self.parents, self._shares = forest.parents, forest.stored_bytes.tolist()
         self._labels = self._label_nodes()
 
     def label(self, node: int) -> bytes:

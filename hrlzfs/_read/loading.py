@@ -17,7 +17,8 @@ from hrlzfs._kernels.arrays import Bytes, Ints, Table, scratch, scratch_rows
 from hrlzfs._kernels.bits import copy_bytes, last_at_most
 from hrlzfs._kernels.kernel import helper, kernel
 from hrlzfs._read.cache import Blocks
-from hrlzfs._read.follow import DONE, LATEST_BLOCK, Cache, Work, resolve
+from hrlzfs._read.follow import DONE, LATEST_BLOCK, Cache, Work, block_at, resolve
+from hrlzfs._read.phrases import REACHED, Listing, has_room, list_block
 from hrlzfs._read.ring import ABSENT, add, find
 
 MALFORMED = -2
@@ -61,14 +62,7 @@ def window_ranges(blocks: Blocks) -> Iterator[tuple[int, int]]:
 
 @kernel
 def resolve_loading(
-    cache: Cache,
-    work: Work,
-    loader: Loader,
-    blocks: Blocks,
-    plane: int,
-    start: int,
-    count: int,
-    keep: int,
+    cache: Cache, work: Work, loader: Loader, blocks: Blocks, plane: int, wanted: Table, keep: int
 ) -> int:
     """Go on resolving as far as this section's windows allow.
 
@@ -76,7 +70,7 @@ def resolve_loading(
     the cache as tiles.
     """
     while True:
-        missing = resolve(cache, work, plane, start, count, keep)
+        missing = resolve(cache, work, plane, wanted, keep)
         status = DONE if missing == DONE else _load(cache, work, loader, blocks, missing)
         if missing == DONE or status != DONE:
             return status
@@ -94,6 +88,23 @@ def load_blocks(
             if status != DONE:
                 return status
         block += 1
+    return DONE
+
+
+@kernel
+def list_loading(
+    cache: Cache, work: Work, loader: Loader, blocks: Blocks, listing: Listing, stop: int
+) -> int:
+    """Go on listing blocks, up to `stop` or until full. Returns as `resolve_loading` does."""
+    while listing.counts[REACHED] < stop and has_room(listing):
+        position = listing.counts[REACHED]
+        block = block_at(cache, work, position)
+        if len(block):
+            list_block(block, listing)
+            continue
+        status = _load(cache, work, loader, blocks, position)
+        if status != DONE:
+            return status
     return DONE
 
 

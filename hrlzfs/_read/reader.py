@@ -97,6 +97,11 @@ class Reader:
         for _ in range(min(len(os.sched_getaffinity(0)), _MOST_THREADS) + 1):
             self._tickets.put(None)
 
+    @property
+    def shared(self) -> SharedCache:
+        """For work on the archive's positions rather than on its files."""
+        return self._shared
+
     def warm_up(self, sections: int = _PRELOADED_SECTIONS) -> None:
         """Load the kernels and the first sections' tables. Damage is left for a read to report."""
         load_kernels()
@@ -134,8 +139,11 @@ class Reader:
             return self._at_desk(self._split_genes, entry)[0]
         return self._at_desk(self._file, entry).layout if entry.nodes else EMPTY_LAYOUT
 
+    def nodes(self, entry: Entry) -> FileNodes:
+        return self._at_desk(self._file, entry).nodes
+
     def is_protein(self, entry: Entry) -> bool:
-        return bool(self._at_desk(self._file, entry).nodes.rows[0, ALPHABET] == RAW)
+        return bool(self.nodes(entry).rows[0, ALPHABET] == RAW)
 
     def read(self, entry: Entry, offset: int, size: int) -> bytes:
         """Every byte asked for, up to the file's end."""
@@ -219,6 +227,8 @@ class Reader:
         return self._genome_letters(desk, entry, start, stop)
 
     def _genome(self, entry: Entry) -> FileNodes:
+        if file := self._files.get(entry.name):
+            return file.nodes
         nodes = self._genomes.get(entry.name)
         if nodes is None:
             nodes = self._shared.sections.of_file(entry.nodes)

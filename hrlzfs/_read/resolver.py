@@ -1,15 +1,18 @@
 """Reads ranges of an archive's bases, loading the blocks that the kernels ask for."""
 
 import contextlib
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from hrlzfs._codec.columns import require
-from hrlzfs._codec.grammar import MAX_PHRASES, MIXED
+from hrlzfs._codec.grammar import MIXED
 from hrlzfs._fasta.letters import RAW
 from hrlzfs._fasta.render import spell
-from hrlzfs._kernels.arrays import Bytes, Ints, Packed, scratch
+from hrlzfs._kernels.arrays import Bytes, Packed, Table, scratch
+from hrlzfs._kernels.packed import START, STOP, VALUE
 from hrlzfs._kernels.vectors import VECTOR_BYTES
 from hrlzfs._read.cache import Blocks, SharedCache
 from hrlzfs._read.follow import (
@@ -18,11 +21,18 @@ from hrlzfs._read.follow import (
     DONE,
     MAX_BASES,
     STARTED,
-    list_copies,
     new_work,
     write_rare_letters,
 )
-from hrlzfs._read.loading import MALFORMED, WINDOW_STEP, load_blocks, new_loader, resolve_loading
+from hrlzfs._read.loading import (
+    MALFORMED,
+    WINDOW_STEP,
+    list_loading,
+    load_blocks,
+    new_loader,
+    resolve_loading,
+)
+from hrlzfs._read.phrases import Listing, Phrases, new_listing
 from hrlzfs._store.store import FAULTS
 
 # A shorter read is cheap to repeat, and fresh memory for its tiles would cost it more.
@@ -39,6 +49,7 @@ class Resolver:
         self._shared, self._pass = shared, shared.new_pass()
         self._cache, self._sections = shared.rings, shared.sections
         self._work, self._loader = new_work(), new_loader()
+        self._range = np.zeros((1, 3), np.int64)
         self._bases = scratch(len(self._work.out))
         self._letters = scratch(MAX_BASES + 2 * VECTOR_BYTES, np.uint8)
 
@@ -50,7 +61,15 @@ class Resolver:
         """From 1 to MAX_BASES bases. Without `keep`, nothing is likely to copy from them."""
         is_long = count >= LONG_READ_BASES
         self._work.state[STARTED] = 0
-        self._run(resolve_loading, start, is_long, plane, start, count, keep and is_long)
+        self._range[0, STOP], self._range[0, VALUE] = count, 2 * start
+        self._run(resolve_loading, start, is_long, plane, self._range, keep and is_long)
+        return self._work.out
+
+    def gather(self, plane: int, copies: Table, keep: bool) -> Packed:
+        """Many ranges at once. The copies are forward, in order, and stop by MAX_BASES."""
+        self._work.state[STARTED] = 0
+        start = copies.item(0, START) + (copies.item(0, VALUE) >> 1)
+        self._run(resolve_loading, start, True, plane, copies, keep)
         return self._work.out
 
     def prepare(self, start: int, count: int, case: int) -> None:
@@ -77,18 +96,23 @@ class Resolver:
                 return self._letters
             self.load(position, position + 1)
 
-    def copies(self) -> Ints:
-        """Every copy and blank in the archive, as a parser would give them."""
-        rows = np.empty((MAX_PHRASES, 3), np.int64)
-        found, position = [rows[:0]], 0
-        while position < self._sections.starts[-1]:
-            self.load(position, position + 1)
-            with self._pass:
-                count, position = list_copies(self._cache, self._work, position, rows)
-            found.append(rows[:count].copy())
-        return np.concatenate(found)
+    def phrases(self, start: int, stop: int) -> Phrases:
+        """Of the blocks that hold a range, which isn't empty."""
+        starts = self._shared.blocks(self._sections.at_position(start)).starts
+        position = first = starts.item(starts.searchsorted(start, "right") - 1)
+        parts = []
+        while position < stop:
+            self._listing.restart(position)
+            self._run(list_loading, position, True, self._listing, stop)
+            position, listed = self._listing.taken()
+            parts.append(listed)
+        return Phrases(first, position, *map(np.concatenate, zip(*parts, strict=True)))
 
-    def _run(self, kernel: Callable[..., int], position: int, wide: bool, *arguments: int) -> None:
+    @functools.cached_property
+    def _listing(self) -> Listing:
+        return new_listing()
+
+    def _run(self, kernel: Callable[..., int], position: int, wide: bool, *arguments: Any) -> None:
         """Call a kernel, with the section of `position` and then of what it misses, until done."""
         blocks = self._shared.blocks(self._sections.at_position(position))
         while True:

@@ -1,11 +1,13 @@
 """An archive's sections, found by node or by position and decoded when first needed."""
 
 import bisect
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hrlzfs._codec.columns import require
 from hrlzfs._codec.grammar import ALPHABET, CASE, NODE_COLUMNS, NODE_START
@@ -28,6 +30,18 @@ class FileNodes(NamedTuple):
     letter_starts: list[int]
     piece_ends: Ints
     may_be_copied: bool
+
+
+class Forest(NamedTuple):
+    """All the nodes."""
+
+    # Where each starts, then where the last ends.
+    bounds: Ints
+    parents: Ints
+    alphabets: Ints
+    cases: Ints
+    # Nodes that share a block share its bytes by their lengths.
+    stored_bytes: NDArray[np.float64]
 
 
 class Sections:
@@ -53,6 +67,21 @@ class Sections:
         index = decode_index(frame, place, self.first_nodes[number], self.starts[number])
         return self._indexes.add(number, index, sum(array.nbytes for array in index[1:]))
 
+    @functools.cached_property
+    def forest(self) -> Forest:
+        rows, parents = [np.zeros((0, NODE_COLUMNS), np.int64)], [np.zeros(0, np.int64)]
+        shares = [np.zeros(0)]
+        for index in self:
+            rows.append(index.nodes[:-1])
+            parents.append(index.parents)
+            offset_at = np.interp(
+                index.nodes[:, NODE_START], index.block_starts, index.block_offsets
+            )
+            shares.append(np.diff(offset_at))
+        starts, alphabets, cases = np.concatenate(rows).T[[NODE_START, ALPHABET, CASE]]
+        bounds = np.append(starts, self.starts[-1])
+        return Forest(bounds, np.concatenate(parents), alphabets, cases, np.concatenate(shares))
+
     def find_leaves(self) -> None:
         parents = np.concatenate([np.zeros(0, np.int64), *(index.parents for index in self)])
         self._children = np.bincount(parents[parents >= 0], minlength=self.first_nodes[-1])
@@ -61,13 +90,13 @@ class Sections:
         """The start, length and case of the nodes with most descendants, in the archive's order."""
         if not self._children.any():
             return np.zeros((0, 3), np.int64)
-        rows = np.concatenate([index.nodes[:-1] for index in self])
-        lengths = np.diff(rows[:, NODE_START], append=self.starts[-1])
+        forest = self.forest
+        lengths = np.diff(forest.bounds)
         counts = np.zeros_like(lengths)
-        _count_descendants(np.concatenate([index.parents for index in self]), counts)
+        _count_descendants(forest.parents, counts)
         best = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
         chosen = np.sort(best[lengths[best].cumsum() <= most_bases])
-        return np.stack([rows[:, NODE_START], lengths, rows[:, CASE]], axis=1)[chosen]
+        return np.stack([forest.bounds[:-1], lengths, forest.cases], axis=1)[chosen]
 
     def _may_be_parent(self, node: int) -> bool:
         """False only after `find_leaves`."""

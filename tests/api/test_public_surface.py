@@ -19,6 +19,7 @@ SIGNATURES = {
     "repack": lambda path, *, verbose=False: None,
     "commit": lambda path, changes, *, verbose=False: None,
     "Archive.glob": lambda self, name: None,
+    "Archive.find": lambda self, queries, names=(), *, exact=False, min_identity=90, min_coverage=80, best=False, threads=None: None,  # noqa: E501
     "Genome.fai": lambda self: None,
     "Archive.close": lambda self: None,
     "Genome.fetch": lambda self, record, start=None, end=None: None,
@@ -28,6 +29,7 @@ BASES = {
     "Archive": [collections.abc.Mapping],
     "Genome": [object],
     "Summary": [object],
+    "Hit": [tuple],
     "HrlzfsError": [Exception],
     "InputError": [hrlzfs.HrlzfsError],
     "ArchiveError": [hrlzfs.HrlzfsError],
@@ -62,6 +64,11 @@ COMMANDS = {
         "-r/--region-file= -i/--reverse-complement -n/--length= --bed= --prefix-names",
     ),
     "extract": ("ARCHIVE NAME...", "-o/--output=! --force --original-names --threads="),
+    "find": (
+        "ARCHIVE QUERIES NAME...",
+        "--exact --min-identity= --min-coverage= --best --format= --threads=",
+    ),
+    "reference": ("ARCHIVE", ""),
     "info": ("ARCHIVE", "--json"),
     "tree": ("ARCHIVE", "--plot="),
     "verify": ("ARCHIVE INPUT...", f"--against {CHOICE_FLAGS}"),
@@ -98,6 +105,8 @@ def test_classes_keep_their_bases_and_members():
     assert {"name", "size", "records"} <= set(dir(hrlzfs.Genome))
     fields = [field.name for field in dataclasses.fields(hrlzfs.Summary)]
     assert fields[:4] == ["files", "input_bytes", "archive_bytes", "unchanged"]
+    hit = "query file record start end strand identity coverage sequence"
+    assert hrlzfs.Hit._fields == tuple(hit.split())
 
 
 @pytest.mark.parametrize("name", COMMANDS)

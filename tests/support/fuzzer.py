@@ -2,7 +2,7 @@
 
 Each use must give an HrlzfsError or sound bytes. Each case runs in a process of its own, with
 caps on its time and address space. With NUMBA_BOUNDSCHECK=1 a bad index in a kernel fails too,
-and `add` is left out, since it would compile the whole builder again.
+and searching and `add` are left out, since they would compile most of the package again.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import contextlib
 import faulthandler
 import os
 import random
+import re
 import resource
 import signal
 import subprocess
@@ -26,7 +27,9 @@ import hrlzfs
 from hrlzfs._cli.main import cli
 from hrlzfs._fasta.indexes import Indexes
 from hrlzfs._kernels.targets import BOUNDS_CHECKED
+from hrlzfs._progress import Progress
 from hrlzfs._read.reader import Reader
+from hrlzfs._search.reference import reference_pieces
 from hrlzfs._store.store import Store
 from tests.support import spec_reader
 from tests.support.aimed_cases import AIMED_CASES
@@ -112,6 +115,17 @@ def extract(path, sound):
     assert saved == {b"target/" + name: text for name, text in sound.items()}
 
 
+def search(path, sound, rng):
+    letters = re.sub(rb"[^ACGT]", b"", rng.choice([*sound.values(), b""]))
+    with refusable(), hrlzfs.open(path) as archive:
+        for hit in archive.find({"q": letters[-200:].decode().ljust(20, "A")}, threads=1):
+            assert len(hit.sequence) == hit.end + 1 - hit.start
+    with refusable(), Store(path) as store:
+        assert all(
+            one.start < one.stop for one in reference_pieces(store, Reader(store), Progress())
+        )
+
+
 def add(path, sound, rng):
     """It must keep every file that could be read, and leave the archive alone if it refuses."""
     before, new = path.read_bytes(), path.parent / "new.fa"
@@ -140,6 +154,7 @@ def use(path, rng, valid=None):
     assert not verified or len(sound) == len(files), "verify passed over damage"
     extract(path, sound)
     if not BOUNDS_CHECKED and declared_bases(path) <= MOST_ADDED_TO_BASES:
+        search(path, sound, rng)
         add(path, sound, rng)
     return OUTCOMES[3 if verified else 2 if len(sound) < len(texts) else bool(texts)]
 
@@ -222,7 +237,7 @@ def main():
         if outcome is None:
             print(f"failed: {run.__name__} {case}", file=sys.stderr)
     tally = ", ".join(f"{count} {outcome}" for outcome, count in sorted(counts.items()))
-    print(f"{'With bounds checks' if BOUNDS_CHECKED else 'With add'}: {tally}")
+    print(f"{'With bounds checks' if BOUNDS_CHECKED else 'With find and add'}: {tally}")
     return "FAILED" in counts
 
 

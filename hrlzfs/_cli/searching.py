@@ -1,0 +1,182 @@
+"""`find` and `reference`."""
+
+import collections
+import functools
+import math
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, TypeVar
+
+import click
+
+from hrlzfs._cli.completion import FILE
+from hrlzfs._cli.options import archive_argument, name_prefix, names_argument, threads_option
+from hrlzfs._cli.output import print_rows
+from hrlzfs._cli.terminal import terminal
+from hrlzfs._inputs.account import refuse
+from hrlzfs._printable import printable
+from hrlzfs._store.entry import Entry
+from hrlzfs._store.store import Store
+
+if TYPE_CHECKING:
+    from hrlzfs._search.finding import Hit
+
+Item = TypeVar("Item")
+
+_COLUMNS = "query", "file", "record", "start", "end", "strand", "identity", "coverage"
+_LINE_LETTERS = 60
+_PER_CENT = click.FloatRange(0, 100)
+
+
+@click.command()
+@archive_argument
+@click.argument("queries", type=FILE, metavar="QUERIES.fa")
+@names_argument
+@click.option("--exact", is_flag=True, help="Report every full, exact occurrence, and no other.")
+@click.option(
+    "--min-identity",
+    type=_PER_CENT,
+    default=90,
+    metavar="PERCENT",
+    help="Matches among the alignment's columns [90].",
+)
+@click.option(
+    "--min-coverage",
+    type=_PER_CENT,
+    default=80,
+    metavar="PERCENT",
+    help="How much of the query must align [80].",
+)
+@click.option("--best", is_flag=True, help="Keep only the best query at each locus.")
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["tsv", "bed", "fasta", "matrix"]),
+    default="tsv",
+    help="A line a hit, its sequence, or counts by file and query [tsv].",
+)
+@threads_option
+def find(
+    archive: str,
+    queries: str,
+    names: tuple[str, ...],
+    exact: bool,
+    min_identity: float,
+    min_coverage: float,
+    best: bool,
+    form: str,
+    threads: int | None,
+) -> None:
+    """Find where nucleotide queries align, on either strand.
+
+    QUERIES.fa may be compressed, or - for standard input. NAMEs limit the files. Positions count
+    from 1 and include the end.
+
+    \b
+    Examples:
+      hrlzfs find genomes.hrlz resfinder.fa --best --format matrix > resistance.tsv
+      hrlzfs find genomes.hrlz gyrA.fa --format fasta | mafft -
+      hrlzfs find genomes.hrlz primers.fa '2024/*' --exact
+    """
+    from hrlzfs._read.reader import Reader
+    from hrlzfs._search.finding import Search
+    from hrlzfs._search.queries import read_queries
+    from hrlzfs._search.rules import Criteria
+
+    criteria = Criteria(exact, min_identity, min_coverage, best)
+    with Store(archive) as store:
+        usable, faults = read_queries(queries, criteria)
+        refuse([] if usable else faults)
+        search = Search(store, Reader(store), usable, names, criteria)
+        for fault in faults:
+            terminal.error(fault)
+        hits = _clearing(search.hits(threads, terminal))
+        if form == "fasta":
+            sys.stdout.buffer.writelines(map(_as_fasta, hits))
+        elif form == "matrix":
+            print_rows(_matrix(hits, [one.name for one in usable], search.files()))
+        elif form == "bed":
+            print_rows(map(_as_bed, hits))
+        else:
+            print_rows([_COLUMNS])
+            print_rows(map(_as_tsv, hits))
+    if faults:
+        raise click.exceptions.Exit(1)
+
+
+@click.command()
+@archive_argument
+def reference(archive: str) -> None:
+    """Print the collection's non-redundant sequence as FASTA.
+
+    It is a small pangenome to map reads against. Each piece is named FILE#ID:START-END, by the
+    first genome that has it.
+
+    \b
+    Examples:
+      hrlzfs reference genomes.hrlz > pangenome.fa
+      minimap2 -ax sr pangenome.fa reads.fq
+    """
+    from hrlzfs._fasta.regions import sequence_lines
+    from hrlzfs._read.reader import Reader
+    from hrlzfs._search.reference import reference_pieces
+
+    with Store(archive) as store:
+        reader = Reader(store)
+        for entry, record, origin, start, stop in _clearing(
+            reference_pieces(store, reader, terminal)
+        ):
+            letters = functools.partial(reader.letters, entry)
+            label = _label(entry.name, record, start - origin + 1, stop - origin)
+            sys.stdout.buffer.write(label + b"\n")
+            sys.stdout.buffer.writelines(sequence_lines(letters, start, stop, _LINE_LETTERS, False))
+
+
+def _clearing(items: Iterable[Item]) -> Iterator[Item]:
+    """Keeps the progress line out of what is printed to the same terminal."""
+    is_shared = sys.stdout.isatty()
+    for item in items:
+        if is_shared:
+            terminal.clear()
+        yield item
+        if is_shared:
+            sys.stdout.flush()
+    terminal.clear()
+
+
+def _label(file: bytes, record: bytes, start: int, end: int) -> bytes:
+    return b">%b%b:%d-%d" % (name_prefix(file), record, start, end)
+
+
+def _per_cent(share: float) -> str:
+    """Only a perfect share shows as 100."""
+    return f"{share if share == 100 else min(share, 99.99):.2f}"
+
+
+def _as_tsv(hit: "Hit") -> tuple[str, ...]:
+    return *hit[:3], str(hit.start), str(hit.end), hit.strand, *map(_per_cent, hit[6:8])
+
+
+def _as_bed(hit: "Hit") -> tuple[str, ...]:
+    score = str(math.floor(10 * hit.identity))
+    return hit.record, str(hit.start - 1), str(hit.end), hit.query, score, hit.strand, hit.file
+
+
+def _as_fasta(hit: "Hit") -> bytes:
+    label = _label(os.fsencode(hit.file), os.fsencode(hit.record), hit.start, hit.end)
+    header = label + b"/rc" * (hit.strand == "-") + b" " + os.fsencode(printable(hit.query, True))
+    return b"%b\n%b\n" % (header, hit.sequence.encode("latin-1"))
+
+
+def _matrix(
+    hits: Iterable["Hit"], queries: list[bytes], files: Iterable[Entry]
+) -> Iterator[list[str]]:
+    counts: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
+    for hit in hits:
+        counts[hit.file][hit.query] += 1
+    found = set().union(*counts.values())
+    columns = [name for name in dict.fromkeys(map(os.fsdecode, queries)) if name in found]
+    yield ["file", *columns]
+    for name in dict.fromkeys([*(os.fsdecode(entry.name) for entry in files), *counts]):
+        yield [name, *(str(counts[name][query]) for query in columns)]

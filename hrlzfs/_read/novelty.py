@@ -1,0 +1,127 @@
+"""One pass over an archive's phrases, and over the bases that are new in them.
+
+Whatever the archive holds occurs first in a literal, or across a substitution or the edge of a
+copy. So the pass costs about the archive's size, however much text that stands for.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from hrlzfs._kernels.arrays import Ints, Packed, Table, group_bounds, offsets, ranges
+from hrlzfs._kernels.kernel import kernel
+from hrlzfs._kernels.packed import START, STOP, VALUE
+from hrlzfs._kernels.threads import Threads
+from hrlzfs._read.cache import SharedCache
+from hrlzfs._read.follow import BASES_PLANE, MAX_BASES, TILE_BITS
+from hrlzfs._read.loading import window_ranges
+from hrlzfs._read.phrases import Phrases
+from hrlzfs._read.resolver import Resolver
+
+Result = TypeVar("Result")
+
+# Bases to spare before gathered ones, so that kernels can look back from any of them.
+_MARGIN = 64
+_LONGEST_RANGE = MAX_BASES // 4
+_NEAR = 2048
+_WINDOWS_PER_THREAD = 16
+# Keeping this many bases costs about as much as following a stored byte's edits one step up.
+_BASES_PER_STEP = 300
+
+
+class Gathered(NamedTuple):
+    """Ranges of the archive. The text is valid until the next are gathered."""
+
+    text: Packed
+    # Each one's start and stop in the text, and what to add to those for its positions.
+    spans: Table
+    shifts: Ints
+
+
+class Novelty:
+    """Its methods raise MalformedError on damage."""
+
+    def __init__(self, shared: SharedCache, threads: Threads) -> None:
+        self._shared, self._threads, self._local = shared, threads, threading.local()
+        self.length = shared.sections.starts[-1]
+        self._hubs = _hubs(shared)
+
+    @property
+    def resolver(self) -> Resolver:
+        """The calling thread's."""
+        if not hasattr(self._local, "resolver"):
+            self._local.resolver = Resolver(self._shared)
+        return self._local.resolver
+
+    def walk(self, visit: Callable[[Phrases], Result], stop: int) -> Iterator[Result]:
+        """Visit the phrases before `stop`, a stretch at a time on each thread. Yields in order."""
+        step = _WINDOWS_PER_THREAD * self._threads.count
+        for section, start in enumerate(self._shared.sections.starts[:-1]):
+            if start >= stop:
+                return
+            spans = [span for span in window_ranges(self._shared.blocks(section)) if span[0] < stop]
+            for first in range(0, len(spans), step):
+                yield from self._threads.map(
+                    lambda span: visit(self.resolver.phrases(*span)), spans[first : first + step]
+                )
+
+    def new_bases(self, phrases: Phrases, reach: int) -> Iterator[Gathered]:
+        """Some row of these holds any `reach` + 1 bases that are no exact copy of earlier ones."""
+        hubs = self._hubs[slice(*self._hubs[:, START].searchsorted([phrases.start, phrases.stop]))]
+        for rows in _batches(_cut(hubs, 0)):
+            self.resolver.gather(BASES_PLANE, rows, keep=True)
+        novel = _cut(phrases.novel_ranges(reach).clip(0, self.length), reach)
+        # Ranges that are close are quicker to resolve as one.
+        apart = novel[1:, START] - novel[:-1, STOP] > _NEAR
+        apart |= np.diff(novel[:, START] // _LONGEST_RANGE) > 0
+        firsts = np.flatnonzero(np.concatenate([[True], apart, [True]]))
+        joined = np.stack([novel[firsts[:-1], START], novel[firsts[1:] - 1, STOP]], axis=1)
+        done = 0
+        for rows in _batches(joined):
+            own, done = firsts[done : done + len(rows) + 1], done + len(rows)
+            shifts = np.repeat(rows[:, VALUE] >> 1, np.diff(own))
+            text = self.resolver.gather(BASES_PLANE, rows, keep=False)
+            yield Gathered(text, novel[own[0] : own[-1]] - shifts[:, None], shifts)
+
+
+def _cut(spans: Table, overlap: int) -> Table:
+    """Rows of start and stop, with the long ones in parts."""
+    starts, stops = spans[:, START], spans[:, STOP]
+    if (stops - starts).max(initial=0) <= _LONGEST_RANGE:
+        return spans
+    counts = -((starts - stops) // _LONGEST_RANGE)
+    starts = np.repeat(starts, counts) + _LONGEST_RANGE * ranges(0 * counts, counts)
+    stops = np.minimum(np.repeat(stops, counts), starts + _LONGEST_RANGE + overlap)
+    return np.stack([starts, stops], axis=1)
+
+
+def _batches(spans: Table) -> Iterator[Table]:
+    """Rows of start and stop, as tables of copies that the resolver can take at once."""
+    starts, lengths = spans[:, START], spans[:, STOP] - spans[:, START]
+    for first, stop in group_bounds(lengths, MAX_BASES - _MARGIN):
+        places = offsets(lengths[first:stop], _MARGIN)
+        yield np.stack([places[:-1], places[1:], 2 * (starts[first:stop] - places[:-1])], axis=1)
+
+
+def _hubs(shared: SharedCache) -> Table:
+    """The start and stop of each node that so much copies from that it is best resolved whole."""
+    forest, tile = shared.sections.forest, 1 << TILE_BITS
+    lengths = np.diff(forest.bounds)
+    costs = (lengths + tile) // _BASES_PER_STEP
+    # A quarter of the tiles, or it would push out the nodes that it is made from.
+    costs[lengths > 8 * shared.rings.tiles.capacity] = np.iinfo(np.int64).max
+    loads = np.zeros_like(lengths)
+    _pass_loads_up(forest.parents, forest.stored_bytes.astype(np.int64), costs, loads)
+    hubs = np.flatnonzero((loads > costs) & (lengths > 0))
+    stops = np.minimum(-(-forest.bounds[hubs + 1] // tile) * tile, forest.bounds[-1])
+    return np.stack([forest.bounds[hubs] // tile * tile, stops], axis=1)
+
+
+@kernel
+def _pass_loads_up(parents: Ints, sizes: Ints, costs: Ints, loads: Ints) -> None:
+    """A node's load is the stored bytes of its descendants that no hub below it serves."""
+    for node in range(len(parents) - 1, -1, -1):
+        if parents[node] >= 0:
+            loads[parents[node]] += sizes[node] + (loads[node] if loads[node] <= costs[node] else 0)

@@ -1,0 +1,116 @@
+"""Lists what decoded blocks say, for work that needs no bases, and finds what is new in them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hrlzfs._codec.block_reader import EDITS, IS_LITERAL, IS_ZEROS, RARE, SOURCES, STARTS, part_of
+from hrlzfs._codec.grammar import MAX_PHRASES, MAX_RUNS, MAX_SUBSTITUTIONS
+from hrlzfs._kernels.arrays import Ints, Table, scratch, scratch_rows
+from hrlzfs._kernels.kernel import helper, inline, kernel
+from hrlzfs._kernels.packed import BLANK, START, STOP, VALUE
+
+REACHED, _COPIES, _EDITS, _RARE = range(4)
+_LISTED_BLOCKS = 32
+
+
+class Phrases(NamedTuple):
+    """Of positions [start, stop). What no copy covers is literal."""
+
+    start: int
+    stop: int
+    # Copies and blanks, as a parser would give them.
+    copies: Table
+    # The positions of substitutions.
+    edits: Ints
+    rare: Table
+
+    def without_blanks(self) -> "Phrases":
+        """Their zeros then count as literals."""
+        return self._replace(copies=self.copies[self.copies[:, VALUE] != BLANK])
+
+    def novel_ranges(self, reach: int) -> Table:
+        """Rows of start and stop: all bases within `reach` of something new.
+
+        That is a literal, a substitution, or the edge of a copy. Any `reach` + 1 consecutive
+        bases that no row holds are therefore an exact copy of earlier ones.
+        """
+        rows = np.empty((len(self.copies) + len(self.edits) + 1, 2), np.int64)
+        return rows[: _novel_ranges(self, reach, rows)]
+
+
+class Listing(NamedTuple):
+    copies: Table
+    edits: Ints
+    rare: Ints
+    counts: Ints
+
+    def restart(self, position: int) -> None:
+        self.counts[:] = position, 0, 0, 0
+
+    def taken(self) -> tuple[int, list[Ints]]:
+        """The position reached, and the arrays of a Phrases."""
+        reached, *counts = self.counts.tolist()
+        copies, edits, rare = (
+            part[:count].copy() for part, count in zip(self, counts, strict=False)
+        )
+        return reached, [copies, edits, rare.reshape(-1, 3)]
+
+
+def new_listing() -> Listing:
+    copies = scratch_rows(_LISTED_BLOCKS * MAX_PHRASES, 3)
+    edits, rare = (scratch(_LISTED_BLOCKS * most) for most in (MAX_SUBSTITUTIONS, 3 * MAX_RUNS))
+    return Listing(copies, edits, rare, np.zeros(4, np.int64))
+
+
+@inline
+def has_room(listing: Listing) -> bool:
+    return (
+        listing.counts[_COPIES] + MAX_PHRASES <= len(listing.copies)
+        and listing.counts[_EDITS] + MAX_SUBSTITUTIONS <= len(listing.edits)
+        and listing.counts[_RARE] + 3 * MAX_RUNS <= len(listing.rare)
+    )
+
+
+@helper
+def list_block(block: Ints, listing: Listing) -> None:
+    starts, rows, count = part_of(block, STARTS), listing.copies, listing.counts[_COPIES]
+    for phrase, source in enumerate(part_of(block, SOURCES)):
+        if source & 3 != IS_LITERAL:
+            rows[count, START], rows[count, STOP] = starts[phrase], starts[phrase + 1]
+            rows[count, VALUE] = BLANK if source & 3 == IS_ZEROS else source >> 2
+            count += 1
+    listing.counts[REACHED], listing.counts[_COPIES] = starts[-1], count
+    listing.counts[_EDITS] += _put(
+        listing.edits[listing.counts[_EDITS] :], part_of(block, EDITS), 2
+    )
+    listing.counts[_RARE] += _put(listing.rare[listing.counts[_RARE] :], part_of(block, RARE), 0)
+
+
+@inline
+def _put(into: Ints, words: Ints, shift: int) -> int:
+    for index in range(len(words)):
+        into[index] = words[index] >> shift
+    return len(words)
+
+
+@kernel
+def _novel_ranges(phrases: Phrases, reach: int, rows: Table) -> int:
+    copies, edits = phrases.copies, phrases.edits
+    count, edit, position = 0, 0, phrases.start
+    for row in range(len(copies)):
+        count = _cover(rows, count, position - reach, copies[row, START] + reach)
+        position = copies[row, STOP]
+        while edit < len(edits) and edits[edit] < position:
+            count = _cover(rows, count, edits[edit] - reach, edits[edit] + 1 + reach)
+            edit += 1
+    return _cover(rows, count, position - reach, phrases.stop + reach)
+
+
+@inline
+def _cover(rows: Table, count: int, start: int, stop: int) -> int:
+    if count == 0 or rows[count - 1, STOP] < start:
+        rows[count, START] = start
+        count += 1
+    rows[count - 1, STOP] = stop
+    return count

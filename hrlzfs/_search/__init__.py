@@ -1,0 +1,1 @@
+"""`find` and `reference`, which work from what is new in an archive."""

@@ -1,0 +1,129 @@
+"""Finds the hits in one locus, from its letters alone."""
+
+import bisect
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import edlib
+
+from hrlzfs._read.lru import Lru
+from hrlzfs._search.anchors import find_anchors
+from hrlzfs._search.queries import Query
+from hrlzfs._search.rules import WHOLE, Criteria
+from hrlzfs._search.seeds import index_queries, packed_letters
+from hrlzfs._search.trimming import UNKNOWN, Span, trim
+
+# How far beyond where its anchor puts it a hit may end.
+END_SLACK = 16
+# Up to this length a query is aligned anywhere near its anchor. A longer one is aligned end to
+# end, which keeps edlib to a narrow band.
+_SHORT_QUERY = 128
+# Aligning a long query to little takes long, so beyond this its witnesses must span half.
+_LONG_SPAN = 2000
+_UNGAPPED_IDENTITY = WHOLE * 98 // 100
+_CACHE_BYTES = 64 << 20
+_COMPARABLE = bytes(range(256)).upper().translate(bytes.maketrans(b"UN", b"T" + UNKNOWN))
+
+
+class Alignment(NamedTuple):
+    # In the locus.
+    start: int
+    stop: int
+    strand: int
+    # Per cent.
+    identity: float
+    coverage: float
+    # Higher is better: the share of the query that is matched, then the matches.
+    rank: tuple[float, int]
+
+
+def comparable(letters: bytes) -> bytes:
+    """A genome's letters as they are compared with a query's."""
+    return letters.translate(_COMPARABLE)
+
+
+class Aligner:
+    """Any thread may call."""
+
+    def __init__(self, queries: Sequence[Query], criteria: Criteria) -> None:
+        self.strands, self.tables = index_queries(queries, criteria)
+        self._criteria = criteria
+        letters, rows = self.strands.letters.tobytes(), self.strands.rows
+        self._texts = [letters[start:stop] for start, stop in rows[["start", "stop"]].tolist()]
+        self._spans = [criteria.shortest_span(len(text)) for text in self._texts]
+        self._alleles: Lru[Span] = Lru(_CACHE_BYTES)
+
+    def hits(self, letters: bytes) -> list[Alignment]:
+        """By position, in letters that are `comparable`."""
+        anchors = find_anchors(self.strands, self.tables, packed_letters(letters)[1], len(letters))
+        found = [hit for anchor in anchors.tolist() if (hit := self._align(letters, *anchor))]
+        if self._criteria.best:
+            found = _without_overlaps(found, lambda _: 0)
+        elif not self._criteria.exact:
+            found = _without_overlaps(found, lambda hit: hit.strand)
+        return sorted(found)
+
+    def _align(
+        self, letters: bytes, strand: int, _: int, first: int, last: int, start: int, end: int
+    ) -> Alignment | None:
+        query, needed = self._texts[strand], self._spans[strand]
+        length, stop = len(query), end + len(query)
+        if self._criteria.exact:
+            is_there = start >= 0 and letters.startswith(query, start)
+            return Alignment(start, stop, strand, 100, 100, (1, length)) if is_there else None
+        # The query's bases that would lie beyond the record.
+        before, after = max(0, -start), max(0, stop - len(letters))
+        if length - before - after + END_SLACK < needed or 2 * (last - first) < needed - _LONG_SPAN:
+            return None
+        low = max(0, start - END_SLACK)
+        target = letters[low : max(low, stop + END_SLACK)]
+        # With so few witnesses there is probably no hit, and a limit lets edlib give up early.
+        is_weak = 2 * (last - first) < needed
+        limit = length - needed + 2 * self._criteria.most_differences(length) if is_weak else -1
+        key = strand, before, after, start - low, stop - low, target, limit
+        span = self._alleles.get(key)
+        if span is None:
+            span = self._alleles.add(key, self._span(*key), len(target))
+        if span.query_bases < needed:
+            return None
+        shares = 100 * span.matches / span.columns, 100 * span.query_bases / length
+        rank = span.matches / (span.columns + length - span.query_bases), span.matches
+        return Alignment(low + span.start, low + span.stop, strand, *shares, rank)
+
+    def _span(
+        self, strand: int, before: int, after: int, start: int, stop: int, target: bytes, limit: int
+    ) -> Span:
+        query, least = self._texts[strand], self._criteria.identity
+        part, start = query[before : len(query) - after], start + before
+        if limit < 0 and stop - after - start == len(part):
+            # Most alleles differ by a few substitutions, and need no aligning.
+            span = trim(b"", query, before, target, start, _UNGAPPED_IDENTITY)
+            if span.query_bases == len(part) and span.matches * WHOLE >= least * span.columns:
+                return span
+        if len(query) <= _SHORT_QUERY:
+            found = edlib.align(part, target, "HW", "path")
+            start = found["locations"][0][0] or 0
+        else:
+            found = edlib.align(part, target[start : stop - after], "NW", "path", limit)
+        if not found["cigar"]:
+            return Span(0, 0, 0, 0, 0)
+        return trim(found["cigar"].encode(), query, before, target, start, least)
+
+
+def _without_overlaps(
+    hits: Iterable[Alignment], rivalry: Callable[[Alignment], int]
+) -> list[Alignment]:
+    """Of two rivals that share more than half of the shorter, the better. Ties go by the query."""
+    kept: dict[int, list[Alignment]] = {}
+    for hit in sorted(hits, key=lambda hit: (-hit.rank[0], -hit.rank[1], hit.strand, hit.start)):
+        # None of those kept lies inside another, so the nearest on each side overlap most.
+        rivals = kept.setdefault(rivalry(hit), [])
+        at = bisect.bisect(rivals, hit)
+        if not any(_mostly_overlap(hit, other) for other in rivals[max(0, at - 2) : at + 2]):
+            rivals.insert(at, hit)
+    return [hit for rivals in kept.values() for hit in rivals]
+
+
+def _mostly_overlap(one: Alignment, other: Alignment) -> bool:
+    shared = min(one.stop, other.stop) - max(one.start, other.start)
+    return 2 * shared > min(one.stop - one.start, other.stop - other.start)

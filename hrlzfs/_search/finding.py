@@ -1,0 +1,171 @@
+"""`find`: marks the archive, reads the marked loci, and aligns each distinct one once."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hrlzfs._codec.grammar import ALPHABET
+from hrlzfs._errors import InputError
+from hrlzfs._fasta.letters import RAW
+from hrlzfs._fasta.records import Records
+from hrlzfs._fasta.regions import other_strand
+from hrlzfs._kernels.arrays import among
+from hrlzfs._kernels.threads import Threads
+from hrlzfs._machine import usable_cores
+from hrlzfs._progress import Progress
+from hrlzfs._read.lookup import select_files
+from hrlzfs._read.lru import Lru
+from hrlzfs._read.novelty import Novelty
+from hrlzfs._read.reader import Reader
+from hrlzfs._search.aligning import END_SLACK, Aligner, Alignment, comparable
+from hrlzfs._search.loci import Locus, loci_of, marks_on_letters
+from hrlzfs._search.marks import Marks, mark_archive, marks_in, merged, no_marks
+from hrlzfs._search.queries import Query, is_nucleotides
+from hrlzfs._search.rules import WITNESS_REACH, Criteria
+from hrlzfs._search.seeds import MARGIN, MOST_QUERY_BASES, packed_letters
+from hrlzfs._store.entry import Entry, Form
+from hrlzfs._store.store import Store
+
+# Scanning this many letters of a file takes about as long as a byte of the archive does.
+_LETTERS_PER_STORED_BYTE = 20
+_STEP_LETTERS = 1 << 21
+_SAMPLED_LETTERS = 1000
+_BATCH_LOCI, _BATCH_LETTERS = 1024, 1 << 24
+_CACHE_BYTES, _HIT_BYTES = 64 << 20, 300
+
+
+class Hit(NamedTuple):
+    """A place where a query aligns. Positions count from 1 and include the end."""
+
+    query: str
+    file: str
+    record: str
+    start: int
+    end: int
+    # "+" or "-".
+    strand: str
+    # Per cent: matches among the alignment's columns, and how much of the query it takes in.
+    identity: float
+    coverage: float
+    # The record's letters there, in the query's orientation.
+    sequence: str
+
+
+class Search:
+    def __init__(
+        self,
+        store: Store,
+        reader: Reader,
+        queries: Sequence[Query],
+        names: Sequence[str],
+        criteria: Criteria,
+    ) -> None:
+        if sum(len(query.letters) + 32 for query in queries) > MOST_QUERY_BASES:
+            raise InputError(f"the queries have over {MOST_QUERY_BASES:,} bases; search in parts")
+        self._store, self._reader = store, reader
+        self._named = list(dict.fromkeys(select_files(store, names))) if names else None
+        if self._named is not None and not any(entry.nodes for entry in self._named):
+            raise InputError(f"{', '.join(names)}: holds no sequence")
+        self._aligner = Aligner(queries, criteria)
+        self._query_names = [os.fsdecode(query.name) for query in queries]
+        self._known: Lru[list[Alignment]] = Lru(_CACHE_BYTES)
+
+    def files(self) -> Iterator[Entry]:
+        """Those searched that hold nucleotides, as far as their first letters tell."""
+        with self._store.checking("the tree"):
+            unsure = set(
+                np.flatnonzero(self._reader.shared.sections.forest.alphabets == RAW).tolist()
+            )
+        for entry in self._entries():
+            is_sure = entry.own_nodes and unsure.isdisjoint(entry.nodes)
+            if is_sure or is_nucleotides(self._reader.letters(entry, 0, _SAMPLED_LETTERS)):
+                yield entry
+
+    def hits(self, thread_count: int | None, progress: Progress) -> Iterator[Hit]:
+        """By file, record and position."""
+        with Threads(thread_count or usable_cores()) as threads:
+            marks = self._mark_archive(threads, progress)
+            progress.stage("aligning", len(self._named or self._store.catalog), "files")
+            batch: list[tuple[Locus, bytes]] = []
+            size = 0
+            for locus in self._loci(marks, progress):
+                batch.append((locus, self._reader.letters(locus.entry, locus.start, locus.stop)))
+                size += locus.stop - locus.start
+                if len(batch) >= _BATCH_LOCI or size >= _BATCH_LETTERS:
+                    yield from self._align(batch, threads)
+                    batch, size = [], 0
+            yield from self._align(batch, threads)
+
+    def _entries(self) -> Iterable[Entry]:
+        return (entry for entry in self._named or self._store.catalog if entry.nodes)
+
+    def _mark_archive(self, threads: Threads, progress: Progress) -> Marks | None:
+        """None if the named files are so small that scanning their letters is quicker."""
+        stored, shared = self._store.manifest.sections, self._reader.shared
+        size = sum(section.block_bytes for section in stored)
+        if self._named and sum(one.size for one in self._named) < _LETTERS_PER_STORED_BYTE * size:
+            return None
+        with self._store.checking("the archive"):
+            bounds = shared.sections.forest.bounds
+            if self._named:
+                bounds = bounds[: max(max(one.nodes) for one in self._entries()) + 2]
+            stop = bounds.item(-1)
+            progress.stage("searching", stop, "bases")
+            tables = self._aligner.strands, self._aligner.tables
+            return mark_archive(Novelty(shared, threads), *tables, stop, progress.advance)
+
+    def _loci(self, marks: Marks | None, progress: Progress) -> Iterator[Locus]:
+        quiet = self._quiet_nodes(marks)
+        for entry in self._entries():
+            is_quiet = len(entry.own_nodes) == 1 and entry.nodes[0] in quiet
+            if not is_quiet and len(own := self._marks_of(entry, marks)):
+                yield from loci_of(self._reader, entry, own, END_SLACK, 0)
+            progress.advance(1)
+
+    def _quiet_nodes(self, marks: Marks | None) -> set[int]:
+        """Those of nucleotides that have no mark."""
+        if marks is None:
+            return set()
+        forest = self._reader.shared.sections.forest
+        firsts = marks["stop"].searchsorted(forest.bounds[:-1], "right")
+        is_quiet = marks["start"].searchsorted(forest.bounds[1:]) <= firsts
+        return set(np.flatnonzero(is_quiet & (forest.alphabets != RAW)).tolist())
+
+    def _marks_of(self, entry: Entry, marks: Marks | None) -> Marks:
+        if marks is None or entry.form == Form.GENES:
+            return self._scan(entry)
+        nodes = self._reader.nodes(entry)
+        # The archive's marks hold where each record is consecutive bases, one to a letter.
+        is_true = RAW not in nodes.rows[:, ALPHABET].tolist()
+        if is_true and len(nodes.rows) > 1:
+            _, bounds = Records(self._reader.layout(entry)).bounds()
+            is_true = bool(among(np.array(nodes.letter_starts), bounds).all())
+        return marks_on_letters(marks, nodes) if is_true else self._scan(entry)
+
+    def _scan(self, entry: Entry) -> Marks:
+        """Marks from the file's letters themselves."""
+        found, start = [no_marks()], 0
+        while letters := self._reader.letters(entry, start, start + _STEP_LETTERS + WITNESS_REACH):
+            _, text = packed_letters(comparable(letters))
+            place = np.array([[MARGIN, MARGIN + len(letters)]]), np.array([start - MARGIN])
+            found += marks_in(self._aligner.strands, self._aligner.tables, text, *place)
+            start += _STEP_LETTERS
+        return merged(found)
+
+    def _align(self, batch: list[tuple[Locus, bytes]], threads: Threads) -> Iterator[Hit]:
+        known = {letters: self._known.get(letters) for _, letters in batch}
+        new = [letters for letters, found in known.items() if found is None]
+        for letters, found in zip(
+            new, threads.map(lambda one: self._aligner.hits(comparable(one)), new), strict=True
+        ):
+            known[letters] = self._known.add(letters, found, len(letters) + _HIT_BYTES * len(found))
+        for locus, letters in batch:
+            file, record = os.fsdecode(locus.entry.name), os.fsdecode(locus.record)
+            shift = locus.start - locus.origin
+            for start, stop, strand, identity, coverage, _ in known[letters] or ():
+                own = other_strand(letters[start:stop]) if strand & 1 else letters[start:stop]
+                place = file, record, shift + start + 1, shift + stop, "+-"[strand & 1]
+                name = self._query_names[strand >> 1]
+                yield Hit(name, *place, identity, coverage, own.decode("latin-1"))
