@@ -12,7 +12,7 @@ from hrlzfs._build.executor import Executor, Worker
 from hrlzfs._build.pool import Pool, Selection
 from hrlzfs._kernels.arrays import Ints, Table, distinct, group_bounds, offsets, ranges
 from hrlzfs._kernels.kernel import kernel
-from hrlzfs._tree.sketch import BASES_PER_ANCHOR, Sketches, join, levels_for, sketch
+from hrlzfs._tree.sketch import BASES_PER_ANCHOR, Sketches, join, sketch
 
 _TASK_BASES = 1 << 24
 # A shorter record shares a node with the following ones.
@@ -25,7 +25,7 @@ STORED = -1
 class Nodes(NamedTuple):
     """In the pool's order, which they cover without gaps."""
 
-    # The index of each one's file, or STORED for a node that the archive has already.
+    # The index of each one's file, or STORED for an excerpt of the archive.
     files: Ints
     bounds: Ints
     alphabets: Ints
@@ -35,6 +35,13 @@ class Nodes(NamedTuple):
     @property
     def lengths(self) -> Ints:
         return np.diff(self.bounds)
+
+    def followed_by(self, later: "Nodes") -> "Nodes":
+        end = self.bounds[-1]
+        moved = later._replace(bounds=later.bounds[1:] + end, piece_ends=later.piece_ends + end)
+        return (
+            Nodes(*map(np.concatenate, zip(self, moved, strict=True))) if len(self.files) else later
+        )
 
 
 class _SketchTask(NamedTuple):
@@ -50,8 +57,7 @@ def make_nodes(parts: Table, record_ends: Ints) -> Nodes:
     return Nodes(parts[:, 0].copy(), bounds, parts[:, 2].copy(), piece_ends)
 
 
-def sketch_nodes(pool: Pool, nodes: Nodes, key_budget: int, executor: Executor) -> Sketches:
-    levels = levels_for(nodes.lengths, key_budget)
+def sketch_nodes(pool: Pool, nodes: Nodes, levels: Ints, executor: Executor) -> Sketches:
     # A long node goes in slices, which bounds a task's memory and lets the cores share it.
     counts = np.maximum(-(-nodes.lengths // _TASK_BASES), 1)
     owners = np.repeat(np.arange(len(counts)), counts)
@@ -75,9 +81,7 @@ def cut_repetitive(nodes: Nodes, sketches: Sketches) -> Nodes | None:
     """The nodes with the self-repeating ones cut at their records, or None if there are none."""
     piece_bounds = nodes.piece_ends.searchsorted(nodes.bounds, "right")
     key_bounds, lengths = offsets(sketches.sizes), nodes.lengths
-    candidates = (
-        (np.diff(piece_bounds) > 1) & (lengths > 2 * _SHORTEST_NODE) & (nodes.files != STORED)
-    )
+    candidates = (np.diff(piece_bounds) > 1) & (lengths > 2 * _SHORTEST_NODE)
     cuts = []
     for node in np.flatnonzero(candidates).tolist():
         keys = np.sort(sketches.keys[key_bounds[node] : key_bounds[node + 1]])

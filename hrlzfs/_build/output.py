@@ -38,13 +38,14 @@ class Output:
             for section in shard:
                 self._add_section(section)
         self._add_layouts(found, nodes, plan)
-        depth = depths(plan.parents)
-        self._totals["roots"] = int(np.count_nonzero(plan.parents < 0))
+        parents = np.concatenate([self._stored.forest.parents, plan.new_parents()])
+        depth = depths(parents)
+        self._totals["roots"] = int(np.count_nonzero(parents < 0))
         self._totals["summed_depth"], self._totals["max_depth"] = int(depth.sum()), int(depth.max())
 
     def add_others(self, others: list[OtherFile], worker: Worker, most_bytes: int) -> None:
         genomes = {
-            one.name: one for one in [*self._stored.entries, *self._new.values()] if one.own_nodes
+            one.name: one for one in [*self._stored.entries(), *self._new.values()] if one.own_nodes
         }
         samples = Samples(genomes)
 
@@ -96,7 +97,7 @@ class Output:
         self._totals.update(section.part_bytes)
 
     def _add_layouts(self, found: Survey, nodes: Nodes, plan: Plan) -> None:
-        numbers = np.argsort(plan.order).tolist()
+        numbers = plan.numbers[np.argsort(plan.order)].tolist()
         files = np.arange(len(found.files) + 1)
         bounds = (plan.stored + nodes.files[plan.stored :].searchsorted(files)).tolist()
         index = 0

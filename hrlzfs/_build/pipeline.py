@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from hrlzfs._build.excerpts import Excerpter, Excerpts, no_excerpts
 from hrlzfs._build.executor import Executor
 from hrlzfs._build.memory import Budget
 from hrlzfs._build.nodes import Nodes, cut_repetitive, make_nodes, sketch_nodes
@@ -45,6 +46,7 @@ from hrlzfs._store.revision import Edit, Revision
 from hrlzfs._store.store import Store
 from hrlzfs._store.workspace import Workspace
 from hrlzfs._tree.kmer_sets import novel_bases, number_kmers
+from hrlzfs._tree.sketch import Sketches, join, levels_for
 
 _Files = Sequence[FileFacts | Original]
 _NO_EDIT = Edit()
@@ -110,7 +112,7 @@ class Job:
         self._workspace, self._options, self._progress = workspace, options, progress
         self._budget = Budget(options.memory)
         self._thread_count = min(options.threads or usable_cores(), self._budget.most_threads)
-        self._stored = Stored(store, self._budget.shard_bytes // 4 // self._thread_count, edit)
+        self._stored = Stored(store, self._budget.cache_bytes // 2, edit)
 
     def run(
         self, inputs: Sequence[str], publish: Callable[[], None], lister: Lister | None = None
@@ -209,7 +211,7 @@ class Job:
                     for one in files
                     if not one.name.endswith(b"/")
                 ]
-                for files in (new, self._stored.entries)
+                for files in (new, self._stored.sample())
             )
             lines += doubts(now, before, self._options.choices.base is not None)
         for line in lines:
@@ -241,20 +243,36 @@ class Job:
             output.finish(account.twins, self._options.choices.whole, self._history)
 
     def _store_genomes(self, found: Survey, executor: Executor, output: Output) -> None:
-        stored, options = self._stored, self._options
-        if stored.length:
-            self._workspace.require_space(stored.length // 4 - self._budget.pool_bytes)
-            self._progress.stage("decoding", stored.length, "bases")
-        pool = Pool(stored.batches(executor.here) + found.batches)
-        parts = np.concatenate([stored.parts(), found.parts])
-        nodes = make_nodes(parts, stored.length + found.record_ends)
+        pool, nodes = Pool(found.batches), make_nodes(found.parts, found.record_ends)
         self._check_longest_record(pool, nodes, found)
-        nodes, plan, shards, distinct = self._arrange(pool, nodes, found, executor)
+        nodes, sketches = self._sketch(pool, nodes, executor)
+        new_bases = nodes.bounds.item(-1)
+        excerpts = self._excerpts(sketches[0], new_bases, executor)
+        pool, nodes = Pool(excerpts.batches + found.batches), excerpts.nodes().followed_by(nodes)
+        self._progress.stage("choosing the tree", None, "genomes")
+        sketches[:0], excerpts.sketches[:] = excerpts.sketches, []
+        plan, shards, distinct = self._arrange(pool, nodes, sketches, excerpts, found, executor)
         tasks = shard_tasks(
-            pool, nodes, plan, shards, distinct, stored.copies, self._budget, options
+            pool, nodes, plan, shards, distinct, self._stored, self._budget, self._options
         )
-        self._progress.stage("encoding", int(plan.starts[-1]) - stored.length, "bases")
+        self._progress.stage("encoding", new_bases, "bases")
         output.add_genomes(found, nodes, plan, executor.run_heavy(encode_shard, tasks))
+
+    def _excerpts(self, new: Sketches, new_bases: int, executor: Executor) -> Excerpts:
+        if self._stored.forest.bounds[-1] == 0:
+            return no_excerpts(self._stored.forest)
+
+        def require_room(bases: int) -> None:
+            self._workspace.require_space(bases // 4 - self._budget.pool_bytes)
+
+        with self._stored.checking():
+            shared, keys = (
+                self._stored.new_cache(self._budget.cache_bytes),
+                self._budget.sketch_keys,
+            )
+            return Excerpter(shared, keys, executor, self._progress, require_room).excerpts(
+                new, new_bases
+            )
 
     def _check_longest_record(self, pool: Pool, nodes: Nodes, found: Survey) -> None:
         """Refuse at once what no tree could make fit."""
@@ -263,33 +281,44 @@ class Job:
             largest = found.files[found.parts[found.parts[:, 1].argmax(), 0]]
             self._budget.require(worst_case_cost(pool, nodes, self._options), largest.origin)
 
-    def _arrange(
-        self, pool: Pool, nodes: Nodes, found: Survey, executor: Executor
-    ) -> tuple[Nodes, Plan, list[Shard], int]:
-        """The final nodes, their tree and shards, and about how many distinct bases they have."""
-        check_tree_memory(nodes, self._options.tree, self._thread_count, self._budget)
-        self._progress.stage("sketching", int(nodes.bounds[-1]), "bases")
-        sketches = sketch_nodes(pool, nodes, self._budget.sketch_keys, executor)
+    def _sketch(self, pool: Pool, nodes: Nodes, executor: Executor) -> tuple[Nodes, list[Sketches]]:
+        """The final nodes, and their sketches in a list, which `join` can empty."""
+
+        def sketches_of(own: Nodes, label: str) -> Sketches:
+            check_tree_memory(own, self._options.tree, self._thread_count, self._budget)
+            self._progress.stage(label, int(own.bounds[-1]), "bases")
+            return sketch_nodes(
+                pool, own, levels_for(own.lengths, self._budget.sketch_keys), executor
+            )
+
+        sketches = sketches_of(nodes, "sketching")
         if cut := cut_repetitive(nodes, sketches):
-            check_tree_memory(cut, self._options.tree, self._thread_count, self._budget)
-            self._progress.stage("sketching records", int(nodes.bounds[-1]), "bases")
-            nodes, sketches = cut, sketch_nodes(pool, cut, self._budget.sketch_keys, executor)
-        self._progress.stage("choosing the tree", None, "genomes")
-        sets = number_kmers(sketches)
-        del sketches
-        names = [facts.name for facts in found.files]
-        known, threads = self._stored.parents, executor.here.threads
+            return cut, [sketches_of(cut, "sketching records")]
+        return nodes, [sketches]
+
+    def _arrange(
+        self,
+        pool: Pool,
+        nodes: Nodes,
+        sketches: list[Sketches],
+        excerpts: Excerpts,
+        found: Survey,
+        executor: Executor,
+    ) -> tuple[Plan, list[Shard], int]:
+        """The nodes' tree and shards, and about how many distinct bases they have."""
+        sets = number_kmers(join(sketches))
+        names, threads = [facts.name for facts in found.files], executor.here.threads
         parents = choose_parents(
-            pool, nodes, sets, known, names, self._options, threads, self._progress
+            pool, nodes, sets, excerpts, names, self._options, threads, self._progress
         )
-        plan = order_nodes(nodes, parents, novel_bases(sets, parents), len(known))
+        plan = order_nodes(nodes, parents, novel_bases(sets, parents), excerpts)
 
         def label(node: int) -> str:
             return found.files[nodes.files[node]].origin
 
         holding = memory_costs(pool, nodes)
         shards = cut_shards(plan, sets, holding, self._budget, self._options, label)
-        return nodes, plan, shards, sets.distinct_bases
+        return plan, shards, sets.distinct_bases
 
 
 def _summary(

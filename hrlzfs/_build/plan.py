@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hrlzfs._build.excerpts import Excerpts
 from hrlzfs._build.memory import Budget
 from hrlzfs._build.nodes import Nodes
 from hrlzfs._build.options import Options
 from hrlzfs._build.pool import Pool
 from hrlzfs._build.shard import ShardTask
+from hrlzfs._build.stored import Stored
+from hrlzfs._codec.sites import NOWHERE
 from hrlzfs._kernels.arrays import Ints, among, offsets, ranges
 from hrlzfs._tree.donors import Donors
 from hrlzfs._tree.kmer_sets import KmerSets
@@ -25,14 +28,25 @@ _DONOR_SHARE, _LEAST_GAIN = 8, 0.001
 
 
 class Plan(NamedTuple):
-    """Everything here is indexed by, and refers to, the archive's node numbers."""
+    """The excerpts, and then the new nodes in the archive's order. Parents are indexes in it."""
 
     # Each node's index in the pool's order.
     order: Ints
     parents: Ints
-    starts: Ints
+    lengths: Ints
     novel_bases: Ints
+    # How many are excerpts, and whether those are the whole archive.
     stored: int
+    has_all: bool
+    # In the archive.
+    numbers: Ints
+    starts: Ints
+    # See sites.py. They are 0 for new nodes.
+    shifts: Ints
+
+    def new_parents(self) -> Ints:
+        """By their numbers in the archive."""
+        return np.append(self.numbers, -1)[self.parents[self.stored :]]
 
 
 class Shard(NamedTuple):
@@ -42,13 +56,22 @@ class Shard(NamedTuple):
     stop: int
 
 
-def order_nodes(nodes: Nodes, parents: Ints, novel_bases: Ints, stored: int) -> Plan:
-    """Stored nodes keep their numbers, and new ones follow depth first."""
+def order_nodes(nodes: Nodes, parents: Ints, novel_bases: Ints, excerpts: Excerpts) -> Plan:
+    """New nodes follow the stored ones, depth first."""
+    stored, forest = len(excerpts.numbers), excerpts.forest
     walk = preorder(parents, novel_bases)
     order = np.concatenate([np.arange(stored), walk[walk >= stored]])
-    numbers = np.append(np.argsort(order), -1)
-    starts = offsets(nodes.lengths[order])
-    return Plan(order, numbers[parents[order]], starts, novel_bases[order], stored)
+    places, lengths = np.append(np.argsort(order), -1), nodes.lengths[order]
+    numbers = np.append(excerpts.numbers, len(forest.parents) + np.arange(len(order) - stored))
+    starts = np.append(excerpts.starts, offsets(lengths[stored:], forest.bounds.item(-1))[:-1])
+    shifts = np.zeros_like(order)
+    shifts[:stored] = forest.shifts[excerpts.numbers]
+    shifts[shifts == NOWHERE] = 0
+    shifts[:stored] += excerpts.starts - forest.bounds[excerpts.numbers]
+    columns = places[parents[order]], lengths, novel_bases[order]
+    return Plan(
+        order, *columns, stored, 0 < excerpts.whole == len(forest.parents), numbers, starts, shifts
+    )
 
 
 def memory_costs(pool: Pool, nodes: Nodes) -> Ints:
@@ -82,7 +105,7 @@ def cut_shards(
     label: Callable[[int], str],
 ) -> list[Shard]:
     holding = holding[plan.order]
-    own = _own_costs(holding, np.diff(plan.starts), plan.novel_bases, options)
+    own = _own_costs(holding, plan.lengths, plan.novel_bases, options)
     needs = (own + np.append(holding, 0)[plan.parents])[plan.stored :]
     largest = plan.stored + int(needs.argmax())
     budget.require(int(needs.max()), label(plan.order[largest]))
@@ -141,26 +164,25 @@ def shard_tasks(
     plan: Plan,
     shards: list[Shard],
     distinct_bases: int,
-    stored_copies: Callable[[], Ints],
+    stored: Stored,
     budget: Budget,
     options: Options,
 ) -> list[ShardTask]:
     lent = np.zeros(len(plan.order), np.bool_)
     for shard in shards:
         lent[shard.context] = True
-    all_lengths = np.diff(plan.starts)
     piece_bounds = nodes.piece_ends.searchsorted(nodes.bounds, "right")
     tasks = []
     for context, first, stop in shards:
         members = np.concatenate([context, np.arange(first, stop)])
-        in_pool, lengths = plan.order[members], all_lengths[members]
+        in_pool, lengths = plan.order[members], plan.lengths[members]
         bounds, pool_starts = offsets(lengths), nodes.bounds[in_pool]
         parents = plan.parents[members]
         local_parents = np.where(among(parents, members), members.searchsorted(parents), -1)
         counts = np.diff(piece_bounds)[in_pool]
         piece_ends = nodes.piece_ends[ranges(piece_bounds[in_pool], counts)]
         novel = np.where(local_parents >= 0, plan.novel_bases[members], lengths).sum()
-        whole_archive = len(context) == first > 0 and first == plan.stored
+        has_all = plan.has_all and len(context) == first == plan.stored
         tasks.append(
             ShardTask(
                 selection=pool.select(pool_starts, lengths),
@@ -174,11 +196,14 @@ def shard_tasks(
                     ],
                     axis=1,
                 ),
-                numbers=members,
+                numbers=plan.numbers[members],
                 archive_starts=plan.starts[members],
                 piece_ends=piece_ends + np.repeat(bounds[:-1] - pool_starts, counts),
+                shifts=plan.shifts[members],
+                first_new=int(members.searchsorted(plan.stored)),
                 first_own=len(context),
-                context_copies=stored_copies() if whole_archive else None,
+                context_copies=stored.copies() if has_all else None,
+                base=stored.base,
                 novel_bases=min(int(novel), distinct_bases),
                 seed_bytes=budget.seed_bytes,
                 options=options,

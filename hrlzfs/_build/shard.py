@@ -10,6 +10,7 @@ from hrlzfs._build.options import Options
 from hrlzfs._build.pool import Selection, sort_rows
 from hrlzfs._codec.block_writer import Section
 from hrlzfs._codec.grammar import NODE_START
+from hrlzfs._codec.inheriting import Base
 from hrlzfs._codec.section_writer import CodedSection, code_section
 from hrlzfs._codec.site_choice import line_up
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, Bases
@@ -35,9 +36,13 @@ class ShardTask(NamedTuple):
     numbers: Ints
     archive_starts: Ints
     piece_ends: Ints
+    # See sites.py. Those of excerpts count, and they come first.
+    shifts: Ints
+    first_new: int
     first_own: int
     # If the context is the whole archive so far, its stored copies.
     context_copies: Ints | None
+    base: Base
     novel_bases: int
     seed_bytes: int
     options: Options
@@ -56,7 +61,7 @@ def encode_shard(task: ShardTask, worker: Worker) -> list[EncodedSection]:
     bases = task.selection.load(worker.threads)
     copies = _join_copies(sort_rows(_parse(task, bases, worker)), task.nodes[:, START])
     copies = _trim_to_letters(copies, task.nodes)
-    cases = case_kinds(bases.lower, task.nodes)
+    cases = case_kinds(bases.lower, task.nodes, task.first_new)
     flips = find_flips(bases.lower, task.nodes, cases, task.first_own, copies)
 
     starts, stops, parents = task.nodes[:, START], task.nodes[:, STOP], task.nodes[:, PARENT]
@@ -67,7 +72,7 @@ def encode_shard(task: ShardTask, worker: Worker) -> list[EncodedSection]:
     extents = _join_copies(extents[stops > starts], np.zeros(0, np.int64))
     piece_bounds = task.piece_ends.searchsorted(np.append(starts, stops[-1]), "right")
     weights = np.maximum(np.diff(piece_bounds), _SECTION_PIECES // MAX_SECTION_NODES)
-    shifts = line_up(starts, stops, copies)
+    shifts = line_up(starts, stops, copies, task.shifts)
 
     sections = []
     for low, high in group_bounds(weights[task.first_own :], _SECTION_PIECES):
@@ -80,8 +85,14 @@ def encode_shard(task: ShardTask, worker: Worker) -> list[EncodedSection]:
         parent_numbers = np.append(task.numbers, -1)[parents[first:stop]]
         bounds = piece_bounds[first : stop + 1]
         # The parser's seeds are gone by now, which leaves their memory for the drafts.
-        coded = code_section(section, shifts[first:stop], task.seed_bytes, worker.threads)
-        sections.append(_indexed(section, coded, int(task.numbers[first]), parent_numbers, bounds))
+        coded = code_section(
+            section, shifts[first:stop], task.base.roots, task.seed_bytes, worker.threads
+        )
+        sections.append(
+            _indexed(
+                section, coded, int(task.numbers[first]), parent_numbers, bounds, task.base.section
+            )
+        )
     return sections
 
 
@@ -122,7 +133,12 @@ def _trim_to_letters(copies: Table, nodes: Table) -> Ints:
 
 
 def _indexed(
-    section: Section, coded: CodedSection, first_node: int, parents: Ints, piece_bounds: Ints
+    section: Section,
+    coded: CodedSection,
+    first_node: int,
+    parents: Ints,
+    piece_bounds: Ints,
+    base: int,
 ) -> EncodedSection:
     start, stop = section.nodes[[0, -1], NODE_START].tolist()
     index = SectionIndex(
@@ -134,6 +150,7 @@ def _indexed(
         offsets(coded.block_bases, start),
         offsets(coded.block_bytes),
         coded.table_roots,
+        coded.inherits * (1 + base),
         coded.gene_roots,
         *coded.sites,
     )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hrlzfs._build.excerpts import Excerpts
 from hrlzfs._build.memory import RESERVE, Budget
 from hrlzfs._build.nodes import Nodes
 from hrlzfs._build.options import Options
@@ -17,11 +18,10 @@ from hrlzfs._progress import Progress
 from hrlzfs._read.lookup import closest_name
 from hrlzfs._tree.kmer_sets import KmerSets
 from hrlzfs._tree.neighbours import typicality_ranks
-from hrlzfs._tree.shape import cap_depth
-from hrlzfs._tree.sketch_tree import UNDECIDED, sketch_tree
+from hrlzfs._tree.shape import MAX_DEPTH, cap_depth, depths
+from hrlzfs._tree.sketch_tree import LONE, UNDECIDED, sketch_tree
 
 METHODS = ("sketch", "optimal", "lsh", "star")
-MAX_DEPTH = 24
 _PAPER_METHODS = ("optimal", "lsh")
 # A suffix array, its copy, and the table of buckets.
 _INDEX_BYTES_PER_BASE = 12
@@ -76,18 +76,19 @@ def choose_parents(
     pool: Pool,
     nodes: Nodes,
     sets: KmerSets,
-    stored_parents: Ints,
+    excerpts: Excerpts,
     names: Sequence[bytes],
     options: Options,
     threads: Threads,
     progress: Progress,
 ) -> Ints:
-    stored = len(stored_parents)
+    stored = len(excerpts.numbers)
     first_nodes = stored + nodes.files[stored:].searchsorted(np.arange(len(names)))
     reference = find_reference(options.reference, names)
     root = None if reference is None else int(first_nodes[reference])
     decided = np.full(len(nodes.files), UNDECIDED)
-    decided[:stored] = stored_parents
+    decided[:stored] = excerpts.parents()
+    decided[excerpts.whole : stored] = LONE
 
     if options.tree == "star":
         root = int(typicality_ranks(sets).argmin()) if root is None else root
@@ -107,7 +108,9 @@ def choose_parents(
     if root is not None:
         decided[root] = -1
     parents = sketch_tree(sets, decided, threads)
-    return cap_depth(parents, stored, MAX_DEPTH) if options.tree == "sketch" else parents
+    if options.tree != "sketch":
+        return parents
+    return cap_depth(parents, depths(excerpts.forest.parents)[excerpts.numbers], MAX_DEPTH)
 
 
 def _tree_of_the_paper(

@@ -14,7 +14,7 @@ from hrlzfs._cli.options import (
 from hrlzfs._cli.terminal import terminal
 from hrlzfs._printable import printable
 
-_METHODS = ("lz77", "rlz", "optimal", "lsh", "sketch")
+_METHODS = ("lz77", "rlz", "artificial", "optimal", "lsh", "sketch")
 
 
 def _check_plot(_context: click.Context, _option: click.Parameter, path: str | None) -> str | None:
@@ -76,9 +76,9 @@ def tree(archive: str, plot: str | None) -> None:
 @click.option(
     "--methods",
     metavar="LIST",
-    default=",".join(_METHODS),
+    default=",".join(method for method in _METHODS if method != "artificial"),
     callback=_split_methods,
-    help=f"Any of {','.join(_METHODS)} [all]. optimal takes quadratic time.",
+    help=f"Any of {','.join(_METHODS)} [all but artificial]. optimal takes quadratic time.",
 )
 @click.option("--json", "json_wanted", is_flag=True, help="Print JSON in place of the table.")
 @_plot_option

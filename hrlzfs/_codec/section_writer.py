@@ -9,11 +9,12 @@ import numpy as np
 from hrlzfs._codec.block_writer import Draft, Section, draft_blocks, write_blocks
 from hrlzfs._codec.genes import plan_literals
 from hrlzfs._codec.grammar import CONTEXTS, NODE_START, PARTS, UNSITED_CONTEXTS
+from hrlzfs._codec.inheriting import choose_roots, with_inherited
 from hrlzfs._codec.literals import Literals, with_codon_tables
 from hrlzfs._codec.rans import coded_bits, new_histogram, roots_of, stored_bits, tables_from
 from hrlzfs._codec.site_choice import choose_sites
 from hrlzfs._codec.sites import NOWHERE, Sites, no_sites
-from hrlzfs._kernels.arrays import Bytes, Ints, offsets
+from hrlzfs._kernels.arrays import Bytes, Flags, Ints, offsets
 from hrlzfs._kernels.threads import Threads
 
 _SPAN_BASES = 1 << 25
@@ -31,6 +32,7 @@ class CodedSection(NamedTuple):
     block_bases: Ints
     block_bytes: Ints
     table_roots: Bytes
+    inherits: Flags
     gene_roots: Bytes
     sites: Sites
     # For `info`.
@@ -49,8 +51,10 @@ class _Drafts(NamedTuple):
         return stored_bits(self.histogram, roots, roots) + listed
 
 
-def code_section(section: Section, shifts: Ints, spare: int, threads: Threads) -> CodedSection:
-    """`shifts` are those that its nodes would have if sited.
+def code_section(
+    section: Section, shifts: Ints, base_roots: Bytes, spare: int, threads: Threads
+) -> CodedSection:
+    """`shifts` are those that its nodes would have if sited. It may inherit `base_roots`.
 
     Drafts are kept in up to `spare` bytes, and the rest are made again, which gives the same.
     """
@@ -59,8 +63,10 @@ def code_section(section: Section, shifts: Ints, spare: int, threads: Threads) -
     sites, drafts, histogram = _best_drafts(section, shifts, spans, spare, threads)
     plan = plan_literals(_move_literals(drafts), threads)
     histogram = plan.histogram + np.pad(histogram, ((0, len(plan.histogram) - CONTEXTS), (0, 0)))
-    roots = roots_of(histogram[:CONTEXTS])
-    tables = tables_from(with_codon_tables(roots, plan.gene_roots))
+    roots, inherits = choose_roots(histogram[:CONTEXTS], base_roots)
+    whole = with_inherited(roots, inherits, base_roots)
+    tables = tables_from(with_codon_tables(whole, plan.gene_roots))
+    contexts = CONTEXTS if (sites.shifts != NOWHERE).any() else UNSITED_CONTEXTS
     first_blocks = offsets([len(draft.blocks) for draft in drafts]).tolist()
 
     def write(number: int) -> tuple[bytes, Ints]:
@@ -71,13 +77,14 @@ def code_section(section: Section, shifts: Ints, spare: int, threads: Threads) -
 
     written = threads.map(write, range(len(spans)))
     bits, parts = coded_bits(histogram, tables), {}
-    for name, contexts in PARTS.items():
-        parts[name] = int(sum(bits[first:stop].sum() for first, stop in contexts) / 8)
+    for name, ranges in PARTS.items():
+        parts[name] = int(sum(bits[first:stop].sum() for first, stop in ranges) / 8)
     return CodedSection(
         [data for data, _ in written],
         _joined([draft.blocks["bases"] for draft in drafts]),
         _joined([sizes for _, sizes in written]),
-        roots[: CONTEXTS if (sites.shifts != NOWHERE).any() else UNSITED_CONTEXTS],
+        roots[:contexts],
+        inherits[:contexts],
         plan.gene_roots,
         sites,
         parts,

@@ -21,8 +21,11 @@ _REPEATED_WITHIN = 64
 _FEWEST_RECURRENCES = 500
 
 
-def line_up(starts: Ints, stops: Ints, copies: Table) -> Ints:
-    """Each node's shift: its first long copy keeps the coordinates of that copy's source."""
+def line_up(starts: Ints, stops: Ints, copies: Table, given: Ints) -> Ints:
+    """Each node's shift: its first long copy keeps the coordinates of that copy's source.
+
+    A node with no such copy has the given shift.
+    """
     short = stops - starts <= LONGEST_SITED
     diagonals = copies[:, VALUE]
     forward = (diagonals != BLANK) & (diagonals & 1 == 0)
@@ -37,6 +40,7 @@ def line_up(starts: Ints, stops: Ints, copies: Table) -> Ints:
     # Each round doubles the length of the chains that are summed.
     while (links[links] != links).any():
         links, shifts = links[links], shifts + shifts[links]
+    shifts += given[links]
     return np.where(short, shifts.clip(-_LARGEST_SHIFT, _LARGEST_SHIFT), NOWHERE)
 
 

@@ -63,6 +63,8 @@ def names_by_header(
     sightings: list[Sighting], groups: list[list[Sighting]], stored: StoredNames
 ) -> Iterator[tuple[Sighting, bytes]]:
     """The records whose IDs don't tell them from other records, each with a name that may."""
+    if all(one.header is None for one in sightings):
+        return
     clashing = {group[0].name for group in groups if len({one.header for one in group}) > 1}
     clashing.update(filter(None, map(name_by_identifier, stored.names)))
     for one in sightings:

@@ -179,12 +179,12 @@ class Collection(contextlib.AbstractContextManager["Collection"]):
 
     def _indexed(self, sightings: list[Sighting]) -> Iterator[Sighting]:
         """The compressed files that an index points into, or that are stored as they are."""
-        names = {*self._stored.names, *(one.name for one in sightings)}
+        new, old = {one.name for one in sightings}, self._stored.names
         for one in sightings:
             if one.suffix is not None:
                 packed = one.name + one.suffix
-                stored = bool(one.suffix) and packed in self._stored.names
-                if stored or packed + b".tbi" in names or packed + b".csi" in names:
+                indexes = packed + b".tbi", packed + b".csi"
+                if (one.suffix and packed in old) or any(n in new or n in old for n in indexes):
                     yield one
 
     def _keep_packed(self, sightings: Iterable[Sighting]) -> bool:

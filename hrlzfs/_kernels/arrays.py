@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 Bytes = NDArray[np.uint8]
 Ints = NDArray[np.int64]
 Ints32 = NDArray[np.int32]
+Flags = NDArray[np.bool_]
 Table = Annotated[Ints, 2]
 # Bases as 2-bit codes, 32 to a word from the low bits up, with spare words at the end.
 Packed = NDArray[np.int64]
@@ -50,7 +51,7 @@ def distinct(values: Ints) -> Ints:
     return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]
 
 
-def among(values: Ints, ordered: Ints) -> NDArray[np.bool_]:
+def among(values: Ints, ordered: Ints) -> Flags:
     return ordered.searchsorted(values, "right") > ordered.searchsorted(values)
 
 

@@ -12,13 +12,14 @@ from hrlzfs._inputs.collection import Collection, require_files
 from hrlzfs._inputs.sources import Finder
 from hrlzfs._kernels.arrays import Ints
 from hrlzfs._kernels.threads import Threads
+from hrlzfs._paper.artificial import artificial_reference
 from hrlzfs._parse.lz77 import count_lz77
 from hrlzfs._parse.suffixes import Joined, join
 from hrlzfs._progress import Progress
 from hrlzfs._read.as_input import ArchiveLister
 from hrlzfs._tree.lsh import lsh_tree_with_phrases
 from hrlzfs._tree.optimal import check_size, cost_matrix, tree_of_costs
-from hrlzfs._tree.phrase_costs import costs_to_all, edge_costs
+from hrlzfs._tree.phrase_costs import costs_from, costs_to_all, edge_costs
 from hrlzfs._tree.shape import depths
 from hrlzfs._tree.sketch_tree import sketch_tree_of_strings
 
@@ -89,6 +90,14 @@ def _rlz(strings: Joined, threads: Threads, progress: Progress) -> Result:
     }
 
 
+def _artificial(strings: Joined, threads: Threads, progress: Progress) -> Result:
+    progress.stage("Making the artificial reference", None, "bases")
+    letters = artificial_reference(strings, threads.count)
+    progress.stage("RLZ against it", strings.size, "pairs")
+    costs = costs_from(strings, letters, np.arange(strings.size), threads, progress)
+    return {"phrases": int(costs.sum()), "reference_bases": len(letters)}
+
+
 def _optimal(strings: Joined, threads: Threads, progress: Progress) -> Result:
     costs = cost_matrix(strings, threads, progress)
     parents = tree_of_costs(costs, None)
@@ -121,6 +130,7 @@ def _describe(parents: Ints, phrases: int) -> Result:
 _METHODS: dict[str, Callable[[Joined, Threads, Progress], Result]] = {
     "lz77": _lz77,
     "rlz": _rlz,
+    "artificial": _artificial,
     "optimal": _optimal,
     "lsh": _lsh,
     "sketch": _sketch,

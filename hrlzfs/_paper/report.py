@@ -6,7 +6,13 @@ from collections.abc import Iterator, Sequence
 
 from hrlzfs._paper.experiment import Result
 
-_TITLES = {"lz77": "LZ77", "optimal": "optimal tree", "lsh": "LSH tree", "sketch": "sketch tree"}
+_TITLES = {
+    "lz77": "LZ77",
+    "artificial": "RLZ, artificial",
+    "optimal": "optimal tree",
+    "lsh": "LSH tree",
+    "sketch": "sketch tree",
+}
 _HEADINGS = ["method", "phrases", "mean depth", "max depth", "seconds"]
 
 
@@ -34,6 +40,9 @@ def as_table(results: dict[str, Result]) -> str:
     ]
     if "rlz" in results:
         lines += ["", f"RLZ's seconds cover every reference tried: {results['rlz']['references']}."]
+    if "artificial" in results:
+        bases = results["artificial"]["reference_bases"]
+        lines += ["", f"The artificial reference costs no phrases, and has {bases:,} bases."]
     return "\n".join(lines)
 
 

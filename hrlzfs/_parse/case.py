@@ -25,12 +25,16 @@ from hrlzfs._kernels.packed import (
 )
 
 
-def case_kinds(lower: Table, nodes: Table) -> Ints:
-    """UPPER, LOWER or MIXED for each node, given runs that don't cross nodes."""
+def case_kinds(lower: Table, nodes: Table, first_new: int) -> Ints:
+    """UPPER, LOWER or MIXED for each node, given runs that don't cross nodes.
+
+    The runs of a stored one are its case plane, which a LOWER node wouldn't have.
+    """
     covered = offsets(lower[:, STOP] - lower[:, START])
     first, stop = (lower[:, START].searchsorted(nodes[:, column]) for column in (START, STOP))
     count = covered[stop] - covered[first]
-    return np.select([count == 0, count == nodes[:, STOP] - nodes[:, START]], [UPPER, LOWER], MIXED)
+    is_lower = (count == nodes[:, STOP] - nodes[:, START]) & (np.arange(len(nodes)) >= first_new)
+    return np.select([count == 0, is_lower], [UPPER, LOWER], MIXED)
 
 
 def find_flips(lower: Table, nodes: Table, kinds: Ints, first_own: int, copies: Table) -> Ints:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hrlzfs._codec.block_reader import Outline
+from hrlzfs._codec.columns import require
+from hrlzfs._codec.inheriting import with_inherited
 from hrlzfs._codec.literals import codon_roots
 from hrlzfs._codec.rans import Tables, tables_from
 from hrlzfs._codec.sites import Sites
@@ -34,8 +36,8 @@ class Blocks(NamedTuple):
 
 
 class SharedCache:
-    def __init__(self, store: Store, size: int) -> None:
-        self.store, self.sections = store, Sections(store)
+    def __init__(self, store: Store, size: int, sections: Sections | None = None) -> None:
+        self.store, self.sections = store, sections or Sections(store)
         counts = [place.blocks for place in self.sections.places]
         self._first_blocks = offsets(counts).tolist()
         blocks, tiles = sum(counts), (self.sections.starts[-1] >> TILE_BITS) + 1
@@ -78,7 +80,12 @@ class SharedCache:
         first, stop = self._first_blocks[section : section + 2]
         with self._alone():
             self.rings.block_starts[first:stop] = index.block_starts[:-1]
-        tables, codons = tables_from(index.table_roots), tables_from(codon_roots(index.gene_roots))
+        roots = index.table_roots
+        if base := int(index.inherits.max(initial=0)):
+            require(base <= section, "its tables are malformed")
+            base_roots = self.sections.index(base - 1).table_roots
+            roots = with_inherited(roots, index.inherits > 0, base_roots)
+        tables, codons = tables_from(roots), tables_from(codon_roots(index.gene_roots))
         places = index.block_offsets + self.sections.places[section].offset
         sites = Sites(index.shifts, index.site_keys, index.site_bounds)
         outline = Outline(index.nodes, index.piece_ends, sites, codons)

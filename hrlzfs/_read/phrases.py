@@ -6,7 +6,7 @@ import numpy as np
 
 from hrlzfs._codec.block_reader import EDITS, IS_LITERAL, IS_ZEROS, RARE, SOURCES, STARTS, part_of
 from hrlzfs._codec.grammar import MAX_PHRASES, MAX_RUNS, MAX_SUBSTITUTIONS
-from hrlzfs._kernels.arrays import Ints, Table, scratch, scratch_rows
+from hrlzfs._kernels.arrays import Flags, Ints, Table, scratch, scratch_rows
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._kernels.packed import BLANK, START, STOP, VALUE
 
@@ -28,6 +28,21 @@ class Phrases(NamedTuple):
     def without_blanks(self) -> "Phrases":
         """Their zeros then count as literals."""
         return self._replace(copies=self.copies[self.copies[:, VALUE] != BLANK])
+
+    def without_edges(self) -> "Phrases":
+        """Copies that touch become one, whose diagonal means nothing."""
+        copies = self.copies
+        is_apart = np.append(True, copies[1:, START] > copies[:-1, STOP])[: len(copies)]
+        joined = copies[is_apart]
+        joined[:, STOP] = copies[np.roll(is_apart, -1), STOP]
+        return self._replace(copies=joined)
+
+    def classify(self, positions: Ints, before: int, after: int) -> tuple[Flags, Flags]:
+        """Whether each has a substitution in [-before, after) from it, and is a literal."""
+        edits, (starts, stops, _) = self.edits, self.copies.T
+        is_edited = edits.searchsorted(positions - before) < edits.searchsorted(positions + after)
+        is_copied = starts.searchsorted(positions, "right") > stops.searchsorted(positions, "right")
+        return is_edited, ~is_copied & (self.start <= positions) & (positions < self.stop)
 
     def novel_ranges(self, reach: int) -> Table:
         """Rows of start and stop: all bases within `reach` of something new.

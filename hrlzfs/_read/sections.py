@@ -40,8 +40,14 @@ class Forest(NamedTuple):
     parents: Ints
     alphabets: Ints
     cases: Ints
+    # See sites.py.
+    shifts: Ints
     # Nodes that share a block share its bytes by their lengths.
     stored_bytes: NDArray[np.float64]
+
+
+_NONE = np.zeros(0, np.int64)
+NO_FOREST = Forest(np.zeros(1, np.int64), _NONE, _NONE, _NONE, _NONE, np.zeros(0))
 
 
 class Sections:
@@ -69,18 +75,15 @@ class Sections:
 
     @functools.cached_property
     def forest(self) -> Forest:
-        rows, parents = [np.zeros((0, NODE_COLUMNS), np.int64)], [np.zeros(0, np.int64)]
-        shares = [np.zeros(0)]
+        parts = [(_NONE, *NO_FOREST[1:])]
         for index in self:
-            rows.append(index.nodes[:-1])
-            parents.append(index.parents)
-            offset_at = np.interp(
-                index.nodes[:, NODE_START], index.block_starts, index.block_offsets
+            starts, alphabets, cases = index.nodes.T[[NODE_START, ALPHABET, CASE]]
+            shares = np.diff(np.interp(starts, index.block_starts, index.block_offsets))
+            parts.append(
+                (starts[1:], index.parents, alphabets[:-1], cases[:-1], index.shifts, shares)
             )
-            shares.append(np.diff(offset_at))
-        starts, alphabets, cases = np.concatenate(rows).T[[NODE_START, ALPHABET, CASE]]
-        bounds = np.append(starts, self.starts[-1])
-        return Forest(bounds, np.concatenate(parents), alphabets, cases, np.concatenate(shares))
+        stops, *others = map(np.concatenate, zip(*parts, strict=True))
+        return Forest(np.append(0, stops), *others)
 
     def find_leaves(self) -> None:
         parents = np.concatenate([np.zeros(0, np.int64), *(index.parents for index in self)])

@@ -1,6 +1,6 @@
 """What naming and comparing inputs needs to know of an archive."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._inputs.chunks import digest_of
@@ -9,12 +9,9 @@ from hrlzfs._inputs.originals import LINK_MARK
 from hrlzfs._inputs.record_cutter import first_header
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.entry import Entry, Form
-from hrlzfs._store.store import Store
 
 
-def stored_names(store: Store, entries: Iterable[Entry]) -> StoredNames:
-    by_name, reader = {entry.name: entry for entry in entries}, Reader(store, 0)
-
+def stored_names(reader: Reader, by_name: Mapping[bytes, Entry]) -> StoredNames:
     def header_of(name: bytes) -> bytes | None:
         try:
             return first_header(reader.layout(by_name[name]).text)

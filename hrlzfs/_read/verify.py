@@ -14,6 +14,7 @@ from hrlzfs._kernels.threads import Threads
 from hrlzfs._machine import usable_cores
 from hrlzfs._progress import Progress
 from hrlzfs._read.as_input import ArchiveLister
+from hrlzfs._read.reader import Reader
 from hrlzfs._read.stored_names import stored_digest, stored_names
 from hrlzfs._read.sweep import sweep
 from hrlzfs._store.entry import Entry, Form
@@ -69,7 +70,7 @@ def read_originals(
             raise InputError(f"{given}: it is the archive itself, and no original")
     choices = choices._replace(whole=store.manifest.whole)
     finder = Finder(store.path, lister=ArchiveLister())
-    names = stored_names(store, store.catalog.readable()[0])
+    names = stored_names(Reader(store, 0), {one.name: one for one in store.catalog.readable()[0]})
     with (
         Collection(inputs, choices, progress, names, finder) as collection,
         Threads(threads or usable_cores()) as pool,

@@ -26,13 +26,16 @@ from hrlzfs._kernels.arrays import Bytes, Ints, offsets
 from hrlzfs._store.manifest import SectionPlace
 
 _MAX_INDEX_BYTES = 1 << 30
+_LATE_PARENT = "a parent doesn't come before its child"
 # Bytes per value of: kind, pieces, distance to the parent (per node); start and length (per
 # parent in an earlier section); length (per piece); bases and bytes (per block).
 _FORMAT_1_WIDTHS = (1, 4, 5, 7, 6, 6, 4, 2)
-# Format 2 has only the distances that no climb gives and the lengths that aren't short. It adds:
+# Format 2 has only the parents that no climb gives and the lengths that aren't short. It adds:
 # climb (per node); short length (per piece); shift (per node); sites (per list); step (per
-# site); root (per pair of codons).
-_WIDTHS = (*_FORMAT_1_WIDTHS, 2, 1, 3, 3, 4, 1)
+# site); root (per pair of codons); inherits (per context, or none).
+_WIDTHS = (*_FORMAT_1_WIDTHS, 2, 1, 3, 3, 4, 1, 3)
+# Up to this length, nodes are taken to be as long as their neighbours.
+_MOST_GUESSED_BASES = 1 << 19
 
 
 class SectionIndex(NamedTuple):
@@ -49,6 +52,8 @@ class SectionIndex(NamedTuple):
     # From the section's first block.
     block_offsets: Ints
     table_roots: Bytes
+    # Per context: 0, or 1 more than the section that it inherits from. See inheriting.py.
+    inherits: Ints
     # See literals.py.
     gene_roots: Bytes
     # See sites.py.
@@ -58,17 +63,17 @@ class SectionIndex(NamedTuple):
 
     def encode(self) -> bytes:
         nodes = self.nodes[:-1]
-        numbers = self.first_node + np.arange(len(nodes))
-        outside = nodes[(self.parents >= 0) & (self.parents < self.first_node)]
+        is_outside = (self.parents >= 0) & (self.parents < self.first_node)
+        far_starts, far_lengths = nodes[is_outside].T[[PARENT_START, PARENT_LENGTH]]
         climbs, tops = _climbs(self.parents - self.first_node)
         lengths = np.diff(self.piece_ends, prepend=nodes[0, NODE_START])
         short = lengths < 256
         columns = [
             nodes[:, ALPHABET] * 4 + nodes[:, CASE],
             np.diff(self.piece_bounds),
-            np.where(self.parents < 0, 0, numbers - self.parents)[tops],
-            outside[:, PARENT_START],
-            outside[:, PARENT_LENGTH],
+            _to_steps(self.parents[tops] + 1),
+            _to_steps(far_starts - _guessed_starts(self.parents[is_outside], far_lengths)),
+            _to_steps(far_lengths),
             lengths[~short],
             np.diff(self.block_starts),
             np.diff(self.block_offsets),
@@ -76,8 +81,9 @@ class SectionIndex(NamedTuple):
             lengths * short,
             np.where(self.shifts == NOWHERE, 0, 1 + _zigzag(self.shifts)),
             np.diff(self.site_bounds),
-            _zigzag(np.diff(self.site_keys, prepend=0)),
+            _to_steps(self.site_keys),
             self.gene_roots.ravel(),
+            self.inherits[: len(self.inherits) * self.inherits.any()],
         ]
         # Each table loses its trailing zeros, and gets a byte for its length in pairs.
         used = [table.tobytes().rstrip(b"\0") for table in self.table_roots]
@@ -94,10 +100,12 @@ def decode_index(frame: bytes, place: SectionPlace, first_node: int, start: int)
         np.frombuffer(column, np.int64) for column in stored
     )
     sites, genes, contexts = no_sites(place.nodes), np.zeros(0, np.int64), FORMAT_1_CONTEXTS
+    inherits = np.zeros(0, np.int64)
     if added:
-        climbs, short_lengths, shifts, list_sizes, site_steps, genes = added
+        climbs, short_lengths, shifts, list_sizes, site_steps, genes, inherits = added
         require(len(climbs) == len(shifts) == place.nodes, "its nodes don't add up")
-        distances, lengths = _all_distances(climbs, distances), _all_lengths(short_lengths, lengths)
+        distances = _all_distances(climbs, _from_steps(distances) - 1 - first_node, -1 - first_node)
+        lengths = _all_lengths(short_lengths, lengths)
         sites = _decode_sites(shifts, list_sizes, site_steps)
         contexts = CONTEXTS if shifts.any() else UNSITED_CONTEXTS
     require(len(kinds) == len(pieces) == len(distances) == place.nodes, "its nodes don't add up")
@@ -122,18 +130,24 @@ def decode_index(frame: bytes, place: SectionPlace, first_node: int, start: int)
         require(kinds.max() == 4 * RAW and whole_letters, "a node is of no known kind")
     local = np.arange(place.nodes) - distances
     inside, outside = np.flatnonzero((distances > 0) & (local >= 0)), np.flatnonzero(local < 0)
-    require(
-        len(far_starts) == len(far_lengths) == len(outside)
-        and local.min() >= -first_node
-        and (far_starts + far_lengths <= start).all(),
-        "a parent doesn't come before its child",
-    )
+    require(len(far_starts) == len(far_lengths) == len(outside), _LATE_PARENT)
+    if added:
+        far_lengths = _from_steps(far_lengths)
+        far_starts = _from_steps(far_starts) + _guessed_starts(
+            first_node + local[outside], far_lengths
+        )
+    is_before = (far_starts >= 0) & (far_lengths >= 0) & (far_starts <= start - far_lengths)
+    require(local.min() >= -first_node and is_before.all(), _LATE_PARENT)
     nodes[inside, PARENT_START] = starts[local[inside]]
     nodes[inside, PARENT_LENGTH] = np.diff(starts)[local[inside]]
     nodes[outside, PARENT_START], nodes[outside, PARENT_LENGTH] = far_starts, far_lengths
     parents = np.where(distances > 0, first_node + local, -1)
     whole_tables = range(0, (MAX_GENE_TABLES + 1) * CODONS**2, CODONS**2)
-    require(len(genes) in whole_tables, "its tables are malformed")
+    may_inherit = len(inherits) == contexts and len(set(inherits.tolist()) - {0}) == 1
+    require(
+        len(genes) in whole_tables and (may_inherit or not len(inherits)),
+        "its tables are malformed",
+    )
     return SectionIndex(
         first_node,
         nodes,
@@ -143,6 +157,7 @@ def decode_index(frame: bytes, place: SectionPlace, first_node: int, start: int)
         block_starts,
         block_offsets,
         _decode_tables(text, contexts),
+        inherits,
         genes.astype(np.uint8).reshape(-1, CODONS, CODONS),
         *sites,
     )
@@ -166,7 +181,13 @@ def _climbs(parents: Ints) -> tuple[Ints, list[int]]:
     return np.array(climbs, np.int64), tops
 
 
-def _all_distances(climbs: Ints, listed: Ints) -> Ints:
+def _guessed_starts(parents: Ints, lengths: Ints) -> Ints:
+    """From each to the next, as if all the nodes between were as long as the next."""
+    return (np.diff(parents, prepend=0) * np.minimum(lengths, _MOST_GUESSED_BASES)).cumsum()
+
+
+def _all_distances(climbs: Ints, listed: Ints, no_parent: int) -> Ints:
+    """`listed` has the parents of the nodes of depth 0, counted from the section's first node."""
     depths, numbers = np.cumsum(1 - climbs) - 1, np.arange(len(climbs))
     require(
         depths.min() >= 0 and np.count_nonzero(depths == 0) == len(listed), "its nodes don't add up"
@@ -175,7 +196,8 @@ def _all_distances(climbs: Ints, listed: Ints) -> Ints:
     keys = depths * len(climbs) + numbers
     order = np.argsort(keys)
     distances = numbers - order[keys[order].searchsorted(keys - len(climbs)) - 1]
-    distances[depths == 0] = listed
+    require((listed < numbers[depths == 0]).all(), _LATE_PARENT)
+    distances[depths == 0] = np.where(listed == no_parent, 0, numbers[depths == 0] - listed)
     return distances
 
 
@@ -192,6 +214,14 @@ def _decode_sites(shifts: Ints, list_sizes: Ints, steps: Ints) -> Sites:
     rising = all((moves[first + 1 : stop] > 0).all() for first, stop in itertools.pairwise(bounds))
     require(rising, "its sites are malformed")
     return Sites(np.where(shifts == 0, NOWHERE, _unzigzag(shifts - 1)), moves.cumsum(), bounds)
+
+
+def _to_steps(values: Ints) -> Ints:
+    return _zigzag(np.diff(values, prepend=0))
+
+
+def _from_steps(stored: Ints) -> Ints:
+    return _unzigzag(stored).cumsum()
 
 
 def _zigzag(values: Ints) -> Ints:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Ints, group_bounds
+from hrlzfs._kernels.arrays import Bytes, Ints, group_bounds
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._parse.greedy import Reference
 from hrlzfs._parse.suffixes import Joined
@@ -13,10 +13,10 @@ _LETTERS_PER_CALL = 1 << 28
 
 
 def costs_from(
-    strings: Joined, source: int, targets: Ints, threads: Threads, progress: Progress
+    strings: Joined, source: Bytes, targets: Ints, threads: Threads, progress: Progress
 ) -> Ints:
     """The phrases of each target against the source. Progress counts pairs."""
-    reference = Reference(strings.string(source))
+    reference = Reference(source)
     costs = np.empty(len(targets), np.int64)
     lengths = strings.bounds[targets + 1] - strings.bounds[targets]
     for first, stop in group_bounds(lengths, _LETTERS_PER_CALL):
@@ -30,7 +30,9 @@ def costs_from(
 def costs_to_all(strings: Joined, source: int, threads: Threads, progress: Progress) -> Ints:
     """The phrases of every string against the source, with 0 for the source itself."""
     others = np.delete(np.arange(strings.size), source)
-    return np.insert(costs_from(strings, source, others, threads, progress), source, 0)
+    return np.insert(
+        costs_from(strings, strings.string(source), others, threads, progress), source, 0
+    )
 
 
 def edge_costs(
@@ -41,7 +43,9 @@ def edge_costs(
     costs = np.empty(len(sources), np.int64)
 
     def weigh(edges: Ints) -> None:
-        costs[edges] = costs_from(strings, sources[edges[0]], targets[edges], threads, progress)
+        costs[edges] = costs_from(
+            strings, strings.string(sources[edges[0]]), targets[edges], threads, progress
+        )
 
     if len(sources):
         order = sources.argsort(kind="stable")

@@ -5,6 +5,8 @@ import numpy as np
 from hrlzfs._kernels.arrays import Ints, offsets
 from hrlzfs._kernels.kernel import kernel
 
+MAX_DEPTH = 24
+
 
 def preorder(parents: Ints, priorities: Ints | None = None) -> Ints:
     """The nodes depth first. Siblings come by rising priority, then by number."""
@@ -18,18 +20,28 @@ def preorder(parents: Ints, priorities: Ints | None = None) -> Ints:
 
 
 def depths(parents: Ints) -> Ints:
-    result = np.zeros_like(parents)
-    _cap(parents.copy(), preorder(parents), result, 0, len(parents) + 1)
+    numbers, result = np.arange(len(parents)), np.zeros_like(parents)
+    order = numbers if (parents < numbers).all() else preorder(parents)
+    _cap(parents.copy(), order, result, 0, len(parents) + 1)
     return result
 
 
-def cap_depth(parents: Ints, first_free: int, limit: int) -> Ints:
+def ancestors_at(parents: Ints, all_depths: Ints, nodes: Ints, depth: int) -> Ints:
+    """For each node, the one on its path that has this depth, or else itself."""
+    found = nodes.copy()
+    while (is_deeper := all_depths[found] > depth).any():
+        found[is_deeper] = parents[found[is_deeper]]
+    return found
+
+
+def cap_depth(parents: Ints, known_depths: Ints, limit: int) -> Ints:
     """Hang nodes that would be deeper than `limit` halfway up their path, with their subtrees.
 
-    Nodes below number `first_free` keep their parents.
+    The first nodes keep their parents, and have the known depths whatever those are.
     """
-    capped = parents.copy()
-    _cap(capped, preorder(parents), np.zeros_like(parents), first_free, limit)
+    capped, all_depths = parents.copy(), np.zeros_like(parents)
+    all_depths[: len(known_depths)] = known_depths
+    _cap(capped, preorder(parents), all_depths, len(known_depths), limit)
     return capped
 
 
@@ -51,8 +63,8 @@ def _walk(children: Ints, bounds: Ints, stack: Ints, order: Ints) -> int:
 def _cap(parents: Ints, order: Ints, depths: Ints, first_free: int, limit: int) -> None:
     for node in order:
         parent = parents[node]
-        if parent >= 0:
-            if depths[parent] >= limit and node >= first_free:
+        if parent >= 0 and node >= first_free:
+            if depths[parent] >= limit:
                 while depths[parent] > limit // 2:
                     parent = parents[parent]
             parents[node], depths[node] = parent, depths[parent] + 1

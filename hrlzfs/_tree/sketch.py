@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from hrlzfs._kernels.arrays import Ints, Packed, Table, offsets
 from hrlzfs._kernels.bits import scramble, shift_right, unsigned
-from hrlzfs._kernels.kernel import kernel
+from hrlzfs._kernels.kernel import inline, kernel
 from hrlzfs._kernels.packed import START, STOP, first_ending_after
 from hrlzfs._parse.anchors import (
     AFTER,
@@ -59,8 +59,18 @@ def sketch(text: Packed, wild: Table, lengths: Ints, levels: Ints) -> Sketches:
     return Sketches(keys[:total].copy(), sizes, levels)
 
 
+def list_keys(text: Packed, spans: Table, shifts: Ints, level: int) -> tuple[Keys, Ints]:
+    """The keys that lie wholly in rows of start and stop, and their shifted places."""
+    most = int((spans[:, STOP] - spans[:, START]).sum()) + 1
+    keys, places = np.empty(most, np.uint32), np.empty(most, np.int64)
+    count = _list_keys(text, spans, shifts, level, keys, places, np.empty(LIST_ROOM, np.int64))
+    return keys[:count].copy(), places[:count].copy()
+
+
 def join(parts: list[Sketches]) -> Sketches:
     """Empties the list, so that the keys are never all held twice."""
+    if len(parts) == 1:
+        return parts.pop()
     sizes = np.concatenate([part.sizes for part in parts])
     levels = np.concatenate([part.levels for part in parts])
     keys = np.empty(sizes.sum(), np.uint32)
@@ -70,6 +80,29 @@ def join(parts: list[Sketches]) -> Sketches:
         keys[end - len(own) : end] = own
         end -= len(own)
     return Sketches(keys, sizes, levels)
+
+
+@inline
+def _key_at(text: Packed, position: int) -> int:
+    word, _ = read_anchor(text, position)
+    hashed = scramble(word)
+    return shift_right(hashed, 32) & -LEVELS | min(level_of_anchor(word, hashed), LEVELS - 1)
+
+
+@kernel
+def _list_keys(
+    text: Packed, spans: Table, shifts: Ints, level: int, keys: Keys, places: Ints, positions: Ints
+) -> int:
+    count = 0
+    for row in range(len(spans)):
+        stop = spans[row, STOP] - AFTER + 1
+        for at in range(spans[row, START] + BEFORE, stop, LISTED_BASES):
+            listed = list_anchors(text, at, min(stop, at + LISTED_BASES), level, positions)
+            for position in positions[:listed]:
+                keys[unsigned(count)] = key = _key_at(text, position)
+                places[unsigned(count)] = position + shifts[row]
+                count += key & (LEVELS - 1) >= level
+    return count
 
 
 @kernel
@@ -96,11 +129,8 @@ def _sketch(
                 for position in positions[:listed]:
                     if count - first == limits[genome]:
                         break
-                    word, _ = read_anchor(text, position)
-                    hashed = scramble(word)
-                    own_level = min(level_of_anchor(word, hashed), LEVELS - 1)
-                    keys[unsigned(count)] = shift_right(hashed, 32) & -LEVELS | own_level
-                    count += own_level >= level
+                    keys[unsigned(count)] = key = _key_at(text, position)
+                    count += key & (LEVELS - 1) >= level
             start = wild[run, STOP] if run < len(wild) else end
             run += 1
         sizes[genome] = count - first

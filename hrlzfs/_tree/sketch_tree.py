@@ -12,7 +12,8 @@ from hrlzfs._tree.kmer_sets import KmerSets, number_kmers, whole_costs
 from hrlzfs._tree.neighbours import find_neighbours, typicality_ranks
 from hrlzfs._tree.sketch import MOST_KEYS, Sketches, join, levels_for, sketch
 
-UNDECIDED = -2
+# A genome that is LONE has no parent and is none.
+UNDECIDED, LONE = -2, -3
 # A genome that shares less than this part of itself with every other starts a new root.
 _LEAST_SHARE = 32
 # Among equally good parents, the more typical one wins, which keeps the tree shallow.
@@ -23,7 +24,7 @@ def sketch_tree(sets: KmerSets, decided: Ints, threads: Threads) -> Ints:
     """Each genome's parent or -1. Those in `decided` stay, unless they are UNDECIDED."""
     free = decided == UNDECIDED
     if not free.any():
-        return decided
+        return np.maximum(decided, -1)
     ranks = typicality_ranks(sets)
     genomes, others, costs, reverse_costs = find_neighbours(
         sets, ranks, np.flatnonzero(free), threads
@@ -34,12 +35,12 @@ def sketch_tree(sets: KmerSets, decided: Ints, threads: Threads) -> Ints:
     weights = np.concatenate([costs, reverse_costs[back]])
     whole = whole_costs(sets)
     root_costs = np.where(free, whole - whole // _LEAST_SHARE, 0)
-    useful = weights < root_costs[targets]
+    useful = (weights < root_costs[targets]) & (decided[sources] != LONE)
     sources, targets = sources[useful], targets[useful]
     tie_breaks = np.minimum(np.log2(ranks + 1).astype(np.int64), _TIE_BREAKS - 1)
     weights = weights[useful] * _TIE_BREAKS + tie_breaks[sources]
     parents = minimum_arborescence(len(free), sources, targets, weights, root_costs * _TIE_BREAKS)
-    return np.where(free, parents, decided)
+    return np.where(free, parents, np.maximum(decided, -1))
 
 
 def sketch_tree_of_strings(strings: Sequence[Bytes], threads: int) -> Ints:

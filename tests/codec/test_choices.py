@@ -64,6 +64,11 @@ def test_shifts_follow_the_first_long_forward_copy():
             copies += [(start + 2000, start + 3000, -2 * start)]
             shift = 0 if expected[source] == NOWHERE else expected[source] + offset - 1300
         expected.append(shift)
-    found = line_up(np.array(bounds[:-1]), np.array(bounds[1:]), np.array(copies))
+    found = line_up(
+        np.array(bounds[:-1]),
+        np.array(bounds[1:]),
+        np.array(copies),
+        np.zeros(len(bounds) - 1, int),
+    )
     assert found.tolist() == expected
     assert min(expected[3:]) < -10_000

@@ -137,8 +137,8 @@ def test_neither_threads_nor_room_for_drafts_change_a_byte(tmp_path, monkeypatch
     hrlzfs.build(tmp_path / "roomy.hrlz", inputs, threads=1)
     assert {"segment table", "sited event"} <= features(tmp_path / "roomy.hrlz", files).keys()
 
-    def with_no_room(section, shifts, _, threads):
-        return section_writer.code_section(section, shifts, 0, threads)
+    def with_no_room(section, shifts, base_roots, _, threads):
+        return section_writer.code_section(section, shifts, base_roots, 0, threads)
 
     monkeypatch.setattr(shard, "code_section", with_no_room)
     hrlzfs.build(tmp_path / "tight.hrlz", inputs, threads=3)

@@ -76,6 +76,18 @@ def test_the_table_has_the_chosen_methods_and_the_figures_of_the_json(cli, colle
     ]
 
 
+def test_artificial_is_rlz_against_the_reference(cli, make_archive):
+    strings = related_sequences(5, 1500, rate=0.01)
+    strings[4] += related_sequences(1, 900, seed=2)[0]
+    archive = make_archive({f"g{n}.fa": fasta([(b"r", s)]) for n, s in enumerate(strings)})
+    lines = cli("reference", archive).stdout.splitlines()
+    reference = b"".join(line for line in lines if not line.startswith(b">"))
+    shown = cli("compare", archive, "--methods", "artificial").stdout.decode().splitlines()
+    phrases = sum(len(naive_greedy(reference, string)) for string in strings)
+    assert shown[1].split()[:3] == ["RLZ,", "artificial", f"{phrases:,}"]
+    assert f"has {len(reference):,} bases" in shown[-1] and 2400 <= len(reference) < 2700
+
+
 def test_rlz_tries_a_seeded_sample_of_fifty_references():
     strings = join(arrays(related_sequences(70, 200, rate=0.02)))
     first, second = (

@@ -152,7 +152,7 @@ def test_case_is_inherited_only_where_that_leaves_fewer_runs(rng):
         [(a + 1000 * i, b + 1000 * i, 1) for i in range(5) for a, b, _ in runs_in(cases[i])]
     )
     copies = table([(1000, 2000, 2 * 1999 + 1), (2000, 3000, -4000), (3000, 4000, -6000)])
-    kinds = case_kinds(lower, nodes)
+    kinds = case_kinds(lower, nodes, 0)
     flips = find_flips(lower, nodes, kinds, 0, copies)
     assert kinds.tolist() == [MIXED, INHERITED, MIXED, LOWER, UPPER]
     differences = [a ^ b for a, b in zip(similar, masked[::-1], strict=True)]

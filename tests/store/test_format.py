@@ -68,6 +68,7 @@ FORMAT_2_FEATURES = {
     "sited end given by": ["plain", "recurrence"],
     "sited run start": range(7),
     "sited run end": range(7),
+    "tables": ["inherited"],
     "entry": ["renamed"],
     "bundle": ["with a base"],
     "text operation": [

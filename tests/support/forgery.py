@@ -128,6 +128,7 @@ class Section:
             valid = False
         self.tables = flat_tables(spec.contexts(self.index))
         if "gene root" in self.index:
+            self.index["inherits"] = []
             self.index["gene root"] = [1] * len(self.index["gene root"])
         self.blocks = [encode(steps) for _, _, steps in self.scripts]
         self.blocks[number] = encode(player.steps)
@@ -179,7 +180,7 @@ class Forgery:
             outline = spec.read_outline(index, list(itertools.islice(nodes, count)))
             section, slots = (
                 Section(tables, index, [], outline, []),
-                spec.read_tables(tables, index),
+                spec.read_tables(tables, index, original.roots),
             )
             start = outline.nodes[0].start
             for length, size in zip(index["block length"], index["block size"], strict=True):

@@ -40,6 +40,7 @@ INDEX_2_COLUMNS = INDEX_COLUMNS | {
     "sites": 3,
     "key": 4,
     "gene root": 1,
+    "inherits": 3,
 }
 CATALOG_COLUMNS = {
     "shared": 2,
@@ -159,7 +160,7 @@ def read_columns(frame, widths):
             for row, byte in enumerate(plane):
                 values[row] += byte << 8 * place
         if name in STEP_COLUMNS:
-            values = list(itertools.accumulate(map(unzigzag, values)))
+            values = list(from_steps(values))
         columns[name] = values
     return first, columns
 
@@ -168,33 +169,62 @@ def read_index(frame):
     return read_columns(frame, INDEX_COLUMNS if len(read_frame(frame)) == 36 else INDEX_2_COLUMNS)
 
 
-def in_full(index):
-    """An index with a parent for every node and a length for every piece, as in format 1."""
+def in_full(index, first_node):
+    """An index with its parents and a length for every piece, as in format 1."""
     if "climb" not in index:
         return index
     must(len(index["climb"]) == len(index["shift"]) == len(index["kind"]), "a section's nodes")
-    parents, listed, latest, depth = [], iter(index["parent"]), {}, -1
+    parents, listed, latest, depth = [], from_steps(index["parent"]), {}, -1
     for node, climb in enumerate(index["climb"]):
         depth += 1 - climb
         must(depth >= 0, "no depth is negative")
-        parents.append(node - latest[depth - 1] if depth else next(listed, None))
+        if depth:
+            parents.append(node - latest[depth - 1])
+        else:
+            number = next(listed, -1)
+            must(0 <= number <= first_node + node, "a parent is an earlier node")
+            parents.append(number and first_node + node - (number - 1))
         latest[depth] = node
     long = iter(index["piece length"])
     lengths = [short or next(long, None) for short in index["short length"]]
     must(None not in parents + lengths and not [*listed, *long], "what is listed is what is used")
-    return index | {"parent": parents, "piece length": lengths}
+    far = [first_node + node - back for node, back in enumerate(parents) if back > node]
+    far_lengths, far_starts, number, start = list(from_steps(index["parent length"])), [], 0, 0
+    for parent, length, stored in zip(far, far_lengths, index["parent start"], strict=True):
+        start += (parent - number) * min(length, 2**19) + unzigzag(stored)
+        far_starts.append(start)
+        number = parent
+    places = {"parent start": far_starts, "parent length": far_lengths}
+    return index | places | {"parent": parents, "piece length": lengths}
+
+
+def from_steps(stored):
+    return itertools.accumulate(map(unzigzag, stored))
 
 
 # The entropy coder
 
 
-def read_tables(string, index):
-    """For each context, where each symbol's slots end."""
+def read_roots(string, index):
     source = io.BytesIO(string)
-    tables = {
-        c: slot_ends(take(source, 2 * n)) for c, n in enumerate(take(source, contexts(index)))
-    }
+    roots = [take(source, 2 * n) for n in take(source, contexts(index))]
     must(not source.read(), "the tables fill their string")
+    return roots
+
+
+def read_tables(string, index, earlier_roots):
+    """For each context, where each symbol's slots end."""
+    roots, inherits = read_roots(string, index), index.get("inherits", [])
+    if inherits:
+        must(
+            len(inherits) == len(roots) and len({0, *inherits}) == 2,
+            "one section is inherited from",
+        )
+        must(max(inherits) <= len(earlier_roots), "it is an earlier one")
+        for c, base in itertools.compress(enumerate(earlier_roots[max(inherits) - 1]), inherits):
+            pairs = itertools.zip_longest(roots[c], base, fillvalue=0)
+            roots[c] = bytes(own or inherited for own, inherited in pairs)
+    tables = dict(enumerate(map(slot_ends, roots)))
     genes = index.get("gene root", [])
     must(len(genes) in (0, 4096, 8192), "there are up to two gene tables")
     for g, x in itertools.product(range(len(genes) // 4096), range(64)):
@@ -735,7 +765,7 @@ class Archive:
     """`files` maps each name to its File. Forged archives need `checksums=False`."""
 
     def __init__(self, path, checksums=True):
-        self.checksums = checksums
+        self.checksums, self.roots = checksums, []
         self.seen, self.nodes, self.files, self.layout_pages = set(), [], {}, {}
         # A byte for each position. `rare` holds None outside rare runs.
         self.bases, self.case_plane, self.rare = bytearray(), bytearray(), []
@@ -762,12 +792,17 @@ class Archive:
 
     def read_section(self, node_count, bases, blocks, offset, block_bytes, index_bytes):
         string, index = read_index(self.part(offset + block_bytes, index_bytes))
-        index = in_full(index)
+        index = in_full(index, len(self.nodes))
         must(len(index["kind"]) == node_count, "a section's nodes")
         must(len(index["block length"]) == len(index["block size"]) == blocks, "its blocks")
         must(sum(index["piece length"]) == sum(index["block length"]) == bases, "its bases")
         must(sum(index["block size"]) == block_bytes, "its bytes")
-        tables, outline = read_tables(string, index), read_outline(index, self.read_nodes(index))
+        tables, outline = (
+            read_tables(string, index, self.roots),
+            read_outline(index, self.read_nodes(index)),
+        )
+        self.roots.append(read_roots(string, index))
+        self.seen.update([("tables", "inherited")] * any(index.get("inherits", [])))
         self.note_several("blocks", blocks)
         for length, size in zip(index["block length"], index["block size"], strict=True):
             must(1 <= length <= 2**28, "a block's length")

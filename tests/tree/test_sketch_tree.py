@@ -130,6 +130,6 @@ def test_walks_and_caps_agree_with_recursion():
 
     assert preorder(parents).tolist() == walk(-1)[1:]
     assert depths(parents).tolist() == [len(path(parents, node)) for node in range(300)]
-    capped = cap_depth(parents, 0, 6)
+    capped = cap_depth(parents, parents[:0], 6)
     assert depths(parents).max() > 6 == depths(capped).max()
     assert all(capped[node] in (path(parents, node) or [-1]) for node in range(300))

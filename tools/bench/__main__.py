@@ -11,7 +11,18 @@ from pathlib import Path
 
 import hrlzfs
 from hrlzfs._kernels.library import load_kernels
-from tools.bench import comparison, daily_work, editing, heaps, reading, scale, wheel, whole
+from tools.bench import (
+    comparison,
+    daily_work,
+    editing,
+    growing,
+    heaps,
+    reading,
+    scale,
+    searching,
+    wheel,
+    whole,
+)
 from tools.bench.archivers import ARCHIVERS
 from tools.bench.originals import Originals
 from tools.bench.processes import Failure, scratch_folder
@@ -30,6 +41,9 @@ _PARTS = {
     "startup": reading.startup,
     "samtools": reading.samtools,
     "add": daily_work.add,
+    "grow": growing.grow,
+    "find": searching.find,
+    "reference": searching.reference,
     "overlay": editing.overlay,
     "edit": editing.edit,
     "variants": daily_work.variants,

@@ -2,7 +2,9 @@
 
 import contextlib
 import filecmp
+import functools
 import os
+import random
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +14,7 @@ import numpy as np
 
 from hrlzfs._read.hierarchy import Hierarchy
 from hrlzfs._store.store import Store
-from tools.bench import latency
+from tools.bench import growing, latency, searching
 from tools.bench.cluster import build_on_cluster
 from tools.bench.comparison import SIZE
 from tools.bench.daily_work import check_archive
@@ -120,6 +122,27 @@ class Scale:
             self._table.put(row, SIZE, archive.stat().st_size)
             self._table.put(row, "build, s", seconds)
 
+    def search(self) -> None:
+        rng, repeats = random.Random(self.settings.seed), self.settings.repeats
+        with self._simulated("bacteria", self._fewer(1100), _BACTERIUM) as data:
+            gene = searching.stretches(data.originals, rng, 1, 1000, 1000)[0]
+            searching.race(self._build(data).archive, gene, data.title, repeats, self.report)
+            searching.sensitivity(data.scratch, self.settings.seed, self.report)
+        with self._simulated("clonal", 10 * self._fewer(100), 4_400_000) as data:
+            genes = searching.stretches(data.originals, rng, 1, 1000, 1000)
+            queries = searching.write_queries(data.scratch / "gene.fa", genes)
+            measures = {
+                row: functools.partial(run, [HRLZFS, "find", archive, queries])
+                for row, archive in growing.tenth_and_all(data.originals, data.scratch).items()
+            }
+            growing.tenfold(measures, "find of one gene", 3, data.title, repeats, self.report)
+
+    def growth(self) -> None:
+        for kind, few, length in ("bacteria", 110, _BACTERIUM), ("virus", 10_300, _VIRUS):
+            with self._simulated(kind, 10 * self._fewer(few) + 1, length) as data:
+                growing.add_one(*data, self.settings.repeats, self.report)
+                growing.ten_batches(*data, self.report)
+
     def hard(self) -> None:
         for kind, make in HARD_KINDS.items():
             usages = []
@@ -200,6 +223,8 @@ PARTS = {
     "genomes": Scale.genomes,
     "record": Scale.record,
     "cluster": Scale.cluster,
+    "search": Scale.search,
+    "growth": Scale.growth,
     "hard": Scale.hard,
 }
 

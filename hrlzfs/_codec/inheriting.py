@@ -1,0 +1,47 @@
+"""An added section may take a context's table from an earlier one, and store what that lacks."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hrlzfs._codec.rans import SYMBOLS, coded_bits, roots_of, tables_from
+from hrlzfs._kernels.arrays import Bytes, Flags, Table
+
+# About what zstd takes for a root that stands alone among zeros.
+_LONE_ROOT_BITS = 14
+
+
+class Base(NamedTuple):
+    """The section to inherit from, and the roots that it stores."""
+
+    section: int
+    roots: Bytes
+
+
+NO_BASE = Base(0, np.zeros((0, SYMBOLS), np.uint8))
+
+
+def with_inherited(roots: Bytes, inherits: Flags, base_roots: Bytes) -> Bytes:
+    """The roots that symbols are coded with."""
+    return np.where(inherits[:, None] & (roots == 0), _resized(base_roots, len(roots)), roots)
+
+
+def choose_roots(histogram: Table, base_roots: Bytes) -> tuple[Bytes, Flags]:
+    """The roots to store, and which contexts inherit."""
+    own, counts = roots_of(histogram), histogram[:, :SYMBOLS]
+    if len(base_roots) == 0:
+        return own, np.zeros(len(own), np.bool_)
+    base = _resized(base_roots, len(own))
+    weights = np.square(base, dtype=np.int64).sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
+    fitting = np.sqrt(counts * weights[:, None]).clip(1, 255).astype(np.uint8)
+    lacking = fitting * ((counts > 0) & (base == 0))
+    inherited = coded_bits(histogram, tables_from(base + lacking))
+    inherited += _LONE_ROOT_BITS * np.count_nonzero(lacking, axis=1)
+    alone = coded_bits(histogram, tables_from(own)) + (np.log2(2.0 + 4.0 * own) * (own > 0)).sum(1)
+    alone += np.minimum(np.count_nonzero(own, axis=1), 3) * _LONE_ROOT_BITS / 2
+    inherits = inherited < alone
+    return np.where(inherits[:, None], lacking, own), inherits
+
+
+def _resized(roots: Bytes, contexts: int) -> Bytes:
+    return np.pad(roots[:contexts], ((0, max(0, contexts - len(roots))), (0, 0)))

@@ -1,0 +1,31 @@
+"""The artificial reference that the paper leaves open: what `reference` makes of the strings."""
+
+import os
+import tempfile
+
+import numpy as np
+
+from hrlzfs._build.options import Options
+from hrlzfs._build.pipeline import build_archive
+from hrlzfs._kernels.arrays import Bytes
+from hrlzfs._parse.suffixes import Joined
+from hrlzfs._progress import Progress
+from hrlzfs._read.reader import Reader
+from hrlzfs._search.reference import reference_pieces
+from hrlzfs._store.store import Store
+
+
+def artificial_reference(strings: Joined, threads: int) -> Bytes:
+    """The pieces end to end, from a temporary archive in which each string is a file."""
+    with tempfile.TemporaryDirectory(prefix="hrlzfs-") as folder:
+        inputs, archive = os.path.join(folder, "strings"), os.path.join(folder, "strings.hrlz")
+        os.mkdir(inputs)
+        for index in range(strings.size):
+            with open(os.path.join(inputs, f"{index:09}.fa"), "wb") as file:
+                file.writelines([b">s\n", strings.string(index).data, b"\n"])
+        build_archive(archive, [inputs], Options(threads=threads), Progress())
+        with Store(archive) as store:
+            reader = Reader(store)
+            pieces = reference_pieces(store, reader, Progress())
+            letters = b"".join(reader.letters(one.entry, one.start, one.stop) for one in pieces)
+    return np.frombuffer(letters, np.uint8)
