@@ -34,12 +34,13 @@ __all__ = [
     "mv",
     "open",
     "repack",
+    "repair",
     "rm",
 ]
 
 if TYPE_CHECKING:
     from hrlzfs._api.reading import Archive, Genome, open
-    from hrlzfs._api.writing import add, build, commit, mv, repack, rm
+    from hrlzfs._api.writing import add, build, commit, mv, repack, repair, rm
     from hrlzfs._build.pipeline import Summary
     from hrlzfs._search.finding import Hit
 else:
@@ -54,6 +55,7 @@ else:
         "rm": "_api.writing",
         "mv": "_api.writing",
         "repack": "_api.writing",
+        "repair": "_api.writing",
         "Summary": "_build.pipeline",
         "Hit": "_search.finding",
     }

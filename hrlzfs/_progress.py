@@ -1,6 +1,9 @@
 """How long work reports on itself."""
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+import warnings
+from collections.abc import Callable, Iterator
 
 
 class Progress:
@@ -18,3 +21,27 @@ class Progress:
 
 # Called before kernels are compiled, so that the command line can explain the wait.
 compile_listeners: list[Callable[[], None]] = []
+
+# Told what a user should know of an archive that can still be read.
+warning_listeners: list[Callable[[str], None]] = []
+_is_hushed = contextvars.ContextVar("is_hushed", default=False)
+
+
+def warn(message: str) -> None:
+    """With no listener, as in the Python API, it is one of Python's warnings."""
+    if _is_hushed.get():
+        return
+    if not warning_listeners:
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+    for listener in warning_listeners:
+        listener(message)
+
+
+@contextlib.contextmanager
+def unwarned() -> Iterator[None]:
+    """For work that reports damage itself. It holds for this thread, and for forks of it."""
+    token = _is_hushed.set(True)
+    try:
+        yield
+    finally:
+        _is_hushed.reset(token)

@@ -21,6 +21,7 @@ from hrlzfs._progress import Progress
 from hrlzfs._read.lookup import Lookup, followed
 from hrlzfs._read.reader import DEFAULT_CACHE_SIZE, Reader
 from hrlzfs._store.store import Store
+from hrlzfs._urls import is_url, name_of
 
 if TYPE_CHECKING:
     from hrlzfs._search.finding import Hit
@@ -29,7 +30,7 @@ _CACHED_RECORD_TABLES = 8
 
 
 def open(path: str | os.PathLike[str], *, cache_size: int = DEFAULT_CACHE_SIZE) -> "Archive":
-    """Open an archive for reading. `cache_size` bounds the decoded data kept, in bytes."""
+    """Open a path or URL for reading. `cache_size` bounds the decoded data kept, in bytes."""
     return Archive(os.fsdecode(path), cache_size)
 
 
@@ -46,10 +47,10 @@ class Archive(Mapping[str, "Genome"]):
     def __init__(self, path: str, cache_size: int) -> None:
         if cache_size < 0:
             raise ValueError(f"cache_size is {cache_size}, but can't be negative")
-        self._store = Store(path)
+        self._store = Store(path, cache_size)
         self._closer = weakref.finalize(self, self._store.close)
         # A worker's current folder may differ.
-        self._path = os.path.realpath(path)
+        self._path = path if is_url(path) else os.path.realpath(path)
         self._cache_size = cache_size
         self._own_caches = _Caches(self._store, cache_size)
 
@@ -127,7 +128,7 @@ class Archive(Mapping[str, "Genome"]):
         return Archive, (self._path, self._cache_size)
 
     def __repr__(self) -> str:
-        return f"<hrlzfs.Archive {self._path!r}>"
+        return f"<hrlzfs.Archive {name_of(self._path)!r}>"
 
     def _open_store(self) -> Store:
         if not self._closer.alive:

@@ -10,9 +10,11 @@ from hrlzfs._edit.committing import commit_changes
 from hrlzfs._edit.moving import move
 from hrlzfs._edit.removing import remove
 from hrlzfs._edit.repacking import repack_archive
+from hrlzfs._edit.repairing import repair_archive
 from hrlzfs._inputs.choices import Choices
 from hrlzfs._printable import printable
 from hrlzfs._progress import Progress
+from hrlzfs._store.trailer import DEFAULT_PARITY
 
 _Path = str | os.PathLike[str]
 
@@ -35,6 +37,7 @@ def build(
     include: str | Iterable[str] = (),
     exclude: str | Iterable[str] = (),
     dry_run: bool = False,
+    parity: float = DEFAULT_PARITY,
     verbose: bool = False,
 ) -> Summary:
     """Make an archive of FASTA files, folders, tar and zip files, as `hrlzfs build` does.
@@ -53,6 +56,7 @@ def build(
         parser=parser,
         donors=donors,
         scheduler=scheduler,
+        parity=parity,
     )
     return build_archive(os.fsdecode(path), _paths(inputs), options, _progress(verbose))
 
@@ -87,9 +91,14 @@ def mv(path: _Path, old: str, new: str) -> list[str]:
     return _file_names(move(os.fsdecode(path), os.fsdecode(old), os.fsdecode(new)))
 
 
-def repack(path: _Path, *, verbose: bool = False) -> Summary:
+def repack(path: _Path, *, parity: float | None = None, verbose: bool = False) -> Summary:
     """Build an archive again in place, with nothing left of its removed files."""
-    return repack_archive(os.fsdecode(path), _progress(verbose))
+    return repack_archive(os.fsdecode(path), _progress(verbose), parity)
+
+
+def repair(path: _Path, *, verbose: bool = False) -> bool:
+    """Restore the bytes that were written, as `hrlzfs repair` does. False if none was wrong."""
+    return bool(repair_archive(os.fsdecode(path), _progress(verbose)))
 
 
 def commit(path: _Path, changes: _Path, *, verbose: bool = False) -> Summary:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from hrlzfs._errors import InputError
 from hrlzfs._inputs.choices import Choices
 
 
@@ -21,3 +22,9 @@ class Options:
     parser: str = "seeded"
     donors: bool = True
     scheduler: str | None = None
+    # Per cent. None: what the archive has, or else the default.
+    parity: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.parity is not None and not 0 <= self.parity <= 100:
+            raise InputError(f"the parity is {self.parity}, but must be from 0 to 100 per cent")

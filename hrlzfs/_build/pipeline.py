@@ -24,6 +24,7 @@ from hrlzfs._build.plan import (
     worst_case_cost,
 )
 from hrlzfs._build.pool import Keeper, Pool
+from hrlzfs._build.probe import require_readable
 from hrlzfs._build.shard import encode_shard
 from hrlzfs._build.stored import Stored
 from hrlzfs._build.survey import Survey, SurveyTask, join_surveys, survey, survey_genomes
@@ -232,7 +233,7 @@ class Job:
         return join_surveys([found, survey_genomes(homeless, worker)])
 
     def _store(self, found: Survey, account: Account, executor: Executor) -> None:
-        with Revision(self._workspace.draft, self._stored.store) as revision:
+        with Revision(self._workspace.draft, self._stored.store, self._options.parity) as revision:
             output = Output(revision, self._stored)
             if found.files:
                 self._store_genomes(found, executor, output)
@@ -241,6 +242,9 @@ class Job:
                 self._progress.stage("compressing text", size, "bytes")
                 output.add_others(found.others, executor.here, self._budget.segment_bytes)
             output.finish(account.twins, self._options.choices.whole, self._history)
+        if found.files:
+            stored_nodes = len(self._stored.forest.parents)
+            require_readable(self._workspace.draft, self._workspace.archive, stored_nodes)
 
     def _store_genomes(self, found: Survey, executor: Executor, output: Output) -> None:
         pool, nodes = Pool(found.batches), make_nodes(found.parts, found.record_ends)

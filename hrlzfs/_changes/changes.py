@@ -22,6 +22,7 @@ from hrlzfs._store.catalog_page import CHECKSUM_MASKS
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.folders import LOCK
 from hrlzfs._store.store import Store, version_of
+from hrlzfs._urls import identity, is_url
 
 _JOURNAL, _OUTLINE = "journal", "outline"
 _OWNER, _HIDE, _MOVE, _TOUCH, _COMMIT = b"owner", b"hide", b"move", b"touch", b"commit"
@@ -39,7 +40,7 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
         self.path, self.marks = path, Marks()
         self._descriptors = contextlib.ExitStack()
         self._numbers, self._has_unsynced_move = itertools.count(), False
-        if lies_within(store.path, path):
+        if not store.source.is_remote and lies_within(store.path, path):
             raise ChangesError(f"{path}: the archive lies in it; give the changes their own folder")
         try:
             with self.explaining():
@@ -141,7 +142,7 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
         records, is_pending = self.journal.read()
         outline, seen = store.outline(), self._seen_outline()
         versions = [*store.manifest.history, version_of(outline)]
-        self._owner = [_OWNER, *(os.fsencode(os.path.realpath(p)) for p in (store.path, self.path))]
+        self._owner = [_OWNER, *(os.fsencode(identity(p)) for p in (store.path, self.path))]
         last_owner = next((one for one in reversed(records) if one[0] == _OWNER), None)
         if seen is None and (records or self._names()):
             raise foreign
@@ -176,6 +177,8 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
         """Whether the archive that these very changes were made to is still there, elsewhere."""
         if not last_owner or last_owner == self._owner or last_owner[2] != self._owner[2]:
             return False
+        if is_url(os.fsdecode(last_owner[1])):
+            return False  # So that changes made over a URL can go into a downloaded copy.
         with contextlib.suppress(ArchiveError), Store(last_owner[1]) as other:
             return version_of(seen) in other.versions()
         return False

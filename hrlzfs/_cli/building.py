@@ -14,6 +14,7 @@ from hrlzfs._cli.options import (
     choice_options,
     from_list_option,
     inputs_argument,
+    parity_option,
     threads_option,
 )
 from hrlzfs._cli.output import print_rows
@@ -40,6 +41,7 @@ _dry_run_option = click.option(
 @from_list_option
 @choice_options
 @_dry_run_option
+@parity_option
 @click.option("--force", is_flag=True, help="Replace ARCHIVE if it exists.")
 @threads_option
 @_memory_option

@@ -1,4 +1,4 @@
-"""`rm`, `mv`, `repack` and `commit`."""
+"""`rm`, `mv`, `repack`, `repair` and `commit`."""
 
 import gc
 import os
@@ -8,7 +8,7 @@ import time
 import click
 
 from hrlzfs._cli.completion import FOLDER, STORED_NAME
-from hrlzfs._cli.options import archive_argument
+from hrlzfs._cli.options import archive_argument, parity_option
 from hrlzfs._cli.terminal import terminal
 from hrlzfs._cli.units import counted, duration, scaled
 
@@ -59,7 +59,8 @@ def mv(archive: str, old: str, new: str) -> None:
 
 @click.command()
 @archive_argument
-def repack(archive: str) -> None:
+@parity_option
+def repack(archive: str, parity: float | None) -> None:
     """Build an archive again in place, with nothing left of removed files.
 
     The result is in the newest format, and is read back before it replaces the old file.
@@ -67,14 +68,39 @@ def repack(archive: str) -> None:
     \b
     Examples:
       hrlzfs repack genomes.hrlz
+      hrlzfs repack genomes.hrlz --parity 10
     """
     from hrlzfs._edit.repacking import repack_archive
 
-    started, before = time.monotonic(), os.path.getsize(archive)
-    summary = repack_archive(archive, terminal)
+    started, before = time.monotonic(), os.path.getsize(archive) if os.path.isfile(archive) else 0
+    summary = repack_archive(archive, terminal, parity)
     sizes = f"{scaled(before)} before, now {scaled(summary.archive_bytes)}"
     seconds = duration(time.monotonic() - started)
     terminal.note(f"{archive}: {counted(summary.files, 'file')}, {sizes}, {seconds}")
+
+
+@click.command()
+@archive_argument
+def repair(archive: str) -> None:
+    """Restore a damaged archive from its parity, to the very bytes that were written.
+
+    If the damage is beyond the parity, nothing is changed, and the lost files are named.
+
+    \b
+    Examples:
+      hrlzfs verify genomes.hrlz || hrlzfs repair genomes.hrlz
+    """
+    from hrlzfs._edit.repairing import BeyondRepairError, repair_archive
+
+    try:
+        mended = repair_archive(archive, terminal)
+    except BeyondRepairError as error:
+        for fault in error.faults:
+            terminal.error(fault)
+        raise
+    for fault in mended:
+        terminal.note(fault)
+    terminal.note(f"{archive} is repaired" if mended else f"{archive} needs no repair")
 
 
 @click.command()

@@ -41,7 +41,7 @@ def ls(archive: str, names: tuple[str, ...], long: bool, records: bool) -> None:
             print_rows((_long_rows if long else _record_rows)(store, entries))
         else:
             print_rows((entry.name,) for entry in entries)
-    fail_on(faults, f"{archive} is damaged, and the list is incomplete")
+    fail_on(faults, f"{store.path} is damaged, and the list is incomplete")
 
 
 def _selected(store: Store, names: tuple[str, ...]) -> list[Entry]:
@@ -93,7 +93,13 @@ def info(archive: str, as_json: bool) -> None:
     if not summary[REMOVED_TOTAL]:
         del summary[REMOVED_TOTAL]
     for key, value in summary.items():
-        number = f"{value:,.1f}" if isinstance(value, float) else f"{value:,}"
+        number = (
+            f"{value:g}"
+            if key == "parity_percent"
+            else f"{value:,.1f}"
+            if isinstance(value, float)
+            else f"{value:,}"
+        )
         rounded = f"  {scaled(value)}" if key.endswith("_bytes") else ""
         print(f"{key.replace('_', ' '):<28}{number:>15}{rounded}")
     print("\nwhere the bytes go")

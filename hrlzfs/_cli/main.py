@@ -14,7 +14,7 @@ import click
 
 from hrlzfs._cli import completion
 from hrlzfs._cli.building import add, build
-from hrlzfs._cli.editing import commit, mv, repack, rm
+from hrlzfs._cli.editing import commit, mv, repack, repair, rm
 from hrlzfs._cli.get import get
 from hrlzfs._cli.listing import info, ls
 from hrlzfs._cli.mounting import mount, unmount
@@ -22,7 +22,7 @@ from hrlzfs._cli.output import standard_output
 from hrlzfs._cli.reading import cat, extract, verify
 from hrlzfs._cli.research import compare, tree
 from hrlzfs._cli.searching import find, reference
-from hrlzfs._cli.terminal import explain_compiling, terminal
+from hrlzfs._cli.terminal import listen, terminal
 from hrlzfs._errors import HrlzfsError
 from hrlzfs._inputs.account import BadInputsError
 from hrlzfs._version import __version__
@@ -30,7 +30,7 @@ from hrlzfs._version import __version__
 _COMMANDS = (
     *(build, add, rm, mv, repack),
     *(mount, unmount, commit),
-    *(ls, cat, get, extract, info, verify),
+    *(ls, cat, get, extract, info, verify, repair),
     *(find, reference, tree, compare),
 )
 
@@ -97,7 +97,7 @@ def main() -> None:
             signal.signal(number, _stop)
     ending: list[int] = []
     atexit.register(_end_at_once, ending)
-    explain_compiling()
+    listen()
     status, message = _outcome()
     terminal.clear()
     if message:

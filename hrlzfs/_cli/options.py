@@ -44,6 +44,12 @@ split_records_option = click.option(
 threads_option = click.option(
     "--threads", type=click.IntRange(1, 1024), metavar="N", help="How many cores to use [all]."
 )
+parity_option = click.option(
+    "--parity",
+    type=click.FloatRange(0, 100),
+    metavar="PERCENT",
+    help="How much parity to heal damage with, or 0 for none [1, or what the archive has].",
+)
 original_names_option = click.option(
     "--original-names", is_flag=True, help="Show what was gzipped as BGZF, under its old name."
 )

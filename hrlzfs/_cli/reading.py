@@ -23,7 +23,9 @@ from hrlzfs._cli.terminal import fail_on, terminal
 from hrlzfs._cli.units import counted, scaled
 from hrlzfs._inputs.account import LOSSES
 from hrlzfs._inputs.choices import Choices
+from hrlzfs._progress import unwarned
 from hrlzfs._store.entry import Entry
+from hrlzfs._store.soundness import open_to_examine
 from hrlzfs._store.store import Store
 
 if TYPE_CHECKING:
@@ -124,7 +126,7 @@ def extract(
             store, output, names, force, threads, terminal, original_names
         )
     saved = f"{counted(files, 'file')}, {scaled(size)}"
-    fail_on(faults, f"{archive} is damaged; saved {saved}")
+    fail_on(faults, f"{store.path} is damaged; saved {saved}")
     terminal.note(f"{output}: {saved}")
 
 
@@ -143,7 +145,7 @@ def verify(
     choices: Choices,
     threads: int | None,
 ) -> None:
-    """Check that every file in an archive reads back.
+    """Check every byte of an archive, and that every file in it reads back.
 
     Before deleting the originals, give them with --against, as they were given to build. Each
     FASTA file among them, or after build --all every file, must then be stored under its name,
@@ -158,18 +160,19 @@ def verify(
 
     if not against and (inputs or choices != Choices()) and not from_list:
         raise click.UsageError("Originals to compare with must follow --against.")
-    with Store(archive) as store:
-        originals = None
+    with unwarned(), open_to_examine(archive) as store:
+        originals, archive = None, store.path
         if against or from_list:
             given = all_inputs(inputs, from_list)
             originals = verify.read_originals(store, given, choices, threads, terminal)
             for line in originals.account.lines():
                 terminal.note(line)
         compared = originals.files if originals else []
-        files, size, faults = verify.verify(store, compared, threads, terminal)
+        files, size, faults, outlook = verify.verify(store, compared, threads, terminal)
     if faults and originals:
         terminal.note("do not delete the originals")
-    fail_on(faults, f"{archive} failed verification: {counted(len(faults), 'fault')}")
+    failure = f"{archive} failed verification: {counted(len(faults), 'fault')}"
+    fail_on(faults, f"{failure}; {outlook}" if outlook else failure)
     same = sum(not one.name.endswith(b"/") for one in compared)
     matched = f"; {counted(same, 'original')} identical" if originals else ""
     terminal.note(f"{archive} is sound: {counted(files, 'file')}, {scaled(size)}{matched}")

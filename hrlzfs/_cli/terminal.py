@@ -10,7 +10,8 @@ import time
 from hrlzfs._cli.units import duration, scaled
 from hrlzfs._errors import HrlzfsError
 from hrlzfs._printable import printable
-from hrlzfs._progress import Progress, compile_listeners
+from hrlzfs._progress import Progress, compile_listeners, warning_listeners
+from hrlzfs._urls import shown
 
 _REDRAW_SECONDS = 0.1
 _CLEAR_LINE = "\r\x1b[K"
@@ -58,7 +59,7 @@ class Terminal(Progress):
     def _print(self, message: str) -> None:
         with self._lock:
             self.clear()
-            _write(printable(message) + "\n")
+            _write(printable(shown(message)) + "\n")
 
     def _draw(self) -> None:
         self._drawn = time.monotonic()
@@ -99,7 +100,8 @@ def fail_on(faults: list[str], conclusion: str) -> None:
         raise HrlzfsError(conclusion)
 
 
-def explain_compiling() -> None:
-    """Say once, if it happens, why a first run is slow."""
+def listen() -> None:
+    """Say once, if it happens, why a first run is slow. Likewise each warning."""
+    warning_listeners[:] = [functools.cache(terminal.note)]
     message = "compiling kernels for this machine, which can take a minute; later runs reuse them"
     compile_listeners[:] = [functools.cache(lambda: terminal.note(message))]

@@ -15,10 +15,13 @@ from hrlzfs._store.store import Store
 from hrlzfs._store.workspace import Workspace
 
 
-def repack_archive(path: str, progress: Progress) -> Summary:
+def repack_archive(path: str, progress: Progress, parity: float | None = None) -> Summary:
     workspace = Workspace(path)
     with workspace.editing() as store:
         whole, history = store.manifest.whole, store.versions()
+        options = Options(
+            Choices(whole=whole), parity=store.manifest.parity if parity is None else parity
+        )
 
         def publish() -> None:
             with Store(workspace.draft) as draft:
@@ -29,9 +32,8 @@ def repack_archive(path: str, progress: Progress) -> Summary:
             workspace.publish()
 
         if len(store.catalog):
-            options = Options(Choices(whole=whole))
             return Job(workspace, options, progress, history=history).run([path], publish)
-        with Revision(workspace.draft) as revision:
+        with Revision(workspace.draft, None, options.parity) as revision:
             revision.finish(Edit(), whole, history)
         publish()
     return Summary(0, 0, os.path.getsize(path), 0)

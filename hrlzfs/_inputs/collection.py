@@ -30,6 +30,7 @@ from hrlzfs._inputs.roots import own_root, prefix_below
 from hrlzfs._inputs.sources import Edit, Finder, Ruling
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._progress import Progress
+from hrlzfs._urls import name_of
 
 Result = TypeVar("Result")
 _ERRAND_BYTES = 32 << 20
@@ -45,7 +46,7 @@ class Collection(contextlib.AbstractContextManager["Collection"]):
         stored: StoredNames = _NOTHING_STORED,
         finder: Finder | None = None,
     ) -> None:
-        self._inputs, self._choices, self._progress = inputs, choices, progress
+        self._inputs, self._choices, self._progress = list(map(name_of, inputs)), choices, progress
         self._stored, self._notes = stored, list[str]()
         self._sources = (finder or Finder()).find(inputs, choices.whole)
         self._twins: dict[bytes, bytes] = {}
@@ -257,7 +258,11 @@ def pipes_first(
 
 def require_files(inputs: Sequence[str], account: Account, whole: bool = False) -> None:
     if not account.sightings:
-        where = f"{inputs[0]}{' and the rest' if inputs[1:] else ''}" if inputs else "the inputs"
+        where = (
+            f"{name_of(inputs[0])}{' and the rest' if inputs[1:] else ''}"
+            if inputs
+            else "the inputs"
+        )
         skipped = account.about(Topic.SKIPPED)
         why = f"; skipped {skipped[0].origin}: {skipped[0].text}" if skipped else ""
         more = f", and {len(skipped) - 1:,} more" if skipped[1:] else ""

@@ -17,6 +17,7 @@ from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.pipes import STANDARD_INPUT, Pipe
 from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._limits import MAX_NESTING
+from hrlzfs._urls import is_url, name_of
 
 _ARCHIVE_SUFFIX, _WORKSPACE_SUFFIX = b".hrlz", b".hrlzfs-work"
 _AN_ARCHIVE = "it has an archive's name; name it as an input to store its files"
@@ -27,8 +28,9 @@ _ENCODING = sys.getfilesystemencoding(), sys.getfilesystemencodeerrors()
 MOST_INTERLEAVED = 8
 
 Identity = tuple[int, int]
-# Gives the files that an input holds, or None if it is an ordinary file or folder.
-Lister = Callable[[str, os.stat_result], Sequence[Held] | None]
+# Gives the files that an input holds, or None if it is an ordinary file or folder. A URL has
+# no status.
+Lister = Callable[[str, os.stat_result | None], Sequence[Held] | None]
 
 
 class Ruling(enum.Enum):
@@ -102,6 +104,11 @@ class Finder:
             self._given = number
             if given == STANDARD_INPUT:
                 self._add_pipe(given, b"stdin.fa", "standard input")
+                continue
+            if is_url(given):
+                if (files := self._lister(given, None)) is None:
+                    raise InputError(f"{name_of(given)}: this command takes no URL as an input")
+                self._add_held(name_of(given) + ":", files)
                 continue
             status, name = os.stat(given), os.fsencode(os.path.basename(given))
             if (files := self._lister(os.path.join(self._start, given), status)) is not None:
@@ -223,7 +230,7 @@ def identity_of(path: str) -> Identity | None:
 
 def _absence(given: str) -> str | None:
     try:
-        if given != STANDARD_INPUT:
+        if given != STANDARD_INPUT and not is_url(given):
             os.stat(given)
     except (OSError, ValueError) as error:
         return f"{given}: {getattr(error, 'strerror', None) or error}"

@@ -19,8 +19,10 @@ from hrlzfs._mount import mountpoint
 from hrlzfs._mount.access import Access, Writers
 from hrlzfs._mount.mountpoint import WITHOUT_FUSE, MountError
 from hrlzfs._mount.view import View
+from hrlzfs._progress import warning_listeners
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.store import Store
+from hrlzfs._urls import is_url
 
 try:
     from hrlzfs._mount import fuse
@@ -47,32 +49,36 @@ def mount(
     note: Callable[[str], None],
 ) -> None:
     """Return once the folder is readable or, in the foreground, once it has been unmounted."""
-    if os.path.isfile(folder) and not os.path.isfile(archive):
+    if (os.path.isfile(folder) or is_url(folder)) and not (
+        os.path.isfile(archive) or is_url(archive)
+    ):
         command = shlex.join(["hrlzfs", "mount", folder, archive])
         raise MountError(f"{archive}: not an archive, which comes first; try `{command}`")
     mountpoint.check_fuse()
     _occupy_standard_streams()
     with (
-        Store(archive) as store,
+        Store(archive, cache_size) as store,
         contextlib.ExitStack() as kept,
         contextlib.ExitStack() as undo,
     ):
         if mountpoint.prepare(folder):
             undo.callback(_remove_if_unused, folder)
-        file = os.fstat(store.fileno())
+        file, archive = store.source.facts(), store.path
         reader = Reader(store, cache_size)
-        view = View(store.catalog, reader, file.st_mtime_ns, list_indexes, original_names)
+        view = View(store.catalog, reader, file.mtime_ns, list_indexes, original_names)
         load_kernels()
-        access = Access.of_archive(archive) if allow_other else Access.private()
+        # A URL has no permissions to pass on, so there --allow-other admits everyone.
+        is_guarded = allow_other and not reader.is_remote
+        access = Access.of_archive(archive) if is_guarded else Access.private()
         if access.admits_only_the_mounter():
             note(f"{archive}: its permissions or its folders' keep other users out of the mount")
         log_file = None if foreground else _open_log()
         flags = {"allow_other"} if allow_other else set()
         if overlay is None:
             flags.add("ro")
-            operations: Any = fuse.Operations(view, access, len(store.catalog), file.st_size)
+            operations: Any = fuse.Operations(view, access, len(store.catalog), file.size)
         else:
-            if _prepare_changes(overlay, folder, file.st_mode):
+            if _prepare_changes(overlay, folder, file.mode):
                 undo.callback(_remove_if_unused, overlay)
             changes = kept.enter_context(Changes(overlay, store, os.path.realpath(folder)))
             undo.callback(changes.remove_if_empty)
@@ -119,7 +125,9 @@ def _writable(view: View, changes: Changes, access: Access, allow_other: bool) -
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     writers = Writers(changes.path) if allow_other else None
-    return WritableOperations(Overlay(view, changes, access, writers), writers)
+    return WritableOperations(
+        Overlay(view, changes, access, writers), writers, fuse.slow_threads(view)
+    )
 
 
 def _occupy_standard_streams() -> None:
@@ -197,7 +205,10 @@ def _configure_log(folder: str) -> None:
     handler.setFormatter(
         logging.Formatter("%(asctime)s %(folder)r: %(message)s", defaults={"folder": folder})
     )
+    # These may quote a URL with its credentials.
+    handler.addFilter(lambda record: not record.name.startswith(("urllib3", "botocore")))
     logging.getLogger().addHandler(handler)
+    warning_listeners[:] = [fuse.log.warning]
 
 
 def _open_log() -> tuple[Path, int]:

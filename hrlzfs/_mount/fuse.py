@@ -1,18 +1,20 @@
 """The pyfuse3 adapter over a view.
 
 Handlers run on trio's thread, since a hand-over to another thread would cost more than most
-reads. Only a .dict, which takes a pass over its genome, is waited for without holding up others.
+reads. Only a .dict, which takes a pass over its genome, and whatever may wait for a server go to
+other threads.
 """
 
 import contextlib
 import errno
 import functools
+import itertools
 import logging
 import os
 import signal
 import stat
-from collections.abc import AsyncIterator, Callable
-from typing import Any
+from collections.abc import AsyncIterator, Callable, Iterable
+from typing import Any, TypeVar
 
 import pyfuse3
 import trio
@@ -24,12 +26,16 @@ from hrlzfs._mount.eager import eager_requests
 from hrlzfs._mount.mountpoint import SUBTYPE, source_name
 from hrlzfs._mount.view import BLOCK_BYTES, SECTOR_BYTES, Node, View
 from hrlzfs._printable import printable
+from hrlzfs._read.reader import MOST_WAITING_READS
+
+Result = TypeVar("Result")
 
 log = logging.getLogger("hrlzfs.mount")
 
 # Nothing changes behind the kernel's back, so it may keep what it has learnt.
 TIMEOUT_SECONDS = 365 * 24 * 3600
 _REMEMBERED_FAULTS = 1024
+_LISTED_AT_ONCE = 64
 # Unlike ENOENT, inode 0 lets the kernel remember that a name is absent.
 _ABSENT = Node(0, stat.S_IFREG, 0, 0)
 
@@ -42,17 +48,18 @@ class Operations(pyfuse3.Operations):
         self._access = access
         self._files = files
         self._archive_bytes = archive_bytes
-        self._one_thread = trio.CapacityLimiter(1)
+        self._threads = slow_threads(view)
 
     async def lookup(self, parent: int, name: bytes, _: object) -> pyfuse3.EntryAttributes:
         try:
-            return self._attributes(self._view.lookup(parent, name) or _ABSENT)
+            found = await self._ask(self._view.lookup, parent, name)
+            return self._attributes(found or _ABSENT)
         except Exception as error:
             raise self._failure("look up a name in", parent, error) from None
 
     async def getattr(self, inode: int, _: object) -> pyfuse3.EntryAttributes:
         try:
-            return self._attributes(self._view.node(inode))
+            return self._attributes(await self._ask(self._view.node, inode))
         except Exception as error:
             raise self._failure("examine", inode, error) from None
 
@@ -65,7 +72,10 @@ class Operations(pyfuse3.Operations):
     async def readdir(self, inode: int, position: int, token: pyfuse3.ReaddirToken) -> None:
         replied = False
         try:
-            for name, node, after in self._view.entries(inode, position):
+            entries: Iterable[tuple[bytes, Node, int]] = self._view.entries(inode, position)
+            if self._view.is_remote:
+                entries = await self._ask(list, itertools.islice(entries, _LISTED_AT_ONCE))
+            for name, node, after in entries:
                 if not pyfuse3.readdir_reply(token, name, self._attributes(node), after):
                     return
                 replied = True
@@ -84,7 +94,7 @@ class Operations(pyfuse3.Operations):
         try:
             if self._view.is_slow(inode):
                 return await trio.to_thread.run_sync(
-                    self._view.read, inode, offset, size, limiter=self._one_thread
+                    self._view.read, inode, offset, size, limiter=self._threads
                 )
             return self._view.read(inode, offset, size)
         except Exception as error:
@@ -100,6 +110,11 @@ class Operations(pyfuse3.Operations):
         data.f_files = self._files
         data.f_namemax = MAX_NAME_PART_BYTES
         return data
+
+    async def _ask(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        if self._view.is_remote:
+            return await trio.to_thread.run_sync(function, *arguments, limiter=self._threads)
+        return function(*arguments)
 
     def _attributes(self, node: Node) -> pyfuse3.EntryAttributes:
         attributes = pyfuse3.EntryAttributes()
@@ -119,6 +134,10 @@ class Operations(pyfuse3.Operations):
         self, action: str, inode: int, error: Exception, place: str = ""
     ) -> pyfuse3.FUSEError:
         return logged_failure(action, functools.partial(self._view.path, inode), error, place)
+
+
+def slow_threads(view: View) -> trio.CapacityLimiter:
+    return trio.CapacityLimiter(MOST_WAITING_READS if view.is_remote else 1)
 
 
 def logged_failure(

@@ -10,6 +10,7 @@ import urllib.parse
 from pathlib import Path
 
 from hrlzfs._errors import HrlzfsError
+from hrlzfs._urls import identity, is_url
 
 SUBTYPE = "hrlzfs"
 WITHOUT_FUSE = "`hrlzfs cat`, `get` and `extract` work without FUSE"
@@ -92,7 +93,8 @@ def unmount(folder: str) -> None:
 
 def source_name(archive: str) -> str:
     """The archive as the mount table shows it. Options must be ASCII and free of commas."""
-    return urllib.parse.quote(os.fsencode(os.path.realpath(archive)))[-_LONGEST_SOURCE:]
+    kept = "/:" if is_url(archive) else "/"
+    return urllib.parse.quote(os.fsencode(identity(archive)), kept)[-_LONGEST_SOURCE:]
 
 
 def mounts_of(archive: str) -> list[str]:

@@ -232,10 +232,12 @@ class Overlay:
             item.close()
             self._items.drop_if_unused(item)
 
-    def is_slow(self, inode: int) -> bool:
-        """As `View.is_slow`. Any thread may make such a read."""
+    def slow_reader(self, inode: int) -> Callable[[int, int], bytes | memoryview] | None:
+        """If reading it is slow, as `View.is_slow` means it: a way to read for any thread."""
         item = self._items[inode]
-        return item.is_companion and item.stored is not None and View.is_slow(item.stored.inode)
+        if item.is_plain or not item.stored or not self._view.is_slow(item.stored.inode):
+            return None
+        return functools.partial(self._view.read, item.stored.inode)
 
     def read(self, inode: int, offset: int, size: int) -> bytes | memoryview:
         item = self._items[inode]

@@ -61,7 +61,7 @@ class View:
     ) -> None:
         """`mtime_ns` is the time that folders show, unless they have their own."""
         self.catalog = catalog
-        self._reader = reader
+        self._reader, self.is_remote = reader, reader.is_remote
         self._entry = functools.lru_cache(_CACHED_ENTRIES)(catalog.__getitem__)
         self._mtime_ns = mtime_ns
         self.listed = (FAI, GZI, DICT) if list_indexes else ()
@@ -71,7 +71,13 @@ class View:
 
     @contextlib.contextmanager
     def serving(self, threads: int) -> Iterator[None]:
-        """Meanwhile other threads decode ahead, and only one at a time may read stored files."""
+        """Meanwhile other threads decode ahead, and only one at a time may read stored files.
+
+        Neither holds for a remote archive, of which nothing is fetched until it is asked for.
+        """
+        if self.is_remote:
+            yield
+            return
         self._reader.warm_up()
         tasks = itertools.chain(self.catalog.preloading(), self._reader.preloading())
         with preloading(tasks, threads):
@@ -168,10 +174,9 @@ class View:
             return self.companions.stream(companion)
         return self._reader.stream(self._entry(_split(inode)[0]))
 
-    @staticmethod
-    def is_slow(inode: int) -> bool:
-        """Whether a read may have to decode a whole genome first."""
-        return inode & _KIND_MASK == DICT
+    def is_slow(self, inode: int) -> bool:
+        """Whether a read may have to wait for a server, or to decode a whole genome first."""
+        return self.is_remote or inode & _KIND_MASK == DICT
 
     def _rehearse(self) -> None:
         """A first read is slow for touching code and buffers, so no user's should be it."""

@@ -52,17 +52,21 @@ class WritableOperations(pyfuse3.Operations):
 
     supports_dot_lookup = False
 
-    def __init__(self, overlay: Overlay, writers: Writers | None) -> None:
+    def __init__(
+        self, overlay: Overlay, writers: Writers | None, threads: trio.CapacityLimiter
+    ) -> None:
         self._overlay, self._writers = overlay, writers
-        self._one_thread = trio.CapacityLimiter(1)
+        self._threads = threads
         # By handle: an open folder, and its names as they were when it was last read from the top.
         self._listings: dict[int, tuple[int, list[bytes]]] = {}
         self._handles = itertools.count()
 
-    def failure(self, action: str, inode: int, error: Exception) -> pyfuse3.FUSEError:
+    def failure(
+        self, action: str, inode: int, error: Exception, place: str = ""
+    ) -> pyfuse3.FUSEError:
         if isinstance(error, OSError) and error.errno not in (None, errno.EIO):
             return pyfuse3.FUSEError(error.errno or 0)
-        return logged_failure(action, functools.partial(self._overlay.path, inode), error)
+        return logged_failure(action, functools.partial(self._overlay.path, inode), error, place)
 
     @_answering("look up a name in")
     async def lookup(self, parent: int, name: bytes, _: Context) -> Attributes:
@@ -194,13 +198,13 @@ class WritableOperations(pyfuse3.Operations):
         self._overlay.open(inode, flags)
         return pyfuse3.FileInfo(fh=inode)
 
-    @_answering("read")
     async def read(self, inode: int, offset: int, size: int) -> Any:
-        if self._overlay.is_slow(inode):
-            return await trio.to_thread.run_sync(
-                self._overlay.read, inode, offset, size, limiter=self._one_thread
-            )
-        return self._overlay.read(inode, offset, size)
+        try:
+            if read := self._overlay.slow_reader(inode):
+                return await trio.to_thread.run_sync(read, offset, size, limiter=self._threads)
+            return self._overlay.read(inode, offset, size)
+        except Exception as error:
+            raise self.failure("read", inode, error, f" at byte {offset}") from None
 
     @_answering("write")
     async def write(self, inode: int, offset: int, data: bytes) -> int:

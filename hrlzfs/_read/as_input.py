@@ -15,8 +15,7 @@ from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._inputs.sources import MOST_INTERLEAVED
 from hrlzfs._read.reader import Reader, default_cache_size
 from hrlzfs._store.entry import Entry, Form
-from hrlzfs._store.lmdb_pages import find_trees
-from hrlzfs._store.store import Store, version_of
+from hrlzfs._store.store import Store, is_archive, version_of
 
 _CONTENTS = {
     Form.FASTA: Content.FASTA,
@@ -34,8 +33,8 @@ class ArchiveLister:
         self._count, self._lock = count, threading.Lock()
         self._reader = functools.lru_cache(MOST_INTERLEAVED)(self._open)
 
-    def __call__(self, path: str, status: os.stat_result) -> list[Held] | None:
-        if not _is_archive(path, status):
+    def __call__(self, path: str, status: os.stat_result | None) -> list[Held] | None:
+        if status and not _is_archive(path, status):
             return None
         self._count += 1
         with Store(path) as store:
@@ -57,7 +56,7 @@ class ArchiveLister:
         # A thread may still be reading it when it is dropped here.
         weakref.finalize(reader, store.close)
         if version_of(store.outline()) != version:
-            raise InputError(f"{path}: the archive changed while it was being read")
+            raise InputError(f"{store.path}: the archive changed while it was being read")
         return reader
 
 
@@ -68,8 +67,7 @@ def _is_archive(path: str, status: os.stat_result) -> bool:
     ):
         return False
     try:
-        with open(path, "rb") as file:
-            return bool(find_trees(file.fileno()))
+        return is_archive(path)
     except OSError:
         return False  # Reading it as a file will say why.
 

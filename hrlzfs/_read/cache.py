@@ -68,6 +68,9 @@ class SharedCache:
                 with self._alone():
                     ring.make_room()
 
+    def has_blocks(self, section: int) -> bool:
+        return self._loaded.get(section) is not None
+
     def blocks(self, section: int) -> Blocks:
         """For between kernels, with no pass held."""
         if found := self._loaded.get(section):

@@ -9,6 +9,7 @@ import numpy as np
 
 from hrlzfs._codec.columns import require
 from hrlzfs._kernels.arrays import Bytes
+from hrlzfs._read.effort import BYTES_PER_STEP, Effort
 from hrlzfs._read.lru import Lru
 from hrlzfs._store import bundles
 from hrlzfs._store.bundles import BundlePlace, Chunk, ChunkTable
@@ -41,33 +42,38 @@ class ChunkReader:
     def chunks(self, entry: Entry) -> list[Chunk]:
         return self._of(entry).chunks
 
-    def read(self, entry: Entry, start: int, stop: int, expand: Expand) -> bytes:
+    def read(self, entry: Entry, start: int, stop: int, expand: Expand, effort: Effort) -> bytes:
         chunks, starts = self._of(entry)
         parts = []
         while start < stop:
             index = bisect.bisect_right(starts, start) - 1
-            whole = self._text(chunks[index], (entry.name, index), expand)
+            effort.allow(chunks[index].size)
+            whole = self._text(chunks[index], (entry.name, index), expand, effort)
             parts.append(whole[start - starts[index] : stop - starts[index]])
             start = starts[index + 1]
         return b"".join(parts)
 
-    def stored(self, chunk: Chunk) -> memoryview:
-        data = self.bundle(chunk.bundle)[chunk.start : chunk.start + chunk.length]
+    def stored(self, chunk: Chunk, effort: Effort | None = None) -> memoryview:
+        data = self.bundle(chunk.bundle, False, effort)[chunk.start : chunk.start + chunk.length]
         require(len(data) == chunk.length, "a chunk lies outside its bundle")
         return data
 
-    def bundle(self, place: BundlePlace, is_base: bool = False) -> memoryview:
+    def bundle(
+        self, place: BundlePlace, is_base: bool = False, effort: Effort | None = None
+    ) -> memoryview:
         with self._bundles.making((place, is_base)):
             content = self._bundles.get((place, is_base)) or self._bundles.get((place, True))
-            return self._decompress(place, is_base) if content is None else content
+            return self._decompress(place, is_base, effort) if content is None else content
 
-    def _decompress(self, place: BundlePlace, is_base: bool) -> memoryview:
+    def _decompress(self, place: BundlePlace, is_base: bool, effort: Effort | None) -> memoryview:
         require(place.size <= 2 * bundles.MAX_BUNDLE_BYTES, "a bundle has an impossible size")
         stored = self._store.read(*place)
         base = bundles.base_of(stored)
         require(not (base and is_base), "a bundle's base has a base")
-        dictionary = self.bundle(base, True) if base else memoryview(b"")
+        dictionary = self.bundle(base, True, effort) if base else memoryview(b"")
         content = bundles.decompress(stored, dictionary, _room)
+        if effort:
+            effort.spend((len(stored) + len(content)) // BYTES_PER_STEP)
         return self._bundles.add((place, base is None), content, len(content))
 
     def _of(self, entry: Entry) -> _Chunks:
@@ -81,14 +87,15 @@ class ChunkReader:
             )
         return found
 
-    def _text(self, chunk: Chunk, key: object, expand: Expand) -> memoryview:
+    def _text(self, chunk: Chunk, key: object, expand: Expand, effort: Effort) -> memoryview:
         if not chunk.is_tokens:
             require(chunk.length == chunk.size, "its chunks don't add up")
-            return self.stored(chunk)
+            return self.stored(chunk, effort)
         with self._expanded.making(key):
             text = self._expanded.get(key)
             if text is None:
-                text = expand(self.stored(chunk), chunk.size).data
+                effort.spend(chunk.length // BYTES_PER_STEP)
+                text = expand(self.stored(chunk, effort), chunk.size).data
                 self._expanded.add(key, text, chunk.size)
             return text
 

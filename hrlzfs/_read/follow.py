@@ -43,13 +43,14 @@ from hrlzfs._read.ring import ABSENT, Ring, add, find
 # The case plane goes through the same copies as the bases. A base of it whose two bits differ
 # means lower case, so that complementing changes nothing.
 BASES_PLANE, CASE_PLANE = range(2)
-DONE = -1
+DONE, EXHAUSTED = -1, -3
 # The most bases in one call. Tasks never overlap, so this also bounds their number.
 MAX_BASES = 1 << 21
 TILE_BITS = 12
 TILE_WORDS = (1 << TILE_BITS) // 32
 # The state of some work. STARTED counts the ranges begun, and setting it to 0 begins other work.
 STARTED, _WAITING, LATEST_BLOCK = range(3)
+_WAITING_STEPS = 2
 
 
 class Cache(NamedTuple):
@@ -72,19 +73,28 @@ class Work(NamedTuple):
     # The block last decoded, which the cache may have had no room for.
     latest: Ints
     tile: Packed
+    # See effort.py.
+    steps_left: Ints
 
 
-def new_work() -> Work:
+def new_work(steps_left: Ints) -> Work:
     out, latest = scratch(MAX_BASES // 32 + 8), scratch(MAX_DECODED_WORDS)
     state, tile = np.array([0, 0, ABSENT]), np.zeros(TILE_WORDS, np.int64)
-    return Work(scratch_rows(MAX_BASES + 1, 3), state, out, latest, tile)
+    return Work(scratch_rows(MAX_BASES + 1, 3), state, out, latest, tile, steps_left)
+
+
+def waiting_ranges(work: Work, most: int) -> Table:
+    """The positions that some of the waiting tasks need, the next task's among them."""
+    starts, stops, diagonals = work.tasks[len(work.tasks) - min(work.state[_WAITING], most) :].T
+    lows = np.where(diagonals & 1, (diagonals >> 1) - stops + 1, (diagonals >> 1) + starts)
+    return np.stack([lows, lows + stops - starts], axis=1)
 
 
 @helper
 def resolve(cache: Cache, work: Work, plane: int, wanted: Table, keep: int) -> int:
     """Fill `out` with a plane of the bases that some copies, as in packed.py, lead to.
 
-    Returns DONE, or a position whose block must be loaded before the next call.
+    Returns DONE, EXHAUSTED, or a position whose block must be loaded before the next call.
     """
     tasks, state, depth = work.tasks, work.state, 0
     if not state[STARTED]:
@@ -101,6 +111,8 @@ def resolve(cache: Cache, work: Work, plane: int, wanted: Table, keep: int) -> i
             state[STARTED], one = begun + 1, wanted[begun]
             depth = _push(cache, work, 0, plane, one[START], one[STOP], one[VALUE])
             continue
+        if work.steps_left[0] < 0:
+            return EXHAUSTED
         row = depth - 1 if depth else len(tasks) - 1
         first, last, diagonal = tasks[row, START], tasks[row, STOP], tasks[row, VALUE]
         high = _source_end(first, last, diagonal)
@@ -115,6 +127,7 @@ def resolve(cache: Cache, work: Work, plane: int, wanted: Table, keep: int) -> i
             if len(block) == 0:
                 _wait(tasks, state[_WAITING], first, last, diagonal)
                 state[_WAITING] += 1
+                work.steps_left[0] -= _WAITING_STEPS
                 continue
         low = max(high - (last - first), part_of(block, STARTS)[0])
         depth = _stack(tasks, depth, diagonal, high - (last - first), low)
@@ -204,6 +217,8 @@ def _apply_block(
     """XOR in what the block itself says of [low, high), and push its copies as tasks."""
     starts, sources, out = part_of(block, STARTS), part_of(block, SOURCES), work.out
     phrase = last_at_most(starts, 0, len(sources), low)
+    # In eighths of a step. Each phrase is added at the end.
+    cost = ((high - low) >> 7) - 8 * phrase
     if plane == BASES_PLANE:
         edits, first_edits = part_of(block, EDITS), part_of(block, FIRST_EDITS)
         edit = last_at_most(edits, first_edits[phrase], first_edits[phrase + 1], low << 2)
@@ -214,6 +229,7 @@ def _apply_block(
             if value >> 2 >= low:
                 at = offset + sign * (value >> 2)
                 out[unsigned(at >> 5)] ^= (value & 3) << (2 * (at & 31))
+                cost += 1
     else:
         flips = part_of(block, FLIPS)
         stops = flips[STOP::3]
@@ -223,6 +239,7 @@ def _apply_block(
             run_low, run_high = max(low, flips[row + START]), min(high, flips[row + STOP])
             first, last = copied_to(diagonal, run_low, run_high)
             xor_fill(out, first, last, LOW_BITS)
+            cost += 2
 
     followed = IS_COPY if plane == BASES_PLANE else IS_COPY_WITH_CASE
     while starts[phrase] < high:
@@ -235,6 +252,7 @@ def _apply_block(
         elif plane == BASES_PLANE and diagonal & 1:
             xor_fill(out, first, last, -1)
         phrase += 1
+    work.steps_left[0] -= (cost >> 3) + phrase
     return depth
 
 

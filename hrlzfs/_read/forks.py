@@ -11,6 +11,7 @@ from multiprocessing.connection import Connection, Pipe, wait
 from typing import Any, NoReturn
 
 from hrlzfs._errors import HrlzfsError
+from hrlzfs._progress import warn, warning_listeners
 
 MAX_TASKS = 256
 
@@ -59,6 +60,8 @@ def _serve(
         for inbox in inboxes:
             inbox.close()
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        # The parent says it once for all.
+        warning_listeners[:] = [lambda message: outbox.send(Warning(message))]
         work((task[0] for task in iter(lambda: os.read(queue, 1), b"")), outbox.send)
         outbox.send(None)
     except BaseException as error:
@@ -75,9 +78,11 @@ def _listen(inboxes: list[Any], receive: Send) -> None:
                 message = inbox.recv()
             except (EOFError, OSError):
                 raise HrlzfsError("a worker process died, perhaps for lack of memory") from None
-            if isinstance(message, BaseException):
+            if type(message) is Warning:
+                warn(str(message))
+            elif isinstance(message, BaseException):
                 raise message
-            if message is None:
+            elif message is None:
                 inboxes.remove(inbox)
             else:
                 receive(message)

@@ -66,13 +66,13 @@ def resolve_loading(
 ) -> int:
     """Go on resolving as far as this section's windows allow.
 
-    Returns DONE, MALFORMED or a position whose block is needed. With `keep`, the result stays in
-    the cache as tiles.
+    Returns DONE, MALFORMED, EXHAUSTED or a position whose block is needed. With `keep`, the result
+    stays in the cache as tiles.
     """
     while True:
         missing = resolve(cache, work, plane, wanted, keep)
-        status = DONE if missing == DONE else _load(cache, work, loader, blocks, missing)
-        if missing == DONE or status != DONE:
+        status = missing if missing < 0 else _load(cache, work, loader, blocks, missing)
+        if missing < 0 or status != DONE:
             return status
 
 
@@ -123,6 +123,7 @@ def _load(cache: Cache, work: Work, loader: Loader, blocks: Blocks, position: in
     words = decode_block(decoder, size, blocks.outline, start, stop, loader.decoded)
     if words < 0:
         return MALFORMED
+    work.steps_left[0] -= words >> 2
     store_block(loader.decoded, work.latest)
     work.state[LATEST_BLOCK] = blocks.first_block + block
     add(cache.blocks, blocks.first_block + block, work.latest[:words])

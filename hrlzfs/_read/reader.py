@@ -50,6 +50,7 @@ _PRELOADED_BASES_PER_WORD = 10
 _USUAL_CHUNK_BYTES = 1 << 20
 _SMALL_GENOME_LETTERS = 1 << 23
 _MOST_THREADS = 16
+MOST_WAITING_READS = 32
 
 
 def default_cache_size(readers: int = 1) -> int:
@@ -81,7 +82,7 @@ class Reader:
     """Threads may share one, and then share its caches too."""
 
     def __init__(self, store: Store, cache_size: int | None = None) -> None:
-        self._store = store
+        self._store, self.is_remote = store, store.source.is_remote
         cache_size = default_cache_size() if cache_size is None else cache_size
         chunks = sum(page.chunks for page in store.manifest.chunks)
         self._for_bundles = min(cache_size * 3 // 4, chunks * _USUAL_CHUNK_BYTES)
@@ -92,9 +93,10 @@ class Reader:
         self._files: Lru[_File] = Lru(_FILE_CACHE_BYTES)
         self._pages: Lru[LayoutPage] = Lru(_PAGE_CACHE_BYTES)
         self._free_desks = [_Desk(self._shared)]
-        # More threads than cores would only take more memory.
+        # More threads than cores would only take more memory, unless they wait for a server.
         self._tickets: queue.SimpleQueue[None] = queue.SimpleQueue()
-        for _ in range(min(len(os.sched_getaffinity(0)), _MOST_THREADS) + 1):
+        desks = min(len(os.sched_getaffinity(0)), _MOST_THREADS) + 1
+        for _ in range(MOST_WAITING_READS if self.is_remote else desks):
             self._tickets.put(None)
 
     @property
@@ -105,6 +107,8 @@ class Reader:
     def warm_up(self, sections: int = _PRELOADED_SECTIONS) -> None:
         """Load the kernels and the first sections' tables. Damage is left for a read to report."""
         load_kernels()
+        if self.is_remote:
+            return
         count = len(self._shared.sections.places)
         for number in range(min(sections, count)):
             with contextlib.suppress(*FAULTS):
@@ -116,10 +120,10 @@ class Reader:
     def preloading(self) -> Iterator[Callable[[], None]]:
         """Small tasks that decode, before they are needed, the blocks and then the main ancestors.
 
-        There are none unless the cache can hold all the blocks.
+        There are none unless the archive is local, and the cache can hold all the blocks.
         """
         shared = self._shared
-        if not shared.holds_all_blocks:
+        if self.is_remote or not shared.holds_all_blocks:
             return
         with contextlib.suppress(*FAULTS):
             for number in range(len(shared.sections.places)):
@@ -170,6 +174,7 @@ class Reader:
     def _at_desk(self, work: Callable[..., Result], entry: Entry, *arguments: int) -> Result:
         desk = self._take_desk()
         try:
+            desk.resolver.effort.begin()
             return work(desk, entry, *arguments)
         except FAULTS as error:
             raise self._store.damage(printable(entry.name), error) from error
@@ -195,6 +200,7 @@ class Reader:
         desk = self._take_desk()
         try:
             with contextlib.suppress(*FAULTS):
+                desk.resolver.effort.begin()
                 method(desk.resolver, *arguments)
         finally:
             self._leave(desk)
@@ -209,9 +215,11 @@ class Reader:
         if not entry.is_file:
             return entry.note[start:stop]
         letters = functools.partial(self._copied_letters, desk, entry)
-        return self._chunks.read(
-            entry, start, stop, lambda tokens, size: desk.expander.expand(tokens, size, letters)
-        )
+
+        def expand(tokens: memoryview, size: int) -> Bytes:
+            return desk.expander.expand(tokens, size, letters)
+
+        return self._chunks.read(entry, start, stop, expand, desk.resolver.effort)
 
     def _copied_letters(self, desk: _Desk, entry: Entry, start: int, stop: int) -> Bytes:
         """A sample's files copy a small genome several times over, so it is spelt only once."""
@@ -279,6 +287,9 @@ class Reader:
         file = self._files.get(entry.name)
         if file is not None:
             return file
+        if self.is_remote:
+            layout_span = entry.layout_offset, entry.layout_offset + entry.layout_size
+            self._store.prefetch([layout_span, *self._shared.sections.spans_for(entry.nodes)])
         nodes = self._shared.sections.of_file(entry.nodes)
         page = self._pages.get(entry.layout_offset)
         if page is None:

@@ -15,6 +15,7 @@ from hrlzfs._kernels.arrays import Bytes, Packed, Table, scratch
 from hrlzfs._kernels.packed import START, STOP, VALUE
 from hrlzfs._kernels.vectors import VECTOR_BYTES
 from hrlzfs._read.cache import Blocks, SharedCache
+from hrlzfs._read.effort import PORTION_BASES, Effort
 from hrlzfs._read.follow import (
     BASES_PLANE,
     CASE_PLANE,
@@ -22,8 +23,10 @@ from hrlzfs._read.follow import (
     MAX_BASES,
     STARTED,
     new_work,
+    waiting_ranges,
     write_rare_letters,
 )
+from hrlzfs._read.foresight import Foresight
 from hrlzfs._read.loading import (
     MALFORMED,
     WINDOW_STEP,
@@ -33,22 +36,27 @@ from hrlzfs._read.loading import (
     resolve_loading,
 )
 from hrlzfs._read.phrases import Listing, Phrases, new_listing
-from hrlzfs._store.store import FAULTS
+from hrlzfs._store.store import FAULTS, RefusedError
 
 # A shorter read is cheap to repeat, and fresh memory for its tiles would cost it more.
 LONG_READ_BASES = 100_000
+_STEPS_PER_RETURN, _STEPS_PER_SECTION = 256, 4096
+_MOST_FORESEEN_TASKS = 1 << 16
 
 
 class Resolver:
     """For one thread at a time. What its methods return is overwritten by the next call.
 
-    They raise MalformedError on damage.
+    They raise MalformedError on damage. From one `effort.begin()` to the next, the calls of `plane`
+    and `letters` count as one read.
     """
 
     def __init__(self, shared: SharedCache) -> None:
         self._shared, self._pass = shared, shared.new_pass()
         self._cache, self._sections = shared.rings, shared.sections
-        self._work, self._loader = new_work(), new_loader()
+        self.effort, self._is_remote = Effort(), shared.store.source.is_remote
+        self._foresight = Foresight(shared.store, shared.sections)
+        self._work, self._loader = new_work(self.effort.left), new_loader()
         self._range = np.zeros((1, 3), np.int64)
         self._bases = scratch(len(self._work.out))
         self._letters = scratch(MAX_BASES + 2 * VECTOR_BYTES, np.uint8)
@@ -59,6 +67,23 @@ class Resolver:
 
     def plane(self, plane: int, start: int, count: int, keep: bool = True) -> Packed:
         """From 1 to MAX_BASES bases. Without `keep`, nothing is likely to copy from them."""
+        self.effort.allow(count)
+        try:
+            return self.resolve(plane, start, count, keep)
+        except RefusedError:
+            if count <= PORTION_BASES:
+                raise
+        # By portions, what is beyond the limit is refused soon, however long the read.
+        joined = np.zeros(count // 32 + 8, np.int64)
+        for at in range(0, count, PORTION_BASES):
+            self.effort.allow(PORTION_BASES)
+            length = min(PORTION_BASES, count - at)
+            words = self.resolve(plane, start + at, length, keep)[: -(-length // 32)]
+            joined[at // 32 : at // 32 + len(words)] = words
+        return joined
+
+    def resolve(self, plane: int, start: int, count: int, keep: bool = False) -> Packed:
+        """As `plane`, with no more than the effort that is left."""
         is_long = count >= LONG_READ_BASES
         self._work.state[STARTED] = 0
         self._range[0, STOP], self._range[0, VALUE] = count, 2 * start
@@ -67,6 +92,7 @@ class Resolver:
 
     def gather(self, plane: int, copies: Table, keep: bool) -> Packed:
         """Many ranges at once. The copies are forward, in order, and stop by MAX_BASES."""
+        self.effort.begin(1 + copies.item(-1, STOP) / PORTION_BASES)
         self._work.state[STARTED] = 0
         start = copies.item(0, START) + (copies.item(0, VALUE) >> 1)
         self._run(resolve_loading, start, True, plane, copies, keep)
@@ -102,6 +128,7 @@ class Resolver:
         position = first = starts.item(starts.searchsorted(start, "right") - 1)
         parts = []
         while position < stop:
+            self.effort.begin()
             self._listing.restart(position)
             self._run(list_loading, position, True, self._listing, stop)
             position, listed = self._listing.taken()
@@ -114,7 +141,7 @@ class Resolver:
 
     def _run(self, kernel: Callable[..., int], position: int, wide: bool, *arguments: Any) -> None:
         """Call a kernel, with the section of `position` and then of what it misses, until done."""
-        blocks = self._shared.blocks(self._sections.at_position(position))
+        blocks = self._blocks(self._sections.at_position(position))
         while True:
             with self._pass:
                 missing = kernel(self._cache, self._work, self._loader, blocks, *arguments)
@@ -122,21 +149,47 @@ class Resolver:
                 self._shared.make_room()
                 return
             require(missing != MALFORMED, "a block of phrases is malformed")
-            blocks = self._shared.blocks(self._sections.at_position(missing))
+            self.effort.spend(_STEPS_PER_RETURN)
+            section = self._sections.at_position(missing)
+            if (
+                self._is_remote
+                and kernel is resolve_loading
+                and not self._is_here(section, missing)
+            ):
+                self._foresight.fetch(position, waiting_ranges(self._work, _MOST_FORESEEN_TASKS))
+            blocks = self._blocks(section)
             self._fill_window(blocks, missing, wide)
 
+    def _blocks(self, section: int) -> Blocks:
+        if self._shared.has_blocks(section):
+            return self._shared.blocks(section)
+        place = self._sections.places[section]
+        self.effort.spend(_STEPS_PER_SECTION + place.nodes + place.index_bytes)
+        return self._shared.blocks(section)
+
+    def _is_here(self, section: int, position: int) -> bool:
+        return self._sections.has(section) and self._shared.store.holds(
+            *_span_of(self._blocks(section), position)
+        )
+
     def _fill_window(self, blocks: Blocks, position: int, wide: bool) -> None:
-        block = int(blocks.starts.searchsorted(position, "right")) - 1
-        offset, end = blocks.offsets[block : block + 2].tolist()
+        offset, end = _span_of(blocks, position)
         if self._loader.holds(offset, end):
             return
-        read = self._shared.store.read
+        store = self._shared.store
         if wide:
             low = offset - offset % WINDOW_STEP
             first, last = blocks.offsets[:-1].searchsorted([low, low + WINDOW_STEP])
             wide_offset, wide_end = blocks.offsets[[first, last]].tolist()
             # Damage to a neighbour is no reason to fail.
             with contextlib.suppress(*FAULTS):
-                self._loader.put(wide_offset, read(wide_offset, wide_end - wide_offset))
-                return
-        self._loader.put(offset, read(offset, end - offset))
+                if not self._is_remote or store.holds(wide_offset, wide_end):
+                    self._loader.put(wide_offset, store.read(wide_offset, wide_end - wide_offset))
+                    return
+        self._loader.put(offset, store.read(offset, end - offset))
+
+
+def _span_of(blocks: Blocks, position: int) -> list[int]:
+    """The start and stop in the stream of a position's block."""
+    block = int(blocks.starts.searchsorted(position, "right")) - 1
+    return list(blocks.offsets[block : block + 2].tolist())

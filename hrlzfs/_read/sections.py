@@ -60,10 +60,26 @@ class Sections:
         self._children = np.zeros(0, np.int64)
 
     def __iter__(self) -> Iterator[SectionIndex]:
-        return map(self.index, range(len(self.places)))
+        numbers = range(len(self.places))
+        self._store.prefetch(self.index_span(number) for number in numbers if not self.has(number))
+        return map(self.index, numbers)
 
     def at_position(self, position: int) -> int:
         return bisect.bisect_right(self.starts, position) - 1
+
+    def has(self, number: int) -> bool:
+        """Whether its index is decoded."""
+        return self._indexes.get(number) is not None
+
+    def index_span(self, number: int) -> tuple[int, int]:
+        """The start and stop in the stream."""
+        place = self.places[number]
+        return (start := place.offset + place.block_bytes), start + place.index_bytes
+
+    def spans_for(self, nodes: Sequence[int]) -> list[tuple[int, int]]:
+        """Of the indexes that some nodes need, and that aren't decoded."""
+        numbers = distinct(np.searchsorted(self.first_nodes[:-1], nodes, "right") - 1).tolist()
+        return [self.index_span(number) for number in numbers if not self.has(number)]
 
     def index(self, number: int) -> SectionIndex:
         if index := self._indexes.get(number):

@@ -18,7 +18,9 @@ from hrlzfs._read.reader import Reader
 from hrlzfs._read.stored_names import stored_digest, stored_names
 from hrlzfs._read.sweep import sweep
 from hrlzfs._store.entry import Entry, Form
+from hrlzfs._store.soundness import examine
 from hrlzfs._store.store import Store
+from hrlzfs._urls import is_url, name_of
 
 
 class Originals(NamedTuple):
@@ -32,6 +34,8 @@ class Verdict(NamedTuple):
     files: int
     size: int
     faults: list[str]
+    # If the archive itself is damaged: what can be done about it.
+    outlook: str
 
 
 def verify(
@@ -41,7 +45,8 @@ def verify(
     entries, lost_pages = store.catalog.readable()
     size = sum(entry.size for entry in entries)
     progress.stage("verifying", size, "bytes")
-    faults = [*store.faults(), *lost_pages]
+    soundness = examine(store)
+    faults = [*soundness.faults, *lost_pages]
 
     def check(entry: Entry, chunks: Iterator[bytes]) -> bytes | None:
         if originals:
@@ -55,9 +60,24 @@ def verify(
         faults.append(f"{os.fsdecode(name)} can't be read: {cause}")
     readable = [original for original in originals if original.name not in found.damage]
     faults += _differences(readable, found.results)
-    return Verdict(
-        sum(entry.form != Form.FOLDER for entry in entries), size, list(dict.fromkeys(faults))
+    files = sum(entry.form != Form.FOLDER for entry in entries)
+    lost = len(store.catalog) - len(entries) + len(found.damage)
+    outlook = _outlook(store, soundness.is_repairable, lost) if soundness.faults or lost else ""
+    return Verdict(files, size, list(dict.fromkeys(faults)), outlook)
+
+
+def _outlook(store: Store, is_repairable: bool, lost: int) -> str:
+    if is_repairable and not lost:
+        return f"it can be repaired: run {store.repair_command()}"
+    parity = store.parity()
+    cause = (
+        "the damage is beyond its parity"
+        if parity and parity.trailer.spares
+        else "it has no parity"
     )
+    if lost:
+        return f"it can't be repaired, as {cause}; files lost: {lost:,}; `extract` saves the others"
+    return f"it can't be repaired, as {cause}; no file is lost, so `repack` makes a sound archive"
 
 
 def read_originals(
@@ -66,8 +86,8 @@ def read_originals(
     """Digests stand for the originals, so that each side is read in the order that suits it."""
     own = identity_of(store.path)
     for given in inputs:
-        if identity_of(given) == own:
-            raise InputError(f"{given}: it is the archive itself, and no original")
+        if (own and identity_of(given) == own) or (is_url(given) and name_of(given) == store.path):
+            raise InputError(f"{name_of(given)}: it is the archive itself, and no original")
     choices = choices._replace(whole=store.manifest.whole)
     finder = Finder(store.path, lister=ArchiveLister())
     names = stored_names(Reader(store, 0), {one.name: one for one in store.catalog.readable()[0]})

@@ -1,12 +1,13 @@
 """Looks keys up in an LMDB file without mapping it.
 
 liblmdb trusts its pages, so a flipped bit or a cut file kills the process that reads it. This
-reader fetches pages with pread and checks what it follows, and damage costs only the keys below
+reader fetches pages by plain reads and checks what it follows, and damage costs only the keys below
 the damaged page. It also makes an open archive safe to share between threads and across fork.
 """
 
-import os
 import struct
+
+from hrlzfs._store.source import Read
 
 _MAGIC = 0xBEEFC0DE
 _PAGE_SIZES = (4096, 8192, 16384, 32768)
@@ -29,15 +30,16 @@ class PageError(Exception):
 class Tree:
     """The main database as one of the two meta pages describes it."""
 
-    def __init__(self, descriptor: int, page_size: int, meta: bytes) -> None:
-        self._descriptor = descriptor
+    def __init__(self, read: Read, page_size: int, meta: bytes) -> None:
+        self._read = read
         self._page_size = page_size
         _, self._root, last_page, self.transaction = _META.unpack(meta)
+        self.root_offset: int = self._root * page_size
         self.file_bytes: int = (last_page + 1) * page_size
 
     def get(self, key: bytes) -> bytes | None:
         place = self.locate(key)
-        return place and os.pread(self._descriptor, place[1], place[0])
+        return place and self._read(*place)
 
     def locate(self, key: bytes) -> tuple[int, int] | None:
         """The offset in the file and the size of a key's value."""
@@ -50,7 +52,7 @@ class Tree:
         number = self._root
         for _ in range(_MAX_DEPTH):
             page_start = self._page_start(number)
-            page = os.pread(self._descriptor, self._page_size, page_start)
+            page = self._read(page_start, self._page_size)
             kind, pointers_end = _PAGE.unpack_from(page)
             node = _last_node_at_most(page, (pointers_end - _HEADER_BYTES) // 2, key)
             size, flags, key_size = _NODE.unpack_from(page, node)
@@ -86,13 +88,13 @@ def _last_node_at_most(page: bytes, count: int, key: bytes) -> int:
     return _POINTER.unpack_from(page, _HEADER_BYTES + 2 * low)[0]
 
 
-def find_trees(descriptor: int) -> list[Tree]:
+def find_trees(read: Read) -> list[Tree]:
     """The states that the meta pages describe, newest first; none if this isn't LMDB."""
     for page_size in _PAGE_SIZES:
-        metas = [os.pread(descriptor, _META.size, offset) for offset in (0, page_size)]
+        metas = [read(offset, _META.size) for offset in (0, page_size)]
         sound = [len(meta) == _META.size and _META.unpack(meta)[0] == _MAGIC for meta in metas]
         # The second meta page gives the page size by where it is.
         if sound[1]:
-            trees = [Tree(descriptor, page_size, meta) for meta in metas]
+            trees = [Tree(read, page_size, meta) for meta in metas]
             return sorted(trees, key=lambda tree: -tree.transaction)
     return []

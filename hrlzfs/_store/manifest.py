@@ -1,10 +1,12 @@
 """The manifest: an archive's totals, and where its sections and catalog pages are."""
 
 import json
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from hrlzfs._codec.columns import MalformedError, pack_strings, require, unpack_strings
 from hrlzfs._store.sectors import FORMAT, seal
+from hrlzfs._store.trailer import DEFAULT_PARITY
 
 MAX_BASES = 1 << 48
 MAX_SECTION_NODES = 1 << 14
@@ -36,6 +38,14 @@ class ChunkPagePlace(NamedTuple):
     size: int
 
 
+class ValueRun(NamedTuple):
+    """Consecutive values of LMDB that lie end to end in the file."""
+
+    first: int
+    values: int
+    offset: int
+
+
 class Manifest(NamedTuple):
     sections: list[SectionPlace]
     pages: list[PagePlace]
@@ -49,14 +59,19 @@ class Manifest(NamedTuple):
     whole: bool
     # The versions that it has been, oldest first.
     history: list[str]
+    # Per cent, as it was asked for. Format 1 has no trailer, and gets the default when edited.
+    parity: float = DEFAULT_PARITY
+    # Of a large archive, so that finding a value needs none of LMDB's leaves.
+    value_runs: Sequence[ValueRun] = ()
     format: int = FORMAT
 
     def encode(self) -> bytes:
         pages = [(page.first_name.decode("latin-1"), *page[1:]) for page in self.pages]
         fields = {**self._asdict(), "pages": pages}
         del fields["format"]
-        if not self.history:
-            del fields["history"]
+        for optional in "history", "value_runs":
+            if not fields[optional]:
+                del fields[optional]
         text = json.dumps(fields, separators=(",", ":"))
         return seal(FORMAT.to_bytes(4, "little") + pack_strings([text.encode()]))
 
@@ -74,6 +89,8 @@ def decode_manifest(frame: bytes, version: int, file_bytes: int) -> Manifest:
             [ChunkPagePlace(*_counts(*row)) for row in (fields["chunks"] if version > 1 else ())],
             version > 1 and fields["whole"] is True,
             [str(one) for one in fields.get("history", ())] if version > 1 else [],
+            _per_cent(fields["parity"]) if version > 1 else DEFAULT_PARITY,
+            [ValueRun(*_counts(*row)) for row in fields.get("value_runs", ()) if version > 1],
             version,
         )
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
@@ -103,6 +120,11 @@ def decode_manifest(frame: bytes, version: int, file_bytes: int) -> Manifest:
 
 def _is_count(value: Any) -> bool:
     return type(value) is int and 0 <= value < 1 << 62
+
+
+def _per_cent(value: Any) -> float:
+    require(type(value) in (int, float) and 0 <= value <= 100, "a bad amount of parity")
+    return float(value)
 
 
 def _counts(*values: Any) -> tuple[int, ...]:

@@ -13,6 +13,7 @@ from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.manifest import ChunkPagePlace, Manifest, PagePlace, SectionPlace
 from hrlzfs._store.sectors import FORMAT
 from hrlzfs._store.store import REMOVED_TOTAL, Store
+from hrlzfs._store.trailer import DEFAULT_PARITY
 from hrlzfs._store.writer import StoreWriter
 
 _COPY_BYTES = 1 << 22
@@ -44,8 +45,11 @@ class Edit(NamedTuple):
 class Revision(contextlib.AbstractContextManager["Revision"]):
     """Append through `writer`, list the parts here, and call `finish`."""
 
-    def __init__(self, path: str, old: Store | None = None) -> None:
+    def __init__(self, path: str, old: Store | None = None, parity: float | None = None) -> None:
+        """Without `parity`, it has as much as the old version."""
         self.writer, self._old = StoreWriter(path), old
+        inherited = old.manifest.parity if old else DEFAULT_PARITY
+        self._parity = inherited if parity is None else float(parity)
         self.sections: list[SectionPlace] = [*old.manifest.sections] if old else []
         self.chunk_pages: list[ChunkPagePlace] = [*old.manifest.chunks] if old else []
         self.totals = collections.Counter(old.manifest.totals if old else {})
@@ -77,7 +81,9 @@ class Revision(contextlib.AbstractContextManager["Revision"]):
         ]
         places = self.sections, pages, start, self.writer.size
         totals = dict(+self.totals)
-        self.writer.finish(Manifest(*places, totals, self.chunk_pages, whole, list(history)))
+        self.writer.finish(
+            Manifest(*places, totals, self.chunk_pages, whole, list(history), self._parity)
+        )
 
     def _pages(self, edit: Edit) -> Iterator[Frame]:
         """The pages that the edit doesn't touch are copied as they are."""

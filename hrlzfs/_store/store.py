@@ -3,29 +3,26 @@
 import collections
 import contextlib
 import os
-import stat
+import shlex
 import sys
 from collections.abc import Iterator
 from typing import Any
 
 from hrlzfs._codec.columns import MalformedError, require
 from hrlzfs._errors import ArchiveError, DamagedArchiveError
+from hrlzfs._progress import warn
 from hrlzfs._store.catalog import Catalog
 from hrlzfs._store.lmdb_pages import PageError, Tree, find_trees
 from hrlzfs._store.manifest import decode_manifest
-from hrlzfs._store.sectors import (
-    FORMAT,
-    MANIFEST_KEY,
-    PAYLOAD_BYTES,
-    SECTOR_BYTES,
-    SECTORS_PER_VALUE,
-    unseal,
-    value_key,
-)
+from hrlzfs._store.parity import Parity, trailer_in
+from hrlzfs._store.sectors import FORMAT, MANIFEST_KEY, unseal
+from hrlzfs._store.source import NO_ARCHIVE, LocalFile, Ranges, Read, open_source
+from hrlzfs._store.stream import Stream
+from hrlzfs._store.trailer import PAGE_BYTES, Trailer
+from hrlzfs._urls import name_of
 
-_CACHED_PLACES = 1 << 16
 _VERSION_DIGITS = 16
-_NO_ARCHIVE = "not an hrlzfs archive; the archive's name comes first"
+_LAST_BYTES, _MOST_PINNED_TABLES = 1 << 18, 1024
 # What reading bad stored bytes can raise. A huge declared length may ask for too much memory.
 FAULTS = (MalformedError, OSError, MemoryError)
 # Totals with this prefix count the bytes that a part of the phrase blocks takes.
@@ -35,6 +32,20 @@ TEXT_TOTAL, BINARY_TOTAL = "text bytes", "binary bytes"
 REMOVED_TOTAL = "removed_bytes"
 
 
+class RefusedError(MalformedError):
+    """The stored bytes may be sound, but using them would break a limit."""
+
+
+class _NoManifestError(ArchiveError):
+    """The file is no archive, unless that is the work of damage."""
+
+
+def is_archive(path: str) -> bool:
+    """Whether a file looks like one, however damaged. Raises OSError."""
+    with contextlib.closing(LocalFile(path)) as file:
+        return bool(find_trees(file.read) or trailer_in(file))
+
+
 def version_of(outline: bytes) -> str:
     import hashlib  # `ls` would wait for it.
 
@@ -42,24 +53,22 @@ def version_of(outline: bytes) -> str:
 
 
 class Store:
-    """Holds no file position and no map, so threads and forked children may share one."""
+    """Threads and forked children may share one.
 
-    def __init__(self, path: str | bytes | os.PathLike[str]) -> None:
-        self.path = os.fsdecode(path)
-        self._value_offsets: dict[int, int] = {}
-        try:
-            # Without O_NONBLOCK, opening a named pipe would wait for ever.
-            self._file = open(  # noqa: SIM115
-                path, "rb", buffering=0, opener=lambda name, flags: os.open(name, os.O_NONBLOCK)
-            )
-        except IsADirectoryError as error:
-            raise ArchiveError(f"{self.path}: a folder, {_NO_ARCHIVE}") from error
-        except OSError as error:
-            raise ArchiveError(f"{self.path}: {error.strerror}") from error
+    A local file's trailer is looked at only once something has failed a check. From then on, all
+    reads go through its parity.
+    """
+
+    def __init__(self, path: str | bytes | os.PathLike[str], cache_size: int | None = None) -> None:
+        location = os.fsdecode(path)
+        # For messages, so a URL's credentials are left out.
+        self.path = name_of(location)
+        self.source = open_source(location, cache_size)
+        self._parity: Parity | None = None
+        self._healed_stream: Stream | None = None
         try:
             with self.checking("the archive"):
-                self._tree, self._sealed = self._find_manifest()
-                self.manifest = decode_manifest(*self._opened(self._sealed), self._file_bytes())
+                self._stream = self._open_stream()
                 self.catalog = Catalog(self.manifest, self.read, self.checking)
         except BaseException:
             self.close()
@@ -72,10 +81,13 @@ class Store:
         self.close()
 
     def close(self) -> None:
-        self._file.close()
+        self.source.close()
 
-    def fileno(self) -> int:
-        return self._file.fileno()
+    def parity(self) -> Parity | None:
+        """None if no trailer can be found."""
+        if self._parity is None and (trailer := trailer_in(self.source)):
+            self._parity = Parity(self.source, trailer, self._warn)
+        return self._parity
 
     @contextlib.contextmanager
     def checking(self, part: str) -> Iterator[None]:
@@ -88,29 +100,37 @@ class Store:
     def damage(self, part: str, error: Exception) -> DamagedArchiveError:
         if isinstance(error, MemoryError):
             return DamagedArchiveError(f"{self.path}: {part} needs more memory than there is")
+        if isinstance(error, RefusedError):
+            return DamagedArchiveError(f"{self.path}: {part} is refused: {error}")
         cause = error.strerror if isinstance(error, OSError) else error
         return DamagedArchiveError(f"{self.path}: {part} is damaged: {cause}")
 
     def read(self, offset: int, size: int) -> bytes:
         """Bytes of the stream. Raises MalformedError, for the caller to say what was lost."""
-        total = self.manifest.stream_bytes
-        require(0 <= offset <= offset + size <= total, "it lies outside the stream")
-        payloads = []
-        first, stop = offset // PAYLOAD_BYTES, -(-(offset + size) // PAYLOAD_BYTES)
-        for sector in range(first, stop):
-            value, index = divmod(sector, SECTORS_PER_VALUE)
-            if sector == first or index == 0:
-                place, at = self._value_offset(value) + index * SECTOR_BYTES, 0
-                wanted = min(stop - sector, SECTORS_PER_VALUE - index) * SECTOR_BYTES
-                sealed = os.pread(self._file.fileno(), wanted, place)
-            length = min(PAYLOAD_BYTES, total - sector * PAYLOAD_BYTES)
-            payload = unseal(sealed[at : at + length + 4], sector)
-            if payload is None or len(payload) != length:
-                raise MalformedError(f"a checksum fails at byte {place + at}")
-            payloads.append(payload)
-            at += SECTOR_BYTES
-        skipped = offset % PAYLOAD_BYTES
-        return b"".join(payloads)[skipped : skipped + size]
+        if self._healed_stream is None:
+            try:
+                return self._stream.read(offset, size)
+            except (MalformedError, OSError):
+                if not (parity := self.parity()):
+                    raise
+            try:
+                tree, _ = self._find_manifest(parity.read)
+            except (_NoManifestError, MalformedError):
+                tree = self._stream.tree
+            self._healed_stream = Stream(parity.read, tree, self.manifest)
+        return self._healed_stream.read(offset, size)
+
+    def holds(self, start: int, stop: int) -> bool:
+        """Whether this range of the stream can be read with no round trip."""
+        return all(self.source.holds(low, high - low) for low, high in self._places(start, stop))
+
+    def prefetch(self, needed: Ranges, guesses: Ranges = ()) -> None:
+        """As a source's, for ranges of the stream."""
+        if self.source.is_remote:
+            self.source.prefetch(
+                [place for one in needed for place in self._places(*one)],
+                [place for one in guesses for place in self._places(*one)],
+            )
 
     def outline(self) -> bytes:
         """The catalog and the manifest as they are stored, and the manifest's length."""
@@ -154,53 +174,90 @@ class Store:
         if self.manifest.whole:
             parts["annotation and other text"], parts["other files"] = text, other
         parts["file catalog"] = self.manifest.stream_bytes - self.manifest.catalog_offset
-        parts["checksums and LMDB"] = self._file_bytes() - self.manifest.stream_bytes
+        parity, file_bytes = self.parity(), self._file_bytes()
+        trailer = parity.trailer if parity else Trailer(file_bytes // PAGE_BYTES, 1, 0)
+        parity_bytes = trailer.parities * PAGE_BYTES
+        parts["checksums and LMDB"] = file_bytes - self.manifest.stream_bytes - parity_bytes
+        parts["parity"] = parity_bytes
         return {
             "format": self.manifest.format,
             "files": len(self.catalog) - totals["folders"],
             "records": totals["records"],
             "input_bytes": totals["input_bytes"],
             REMOVED_TOTAL: totals[REMOVED_TOTAL],
-            "archive_bytes": self._file_bytes(),
+            "archive_bytes": file_bytes,
             "nodes": nodes,
             "roots": totals["roots"],
             "shards": totals["shards"],
             "mean_depth": totals["summed_depth"] / max(nodes, 1),
             "max_depth": totals["max_depth"],
+            "parity_percent": self.manifest.parity if parity else 0.0,
+            "survives_burst_bytes": trailer.longest_burst,
+            "survives_bad_pages": trailer.spares,
             "bytes": parts,
         }
 
-    def faults(self) -> list[str]:
-        """A line for whatever is wrong with LMDB's structure or with the stream's checksums."""
-        from lmdb.verify import verify
+    def repair_command(self) -> str:
+        if self.source.is_remote:
+            return "`hrlzfs repair` on a local copy"
+        return f"`hrlzfs repair {shlex.quote(self.path)}`"
 
-        try:
-            faults = [f"LMDB structure: {fault}" for fault in verify(self.path, subdir=False)]
-        except Exception as error:  # On some damage the checker itself gives up.
-            faults = [f"LMDB structure: {error}"]
-        if self._file_bytes() < self._tree.file_bytes:
-            faults.append("the file is cut short")
-        for offset in range(0, self.manifest.stream_bytes, PAYLOAD_BYTES):
-            try:
-                self.read(offset, 1)
-            except (MalformedError, OSError) as error:
-                faults.append(str(error))
-        return [f"{self.path}: {fault}" for fault in dict.fromkeys(faults)]
+    def lmdb_bytes(self) -> int:
+        """How long LMDB says that its part of the file is."""
+        return self._stream.tree.file_bytes
 
     def _file_bytes(self) -> int:
-        return os.fstat(self.fileno()).st_size
+        return self.source.facts().size
 
-    def _find_manifest(self) -> tuple[Tree, bytes]:
-        regular = stat.S_ISREG(os.fstat(self.fileno()).st_mode)
-        trees = find_trees(self.fileno()) if regular else []
-        if not trees:
-            raise ArchiveError(f"{self.path}: {_NO_ARCHIVE}")
+    def _warn(self) -> None:
+        warn(f"{self.path} is damaged, and is being healed in memory; run {self.repair_command()}")
+
+    def _places(self, start: int, stop: int) -> list[tuple[int, int]]:
+        """Damage is left for a read to meet."""
+        try:
+            return (self._healed_stream or self._stream).places(max(start, 0), stop)
+        except FAULTS:
+            return []
+
+    def _open_stream(self) -> Stream:
+        if not (self.source.is_remote and self._pin_version()):
+            try:
+                return self._open(self.source.read)
+            except (_NoManifestError, *FAULTS):
+                if not self.parity():
+                    raise
+        assert self._parity
+        self._healed_stream = self._open(self._parity.read)
+        return self._healed_stream
+
+    def _pin_version(self) -> bool:
+        """Get the pages' checksums, as a server may not show that a file was replaced."""
+        # LMDB's top page, the catalog, the manifest and the checksums lie together.
+        for tree in find_trees(self.source.read)[:1]:
+            end, root = tree.file_bytes, tree.root_offset
+            tables = Trailer(end // PAGE_BYTES, 1, 1).tables
+            after = (tables * (tables <= _MOST_PINNED_TABLES) + 6) * (PAGE_BYTES + PAGE_BYTES // 64)
+            self.source.prefetch(
+                [(root, root + 1), (end - min(_LAST_BYTES, end // 32), end + after)], exactly=True
+            )
+        parity = self.parity()
+        return bool(parity and parity.trailer.tables <= _MOST_PINNED_TABLES and parity.checksums())
+
+    def _open(self, read: Read) -> Stream:
+        tree, self._sealed = self._find_manifest(read)
+        self.manifest = decode_manifest(*self._opened(self._sealed), self._file_bytes())
+        return Stream(read, tree, self.manifest)
+
+    def _find_manifest(self, read: Read) -> tuple[Tree, bytes]:
+        trees = find_trees(read)
         for tree in trees:
             with contextlib.suppress(PageError):
                 if sealed := tree.get(MANIFEST_KEY):
                     return tree, sealed
-        require(trees[0].file_bytes <= self._file_bytes(), "the file is cut short")
-        raise ArchiveError(f"{self.path}: an LMDB file, but not an hrlzfs archive or a damaged one")
+        require(not trees or trees[0].file_bytes <= self._file_bytes(), "the file is cut short")
+        require(not self._parity, "its first or last pages are beyond repair")
+        cause = "an LMDB file, but not an hrlzfs archive or a damaged one" if trees else NO_ARCHIVE
+        raise _NoManifestError(f"{self.path}: {cause}")
 
     def _opened(self, sealed: bytes) -> tuple[bytes, int]:
         """The manifest's frame, and the format."""
@@ -213,17 +270,3 @@ class Store:
                 " upgrade hrlzfs"
             )
         return payload[4:], version
-
-    def _value_offset(self, number: int) -> int:
-        offset = self._value_offsets.get(number)
-        if offset is None:
-            try:
-                place = self._tree.locate(value_key(number))
-            except PageError:
-                place = None
-            if place is None:
-                raise MalformedError(f"LMDB has lost value {number}")
-            if len(self._value_offsets) >= _CACHED_PLACES:
-                self._value_offsets.clear()
-            offset = self._value_offsets[number] = place[0]
-        return offset

@@ -15,9 +15,9 @@ import lmdb
 
 from hrlzfs._errors import ArchiveError
 from hrlzfs._store.folders import LOCK, lock_folder, sync_folder
-from hrlzfs._store.lmdb_pages import find_trees
 from hrlzfs._store.permissions import copy_permissions
-from hrlzfs._store.store import Store
+from hrlzfs._store.store import Store, is_archive
+from hrlzfs._urls import is_url, name_of
 
 _LONGEST_PLAIN_NAME = 200
 _MOST_LINKS = 40
@@ -25,6 +25,8 @@ _MOST_LINKS = 40
 
 class Workspace:
     def __init__(self, archive: str) -> None:
+        if is_url(archive):
+            raise ArchiveError(f"{name_of(archive)}: a URL can only be read; work on a local copy")
         self.archive = archive
         # Through a symlink, the file that it points to is the one to replace.
         self._target = _followed(archive)
@@ -61,8 +63,7 @@ class Workspace:
         if not os.path.isfile(self._target):
             return False
         try:
-            with open(self._target, "rb") as file:
-                return not find_trees(file.fileno())
+            return not is_archive(self._target)
         except PermissionError:
             return not self.archive.endswith(".hrlz")
 

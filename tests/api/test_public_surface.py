@@ -12,11 +12,12 @@ from hrlzfs._cli.main import cli
 
 SIGNATURES = {
     "open": lambda path, *, cache_size=256 * 2**20: None,
-    "build": lambda path, inputs, *, split_records=False, force=False, threads=None, memory=None, tree="sketch", reference=None, parser="seeded", donors=True, scheduler=None, all=False, base=None, include=(), exclude=(), dry_run=False, verbose=False: None,  # noqa: E501
+    "build": lambda path, inputs, *, split_records=False, force=False, threads=None, memory=None, tree="sketch", reference=None, parser="seeded", donors=True, scheduler=None, all=False, base=None, include=(), exclude=(), dry_run=False, parity=1, verbose=False: None,  # noqa: E501
     "add": lambda path, inputs, *, split_records=False, threads=None, memory=None, base=None, include=(), exclude=(), dry_run=False, replace=False, verbose=False: None,  # noqa: E501
     "rm": lambda path, names: None,
     "mv": lambda path, old, new: None,
-    "repack": lambda path, *, verbose=False: None,
+    "repack": lambda path, *, parity=None, verbose=False: None,
+    "repair": lambda path, *, verbose=False: None,
     "commit": lambda path, changes, *, verbose=False: None,
     "Archive.glob": lambda self, name: None,
     "Archive.find": lambda self, queries, names=(), *, exact=False, min_identity=90, min_coverage=80, best=False, threads=None: None,  # noqa: E501
@@ -45,12 +46,13 @@ COMMANDS = {
     "build": (
         "INPUT...",
         f"-o/--output= {CHOICE_FLAGS} --dry-run --force --memory= --tree= --reference= --parser="
-        " --all --no-donors --scheduler=",
+        " --all --no-donors --scheduler= --parity=",
     ),
     "add": ("ARCHIVE INPUT...", f"{CHOICE_FLAGS} --dry-run --memory= --replace"),
     "rm": ("ARCHIVE NAME...", ""),
     "mv": ("ARCHIVE OLD NEW", ""),
-    "repack": ("ARCHIVE", ""),
+    "repack": ("ARCHIVE", "--parity="),
+    "repair": ("ARCHIVE", ""),
     "commit": ("ARCHIVE CHANGES", ""),
     "mount": (
         "ARCHIVE DIR",
@@ -82,7 +84,18 @@ def flags_of(command):
 
 
 def test_names_are_exported():
-    names = {"open", "build", "add", "rm", "mv", "repack", "commit", "__version__", *BASES}
+    names = {
+        "open",
+        "build",
+        "add",
+        "rm",
+        "mv",
+        "repack",
+        "repair",
+        "commit",
+        "__version__",
+        *BASES,
+    }
     assert names <= set(hrlzfs.__all__)
     assert all(hasattr(hrlzfs, name) for name in names)
 

@@ -16,26 +16,34 @@ def archive(make_archive):
     return make_archive(FILES)
 
 
-def test_flips_and_truncations_give_no_wrong_byte_and_no_crash(archive):
-    counts = ["--flips", 60, "--aimed", 100, "--truncations", 20]
-    (rows,) = report_of("stressor", "flips", archive.parent / "inputs", *counts)["tables"].values()
-    assert sorted(row["trials"] for row in rows.values()) == [20, 60, 100]
-    for row in rows.values():
-        assert row["wrong bytes"] == row["verify missed it"] == row["crash or hang"] == 0
+def test_covered_damage_is_healed_and_the_rest_gives_no_wrong_byte(archive):
+    counts = {"flips": 25, "aimed": 26, "stretches": 20, "tails": 5, "bursts": 9, "truncations": 8}
+    flags = [word for name, count in counts.items() for word in (f"--{name}", count)]
+    (rows,) = report_of("stressor", "flips", archive.parent / "inputs", *flags)["tables"].values()
+    *covered, beyond, cut = rows.values()
+    assert [row["healed and repaired"] for row in covered] == list(counts.values())[:-1]
+    for row in beyond, cut:
         assert row["some files refused"] + row["all files refused"] > 0
 
 
-def test_the_examination_notices_a_wrong_byte_and_a_missing_file(archive):
-    assert examine(archive, FILES) == Outcome.HARMLESS
-    changed = FILES["g3.fa"][:-2] + b"N\n"
-    assert examine(archive, FILES | {"g3.fa": changed}) == Outcome.WRONG_BYTES
-    assert examine(archive, FILES | {"absent.fa": changed}) == Outcome.WRONG_BYTES
+def test_the_examination_notices_wrong_bytes_a_missing_file_and_a_wrong_repair(archive, tmp_path):
+    sound, changed, copy = archive.read_bytes(), FILES["g3.fa"][:-2] + b"N\n", tmp_path / "copy"
+
+    def outcome(files, original=sound, content=sound[:-1]):
+        copy.write_bytes(content)
+        return examine(copy, files, original)
+
+    assert outcome(FILES) == Outcome.HEALED_AND_REPAIRED
+    assert outcome(FILES | {"g3.fa": changed}) == Outcome.WRONG_BYTES
+    assert outcome(FILES | {"absent.fa": changed}) == Outcome.WRONG_BYTES
+    assert outcome(FILES, original=sound + b"x") == Outcome.REPAIR_WAS_WRONG
+    assert outcome(FILES, content=sound) == Outcome.VERIFY_WAS_WRONG
 
 
 def test_commands_refuse_a_truncated_archive(refused, archive, tmp_path):
     content = archive.read_bytes()
     cut = tmp_path / "cut.hrlz"
-    cut.write_bytes(content[: len(content) // 2])
+    cut.write_bytes(content[: len(content) // 3])
     for command in COMMANDS:
         assert "cut.hrlz" in refused(*command, cut)
 
@@ -57,7 +65,7 @@ def test_commands_refuse_another_programs_lmdb_file(refused, tmp_path):
 
 def test_damage_stays_with_the_files_that_depend_on_it(cli, make_archive, tmp_path):
     files = {f"{seed}.fa": related_genomes(1, 300_000, seed)["g0.fa"] for seed in range(3)}
-    damaged = make_archive(files)
+    damaged = make_archive(files, parity=0)
     content = bytearray(damaged.read_bytes())
     content[len(content) // 2] ^= 4
     damaged.write_bytes(content)
@@ -66,7 +74,7 @@ def test_damage_stays_with_the_files_that_depend_on_it(cli, make_archive, tmp_pa
     saved = read_files(tmp_path)
     (lost,) = files.keys() - saved.keys()
     assert saved == {name: files[name] for name in files if name != lost}
-    for result in extraction, cli("verify", damaged, check=False):
+    for result in extraction, *(cli(one, damaged, check=False) for one in ("verify", "repair")):
         assert result.returncode == 1
         assert [name for name in files if name.encode() in result.stdout + result.stderr] == [lost]
 

@@ -69,6 +69,8 @@ FORMAT_2_FEATURES = {
     "sited run start": range(7),
     "sited run end": range(7),
     "tables": ["inherited"],
+    "manifest": ["value runs"],
+    "several": ["stripes"],
     "entry": ["renamed"],
     "bundle": ["with a base"],
     "text operation": [

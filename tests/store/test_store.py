@@ -1,5 +1,6 @@
 """The archive file: LMDB's pages, the stream, the catalog and columns."""
 
+import contextlib
 import os
 import random
 
@@ -11,6 +12,8 @@ from hrlzfs._store import writer
 from hrlzfs._store.entry import Entry
 from hrlzfs._store.lmdb_pages import find_trees
 from hrlzfs._store.revision import Edit, Revision
+from hrlzfs._store.soundness import examine
+from hrlzfs._store.source import LocalFile
 from hrlzfs._store.store import Store
 
 
@@ -25,8 +28,8 @@ def test_our_page_reader_agrees_with_lmdb(tmp_path):
             for key, value in items.items():
                 transaction.put(key, value)
         assert environment.stat()["depth"] >= 3
-    with open(path, "rb") as file:
-        tree = find_trees(file.fileno())[0]
+    with contextlib.closing(LocalFile(path)) as file:
+        tree = find_trees(file.read)[0]
         assert all(tree.get(key) == value for key, value in items.items())
         assert all(tree.get(key + b"\0\0") is None for key in items)
 
@@ -72,8 +75,8 @@ def test_the_stream_reads_back_and_lmdb_adds_little(written):
     for _ in range(300):
         start, size = rng.randrange(len(stream) - 70_000), rng.choice([0, 1, 2180, 69_999])
         assert store.read(start, size) == stream[start : start + size]
-    assert store.faults() == []
-    assert os.path.getsize(store.path) < 1.02 * store.manifest.stream_bytes
+    assert examine(store).faults == []
+    assert os.path.getsize(store.path) < 1.035 * store.manifest.stream_bytes
 
 
 def test_finding_a_name_decodes_one_page(written):

@@ -17,6 +17,7 @@ from unittest import mock
 import hrlzfs
 from hrlzfs._build import bundling
 from hrlzfs._codec import genes, site_choice
+from hrlzfs._store import trailer, writer
 from tests.support.annotations import lab_files
 from tests.support.genomes import fasta, write_files
 from tests.support.samples import coding_genome, contigs, outbreak, with_silent_changes
@@ -82,6 +83,8 @@ def _line(folder: Path, path: Path) -> str:
 @mock.patch.object(bundling, "_BUNDLE_BYTES", 5000)
 @mock.patch.object(genes, "_BASES_FOR_TWO", 200_000)
 @mock.patch.multiple(site_choice, _CHANGE_USES=(3, 6, 12, 24), _RUN_USES=(3, 6, 12, 24))
+@mock.patch.object(writer, "_ONE_LEAF_BYTES", 50_000)
+@mock.patch.object(trailer, "_MOST_MEMBERS", 16)
 def main() -> None:
     for title, make in {"codings": _codings, "folder": _folder}.items():
         archive = Path(sys.argv[1], f"format2-{title}.hrlz")

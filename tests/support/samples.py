@@ -70,3 +70,15 @@ def contigs(count=8, pieces=40, seed=1):
         own = [rng.choice([piece, reverse_complement(piece)]) for piece in own]
         files[f"a{number}.fa"] = fasta([(b"c%d" % k, piece) for k, piece in enumerate(own)])
     return files
+
+
+def serial_genomes(count, length, seed=1):
+    """Each is the one before it with a base moved and a few changed."""
+    rng, files = random.Random(seed), {}
+    bases = bytearray(rng.choices(b"ACGT", k=length))
+    for number in range(count):
+        bases.insert(rng.randrange(length), bases.pop(rng.randrange(length)))
+        for place in rng.sample(range(length), 1 + length // 1000):
+            bases[place] = rng.choice(b"ACGT")
+        files[f"{number}.fa"] = fasta([(b"r", bytes(bases))])
+    return files

@@ -12,12 +12,14 @@ import json
 import re
 import zlib
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 import lmdb
 import zstandard
 
 from tests.support.spec_tokens import Expansion
+from tests.support.spec_trailer import read_trailer
 
 SECTOR = 2180
 SECTORS_PER_VALUE = 30
@@ -772,6 +774,8 @@ class Archive:
         manifest, self.stream = read_container(path)
         for section in manifest["sections"]:
             self.read_section(*section)
+        if checksums and manifest["format"] == 2:
+            self.read_file(Path(path).read_bytes(), manifest)
         self.format, self.rows, self.chunks = manifest["format"], {}, []
         for page in manifest["chunks"] if self.format == 2 else ():
             self.read_chunk_page(*page)
@@ -781,6 +785,18 @@ class Archive:
         self.note_several("sections", len(manifest["sections"]))
         self.note_several("catalog pages", len(manifest["pages"]))
         self.note_several("layout pages", len(self.layout_pages))
+
+    def read_file(self, file, manifest):
+        stripes, spares = read_trailer(file)
+        must(bool(spares) == bool(manifest["parity"]), "there is parity if it was asked for")
+        self.note_several("stripes", stripes)
+        for first, count, offset in manifest.get("value_runs", ()):
+            for v in range(first, first + count):
+                sector, at = SECTORS_PER_VALUE * v, offset + 2**16 * (v - first)
+                must(
+                    file[at : at + SECTOR] == self.part(SECTOR * sector, SECTOR), "a value's place"
+                )
+                self.seen.add(("manifest", "value runs"))
 
     def note_several(self, things, count):
         if count > 1:

@@ -120,7 +120,7 @@ def _show(value: float, label: str) -> str:
     if value >= 100 or isinstance(value, int):
         return f"{value:,.0f}"
     # Ratios near one need a fourth digit.
-    return f"{value:.4g}" if 1 <= value < 1.2 else f"{value:.3g}"
+    return f"{value:.4g}" if 0.9 <= value < 1.2 else f"{value:.3g}"
 
 
 def _markdown(title: str, head: Sequence[str], lines: Sequence[Sequence[str]]) -> str:

@@ -35,10 +35,13 @@ def _arguments() -> argparse.Namespace:
 
     trial(
         "flips",
-        "read and verify damaged copies",
+        "read, verify and repair damaged copies",
         ("--flips", 1000, "copies with one bit flipped anywhere"),
         ("--aimed", 200, "copies with one bit flipped in LMDB's own structure"),
-        ("--truncations", 100, "copies cut short"),
+        ("--stretches", 200, "copies with 4 kB overwritten"),
+        ("--tails", 50, "copies that have lost up to 4 kB at the end"),
+        ("--bursts", 50, "copies with as much overwritten as the parity covers, and with more"),
+        ("--truncations", 100, "copies cut anywhere"),
     )
     trial(
         "kills",
@@ -73,9 +76,7 @@ def _run(args: argparse.Namespace, scratch: Path, report: Report) -> None:
     if args.trial == "soak":
         soak(archive, originals, args.readers, args.seconds, args.cache_size, args.seed, report)
         return
-    damage = random_damage(
-        archive.read_bytes(), args.flips, args.aimed, args.truncations, args.seed
-    )
+    damage = random_damage(archive, vars(args), args.seed)
     damage_trials(archive, originals.contents(), damage, report)
 
 

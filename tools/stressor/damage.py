@@ -1,5 +1,6 @@
-"""Flipped bits and truncations. Each damaged copy is examined by a forked child, which finds the
-kernels loaded and may crash or hang without ending the run.
+"""Flipped bits, overwritten stretches and truncations. Each damaged copy is read, verified and
+repaired by a forked child, which finds the kernels loaded and may crash or hang without ending the
+run.
 """
 
 import collections
@@ -11,14 +12,16 @@ import random
 import signal
 import struct
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, cast
 
+import numpy as np
+
 import hrlzfs
 from hrlzfs._errors import ArchiveError, DamagedArchiveError
-from hrlzfs._progress import Progress
+from hrlzfs._progress import Progress, unwarned
 from hrlzfs._read.hierarchy import Hierarchy
 from hrlzfs._read.verify import verify
 from hrlzfs._store.store import Store
@@ -26,7 +29,7 @@ from tools.bench.processes import CORES, Failure
 from tools.bench.report import Report
 
 _FORK = multiprocessing.get_context("fork")
-_HANG_SECONDS = 120
+_HANG_SECONDS, _STRETCH_BYTES = 300, 4096
 # Reads as large as the kernel's. A file that fails must still give no wrong piece.
 _PIECE_BYTES = 1 << 17
 # LMDB's page header: number, padding, flags, and the two ends of the free space.
@@ -37,13 +40,14 @@ _OVERFLOW_PAGE, _META_PAGE, _META_BYTES, _PAGE_SIZE_OFFSET = 4, 8, 152, 40
 class Outcome(enum.IntEnum):
     """A child's exit status. Python's own are lower."""
 
-    HARMLESS = 10
-    ONLY_VERIFY_OBJECTS = enum.auto()
+    HEALED_AND_REPAIRED = 10
+    READ_BUT_NOT_REPAIRED = enum.auto()
     SOME_FILES_REFUSED = enum.auto()
     ALL_FILES_REFUSED = enum.auto()
     # The rest are faults.
     WRONG_BYTES = enum.auto()
-    VERIFY_MISSED_IT = enum.auto()
+    VERIFY_WAS_WRONG = enum.auto()
+    REPAIR_WAS_WRONG = enum.auto()
     CRASH_OR_HANG = enum.auto()
 
     @property
@@ -53,38 +57,55 @@ class Outcome(enum.IntEnum):
 
 class Damage(NamedTuple):
     kind: str
+    # Whether the parity promises to heal it.
+    is_covered: bool
     offset: int
-    bit: int | None  # None cuts the file at the offset
+    # XORed in there. None cuts the file at the offset.
+    mask: bytes | None
 
     def apply(self, archive: bytes) -> bytes:
-        if self.bit is None:
+        if self.mask is None:
             return archive[: self.offset]
-        flipped = bytearray(archive)
-        flipped[self.offset] ^= 1 << self.bit
-        return bytes(flipped)
+        changed = np.frombuffer(archive, np.uint8).copy()
+        changed[self.offset : self.offset + len(self.mask)] ^= np.frombuffer(self.mask, np.uint8)
+        return changed.tobytes()
 
 
-def random_damage(archive: bytes, flips: int, aimed: int, cuts: int, seed: int) -> list[Damage]:
-    rng = random.Random(seed)
-    anywhere = range(len(archive))
-    kinds: list[tuple[str, Sequence[int], int]] = [
-        ("bit flips", anywhere, flips),
-        ("bit flips in LMDB's structure", list(_lmdb_structure(archive)), aimed),
-    ]
+def random_damage(path: Path, counts: Mapping[str, int], seed: int) -> list[Damage]:
+    """`counts` has the numbers that tools/stress takes as flags."""
+    rng, archive = random.Random(seed), path.read_bytes()
+    with Store(path) as store:
+        longest, size = store.summary()["survives_burst_bytes"], len(archive)
+
+    def flips(kind: str, offsets: Sequence[int], count: int) -> Iterator[Damage]:
+        for offset in rng.choices(offsets, k=count):
+            yield Damage(kind, True, offset, bytes([1 << rng.randrange(8)]))
+
+    def bursts(kind: str, length: int, count: int) -> Iterator[Damage]:
+        for _ in range(count):
+            # The two ends hold what all else is found by, so they get more than their share.
+            offset = min(max(rng.randrange(-length, size), 0), size - length)
+            yield Damage(kind, length <= longest, offset, rng.randbytes(length))
+
+    def cuts(kind: str, most: int, count: int) -> Iterator[Damage]:
+        for _ in range(count):
+            yield Damage(kind, most <= _STRETCH_BYTES, size - rng.randint(1, most), None)
+
     return [
-        *(
-            Damage(kind, offset, rng.randrange(8))
-            for kind, offsets, count in kinds
-            for offset in rng.choices(offsets, k=count)
-        ),
-        *(Damage("truncations", offset, None) for offset in rng.choices(anywhere, k=cuts)),
+        *flips("a bit anywhere", range(size), counts["flips"]),
+        *flips("a bit in LMDB's structure", list(_lmdb_structure(archive)), counts["aimed"]),
+        *bursts("4 kB overwritten", _STRETCH_BYTES, counts["stretches"]),
+        *cuts("a tail of up to 4 kB lost", _STRETCH_BYTES, counts["tails"]),
+        *bursts(f"the longest covered burst, {longest:,} bytes", longest, counts["bursts"]),
+        *bursts("three times that", min(3 * longest, size), counts["bursts"]),
+        *cuts("cut anywhere", size, counts["truncations"]),
     ]
 
 
 def _lmdb_structure(archive: bytes) -> Iterator[int]:
     """The offset of each byte in a meta page, a page header or a tree node."""
     (page_bytes,) = struct.unpack_from("<I", archive, _PAGE_SIZE_OFFSET)
-    for start in range(0, len(archive), page_bytes):
+    for start in range(0, len(archive) - page_bytes, page_bytes):
         number, _, flags, lower, upper = _PAGE_HEADER.unpack_from(archive, start)
         if number * page_bytes != start:
             continue
@@ -95,34 +116,48 @@ def _lmdb_structure(archive: bytes) -> Iterator[int]:
             yield from range(start + upper, start + page_bytes)
 
 
-def examine(archive: Path, contents: dict[str, bytes]) -> Outcome:
-    """Read every file, then verify. Only hrlzfs's own errors are caught."""
-    readable = 0
-    try:
-        with hrlzfs.open(archive) as opened:
-            for name, content in contents.items():
-                with contextlib.suppress(DamagedArchiveError):
-                    if name not in opened or opened[name].size != len(content):
-                        return Outcome.WRONG_BYTES
-                    right = list(_compare_pieces(opened[name].open(), content))
-                    if False in right:
-                        return Outcome.WRONG_BYTES
-                    readable += all(right)
-            with contextlib.suppress(DamagedArchiveError):
-                if set(opened) != set(contents):
-                    return Outcome.WRONG_BYTES
-        with Store(archive) as store, contextlib.suppress(DamagedArchiveError):
+def examine(archive: Path, contents: dict[str, bytes], sound: bytes) -> Outcome:
+    """Read every file of a damaged archive, verify and repair. Only hrlzfs's errors are caught."""
+    damaged, readable = archive.read_bytes(), readable_files(archive, contents)
+    if readable is None:
+        return Outcome.WRONG_BYTES
+    is_said_repairable = False
+    with contextlib.suppress(ArchiveError), Store(archive) as store:
+        with contextlib.suppress(DamagedArchiveError):
             store.summary()
             Hierarchy(store)
-        with Store(archive) as store:
-            sound = not verify(store, [], 1, Progress()).faults
+        verdict = verify(store, [], 1, Progress())
+        if not verdict.faults:
+            return Outcome.VERIFY_WAS_WRONG
+        is_said_repairable = "can be repaired" in verdict.outlook
+    try:
+        is_repaired = hrlzfs.repair(archive)
     except ArchiveError:
-        sound = False
+        is_repaired = False
+    if archive.read_bytes() != (sound if is_repaired else damaged):
+        return Outcome.REPAIR_WAS_WRONG
+    if is_repaired != is_said_repairable:
+        return Outcome.VERIFY_WAS_WRONG
     if readable == len(contents):
-        return Outcome.HARMLESS if sound else Outcome.ONLY_VERIFY_OBJECTS
-    if sound:
-        return Outcome.VERIFY_MISSED_IT
+        return Outcome.HEALED_AND_REPAIRED if is_repaired else Outcome.READ_BUT_NOT_REPAIRED
     return Outcome.SOME_FILES_REFUSED if readable else Outcome.ALL_FILES_REFUSED
+
+
+def readable_files(archive: Path, contents: dict[str, bytes]) -> int | None:
+    """None after any wrong byte or name."""
+    readable = 0
+    with contextlib.suppress(ArchiveError), hrlzfs.open(archive) as opened:
+        for name, content in contents.items():
+            with contextlib.suppress(DamagedArchiveError):
+                if name not in opened or opened[name].size != len(content):
+                    return None
+                right = list(_compare_pieces(opened[name].open(), content))
+                if False in right:
+                    return None
+                readable += all(right)
+        if set(opened) != set(contents):
+            return None
+    return readable
 
 
 def _compare_pieces(file: BinaryIO, content: bytes) -> Iterator[bool | None]:
@@ -138,14 +173,15 @@ def _compare_pieces(file: BinaryIO, content: bytes) -> Iterator[bool | None]:
 def damage_trials(
     archive: Path, contents: dict[str, bytes], damages: Sequence[Damage], report: Report
 ) -> None:
-    if examine(archive, contents) != Outcome.HARMLESS:
+    if readable_files(archive, contents) != len(contents):
         raise Failure("the undamaged archive doesn't read back")
     sound = archive.read_bytes()
 
     def trial(copy: Path, damage: Damage) -> None:
         signal.alarm(_HANG_SECONDS)
         copy.write_bytes(damage.apply(sound))
-        sys.exit(int(examine(copy, contents)))
+        with unwarned():
+            sys.exit(int(examine(copy, contents, sound)))
 
     tally: dict[str, collections.Counter[Outcome]] = collections.defaultdict(collections.Counter)
     running: dict[int, tuple[BaseProcess, Path, Damage]] = {}
@@ -164,8 +200,12 @@ def damage_trials(
             status = child.exitcode
             outcome = next((known for known in Outcome if known == status), Outcome.CRASH_OR_HANG)
             tally[damage.kind][outcome] += 1
-            if outcome >= Outcome.WRONG_BYTES:
-                report.failures.append(f"{damage}: {outcome.label} (exit status {status})")
+            allowed = (
+                Outcome.HEALED_AND_REPAIRED if damage.is_covered else Outcome.ALL_FILES_REFUSED
+            )
+            if outcome > allowed:
+                place = f"{damage.kind}, at byte {damage.offset}"
+                report.failures.append(f"{place}: {outcome.label} (exit status {status})")
     table = report.table(f"Damage to an archive of {len(contents):,} files, {len(sound):,} bytes")
     for kind, counts in tally.items():
         table.put(kind, "trials", counts.total())

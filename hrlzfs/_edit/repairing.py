@@ -1,0 +1,72 @@
+"""`repair`: the pages as the parity restores them, and their trailer made again."""
+
+import os
+
+from hrlzfs._errors import DamagedArchiveError
+from hrlzfs._progress import Progress, unwarned
+from hrlzfs._store.parity import Parity, append_trailer
+from hrlzfs._store.soundness import examine, open_to_examine
+from hrlzfs._store.store import Store
+from hrlzfs._store.trailer import PAGE_BYTES
+from hrlzfs._store.workspace import Workspace
+
+_COPY_BYTES = 1 << 20
+
+
+class BeyondRepairError(DamagedArchiveError):
+    """Has a line for each fault, and for each file that is lost."""
+
+    faults: list[str]
+
+
+def repair_archive(path: str, progress: Progress) -> list[str]:
+    """Returns a line for each fault that was mended."""
+    workspace = Workspace(path)
+    with unwarned(), open_to_examine(path) as store:
+        progress.stage("checking", None, "bytes")
+        faults, is_repairable = examine(store)
+        if not faults:
+            return []
+        if not is_repairable:
+            raise _beyond_repair(store, progress)
+    # Only now, so that a sound archive may lie in a folder that can't be written.
+    with unwarned(), workspace.editing() as store:
+        faults, is_repairable = examine(store)
+        if is_repairable and (parity := store.parity()):
+            workspace.require_space(parity.trailer.end)
+            _write_draft(parity, workspace.draft, store.source.facts().mtime_ns, progress)
+            with Store(workspace.draft) as draft:
+                if examine(draft).faults or not _has_checksums(draft, parity):
+                    raise DamagedArchiveError(f"{path}: it read differently twice; it is as it was")
+            workspace.publish()
+        elif faults:
+            raise _beyond_repair(store, progress)
+    return faults
+
+
+def _write_draft(parity: Parity, path: str, mtime_ns: int, progress: Progress) -> None:
+    size = parity.trailer.pages * PAGE_BYTES
+    progress.stage("repairing", size, "bytes")
+    with open(path, "w+b") as file:
+        for offset in range(0, size, _COPY_BYTES):
+            progress.advance(file.write(parity.read(offset, _COPY_BYTES)))
+        file.flush()
+        append_trailer(file.fileno(), parity.trailer)
+        # It is the same archive, so nothing that depends on it should be made again.
+        os.utime(file.fileno(), ns=(mtime_ns, mtime_ns))
+        os.fsync(file.fileno())
+
+
+def _has_checksums(draft: Store, original: Parity) -> bool:
+    own = draft.parity()
+    pairs = zip(original.checksums(), own.checksums() if own else [], strict=False)
+    return own is not None and all(old is None or old == new for old, new in pairs)
+
+
+def _beyond_repair(store: Store, progress: Progress) -> BeyondRepairError:
+    from hrlzfs._read.verify import verify
+
+    verdict = verify(store, [], None, progress)
+    error = BeyondRepairError(f"{store.path} is unchanged: {verdict.outlook}")
+    error.faults = verdict.faults
+    return error

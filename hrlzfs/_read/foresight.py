@@ -1,0 +1,116 @@
+"""Asks a remote archive at once for all that a read is waiting for, and for what that leads to.
+
+Most copies lead to the parent, at about the same place, so a node's ancestors come with it.
+"""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hrlzfs._codec.grammar import NODE_START
+from hrlzfs._kernels.arrays import Ints, Table, distinct
+from hrlzfs._read.sections import Sections
+from hrlzfs._store.section_index import SectionIndex
+from hrlzfs._store.store import FAULTS, Store
+
+# A lineage may take this share of the archive, within these limits.
+_LINEAGE_SHARE, _LINEAGE_BYTES = 32, (1 << 16, 1 << 23)
+_MOST_LINEAGES, _MOST_GENERATIONS = 4, 1024
+# Each `add` makes a section, so small ones tend to copy from those just before them.
+_BYTES_BEFORE_AN_INDEX = 1 << 16
+# Reads that are closer than this count as one.
+_NEARBY_BASES = 1 << 22
+
+
+class Foresight:
+    """For one thread."""
+
+    def __init__(self, store: Store, sections: Sections) -> None:
+        self._store, self._sections = store, sections
+        least, most = _LINEAGE_BYTES
+        self._allowance = min(max(store.manifest.stream_bytes // _LINEAGE_SHARE, least), most)
+        self._last_position = -_NEARBY_BASES
+
+    def fetch(self, position: int, wanted: Table) -> None:
+        """For a read at `position`, which waits for some starts and stops of positions.
+
+        Damage is left for the read to meet.
+        """
+        if abs(position - self._last_position) >= _NEARBY_BASES:
+            self._store.source.move_on()
+        self._last_position = position
+        with contextlib.suppress(*FAULTS):
+            needed = np.concatenate([self._blocks(*group) for group in self._by_section(wanted)])
+            self._store.prefetch(needed[::-1].tolist(), self._lineages(wanted).tolist())
+
+    def _indexes(self, numbers: Ints) -> Iterator[tuple[SectionIndex, int, Ints]]:
+        """For each section named: its index, its number, and where in `numbers` it is."""
+        named = distinct(numbers).tolist()
+        spans = [self._sections.index_span(one) for one in named if not self._sections.has(one)]
+        self._store.prefetch(spans, [(start - _BYTES_BEFORE_AN_INDEX, start) for start, _ in spans])
+        for number in named:
+            yield self._sections.index(number), number, np.flatnonzero(numbers == number)
+
+    def _by_section(self, wanted: Table) -> Iterator[tuple[SectionIndex, int, Table]]:
+        numbers = np.searchsorted(self._sections.starts, wanted[:, 1] - 1, "right") - 1
+        for index, number, rows in self._indexes(numbers):
+            yield index, number, np.maximum(wanted[rows], index.block_starts[0])
+
+    def _blocks(self, index: SectionIndex, number: int, wanted: Table) -> Table:
+        """The ranges of the stream that hold positions of one section."""
+        firsts = index.block_starts.searchsorted(wanted[:, 0], "right") - 1
+        stops = index.block_starts.searchsorted(wanted[:, 1])
+        blocks = np.unique(np.stack([firsts, stops], axis=1), axis=0)
+        return index.block_offsets[blocks] + self._sections.places[number].offset
+
+    def _lineages(self, wanted: Table) -> Table:
+        """Ranges of the stream: the nodes of these positions, and their ancestors.
+
+        There are none for a read that has spread over many nodes.
+        If they are too long, each is cut down around the same relative place.
+        """
+        parts = []
+        for index, _, own in self._by_section(wanted):
+            starts, middles = index.nodes[:, NODE_START], own.sum(axis=1) // 2
+            local = starts.searchsorted(middles, "right") - 1
+            shares = (middles - starts[local]) / (starts[local + 1] - starts[local])
+            parts.append((local + index.first_node, shares))
+        nodes, shares = map(np.concatenate, zip(*parts, strict=True))
+        if len(distinct(nodes)) > _MOST_LINEAGES:
+            return wanted[:0]
+        seen, found = np.zeros(0, np.int64), list[NDArray[np.float64]]()
+        while len(nodes) and len(found) < _MOST_GENERATIONS:
+            nodes, firsts = np.unique(nodes, return_index=True)
+            shares, seen = shares[firsts], np.append(seen, nodes)
+            spans, parents = self._spans_and_parents(nodes)
+            found.append(np.column_stack([spans, spans[:, 0] + shares * np.diff(spans)[:, 0]]))
+            goes_on = (parents >= 0) & ~np.isin(parents, seen)
+            nodes, shares = parents[goes_on], shares[goes_on]
+        return _fitted(np.concatenate(found).astype(np.int64), self._allowance)
+
+    def _spans_and_parents(self, nodes: Ints) -> tuple[Table, Ints]:
+        spans, parents = np.empty((len(nodes), 2), np.int64), np.empty_like(nodes)
+        numbers = np.searchsorted(self._sections.first_nodes, nodes, "right") - 1
+        for index, number, rows in self._indexes(numbers):
+            local = nodes[rows] - index.first_node
+            firsts = index.block_starts.searchsorted(index.nodes[local, NODE_START], "right") - 1
+            stops = index.block_starts.searchsorted(index.nodes[local + 1, NODE_START])
+            offset = self._sections.places[number].offset
+            spans[rows] = index.block_offsets[np.stack([firsts, stops], axis=1)] + offset
+            parents[rows] = index.parents[local]
+        return spans, parents
+
+
+def _fitted(rows: Table, allowance: int) -> Table:
+    """Rows of start, stop and middle as ranges, the longest cut to fit the allowance."""
+    lengths = np.sort(rows[:, 1] - rows[:, 0])
+    # With each length as the limit, what all would take.
+    totals = lengths.cumsum() + lengths * np.arange(len(rows))[::-1]
+    whole = int(totals.searchsorted(allowance, "right"))
+    if whole == len(rows):
+        return rows[:, :2]
+    limit = (allowance - lengths[:whole].sum()) // (len(rows) - whole)
+    starts = np.maximum(np.minimum(rows[:, 2] - limit // 2, rows[:, 1] - limit), rows[:, 0])
+    return np.stack([starts, np.minimum(starts + limit, rows[:, 1])], axis=1)

@@ -1,0 +1,63 @@
+"""Whether an archive's file has the very bytes that were written."""
+
+from typing import NamedTuple
+
+from hrlzfs._errors import DamagedArchiveError
+from hrlzfs._store.sectors import PAYLOAD_BYTES
+from hrlzfs._store.store import FAULTS, Store
+
+
+class Soundness(NamedTuple):
+    # A line for each thing that is wrong.
+    faults: list[str]
+    is_repairable: bool
+
+
+def open_to_examine(path: str) -> Store:
+    try:
+        return Store(path)
+    except DamagedArchiveError as error:
+        raise DamagedArchiveError(
+            f"{error}; it can't be repaired, and every file is lost"
+        ) from None
+
+
+def examine(store: Store) -> Soundness:
+    """Reads the whole file. The files in it aren't decoded."""
+    parity = store.parity()
+    if damage := parity and parity.damage():
+        parts = {
+            f"bad pages: {damage.pages:,}": damage.pages,
+            f"bad records of parity or checksums: {damage.records:,}": damage.records,
+            f"bytes cut off its end: {-damage.extra_bytes:,}": damage.extra_bytes < 0,
+            f"bytes after its end: {damage.extra_bytes:,}": damage.extra_bytes > 0,
+        }
+        found = "; ".join(part for part, is_so in parts.items() if is_so)
+        line = f"{store.path}: damaged from about byte {damage.first_offset:,}; {found}"
+        return Soundness([line], damage.is_repairable)
+    faults = [] if store.source.is_remote else _lmdb_faults(store.path)
+    if store.source.facts().size < store.lmdb_bytes():
+        faults.append("the file is cut short")
+    if not parity:
+        faults += ["its parity and checksums are gone"] * (store.manifest.format > 1)
+        faults += _sector_faults(store)
+    return Soundness([f"{store.path}: {fault}" for fault in dict.fromkeys(faults)], False)
+
+
+def _lmdb_faults(path: str) -> list[str]:
+    from lmdb.verify import verify
+
+    try:
+        return [f"LMDB structure: {fault}" for fault in verify(path, subdir=False)]
+    except Exception as error:  # On some damage the checker itself gives up.
+        return [f"LMDB structure: {error}"]
+
+
+def _sector_faults(store: Store) -> list[str]:
+    faults = []
+    for offset in range(0, store.manifest.stream_bytes, PAYLOAD_BYTES):
+        try:
+            store.read(offset, 1)
+        except FAULTS as error:
+            faults.append(str(error))
+    return faults
