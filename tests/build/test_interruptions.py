@@ -8,7 +8,7 @@ import pytest
 from tests.support.genomes import related_genomes, write_files
 from tests.support.tool_runner import report_of
 from tools.bench.processes import started
-from tools.stressor.damage import Outcome, examine
+from tools.stressor.damage import is_sound
 
 FILES = related_genomes(count=4, length=200_000)
 OLD = {name: FILES[name] for name in ("g0.fa", "g1.fa")}
@@ -79,10 +79,10 @@ def test_temporary_files_do_not_pile_up(program, cli, archive, inputs):
             feed(process)
         left.append(len(snapshot(archive)))
     assert left[0] > 1 and max(left) <= left[0] + 1
-    assert examine(archive, OLD) == Outcome.HARMLESS
+    assert is_sound(archive, OLD)
     cli("add", archive, inputs)
     assert list(snapshot(archive)) == [archive]
-    assert examine(archive, FILES) == Outcome.HARMLESS
+    assert is_sound(archive, FILES)
 
 
 def test_a_second_writer_is_refused_while_the_first_runs(program, refused, archive, inputs):
@@ -92,7 +92,7 @@ def test_a_second_writer_is_refused_while_the_first_runs(program, refused, archi
         assert "another hrlzfs is writing" in refused("build", "--force", "-o", archive, inputs)
         first.stdin.close()
         assert first.wait(600) == 0
-    assert examine(archive, OLD | {"stdin.fa": FILES["g2.fa"]}) == Outcome.HARMLESS
+    assert is_sound(archive, OLD | {"stdin.fa": FILES["g2.fa"]})
 
 
 def test_of_two_adds_at_once_whatever_succeeds_is_kept(program, archive, inputs):
@@ -103,7 +103,7 @@ def test_of_two_adds_at_once_whatever_succeeds_is_kept(program, archive, inputs)
         statuses = {"g2.fa": first.wait(600), "g3.fa": second.wait(600)}
     landed = {name: FILES[name] for name, status in statuses.items() if status == 0}
     assert landed
-    assert examine(archive, OLD | landed) == Outcome.HARMLESS
+    assert is_sound(archive, OLD | landed)
 
 
 @pytest.mark.parametrize(

@@ -240,7 +240,8 @@ def test_repack_leaves_nothing_of_removed_files(lab, tmp_path):
     assert lab.stat().st_mode & 0o777 == 0o640
 
 
-def test_repack_refuses_damage(archive):
+def test_repack_refuses_damage_that_nothing_heals(make_archive):
+    archive = make_archive(GENOMES, parity=0)
     with Store(archive) as store:
         first = store.read(0, 16)
     damaged = archive.read_bytes().replace(first, bytes(16))

@@ -222,7 +222,7 @@ def test_a_live_mount_keeps_its_files_across_add(mount, make_archive, tmp_path):
 def test_damage_gives_eio_and_a_log_line(mount, make_archive, state_home):
     rng = random.Random(1)
     files = {f"u{n}.fa": fasta([(b"a", random_bases(rng, 1_000_000))]) for n in range(3)}
-    archive = make_archive(files)
+    archive = make_archive(files, parity=0)
     data = bytearray(archive.read_bytes())
     data[len(data) // 2] ^= 1
     archive.write_bytes(data)

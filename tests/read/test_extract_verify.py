@@ -26,8 +26,8 @@ def archive(make_archive):
 
 @pytest.fixture(scope="module")
 def damaged(make_archive):
-    """An archive with one bit flipped, and the files that no longer read."""
-    path = make_archive(UNRELATED)
+    """An archive with no parity and one bit flipped, and the files that no longer read."""
+    path = make_archive(UNRELATED, parity=0)
     data = bytearray(path.read_bytes())
     data[len(data) * 3 // 8] ^= 1
     path.write_bytes(data)

@@ -84,7 +84,7 @@ def only_loopback(monkeypatch, tmp_path):
 def nginx(tmp_path_factory):
     folder, port, secure_port = tmp_path_factory.mktemp("nginx"), free_port(), free_port()
     (folder / "files").mkdir()
-    (folder / "users").write_text(f"ada:{{PLAIN}}{PASSWORD}\n")
+    (folder / "users").write_text(f"lab:{{PLAIN}}{PASSWORD}\n")
     request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test"
     names = "-addext subjectAltName=IP:127.0.0.1 -keyout key -out certificate"
     subprocess.run(

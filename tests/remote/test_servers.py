@@ -108,16 +108,16 @@ def test_a_login_comes_from_netrc_or_the_url(nginx, url):
     private = f"{nginx.url}/private/a.hrlz"
     with pytest.raises(hrlzfs.ArchiveError, match="401 Unauthorized; check the credentials"):
         hrlzfs.open(private)
-    with hrlzfs.open(private.replace("//", f"//ada:{PASSWORD}@")) as archive:
+    with hrlzfs.open(private.replace("//", f"//lab:{PASSWORD}@")) as archive:
         assert repr(archive) == f"<hrlzfs.Archive {private!r}>"
         assert pickle.loads(pickle.dumps(archive["g3.fa"])).open().read() == FILES["g3.fa"]
-    Path(os.environ["NETRC"]).write_text(f"machine 127.0.0.1 login ada password {PASSWORD}\n")
+    Path(os.environ["NETRC"]).write_text(f"machine 127.0.0.1 login lab password {PASSWORD}\n")
     assert contents(private) == FILES
 
 
 def test_no_credential_is_shown(nginx, archive, cli, mounted, state_home):
     public = nginx.publish(archive, "b.hrlz").replace("/b.", "/private/b.")
-    secret = public.replace("//", f"//ada:{PASSWORD}@") + f"?token={PASSWORD}"
+    secret = public.replace("//", f"//lab:{PASSWORD}@") + f"?token={PASSWORD}"
     with mounted(secret) as folder:
         table = Path("/proc/self/mounts").read_text()
         assert f"{public} {folder} " in table

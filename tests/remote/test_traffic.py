@@ -175,9 +175,9 @@ def test_a_slow_request_stalls_nothing_else_on_the_mount(server, mount, tmp_path
 @pytest.mark.parametrize(
     ("url", "public"),
     [
-        ("https://ada:pw@host:8443/a.hrlz?sig=pw#pw", "https://host:8443/a.hrlz"),
+        ("https://lab:pw@host:8443/a.hrlz?sig=pw#pw", "https://host:8443/a.hrlz"),
         ("HTTP://pw@host/a@b.hrlz?mail=a@pw", "HTTP://host/a@b.hrlz"),
-        ("https://ada:p/w?p@w@host/a.hrlz", "https://host/a.hrlz"),
+        ("https://lab:p/w?p@w@host/a.hrlz", "https://host/a.hrlz"),
         ("http://[::1]:80/a@b.hrlz", "http://[::1]:80/a@b.hrlz"),
         ("s3://key:p/w@bucket/a.hrlz", "s3://bucket/a.hrlz"),
     ],

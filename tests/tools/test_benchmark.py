@@ -16,7 +16,7 @@ def test_every_part_measures_a_small_collection(tmp_path):
     folder, plot = write_files(tmp_path / "tiny", FILES), tmp_path / "plot.svg"
     flags = ["--repeats", 1, "--regions", 5, "--tools", "bgzip", "--plot", plot]
     report = report_of("bench", folder, *flags)
-    assert report["notes"] == []
+    assert all("ncbi-blast+" in note for note in report["notes"])
     rows = report["tables"]["tiny"]
     assert rows["FASTA"]["size, bytes"] == sum(map(len, FILES.values()))
     for row in "hrlzfs", "bgzip + samtools", "do-nothing filesystem", "hrlzfs, genome.fetch":

@@ -14,7 +14,7 @@ import numpy as np
 
 from hrlzfs._read.hierarchy import Hierarchy
 from hrlzfs._store.store import Store
-from tools.bench import growing, latency, searching
+from tools.bench import growing, latency, remote, searching
 from tools.bench.cluster import build_on_cluster
 from tools.bench.comparison import SIZE
 from tools.bench.daily_work import check_archive
@@ -143,6 +143,21 @@ class Scale:
                 growing.add_one(*data, self.settings.repeats, self.report)
                 growing.ten_batches(*data, self.report)
 
+    def remote(self) -> None:
+        """Archives of over 100 MB: of many species, and of genomes pieced together from others."""
+
+        def measure(data: Simulated) -> None:
+            archive = self._build(data).archive
+            remote.measure(data.title, archive, data.originals, self.settings, self.report)
+
+        with scratch_folder() as scratch:
+            folder, species = scratch / "species", self._fewer(160)
+            for number in range(species):
+                simulate(folder / str(number), 12, _BACTERIUM, self.settings.seed + number)
+            measure(Simulated(f"{species} species of 12 bacteria", Originals(folder), scratch))
+        with self._simulated("novel", self._fewer(230), _BACTERIUM) as data:
+            measure(data)
+
     def hard(self) -> None:
         for kind, make in HARD_KINDS.items():
             usages = []
@@ -225,6 +240,7 @@ PARTS = {
     "cluster": Scale.cluster,
     "search": Scale.search,
     "growth": Scale.growth,
+    "remote": Scale.remote,
     "hard": Scale.hard,
 }
 

@@ -118,7 +118,7 @@ def _lmdb_structure(archive: bytes) -> Iterator[int]:
 
 def examine(archive: Path, contents: dict[str, bytes], sound: bytes) -> Outcome:
     """Read every file of a damaged archive, verify and repair. Only hrlzfs's errors are caught."""
-    damaged, readable = archive.read_bytes(), readable_files(archive, contents)
+    damaged, readable = archive.read_bytes(), _readable_files(archive, contents)
     if readable is None:
         return Outcome.WRONG_BYTES
     is_said_repairable = False
@@ -143,7 +143,15 @@ def examine(archive: Path, contents: dict[str, bytes], sound: bytes) -> Outcome:
     return Outcome.SOME_FILES_REFUSED if readable else Outcome.ALL_FILES_REFUSED
 
 
-def readable_files(archive: Path, contents: dict[str, bytes]) -> int | None:
+def is_sound(archive: Path, contents: dict[str, bytes]) -> bool:
+    """Whether it holds just these files, and `verify` finds no fault."""
+    if _readable_files(archive, contents) != len(contents):
+        return False
+    with Store(archive) as store:
+        return not verify(store, [], 1, Progress()).faults
+
+
+def _readable_files(archive: Path, contents: dict[str, bytes]) -> int | None:
     """None after any wrong byte or name."""
     readable = 0
     with contextlib.suppress(ArchiveError), hrlzfs.open(archive) as opened:
@@ -173,7 +181,7 @@ def _compare_pieces(file: BinaryIO, content: bytes) -> Iterator[bool | None]:
 def damage_trials(
     archive: Path, contents: dict[str, bytes], damages: Sequence[Damage], report: Report
 ) -> None:
-    if readable_files(archive, contents) != len(contents):
+    if not is_sound(archive, contents):
         raise Failure("the undamaged archive doesn't read back")
     sound = archive.read_bytes()
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from tools.bench.originals import Originals
 from tools.bench.processes import HRLZFS, Command, Failure, output, remove, run_or_kill
 from tools.bench.report import Report
-from tools.stressor.damage import Outcome, examine
+from tools.stressor.damage import is_sound
 from tools.stressor.overlay_kills import overlay_trials
 
 _LMDB_MAGIC = (0xBEEFC0DE).to_bytes(4, "little")
@@ -87,7 +87,7 @@ def kill_trials(originals: Originals, scratch: Path, kills: int, seed: int, repo
     for label, writer in writers.items():
         # The first run may compile kernels, and so isn't the one to time.
         seconds = {aimed: writer.run(None, aimed)[0] for aimed in (True, False)}
-        if examine(archive, writer.contents) != Outcome.HARMLESS:
+        if not is_sound(archive, writer.contents):
             raise Failure(f"{label} made a wrong archive with no kill at all")
         # Runs are deterministic, so equal bytes are a stricter test than a second reading.
         before = (writer.old.read_bytes(), "old archive") if writer.old else (None, "no archive")

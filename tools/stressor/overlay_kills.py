@@ -21,7 +21,7 @@ from tools.bench.processes import (
     run_or_kill,
 )
 from tools.bench.report import Report, Table
-from tools.stressor.damage import Outcome, examine
+from tools.stressor.damage import is_sound
 
 Contents = dict[str, bytes]
 _GONE = (errno.ENOTCONN, errno.ECONNABORTED)
@@ -152,7 +152,7 @@ def _commit_kills(old: Path, contents: Contents, home: Path, rng: random.Random)
         return run_or_kill(command, lambda: _quietly(signs[aim]), delay)
 
     seconds = [run(aim, None)[0] for aim in range(3)]
-    if examine(archive, expected) != Outcome.HARMLESS:
+    if not is_sound(archive, expected):
         raise Failure("commit made a wrong archive with no kill at all")
     states = {old.read_bytes(): "old archive", archive.read_bytes(): "new archive"}
     count = 0
