@@ -18,7 +18,7 @@ from hrlzfs._progress import Progress
 from hrlzfs._read.lookup import closest_name
 from hrlzfs._tree.kmer_sets import KmerSets
 from hrlzfs._tree.neighbours import typicality_ranks
-from hrlzfs._tree.shape import MAX_DEPTH, cap_depth, depths
+from hrlzfs._tree.shape import MAX_CHOSEN_DEPTH, MAX_DEPTH, cap_depth, depths
 from hrlzfs._tree.sketch_tree import LONE, UNDECIDED, sketch_tree
 
 METHODS = ("sketch", "optimal", "lsh", "star")
@@ -94,7 +94,8 @@ def choose_parents(
         root = int(typicality_ranks(sets).argmin()) if root is None else root
         decided[:] = root
     elif options.tree in _PAPER_METHODS:
-        return _tree_of_the_paper(pool, nodes, options.tree, root, threads.count, progress)
+        parents = _tree_of_the_paper(pool, nodes, options.tree, root, threads.count, progress)
+        return _readable(parents, options.tree, progress)
     elif options.tree != "sketch":
         from hrlzfs._tree.newick import ABSENT, phylogeny_tree
 
@@ -109,8 +110,18 @@ def choose_parents(
         decided[root] = -1
     parents = sketch_tree(sets, decided, threads)
     if options.tree != "sketch":
-        return parents
+        return _readable(parents, options.tree, progress)
     return cap_depth(parents, depths(excerpts.forest.parents)[excerpts.numbers], MAX_DEPTH)
+
+
+def _readable(parents: Ints, tree: str, progress: Progress) -> Ints:
+    capped = cap_depth(parents, parents[:0], MAX_CHOSEN_DEPTH)
+    if moved := np.count_nonzero(capped != parents):
+        progress.note(
+            f"--tree {tree} is over {MAX_CHOSEN_DEPTH:,} deep, so to keep reads quick, "
+            f"genomes were hung nearer the root: {moved:,}"
+        )
+    return capped
 
 
 def _tree_of_the_paper(

@@ -6,6 +6,8 @@ from hrlzfs._kernels.arrays import Ints, offsets
 from hrlzfs._kernels.kernel import kernel
 
 MAX_DEPTH = 24
+# For the trees that a user asks for. Deeper ones could break the limit on a read's work.
+MAX_CHOSEN_DEPTH = 1024
 
 
 def preorder(parents: Ints, priorities: Ints | None = None) -> Ints:

@@ -3,7 +3,9 @@
 import pytest
 
 import hrlzfs
+from hrlzfs._build import trees
 from hrlzfs._read import effort, resolver
+from hrlzfs._store.store import Store
 from tests.support.forgery import Forgery, Step, encode, flat_tables
 from tests.support.genomes import fasta, related_genomes, write_files
 from tests.support.samples import serial_genomes
@@ -88,3 +90,18 @@ def test_a_deep_tree_is_written_only_if_it_can_be_read(tmp_path, monkeypatch):
     monkeypatch.undo()
     hrlzfs.build(path, inputs, tree=tree, reference="0.fa")
     assert hrlzfs.open(path)["399.fa"].open().read() == files["399.fa"]
+
+
+@pytest.mark.parametrize("method", ["newick", "optimal"])
+def test_a_chosen_tree_keeps_its_shape_up_to_a_depth(tmp_path, monkeypatch, capsys, method):
+    files = serial_genomes(30, 3000)
+    inputs, path, tree = write_files(tmp_path / "in", files), tmp_path / "a.hrlz", tmp_path / "tree"
+    tree.write_text("(" * (len(files) - 1) + ")".join(reversed(files)) + ";")
+    choice = {"tree": tree if method == "newick" else method, "reference": "0.fa"}
+    for limit in 29, 8:
+        monkeypatch.setattr(trees, "MAX_CHOSEN_DEPTH", limit)
+        hrlzfs.build(path, inputs, **choice, force=True, verbose=True)
+        with Store(str(path)) as store:
+            assert store.manifest.totals["max_depth"] == limit
+        assert ("were hung nearer the root" in capsys.readouterr().err) == (limit == 8)
+        assert {name: one.open().read() for name, one in hrlzfs.open(path).items()} == files
