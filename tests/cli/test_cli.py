@@ -190,7 +190,7 @@ def test_quick_commands_import_no_numpy(archive, command):
 
 
 def test_version_and_examples_in_help(cli):
-    assert cli("--version").stdout == b"hrlzfs 1.0.0\n"
+    assert cli("--version").stdout == b"hrlzfs 2.0.0\n"
     for name, command in commands.commands.items():
         assert f"hrlzfs {name} " in command.get_help(click.Context(command)).split("Examples:")[1]
 
