@@ -51,7 +51,7 @@ def feed(process):
 
 def test_kills_at_random_moments_lose_nothing(inputs):
     (rows,) = report_of("stressor", "kills", inputs, "--kills", 1)["tables"].values()
-    edits = ["add --replace", "rm", "mv", "repack", "mount --overlay", "commit"]
+    edits = ["add --replace", "rm", "mv", "repack", "repair", "mount --overlay", "commit"]
     assert list(rows) == ["build", "build --force", "add", *edits]
     for row in rows.values():
         assert (row["kills"], row["lost"]) == (1, 0)

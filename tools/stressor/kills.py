@@ -9,7 +9,7 @@ from pathlib import Path
 from tools.bench.originals import Originals
 from tools.bench.processes import HRLZFS, Command, Failure, output, remove, run_or_kill
 from tools.bench.report import Report
-from tools.stressor.damage import is_sound
+from tools.stressor.damage import Damage, is_sound
 from tools.stressor.overlay_kills import overlay_trials
 
 _LMDB_MAGIC = (0xBEEFC0DE).to_bytes(4, "little")
@@ -70,6 +70,9 @@ def kill_trials(originals: Originals, scratch: Path, kills: int, seed: int, repo
     (newer / first).write_bytes(longer := contents[first] + b">extra\nACGT\n")
     rest = {name: text for name, text in contents.items() if name != first}
     moved = rest | {"moved.fa": contents[first]}
+    damaged = scratch / "damaged.hrlz"
+    flip = Damage("a flipped bit", True, full.stat().st_size // 2, b"\1")
+    damaged.write_bytes(flip.apply(full.read_bytes()))
     writers = {
         "build": Writer(["build", "-o", archive, folder], archive, None, contents),
         "build --force": Writer(
@@ -82,6 +85,7 @@ def kill_trials(originals: Originals, scratch: Path, kills: int, seed: int, repo
         "rm": Writer(["rm", archive, first], archive, full, rest),
         "mv": Writer(["mv", archive, first, "moved.fa"], archive, full, moved),
         "repack": Writer(["repack", archive], archive, edited, rest),
+        "repair": Writer(["repair", archive], archive, damaged, contents),
     }
     table = report.table("What kill -9 left")
     for label, writer in writers.items():
