@@ -5,7 +5,7 @@ import filecmp
 import functools
 import os
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -22,7 +22,7 @@ from tools.bench.editing import rename_and_remove
 from tools.bench.hard import HARD_KINDS
 from tools.bench.mounts import mounted
 from tools.bench.originals import Originals, Region
-from tools.bench.processes import HRLZFS, Failure, Usage, repeat, run, scratch_folder
+from tools.bench.processes import HRLZFS, Failure, Usage, in_turn, run, scratch_folder
 from tools.bench.report import Report, Table
 from tools.bench.study import Settings
 from tools.simulator.collection import simulate
@@ -186,7 +186,7 @@ class Scale:
         return max(1, count // self.shrink)
 
     def _tenfold(self, small: Simulated, large: Simulated) -> tuple[Built, Built]:
-        tenth, whole = self._build(small), self._build(large)
+        tenth, whole = self._build_in_turn([small, large])
         slowdown = whole.usage.seconds / tenth.usage.seconds
         self.report.at_most(whole.title, "build time over a tenth's", slowdown, 11)
         growth = whole.size / tenth.size / 10
@@ -203,10 +203,22 @@ class Scale:
             yield Simulated(title, Originals(scratch / kind), scratch)
 
     def _build(self, data: Simulated, *flags: str) -> Built:
-        archive, originals = data.scratch / f"archive{''.join(flags)}.hrlz", data.originals
-        command = [HRLZFS, "build", "--force", "-o", archive, *flags, originals.folder]
-        usage = repeat(lambda: run(command), self.settings.repeats)
-        built = Built(" ".join([data.title, *flags]), archive, usage)
+        return self._build_in_turn([data], *flags)[0]
+
+    def _build_in_turn(self, collections: Sequence[Simulated], *flags: str) -> list[Built]:
+        name, command = f"archive{''.join(flags)}.hrlz", [HRLZFS, "build", "--force", *flags, "-o"]
+        measures = {
+            title: functools.partial(run, [*command, scratch / name, originals.folder])
+            for title, originals, scratch in collections
+        }
+        usages = in_turn(measures, self.settings.repeats)
+        return [
+            self._record(Built(" ".join([title, *flags]), scratch / name, usages[title]), originals)
+            for title, originals, scratch in collections
+        ]
+
+    def _record(self, built: Built, originals: Originals) -> Built:
+        _, archive, usage = built
         with Store(str(archive)) as store:
             summary = store.summary()
         for column, value in {
