@@ -79,10 +79,27 @@ def test_bundles_count_too(tmp_path, monkeypatch):
         hrlzfs.open(tmp_path / "a.hrlz")["large"].open().read()
 
 
+def lineage(folder, count):
+    """Genomes that descend one from another: their texts, their folder and their tree."""
+    files, tree = serial_genomes(count, 3000), folder / "tree"
+    tree.write_text("(" * (count - 1) + ")".join(reversed(files)) + ";")
+    return files, write_files(folder / "in", files), tree
+
+
+def test_repack_brings_too_deep_a_tree_within_the_limit(tmp_path, monkeypatch):
+    (files, inputs, tree), path = lineage(tmp_path, 400), tmp_path / "a.hrlz"
+    hrlzfs.build(path, inputs, tree=tree, reference="0.fa")
+    monkeypatch.setattr(effort, "STEPS", 100_000)
+    with pytest.raises(hrlzfs.DamagedArchiveError, match=effort.LIFTED_BY):
+        hrlzfs.open(path)["399.fa"].open().read()
+    monkeypatch.setenv(effort.LIFTED_BY, "1")
+    hrlzfs.repack(path)
+    monkeypatch.delenv(effort.LIFTED_BY)
+    assert {name: one.open().read() for name, one in hrlzfs.open(path).items()} == files
+
+
 def test_a_deep_tree_is_written_only_if_it_can_be_read(tmp_path, monkeypatch):
-    files = serial_genomes(400, 3000)
-    inputs, path, tree = write_files(tmp_path / "in", files), tmp_path / "a.hrlz", tmp_path / "tree"
-    tree.write_text("(" * (len(files) - 1) + ")".join(reversed(files)) + ";")
+    (files, inputs, tree), path = lineage(tmp_path, 400), tmp_path / "a.hrlz"
     monkeypatch.setattr(effort, "STEPS", 100_000)
     with pytest.raises(hrlzfs.ArchiveError, match="too long to read"):
         hrlzfs.build(path, inputs, tree=tree, reference="0.fa")
@@ -94,9 +111,7 @@ def test_a_deep_tree_is_written_only_if_it_can_be_read(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("method", ["newick", "optimal"])
 def test_a_chosen_tree_keeps_its_shape_up_to_a_depth(tmp_path, monkeypatch, capsys, method):
-    files = serial_genomes(30, 3000)
-    inputs, path, tree = write_files(tmp_path / "in", files), tmp_path / "a.hrlz", tmp_path / "tree"
-    tree.write_text("(" * (len(files) - 1) + ")".join(reversed(files)) + ";")
+    (files, inputs, tree), path = lineage(tmp_path, 30), tmp_path / "a.hrlz"
     choice = {"tree": tree if method == "newick" else method, "reference": "0.fa"}
     for limit in 29, 8:
         monkeypatch.setattr(trees, "MAX_CHOSEN_DEPTH", limit)
