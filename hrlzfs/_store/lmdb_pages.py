@@ -9,17 +9,17 @@ import struct
 
 from hrlzfs._store.source import Read
 
-_MAGIC = 0xBEEFC0DE
+MAGIC = 0xBEEFC0DE
 _PAGE_SIZES = (4096, 8192, 16384, 32768)
-_BRANCH, _LEAF = 1, 2
-_ON_OWN_PAGES = 1
+BRANCH, LEAF = 1, 2
+ON_OWN_PAGES = 1
 _MAX_DEPTH = 32
 _MAX_VALUE_BYTES = 1 << 26
-_HEADER_BYTES = 16
+HEADER_BYTES = 16
 # Magic number, root page of the main database, last page, transaction number.
 _META = struct.Struct("<16xI108xQQQ")
 _PAGE = struct.Struct("<10xHH")
-_NODE = struct.Struct("<IHH")
+NODE = struct.Struct("<IHH")
 _POINTER = struct.Struct("<H")
 
 
@@ -54,17 +54,17 @@ class Tree:
             page_start = self._page_start(number)
             page = self._read(page_start, self._page_size)
             kind, pointers_end = _PAGE.unpack_from(page)
-            node = _last_node_at_most(page, (pointers_end - _HEADER_BYTES) // 2, key)
-            size, flags, key_size = _NODE.unpack_from(page, node)
-            data = node + _NODE.size + key_size
-            if kind & _BRANCH:
+            node = _last_node_at_most(page, (pointers_end - HEADER_BYTES) // 2, key)
+            size, flags, key_size = NODE.unpack_from(page, node)
+            data = node + NODE.size + key_size
+            if kind & BRANCH:
                 number = size | flags << 32
-            elif not kind & _LEAF or size > _MAX_VALUE_BYTES:
+            elif not kind & LEAF or size > _MAX_VALUE_BYTES:
                 break
             elif page[data - key_size : data] != key:
                 return None
-            elif flags & _ON_OWN_PAGES:
-                return self._page_start(*struct.unpack_from("<Q", page, data)) + _HEADER_BYTES, size
+            elif flags & ON_OWN_PAGES:
+                return self._page_start(*struct.unpack_from("<Q", page, data)) + HEADER_BYTES, size
             else:
                 return page_start + data, size
         raise PageError
@@ -79,20 +79,20 @@ def _last_node_at_most(page: bytes, count: int, key: bytes) -> int:
     low, high = 0, count
     while high - low > 1:
         middle = (low + high) // 2
-        (node,) = _POINTER.unpack_from(page, _HEADER_BYTES + 2 * middle)
+        (node,) = _POINTER.unpack_from(page, HEADER_BYTES + 2 * middle)
         (key_size,) = _POINTER.unpack_from(page, node + 6)
         if page[node + 8 : node + 8 + key_size] <= key:
             low = middle
         else:
             high = middle
-    return _POINTER.unpack_from(page, _HEADER_BYTES + 2 * low)[0]
+    return _POINTER.unpack_from(page, HEADER_BYTES + 2 * low)[0]
 
 
 def find_trees(read: Read) -> list[Tree]:
     """The states that the meta pages describe, newest first; none if this isn't LMDB."""
     for page_size in _PAGE_SIZES:
         metas = [read(offset, _META.size) for offset in (0, page_size)]
-        sound = [len(meta) == _META.size and _META.unpack(meta)[0] == _MAGIC for meta in metas]
+        sound = [len(meta) == _META.size and _META.unpack(meta)[0] == MAGIC for meta in metas]
         # The second meta page gives the page size by where it is.
         if sound[1]:
             trees = [Tree(read, page_size, meta) for meta in metas]

@@ -8,7 +8,6 @@ import lmdb
 import pytest
 
 from hrlzfs._codec.columns import from_steps, pack_columns, to_steps, unpack_columns
-from hrlzfs._store import writer
 from hrlzfs._store.entry import Entry
 from hrlzfs._store.lmdb_pages import find_trees
 from hrlzfs._store.revision import Edit, Revision
@@ -43,8 +42,7 @@ def test_columns_round_trip():
 
 
 @pytest.fixture
-def written(tmp_path, monkeypatch):
-    monkeypatch.setattr(writer, "_TRANSACTION_BYTES", 1 << 20)
+def written(tmp_path):
     rng, path = random.Random(2), str(tmp_path / "a.hrlz")
     stream = rng.randbytes(5 << 20)
     entries = [

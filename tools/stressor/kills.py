@@ -12,7 +12,6 @@ from tools.bench.report import Report
 from tools.stressor.damage import Damage, is_sound
 from tools.stressor.overlay_kills import overlay_trials
 
-_LMDB_MAGIC = (0xBEEFC0DE).to_bytes(4, "little")
 _STATES = ["no archive", "old archive", "new archive"]
 
 
@@ -42,14 +41,12 @@ class Writer:
         return run_or_kill(self._command, lambda: not aimed or self._drafts() - stale, delay)
 
     def _drafts(self) -> set[tuple[Path, int]]:
-        """The temporary files that start as an archive does."""
+        """The drafts that have been written to."""
         drafts = set()
         with contextlib.suppress(OSError):
-            for path in self.leftovers():
-                if path.is_file():
-                    with path.open("rb") as file:
-                        if _LMDB_MAGIC in file.read(32):
-                            drafts.add((path, path.stat().st_mtime_ns))
+            for path in self._archive.parent.glob(".*/draft*"):
+                if (status := path.stat()).st_size:
+                    drafts.add((path, status.st_mtime_ns))
         return drafts
 
 

@@ -146,7 +146,7 @@ def _commit_kills(old: Path, contents: Contents, home: Path, rng: random.Random)
         before = os.stat(shutil.copy(old, archive)).st_ino
         signs = [
             lambda: True,
-            lambda: any(home.glob(".*/draft")),
+            lambda: any(draft.stat().st_size for draft in home.glob(".*/draft*")),
             lambda: archive.stat().st_ino != before,
         ]
         return run_or_kill(command, lambda: _quietly(signs[aim]), delay)
