@@ -12,14 +12,25 @@ from tests.support.annotations import lab_files
 from tests.support.genomes import related_genomes, write_files
 
 ROOT = Path(__file__).parent.parent
-# Importing a compiler fails, and so does making memory executable, where Linux can forbid that.
-RESTRICTED = """
-import ctypes, sys
+WITHOUT_COMPILER = """
+import sys
 sys.modules.update(numba=None, llvmlite=None)
-PR_SET_MDWE, REFUSE_EXEC_GAIN = 65, 1
-ctypes.CDLL(None).prctl(PR_SET_MDWE, REFUSE_EXEC_GAIN, 0, 0, 0)
 from hrlzfs._cli.main import main
 main()
+"""
+NO_MDWE = 77
+# Forbids making memory executable, as hardened services do, and makes sure that it is forbidden.
+WITHOUT_EXECUTABLE_MEMORY = f"""
+import ctypes, mmap, sys
+PR_SET_MDWE, REFUSE_EXEC_GAIN = 65, 1
+if ctypes.CDLL(None).prctl(PR_SET_MDWE, *map(ctypes.c_ulong, (REFUSE_EXEC_GAIN, 0, 0, 0))):
+    sys.exit({NO_MDWE})
+try:
+    mmap.mmap(-1, 4096, prot=mmap.PROT_WRITE | mmap.PROT_EXEC)
+except PermissionError:
+    pass
+else:
+    sys.exit("memory can still be made executable")
 """
 
 
@@ -37,11 +48,13 @@ def installed(tmp_path_factory):
 
 @pytest.fixture
 def from_wheel(installed, tmp_path):
-    def run(*arguments, **variables):
+    def run(*arguments, prelude="", **variables):
         nowhere = dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "TMPDIR"], "/dev/null")
         environment = {**os.environ, **nowhere, "PYTHONPATH": str(installed), **variables}
-        command = [sys.executable, "-B", "-c", RESTRICTED, *map(str, arguments)]
+        command = [sys.executable, "-B", "-c", prelude + WITHOUT_COMPILER, *map(str, arguments)]
         result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True)
+        if result.returncode == NO_MDWE:
+            pytest.skip("prctl(PR_SET_MDWE) fails here; it needs Linux 6.3")
         assert result.returncode == 0 and b"compiling" not in result.stderr, result.stderr
         return result.stdout
 
@@ -76,6 +89,21 @@ def test_no_command_compiles_and_both_targets_write_the_same_archive(from_wheel,
     assert all((tmp_path / "out" / name).read_bytes() == text for name, text in files.items())
     for tree in "optimal", "lsh":
         from_wheel("build", "--tree", tree, "-o", f"{tree}.hrlz", "new.fa")
+
+
+def test_no_command_needs_executable_memory(from_wheel, tmp_path):
+    write_files(tmp_path / "in", lab_files() | related_genomes())
+    (tmp_path / "new.fa").write_bytes(b">new\nACGTTGCA\n")
+    for command in (
+        "build --all -o a.hrlz in",
+        "verify a.hrlz --against in",
+        "add a.hrlz new.fa",
+        "get a.hrlz new.fa new:2-3",
+        "extract a.hrlz -o out",
+        "build --tree optimal -o optimal.hrlz new.fa",
+    ):
+        from_wheel(*command.split(), prelude=WITHOUT_EXECUTABLE_MEMORY)
+    assert (tmp_path / "out" / "new.fa").read_bytes() == b">new\nACGTTGCA\n"
 
 
 @pytest.mark.parametrize(
