@@ -20,7 +20,7 @@ from hrlzfs._errors import ArchiveError
 from hrlzfs._printable import printable
 from hrlzfs._store.catalog_page import CHECKSUM_MASKS
 from hrlzfs._store.entry import Entry, Form
-from hrlzfs._store.folders import LOCK
+from hrlzfs._store.locks import LOCK, is_lock_file
 from hrlzfs._store.store import Store, version_of
 from hrlzfs._urls import identity, is_url
 
@@ -128,6 +128,7 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
             self.journal.clear()
             for name in _OUTLINE, _JOURNAL, LOCK:
                 self.discard(name)
+            self._lock.close()
             # Another command may have come in already.
             with contextlib.suppress(OSError):
                 os.rmdir(OWN_FOLDER, dir_fd=self.files.top)
@@ -137,7 +138,9 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
         foreign = ChangesError(f"{self.path}: it has files, and is no folder of changes")
         if OWN_FOLDER not in map(os.fsencode, os.listdir(self.files.top)) and self._names():
             raise foreign
-        self.own, _ = map(self._kept, claim(self.path, self.files.top, user))
+        own, self._lock = claim(self.path, self.files.top, user)
+        self._descriptors.callback(self._lock.close)
+        self.own = self._kept(own)
         self.journal = Journal(self._kept(self._opened(_JOURNAL, os.O_RDWR | os.O_CREAT)))
         records, is_pending = self.journal.read()
         outline, seen = store.outline(), self._seen_outline()
@@ -153,8 +156,9 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
             earlier = "an earlier archive named " * (last_owner == self._owner)
             raise ChangesError(f"{self.path}: it belongs to {earlier}{other}, not to {store.path}")
 
-        for name in set(os.listdir(self.own)) - {LOCK, _JOURNAL, _OUTLINE}:
-            os.unlink(name, dir_fd=self.own)
+        for name in set(os.listdir(self.own)) - {_JOURNAL, _OUTLINE}:
+            if not is_lock_file(name):
+                os.unlink(name, dir_fd=self.own)
         self.journal.trim()
         if is_pending and records[-1][0] == _COMMIT and records[-1][1].decode() in versions:
             self._conclude_commit(records[-1][2], outline)

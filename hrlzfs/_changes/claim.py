@@ -6,7 +6,7 @@ import time
 
 from hrlzfs._changes.files import OWN_FOLDER, path_to
 from hrlzfs._errors import HrlzfsError
-from hrlzfs._store.folders import LOCK, lock_folder
+from hrlzfs._store.locks import LOCK, FolderLock, lock_folder
 
 COMMIT = "commit"
 # `unmount` returns a moment before the daemon has ended.
@@ -18,7 +18,7 @@ class ChangesError(HrlzfsError):
     """A folder of changes can't be used."""
 
 
-def claim(path: str, top: int, user: str) -> tuple[int, int]:
+def claim(path: str, top: int, user: str) -> tuple[int, FolderLock]:
     """Our own folder in the open folder `top`, and its lock. `user` is a mount point, or COMMIT."""
     own = os.fsdecode(path_to(top) + b"/" + OWN_FOLDER)
     if os.path.lexists(own):
@@ -35,10 +35,10 @@ def claim(path: str, top: int, user: str) -> tuple[int, int]:
         time.sleep(_PAUSE_SECONDS)
     try:
         # Written over the last holder's, so that a full disk doesn't get in the way.
-        os.pwrite(lock, os.fsencode(user) + b"\0", 0)
+        os.pwrite(lock.descriptor, os.fsencode(user) + b"\0", 0)
         return os.open(own, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW), lock
     except BaseException:
-        os.close(lock)
+        lock.close()
         raise
 
 

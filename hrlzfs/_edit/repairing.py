@@ -54,7 +54,6 @@ def _write_draft(parity: Parity, path: str, mtime_ns: int, progress: Progress) -
         append_trailer(file.fileno(), parity.trailer)
         # It is the same archive, so nothing that depends on it should be made again.
         os.utime(file.fileno(), ns=(mtime_ns, mtime_ns))
-        os.fsync(file.fileno())
 
 
 def _has_checksums(draft: Store, original: Parity) -> bool:

@@ -1,51 +1,29 @@
-"""Locking a private folder, and making a folder's names last."""
+"""Making a folder's names last through a power cut."""
 
-import contextlib
-import fcntl
+import errno
 import os
 
-LOCK = "lock"
-
-
-def lock_folder(folder: str) -> int | None:
-    """Make the folder if need be, and return its open lock file, or None if that is held.
-
-    The holder may remove the file and the folder before it lets go.
-    """
-    path = os.path.join(folder, LOCK)
-    while True:
-        with contextlib.suppress(FileExistsError):
-            os.mkdir(folder, 0o700)
-        try:
-            descriptor = _opened_lock(folder)
-        except FileNotFoundError:
-            continue
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            os.close(descriptor)
-            return None
-        # The last holder may have removed this file between our open and our flock.
-        with contextlib.suppress(FileNotFoundError):
-            if os.path.samestat(os.fstat(descriptor), os.stat(path)):
-                return descriptor
-        os.close(descriptor)
-
-
-def _opened_lock(folder: str) -> int:
-    """Neither may be a link, since others may be able to put one there."""
-    place = os.open(folder, os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW)
-    try:
-        return os.open(LOCK, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666, dir_fd=place)
-    finally:
-        os.close(place)
+# Some filesystems can't sync a folder, and say so in one of these ways.
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP, errno.EBADF)
 
 
 def sync_folder(path: str) -> None:
-    # Some filesystems can't sync a folder; its names are in place all the same.
-    with contextlib.suppress(OSError):
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+    """Wait until the folder's names are on the disk. Raises OSError if the disk fails."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    except PermissionError:
+        os.sync()  # A folder that may be written but not listed can't be synced alone.
+        return
+    try:
+        sync_open_folder(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def sync_open_folder(descriptor: int) -> None:
+    """As `sync_folder`, for a folder that is open for reading."""
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise

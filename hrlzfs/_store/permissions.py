@@ -1,50 +1,68 @@
 """Giving a rewritten archive the owner, group, mode and access control list of the old one."""
 
 import contextlib
+import errno
 import os
 import stat
 import struct
+from collections.abc import Iterator
 
 ACL = "system.posix_acl_access"
 _ACL_ENTRY = struct.Struct("<HHI")
 _ACL_HEADER_BYTES = 4
 _OWNING_GROUP, _NAMED_GROUP, _MASK, _OTHERS = 4, 8, 16, 32
+# The user may not, the filesystem can't, or an ID or attribute doesn't exist here.
+_REFUSALS = (errno.EPERM, errno.EACCES, errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL, errno.ENODATA)
 
 
 def copy_permissions(old: str, new: str) -> None:
-    """What this user may not keep is made up for by narrowing: nobody else gains a right."""
+    """What this user may not keep is made up for by narrowing: nobody else gains a right.
+
+    Raises OSError if the disk fails or is full.
+    """
     status = os.stat(old)
     attributes = _attributes(old)
-    with contextlib.suppress(OSError):
+    with _unless_refused():
         os.chown(new, -1, status.st_gid)
     mode, acl = stat.S_IMODE(status.st_mode) & 0o777, attributes.pop(ACL, None)
     if os.stat(new).st_gid != status.st_gid:
         mode, acl = _for_another_group(mode, acl)
     for name, value in attributes.items():
-        with contextlib.suppress(OSError):
+        with _unless_refused():
             os.setxattr(new, name, value)
     try:
         if acl is not None:
             os.setxattr(new, ACL, acl)
         elif ACL in _attributes(new):
             os.removexattr(new, ACL)  # It came from the folder's default list.
-    except OSError:
+    except OSError as error:
+        if error.errno not in _REFUSALS:
+            raise
         # A list can shut single users out, so without it only the owner is safe.
         mode &= stat.S_IRWXU
     # Filesystems that have no modes, such as FAT and some shares, refuse this.
-    with contextlib.suppress(OSError):
+    with _unless_refused():
         os.chmod(new, mode)
-    with contextlib.suppress(OSError):
+    with _unless_refused():
         os.chown(new, status.st_uid, -1)
+
+
+@contextlib.contextmanager
+def _unless_refused() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _REFUSALS:
+            raise
 
 
 def _attributes(path: str) -> dict[str, bytes]:
     found = {}
-    with contextlib.suppress(OSError):
+    with _unless_refused():
         for name in os.listxattr(path):
             # The others vouch for the old content, or grant rights to it.
             if name.startswith(("user.", "system.")) or name == "security.selinux":
-                with contextlib.suppress(OSError):
+                with _unless_refused():
                     found[name] = os.getxattr(path, name)
     return found
 

@@ -68,7 +68,7 @@ class Revision(contextlib.AbstractContextManager["Revision"]):
         self.writer.close()
 
     def finish(self, edit: Edit, whole: bool, history: Sequence[str] = ()) -> None:
-        """Write the catalog and the manifest, and sync the file."""
+        """Write the catalog, the manifest and the trailer."""
         before, after = _counts(edit.gone), _counts(edit.new)
         self.totals.update(after)
         self.totals.subtract(before)

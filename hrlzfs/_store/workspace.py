@@ -2,25 +2,29 @@
 
 The folder's name depends only on the archive's. Its lock excludes other writers, and whoever
 gets the lock clears what a killed writer left, so temporary files can't pile up.
+
+A lock can fail to exclude: a filesystem may keep locks to each machine, or a lease may expire while
+its holder is suspended. The later writer then clears the earlier one's draft too, and a writer
+whose draft has gone publishes nothing. So neither undoes an edit that the other has reported.
 """
 
 import contextlib
-import errno
 import hashlib
 import os
 import shutil
-from collections.abc import Iterator
-
-import lmdb
+from collections.abc import Callable, Iterator
+from typing import Any
 
 from hrlzfs._errors import ArchiveError
-from hrlzfs._store.folders import LOCK, lock_folder, sync_folder
+from hrlzfs._store.folders import sync_folder
+from hrlzfs._store.locks import LOCK, is_lock_file, lock_folder
 from hrlzfs._store.permissions import copy_permissions
 from hrlzfs._store.store import Store, is_archive
 from hrlzfs._urls import is_url, name_of
 
 _LONGEST_PLAIN_NAME = 200
 _MOST_LINKS = 40
+_WRITE_BITS = 0o222
 
 
 class Workspace:
@@ -35,15 +39,23 @@ class Workspace:
         if len(os.fsencode(name)) > _LONGEST_PLAIN_NAME:
             name = hashlib.sha256(os.fsencode(name)).hexdigest()
         self.folder = os.path.join(self._home, f".{name}.hrlzfs-work")
-        self.draft = os.path.join(self.folder, "draft")
+        self.draft = os.path.join(self.folder, f"draft-{os.urandom(8).hex()}")
+        # The draft is open from the start, so that its sync learns of every write that failed.
+        self._open_draft = -1
+        self._is_published = False
 
     def publish(self, replace: bool = True) -> None:
-        """Give the synced draft the archive's name, in one step."""
+        """Give the draft the archive's name in one step, and wait until that is on the disk."""
         if not replace:
             self.refuse_existing()
+        self._refuse_protected()
+        if self._is_ousted():
+            raise self._busy()
         with contextlib.suppress(FileNotFoundError):
             copy_permissions(self._target, self.draft)
+        os.fsync(self._open_draft)
         os.replace(self.draft, self._target)
+        self._is_published = True
         sync_folder(self._home)
 
     def refuse_existing(self) -> None:
@@ -55,8 +67,14 @@ class Workspace:
             raise ArchiveError(f"{self.archive}: already exists; use --force to replace it")
 
     def require_space(self, size: int) -> None:
-        if size > shutil.disk_usage(self.folder).free:
-            raise ArchiveError(f"{self.archive}: needs {size >> 20:,} MB free beside it to work in")
+        """Raise ArchiveError unless the folder's disk has room for `size` more bytes."""
+        disk = shutil.disk_usage(self.folder)
+        # Some network filesystems give no figures, and report zeros.
+        if disk.total and size > disk.free:
+            raise ArchiveError(
+                f"{self.archive}: needs {size:,} bytes free beside it to work in, "
+                f"and the disk has {disk.free:,}"
+            )
 
     def has_other_file(self) -> bool:
         """Whether the archive's name is taken by a file that is no archive."""
@@ -81,38 +99,71 @@ class Workspace:
         if is_folder or (os.path.lexists(self._target) and not os.path.isfile(self._target)):
             raise ArchiveError(f"{self.archive}: not a regular file")
         try:
-            if os.path.islink(self.folder):
-                raise ArchiveError(f"{self.folder}: is a symlink; remove it")
-            descriptor = lock_folder(self.folder)
-            if descriptor is None:
-                raise ArchiveError(f"{self.archive}: another hrlzfs is writing it")
+            self._refuse_protected()
+            with self._holding_folder():
+                yield
+                if not self._is_published:
+                    # What was found to be done already may be the work of a killed writer.
+                    sync_folder(self._home)
+        except OSError as error:
+            failure = (
+                "written, but a power cut may undo it" if self._is_published else "can't write"
+            )
+            raise ArchiveError(f"{self.archive}: {failure}: {error.strerror}") from error
+        except MemoryError as error:
+            raise ArchiveError(f"{self.archive}: out of memory; try a lower --memory") from error
+
+    @contextlib.contextmanager
+    def _holding_folder(self) -> Iterator[None]:
+        """Lock the folder, and leave only an empty draft in it. Tidying up never fails."""
+        if os.path.islink(self.folder):
+            raise ArchiveError(f"{self.folder}: is a symlink; remove it")
+        with contextlib.ExitStack() as cleanup:
+            cleanup.callback(_try, os.rmdir, self.folder)
+            if (lock := lock_folder(self.folder)) is None:
+                raise self._busy()
+            cleanup.callback(lock.close)
+            cleanup.callback(_try, os.unlink, os.path.join(self.folder, LOCK))
+            self._open_draft = os.open(self.draft, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+            cleanup.callback(_try, os.unlink, self.draft)
+            cleanup.callback(_try, os.close, self._open_draft)
+            self._clear()
             try:
-                self._clear()
                 yield
             finally:
                 with contextlib.suppress(OSError):
-                    self._clear()
-                    os.unlink(os.path.join(self.folder, LOCK))
-                os.close(descriptor)
-                with contextlib.suppress(OSError):
-                    os.rmdir(self.folder)
-        except OSError as error:
-            raise ArchiveError(f"{self.archive}: can't write: {error.strerror}") from error
-        except MemoryError as error:
-            raise ArchiveError(f"{self.archive}: out of memory; try a lower --memory") from error
-        except lmdb.Error as error:
-            # LMDB reports a write that stopped short, as on a full disk, as an I/O error.
-            cause = (
-                str(error)
-                .rpartition(": ")[2]
-                .replace(os.strerror(errno.EIO), f"{os.strerror(errno.ENOSPC)}, or an I/O error")
-            )
-            raise ArchiveError(f"{self.archive}: can't write: {cause}") from error
+                    if not self._is_ousted():
+                        self._clear()
 
     def _clear(self) -> None:
+        """Remove all but the lock and our own draft."""
         for name in os.listdir(self.folder):
-            if name != LOCK:
-                os.unlink(os.path.join(self.folder, name))
+            path = os.path.join(self.folder, name)
+            if not is_lock_file(name) and path != self.draft:
+                os.unlink(path)
+
+    def _is_ousted(self) -> bool:
+        """Whether another writer has cleared the folder since we took it."""
+        try:
+            is_ours = os.path.samestat(os.stat(self.draft), os.fstat(self._open_draft))
+        except FileNotFoundError:
+            return not self._is_published
+        return not is_ours
+
+    def _refuse_protected(self) -> None:
+        """A rename needs no right to the file that it replaces, so the kernel won't refuse."""
+        with contextlib.suppress(FileNotFoundError):
+            if not os.stat(self._target).st_mode & _WRITE_BITS:
+                raise ArchiveError(f"{self.archive}: is write-protected; `chmod u+w` lifts that")
+
+    def _busy(self) -> ArchiveError:
+        return ArchiveError(f"{self.archive}: another hrlzfs is writing it")
+
+
+def _try(action: Callable[[Any], None], subject: str | int) -> None:
+    """For tidying up. Whatever is left, the next writer clears."""
+    with contextlib.suppress(OSError):
+        action(subject)
 
 
 def _followed(path: str) -> str:
