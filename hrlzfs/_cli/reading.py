@@ -122,8 +122,13 @@ def extract(
     from hrlzfs._read import extract
 
     with Store(archive) as store:
-        files, size, faults = extract.extract(
+        files, size, faults, narrowed = extract.extract(
             store, output, names, force, threads, terminal, original_names
+        )
+    if narrowed:
+        terminal.note(
+            f"narrowed {counted(narrowed, 'stored mode')}, "
+            f"so that nobody gains access through what was already in {output}"
         )
     saved = f"{counted(files, 'file')}, {scaled(size)}"
     fail_on(faults, f"{store.path} is damaged; saved {saved}")

@@ -2,14 +2,18 @@
 
 import contextlib
 import os
+import stat
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from hrlzfs._errors import DamagedArchiveError
+from hrlzfs._inputs.member import NO_MODE
 from hrlzfs._progress import Progress
 from hrlzfs._read import bgzf
 from hrlzfs._read.lookup import old_name, select_entries
 from hrlzfs._read.sweep import sweep
 from hrlzfs._read.target import Target
+from hrlzfs._store.catalog import folders_of
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import Store
 
@@ -18,6 +22,7 @@ class Extraction(NamedTuple):
     files: int
     size: int
     faults: list[str]  # A line for each file, or page of names, that couldn't be saved.
+    narrowed: int  # How many files and folders are closed to some whom their stored modes admit.
 
 
 def extract(
@@ -52,37 +57,55 @@ def _extract(
         name: chosen.pop(old + b".gzi") for name, old in packed.items() if old + b".gzi" in chosen
     }
     files = {name: entry for name, entry in chosen.items() if entry.is_file}
-    folders = sorted(entry for entry in chosen.values() if entry.form == Form.FOLDER)
     plain = [name for name, entry in chosen.items() if name not in packed or entry.has_twin]
     target.check([*plain, *packed.values(), *(entry.name for entry in indexes.values())])
-    os.makedirs(target.path, exist_ok=True)
-    for entry in folders:
-        target.make_folder(entry.name)
+    target.make_top(None if store.source.is_remote else store.path)
+    narrowed = _make_folders(store, target, chosen)
 
-    def save(entry: Entry, chunks: Iterator[bytes]) -> None:
+    def save(entry: Entry, chunks: Iterator[bytes]) -> bytes | None:
+        """Returns the name if the mode had to be narrowed."""
+        is_narrowed = False
         if entry.name not in packed or entry.has_twin:
-            target.write(entry.name, chunks, entry.mtime_ns, entry.mode)
+            is_narrowed = target.write(entry.name, chunks, entry.mtime_ns, entry.mode)
         if entry.name in packed:
             sizes: list[int] = []
             text = target.read(entry.name) if entry.has_twin else chunks
             blocks = _measured(bgzf.compressed_blocks(text), sizes)
-            target.write(packed[entry.name], blocks, entry.mtime_ns, entry.mode)
+            is_narrowed |= target.write(packed[entry.name], blocks, entry.mtime_ns, entry.mode)
             if index := indexes.get(entry.name):
                 target.write(index.name, [bgzf.index_of(sizes[:-1])], index.mtime_ns, index.mode)
+        return entry.name if is_narrowed else None
 
     progress.stage("extracting", sum(entry.size for entry in files.values()), "bytes")
-    damage = sweep(store, list(files.values()), save, threads, progress).damage
-    for name, cause in sorted(damage.items()):
+    found = sweep(store, list(files.values()), save, threads, progress)
+    for name, cause in sorted(found.damage.items()):
         faults.append(f"{os.fsdecode(name)} was not extracted: {cause}")
         del files[name]
+        if index := indexes.pop(name, None):
+            faults.append(f"{os.fsdecode(index.name)} was not extracted, as its file wasn't")
     links = [entry for entry in chosen.values() if entry.form == Form.LINK]
     for entry in links:
         target.link(entry.name, entry.note, entry.mtime_ns)
-    # Last, and innermost first: writing changes a folder's time, and its mode may forbid writing.
-    for entry in reversed(folders):
-        target.finish_folder(entry.name, entry.mtime_ns, entry.mode)
-    count = len(files) + len(links) + len(indexes)
-    return Extraction(count, sum(entry.size for entry in files.values()), faults)
+    progress.stage("syncing", None, "bytes")
+    target.finish()
+    count, size = len(files) + len(links) + len(indexes), sum(one.size for one in files.values())
+    return Extraction(count, size, faults, narrowed + len(found.results))
+
+
+def _make_folders(store: Store, target: Target, chosen: dict[bytes, Entry]) -> int:
+    """Make the chosen folders, and those above anything chosen. Counts the narrowed ones."""
+    narrowed = 0
+    for name in sorted(folder + b"/" for folder in folders_of(chosen)):
+        entry, mode = chosen.get(name), NO_MODE
+        if entry is None and store.manifest.whole:
+            try:
+                index = store.catalog.find(name)
+                entry = None if index is None else store.catalog[index]
+            except DamagedArchiveError:
+                mode = stat.S_IRWXU  # Its own is lost, and may have been as narrow.
+        mtime_ns, mode = (entry.mtime_ns, entry.mode) if entry else (None, mode)
+        narrowed += target.make_folder(name, mtime_ns, mode, is_wanted=name in chosen)
+    return narrowed
 
 
 def _measured(blocks: Iterator[bytes], sizes: list[int]) -> Iterator[bytes]:

@@ -1,10 +1,15 @@
 """The folder that files are extracted into.
 
 Every step goes through an open folder and follows no link, so nothing lands outside it. A file
-gets its name only once it is whole.
+gets its name only once it is whole and closed.
+
+Access never widens. A file or folder gets its stored mode, less the rights that group and others
+lacked to what it replaces, or that a stored folder above it denies and the real one doesn't. With
+no stored mode it follows the umask, less the rights of those who can't read the archive.
 """
 
 import contextlib
+import ctypes
 import errno
 import os
 import stat
@@ -12,22 +17,45 @@ from collections.abc import Callable, Iterable, Iterator
 
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.member import NO_MODE
+from hrlzfs._inputs.modes import (
+    EVERYONE,
+    mask_for_readers,
+    mask_like,
+    mask_within,
+    merged_folder_mode,
+)
 
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY
+_LIBC = ctypes.CDLL(None, use_errno=True)
 
 
 class Target:
+    """Call `check`, `make_top`, `make_folder` from the top down, `write` and `link`, and `finish`.
+
+    Forked processes may `write`. A failure raises an OSError that has the file's path.
+    """
+
     def __init__(self, path: str, overwrite: bool) -> None:
         self.path = path
         self._overwrite = overwrite
         # An unnamed file leaves nothing behind even after kill -9, but NFS, for one, has none.
         self._has_unnamed_files = os.path.isdir("/proc/self/fd")
         self._open: tuple[bytes, int] | None = None
+        self._archive_mask = EVERYONE
+        # By folder, without its slash: the mask for all that goes into it, if there is one.
+        self._masks: dict[bytes, int] = {}
+        # The name of each folder that `finish` must visit, and its time and mode to be.
+        self._unfinished: list[tuple[bytes, int | None, int]] = []
+        # An open folder on each filesystem. A sync reports the failures since it was opened.
+        self._filesystems: dict[int, int] = {}
 
     def close(self) -> None:
-        if self._open is not None:
-            os.close(self._open[1])
-        self._open = None
+        """After a failure, this still gives the folders their modes where it can."""
+        with contextlib.suppress(OSError):
+            self._finish_folders()
+        self._close_folder()
+        while self._filesystems:
+            os.close(self._filesystems.popitem()[1])
 
     def check(self, names: Iterable[bytes]) -> None:
         """Refuse, before anything is written, if something stands in the way of these files."""
@@ -48,22 +76,78 @@ class Target:
             if mode and not self._overwrite:
                 raise InputError(f"{self._shown(name)} exists; --force overwrites it")
 
+    def make_top(self, archive: str | None) -> None:
+        """Make the folder if it is missing. `archive` is the archive's path, if it has one."""
+        if archive is not None:
+            nearest = os.path.abspath(self.path)
+            while not os.path.exists(nearest):
+                nearest = os.path.dirname(nearest)
+            self._archive_mask = mask_for_readers(archive, _group_of_new_files(os.stat(nearest)))
+        os.makedirs(self.path, 0o777 & self._archive_mask, exist_ok=True)
+        with self._beside(b"") as (folder, _):
+            self._note_filesystem(folder, os.fstat(folder))
+
+    def make_folder(self, name: bytes, mtime_ns: int | None, mode: int, is_wanted: bool) -> bool:
+        """Make a folder, whose name ends with a slash. Says whether its mode had to be narrowed.
+
+        One that isn't wanted for itself, but only lies above wanted files, stays as it is if it
+        exists. Its owner can write to it until `finish`.
+        """
+        path = name.removesuffix(b"/")
+        mask = self._mask_for(path)
+        with self._beside(path) as (parent, leaf):
+            first_mode = 0o777 & self._archive_mask & mask if mode == NO_MODE else stat.S_IRWXU
+            try:
+                os.mkdir(leaf, first_mode, dir_fd=parent)
+                is_new = True
+            except FileExistsError:
+                is_new = False
+            with _opened(leaf, _FOLDER | os.O_NOFOLLOW, parent) as folder:
+                status = os.fstat(folder)
+                self._note_filesystem(folder, status)
+                final = found = stat.S_IMODE(status.st_mode)
+                if mode != NO_MODE and is_new:
+                    final = mode & mask
+                elif mode != NO_MODE and is_wanted:
+                    final = merged_folder_mode(mode, found) | found & stat.S_ISGID
+                # The set-group-ID bit decides the group of the files to come.
+                meanwhile = final | stat.S_IRWXU | found & stat.S_ISGID
+                if mode == NO_MODE or (meanwhile != found and not _set_mode(folder, meanwhile)):
+                    final = meanwhile = found
+        if mode != NO_MODE:
+            # What this folder fails to keep out, its contents must.
+            mask &= mask_within(mode) | ~mask_within(final)
+        if mask != EVERYONE:
+            self._masks[path] = mask
+        time = mtime_ns if is_new or is_wanted else None
+        if time is not None or final != meanwhile:
+            self._unfinished.append((name, time, NO_MODE if final == meanwhile else final))
+        return mode != NO_MODE and (is_new or is_wanted) and bool(mode & ~final & 0o77)
+
     def write(
         self, name: bytes, chunks: Iterable[bytes], mtime_ns: int, mode: int = NO_MODE
-    ) -> None:
-        first_mode = 0o666 if mode == NO_MODE else 0o600
+    ) -> bool:
+        """Write a file. Says whether its mode had to be narrowed."""
 
         def fill(file: int) -> None:
             for chunk in chunks:
                 written = os.write(file, chunk)
                 while written < len(chunk):
                     written += os.write(file, memoryview(chunk)[written:])
-            _stamp(file, mtime_ns, mode & 0o1777 if mode != NO_MODE else mode)
+            os.utime(file, ns=(mtime_ns, mtime_ns))
+            if mode != NO_MODE:
+                _set_mode(file, mode & 0o1777 & mask)
+            if old:
+                # Or a power cut could leave neither the old bytes nor the new.
+                os.fsync(file)
 
-        try:
-            self._create(*self._parent(name), first_mode, fill)
-        except OSError as error:
-            raise self._named(error, name) from None
+        with self._beside(name) as (folder, leaf):
+            mask, old = self._mask_for(name), _status(folder, leaf) if self._overwrite else None
+            if old and stat.S_ISREG(old.st_mode):
+                mask &= mask_like(self._shown(name), old, _group_of_new_files(os.fstat(folder)))
+            first_mode = 0o666 & self._archive_mask & mask if mode == NO_MODE else 0o600
+            self._create(folder, leaf, first_mode, fill)
+        return mode != NO_MODE and bool(mode & ~mask)
 
     def read(self, name: bytes) -> Iterator[bytes]:
         with self._beside(name) as (folder, leaf):
@@ -72,21 +156,44 @@ class Target:
             yield from iter(lambda: file.read(1 << 20), b"")
 
     def link(self, name: bytes, target: bytes, mtime_ns: int) -> None:
-        with self._beside(name) as (folder, leaf):
-            first = _temporary_name() if self._overwrite else leaf
-            os.symlink(target, first, dir_fd=folder)
-            os.utime(first, ns=(mtime_ns, mtime_ns), dir_fd=folder, follow_symlinks=False)
-            os.rename(first, leaf, src_dir_fd=folder, dst_dir_fd=folder)
+        with self._beside(name) as (folder, leaf), self._renamed(folder, leaf) as temporary:
+            os.symlink(target, temporary, dir_fd=folder)
+            os.utime(temporary, ns=(mtime_ns, mtime_ns), dir_fd=folder, follow_symlinks=False)
 
-    def make_folder(self, name: bytes) -> None:
-        """`name` ends with a slash. The folder stays private until `finish_folder`."""
-        with self._beside(name) as (folder, _), contextlib.suppress(PermissionError):
-            os.fchmod(folder, stat.S_IRWXU)
+    def finish(self) -> None:
+        """Give the folders their times and modes, and wait until everything is on the disk."""
+        self._finish_folders()
+        for folder in self._filesystems.values():
+            # One call for all files: an fsync for each would take longer than writing small ones.
+            if _LIBC.syncfs(folder):
+                if (code := ctypes.get_errno()) not in (errno.ENOSYS, errno.EPERM):
+                    cause = f"{os.strerror(code)}; the files in it may be incomplete"
+                    raise OSError(code, cause, self.path)
+                os.sync()  # Some sandboxes have only this.
 
-    def finish_folder(self, name: bytes, mtime_ns: int, mode: int) -> None:
-        # Another user's folder that was there before stays as it is.
-        with self._beside(name) as (folder, _), contextlib.suppress(PermissionError):
-            _stamp(folder, mtime_ns, 0o755 if mode == NO_MODE else mode)
+    def _finish_folders(self) -> None:
+        # Last, and innermost first: writing changes a folder's time, and its mode may forbid it.
+        while self._unfinished:
+            name, mtime_ns, mode = self._unfinished.pop()
+            with self._beside(name) as (folder, _):
+                if mode != NO_MODE:
+                    _set_mode(folder, mode)
+                if mtime_ns is not None:
+                    # Another user's folder that was there before stays as it is.
+                    with contextlib.suppress(PermissionError):
+                        os.utime(folder, ns=(mtime_ns, mtime_ns))
+
+    def _note_filesystem(self, folder: int, status: os.stat_result) -> None:
+        if status.st_dev not in self._filesystems:
+            self._filesystems[status.st_dev] = os.dup(folder)
+
+    def _mask_for(self, name: bytes) -> int:
+        return self._masks.get(name.rpartition(b"/")[0], EVERYONE)
+
+    def _close_folder(self) -> None:
+        was_open, self._open = self._open, None
+        if was_open is not None:
+            os.close(was_open[1])
 
     def _shown(self, name: bytes) -> str:
         return os.path.join(self.path, os.fsdecode(name))
@@ -97,29 +204,24 @@ class Target:
         except (FileNotFoundError, NotADirectoryError):
             return 0
 
-    def _named(self, error: OSError, name: bytes) -> OSError:
-        return OSError(error.errno, error.strerror, self._shown(name))
-
     @contextlib.contextmanager
     def _beside(self, name: bytes) -> Iterator[tuple[int, bytes]]:
         try:
             yield self._parent(name)
         except OSError as error:
-            raise self._named(error, name) from None
+            raise OSError(error.errno, error.strerror, self._shown(name)) from None
 
     def _parent(self, name: bytes) -> tuple[int, bytes]:
-        """The folder that a name is in, made if need be, and the name's last part.
+        """The folder that a name is in, and the name's last part.
 
         It stays open until another is needed.
         """
         path, _, leaf = name.rpartition(b"/")
         if self._open is None or self._open[0] != path:
-            self.close()
+            self._close_folder()
             folder = os.open(self.path, _FOLDER)
             for part in path.split(b"/") if path else ():
                 try:
-                    with contextlib.suppress(FileExistsError):
-                        os.mkdir(part, dir_fd=folder)
                     below = os.open(part, _FOLDER | os.O_NOFOLLOW, dir_fd=folder)
                 finally:
                     os.close(folder)
@@ -128,27 +230,48 @@ class Target:
         return self._open[1], leaf
 
     def _create(self, folder: int, leaf: bytes, mode: int, fill: Callable[[int], None]) -> None:
-        """Make a file, which becomes `leaf` if `fill` ends well."""
-        unnamed = self._open_unnamed(folder, mode)
-        first_name = leaf if unnamed is not None and not self._overwrite else _temporary_name()
-        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
-        file = os.open(first_name, flags, mode, dir_fd=folder) if unnamed is None else unnamed
-        try:
-            try:
+        """Make a file, which becomes `leaf` once it has been filled and closed without an error.
+
+        NFS and FUSE may report a full disk only on closing.
+        """
+        file = self._open_unnamed(folder, mode)
+        if file is None:
+            flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+            with (
+                self._renamed(folder, leaf) as temporary,
+                _opened(temporary, flags, folder, mode) as file,
+            ):
                 fill(file)
-                if unnamed is not None:
-                    os.link(b"/proc/self/fd/%d" % file, first_name, dst_dir_fd=folder)
-            finally:
-                # NFS reports a full disk only here.
-                os.close(file)
-            if first_name != leaf:
-                if not self._overwrite and os.access(leaf, os.F_OK, dir_fd=folder):
-                    raise OSError(errno.EEXIST, os.strerror(errno.EEXIST))
-                os.rename(first_name, leaf, src_dir_fd=folder, dst_dir_fd=folder)
+            return
+        try:
+            fill(file)
+            # This keeps the unnamed file alive after it is closed.
+            handle = os.open(_path_of(file), os.O_PATH)
         except BaseException:
-            if first_name != leaf:
-                with contextlib.suppress(OSError):
-                    os.unlink(first_name, dir_fd=folder)
+            os.close(file)
+            raise
+        try:
+            os.close(file)
+            if self._overwrite:
+                with self._renamed(folder, leaf) as temporary:
+                    os.link(_path_of(handle), temporary, dst_dir_fd=folder)
+            else:
+                os.link(_path_of(handle), leaf, dst_dir_fd=folder)
+        finally:
+            os.close(handle)
+
+    @contextlib.contextmanager
+    def _renamed(self, folder: int, leaf: bytes) -> Iterator[bytes]:
+        """A temporary name. What the block makes under it becomes `leaf`, or else is removed."""
+        temporary = b".hrlzfs-%b.part" % os.urandom(8).hex().encode()
+        try:
+            yield temporary
+            if not self._overwrite and _status(folder, leaf):
+                raise OSError(errno.EEXIST, os.strerror(errno.EEXIST))
+            os.rename(temporary, leaf, src_dir_fd=folder, dst_dir_fd=folder)
+        except BaseException:
+            with contextlib.suppress(OSError):
+                os.unlink(temporary, dir_fd=folder)
             raise
 
     def _open_unnamed(self, folder: int, mode: int) -> int | None:
@@ -160,13 +283,34 @@ class Target:
         return None
 
 
-def _temporary_name() -> bytes:
-    return b".hrlzfs-%b.part" % os.urandom(8).hex().encode()
+@contextlib.contextmanager
+def _opened(leaf: bytes, flags: int, folder: int, mode: int = 0) -> Iterator[int]:
+    descriptor = os.open(leaf, flags, mode, dir_fd=folder)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
 
 
-def _stamp(descriptor: int, mtime_ns: int, mode: int) -> None:
-    os.utime(descriptor, ns=(mtime_ns, mtime_ns))
-    if mode != NO_MODE:
-        # Filesystems that have no modes, such as FAT and some shares, refuse this.
-        with contextlib.suppress(PermissionError):
-            os.fchmod(descriptor, mode)
+def _path_of(descriptor: int) -> bytes:
+    return b"/proc/self/fd/%d" % descriptor
+
+
+def _status(folder: int, leaf: bytes) -> os.stat_result | None:
+    try:
+        return os.stat(leaf, dir_fd=folder, follow_symlinks=False)
+    except FileNotFoundError:
+        return None
+
+
+def _group_of_new_files(folder: os.stat_result) -> int:
+    return folder.st_gid if folder.st_mode & stat.S_ISGID else os.getegid()
+
+
+def _set_mode(descriptor: int, mode: int) -> bool:
+    """False for another user's file, and on filesystems that have no modes, such as FAT."""
+    try:
+        os.fchmod(descriptor, mode)
+    except PermissionError:
+        return False
+    return True
