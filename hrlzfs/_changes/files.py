@@ -114,6 +114,21 @@ class Files:
                 os.close(descriptor)
 
 
+def read_all(descriptor: int, offset: int, size: int) -> bytes:
+    """Fewer bytes only at the file's end. One read may stop short of a bad sector instead."""
+    data = os.pread(descriptor, size, offset)
+    while 0 < len(data) < size and (
+        more := os.pread(descriptor, size - len(data), offset + len(data))
+    ):
+        data += more
+    return data
+
+
+def flush(descriptor: int) -> None:
+    """Raise what closing the file would. NFS holds writes back, and their errors, until then."""
+    os.close(os.dup(descriptor))
+
+
 def write_all(descriptor: int, data: bytes, offset: int) -> None:
     done = 0
     while done < len(data):

@@ -10,7 +10,7 @@ import os
 import zlib
 from typing import Any
 
-from hrlzfs._changes.files import write_all
+from hrlzfs._changes.files import flush, write_all
 
 Record = list[Any]
 
@@ -51,6 +51,7 @@ class Journal:
         line = (_PENDING if pending else _SURE) + _checksum(text) + text + b"\n"
         try:
             write_all(self._descriptor, line, self._end)
+            flush(self._descriptor)
         except OSError:
             self.trim()
             raise
@@ -84,6 +85,7 @@ class Journal:
         if os.fstat(self._descriptor).st_size < self._end + _RESERVE_BYTES // 2:
             with contextlib.suppress(OSError):
                 os.posix_fallocate(self._descriptor, self._end, _RESERVE_BYTES)
+                flush(self._descriptor)  # Or its failure would pass for the next record's.
 
 
 def _checksum(text: bytes) -> bytes:

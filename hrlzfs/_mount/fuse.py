@@ -148,6 +148,8 @@ def logged_failure(
     with contextlib.suppress(HrlzfsError, OSError, KeyError):
         name = os.fsdecode(path()) or "the top folder"
     cause = str(error) if isinstance(error, HrlzfsError) else repr(error)
+    if isinstance(error, OSError) and error.strerror:
+        cause = error.strerror
     _log_once(f"can't {action} {name}{place}: {cause}")
     return pyfuse3.FUSEError(errno.EIO)
 

@@ -33,10 +33,26 @@ class Status(NamedTuple):
     is_lasting: bool
 
 
+class OpenFile:
+    """One `open` of a file or folder.
+
+    Each has its own descriptor, because NFS reports a failed write once to each descriptor: a
+    shared one would tell only the first program that asks.
+    """
+
+    __slots__ = ("descriptor", "error", "is_writable", "item")
+
+    def __init__(self, item: "Item", descriptor: int | None, is_writable: bool) -> None:
+        """There is no `descriptor` for a folder, or for a file that is still in the archive."""
+        self.item, self.descriptor, self.is_writable = item, descriptor, is_writable
+        # The errno of a write that was accepted and failed later, or 0.
+        self.error = 0
+
+
 class Item:
     __slots__ = (
-        *("children", "descriptors", "inode", "is_companion", "is_plain", "last", "lookups"),
-        *("name", "opens", "parent", "stored", "type"),
+        *("children", "descriptor", "disk_id", "inode", "is_companion", "is_plain", "last"),
+        *("lookups", "name", "open_files", "other_names", "parent", "stored", "type"),
     )
 
     def __init__(
@@ -48,12 +64,17 @@ class Item:
             self.inode, self.type = stored.inode, stored.type
         elif plain:
             self.inode, self.type = _PLAIN | plain.st_ino % _PLAIN, stat.S_IFMT(plain.st_mode)
+        # Of a plain file: the device and inode that all its hard links share.
+        self.disk_id = _disk_id(plain) if plain and not self.is_folder else None
+        # Its further hard links, as far as they have been looked up: the folder and the name.
+        self.other_names: list[tuple[Item, bytes]] = []
         self.is_companion = False
         self.children: dict[bytes, Item] = {}
-        self.lookups = self.opens = 0
-        # Of a plain file while it is open, by O_RDONLY or O_WRONLY.
-        self.descriptors: dict[int, int] = {}
-        # Set once it has lost its name.
+        self.lookups = 0
+        self.open_files: list[OpenFile] = []
+        # Reads the copy of a stored file that was open, or had no name, when it was copied.
+        self.descriptor: int | None = None
+        # Set once it has lost the last of the names that are known.
         self.last: Status | None = None
 
     @property
@@ -68,23 +89,31 @@ class Item:
         return path
 
     @property
-    def any_descriptor(self) -> int:
-        return next(iter(self.descriptors.values()))
+    def any_descriptor(self) -> int | None:
+        for file in self.open_files:
+            if file.descriptor is not None:
+                return file.descriptor
+        return self.descriptor
 
     def path_of(self, name: bytes) -> bytes:
         return joined(self.path, name)
 
     def close(self) -> None:
-        while self.descriptors:
-            os.close(self.descriptors.popitem()[1])
+        if self.descriptor is not None:
+            descriptor, self.descriptor = self.descriptor, None
+            os.close(descriptor)
 
 
 class Items(dict[int, Item]):
-    """An item stays while the kernel knows it or something in it, or has it open."""
+    """An item stays while the kernel knows it or something in it, or has it open.
+
+    All hard links to a file lead to one item, so the kernel caches its bytes and size only once.
+    """
 
     def __init__(self, top: Item) -> None:
         super().__init__({ROOT: top})
         self._spare = itertools.count(_SPARE)
+        self._by_disk_id: dict[tuple[int, int], Item] = {}
 
     def hand_out(self, item: Item) -> None:
         if self.get(item.inode) is not item:
@@ -92,30 +121,76 @@ class Items(dict[int, Item]):
             if item.inode in self:
                 item.inode = next(self._spare)
             self[item.inode] = item.parent.children[item.name] = item
+            if item.disk_id:
+                self._by_disk_id[item.disk_id] = item
         item.lookups += 1
 
-    def move(self, item: Item, folder: Item, name: bytes) -> None:
-        is_known, old_folder = self.get(item.inode) is item, item.parent
-        self._leave_folder(item)
-        item.parent, item.name = folder, name
-        if is_known:
-            folder.children[name] = item
-        self.drop_if_unused(old_folder)
+    def set_copy(self, item: Item, copy: os.stat_result) -> None:
+        """Record that a stored file has become the plain file `copy`."""
+        item.is_plain, item.is_companion, item.disk_id = True, False, _disk_id(copy)
+        if self.get(item.inode) is item and not item.last:
+            self._by_disk_id[item.disk_id] = item
 
-    def detach(self, item: Item, last: Status) -> None:
-        self._leave_folder(item)
-        item.last = last._replace(links=0)
-        self.drop_if_unused(item.parent)
+    def hard_linked(self, plain: os.stat_result) -> Item | None:
+        """The item that this plain file already has, from another of its names."""
+        item = self._by_disk_id.get(_disk_id(plain))
+        # The count of links is checked too, since some filesystems repeat inode numbers.
+        return item if item and (plain.st_nlink > 1 or item.last) else None
+
+    def add_name(self, item: Item, folder: Item, name: bytes) -> None:
+        """Give an item that has been handed out one more hard link."""
+        if item.last:
+            item.parent, item.name, item.last = folder, name, None
+        else:
+            item.other_names.append((folder, name))
+        folder.children[name] = item
+
+    def move(self, item: Item, old: tuple[Item, bytes], new: tuple[Item, bytes]) -> None:
+        """`old` and `new` are each a folder and a name in it."""
+        if old in item.other_names:
+            item.other_names[item.other_names.index(old)] = new
+        else:
+            item.parent, item.name = new
+        if self.get(item.inode) is item:
+            _leave(item, *old)
+            new[0].children[new[1]] = item
+        self.drop_if_unused(old[0])
+
+    def detach(self, item: Item, folder: Item, name: bytes, last: Status) -> None:
+        """Take one of an item's names away. `last` is its status while it still had that name."""
+        _leave(item, folder, name)
+        if (folder, name) in item.other_names:
+            item.other_names.remove((folder, name))
+        elif item.other_names:
+            item.parent, item.name = item.other_names.pop()
+        else:
+            item.last = last._replace(links=last.links - 1)
+            if not item.last.links:
+                self._forget_disk_id(item)  # The disk may give that number to the next new file.
+        self.drop_if_unused(folder)
 
     def drop_if_unused(self, item: Item | None) -> None:
-        while item and item.parent and not (item.lookups > 0 or item.opens or item.children):
+        while item and item.parent and not (item.lookups > 0 or item.open_files or item.children):
             if self.get(item.inode) is item:
                 del self[item.inode]
+            self._forget_disk_id(item)
             item.close()
-            self._leave_folder(item)
+            while item.other_names:
+                folder, name = item.other_names.pop()
+                _leave(item, folder, name)
+                self.drop_if_unused(folder)
+            _leave(item, item.parent, item.name)
             item = item.parent
 
-    @staticmethod
-    def _leave_folder(item: Item) -> None:
-        if item.parent and item.parent.children.get(item.name) is item:
-            del item.parent.children[item.name]
+    def _forget_disk_id(self, item: Item) -> None:
+        if item.disk_id and self._by_disk_id.get(item.disk_id) is item:
+            del self._by_disk_id[item.disk_id]
+
+
+def _leave(item: Item, folder: Item, name: bytes) -> None:
+    if folder.children.get(name) is item:
+        del folder.children[name]
+
+
+def _disk_id(status: os.stat_result) -> tuple[int, int]:
+    return status.st_dev, status.st_ino

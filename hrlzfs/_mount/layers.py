@@ -52,9 +52,12 @@ class Layers:
         if known and known.stored == stored:
             return known
         if known:
-            self.items.detach(known, self.status(known))
+            self.items.detach(known, folder, name, self.status(known))
         if not plain and not stored:
             return None
+        if plain and (linked := self.items.hard_linked(plain)):
+            self.items.add_name(linked, folder, name)
+            return linked
         item = Item(folder, name, stored, plain)
         item.is_companion = bool(stored and self._view.companion_at(stored.inode))
         return item
@@ -78,12 +81,13 @@ class Layers:
         return not (self._view.original_names or may_be_companion(name))
 
     def status(self, item: Item) -> Status:
-        if item.last and not item.descriptors:
+        descriptor = item.any_descriptor
+        if item.last and descriptor is None:
             return item.last
         if not item.is_plain:
             return self._stored_status(item)
-        if item.descriptors:
-            own = os.fstat(item.any_descriptor)
+        if descriptor is not None:
+            own = os.fstat(descriptor)
         elif found := self._files.status(item.path):
             own = found
         else:
@@ -95,13 +99,15 @@ class Layers:
             uid, gid = os.geteuid() if mode & stat.S_ISVTX else self._access.uid, self._access.gid
         sizes = own.st_size, own.st_blocks, _PLAIN_BLOCK_BYTES
         times = own.st_atime_ns, own.st_mtime_ns, own.st_ctime_ns
-        return Status(item.inode, mode, int(not item.last), uid, gid, *sizes, *times, True)
+        # For a folder, one link tells find(1) that the count says nothing about sub-folders.
+        links = item.last.links if item.last else 1 if item.is_folder else own.st_nlink
+        return Status(item.inode, mode, links, uid, gid, *sizes, *times, True)
 
     @contextlib.contextmanager
     def reach(self, item: Item) -> Iterator[bytes]:
         """A path to a plain item."""
-        if item.descriptors:
-            yield path_to(item.any_descriptor)
+        if (descriptor := item.any_descriptor) is not None:
+            yield path_to(descriptor)
         elif item.last:
             # The kernel then looks the name up again, and finds what has taken its place.
             raise failure(errno.ESTALE)
@@ -171,9 +177,9 @@ class Layers:
                     self._files.beside(item.path) as (folder, name),
                 ):
                     os.rename(copy, name, src_dir_fd=own, dst_dir_fd=folder)
-            if item.opens or item.last:
-                item.descriptors[os.O_RDONLY] = os.dup(descriptor)
-            item.is_plain, item.is_companion = True, False
+            if item.open_files or item.last:
+                item.descriptor = os.dup(descriptor)
+            self.items.set_copy(item, os.fstat(descriptor))
         if behind:
             self._files.sync(behind.path.rpartition(b"/")[0])
             self.hide(behind)
@@ -188,9 +194,10 @@ class Layers:
 
     def hide(self, item: Item) -> None:
         """Take a stored thing away."""
+        assert item.parent
         last = self.status(item)
         self._changes.hide(item.path)
-        self.items.detach(item, last)
+        self.items.detach(item, item.parent, item.name, last)
 
     def _is_lasting(self, item: Item) -> bool:
         if item.is_plain or item.is_folder:

@@ -7,18 +7,20 @@ to check. One thread calls them, and may hand the slow work that some return to 
 import contextlib
 import errno
 import functools
+import itertools
 import os
 import stat
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from hrlzfs._changes.changes import Changes
-from hrlzfs._changes.files import failure, sync_and_close, write_all
+from hrlzfs._changes.files import failure, flush, read_all, sync_and_close, write_all
 from hrlzfs._changes.marks import Touch
 from hrlzfs._mount.access import Access, Writers
-from hrlzfs._mount.items import Item, Status
+from hrlzfs._mount.items import Item, OpenFile, Status
 from hrlzfs._mount.layers import Layers
 from hrlzfs._mount.view import View
+from hrlzfs._mount.xattrs import ExtendedAttributes
 
 _PRIVILEGES = stat.S_ISUID | stat.S_ISGID
 _KEPT = -1
@@ -44,6 +46,9 @@ class Overlay:
         self._layers = Layers(view, changes, access, writers)
         self._items, self._is_shared = self._layers.items, writers is not None
         self.stays_absent = self._layers.stays_absent
+        self.xattrs = ExtendedAttributes(self._layers, self._is_shared)
+        self._open_files: dict[int, OpenFile] = {}
+        self._handles = itertools.count()
 
     # Names
 
@@ -68,19 +73,18 @@ class Overlay:
         """A name that `lookup` doesn't find has gone, and is to be passed over."""
         return self._layers.names(self._items[folder])
 
-    def create(self, folder: int, name: bytes, mode: int, maker: Owner | None = None) -> Status:
-        """A new file, open for reading and writing whatever its mode."""
+    def create(
+        self, folder: int, name: bytes, mode: int, maker: Owner | None = None
+    ) -> tuple[int, Status]:
+        """A new file and its handle, which is open for reading and writing whatever the mode."""
         with contextlib.ExitStack() as undo:
             with self._making(folder, name, maker) as place:
                 flags = os.O_RDWR | os.O_CREAT | os.O_EXCL | os.O_CLOEXEC
                 descriptor = os.open(name, flags, self._permitted(mode), dir_fd=place)
                 undo.callback(os.close, descriptor)
             status = self._found(folder, name)
-            item = self._items[status.inode]
-            item.descriptors = {os.O_RDONLY: os.dup(descriptor), os.O_WRONLY: descriptor}
-            item.opens += 1
             undo.pop_all()
-        return status
+        return self._new_handle(OpenFile(self._items[status.inode], descriptor, True)), status
 
     def make(
         self, folder: int, name: bytes, mode: int, target: bytes = b"", maker: Owner | None = None
@@ -97,6 +101,21 @@ class Overlay:
                 os.mknod(name, stat.S_IFMT(mode) | self._permitted(mode), dir_fd=place)
         return self._found(folder, name)
 
+    def link(self, inode: int, folder: int, name: bytes) -> Status:
+        """A hard link. A stored file becomes a plain one first."""
+        item = self._items[inode]
+        if item.is_folder:
+            is_taken = self._layers.child(self._items[folder], name)
+            raise failure(errno.EEXIST if is_taken else errno.EPERM)
+        if item.last and not item.last.links:
+            raise failure(errno.ENOENT)
+        with self._making(folder, name, None) as place:
+            self._layers.make_plain(item)
+            with self._layers.reach(item) as handle:
+                os.link(handle, name, dst_dir_fd=place)
+        self._items.add_name(item, self._items[folder], name)
+        return self._handed_out(item)
+
     def remove(self, folder: int, name: bytes, is_folder: bool) -> None:
         parent = self._items[folder]
         item = self._existing(parent, name)
@@ -106,24 +125,24 @@ class Overlay:
             self._layers.hide(self._layers.file_behind(item) or item)
             self._mark_changed(parent)
             return
-        last = self._layers.status(item)
-        self._hide_beneath(item)
-        self._files.remove(item.path, is_folder)
-        self._items.detach(item, last)
+        last, path = self._layers.status(item), parent.path_of(name)
+        self._hide_beneath(path)
+        self._files.remove(path, is_folder)
+        self._items.detach(item, parent, name, last)
 
     def rename(self, folder: int, name: bytes, new_folder: int, new_name: bytes) -> None:
         parent, new_parent = self._items[folder], self._items[new_folder]
         self._existing(parent, name)
         self._layers.free_name(new_parent, new_name)
         item, target = self._existing(parent, name), self._layers.child(new_parent, new_name)
-        old, new = item.path, new_parent.path_of(new_name)
+        old, new = parent.path_of(name), new_parent.path_of(new_name)
         if new_parent.last:
             raise failure(errno.ENOENT)
         if new.startswith(old + b"/"):
             raise failure(errno.EINVAL)
         if old.startswith(new + b"/"):
             raise failure(errno.ENOTEMPTY)
-        if old == new:
+        if old == new or (target and self._are_hard_links(item, target)):
             return
         if target:
             self._check_replaceable(target, item.is_folder)
@@ -136,10 +155,10 @@ class Overlay:
             last = target and self._layers.status(target)
             self._move(item, old, new, bool(target and target.is_plain))
             if target and last:
-                self._items.detach(target, last)
+                self._items.detach(target, new_parent, new_name, last)
         if replaced:
             self._layers.hide(replaced)
-        self._items.move(item, new_parent, new_name)
+        self._items.move(item, (parent, name), (new_parent, new_name))
         self._mark_changed(parent, new_parent)
 
     # Attributes
@@ -154,7 +173,7 @@ class Overlay:
             raise failure(errno.EISDIR)
         if mode is not None:
             mode = stat.S_IMODE(mode) if item.is_folder else self._permitted(mode)
-        if item.last and (item.is_folder or (item.is_plain and not item.descriptors)):
+        if item.last and (item.is_folder or (item.is_plain and item.any_descriptor is None)):
             return item.last
         if not item.is_plain and not self.needs_copy(inode, settings) and not item.is_folder:
             if (mode, atime_ns, mtime_ns) != Touch():
@@ -166,7 +185,8 @@ class Overlay:
                 os.chown(handle, *owner)
             if size is not None:
                 # Through an open file, its mode doesn't matter.
-                os.truncate(item.descriptors.get(os.O_WRONLY, handle), size)
+                writers = [file.descriptor for file in item.open_files if file.is_writable]
+                os.truncate(next(filter(None, writers), handle), size)
             if mode is not None:
                 os.chmod(handle, mode)
             if atime_ns is not None or mtime_ns is not None:
@@ -179,7 +199,10 @@ class Overlay:
         item = self._items[link]
         if item.is_plain and item.last:
             raise failure(errno.ESTALE)
-        return self._files.target(item.path) if item.is_plain else bytes(self.read(link, 0, 4096))
+        if item.is_plain:
+            return self._files.target(item.path)
+        assert item.stored
+        return b"".join(self._view.stream(item.stored.inode))
 
     def space(self) -> os.statvfs_result:
         return os.statvfs(self._files.top)
@@ -199,74 +222,102 @@ class Overlay:
     def copier(self, inode: int, size: int | None) -> Callable[[], Callable[[], None]] | None:
         """The slow part of a first write, for any thread. What that returns is for this one."""
         item = self._items[inode]
-        if item.is_plain or size == 0:
+        if item.is_plain or item.is_folder or size == 0:
             return None
         return lambda: functools.partial(self._layers.adopt, item, self._layers.copy(item, size))
 
-    def open(self, inode: int, flags: int) -> None:
+    def open(self, inode: int, flags: int) -> int:
+        """A handle, which is valid until `release`."""
         item, access = self._items[inode], flags & os.O_ACCMODE
         if item.is_folder and access != os.O_RDONLY:
             raise failure(errno.EISDIR)
         if access != os.O_RDONLY or flags & os.O_TRUNC:
             self._layers.make_plain(item, 0 if flags & os.O_TRUNC else None)
-        item.opens += 1
-        if not item.is_plain or item.is_folder:
-            return
-        try:
-            wanted = {os.O_RDONLY, os.O_WRONLY} if access == os.O_RDWR else {access}
-            with self._layers.reach(item) as handle:
-                for own in wanted - item.descriptors.keys():
-                    item.descriptors[own] = os.open(handle, own | os.O_CLOEXEC | os.O_NONBLOCK)
-                if flags & os.O_TRUNC:
-                    os.close(os.open(handle, os.O_WRONLY | os.O_TRUNC | os.O_NONBLOCK))
-        except BaseException:
-            self.release(inode)
-            raise
+        descriptor = None
+        if item.is_plain and not item.is_folder:
+            with self._layers.reach(item) as path:
+                descriptor = os.open(path, access | flags & os.O_TRUNC | os.O_NONBLOCK)
+        return self._new_handle(OpenFile(item, descriptor, access != os.O_RDONLY))
 
-    def release(self, inode: int) -> None:
-        item = self._items[inode]
-        item.opens -= 1
-        if not item.opens:
-            if item.last and item.descriptors:
-                item.last = self._layers.status(item)
-            item.close()
-            self._items.drop_if_unused(item)
+    def inode_of(self, handle: int) -> int:
+        return self._open_files[handle].item.inode
 
-    def slow_reader(self, inode: int) -> Callable[[int, int], bytes | memoryview] | None:
+    def flush(self, handle: int) -> None:
+        """Answer close(2): raise if any write through this handle has failed since it returned."""
+        file = self._open_files[handle]
+        if file.is_writable and file.descriptor is not None:
+            with _remembering_errors(file):
+                flush(file.descriptor)
+
+    def release(self, handle: int) -> None:
+        file = self._open_files.pop(handle)
+        item = file.item
+        with contextlib.ExitStack() as ending:
+            ending.callback(self._items.drop_if_unused, item)
+            if file.descriptor is not None:
+                ending.callback(os.close, file.descriptor)
+            ending.callback(item.open_files.remove, file)
+            if item.open_files == [file]:
+                ending.callback(item.close)
+                if item.last:
+                    item.last = self._layers.status(item)
+
+    def slow_reader(self, handle: int) -> Callable[[int, int], bytes | memoryview] | None:
         """If reading it is slow, as `View.is_slow` means it: a way to read for any thread."""
-        item = self._items[inode]
+        item = self._open_files[handle].item
         if item.is_plain or not item.stored or not self._view.is_slow(item.stored.inode):
             return None
         return functools.partial(self._view.read, item.stored.inode)
 
-    def read(self, inode: int, offset: int, size: int) -> bytes | memoryview:
-        item = self._items[inode]
-        if item.is_plain:
-            return os.pread(item.descriptors[os.O_RDONLY], size, offset)
-        assert item.stored
-        return self._view.read(item.stored.inode, offset, size)
+    def read(self, handle: int, offset: int, size: int) -> bytes | memoryview:
+        file = self._open_files[handle]
+        descriptor = file.item.descriptor if file.descriptor is None else file.descriptor
+        if descriptor is not None:
+            return read_all(descriptor, offset, size)
+        assert file.item.stored
+        return self._view.read(file.item.stored.inode, offset, size)
 
-    def write(self, inode: int, offset: int, data: bytes) -> None:
+    def write(self, handle: int, offset: int, data: bytes) -> None:
         """All of it, since the kernel takes a short write of a mapped page for success."""
-        write_all(self._items[inode].descriptors[os.O_WRONLY], data, offset)
+        descriptor = self._open_files[handle].descriptor
+        assert descriptor is not None
+        write_all(descriptor, data, offset)
 
-    def syncer(self, inode: int) -> Callable[[], None]:
+    def syncer(self, handle: int) -> Callable[[], None]:
         """For any thread: syncs a file or folder, the marks, and the folders that lead to it."""
-        item = self._items[inode]
-        with contextlib.ExitStack() as syncs:
-            for descriptor in self._to_sync(item):
-                syncs.callback(sync_and_close, descriptor)
-            return syncs.pop_all().close
+        file = self._open_files[handle]
+        with contextlib.ExitStack() as undo:
+            for descriptor in self._to_sync(file):
+                undo.callback(sync_and_close, descriptor)
+            syncs = undo.pop_all()
 
-    def _to_sync(self, item: Item) -> Iterator[int]:
+        def sync() -> None:
+            with _remembering_errors(file):
+                syncs.close()
+
+        return sync
+
+    def _to_sync(self, file: OpenFile) -> Iterator[int]:
+        item = file.item
         yield os.dup(self._changes.journal.fileno())
-        if item.descriptors:
-            yield os.dup(item.any_descriptor)
-        above: Item | None = item
-        while above and not item.last:
-            if above.is_folder and above.is_plain:
-                yield self._files.opened_folder(above.path)
-            above = above.parent
+        if (descriptor := file.descriptor or item.any_descriptor) is not None:
+            yield os.dup(descriptor)
+        folders: set[Item] = set()
+        for above in [] if item.last else [item, *(folder for folder, _ in item.other_names)]:
+            while above not in folders:
+                folders.add(above)
+                if above.is_folder and above.is_plain:
+                    yield self._files.opened_folder(above.path)
+                above = above.parent or above
+
+    def _new_handle(self, file: OpenFile) -> int:
+        file.item.open_files.append(file)
+        self._open_files[handle := next(self._handles)] = file
+        return handle
+
+    def _are_hard_links(self, one: Item, other: Item) -> bool:
+        is_same = one.disk_id is not None and one.disk_id == other.disk_id
+        return is_same and self._layers.status(one).links > 1
 
     def _handed_out(self, item: Item) -> Status:
         self._items.hand_out(item)
@@ -312,15 +363,15 @@ class Overlay:
         if by_folder and any(self._layers.child(item, name) for name in self._layers.names(item)):
             raise failure(errno.ENOTEMPTY)
 
-    def _hide_beneath(self, item: Item) -> None:
+    def _hide_beneath(self, path: bytes) -> None:
         """Before a plain thing goes. While it is there, this changes nothing that shows."""
-        if self._layers.beneath.find(item.path):
-            self._changes.hide(item.path)
+        if self._layers.beneath.find(path):
+            self._changes.hide(path)
 
     def _move(self, item: Item, old: bytes, new: bytes, onto_plain: bool) -> None:
         source = self._changes.marks.source(old) if item.stored else None
         if item.is_plain and not item.is_folder:
-            self._hide_beneath(item)
+            self._hide_beneath(old)
             self._changes.sync_moves()
             self._files.rename(old, new)
         elif item.is_plain:
@@ -351,3 +402,19 @@ class Overlay:
         for folder in folders:
             with contextlib.suppress(OSError), self._layers.reach(folder) as handle:
                 os.utime(handle)
+
+
+@contextlib.contextmanager
+def _remembering_errors(file: OpenFile) -> Iterator[None]:
+    """Raise the block's OSError, now and at each later use with this file.
+
+    The disk tells of lost writes only once, perhaps to a child process that closes a copy of the
+    descriptor and doesn't check. The program that wrote must still hear of it.
+    """
+    try:
+        yield
+    except OSError as error:
+        file.error = error.errno or errno.EIO
+        raise
+    if file.error:
+        raise failure(file.error)

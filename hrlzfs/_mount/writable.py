@@ -3,12 +3,12 @@
 As in fuse.py, handlers run on trio's thread. Copying a stored file and syncing are left to others.
 """
 
+import contextlib
 import errno
 import functools
-import itertools
 import os
 import stat
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
 import pyfuse3
@@ -48,24 +48,25 @@ def _answering(action: str) -> Callable[[Handler], Handler]:
 
 
 class WritableOperations(pyfuse3.Operations):
-    """A file's handle is its inode."""
-
     supports_dot_lookup = False
+    enable_acl = True
 
     def __init__(
         self, overlay: Overlay, writers: Writers | None, threads: trio.CapacityLimiter
     ) -> None:
         self._overlay, self._writers = overlay, writers
         self._threads = threads
-        # By handle: an open folder, and its names as they were when it was last read from the top.
-        self._listings: dict[int, tuple[int, list[bytes]]] = {}
-        self._handles = itertools.count()
+        # By an open folder's handle: its names as they were when it was last read from the top.
+        self._listings: dict[int, list[bytes]] = {}
+        # The inodes of which the kernel may have cached bytes that never reached the disk.
+        self._lost_writes: set[int] = set()
 
     def failure(
         self, action: str, inode: int, error: Exception, place: str = ""
     ) -> pyfuse3.FUSEError:
-        if isinstance(error, OSError) and error.errno not in (None, errno.EIO):
-            return pyfuse3.FUSEError(error.errno or 0)
+        if isinstance(error, OSError) and error.errno and error.errno != errno.EIO:
+            # After ENOSYS the kernel would never send such a request again, for any file.
+            return pyfuse3.FUSEError(errno.ENOTSUP if error.errno == errno.ENOSYS else error.errno)
         return logged_failure(action, functools.partial(self._overlay.path, inode), error, place)
 
     @_answering("look up a name in")
@@ -96,8 +97,7 @@ class WritableOperations(pyfuse3.Operations):
     ) -> Attributes:
         if handle is None:
             self._admit(who)
-        if inode == ROOT and self._writers and not self._writers.is_in_charge(who.uid):
-            raise failure(errno.EPERM)
+        self._guard_top(inode, who)
         touch = Touch(
             new.st_mode if fields.update_mode else None,
             new.st_atime_ns if fields.update_atime else None,
@@ -117,8 +117,8 @@ class WritableOperations(pyfuse3.Operations):
     async def create(
         self, parent: int, name: bytes, mode: int, flags: int, who: Context
     ) -> tuple[pyfuse3.FileInfo, Attributes]:
-        status = self._overlay.create(parent, name, mode, self._admit(who))
-        return pyfuse3.FileInfo(fh=status.inode), _attributes(status)
+        handle, status = self._overlay.create(parent, name, mode, self._admit(who))
+        return pyfuse3.FileInfo(fh=handle), _attributes(status)
 
     @_answering("make a file in")
     async def mknod(self, parent: int, name: bytes, mode: int, _: int, who: Context) -> Attributes:
@@ -132,9 +132,33 @@ class WritableOperations(pyfuse3.Operations):
     async def symlink(self, parent: int, name: bytes, target: bytes, who: Context) -> Attributes:
         return _attributes(self._overlay.make(parent, name, stat.S_IFLNK, target, self._admit(who)))
 
-    async def link(self, *_: object) -> Attributes:
-        """This is how Linux says that a filesystem has no hard links."""
-        raise pyfuse3.FUSEError(errno.EPERM)
+    @_answering("make a link to")
+    async def link(self, inode: int, parent: int, name: bytes, who: Context) -> Attributes:
+        self._admit(who)
+        await self._copy(inode, None)
+        return _attributes(self._overlay.link(inode, parent, name))
+
+    @_answering("list the attributes of")
+    async def listxattr(self, inode: int, who: Context) -> list[bytes]:
+        names = self._overlay.xattrs.names(inode)
+        return [name for name in names if who.uid == 0 or not name.startswith(b"trusted.")]
+
+    @_answering("read an attribute of")
+    async def getxattr(self, inode: int, name: bytes, _: Context) -> bytes:
+        return self._overlay.xattrs.get(inode, name)
+
+    @_answering("set an attribute of")
+    async def setxattr(self, inode: int, name: bytes, value: bytes, who: Context) -> None:
+        self._admit(who)
+        self._guard_top(inode, who)
+        await self._copy(inode, None)
+        self._overlay.xattrs.set(inode, name, value)
+
+    @_answering("remove an attribute of")
+    async def removexattr(self, inode: int, name: bytes, who: Context) -> None:
+        self._admit(who)
+        self._guard_top(inode, who)
+        self._overlay.xattrs.remove(inode, name)
 
     @_answering("remove a file in")
     async def unlink(self, parent: int, name: bytes, who: Context) -> None:
@@ -158,12 +182,11 @@ class WritableOperations(pyfuse3.Operations):
 
     @_answering("open")
     async def opendir(self, inode: int, _: Context) -> int:
-        self._overlay.open(inode, os.O_RDONLY)
-        self._listings[handle := next(self._handles)] = inode, []
+        self._listings[handle := self._overlay.open(inode, os.O_RDONLY)] = []
         return handle
 
     async def readdir(self, handle: int, position: int, token: pyfuse3.ReaddirToken) -> None:
-        inode, names = self._listings[handle]
+        inode, names = self._overlay.inode_of(handle), self._listings[handle]
         replied, overlay = False, self._overlay
         try:
             if position == 0 or not names:
@@ -185,39 +208,46 @@ class WritableOperations(pyfuse3.Operations):
                 raise self.failure("list", inode, error) from None
 
     async def releasedir(self, handle: int) -> None:
-        await self.release(self._listings.pop(handle)[0])
+        del self._listings[handle]
+        await self.release(handle)
 
     async def fsyncdir(self, handle: int, only_data: bool) -> None:
-        await self.fsync(self._listings[handle][0], only_data)
+        await self.fsync(handle, only_data)
 
     @_answering("open")
     async def open(self, inode: int, flags: int, who: Context) -> pyfuse3.FileInfo:
         if flags & (os.O_ACCMODE | os.O_TRUNC):
             self._admit(who)
             await self._copy(inode, 0 if flags & os.O_TRUNC else None)
-        self._overlay.open(inode, flags)
-        return pyfuse3.FileInfo(fh=inode)
+        handle, is_cache_right = self._overlay.open(inode, flags), inode not in self._lost_writes
+        self._lost_writes.discard(inode)
+        return pyfuse3.FileInfo(fh=handle, keep_cache=is_cache_right)
 
-    async def read(self, inode: int, offset: int, size: int) -> Any:
+    async def read(self, handle: int, offset: int, size: int) -> Any:
         try:
-            if read := self._overlay.slow_reader(inode):
+            if read := self._overlay.slow_reader(handle):
                 return await trio.to_thread.run_sync(read, offset, size, limiter=self._threads)
-            return self._overlay.read(inode, offset, size)
+            return self._overlay.read(handle, offset, size)
         except Exception as error:
+            inode = self._overlay.inode_of(handle)
             raise self.failure("read", inode, error, f" at byte {offset}") from None
 
-    @_answering("write")
-    async def write(self, inode: int, offset: int, data: bytes) -> int:
-        self._overlay.write(inode, offset, data)
+    async def write(self, handle: int, offset: int, data: bytes) -> int:
+        with self._reporting_lost_writes("write", handle):
+            self._overlay.write(handle, offset, data)
         return len(data)
 
-    @_answering("sync")
-    async def fsync(self, inode: int, only_data: bool) -> None:
-        await trio.to_thread.run_sync(self._overlay.syncer(inode))
+    async def flush(self, handle: int) -> None:
+        with self._reporting_lost_writes("close", handle):
+            self._overlay.flush(handle)
 
-    @_answering("close")
-    async def release(self, inode: int) -> None:
-        self._overlay.release(inode)
+    async def fsync(self, handle: int, only_data: bool) -> None:
+        with self._reporting_lost_writes("sync", handle):
+            await trio.to_thread.run_sync(self._overlay.syncer(handle))
+
+    async def release(self, handle: int) -> None:
+        with self._reporting_lost_writes("close", handle):
+            self._overlay.release(handle)
 
     async def statfs(self, _: Context) -> pyfuse3.StatvfsData:
         try:
@@ -233,6 +263,23 @@ class WritableOperations(pyfuse3.Operations):
         if copier := self._overlay.copier(inode, size):
             adopt = await trio.to_thread.run_sync(copier)
             adopt()
+
+    @contextlib.contextmanager
+    def _reporting_lost_writes(self, action: str, handle: int) -> Iterator[None]:
+        """Log any failure, since many programs never check `close`, and drop the kernel's cache."""
+        inode = self._overlay.inode_of(handle)
+        try:
+            yield
+        except Exception as error:
+            logged_failure(action, functools.partial(self._overlay.path, inode), error)
+            self._lost_writes.add(inode)
+            with contextlib.suppress(OSError):
+                pyfuse3.invalidate_inode(pyfuse3.InodeT(inode), attr_only=True)
+            raise self.failure(action, inode, error) from None
+
+    def _guard_top(self, inode: int, who: Context) -> None:
+        if inode == ROOT and self._writers and not self._writers.is_in_charge(who.uid):
+            raise failure(errno.EPERM)
 
     def _admit(self, who: Context) -> Owner | None:
         """Refuse a user who couldn't write to the folder of changes. Else says who it is."""

@@ -13,7 +13,17 @@ from tests.support.genomes import related_genomes, write_files
 
 GENOMES = list(related_genomes(length=2000).values())
 TEXTS = [*GENOMES[:3], b"a note\n", b"\0\1\2" * 500, b"ACGT\n"]
-ERRORS = {"ENOENT", "EEXIST", "ENOTDIR", "EISDIR", "ENOTEMPTY", "EINVAL", "ELOOP"}
+ERRORS = {
+    "ENOENT",
+    "EEXIST",
+    "ENOTDIR",
+    "EISDIR",
+    "ENOTEMPTY",
+    "EINVAL",
+    "ELOOP",
+    "EPERM",
+    "ENODATA",
+}
 
 
 def start(tmp_path, seed, whole):
@@ -44,6 +54,7 @@ def test_thousands_of_operations(tmp_path, whole):
                 game.play(folder, 60)
             if game.rng.random() < 0.4:
                 hrlzfs.commit(archive, changes)
+                game.drop_what_commit_does(changes)
                 assert not (whole and os.listdir(changes))
             if game.rng.random() < 0.1:
                 hrlzfs.repack(archive)
@@ -80,4 +91,5 @@ def test_operations_on_a_real_mount(tmp_path, cli):
             cli("unmount", mount, check=False)
         if turn:
             cli("commit", archive, changes)
+            game.drop_what_commit_does(changes)
     cli("verify", archive, "--against", game.plain.top)

@@ -44,8 +44,6 @@ def test_maps_locks_and_files_that_lose_their_names(mount, archive, changes):
         os.fchmod(stored.fileno(), 0o600)
         assert (stored.read(), os.pread(plain.fileno(), 99, 0)) == (G1, b"still here")
         assert os.fstat(plain.fileno()).st_nlink == 0 and os.listdir(top / "old") == ["deep"]
-    with pytest.raises(PermissionError):
-        os.link(top / "g.fa", top / "hard")
     os.mkfifo(top / "pipe")
     assert (top / "pipe").is_fifo() and os.statvfs(top).f_blocks == os.statvfs(changes).f_blocks
 

@@ -2,7 +2,9 @@
 
 import contextlib
 import errno
+import itertools
 import os
+import shutil
 import stat
 from pathlib import Path
 
@@ -19,6 +21,7 @@ from tests.support.genomes import read_files
 NAMES = ["a", "b", "c", "g.fa", "h.fa", "notes.txt", "caf\udce9 \n"]
 # Links lead here, so following one is the same as meeting a missing folder.
 NOWHERE = "no/where"
+_XATTR = b"user.sample"
 _OPEN_FLAGS = [
     os.O_RDONLY,
     os.O_RDWR,
@@ -65,6 +68,23 @@ class RealFolder:
 
     def symlink(self, path):
         os.symlink(NOWHERE, self.top / path)
+
+    def link(self, old, new):
+        os.link(self.top / old, self.top / new, follow_symlinks=False)
+
+    def links(self, path):
+        found = os.lstat(self.top / path)
+        return None if stat.S_ISDIR(found.st_mode) else found.st_nlink
+
+    def set_xattr(self, path, value):
+        os.setxattr(self.top / path, _XATTR, value)
+
+    def remove_xattr(self, path):
+        os.removexattr(self.top / path, _XATTR)
+
+    def xattrs(self, path):
+        names = map(os.fsencode, os.listxattr(self.top / path))
+        return [os.getxattr(self.top / path, name) for name in names if name == _XATTR]
 
     def unlink(self, path):
         os.unlink(self.top / path)
@@ -128,35 +148,54 @@ class OverlayFolder:
     def open(self, path, flags):
         place = self.beside(path)
         if flags & os.O_EXCL or (flags & os.O_CREAT and not self._has(*place)):
-            inode = self.overlay.create(*place, 0o644).inode
-            self.known.append(inode)
-            return inode, flags
+            handle, status = self.overlay.create(*place, 0o644)
+            self.known.append(status.inode)
+            return status.inode, flags, handle
         status = self.find(path)
         if stat.S_ISLNK(status.mode):
             raise failure(errno.ELOOP)
-        self.overlay.open(status.inode, flags)
-        return status.inode, flags
+        return status.inode, flags, self.overlay.open(status.inode, flags)
 
     def open_status(self, handle):
         status = self.overlay.status(handle[0])
         return status.mode, status.size, status.mtime_ns
 
     def read(self, handle, size, offset):
-        return bytes(self.overlay.read(handle[0], offset, size))
+        return bytes(self.overlay.read(handle[2], offset, size))
 
     def write(self, handle, data, offset):
-        inode, flags = handle
+        inode, flags, number = handle
         end = self.overlay.status(inode).size
-        self.overlay.write(inode, end if flags & os.O_APPEND else offset, data)
+        self.overlay.write(number, end if flags & os.O_APPEND else offset, data)
 
     def resize(self, handle, size):
         self.overlay.set(handle[0], Settings(size=size))
 
     def sync(self, handle):
-        self.overlay.syncer(handle[0])()
+        self.overlay.syncer(handle[2])()
 
     def close(self, handle):
-        self.overlay.release(handle[0])
+        try:
+            self.overlay.flush(handle[2])
+        finally:
+            self.overlay.release(handle[2])
+
+    def link(self, old, new):
+        self.known.append(self.overlay.link(self.find(old).inode, *self.beside(new)).inode)
+
+    def links(self, path):
+        status = self.find(path)
+        return None if stat.S_ISDIR(status.mode) else status.links
+
+    def set_xattr(self, path, value):
+        self.overlay.xattrs.set(self.find(path, follow=True).inode, _XATTR, value)
+
+    def remove_xattr(self, path):
+        self.overlay.xattrs.remove(self.find(path, follow=True).inode, _XATTR)
+
+    def xattrs(self, path):
+        inode, xattrs = self.find(path, follow=True).inode, self.overlay.xattrs
+        return [xattrs.get(inode, name) for name in xattrs.names(inode) if name == _XATTR]
 
     def mkdir(self, path):
         self.known.append(self.overlay.make(*self.beside(path), stat.S_IFDIR | 0o755).inode)
@@ -275,6 +314,22 @@ class Game:
     def check(self, folder):
         expected, found = (contents(one, "", self.folder_details) for one in (self.plain, folder))
         assert found == expected
+        for action, path in itertools.product(["links", "xattrs"], expected):
+            results = [_outcome(getattr(one, action), path) for one in (self.plain, folder)]
+            self._agree(action, path, results)
+
+    def drop_what_commit_does(self, changes):
+        """Part the hard links and drop the attributes of all that has left `changes`."""
+        for path in self.plain.top.rglob("*"):
+            if os.path.lexists(changes / path.relative_to(self.plain.top)):
+                continue
+            if path.lstat().st_nlink > 1 and not stat.S_ISDIR(path.lstat().st_mode):
+                folder, copy = path.parent.stat(), self.plain.top.with_name("copy")
+                shutil.copy2(path, copy, follow_symlinks=False)
+                copy.rename(path)
+                os.utime(path.parent, ns=(folder.st_atime_ns, folder.st_mtime_ns))
+            with contextlib.suppress(OSError):
+                os.removexattr(path, _XATTR, follow_symlinks=False)
 
     def _agree(self, action, arguments, results):
         if action.endswith("status"):
@@ -327,6 +382,9 @@ class Game:
                 ("truncate", path(), rng.choice([0, 1, 100, 9000]) + rng.randrange(2) * 7),
                 ("chmod", path(), rng.choice([0o700, 0o750, 0o755, 0o777])),
                 ("utime", path(), rng.randrange(_RECENT_NS)),
+                ("link", path(), path(0.8)),
+                ("set_xattr", path(), rng.randbytes(5)),
+                (rng.choice(["links", "remove_xattr", "xattrs"]), path()),
                 ("status", path()),
                 ("names", path()),
             ]
