@@ -10,26 +10,28 @@ import errno
 import itertools
 import os
 import stat
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 
 from hrlzfs._changes.claim import ChangesError, claim, lies_within
-from hrlzfs._changes.files import OWN_FOLDER, Files
+from hrlzfs._changes.files import OWN_FOLDER, Files, Statuses, is_covered, sync_and_close
 from hrlzfs._changes.journal import Journal, JournalError, Record
 from hrlzfs._changes.marks import Marks, Touch
-from hrlzfs._errors import ArchiveError
+from hrlzfs._changes.rebase import Rebase
+from hrlzfs._changes.rescue import Rescuer
+from hrlzfs._errors import ArchiveError, DamagedArchiveError
 from hrlzfs._printable import printable
-from hrlzfs._store.catalog_page import CHECKSUM_MASKS
-from hrlzfs._store.entry import Entry, Form
+from hrlzfs._progress import warn
+from hrlzfs._store.entry import Entry
 from hrlzfs._store.locks import LOCK, is_lock_file
 from hrlzfs._store.store import Store, version_of
 from hrlzfs._urls import identity, is_url
 
 _JOURNAL, _OUTLINE = "journal", "outline"
 _OWNER, _HIDE, _MOVE, _TOUCH, _COMMIT = b"owner", b"hide", b"move", b"touch", b"commit"
+# All the marks anew. It counts once the outline is that of the version that it names.
+_REBASE = b"rebase"
 # A filesystem of its own has this.
 _LOST_AND_FOUND = b"lost+found"
-
-Statuses = Mapping[bytes, os.stat_result]
 
 
 class Changes(contextlib.AbstractContextManager["Changes"]):
@@ -163,17 +165,17 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
         if is_pending and records[-1][0] == _COMMIT and records[-1][1].decode() in versions:
             self._conclude_commit(records[-1][2], outline)
             return
-        if is_pending and records[-1][0] == _MOVE and not self.files.status(records[-1][-1]):
+        if is_pending and self._has_happened(records[-1], seen):
             self.journal.confirm()
         elif is_pending:
             self.journal.withdraw()
             records.pop()
         for record in records:
             self._apply(record)
-        if seen != outline:
-            if seen is not None:
-                self._refuse_conflicts(store, seen)
+        if seen is None:
             self._remember(outline)
+        elif seen != outline:
+            self._rebase(store, seen, outline)
         if last_owner != self._owner:
             self._log(self._owner)
 
@@ -187,18 +189,62 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
             return version_of(seen) in other.versions()
         return False
 
-    def _refuse_conflicts(self, store: Store, seen: bytes) -> None:
-        """A file that has come into the archive since must not be lost under the changes."""
-        with store.checking("its outline in the folder of changes"):
-            known = set(map(_identity, store.catalog_in(seen)))
-        newer = (one for one in store.catalog if _identity(one) not in known)
+    def _has_happened(self, pending: Record, seen: bytes | None) -> bool:
+        """Whether the step that a pending move or rebase waits for was taken before the crash."""
+        if pending[0] == _REBASE:
+            return seen is not None and pending[1].decode() == version_of(seen)
+        return pending[0] == _MOVE and not self.files.status(pending[-1])
+
+    def _rebase(self, store: Store, seen: bytes, outline: bytes) -> None:
+        """Carry the changes over from the version `seen` to the archive as it is now."""
         plain = self.files.walk()
-        for entry, path in self.placed(one for one in newer if one.form != Form.FOLDER):
-            if path is None or is_covered(entry, path, plain):
+        with store.checking("its outline in the folder of changes"):
+            old = list(store.catalog_in(seen))
+        rebase = Rebase(old, store.catalog, self.marks, plain)
+        if name := rebase.conflict():
+            raise ChangesError(
+                f"{self.path}: it would hide {printable(name)}, which {store.path} has "
+                "gained or replaced since; rename that with `hrlzfs mv`, or remove it"
+            )
+        if not rebase.is_needed():
+            self._remember(outline)
+            return
+        self._rescue(store, rebase, plain)
+        hidden, moved, touched = rebase.new_marks()
+        steps: list[Record] = [[_HIDE, path] for path in hidden]
+        steps += ([_MOVE, path, path, source] for path, source in sorted(moved.items()))
+        steps += ([_TOUCH, path, *touch] for path, touch in touched.items())
+        record = [_REBASE, version_of(outline).encode(), steps]
+        self.journal.append(record, pending=True)
+        self.journal.sync()
+        self._remember(outline)
+        self.journal.confirm()
+        self._apply(record)
+
+    def _rescue(self, store: Store, rebase: Rebase, plain: Statuses) -> None:
+        """Make plain what the new marks can't stand for. The old marks still hold afterwards."""
+        lost = {p: one for p, one in rebase.moved_and_lost.items() if not is_covered(p, plain)}
+        rescuer = Rescuer(self.files, self.own, store)
+        self.journal.sync()
+        for path, folder in sorted(rebase.moved_folders.items()):
+            if path not in plain and not is_covered(path + b"/", plain):
+                rescuer.make_folder(path, folder)
+        for path, entry in sorted(lost.items()):
+            try:
+                rescuer.copy(path, entry, self.scratch_name())
+            except DamagedArchiveError:
                 raise ChangesError(
-                    f"{self.path}: it would hide {printable(entry.name)}, which {store.path} has "
-                    "gained or replaced since; rename that with `hrlzfs mv`, or remove it"
-                )
+                    f"{self.path}: {printable(path)} was renamed from {printable(entry.name)}, "
+                    f"whose bytes {store.path} no longer has; put that file, or an empty one, at "
+                    f"{os.path.join(self.path, printable(path))}"
+                ) from None
+        rescuer.sync()
+        if lost:
+            others = f" and {len(lost) - 1:,} more" * (len(lost) > 1)
+            warn(
+                f"{self.path} now has its own copy of {printable(min(lost))}{others}, renamed "
+                f"from what {store.path} has since removed or replaced"
+            )
 
     def _conclude_commit(self, rows: list[Record], outline: bytes) -> None:
         """Safe to repeat."""
@@ -227,9 +273,8 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
             file.flush()
             os.fsync(file.fileno())
         os.rename(name, _OUTLINE, src_dir_fd=self.own, dst_dir_fd=self.own)
-        with contextlib.suppress(OSError):
-            os.fsync(self.own)
-            os.fsync(self.files.top)
+        for folder in self.own, self.files.top:
+            sync_and_close(os.dup(folder))
 
     def _seen_outline(self) -> bytes | None:
         with contextlib.suppress(FileNotFoundError), open(self._opened(_OUTLINE, 0), "rb") as file:
@@ -248,6 +293,10 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
             self.marks.move(path, *rest[:2])
         elif kind == _TOUCH:
             self.marks.touch(path, Touch(*rest))
+        elif kind == _REBASE:
+            self.marks = Marks()
+            for step in rest[0]:
+                self._apply(step)
         elif kind != _OWNER:
             raise JournalError("a later release wrote it; upgrade hrlzfs")
 
@@ -260,21 +309,6 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
     def _kept(self, descriptor: int) -> int:
         self._descriptors.callback(os.close, descriptor)
         return descriptor
-
-
-def is_covered(entry: Entry, path: bytes, plain: Statuses) -> bool:
-    """Whether something plain stands in a stored entry's way. Two folders merge."""
-    status = plain.get(path)
-    if status is not None:
-        return entry.form != Form.FOLDER or not stat.S_ISDIR(status.st_mode)
-    while plain and (path := path.rpartition(b"/")[0]):
-        if path in plain:
-            return not stat.S_ISDIR(plain[path].st_mode)
-    return False
-
-
-def _identity(entry: Entry) -> tuple[bytes, int, int, int]:
-    return entry.name, entry.size, entry.mtime_ns, entry.checksum & CHECKSUM_MASKS[2]
 
 
 def _fingerprint(status: os.stat_result) -> list[int]:

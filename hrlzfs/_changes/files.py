@@ -8,13 +8,16 @@ import contextlib
 import errno
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 
 from hrlzfs._changes.marks import joined
 
 # At the top: the folder for our own records, which no path here can reach.
 OWN_FOLDER = b".hrlzfs-changes"
 _HANDLE = os.O_PATH | os.O_NOFOLLOW | os.O_CLOEXEC
+
+# By path.
+Statuses = Mapping[bytes, os.stat_result]
 
 
 def failure(number: int) -> OSError:
@@ -112,6 +115,27 @@ class Files:
         finally:
             if descriptor != self.top:
                 os.close(descriptor)
+
+
+def is_in_the_way(name: bytes, is_folder: Callable[[bytes], bool | None]) -> bool:
+    """Whether something leaves no place for `name`, which ends with a slash if it is a folder.
+
+    `is_folder` says what stands at a path, and gives None for nothing. Two folders merge.
+    """
+    path = name.rstrip(b"/")
+    if (found := is_folder(path)) is not None:
+        return path == name or not found
+    while path := path.rpartition(b"/")[0]:
+        if (found := is_folder(path)) is not None:
+            return not found
+    return False
+
+
+def is_covered(name: bytes, plain: Statuses) -> bool:
+    """Whether something plain hides a stored file, or folder with its slash, at this path."""
+    return bool(plain) and is_in_the_way(
+        name, lambda path: stat.S_ISDIR(plain[path].st_mode) if path in plain else None
+    )
 
 
 def read_all(descriptor: int, offset: int, size: int) -> bytes:

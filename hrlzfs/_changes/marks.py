@@ -77,6 +77,9 @@ class Marks:
         mark = self._find(path)
         return mark is not None and mark.source is None
 
+    def hidden_paths(self) -> list[bytes]:
+        return [path for path, mark in self._all() if mark.source is None]
+
     def touch_of(self, path: bytes) -> Touch:
         return mark.touch if (mark := self._find(path)) else UNTOUCHED
 

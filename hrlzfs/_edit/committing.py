@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from hrlzfs._build.options import Options
 from hrlzfs._build.pipeline import Job, Summary
-from hrlzfs._changes.changes import Changes, Statuses, is_covered
+from hrlzfs._changes.changes import Changes
 from hrlzfs._changes.claim import COMMIT
+from hrlzfs._changes.files import Statuses, is_covered
 from hrlzfs._changes.marks import UNTOUCHED
 from hrlzfs._edit.plain_files import PlainFiles
 from hrlzfs._edit.proof import read_back
@@ -54,7 +55,9 @@ class _Commit:
         self._placed = list(changes.placed(store.catalog))
         # The paths at which the mount shows something of the archive.
         self._shown = {
-            path for entry, path in self._placed if path and not is_covered(entry, path, plain)
+            path
+            for entry, path in self._placed
+            if path and not is_covered(path + b"/" * (entry.form == Form.FOLDER), plain)
         }
         self._held: dict[bytes, Held] = {}
         self._staying: dict[bytes, str] = {}

@@ -9,7 +9,8 @@ import os
 import stat
 from collections.abc import Mapping
 
-from hrlzfs._changes.changes import Changes, Statuses
+from hrlzfs._changes.changes import Changes
+from hrlzfs._changes.files import Statuses
 from hrlzfs._inputs.account import Account, UnusableError
 from hrlzfs._inputs.chunks import peek
 from hrlzfs._inputs.member import Content, Held, Traits

@@ -123,32 +123,6 @@ def test_other_folders_are_refused(refused, archive, tmp_path):
     assert "the archive lies in it" in refused("commit", archive, tmp_path)
 
 
-def test_changes_outlast_edits_that_they_would_not_undo(archive, changes, tmp_path):
-    with overlaid(archive, changes) as folder:
-        folder.rename("old", "new")
-        folder.unlink("g.fa")
-    hrlzfs.add(archive, write_files(tmp_path / "more", {"old/j.fa": G0, "k.fa": G1}))
-    hrlzfs.rm(archive, "old/h.fa")
-    hrlzfs.repack(archive)
-    hrlzfs.commit(archive, changes)
-    assert stored(archive) == {"new/j.fa": G0, "k.fa": G1, "new/deep/i.fa": G2, "z.fa": G3}
-
-
-@pytest.mark.parametrize("name", ["g.fa", "new.fa", "old/deep/other.fa"])
-def test_changes_never_hide_what_the_archive_has_gained(archive, changes, tmp_path, name):
-    with overlaid(archive, changes) as folder:
-        folder.unlink("g.fa")
-        put(folder, "new.fa", G0)
-        folder.unlink("old/deep/i.fa")
-        folder.rmdir("old/deep")
-    hrlzfs.add(archive, write_files(tmp_path / "more", {name: G3}), replace=True)
-    with pytest.raises(hrlzfs.HrlzfsError, match=f"would hide {name}"):
-        hrlzfs.commit(archive, changes)
-    hrlzfs.mv(archive, name, "saved.fa")
-    hrlzfs.commit(archive, changes)
-    assert stored(archive) == {"saved.fa": G3, "new.fa": G0, "old/h.fa": G1, "z.fa": G3}
-
-
 def test_a_damaged_journal_is_refused_and_a_cut_one_is_not(archive, changes):
     with overlaid(archive, changes) as folder:
         folder.unlink("g.fa")

@@ -1,4 +1,4 @@
-"""An overlay behaves as a plain folder does, across remounts and commits."""
+"""An overlay behaves as a plain folder does, across remounts, commits and edits of its archive."""
 
 import gzip
 import os
@@ -8,6 +8,7 @@ import pytest
 
 import hrlzfs
 from tests.support.annotations import lab_files
+from tests.support.edit_games import Editor
 from tests.support.folder_games import NOWHERE, Game, RealFolder, overlaid, texts
 from tests.support.genomes import related_genomes, write_files
 
@@ -24,6 +25,9 @@ ERRORS = {
     "EPERM",
     "ENODATA",
 }
+
+# `commit` and mounting say what they don't keep, and what they have copied.
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 
 def start(tmp_path, seed, whole):
@@ -60,6 +64,27 @@ def test_thousands_of_operations(tmp_path, whole):
                 hrlzfs.repack(archive)
         outcomes |= game.outcomes
     assert {outcome for _, outcome in outcomes} == {"done", *ERRORS}
+
+
+@pytest.mark.parametrize("whole", [True, False])
+def test_the_archive_is_edited_between_mounts(tmp_path, whole):
+    outcomes = set()
+    for seed in range(4):
+        archive, changes, game = start(tmp_path / str(seed), seed, whole)
+        with Editor(game, archive, changes, GENOMES) as editor:
+            for turn in range(8):
+                with overlaid(archive, changes) as folder:
+                    game.play(folder, 25)
+                for _ in range(2):
+                    outcomes.add(editor.edit())
+                if turn % 4 == 3:
+                    hrlzfs.commit(archive, changes)
+                    game.drop_what_commit_does(changes)
+                    editor.note_stored_files()
+    assert outcomes >= {
+        *(("add", "free"), ("replace", "in place"), ("replace", "moved"), ("replace", "refused")),
+        *(("rm", "in place"), ("rm", "moved"), ("mv", "in place"), ("mv", "moved")),
+    }
 
 
 @pytest.mark.parametrize("seed", range(8))

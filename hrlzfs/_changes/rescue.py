@@ -1,0 +1,91 @@
+"""Copying files and folders of an archive's earlier version into a folder of changes."""
+
+import contextlib
+import os
+import stat
+
+from hrlzfs._changes.files import Files, path_to
+from hrlzfs._inputs.member import NO_MODE
+from hrlzfs._read.reader import Reader
+from hrlzfs._store.catalog_page import CHECKSUM_MASKS
+from hrlzfs._store.entry import Entry, Form
+from hrlzfs._store.store import Store
+
+
+class Rescuer:
+    """Each file appears whole or not at all. Call `sync` before relying on any of them."""
+
+    def __init__(self, files: Files, scratch_folder: int, store: Store) -> None:
+        self._files, self._scratch, self._store = files, scratch_folder, store
+        # A reader's caches go by name, so each version of the archive needs its own.
+        self._old_reader, self._new_reader = Reader(store), Reader(store, 0)
+        # It gives the owner, and the mode of whatever has none stored.
+        self._top = os.fstat(files.top)
+        self._changed_folders: set[bytes] = set()
+
+    def make_folder(self, path: bytes, entry: Entry | None) -> None:
+        """Its parent must be there."""
+        top = self._top
+        mode = entry.mode if entry and entry.mode != NO_MODE else stat.S_IMODE(top.st_mode)
+        with self._files.unnoticed(_parent(path)):
+            with self._files.beside(path) as (folder, name):
+                os.mkdir(name, mode, dir_fd=folder)
+            with self._files.reach(path) as made:
+                _set_status(made, top, mode, entry.mtime_ns if entry else top.st_mtime_ns)
+        self._changed_folders |= {path, _parent(path)}
+
+    def copy(self, path: bytes, entry: Entry, scratch_name: str) -> None:
+        """Put an entry of the earlier version at `path`, by way of a file in the scratch folder.
+
+        Raises DamagedArchiveError if the archive no longer has its bytes.
+        """
+        top = self._top
+        mode = top.st_mode & 0o666 if entry.mode == NO_MODE else entry.mode
+        try:
+            if entry.form == Form.LINK:
+                os.symlink(entry.note, scratch_name, dir_fd=self._scratch)
+            else:
+                self._write(scratch_name, entry)
+            handle = os.open(scratch_name, os.O_PATH | os.O_NOFOLLOW, dir_fd=self._scratch)
+            try:
+                _set_status(path_to(handle), top, mode if entry.is_file else None, entry.mtime_ns)
+            finally:
+                os.close(handle)
+            with self._files.unnoticed(_parent(path)), self._files.beside(path) as (folder, name):
+                os.rename(scratch_name, name, src_dir_fd=self._scratch, dst_dir_fd=folder)
+        finally:
+            with contextlib.suppress(FileNotFoundError):
+                os.unlink(scratch_name, dir_fd=self._scratch)
+        self._changed_folders.add(_parent(path))
+
+    def sync(self) -> None:
+        for folder in self._changed_folders:
+            self._files.sync(folder)
+
+    def _write(self, name: str, entry: Entry) -> None:
+        mask, catalog = CHECKSUM_MASKS[self._store.manifest.format], self._store.catalog
+        reader, entry = self._old_reader, entry._replace(checksum=entry.checksum & mask)
+        if (index := catalog.find(entry.name)) is not None:
+            # The same bytes may be there with another time, and those outlast a `repack`.
+            current = catalog[index]
+            if current.is_file and (current.size, current.checksum) == (entry.size, entry.checksum):
+                reader, entry = self._new_reader, current
+        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+        with open(os.open(name, flags, 0o600, dir_fd=self._scratch), "wb") as file:
+            file.writelines(reader.stream(entry))
+            file.flush()
+            os.fsync(file.fileno())
+
+
+def _parent(path: bytes) -> bytes:
+    return path.rpartition(b"/")[0]
+
+
+def _set_status(path: bytes, top: os.stat_result, mode: int | None, mtime_ns: int) -> None:
+    if os.geteuid() == 0:
+        # The user whose changes root commits may want to go on with them.
+        with contextlib.suppress(PermissionError):
+            os.chown(path, top.st_uid, top.st_gid)
+    if mode is not None:
+        os.chmod(path, mode)
+    os.utime(path, ns=(mtime_ns, mtime_ns))
