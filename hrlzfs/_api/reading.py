@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TextIO, overload
 from hrlzfs._api.stream import StoredFile
 from hrlzfs._errors import InputError, UnknownNameError
 from hrlzfs._fasta.indexes import Indexes
-from hrlzfs._fasta.records import Records
 from hrlzfs._progress import Progress
+from hrlzfs._read.annotated import records_of
 from hrlzfs._read.lookup import Lookup, followed
 from hrlzfs._read.reader import DEFAULT_CACHE_SIZE, Reader
 from hrlzfs._store.store import Store
@@ -229,7 +229,7 @@ class _Caches:
         # Nearly every read ends up in the first section, which holds the first root.
         reader.warm_up(sections=1)
         self.records = functools.lru_cache(_CACHED_RECORD_TABLES)(
-            lambda index: Records(reader.layout(store.catalog[index]))
+            lambda index: records_of(reader, store.catalog[index])
         )
 
 

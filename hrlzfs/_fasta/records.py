@@ -1,5 +1,7 @@
 """Finding a file's records by ID."""
 
+import collections
+
 import numpy as np
 
 from hrlzfs._fasta.layout import LETTER_START, TERMINATOR, TEXT_START, WIDTH, Layout
@@ -27,6 +29,10 @@ class Records:
 
     def __contains__(self, record_id: object) -> bool:
         return isinstance(record_id, bytes) and self._span(record_id)[0] >= 0
+
+    def repeated_ids(self) -> set[bytes]:
+        counts = collections.Counter(self.listing()[0])
+        return {record_id for record_id, count in counts.items() if count > 1}
 
     def lengths(self) -> dict[bytes, int]:
         numbers, bounds = self._table()
@@ -87,6 +93,27 @@ class Records:
                 numbers[ids[number]] = number
         self._made_table = numbers, bounds
         return self._made_table
+
+
+class NamedRecords(Records):
+    """Records with several names each, of which the first is the ID. An ID wins over the others."""
+
+    def __init__(self, layout: Layout, names: list[list[bytes]]) -> None:
+        super().__init__(layout)
+        self._names = names
+        self._made_others: dict[bytes, int] | None = None
+
+    def ids(self, stretches: Ints) -> list[bytes]:
+        numbers = self._layout.record_stretches().searchsorted(stretches)
+        return [self._names[number][0] for number in numbers.tolist()]
+
+    def _span(self, record_id: bytes) -> tuple[int, int]:
+        if self._made_others is None:
+            last_first = reversed(list(enumerate(self._names)))
+            self._made_others = {name: number for number, own in last_first for name in own[1:]}
+        numbers, bounds = self._table()
+        number = numbers.get(record_id, self._made_others.get(record_id))
+        return (-1, -1) if number is None else (int(bounds[number]), int(bounds[number + 1]))
 
 
 def first_words(text: bytes, starts: Ints, stops: Ints, skip_blanks: bool) -> list[bytes]:

@@ -160,6 +160,15 @@ class Reader:
             return self._at_desk(self._split_genes, entry)[1][start:stop].tobytes()
         return self._at_desk(self._spelt, entry, start, stop)
 
+    def stored_ends(self, entry: Entry, size: int) -> tuple[bytes, bytes]:
+        """The first and last `size` bytes of a file's chunks, which may be tokens, unexpanded."""
+        with self._store.checking(printable(entry.name)):
+            chunks = self._chunks.chunks(entry)
+            if not chunks:
+                return b"", b""
+            first, last = self._chunks.stored(chunks[0]), self._chunks.stored(chunks[-1])
+            return bytes(first[:size]), bytes(last[-size:])
+
     def stream(self, entry: Entry) -> Iterator[bytes]:
         """The whole file. The last chunk comes only once the file's checksum has passed."""
         checksum, mask = 0, CHECKSUM_MASKS[self._store.manifest.format]

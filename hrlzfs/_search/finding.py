@@ -14,7 +14,8 @@ from hrlzfs._fasta.regions import other_strand
 from hrlzfs._kernels.arrays import among
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._machine import usable_cores
-from hrlzfs._progress import Progress
+from hrlzfs._progress import Progress, warn
+from hrlzfs._read.annotated import require_sequence, unseen_sequence
 from hrlzfs._read.lookup import select_files
 from hrlzfs._read.lru import Lru
 from hrlzfs._read.novelty import Novelty
@@ -66,8 +67,11 @@ class Search:
             raise InputError(f"the queries have over {MOST_QUERY_BASES:,} bases; search in parts")
         self._store, self._reader = store, reader
         self._named = list(dict.fromkeys(select_files(store, names))) if names else None
-        if self._named is not None and not any(entry.nodes for entry in self._named):
-            raise InputError(f"{', '.join(names)}: holds no sequence")
+        if self._named is not None:
+            require_sequence(reader, self._named, ", ".join(names))
+        if store.manifest.chunks:
+            for line in unseen_sequence(reader, self._named or store.catalog):
+                warn(line)
         self._aligner = Aligner(queries, criteria)
         self._query_names = [os.fsdecode(query.name) for query in queries]
         self._known: Lru[list[Alignment]] = Lru(_CACHE_BYTES)

@@ -7,10 +7,10 @@ import numpy as np
 
 from hrlzfs._codec.grammar import ALPHABET, NODE_START
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
-from hrlzfs._fasta.records import Records
 from hrlzfs._kernels.arrays import Ints, Table
 from hrlzfs._kernels.bits import last_at_most
 from hrlzfs._kernels.kernel import kernel
+from hrlzfs._read.annotated import records_of
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.sections import FileNodes
 from hrlzfs._search.marks import MARK, Marks, marks_ending_by
@@ -36,7 +36,7 @@ def marks_on_letters(marks: Marks, nodes: FileNodes) -> Marks:
 
 def loci_of(reader: Reader, entry: Entry, marks: Marks, slack: int, gap: int) -> Iterator[Locus]:
     """What marks on a file's letters reach, and `slack` more, joined where `gap` or less apart."""
-    records = Records(reader.layout(entry))
+    records = records_of(reader, entry)
     stretches, bounds = records.bounds()
     table = np.empty((len(marks) + len(bounds), 3), np.int64)
     rows = table[: _cut(marks, bounds, slack, gap, table)].tolist()

@@ -9,7 +9,8 @@ from hrlzfs._kernels.arrays import Table
 from hrlzfs._kernels.packed import START, STOP
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._machine import usable_cores
-from hrlzfs._progress import Progress
+from hrlzfs._progress import Progress, warn
+from hrlzfs._read.annotated import unseen_sequence
 from hrlzfs._read.novelty import Novelty
 from hrlzfs._read.phrases import Phrases
 from hrlzfs._read.reader import Reader
@@ -29,6 +30,8 @@ _SAMPLED_LETTERS = 1000
 
 def reference_pieces(store: Store, reader: Reader, progress: Progress) -> Iterator[Locus]:
     """By file, record and position. Protein is left out."""
+    for line in unseen_sequence(reader, store.catalog):
+        warn(line)
     entries = [entry for entry in store.catalog if entry.own_nodes]
     with store.checking("the archive"), Threads(usable_cores()) as threads:
         forest = reader.shared.sections.forest

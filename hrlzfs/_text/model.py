@@ -1,6 +1,7 @@
 """From a file's bytes to chunks of tokens that are known to expand to those bytes."""
 
 import contextlib
+import itertools
 import re
 import threading
 from collections.abc import Iterator
@@ -11,11 +12,14 @@ import numpy as np
 from hrlzfs._codec.columns import MalformedError
 from hrlzfs._kernels.arrays import Bytes, Ints, Rows
 from hrlzfs._text.expand import Expander
+from hrlzfs._text.grammar import CR, LF
 from hrlzfs._text.locate import Matches, locate
-from hrlzfs._text.scan import Scanner
+from hrlzfs._text.record_names import Names, RecordNamer
+from hrlzfs._text.scan import Found, Scanner
 from hrlzfs._text.tokenize import Sequence, tokenize
 
 _SEGMENT_BYTES = 8 << 20
+_MOST_LISTED_BYTES = 64 << 20
 _RECORD_END = re.compile(rb"\n//\r?\n")
 _HAS_TRANSLATIONS = b'/translation="'
 _SAMPLE_BYTES = 1 << 14
@@ -40,14 +44,61 @@ class Genome(NamedTuple):
 
 
 def code_text(chunks: Iterator[bytes], most_bytes: int) -> Iterator[tuple[list[Coded], Bytes]]:
-    """For each segment of a text: its chunks, and the next part of its own sequence as FASTA."""
-    scanner, shift = Scanner(is_fasta=False), 0
-    for text, size in _segments(chunks, most_bytes):
-        found = scanner.scan(text, size)
+    """For each segment of a text: its chunks, and the next part of its own sequence as FASTA.
+
+    A record's header there is its ID and then its other names, and its letters are one line.
+    """
+    shift, has_records = 0, False
+    for text, size, found, names in _scanned(chunks, most_bytes):
         matches = locate(found.spans, found.queries, found.own, translated=True)
         sequence = Sequence(found.spans, found.queries, matches, found.record_starts, shift)
-        yield _checked_chunks(text, size, sequence, found.own), found.fasta
+        continued, *records = _letters_by_record(found)
+        fasta: list[bytes | memoryview] = [continued]
+        for own_names, letters in zip(names, records, strict=True):
+            fasta += b"\n" * has_records + b">%b\n" % b" ".join(own_names), letters
+            has_records = True
+        coded = _checked_chunks(text, size, sequence, found.own)
+        yield coded, np.frombuffer(b"".join(fasta), np.uint8)
         shift += len(found.own)
+
+
+def list_records(chunks: Iterator[bytes]) -> tuple[list[Names], list[int]]:
+    """The names and the length of each record of sequence in a text."""
+    all_names: list[Names] = []
+    lengths = [0]
+    for _, _, found, names in _scanned(chunks, _MOST_LISTED_BYTES):
+        continued, *own_lengths = map(len, _letters_by_record(found))
+        lengths[-1] += continued
+        lengths += own_lengths
+        all_names += names
+    return all_names, lengths[1:]
+
+
+def _scanned(
+    chunks: Iterator[bytes], most_bytes: int
+) -> Iterator[tuple[Bytes, int, Found, list[Names]]]:
+    """Each segment with its size, what it holds, and the names of the records that start in it."""
+    scanner, namer = Scanner(is_fasta=False), RecordNamer()
+    head = next(chunks, b"")
+    line_end = b"\r" if b"\n" not in head and b"\r" in head[:-1] else b"\n"
+    for text, size in _segments(itertools.chain([head], chunks), most_bytes, line_end):
+        if line_end == b"\n":
+            found = scanner.scan(text, size)
+        else:
+            # No token ends a line with CR alone, so these letters stay in the text as well.
+            found = scanner.scan(np.where(text == CR, np.uint8(LF), text), size)
+            found = found._replace(spans=found.spans[:0], queries=found.queries[:0])
+        lengths: list[int | None] = [*np.diff(found.record_starts[1:], append=len(found.own))]
+        if lengths and scanner.is_inside_record:
+            lengths[-1] = None
+        lines = (text.data[start:stop] for start, stop in found.key_lines.tolist())
+        yield text, size, found, namer.names(lines, lengths)
+
+
+def _letters_by_record(found: Found) -> list[memoryview]:
+    """First come those of the record that an earlier segment started, if any."""
+    cuts = [0, *found.record_starts[1:].tolist(), len(found.own)]
+    return [found.own.data[start:stop] for start, stop in itertools.pairwise(cuts)]
 
 
 def is_protein(head: bytes) -> bool:
@@ -105,7 +156,9 @@ def _padded(pieces: list[bytes]) -> Bytes:
     return np.frombuffer(b"".join([*pieces, bytes(8)]), np.uint8)
 
 
-def _segments(chunks: Iterator[bytes], most_bytes: int) -> Iterator[tuple[Bytes, int]]:
+def _segments(
+    chunks: Iterator[bytes], most_bytes: int, line_end: bytes
+) -> Iterator[tuple[Bytes, int]]:
     """Cut at line ends, and where it can, not between a record's proteins and its bases."""
     held: list[bytes] = []
     size, has_proteins = 0, False
@@ -116,7 +169,7 @@ def _segments(chunks: Iterator[bytes], most_bytes: int) -> Iterator[tuple[Bytes,
             if has_proteins and size < most_bytes:
                 cut = end.end() if (end := _RECORD_END.search(chunk)) else 0
             else:
-                cut = chunk.find(b"\n") + 1 or (len(chunk) if size >= most_bytes else 0)
+                cut = chunk.find(line_end) + 1 or (len(chunk) if size >= most_bytes else 0)
         if cut:
             yield _padded([*held, chunk[:cut]]), size + cut
             held, size, chunk = [], 0, chunk[cut:]

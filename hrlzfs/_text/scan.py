@@ -29,7 +29,6 @@ from hrlzfs._text.grammar import (
     GENBANK_MARGIN,
     GENE,
     GROUP_LETTERS,
-    LETTER,
     LF,
     LINE_LETTERS,
     OWN_LETTERS,
@@ -46,59 +45,81 @@ SPAN = row_type(
     "start", "stop", "kind", "first", "count", "room", "width", "indent", "ending", "number"
 )
 Spans = Annotated[Rows, SPAN]
+# The place in the text of a line that names a record or opens its bases, from its keyword on.
+_KEY_LINE = row_type("start", "stop")
+# `has_heading`: a LOCUS, ID or VERSION line has come, and its bases haven't yet.
+# `early_lines`: how many of the file's first lines, comments aside, have been tried as GFF.
 _STATE = row_type(
-    "section", "opened", "in_record", "name_bytes", "spans", "own", "queries", "fasta"
+    *("section", "has_heading", "is_gff", "early_lines", "in_record"),
+    *("spans", "own", "queries", "key_lines"),
 )
 # Sections of a file. The last is all of a FASTA file of genes or proteins.
 _PROSE, _GENBANK_BASES, _EMBL_BASES, _GFF_BASES, _QUERIES = range(5)
 
 _SPAN_BYTES = 1 << 20
-_NAME_BYTES = 1000
 _SHORTEST_QUERY = 12
 _EMBL_COUNT_COLUMN = 70
-_QUALIFIER_COLUMN = 21
-_HEADER_MARK, _QUOTE, _SEMICOLON, _DOT = b'>";.'
-_LOCUS, _VERSION, _ORIGIN, _END, _ID, _SQ, _SV, _FT, _GFF_FASTA, _TRANSLATION = (
-    np.frombuffer(mark, np.uint8)
-    for mark in b'LOCUS |VERSION |ORIGIN|//|ID   |SQ   |; SV |FT|##FASTA|/translation="'.split(b"|")
-)
+_FEATURE_COLUMN, _QUALIFIER_COLUMN = 5, 21
+# A `track` line or a title may come before the first feature.
+_EARLY_LINES = 3
+_HEADER_MARK, _QUOTE, _SEMICOLON, _HASH, _SLASH, _TAB, _CAPITAL_S = b'>";#/\tS'
+
+
+def _marks(text: bytes) -> list[Bytes]:
+    return [np.frombuffer(mark, np.uint8) for mark in text.split(b"|")]
+
+
+_LOCUS, _ACCESSION, _VERSION, _SOURCE = _marks(b"LOCUS|ACCESSION|VERSION|source")
+_ORIGIN, _CONTIG, _BASE_COUNT, _END = _marks(b"ORIGIN|CONTIG|BASE COUNT|//")
+_ID, _AC, _SV, _FT, _SQ, _PADDED_SQ, _CO, _XX = _marks(b"ID|AC|SV|FT|SQ|SQ   |CO   |XX")
+_DIRECTIVE, _GFF_VERSION, _GFF_FASTA, _STRANDS = _marks(b"##|##gff-version|##FASTA|+-.?")
+_TRANSLATION, _BYTE_ORDER_MARK = _marks(b'/translation="|\xef\xbb\xbf')
 
 
 class Found(NamedTuple):
     spans: Spans
     own: Bytes
-    # Where in `own` records start.
+    # Where in `own` records start. The first started before this segment, or is empty.
     record_starts: Ints
     queries: Bytes
-    # The own letters as FASTA, a line for each record. It continues the last segment's.
-    fasta: Bytes
+    # For `record_names.py`: the lines that name the records, and the one that opens each.
+    key_lines: Annotated[Rows, _KEY_LINE]
 
 
 class _Out(NamedTuple):
     found: Found
     state: Annotated[Rows, _STATE]
-    name: Bytes
 
 
 class Scanner:
     """For the segments of one file, in order."""
 
     def __init__(self, is_fasta: bool) -> None:
-        self._state, self._name = np.zeros(1, _STATE), np.zeros(_NAME_BYTES + 32, np.uint8)
+        self._state = np.zeros(1, _STATE)
         self._state["section"] = _QUERIES if is_fasta else _PROSE
+
+    @property
+    def is_inside_record(self) -> bool:
+        """Whether the next segment may have more of the last record's bases."""
+        return bool(self._state["section"][0] != _PROSE)
 
     def scan(self, text: Bytes, size: int) -> Found:
         """`text` has 8 spare bytes after `size`."""
         # A line starts at most one span or record, unless it is longer than a span may be.
         most = np.count_nonzero(text == LF) + size // _SPAN_BYTES + 2
         own, queries = np.empty((2, size + 8), np.uint8)
-        fasta = np.empty(size + most + 2 * _NAME_BYTES + 64, np.uint8)
-        found = Found(np.empty(most, SPAN), own, np.empty(most, np.int64), queries, fasta)
-        records = _scan(text, size, _Out(found, self._state, self._name))
-        spans, letters, residues, written = self._state[["spans", "own", "queries", "fasta"]].item()
-        starts = found.record_starts[:records]
+        starts, key_lines = np.empty(most, np.int64), np.empty(most, _KEY_LINE)
+        found = Found(np.empty(most, SPAN), own, starts, queries, key_lines)
+        records = _scan(text, size, _Out(found, self._state))
+        spans, letters, residues, keys = self._state[
+            ["spans", "own", "queries", "key_lines"]
+        ].item()
         return Found(
-            found.spans[:spans], own[:letters], starts, queries[:residues], fasta[:written]
+            found.spans[:spans],
+            own[:letters],
+            starts[:records],
+            queries[:residues],
+            key_lines[:keys],
         )
 
 
@@ -106,38 +127,44 @@ class Scanner:
 def _scan(text: Bytes, size: int, out: _Out) -> int:
     """Returns the number of record starts, of which the first may lie before the segment."""
     state = out.state[0]
-    state.spans = state.own = state.queries = state.fasta = 0
+    state.spans = state.own = state.queries = state.key_lines = 0
     out.found.record_starts[0], records, at = -state.in_record, 1, 0
     while at < size:
         stop, following = _line(text, at, size)
-        line, section, own = text[at:stop], state.section, state.own
-        if section >= _GFF_BASES:
-            if len(line) and line[0] == _HEADER_MARK:
-                if section == _GFF_BASES:
-                    _name_record(out, line, 1, 0)
-                    records = _open_record(out, records)
-            elif section == _GFF_BASES and len(line) and line[0] == _GFF_FASTA[0]:
-                state.section = _PROSE
-            elif section == _QUERIES or state.opened:
+        section, own = state.section, state.own
+        start = at + _keyword_start(text[at:stop])
+        line = text[start:stop]
+        if section == _QUERIES:
+            if stop == at or text[at] != _HEADER_MARK:
                 following = _take_plain(text, at, size, out)
-        elif _has(line, 0, _END):
-            state.section = _PROSE
-        elif _has(line, 0, _LOCUS) or _has(line, 0, _ID):
-            state.section = _PROSE
-            _name_record(out, line, 5, _SEMICOLON if _has(line, 0, _ID) else 0)
+        elif state.is_gff and len(line) and line[0] == _HEADER_MARK:
+            records = _open_record(out, records, _GFF_BASES, start, stop)
+        elif section == _GFF_BASES:
+            if _has(line, 0, _DIRECTIVE) or _is_feature(line):
+                state.section = _PROSE
+            elif len(line) and line[0] != _HASH and line[0] != _SEMICOLON:
+                following = _take_plain(text, at, size, out)
+        elif _has_word(line, 0, _LOCUS) or _has_word(line, 0, _ID):
+            state.section, state.has_heading = _PROSE, 1
+            _add_key_line(out, start, stop)
         elif section != _PROSE:
-            _take_numbered(text, at, stop, following, out)
-        elif _has(line, _QUALIFIER_COLUMN, _TRANSLATION):
+            if _has(line, _word_start(line, 0), _END):
+                state.section = _PROSE
+            elif not _is_summary(line):
+                _take_numbered(text, at, stop, following, out)
+        elif _has(text[at:stop], _QUALIFIER_COLUMN, _TRANSLATION):
             following = _take_translation(text, at, size, out)
-        elif _has(line, 0, _VERSION) and _word_start(line, len(_VERSION)) < len(line):
-            _name_record(out, line, len(_VERSION), 0)
-        elif state.name_bytes and (_has(line, 0, _ORIGIN) or _has(line, 0, _SQ)):
-            state.section = _EMBL_BASES if _has(line, 0, _SQ) else _GENBANK_BASES
-            records = _open_record(out, records)
-        elif _has(line, 0, _GFF_FASTA):
-            state.section = _GFF_BASES
-        copy_bytes(out.found.fasta, state.fasta, out.found.own, own, state.own - own)
-        state.fasta += state.own - own
+        elif _has_word(line, 0, _VERSION) and _word_start(line, len(_VERSION)) < len(line):
+            state.has_heading = 1
+            _add_key_line(out, start, stop)
+        elif state.has_heading and _has_word(line, 0, _ORIGIN):
+            records = _open_record(out, records, _GENBANK_BASES, start, stop)
+        elif state.has_heading and _opens_embl_bases(line):
+            records = _open_record(out, records, _EMBL_BASES, start, stop)
+        elif state.has_heading and _helps_to_name(line):
+            _add_key_line(out, start, stop)
+        elif not state.is_gff:
+            _look_for_gff(out, line)
         state.in_record += state.own - own
         at = following
     return records
@@ -174,34 +201,101 @@ def _word_start(line: Bytes, at: int) -> int:
     return at
 
 
-@helper
-def _name_record(out: _Out, line: Bytes, at: int, also_ends: int) -> None:
-    """The first word from `at`. EMBL's `X56734; SV 1;` gives X56734.1, as its FASTA has."""
-    at, size = _word_start(line, at), 0
-    while at < len(line) and line[at] > SPACE and line[at] != also_ends and size < _NAME_BYTES:
-        out.name[size] = line[at]
-        at, size = at + 1, size + 1
-    first = last = at + len(_SV)
-    if also_ends and _has(line, at, _SV):
-        while last < min(len(line), first + 9) and CLASSES[line[last]] == DIGIT:
-            last += 1
-    if last > first:
-        out.name[size] = _DOT
-        copy_bytes(out.name, size + 1, line, first, last - first)
-        size += 1 + last - first
-    out.state[0].name_bytes = size
+@inline
+def _has_word(line: Bytes, at: int, word: Bytes) -> bool:
+    stop = at + len(word)
+    return _has(line, at, word) and (stop == len(line) or line[stop] <= SPACE)
+
+
+@inline
+def _keyword_start(line: Bytes) -> int:
+    """Past a byte-order mark, a slight indent, and the // of a file that had no final newline."""
+    at = 0
+    if len(line) > len(_END) and _has(line, 0, _END):
+        at = len(_END)
+    if _has(line, at, _BYTE_ORDER_MARK):
+        at += len(_BYTE_ORDER_MARK)
+    if len(line) and line[0] == _SLASH:
+        return at if _has_word(line, at, _LOCUS) or _has_word(line, at, _ID) else 0
+    word = at
+    while word < min(len(line), at + _FEATURE_COLUMN) and line[word] == SPACE:
+        word += 1
+    return word if word < at + _FEATURE_COLUMN else at
+
+
+@inline
+def _opens_embl_bases(line: Bytes) -> bool:
+    """Any table may have a row that starts with SQ, so a lone blank after it isn't enough."""
+    if not _has_word(line, 0, _SQ):
+        return False
+    word = _word_start(line, len(_SQ))
+    return _has(line, 0, _PADDED_SQ) or word == len(line) or line[word] == _CAPITAL_S
+
+
+@inline
+def _helps_to_name(line: Bytes) -> bool:
+    """An accession, or the `source` feature, which tells a record's length."""
+    return (
+        _has_word(line, _FEATURE_COLUMN, _SOURCE)
+        or _has_word(line, 0, _ACCESSION)
+        or _has_word(line, 0, _AC)
+        or _has_word(line, 0, _SV)
+    )
+
+
+@inline
+def _is_summary(line: Bytes) -> bool:
+    """Whether a line among a GenBank or EMBL record's bases is about them."""
+    return (
+        _has_word(line, 0, _CONTIG)
+        or _has(line, 0, _BASE_COUNT)
+        or _has(line, 0, _PADDED_SQ)
+        or _has(line, 0, _CO)
+        or _has_word(line, 0, _XX)
+    )
 
 
 @helper
-def _open_record(out: _Out, records: int) -> int:
-    state, fasta = out.state[0], out.found.fasta
-    if state.opened:
-        fasta[state.fasta] = LF
-        state.fasta += 1
-    fasta[state.fasta], fasta[state.fasta + 1 + state.name_bytes] = _HEADER_MARK, LF
-    copy_bytes(fasta, state.fasta + 1, out.name, 0, state.name_bytes)
-    state.fasta += state.name_bytes + 2
-    state.opened, state.in_record, state.name_bytes = 1, 0, 0
+def _is_feature(line: Bytes) -> bool:
+    """Whether it has GFF's columns, with numbers in the fourth and fifth and then a strand."""
+    column, start = 1, 0
+    # A line of bases may be a whole chromosome.
+    for at in range(min(len(line), _SPAN_BYTES)):
+        if line[at] == _TAB:
+            if column == 7:
+                is_strand = False
+                for strand in _STRANDS:
+                    is_strand |= line[start] == strand
+                return is_strand and at == start + 1
+            column, start = column + 1, at + 1
+        elif 4 <= column <= 5 and CLASSES[line[at]] != DIGIT:
+            return False
+    return False
+
+
+@helper
+def _look_for_gff(out: _Out, line: Bytes) -> None:
+    """In GFF, a `>` line starts the sequence, with or without ##FASTA before it."""
+    state = out.state[0]
+    if _has(line, 0, _GFF_FASTA) or (state.early_lines == 0 and _has(line, 0, _GFF_VERSION)):
+        state.is_gff = 1
+    elif state.early_lines < _EARLY_LINES and _word_start(line, 0) < len(line) and line[0] != _HASH:
+        state.is_gff = int(_is_feature(line))
+        state.early_lines += 1
+
+
+@helper
+def _add_key_line(out: _Out, start: int, stop: int) -> None:
+    line = out.found.key_lines[out.state[0].key_lines]
+    line.start, line.stop = start, stop
+    out.state[0].key_lines += 1
+
+
+@helper
+def _open_record(out: _Out, records: int, section: int, start: int, stop: int) -> int:
+    state = out.state[0]
+    _add_key_line(out, start, stop)
+    state.section, state.has_heading, state.in_record = section, 0, 0
     out.found.record_starts[records] = state.own
     return records + 1
 
@@ -300,7 +394,7 @@ def _take_numbered(text: Bytes, start: int, stop: int, following: int, out: _Out
     count = _take_groups(text, start, stop, is_embl, state.in_record, own[first:])
     if count == 0 or following == stop:
         for byte in text[start:stop]:
-            if CLASSES[byte] == LETTER or byte == 42 or byte == 45:
+            if SPACE < byte <= 126 and CLASSES[byte] != DIGIT and byte != _HEADER_MARK:
                 own[state.own] = byte
                 state.own += 1
         return

@@ -1,0 +1,134 @@
+"""The records of GenBank, EMBL and GFF files, and the sequence in text that isn't stored as bases.
+
+Release 2 misnamed some records and missed others. Its names are put right here, from the file's
+text. What it missed has no bases in the archive until `repack`, and can only be reported.
+"""
+
+import os
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from hrlzfs._errors import DamagedArchiveError, InputError
+from hrlzfs._fasta.layout import Layout
+from hrlzfs._fasta.records import NamedRecords, Records
+from hrlzfs._inputs.names import without_compression_suffix
+from hrlzfs._inputs.sniff import has_fasta_suffix
+from hrlzfs._read.reader import Reader
+from hrlzfs._store.entry import Entry, Form
+from hrlzfs._text.record_names import Names, is_placeholder
+
+_SAMPLE_BYTES = 1 << 12
+# Formats that hold sequence, and that are often packed or binary.
+_SEQUENCE_SUFFIXES = tuple(
+    b".fq .fastq .sam .bam .cram .sra .2bit .gfa .fastg .dna .ab1 .sqn".split()
+)
+_FLAT_FILE_SUFFIXES = (b".gb", b".gbk", b".gbf", b".gbff", b".genbank", b".embl")
+# Tables, reports and indexes, which may quote sequence and aren't expected to be searched.
+_OTHER_SUFFIXES = tuple(
+    b".tsv .csv .tab .tbl .bed .vcf .bcf .json .jsonl .log .err .val .md .html .pdf .png .svg "
+    b".fai .gzi .dict .bai .tbi .csi .nwk .py .sh .bt2 .bwt .pac .sa .nsq .mmi".split()
+)
+_BASES = re.compile(rb"(?:[ACGTUNacgtun]{10}[ \t\r\n#]{0,4}){5}")
+# As it is, and as tokens.
+_BYTE_ORDER_MARKS = (b"\xef\xbb\xbf", b"\x80\xef\x80\xbb\x80\xbf")
+
+
+def records_of(reader: Reader, entry: Entry) -> Records:
+    """Any file's records. One of GenBank or EMBL is also found by its other names."""
+    layout = reader.layout(entry)
+    if entry.form != Form.ANNOTATED:
+        return Records(layout)
+    names, lengths = _stored_records(layout)
+    if any(map(_may_be_misnamed, names, lengths)) or len({own[0] for own in names}) < len(names):
+        try:
+            found, found_lengths = _records_in_text(reader, entry)
+        except DamagedArchiveError:
+            found, found_lengths = [], []  # The bases may still read, under their stored names.
+        # A byte-order mark hid the first record from release 2.
+        if found_lengths[-len(names) :] == lengths:
+            names = [new + old for new, old in zip(found[-len(names) :], names, strict=True)]
+    return NamedRecords(layout, names)
+
+
+def unseen_sequence(reader: Reader, entries: Iterable[Entry]) -> Iterator[str]:
+    """Warnings, a line for each kind, of the files that hold sequence but not as bases."""
+    missed: list[bytes] = []
+    foreign: list[bytes] = []
+    texts = [entry for entry in entries if entry.form in (Form.PLAIN, Form.ANNOTATED)]
+    # In this order each bundle is decompressed once.
+    for entry in sorted(texts, key=lambda entry: entry.first_chunk):
+        try:
+            if entry.form == Form.ANNOTATED:
+                missed += [entry.name] * _lacks_records(reader, entry)
+            elif entry.size and _is_named_as_sequence(entry.name):
+                foreign.append(entry.name)
+            elif entry.size and _shows_bases(reader, entry):
+                (missed if _records_in_text(reader, entry)[0] else foreign).append(entry.name)
+        except DamagedArchiveError as error:
+            yield f"{error}; any sequence in it is passed over"
+    if missed:
+        yield (
+            f"passed over sequence in {_listed(missed)}, which an earlier release stored as "
+            "text; `hrlzfs repack` brings it in"
+        )
+    if foreign:
+        yield (
+            f"passed over what seems to be sequence in {_listed(foreign)}; only that of FASTA, "
+            "GenBank, EMBL and GFF3 text is seen"
+        )
+
+
+def require_sequence(reader: Reader, entries: Sequence[Entry], name: str) -> None:
+    """Raise InputError unless one of the files that a NAME stands for has bases to read."""
+    if not any(entry.nodes for entry in entries):
+        cause = next(unseen_sequence(reader, entries), "holds no sequence")
+        raise InputError(f"{name}: {cause}")
+
+
+def _stored_records(layout: Layout) -> tuple[list[Names], list[int]]:
+    """The words of each record's header, and its length."""
+    headers = [line[1:] for line in layout.text.split(b"\n") if line.startswith(b">")]
+    ids, bounds = Records(layout).listing()
+    # They differ only in a forged archive.
+    names = [header.split(b" ") for header in (headers if len(headers) == len(ids) else ids)]
+    return names, np.diff(bounds).tolist()
+
+
+def _may_be_misnamed(names: Names, length: int) -> bool:
+    return len(names) == 1 and (names[0].endswith(b"%d" % length) or is_placeholder(names[0]))
+
+
+def _records_in_text(reader: Reader, entry: Entry) -> tuple[list[Names], list[int]]:
+    from hrlzfs._text.model import list_records
+
+    return list_records(filter(None, reader.stream(entry)))
+
+
+def _lacks_records(reader: Reader, entry: Entry) -> bool:
+    head, _ = reader.stored_ends(entry, _SAMPLE_BYTES)
+    is_suspect = head.startswith(_BYTE_ORDER_MARKS)
+    return is_suspect and len(_records_in_text(reader, entry)[0]) > entry.records
+
+
+def _is_named_as_sequence(name: bytes) -> bool:
+    bare = without_compression_suffix(name).lower()
+    is_packed_text = len(bare) < len(name) and (
+        has_fasta_suffix(bare) or bare.endswith(_FLAT_FILE_SUFFIXES)
+    )
+    return is_packed_text or bare.endswith(_SEQUENCE_SUFFIXES)
+
+
+def _shows_bases(reader: Reader, entry: Entry) -> bool:
+    """Whether a file starts or ends with lines of bases. Tokens keep letters as they are."""
+    if without_compression_suffix(entry.name).lower().endswith(_OTHER_SUFFIXES):
+        return False
+    # Without its NULs, UTF-16 is ASCII.
+    ends = reader.stored_ends(entry, _SAMPLE_BYTES)
+    return any(_BASES.search(end.replace(b"\0", b"")) for end in ends)
+
+
+def _listed(names: list[bytes]) -> str:
+    more = len(names) - 1
+    return os.fsdecode(min(names)) + f" and {more:,} more file{'s' * (more > 1)}" * (more > 0)
