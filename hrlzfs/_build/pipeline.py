@@ -29,10 +29,12 @@ from hrlzfs._build.shard import encode_shard
 from hrlzfs._build.stored import Stored
 from hrlzfs._build.survey import Survey, SurveyTask, join_surveys, survey, survey_genomes
 from hrlzfs._build.trees import check_tree_memory, check_tree_option, choose_parents
+from hrlzfs._build.unsplit import UnsplitFiles
 from hrlzfs._errors import ArchiveError
 from hrlzfs._fasta.split import FileFacts
 from hrlzfs._inputs.account import LEFT_OUT, Account, Topic
 from hrlzfs._inputs.collection import Collection, pipes_first, require_files
+from hrlzfs._inputs.member import Member
 from hrlzfs._inputs.originals import Original, original_of
 from hrlzfs._inputs.precious import holds_sequence
 from hrlzfs._inputs.reading import Errand
@@ -42,6 +44,7 @@ from hrlzfs._kernels.threads import Threads
 from hrlzfs._machine import usable_cores
 from hrlzfs._progress import Progress
 from hrlzfs._read.as_input import ArchiveLister
+from hrlzfs._read.record_files import RecordFiles
 from hrlzfs._store.catalog_page import CHECKSUM_MASKS
 from hrlzfs._store.revision import Edit, Revision
 from hrlzfs._store.store import Store
@@ -114,6 +117,7 @@ class Job:
         self._budget = Budget(options.memory)
         self._thread_count = min(options.threads or usable_cores(), self._budget.most_threads)
         self._stored = Stored(store, self._budget.cache_bytes // 2, edit)
+        self._unsplit: UnsplitFiles | None = None
 
     def run(
         self, inputs: Sequence[str], publish: Callable[[], None], lister: Lister | None = None
@@ -126,6 +130,7 @@ class Job:
         finder = Finder(archive, start, scratch, lister or ArchiveLister(self._budget.cache_bytes))
         names = self._stored.names
         with Collection(inputs, options.choices, self._progress, names, finder) as collection:
+            self._unsplit = UnsplitFiles() if self._may_lack_splitting(collection) else None
             if options.dry_run:
                 return self._rehearse(collection)
             with self._executor() as executor:
@@ -139,9 +144,19 @@ class Job:
                     publish()
         return _summary(new, found.repeats, account, os.path.getsize(archive), replaced)
 
+    def _may_lack_splitting(self, collection: Collection) -> bool:
+        """Whether files are added without --split-records to an archive that was built with it."""
+        store = self._stored.store
+        if not store or self._options.choices.split_records or collection.is_all_held:
+            return False
+        return RecordFiles(store).are_most_of(self._stored.sample())
+
     def _rehearse(self, collection: Collection) -> Summary:
+        def summarise(member: Member) -> Original:
+            return original_of(self._unsplit.watching(member) if self._unsplit else member)
+
         with Threads(self._thread_count) as threads:
-            originals, account = collection.read_each("reading", original_of, threads)
+            originals, account = collection.read_each("reading", summarise, threads)
         names, replaces = self._stored.names.names, self._options.replace
         new: list[Original] = []
         repeats: list[Original] = []
@@ -173,7 +188,8 @@ class Job:
         def task(errand: Errand) -> SurveyTask:
             on_repeat = self._stored.unless_stored if self._options.replace else original_of
             names = self._stored.names.names
-            return SurveyTask(errand, names, self._budget.segment_bytes, on_repeat)
+            watch = self._unsplit.watching if self._unsplit else None
+            return SurveyTask(errand, names, self._budget.segment_bytes, on_repeat, watch)
 
         def run(errands: list[Errand]) -> list[tuple[Survey, Account]]:
             return pipes_first(
@@ -215,6 +231,8 @@ class Job:
                 for files in (new, self._stored.sample())
             )
             lines += doubts(now, before, self._options.choices.base is not None)
+        if self._unsplit:
+            lines += self._unsplit.warnings(self._workspace.archive, {one.name for one in new})
         for line in lines:
             self._progress.note(line)
 

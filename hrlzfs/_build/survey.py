@@ -32,6 +32,8 @@ class SurveyTask(NamedTuple):
     segment_bytes: int
     # Takes each member of such a name, and gives it back if it is to be stored all the same.
     on_repeat: Callable[[Member], Member | Original] = original_of
+    # Sees every member first, and gives it back.
+    watch: Callable[[Member], Member] | None = None
 
 
 @dataclass
@@ -126,7 +128,7 @@ def join_surveys(surveys: list[Survey]) -> Survey:
 def _new_members(
     members: Iterator[Member], task: SurveyTask, repeats: list[Original]
 ) -> Iterator[Member]:
-    for member in members:
+    for member in map(task.watch, members) if task.watch else members:
         taken = task.on_repeat(member) if member.name in task.stored_names else member
         if isinstance(taken, Original):
             repeats.append(taken)

@@ -1,7 +1,8 @@
 """Gives every node a parent, by the method that the user chose."""
 
+import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from hrlzfs._build.nodes import Nodes
 from hrlzfs._build.options import Options
 from hrlzfs._build.pool import Pool
 from hrlzfs._errors import InputError
+from hrlzfs._inputs.names import identifier_in
 from hrlzfs._kernels.arrays import Ints
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._printable import printable
+from hrlzfs._printable import escaped, printable, readings
 from hrlzfs._progress import Progress
 from hrlzfs._read.lookup import closest_name
 from hrlzfs._tree.kmer_sets import KmerSets
@@ -54,21 +56,26 @@ def check_tree_memory(nodes: Nodes, tree: str, threads: int, budget: Budget) -> 
 
 
 def find_reference(reference: str | None, names: Sequence[bytes]) -> int | None:
-    """The index of the file meant: its name, that name less its suffix, or the path to it."""
+    """The index of the file meant, by its name, that less its suffix, its path or its record's ID.
+
+    Each may be as the commands print it.
+    """
     if reference is None:
         return None
     wanted = os.fsencode(reference)
-    for matches in (
-        lambda name: name == wanted,
-        lambda name: name.rpartition(b".")[0] == wanted,
-        lambda name: (b"/" + wanted).endswith(b"/" + name),
-        lambda name: (b"/" + wanted.rpartition(b".")[0]).endswith(b"/" + name),
-    ):
-        found = [index for index, name in enumerate(names) if matches(name)]
+    rules: tuple[Callable[[bytes, bytes], bool], ...] = (
+        lambda name, text: name == text,
+        lambda name, text: name.rpartition(b".")[0] == text,
+        lambda name, text: (b"/" + text).endswith(b"/" + name),
+        lambda name, text: (b"/" + text.rpartition(b".")[0]).endswith(b"/" + name),
+        lambda name, text: identifier_in(name) == text,
+    )
+    for matches, text in itertools.product(rules, readings(wanted)):
+        found = [index for index, name in enumerate(names) if matches(name, text)]
         if len(found) == 1:
             return found[0]
     closest = closest_name(wanted, sorted(names))
-    hint = f"; did you mean {printable(closest)}?" if closest else ""
+    hint = f"; did you mean {escaped(closest, set(names).__contains__)}?" if closest else ""
     raise InputError(f"{printable(wanted)}: the reference is not among the inputs{hint}")
 
 

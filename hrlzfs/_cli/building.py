@@ -1,5 +1,7 @@
 """`build` and `add`."""
 
+import functools
+import os
 import time
 from typing import TYPE_CHECKING, Any
 
@@ -17,9 +19,10 @@ from hrlzfs._cli.options import (
     parity_option,
     threads_option,
 )
-from hrlzfs._cli.output import print_rows
+from hrlzfs._cli.output import keeps_raw_bytes, print_rows
 from hrlzfs._cli.terminal import terminal
 from hrlzfs._cli.units import counted, duration, scaled
+from hrlzfs._printable import escaped
 
 if TYPE_CHECKING:
     from hrlzfs._build.pipeline import Summary
@@ -146,9 +149,18 @@ def _list_plan(summary: "Summary") -> None:
         "store": [pair for pair in summary.stored if pair[0] not in replaced],
         "replace": [pair for pair in summary.stored if pair[0] in replaced],
         "unchanged": list(summary.already_stored),
-        "skip": list(summary.left_out),
     }
-    print_rows((label, *pair) for label, pairs in lists.items() for pair in pairs)
+    names = {os.fsencode(name) for name, _ in (*summary.stored, *summary.already_stored)}
+    as_name = functools.partial(
+        escaped, is_taken=names.__contains__, keep_raw_bytes=keeps_raw_bytes()
+    )
+    as_path = functools.partial(as_name, is_taken=os.path.lexists)
+    print_rows(
+        (label, as_name(name), as_path(path))
+        for label, pairs in lists.items()
+        for name, path in pairs
+    )
+    print_rows(("skip", as_path(path), reason) for path, reason in summary.left_out)
     amount = f"{counted(summary.files, 'file')}, {scaled(summary.input_bytes)}"
     terminal.note(f"dry run: would store {amount}, and skip {len(summary.left_out):,}")
 

@@ -6,7 +6,7 @@ import click
 from click.shell_completion import CompletionItem, shell_complete
 
 from hrlzfs._errors import HrlzfsError
-from hrlzfs._printable import printable
+from hrlzfs._printable import unescaped
 from hrlzfs._store.store import Store
 
 VARIABLE = "_HRLZFS_COMPLETE"
@@ -29,12 +29,15 @@ class _StoredName(click.types.StringParamType):
     def shell_complete(
         self, ctx: click.Context, param: click.Parameter, incomplete: str
     ) -> list[CompletionItem]:
+        from hrlzfs._read.lookup import Lookup
+
         try:
             with Store(os.path.expanduser(ctx.params.get("archive") or "")) as store:
-                names = _continuations(store, os.fsencode(incomplete))
+                typed = os.fsencode(incomplete)
+                names = _continuations(store, typed) or _continuations(store, unescaped(typed))
+                return [CompletionItem(name) for name in map(Lookup(store).printed, names)]
         except HrlzfsError:
             return []
-        return [CompletionItem(printable(name)) for name in names]
 
 
 FILE, FOLDER, STORED_NAME = _Path("file"), _Path("dir"), _StoredName()

@@ -54,7 +54,7 @@ def mv(archive: str, old: str, new: str) -> None:
     from hrlzfs._edit.moving import move
 
     gc.disable()
-    _report(archive, "moved", move(archive, old, new))
+    _report(archive, "moved", move(archive, old, new, has_escapes=True))
 
 
 @click.command()

@@ -3,19 +3,13 @@
 import functools
 import os
 import sys
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import Any, BinaryIO
 
 import click
 
 from hrlzfs._cli.completion import STORED_NAME
-from hrlzfs._cli.options import archive_argument, name_prefix, prefix_names_option
+from hrlzfs._cli.options import archive_argument, prefix_names_option
 from hrlzfs._cli.terminal import terminal
-from hrlzfs._errors import InputError, UnknownNameError
-
-if TYPE_CHECKING:
-    from hrlzfs._fasta.records import Records
-    from hrlzfs._fasta.regions import Region
 
 _SAME = "same"
 
@@ -37,7 +31,10 @@ class _Width(click.IntRange):
     help="Take regions from FILE, one a line (- for standard input).",
 )
 @click.option(
-    "--bed", type=click.File("rb"), metavar="FILE", help="Take regions and strands from a BED file."
+    "--bed",
+    type=click.File("rb"),
+    metavar="FILE",
+    help="Take regions and strands from a BED file, and files too if find wrote it.",
 )
 @prefix_names_option
 @click.option("-i", "--reverse-complement", is_flag=True, help="Print the other strand.")
@@ -62,7 +59,8 @@ def get(
     """Print regions of a file, as `samtools faidx` does.
 
     A region is ID, ID:START or ID:START-END. Positions count from 1 and include the end. Write
-    {ID} if the ID itself looks like a region.
+    {ID} if the ID itself looks like a region. If NAME stands for several files, each region is
+    printed from those that have its record.
 
     \b
     Examples:
@@ -73,33 +71,32 @@ def get(
     if not regions and region_file is None and bed is None:
         raise click.UsageError("Give a region, --region-file or --bed.")
 
-    from hrlzfs._fasta.bed import bed_regions
-    from hrlzfs._fasta.records import Records
+    from hrlzfs._fasta.bed import read_bed
     from hrlzfs._fasta.regions import sequence_lines
-    from hrlzfs._read.lookup import select_files
+    from hrlzfs._read.lookup import Lookup
     from hrlzfs._read.reader import Reader
+    from hrlzfs._read.region_search import RegionSearch
     from hrlzfs._store.store import Store
 
-    texts = [*filter(None, _lines(region_file)), *map(os.fsencode, regions)]
-    intervals = list(bed_regions(_lines(bed), bed.name)) if bed else []
+    texts = [*filter(bytes.strip, _lines(region_file)), *map(os.fsencode, regions)]
+    intervals = list(read_bed(_lines(bed), bed.name)) if bed else []
     output = sys.stdout.buffer
     with Store(archive) as store:
-        reader = Reader(store)
-        entries = select_files(store, [name])
-        if not (with_sequence := [entry for entry in entries if entry.nodes]):
-            raise InputError(f"{name}: holds no sequence")
-        for entry in with_sequence:
-            records, shown = Records(reader.layout(entry)), os.fsdecode(entry.name)
+        reader, lookup = Reader(store), Lookup(store)
+        search = RegionSearch(store, reader, name, terminal)
+        search.add_intervals(intervals, bed.name if bed else "")
+        search.add_texts(texts)
+        for entry, records, (text, region, reverse) in search.found():
+            start, stop = records.locate(*region)
+            if start == stop or (region.stop and stop - start < region.stop - region.start):
+                shown = os.fsdecode(entry.name)
+                terminal.note(f"{shown}: {os.fsdecode(text)} reaches past the record's end")
+            reverse ^= reverse_complement
+            width = length if isinstance(length, int) else records.line_width(region.record_id)
+            prefix = lookup.header_prefix(entry.name) if prefix_names else b""
+            output.write(b">%b%b%b\n" % (prefix, text, b"/rc" if reverse else b""))
             letters = functools.partial(reader.letters, entry)
-            prefix = name_prefix(entry.name) if prefix_names else b""
-            for text, region, reverse in _requests(texts, intervals, records, shown):
-                start, stop = records.locate(*region)
-                if start == stop or (region.stop and stop - start < region.stop - region.start):
-                    terminal.note(f"{shown}: {os.fsdecode(text)} reaches past the record's end")
-                reverse ^= reverse_complement
-                width = length if isinstance(length, int) else records.line_width(region.record_id)
-                output.write(b">%b%b%b\n" % (prefix, text, b"/rc" if reverse else b""))
-                output.writelines(sequence_lines(letters, start, stop, width, reverse))
+            output.writelines(sequence_lines(letters, start, stop, width, reverse))
 
 
 def _lines(file: BinaryIO | None) -> list[bytes]:
@@ -108,24 +105,3 @@ def _lines(file: BinaryIO | None) -> list[bytes]:
     from hrlzfs._inputs.lists import whole_text
 
     return whole_text(iter(file.read, b""), file.name).splitlines()
-
-
-def _requests(
-    texts: list[bytes], intervals: list[tuple["Region", bool]], records: "Records", file: str
-) -> Iterator[tuple[bytes, "Region", bool]]:
-    """Each region with its label as samtools writes it, and whether to reverse it."""
-    from hrlzfs._fasta.regions import parse_region
-
-    try:
-        for region, reverse in intervals:
-            if region.record_id not in records:
-                raise UnknownNameError(f"no record named {os.fsdecode(region.record_id)!r}")
-            yield (
-                b"%b:%d-%d" % (region.record_id, region.start + 1, region.stop or 0),
-                region,
-                reverse,
-            )
-        for text in texts:
-            yield text, parse_region(text, records), False
-    except (InputError, UnknownNameError) as error:
-        raise InputError(f"{file}: {error}") from None

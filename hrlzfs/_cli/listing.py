@@ -1,18 +1,21 @@
 """`ls` and `info`."""
 
+import functools
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import click
 
 from hrlzfs._cli.options import archive_argument, names_argument
-from hrlzfs._cli.output import print_rows
+from hrlzfs._cli.output import keeps_raw_bytes, print_rows
 from hrlzfs._cli.terminal import fail_on
 from hrlzfs._cli.units import scaled
+from hrlzfs._printable import escaped
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import REMOVED_TOTAL, Store
 
 _Row = tuple[str | bytes, ...]
+_Printed = Callable[[bytes], str]
 
 
 @click.command()
@@ -32,15 +35,18 @@ def ls(archive: str, names: tuple[str, ...], long: bool, records: bool) -> None:
       hrlzfs ls -l genomes.hrlz | sort -k5,5nr | head
       hrlzfs ls --records genomes.hrlz 'strain*'
     """
+    from hrlzfs._read.lookup import Lookup
+
     if long and records:
         raise click.UsageError("-l and --records print different tables; choose one.")
     with Store(archive) as store:
         entries, faults = (_selected(store, names), []) if names else store.catalog.readable()
         entries = [entry for entry in entries if entry.form != Form.FOLDER]
+        printed = functools.partial(Lookup(store).printed, keep_raw_bytes=keeps_raw_bytes())
         if long or records:
-            print_rows((_long_rows if long else _record_rows)(store, entries))
+            print_rows((_long_rows if long else _record_rows)(store, entries, printed))
         else:
-            print_rows((entry.name,) for entry in entries)
+            print_rows((printed(entry.name),) for entry in entries)
     fail_on(faults, f"{store.path} is damaged, and the list is incomplete")
 
 
@@ -50,26 +56,28 @@ def _selected(store: Store, names: tuple[str, ...]) -> list[Entry]:
     return sorted(set(select_entries(store, names)))
 
 
-def _long_rows(store: Store, entries: list[Entry]) -> Iterator[_Row]:
+def _long_rows(store: Store, entries: list[Entry], printed: _Printed) -> Iterator[_Row]:
     from hrlzfs._read.hierarchy import Hierarchy
 
     hierarchy = Hierarchy(store)
     for entry in entries:
         parent = hierarchy.parents[entry.nodes[0]] if entry.own_nodes else -1
-        label = hierarchy.label(parent) if parent >= 0 else "-"
+        label = hierarchy.label(parent, printed) if parent >= 0 else "-"
         stored = hierarchy.stored_bytes(entry)
-        yield entry.name, str(entry.size), str(entry.records), label, str(stored)
+        yield printed(entry.name), str(entry.size), str(entry.records), label, str(stored)
 
 
-def _record_rows(store: Store, entries: list[Entry]) -> Iterator[_Row]:
-    from hrlzfs._fasta.records import Records
+def _record_rows(store: Store, entries: list[Entry], printed: _Printed) -> Iterator[_Row]:
+    from hrlzfs._read.annotated import records_of
     from hrlzfs._read.reader import Reader
 
-    reader = Reader(store, 0)
+    reader, raw = Reader(store, 0), keeps_raw_bytes()
     for entry in entries:
-        ids, bounds = Records(reader.layout(entry)).listing()
+        ids, bounds = records_of(reader, entry).listing()
         lengths = map(str, (bounds[1:] - bounds[:-1]).tolist())
-        yield from zip([entry.name] * len(ids), ids, lengths, strict=True)
+        is_taken = set(ids).__contains__
+        shown = (escaped(record_id, is_taken, raw) for record_id in ids)
+        yield from zip([printed(entry.name)] * len(ids), shown, lengths, strict=True)
 
 
 @click.command()

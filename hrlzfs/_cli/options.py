@@ -78,11 +78,6 @@ def choice_options(command: Callable[..., None]) -> Callable[..., None]:
     return decorated
 
 
-def name_prefix(name: bytes) -> bytes:
-    """What --prefix-names puts before an ID. A blank would end the ID, so it becomes %20."""
-    return re.sub(rb"[\0- ]", lambda blank: b"%%%02X" % blank[0][0], name) + b"#"
-
-
 def all_inputs(inputs: Sequence[str], from_list: str | None) -> list[str]:
     """The inputs on the command line, then those of --from-list. There must be one."""
     from hrlzfs._inputs.lists import read_list

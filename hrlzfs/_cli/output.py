@@ -45,9 +45,13 @@ def standard_output() -> Iterator[None]:
         sys.stdout.flush()
 
 
+def keeps_raw_bytes() -> bool:
+    """A pipe gets names in any encoding as they are, so that other commands can open them."""
+    return not sys.stdout.isatty()
+
+
 def print_rows(rows: Iterable[Iterable[str | bytes]]) -> None:
     """A line for each, with tabs between the fields and none inside them."""
-    # A pipe gets names in any encoding as they are, so that other commands can open them.
-    raw = not sys.stdout.isatty()
+    raw = keeps_raw_bytes()
     lines = ("\t".join([printable(field, raw) for field in row]) + "\n" for row in rows)
     sys.stdout.buffer.writelines(map(os.fsencode, lines))

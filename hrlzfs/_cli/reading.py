@@ -13,7 +13,6 @@ from hrlzfs._cli.options import (
     archive_argument,
     choice_options,
     from_list_option,
-    name_prefix,
     names_argument,
     original_names_option,
     prefix_names_option,
@@ -23,6 +22,7 @@ from hrlzfs._cli.terminal import fail_on, terminal
 from hrlzfs._cli.units import counted, scaled
 from hrlzfs._inputs.account import LOSSES
 from hrlzfs._inputs.choices import Choices
+from hrlzfs._printable import readings
 from hrlzfs._progress import unwarned
 from hrlzfs._store.entry import Entry
 from hrlzfs._store.soundness import open_to_examine
@@ -75,9 +75,10 @@ def _streams(
     companions = Companions(store.catalog, reader)
 
     def meanings(name: str) -> Sequence[Entry | Companion]:
-        path = os.fsencode(name).removeprefix(b"./")
-        if store.catalog.find(path) is None and (companion := companions.find(path)):
-            return [companion]
+        stored = lookup.path(typed := os.fsencode(name))
+        for path in [stored] if stored else readings(typed.removeprefix(b"./")):
+            if store.catalog.find(path) is None and (companion := companions.find(path)):
+                return [companion]
         return [companions.replacing(entry) or entry for entry in lookup.files(name)]
 
     everything = (entry for entry in store.catalog if entry.is_file)
@@ -88,7 +89,7 @@ def _streams(
             continue
         chunks = reader.stream(one)
         if prefix_names and one.is_fasta:
-            chunks = with_prefixed_ids(chunks, reader.layout(one), name_prefix(one.name))
+            chunks = with_prefixed_ids(chunks, reader.layout(one), lookup.header_prefix(one.name))
         yield os.fsdecode(one.name), one.is_fasta, chunks
 
 

@@ -12,7 +12,6 @@ from hrlzfs._cli.options import (
     threads_option,
 )
 from hrlzfs._cli.terminal import terminal
-from hrlzfs._printable import printable
 
 _METHODS = ("lz77", "rlz", "artificial", "optimal", "lsh", "sketch")
 
@@ -57,13 +56,14 @@ def tree(archive: str, plot: str | None) -> None:
     """
     from hrlzfs._paper.plots import plot_tree
     from hrlzfs._read.hierarchy import Hierarchy
+    from hrlzfs._read.lookup import Lookup
     from hrlzfs._store.store import Store
     from hrlzfs._tree.newick import format_newick
 
     with Store(archive) as store:
         hierarchy = Hierarchy(store)
-        parents = hierarchy.parents
-        labels = [printable(hierarchy.label(node)) for node in range(len(parents))]
+        parents, printed = hierarchy.parents, Lookup(store).printed
+        labels = [hierarchy.label(node, printed) for node in range(len(parents))]
     click.echo(format_newick(parents, labels))
     if plot is not None:
         plot_tree(plot, parents, labels)

@@ -11,15 +11,16 @@ from typing import TYPE_CHECKING, TypeVar
 import click
 
 from hrlzfs._cli.completion import FILE
-from hrlzfs._cli.options import archive_argument, name_prefix, names_argument, threads_option
-from hrlzfs._cli.output import print_rows
+from hrlzfs._cli.options import archive_argument, names_argument, threads_option
+from hrlzfs._cli.output import keeps_raw_bytes, print_rows
 from hrlzfs._cli.terminal import terminal
 from hrlzfs._inputs.account import refuse
-from hrlzfs._printable import printable
+from hrlzfs._printable import CELL_START, COMMENT_START, escaped
 from hrlzfs._store.entry import Entry
 from hrlzfs._store.store import Store
 
 if TYPE_CHECKING:
+    from hrlzfs._read.reader import Reader
     from hrlzfs._search.finding import Hit
 
 Item = TypeVar("Item")
@@ -88,19 +89,21 @@ def find(
     with Store(archive) as store:
         usable, faults = read_queries(queries, criteria)
         refuse([] if usable else faults)
-        search = Search(store, Reader(store), usable, names, criteria)
+        reader = Reader(store)
+        search = Search(store, reader, usable, names, criteria)
         for fault in faults:
             terminal.error(fault)
         hits = _clearing(search.hits(threads, terminal))
+        rows = _Rows(store, reader, [one.name for one in usable])
         if form == "fasta":
-            sys.stdout.buffer.writelines(map(_as_fasta, hits))
+            sys.stdout.buffer.writelines(map(rows.fasta, hits))
         elif form == "matrix":
-            print_rows(_matrix(hits, [one.name for one in usable], search.files()))
+            print_rows(rows.matrix(hits, search.files()))
         elif form == "bed":
-            print_rows(map(_as_bed, hits))
+            print_rows(map(rows.bed, hits))
         else:
             print_rows([_COLUMNS])
-            print_rows(map(_as_tsv, hits))
+            print_rows(map(rows.tsv, hits))
     if faults:
         raise click.exceptions.Exit(1)
 
@@ -119,16 +122,19 @@ def reference(archive: str) -> None:
       minimap2 -ax sr pangenome.fa reads.fq
     """
     from hrlzfs._fasta.regions import sequence_lines
+    from hrlzfs._read.lookup import Lookup
     from hrlzfs._read.reader import Reader
     from hrlzfs._search.reference import reference_pieces
 
     with Store(archive) as store:
-        reader = Reader(store)
+        reader, lookup = Reader(store), Lookup(store)
         for entry, record, origin, start, stop in _clearing(
             reference_pieces(store, reader, terminal)
         ):
             letters = functools.partial(reader.letters, entry)
-            label = _label(entry.name, record, start - origin + 1, stop - origin)
+            label = _label(
+                lookup.header_prefix(entry.name), record, start - origin + 1, stop - origin
+            )
             sys.stdout.buffer.write(label + b"\n")
             sys.stdout.buffer.writelines(sequence_lines(letters, start, stop, _LINE_LETTERS, False))
 
@@ -145,8 +151,8 @@ def _clearing(items: Iterable[Item]) -> Iterator[Item]:
     terminal.clear()
 
 
-def _label(file: bytes, record: bytes, start: int, end: int) -> bytes:
-    return b">%b%b:%d-%d" % (name_prefix(file), record, start, end)
+def _label(prefix: bytes, record: bytes, start: int, end: int) -> bytes:
+    return b">%b%b:%d-%d" % (prefix, record, start, end)
 
 
 def _per_cent(share: float) -> str:
@@ -154,29 +160,53 @@ def _per_cent(share: float) -> str:
     return f"{share if share == 100 else min(share, 99.99):.2f}"
 
 
-def _as_tsv(hit: "Hit") -> tuple[str, ...]:
-    return *hit[:3], str(hit.start), str(hit.end), hit.strand, *map(_per_cent, hit[6:8])
+class _Rows:
+    """Hits in each of `find`'s formats, with names that other commands take back."""
 
+    def __init__(self, store: Store, reader: "Reader", queries: list[bytes]) -> None:
+        from hrlzfs._read.lookup import Lookup
 
-def _as_bed(hit: "Hit") -> tuple[str, ...]:
-    score = str(math.floor(10 * hit.identity))
-    return hit.record, str(hit.start - 1), str(hit.end), hit.query, score, hit.strand, hit.file
+        self._catalog, self._reader, self._lookup = store.catalog, reader, Lookup(store)
+        self._queries, self._raw = dict.fromkeys(queries), keeps_raw_bytes()
 
+    def tsv(self, hit: "Hit") -> tuple[str, ...]:
+        query, file = self._query(hit.query, CELL_START), self._file(hit.file, CELL_START)
+        place = self._record(hit, CELL_START), str(hit.start), str(hit.end), hit.strand
+        return query, file, *place, _per_cent(hit.identity), _per_cent(hit.coverage)
 
-def _as_fasta(hit: "Hit") -> bytes:
-    label = _label(os.fsencode(hit.file), os.fsencode(hit.record), hit.start, hit.end)
-    header = label + b"/rc" * (hit.strand == "-") + b" " + os.fsencode(printable(hit.query, True))
-    return b"%b\n%b\n" % (header, hit.sequence.encode("latin-1"))
+    def bed(self, hit: "Hit") -> tuple[str, ...]:
+        place = self._record(hit, COMMENT_START), str(hit.start - 1), str(hit.end)
+        score = str(math.floor(10 * hit.identity))
+        return *place, self._query(hit.query), score, hit.strand, self._file(hit.file)
 
+    def fasta(self, hit: "Hit") -> bytes:
+        prefix = self._lookup.header_prefix(os.fsencode(hit.file))
+        label = _label(prefix, os.fsencode(hit.record), hit.start, hit.end)
+        query = os.fsencode(escaped(hit.query, self._queries.__contains__, True))
+        header = label + b"/rc" * (hit.strand == "-") + b" " + query
+        return b"%b\n%b\n" % (header, hit.sequence.encode("latin-1"))
 
-def _matrix(
-    hits: Iterable["Hit"], queries: list[bytes], files: Iterable[Entry]
-) -> Iterator[list[str]]:
-    counts: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
-    for hit in hits:
-        counts[hit.file][hit.query] += 1
-    found = set().union(*counts.values())
-    columns = [name for name in dict.fromkeys(map(os.fsdecode, queries)) if name in found]
-    yield ["file", *columns]
-    for name in dict.fromkeys([*(os.fsdecode(entry.name) for entry in files), *counts]):
-        yield [name, *(str(counts[name][query]) for query in columns)]
+    def matrix(self, hits: Iterable["Hit"], files: Iterable[Entry]) -> Iterator[list[str]]:
+        counts: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
+        for hit in hits:
+            counts[hit.file][hit.query] += 1
+        found = set().union(*counts.values())
+        columns = [name for name in map(os.fsdecode, self._queries) if name in found]
+        yield ["file", *(self._query(name, CELL_START) for name in columns)]
+        for name in dict.fromkeys([*(os.fsdecode(entry.name) for entry in files), *counts]):
+            yield [self._file(name, CELL_START), *(str(counts[name][query]) for query in columns)]
+
+    def _query(self, name: str, also: str = "") -> str:
+        return escaped(name, self._queries.__contains__, self._raw, also)
+
+    def _file(self, name: str, also: str = "") -> str:
+        return self._lookup.printed(os.fsencode(name), self._raw, also)
+
+    def _record(self, hit: "Hit", also: str) -> str:
+        def is_taken(text: bytes) -> bool:
+            from hrlzfs._read.annotated import records_of
+
+            index = self._catalog.find(os.fsencode(hit.file))
+            return index is not None and text in records_of(self._reader, self._catalog[index])
+
+        return escaped(hit.record, is_taken, self._raw, also)

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.names import check_names, folder_of
-from hrlzfs._printable import printable
+from hrlzfs._printable import printable, readings, unescaped
 from hrlzfs._read.lookup import Lookup, old_name
 from hrlzfs._store.catalog_page import with_start_replaced
 from hrlzfs._store.entry import Entry
@@ -19,22 +19,34 @@ from hrlzfs._store.store import Store
 from hrlzfs._store.workspace import Workspace
 
 
-def move(path: str, old: str, new: str) -> list[bytes]:
-    """As mv(1) does it, but nothing is overwritten. Returns the new names."""
+def move(path: str, old: str, new: str, has_escapes: bool = False) -> list[bytes]:
+    """As mv(1) does it, but nothing is overwritten. Returns the new names.
+
+    `has_escapes`: `new` is written as `ls` would print it.
+    """
     workspace = Workspace(path)
     with workspace.editing() as store:
-        plan = _Move(store, old, new)
+        plan = _Move(store, old, new, has_escapes)
         check_names(plan.names, path)
         revise(store, Edit(plan.gone, plan.new, 0, plan.pages), workspace.draft)
         workspace.publish()
     return plan.names
 
 
+def _as_printed(lookup: Lookup, typed: bytes) -> bytes:
+    """NEW with its escapes read, except in a start of it that is stored just as it was typed."""
+    stop = len(typed)
+    while stop > 0 and lookup.path(typed[:stop]) != typed[:stop].removeprefix(b"./"):
+        stop = max(typed.rfind(b"/", 0, stop), 0)
+    return typed[:stop] + unescaped(typed[stop:])
+
+
 class _Move:
-    def __init__(self, store: Store, old: str, new: str) -> None:
+    def __init__(self, store: Store, old: str, new: str, has_escapes: bool) -> None:
         self._store, self._catalog = store, store.catalog
-        self._old = os.fsencode(old).removeprefix(b"./").rstrip(b"/")
-        typed = os.fsencode(new)
+        lookup, typed_old = Lookup(store), os.fsencode(old)
+        self._old = (lookup.path(typed_old) or typed_old.removeprefix(b"./")).rstrip(b"/")
+        typed = _as_printed(lookup, os.fsencode(new)) if has_escapes else os.fsencode(new)
         to_top = typed in (b".", b"./")
         self._new = b"" if to_top else typed.removeprefix(b"./").rstrip(b"/")
         if not to_top and ({b"", b".", b".."} & {*self._new.split(b"/")} or b"\0" in typed):
@@ -49,7 +61,7 @@ class _Move:
         if self._is_folder(self._old):
             self._move_folder(self._places([self._old])[self._old] + b"/")
         else:
-            self._move_matches(Lookup(store).require(old))
+            self._move_matches(lookup.require(old))
         self.names = sorted([*self.names, *(entry.name for entry in self.new)])
 
     def _move_folder(self, new: bytes) -> None:
@@ -67,7 +79,8 @@ class _Move:
         self.new = [entry.renamed(new + entry.name[len(old) :]) for entry in self.gone]
 
     def _move_matches(self, entries: list[Entry]) -> None:
-        matches = re.compile(fnmatch.translate(os.fsdecode(self._old))).match
+        globs = map(os.fsdecode, readings(self._old))
+        matches = re.compile("|".join(map(fnmatch.translate, globs))).match
 
         @functools.cache
         def matching_folder(folder: bytes) -> bytes:

@@ -1,25 +1,52 @@
 """Regions as BED files give them: counted from 0, with the end left out."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 from hrlzfs._errors import InputError
 from hrlzfs._fasta.regions import Region
+from hrlzfs._printable import unquoted
 
-_NOT_DATA = (b"#", b"track ", b"track\t", b"browser ")
-_STRAND_COLUMN = 5
+_NOT_DATA = re.compile(rb"""[\s"]*(#|(track|browser)(\s|$))|[\s",;]*$""")
+_HEADING = re.compile(rb".*(start|begin|from).*\t.*(end|stop|to).*", re.IGNORECASE)
+_POSITION = re.compile(rb"(\d{1,18}|\d{1,3}(?:,\d{3}){1,5})(?:\.0+)?")
+_STRAND_COLUMN, _FILE_COLUMN = 5, 6
 
 
-def bed_regions(lines: Iterable[bytes], origin: str) -> Iterator[tuple[Region, bool]]:
-    """Each region, and whether it is on the reverse strand."""
+class Interval(NamedTuple):
+    """A line of a BED file."""
+
+    region: Region
+    is_reverse: bool
+    # The seventh column and any after it, as they stand. `find` writes a file's name there.
+    extra: list[bytes]
+    line_number: int
+
+
+def read_bed(lines: Iterable[bytes], origin: str) -> Iterator[Interval]:
+    """Skips comments, `track` and `browser` lines, and a row of column names at the top."""
+    is_first = True
     for number, line in enumerate(lines, 1):
-        if not line.strip() or line.startswith(_NOT_DATA):
+        columns = line.lstrip().split(b"\t" if b"\t" in line.strip() else None)
+        fields = [unquoted(column) for column in columns]
+        ends = [found[1] for found in map(_POSITION.fullmatch, fields[1:3]) if found]
+        # A record may be called `track`.
+        if _NOT_DATA.match(line) and (len(ends) < 2 or fields[0].startswith(b"#")):
             continue
-        fields = [field.strip() for field in line.split(b"\t" if b"\t" in line.strip() else None)]
-        if len(fields) < 3 or not all(field.isdigit() and len(field) < 19 for field in fields[1:3]):
+        is_heading = is_first and not ends and _HEADING.fullmatch(b"\t".join(fields[1:3]))
+        is_first = False
+        if is_heading:
+            continue
+        if len(ends) < 2:
             shown = os.fsdecode(line[:60])
-            raise InputError(f"{origin}, line {number}: {shown!r} is not ID, START and END")
-        region = Region(fields[0], int(fields[1]), int(fields[2]))
-        if int(fields[2]) < region.start:
+            raise InputError(
+                f"{origin}, line {number}: {shown!r} is not ID, START and END, with tabs between"
+            )
+        start, stop = (int(end.replace(b",", b"")) for end in ends)
+        if stop < start:
             raise InputError(f"{origin}, line {number}: the region ends before it starts")
-        yield region, fields[_STRAND_COLUMN : _STRAND_COLUMN + 1] == [b"-"]
+        is_reverse = fields[_STRAND_COLUMN : _STRAND_COLUMN + 1] == [b"-"]
+        record_id = columns[0].strip()
+        yield Interval(Region(record_id, start, stop), is_reverse, columns[_FILE_COLUMN:], number)

@@ -6,6 +6,9 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from hrlzfs._inputs.names import folder_of, identifier_in
+from hrlzfs._printable import readings
+
 
 class Choices(NamedTuple):
     split_records: bool = False
@@ -18,16 +21,21 @@ class Choices(NamedTuple):
 
 
 class Patterns:
-    """Globs that match a name or one of its folders. One with no `/` also matches any part."""
+    """Globs that match a name or one of its folders. One with no `/` also matches any part.
 
-    def __init__(self, globs: Iterable[str], used: set[str]) -> None:
-        """Each glob is added to `used` once it has matched."""
-        self._used = used
+    They may have the escapes of printed names, and may match the ID in the name of a record's file.
+    """
+
+    def __init__(self, globs: Iterable[str], used: set[str], are_records: bool = False) -> None:
+        """Each glob is added to `used` once it has matched. `are_records` is --split-records."""
+        self._used, self._are_records = used, are_records
         self._globs = []
         for glob in globs:
             bare = glob.removeprefix("./").strip("/")
             anywhere = "/" not in glob.rstrip("/")
-            self._globs.append((glob, bare, re.compile(fnmatch.translate(bare)), anywhere))
+            meanings = [os.fsdecode(text) for text in readings(os.fsencode(bare))]
+            pattern = re.compile("|".join(map(fnmatch.translate, meanings)))
+            self._globs.append((glob, meanings, pattern, anywhere))
 
     def __bool__(self) -> bool:
         return bool(self._globs)
@@ -40,10 +48,12 @@ class Patterns:
             own = os.fsdecode(name).split("/")
             parts += own
             paths += ("/".join(own[: count + 1]) for count in range(len(own)))
+            if (identifier := identifier_in(name)) and (self._are_records or b"%" in name):
+                paths += map(os.fsdecode, (identifier, folder_of(name) + identifier))
         matching = [
             glob
-            for glob, bare, pattern, anywhere in self._globs
-            if any(text == bare or pattern.match(text) for text in paths + parts * anywhere)
+            for glob, meanings, pattern, anywhere in self._globs
+            if any(text in meanings or pattern.match(text) for text in paths + parts * anywhere)
         ]
         self._used.update(matching)
         return matching[0] if matching else None

@@ -8,6 +8,7 @@ from hrlzfs._inputs.chunks import peek
 from hrlzfs._inputs.decompress import compression_of, decompress
 from hrlzfs._inputs.pipes import read_pipe
 from hrlzfs._inputs.wide import plain_text
+from hrlzfs._printable import unescaped, unquoted
 
 
 def whole_text(chunks: Iterator[bytes], origin: str) -> bytes:
@@ -29,6 +30,9 @@ def read_list(path: str) -> list[str]:
 
 
 def _listed_path(line: bytes) -> bytes:
-    """Spaces or quotes around a path are dropped, unless a file really has them."""
+    """Spaces or quotes around a path are dropped and escapes read, unless a file has them."""
     bare = line.strip().strip(b'"')
-    return line if bare == line or os.path.lexists(line) else bare
+    if bare == line == unescaped(line):
+        return line
+    meanings = line, bare, unescaped(line), unescaped(bare), unquoted(line)
+    return next(filter(os.path.lexists, meanings), bare)

@@ -10,6 +10,8 @@ from hrlzfs._limits import MAX_NAME_BYTES, MAX_NAME_PART_BYTES, MAX_NESTING
 _COMPRESSION_SUFFIXES = (b".gz", b".bgz", b".bgzf", b".gzip", b".xz", b".zst", b".zstd", b".bz2")
 _TAR_SUFFIXES = (b".tar", b".tgz", b".txz", b".tbz", b".tbz2", b".tzst")
 _RECORD_SUFFIX = ".fa"
+_RECORD_FILE = re.compile(rb"([\w.~+,=@%-]+)\.fa")
+_CUT_RECORD_FILE = re.compile(rb"~[0-9a-f]{16}\.fa\Z")
 _FIRST_WORD = re.compile(rb"\S*")
 _ENCODED_BLANK = re.compile(rb"%(?:20|09|0B|0C)")
 
@@ -60,6 +62,26 @@ def record_file_name(identifier: bytes) -> bytes:
         digest = "~" + hashlib.sha256(identifier).hexdigest()[:16]
         stem = stem[: room - len(digest)] + digest
     return (stem + _RECORD_SUFFIX).encode()
+
+
+def is_named_after(leaf: bytes, header: bytes) -> bool:
+    """Whether --split-records could have given this name to the record with this header."""
+    return leaf in (record_file_name(identifier_of(header)), record_file_name(header))
+
+
+def identifier_in(name: bytes) -> bytes | None:
+    """The ID that a file's name spells, if --split-records could have made it. It may be cut."""
+    found = _RECORD_FILE.fullmatch(name, len(folder_of(name)))
+    if not found or b"%" not in found[1]:
+        return found[1] if found else None
+    from urllib.parse import unquote_to_bytes
+
+    return identifier_of(unquote_to_bytes(found[1]))
+
+
+def is_cut(name: bytes) -> bool:
+    """Whether it is the name of a record whose ID was too long, and so ends in a hash."""
+    return len(name) > MAX_NAME_PART_BYTES // 2 and bool(_CUT_RECORD_FILE.search(name))
 
 
 def is_surely_valid(name: bytes) -> bool:

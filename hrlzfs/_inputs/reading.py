@@ -68,8 +68,8 @@ class Reading:
         self.account = Account()
         self._sources = with_contents(errand.sources, self._is_plain)
         self._split = errand.choices.split_records
-        self._include = Patterns(errand.choices.include, self.account.used_patterns)
-        self._exclude = Patterns(errand.choices.exclude, self.account.used_patterns)
+        self._include = Patterns(errand.choices.include, self.account.used_patterns, self._split)
+        self._exclude = Patterns(errand.choices.exclude, self.account.used_patterns, self._split)
         self._advance, self._whole = advance, errand.choices.whole
         self._is_choosy = bool(self._split or self._include or self._exclude)
         self._raw_bytes = self._unreported_bytes = 0

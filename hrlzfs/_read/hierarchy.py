@@ -2,7 +2,8 @@
 
 import collections
 import functools
-from collections.abc import Iterable
+import os
+from collections.abc import Callable, Iterable
 
 from hrlzfs._codec.columns import require
 from hrlzfs._read.sections import Sections
@@ -11,7 +12,7 @@ from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import Store
 
 # The label of a node whose file is gone.
-_REMOVED = b"(removed)"
+_REMOVED = "(removed)"
 
 
 def depth_first(entries: Iterable[Entry]) -> list[Entry]:
@@ -27,9 +28,10 @@ class Hierarchy:
         self.parents, self._shares = forest.parents, forest.stored_bytes.tolist()
         self._labels = self._label_nodes()
 
-    def label(self, node: int) -> bytes:
-        """The file's name, with the node's number in it, from 1, if it has several."""
-        return self._labels[node]
+    def label(self, node: int, printed: Callable[[bytes], str] = os.fsdecode) -> str:
+        """The file's name as `printed`, with the node's number in it, from 1, if it has several."""
+        name, number = self._labels[node]
+        return (printed(name) if name else _REMOVED) + (f":{number}" if number else "")
 
     def stored_bytes(self, entry: Entry) -> int:
         """Chunks share their bundle's bytes by their lengths."""
@@ -47,8 +49,8 @@ class Hierarchy:
             lengths[chunk.bundle] += chunk.length
         return lengths
 
-    def _label_nodes(self) -> list[bytes]:
-        labels = [_REMOVED] * len(self.parents)
+    def _label_nodes(self) -> list[tuple[bytes, int]]:
+        labels = [(b"", 0)] * len(self.parents)
         with self._store.checking("the tree"):
             for entry in self._store.catalog:
                 lacking = max(entry.nodes, default=-1) >= len(labels)
@@ -56,5 +58,5 @@ class Hierarchy:
                     not lacking and (entry.nodes or entry.form != Form.FASTA), "a node is missing"
                 )
                 for number, node in enumerate(entry.own_nodes, 1):
-                    labels[node] = entry.name + (b":%d" % number if len(entry.nodes) > 1 else b"")
+                    labels[node] = entry.name, number if len(entry.nodes) > 1 else 0
         return labels

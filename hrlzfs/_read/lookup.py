@@ -2,16 +2,24 @@
 
 import fnmatch
 import functools
+import itertools
 import os
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
-from hrlzfs._errors import UnknownNameError
-from hrlzfs._inputs.names import folder_of, name_by_identifier, record_file_name
+from hrlzfs._errors import DamagedArchiveError, UnknownNameError
+from hrlzfs._inputs.names import (
+    folder_of,
+    identifier_in,
+    is_cut,
+    name_by_identifier,
+    record_file_name,
+)
 from hrlzfs._limits import MAX_NAME_PART_BYTES
-from hrlzfs._printable import printable
+from hrlzfs._printable import BLANK, escaped, printable, readings, with_percent_blanks
+from hrlzfs._read.record_files import RecordFiles
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import Store
 
@@ -92,19 +100,33 @@ def followed(catalog: Names, path: bytes) -> int | None:
 class Lookup:
     def __init__(self, store: Store) -> None:
         self._store, self._catalog = store, store.catalog
+        self._record_files = RecordFiles(store)
 
     def find(self, name: str) -> list[Entry]:
-        """The first that fits: a file, its old name, a folder, a printed name, an ID, a glob."""
-        wanted = os.fsencode(name).removeprefix(b"./")
-        index = None if wanted.endswith(b"/") else self._catalog.find(wanted)
-        index = find_by_old_name(self._catalog, wanted) if index is None else index
-        if index is not None:
-            return [self._catalog[index]]
-        folder = wanted.rstrip(b"/")
-        found = self._catalog.starting(folder + b"/")
-        if not found and "\\" in name:
-            found = [one for one in self._entries if printable(one.name) == printable(name)][:1]
-        return found or self._by_identifier(wanted) or self._matching(os.fsdecode(folder))
+        """The first that fits: a file, its old name, a folder, those as printed, an ID, a glob."""
+        meanings = _meanings(os.fsencode(name))
+        searches = itertools.chain(
+            map(self._at, meanings),
+            map(self._printed_ambiguously, meanings[:1]),
+            map(self._by_identifier, meanings),
+            map(self._matching, meanings),
+        )
+        return next(filter(None, searches), [])
+
+    def path(self, text: bytes) -> bytes | None:
+        """The name, old name or folder that is typed or printed so, with no ID or glob tried."""
+        return next(filter(self._exists, _meanings(text)), None)
+
+    def printed(self, name: bytes, keep_raw_bytes: bool = False, also: str = "") -> str:
+        """A stored name as text for which `find` gives that file and no other. See `escaped`."""
+        return escaped(name, self._exists, keep_raw_bytes, also)
+
+    def header_prefix(self, name: bytes) -> bytes:
+        """`FILE#`, to put before an ID in a FASTA header. FILE has no blanks, and is a NAME."""
+        spelling = with_percent_blanks(name)
+        if spelling != name and self.path(spelling) != name:
+            spelling = os.fsencode(self.printed(name, True, BLANK))
+        return spelling + b"#"
 
     def files(self, name: str) -> list[Entry]:
         found = self.require(name)
@@ -127,8 +149,36 @@ class Lookup:
         # Another record's ID is as close as a slip of the finger, but it is another sample.
         is_identifier = "/" in name and any(b"%2F" in stored for stored in names)
         if name and not is_identifier and (meant := closest_name(os.fsencode(name), names)):
-            hint = f"did you mean {printable(meant)}?"
+            hint = f"did you mean {self.printed(meant)}?"
         raise UnknownNameError(f"{self._store.path} has no file named {printable(name)}; {hint}")
+
+    def _file_at(self, path: bytes) -> int | None:
+        index = None if path.endswith(b"/") else self._catalog.find(path)
+        return find_by_old_name(self._catalog, path) if index is None else index
+
+    def _at(self, path: bytes) -> list[Entry]:
+        """The file of this name or old name, or else all that is in this folder."""
+        if (index := self._file_at(path)) is not None:
+            return [self._catalog[index]]
+        return self._catalog.starting(path.rstrip(b"/") + b"/")
+
+    def _exists(self, path: bytes) -> bool:
+        folder = path.rstrip(b"/") + b"/"
+        try:
+            index = self._catalog.lower_bound(folder)
+            return self._file_at(path) is not None or (
+                index < len(self._catalog) and self._catalog.name(index).startswith(folder)
+            )
+        except DamagedArchiveError:
+            # `ls` must go on, and reading such a name would report the damage.
+            return False
+
+    def _printed_ambiguously(self, text: bytes) -> list[Entry]:
+        """The one file that messages and release 2 print so, leaving its backslashes single."""
+        if b"\\" not in text:
+            return []
+        found = [one for one in self._entries if printable(one.name) == printable(text)]
+        return found if len(found) == 1 else []
 
     @functools.cached_property
     def _entries(self) -> list[Entry]:
@@ -165,7 +215,7 @@ class Lookup:
                 if not folder or folder_of(entry.name) == folder
             ]
             if len(found) > 1:
-                first, second = (printable(entry.name) for entry in found[:2])
+                first, second = (self.printed(entry.name) for entry in found[:2])
                 raise UnknownNameError(
                     f"{self._store.path} has {len(found):,} files with the ID {printable(wanted)}, "
                     f"such as {first} and {second}; name one"
@@ -174,12 +224,52 @@ class Lookup:
                 return found
         return []
 
-    def _matching(self, glob: str) -> list[Entry]:
-        """The files that match, or that lie in a folder which does."""
+    def _matching(self, wanted: bytes) -> list[Entry]:
+        """The files that match or lie in a folder which does, and the records whose IDs match."""
+        glob = os.fsdecode(wanted.rstrip(b"/"))
         if not _GLOB.search(glob):
             return []
-        pattern = re.compile(f"{fnmatch.translate(glob)}|{fnmatch.translate(glob + '/*')}")
-        return self._catalog.where(lambda name: pattern.match(name.rstrip(b"/").decode(*_ENCODING)))
+        matches, is_inside = (
+            re.compile(fnmatch.translate(one)).match for one in (glob, glob + "/*")
+        )
+
+        def fits(text: bytes) -> object:
+            return matches(text.decode(*_ENCODING))
+
+        found = self._catalog.where(
+            lambda name: matches(text := name.rstrip(b"/").decode(*_ENCODING)) or is_inside(text)
+        )
+        if wanted.endswith(b"/"):
+            return found
+        # A glob that fits names keeps to the folders that it spells out.
+        records = self._records_matching(fits, {entry.name for entry in found}, not found)
+        return sorted(found + records) if records else found
+
+    def _records_matching(
+        self, fits: Callable[[bytes], object], known: set[bytes], in_any_folder: bool
+    ) -> list[Entry]:
+        """The files of --split-records, but for the `known`, whose folder and ID fit a glob."""
+
+        def is_match(name: bytes, identifier: bytes | None) -> bool:
+            folders = {folder_of(name), b""} if in_any_folder else {folder_of(name)}
+            return identifier is not None and any(
+                fits(folder + identifier + suffix) for folder in folders for suffix in (b"", b".fa")
+            )
+
+        def is_confirmed(entry: Entry) -> bool:
+            # Any genome may be called s1.fa, so unless a name has %XX, its record must agree.
+            if b"%" in entry.name[len(folder_of(entry.name)) :] and not is_cut(entry.name):
+                return entry.is_fasta
+            return is_match(entry.name, self._record_files.identifier(entry))
+
+        candidates = self._catalog.where(
+            lambda name: name not in known and (is_cut(name) or is_match(name, identifier_in(name)))
+        )
+        return list(filter(is_confirmed, candidates))
+
+
+def _meanings(text: bytes) -> list[bytes]:
+    return [meaning.removeprefix(b"./") for meaning in readings(text)]
 
 
 def closest_name(wanted: bytes, names: Sequence[bytes]) -> bytes | None:

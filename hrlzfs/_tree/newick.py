@@ -15,14 +15,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hrlzfs._errors import InputError
-from hrlzfs._inputs.names import without_compression_suffix
+from hrlzfs._inputs.names import record_file_name, without_compression_suffix
 from hrlzfs._kernels.arrays import Ints
+from hrlzfs._printable import readings
 
 ABSENT = -2
 _HEAD_LENGTH = 1 << 16
-_OPENING = re.compile(r"\s*(\[[^\]]*\]\s*)*\(")
+# Older writers put a backslash before a quote, where the standard doubles it.
+_QUOTED = r"'(?:[^']|''|(?<=\\)'(?![\s,:;)]))*'"
+_COMMENT_OR_QUOTED = re.compile(rf"\[[^\]]*\]|({_QUOTED})")
+# A tree of one genome has no parentheses.
+_OPENING = re.compile(rf"\s*(\[[^\]]*\]\s*)*(\(|({_QUOTED}|[\w./+-]+);\s*\Z)")
 # Not the underscore, which strict readers take for a blank unless it is quoted.
 _PLAIN_LABEL = re.compile(r"[A-Za-z0-9./+-]+")
+# On an inner node, this would be taken for a support value.
+_NUMBER = re.compile(r"[0-9.e+-]+|[+-]?(nan|inf|infinity)", re.IGNORECASE)
 
 
 class Clade(NamedTuple):
@@ -57,33 +64,49 @@ def phylogeny_tree(path: str, names: Sequence[bytes], root: int | None) -> Ints:
 
 def read_phylogeny(path: str) -> list[Clade]:
     clades = []
-    pending = [(-1, _parse(path))]
+    root, quoted = _parse(path)
+    pending = [(-1, root)]
     while pending:
         parent, node = pending.pop()
         # Without lengths, distance counts branches. Neighbour joining can give negative ones.
         length = 1.0 if node.branch_length is None else min(max(node.branch_length, 0.0), 1e100)
-        clades.append(Clade(parent, length, os.fsencode(node.name or ""), not node.clades))
+        label = os.fsencode(quoted.get(node.name, node.name or ""))
+        clades.append(Clade(parent, length, label, not node.clades))
         pending += [(len(clades) - 1, child) for child in reversed(node.clades)]
     return clades
 
 
-def _parse(path: str) -> Any:
+def _parse(path: str) -> tuple[Any, dict[str, str]]:
+    """Biopython's root clade, and the quoted label that each of its names stands in for.
+
+    Its parser loses quoted labels that are numbers, start with a quote or end in a backslash.
+    """
     # Its parser does not recurse, so depth is no limit. Its tree walks and its writer do.
     from Bio.Phylo import NewickIO
+
+    quoted: dict[str, str] = {}
+
+    def stand_in(found: re.Match[str]) -> str:
+        if not found[1]:
+            return found[0]
+        key = f"\0{len(quoted)}"
+        quoted[key] = found[1][1:-1].replace("''", "'")
+        return key
 
     try:
         with open(path, "rb") as file:
             head = file.read(_HEAD_LENGTH).removeprefix(b"\xef\xbb\xbf")
             if not _OPENING.match(os.fsdecode(head)):
                 raise InputError(f"{path}: not a Newick tree, which would begin with '('")
-            trees = list(NewickIO.parse(io.StringIO(os.fsdecode(head + file.read()))))
+            text = _COMMENT_OR_QUOTED.sub(stand_in, os.fsdecode(head + file.read()))
+            trees = list(NewickIO.parse(io.StringIO(text)))
     except OSError as error:
         raise InputError(f"{path}: can't read the Newick tree: {error.strerror}") from error
     except NewickIO.NewickError as error:
         raise InputError(f"{path}: not a valid Newick tree: {str(error)[:100]}") from error
     if len(trees) > 1:
         raise InputError(f"{path}: holds {len(trees):,} Newick trees; give a file with one")
-    return trees[0].root
+    return trees[0].root, quoted
 
 
 def _match(clades: list[Clade], names: Sequence[bytes]) -> list[int]:
@@ -94,18 +117,25 @@ def _match(clades: list[Clade], names: Sequence[bytes]) -> list[int]:
     """
     genomes = [-1] * len(clades)
     order = sorted(range(len(clades)), key=lambda index: not clades[index].is_leaf)
-    labels = [(index, clades[index].label) for index in order if clades[index].label]
+    labels = [(index, _meanings(clades[index].label)) for index in order if clades[index].label]
     taken = {-1}
     for spellings in zip(*map(_spellings, names), strict=True):
         owners: dict[bytes, int] = {}
         for genome, spelling in enumerate(spellings):
             owners[spelling] = -1 if spelling in owners else genome
-        for index, label in labels:
-            genome = owners.get(label, owners.get(without_compression_suffix(label), -1))
+        for index, meanings in labels:
+            genome = next((owners[one] for one in meanings if one in owners), -1)
             if genomes[index] < 0 and genome not in taken:
                 genomes[index] = genome
                 taken.add(genome)
     return genomes
+
+
+def _meanings(label: bytes) -> list[bytes]:
+    """A name as it is or as `tree` prints it, that of a file's first node, or a record's ID."""
+    names = readings(label)
+    first_nodes = [name.removesuffix(b":1") for name in names]
+    return [*names, *map(without_compression_suffix, names), *first_nodes, record_file_name(label)]
 
 
 def _spellings(name: bytes) -> Iterator[bytes]:
@@ -152,4 +182,5 @@ def format_newick(parents: Ints, labels: Sequence[str]) -> str:
 
 
 def _quoted(label: str) -> str:
-    return label if _PLAIN_LABEL.fullmatch(label) else "'" + label.replace("'", "''") + "'"
+    is_plain = _PLAIN_LABEL.fullmatch(label) and not _NUMBER.fullmatch(label)
+    return label if is_plain else "'" + label.replace("'", "''") + "'"

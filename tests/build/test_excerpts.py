@@ -60,7 +60,7 @@ def test_a_genome_finds_its_parent_and_its_donor_in_a_tenth_of_the_archive(
     archive = make_archive(as_files(sequences))
     new = mutate(rng, sequences[77][:9000] + gene + sequences[77][9000:], 0.0002)
     hrlzfs.add(archive, write_files(tmp_path, {"new.fa": fasta([(b"r", new)])}))
-    assert parent_of(archive, b"new.fa") == b"g077.fa"
+    assert parent_of(archive, b"new.fa") == "g077.fa"
     assert decoded[0].lengths.sum() < sum(map(len, sequences)) / 10
     with Store(archive) as store:
         assert store.manifest.sections[-1].block_bytes < 100
