@@ -77,6 +77,10 @@ class Output:
             )
             self._totals[TEXT_TOTAL] += len(page)
 
+    def add_folders(self, entries: Iterable[Entry]) -> None:
+        """They take the place of any of their names that `add_others` was given."""
+        self._new.update((entry.name, entry) for entry in entries)
+
     def finish(self, twins: dict[bytes, bytes], whole: bool, history: Sequence[str]) -> None:
         """`twins` has the suffix of each file that had an identical compressed one beside it."""
         for name in twins.keys() & self._new.keys():

@@ -25,6 +25,7 @@ from hrlzfs._build.plan import (
 )
 from hrlzfs._build.pool import Keeper, Pool
 from hrlzfs._build.probe import require_readable
+from hrlzfs._build.protection import folder_entries, protect_draft
 from hrlzfs._build.shard import encode_shard
 from hrlzfs._build.stored import Stored
 from hrlzfs._build.survey import Survey, SurveyTask, join_surveys, survey, survey_genomes
@@ -127,7 +128,8 @@ class Job:
         # Dask's workers have other current folders.
         start = os.getcwd() if options.scheduler else ""
         scratch = None if options.dry_run else self._workspace.folder
-        finder = Finder(archive, start, scratch, lister or ArchiveLister(self._budget.cache_bytes))
+        lister = lister or ArchiveLister(self._budget.cache_bytes)
+        finder = Finder(archive, start, scratch, lister, self._workspace.folder)
         names = self._stored.names
         with Collection(inputs, options.choices, self._progress, names, finder) as collection:
             self._unsplit = UnsplitFiles() if self._may_lack_splitting(collection) else None
@@ -141,6 +143,7 @@ class Job:
                 replaced = self._stored.drop(one.name for one in new)
                 if new or found.others:
                     self._store(self._place_genes(found, executor), account, executor)
+                    protect_draft(self._workspace.draft, archive, finder.archives, self._progress)
                     publish()
         return _summary(new, found.repeats, account, os.path.getsize(archive), replaced)
 
@@ -259,6 +262,9 @@ class Job:
                 size = sum(piece.length for other in found.others for piece in other.pieces)
                 self._progress.stage("compressing text", size, "bytes")
                 output.add_others(found.others, executor.here, self._budget.segment_bytes)
+            if self._options.choices.whole:
+                names = (one.name for one in found.new_files())
+                output.add_folders(folder_entries(account, names, self._stored, self._progress))
             output.finish(account.twins, self._options.choices.whole, self._history)
         if found.files:
             stored_nodes = len(self._stored.forest.parents)

@@ -3,7 +3,6 @@
 import os
 import sys
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import click
 
@@ -20,16 +19,12 @@ from hrlzfs._cli.options import (
 )
 from hrlzfs._cli.terminal import fail_on, terminal
 from hrlzfs._cli.units import counted, scaled
-from hrlzfs._inputs.account import LOSSES
 from hrlzfs._inputs.choices import Choices
 from hrlzfs._printable import readings
 from hrlzfs._progress import unwarned
 from hrlzfs._store.entry import Entry
 from hrlzfs._store.soundness import open_to_examine
 from hrlzfs._store.store import Store
-
-if TYPE_CHECKING:
-    from hrlzfs._read.verify import Originals
 
 _MOST_WARNINGS = 8
 
@@ -155,13 +150,15 @@ def verify(
 
     Before deleting the originals, give them with --against, as they were given to build. Each
     FASTA file among them, or after build --all every file, must then be stored under its name,
-    byte for byte.
+    byte for byte. The last lines say what won't come back as it is, what damage the archive
+    survives, and whether the originals can be deleted.
 
     \b
     Examples:
       hrlzfs verify genomes.hrlz
       hrlzfs verify genomes.hrlz --against genomes/
     """
+    from hrlzfs._cli.verdict import verdict_lines
     from hrlzfs._read import verify
 
     if not against and (inputs or choices != Choices()) and not from_list:
@@ -175,6 +172,7 @@ def verify(
                 terminal.note(line)
         compared = originals.files if originals else []
         files, size, faults, outlook = verify.verify(store, compared, threads, terminal)
+        verdict = verdict_lines(store, originals) if originals and not faults else []
     if faults and originals:
         terminal.note("do not delete the originals")
     failure = f"{archive} failed verification: {counted(len(faults), 'fault')}"
@@ -182,15 +180,5 @@ def verify(
     same = sum(not one.name.endswith(b"/") for one in compared)
     matched = f"; {counted(same, 'original')} identical" if originals else ""
     terminal.note(f"{archive} is sound: {counted(files, 'file')}, {scaled(size)}{matched}")
-    if originals:
-        terminal.note(_verdict(originals, archive))
-
-
-def _verdict(originals: "Originals", archive: str) -> str:
-    if lacking := len({remark.origin for remark in originals.account.about(*LOSSES)}):
-        return (
-            "do not delete all the originals; "
-            f"wholly or partly neither stored nor compared: {counted(lacking, 'file')}"
-        )
-    warning = f", but {archive} lies among them: move it first" * originals.hold_the_archive
-    return f"the originals can be deleted{warning}"
+    for line in verdict:
+        terminal.note(line)

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from hrlzfs._errors import InputError
+from hrlzfs._inputs.modes import merged_folder_mode
+from hrlzfs._inputs.paths import folders_of
 
 # A file within a source: its number in each container around it, then its record's number.
 Place = tuple[int, ...]
@@ -49,6 +51,7 @@ class Topic(enum.Enum):
     DUPLICATE = "found {count:,} file{s} twice"
     CONVERTED = "converted {count:,} file{s} to UTF-8"
     UNPRIVILEGED = "dropped the set-user-ID or set-group-ID bit of {count:,} file{s}"
+    ATTRIBUTES = "dropped the extended attributes or ACL of {count:,} file{s}"
     RELINKED = "made {count:,} link{s} relative, to work without the originals"
     RENAMED = "named {count:,} record{s} by the whole header, as IDs clash"
 
@@ -62,6 +65,36 @@ class Remark(NamedTuple):
     topic: Topic
     origin: str
     text: str
+
+
+class Alteration(enum.Enum):
+    """A way in which a file is stored as something other than it is, with all its data."""
+
+    DECOMPRESSED = enum.auto()
+    # A tar or zip file.
+    UNPACKED = enum.auto()
+    # Into its records.
+    SPLIT = enum.auto()
+    # To UTF-8.
+    CONVERTED = enum.auto()
+    # A link in a tar or zip file, which is stored as a copy of its target.
+    COPIED = enum.auto()
+
+
+class Altered(NamedTuple):
+    how: Alteration
+    # The name that it would have had if it were stored as it is.
+    name: bytes
+    origin: str
+
+
+class Folder(NamedTuple):
+    """A folder among the inputs. Its name ends with a slash."""
+
+    name: bytes
+    origin: str
+    mtime_ns: int
+    mode: int
 
 
 class Sighting(NamedTuple):
@@ -81,6 +114,9 @@ class Sighting(NamedTuple):
 class Account:
     sightings: list[Sighting] = field(default_factory=list)
     remarks: list[Remark] = field(default_factory=list)
+    altered: list[Altered] = field(default_factory=list)
+    # Also those that aren't stored.
+    folders: list[Folder] = field(default_factory=list)
     # One line for each bad file, by its origin.
     faults: dict[str, str] = field(default_factory=dict)
     # The source and place of each member that a later one of its container replaces.
@@ -96,6 +132,8 @@ class Account:
         for one in accounts:
             whole.sightings += one.sightings
             whole.remarks += one.remarks
+            whole.altered += one.altered
+            whole.folders += one.folders
             whole.faults |= one.faults
             whole.superseded += one.superseded
             whole.used_patterns |= one.used_patterns
@@ -103,6 +141,19 @@ class Account:
 
     def about(self, *topics: Topic) -> list[Remark]:
         return [remark for remark in self.remarks if remark.topic in topics]
+
+    def folders_to_store(self) -> dict[bytes, Folder]:
+        """For --all, by name: the chosen folders, and those that lie above anything chosen.
+
+        Folders of one name become one, which is no more open than any of them.
+        """
+        needed = folders_of(one.name for one in self.sightings) if self.folders else set()
+        found: dict[bytes, Folder] = {}
+        for one in self.folders:
+            if one.name[:-1] in needed:
+                mode = merged_folder_mode(one.mode, found.get(one.name, one).mode)
+                found[one.name] = one._replace(mode=mode)
+        return found
 
     def lines(self, topics: Iterable[Topic] = Topic) -> Iterator[str]:
         """The notes, and the first few remarks on each topic."""

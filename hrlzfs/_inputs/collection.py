@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from hrlzfs._errors import InputError
-from hrlzfs._inputs.account import Account, Place, Sighting, Topic, refuse
+from hrlzfs._inputs.account import Account, Folder, Place, Sighting, Topic, refuse
 from hrlzfs._inputs.choices import Choices
 from hrlzfs._inputs.clashes import (
     StoredNames,
@@ -26,8 +26,9 @@ from hrlzfs._inputs.member import Member
 from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.originals import original_of
 from hrlzfs._inputs.reading import Errand, Reading
-from hrlzfs._inputs.roots import own_root, prefix_below
+from hrlzfs._inputs.roots import folders_below, own_root, prefix_below
 from hrlzfs._inputs.sources import Edit, Finder, Ruling
+from hrlzfs._inputs.whole import is_decompressed
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._progress import Progress
 from hrlzfs._urls import name_of
@@ -48,7 +49,9 @@ class Collection(contextlib.AbstractContextManager["Collection"]):
     ) -> None:
         self._inputs, self._choices, self._progress = list(map(name_of, inputs)), choices, progress
         self._stored, self._notes = stored, list[str]()
-        self._sources = (finder or Finder()).find(inputs, choices.whole)
+        self._sources = (finder or Finder()).find(inputs, choices.whole, is_decompressed)
+        # Those between the base and the inputs.
+        self._folders_above: list[Folder] = []
         self._twins: dict[bytes, bytes] = {}
         self._rooted = choices.base is not None
         if choices.base is not None:
@@ -62,6 +65,9 @@ class Collection(contextlib.AbstractContextManager["Collection"]):
     @property
     def is_all_held(self) -> bool:
         return all(source.held for source in self._sources)
+
+    def is_piped(self, sighting: Sighting) -> bool:
+        return self._sources[sighting.source].pipe is not None
 
     def __exit__(self, *_: object) -> None:
         for source in self._sources:
@@ -233,6 +239,8 @@ class Collection(contextlib.AbstractContextManager["Collection"]):
         examples = {root: self._inputs[given] for given, root in self._roots.items()}
         prefixes = {root: prefix_below(base, root, given) for root, given in examples.items()}
         self._rooted, self._twins = True, {}
+        if self._choices.whole:
+            self._folders_above = folders_below(base, prefixes.values())
         for number, source in enumerate(self._sources):
             prefix = prefixes.get(self._roots.get(source.given, ""), b"")
             self._sources[number] = source._replace(name=prefix + source.name, edits=None)
@@ -240,6 +248,7 @@ class Collection(contextlib.AbstractContextManager["Collection"]):
     def _conclude(self, account: Account) -> None:
         account.notes += self._notes
         account.twins = self._twins
+        account.folders[:0] = self._folders_above
         for flag, globs in ("include", self._choices.include), ("exclude", self._choices.exclude):
             unused = (glob for glob in globs if glob not in account.used_patterns)
             account.notes += (f"--{flag} {glob} matches nothing" for glob in unused)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from hrlzfs._inputs.chunks import CHUNK_BYTES, Opener
+from hrlzfs._inputs.paths import resolved
 
 
 class Item(NamedTuple):
@@ -19,19 +20,26 @@ class Item(NamedTuple):
     chunks: Iterator[bytes] | None = None
     hard_link_to: bytes | None = None
     target: bytes = b""
+    # The names of its extended attributes.
+    attributes: tuple[str, ...] = ()
 
 
 def unlinked(
-    items: Iterator[Item], again: Callable[[], Iterator[Item]], superseded: Callable[[int], None]
+    items: Iterator[Item],
+    again: Callable[[], Iterator[Item]],
+    superseded: Callable[[int], None],
+    loses_its_name: Callable[[bytes], bool] | None = None,
 ) -> Iterator[tuple[int, Item, Opener]]:
     """Each item with its number and a way to read it again. Hard links come last, as copies.
 
-    `superseded` gets the number of each item that a later one of the same path replaces.
+    `superseded` gets the number of each item that a later one of the same path replaces. A
+    symbolic link becomes a copy too if, once all files are taken, its target `loses_its_name`.
     """
     # By path: the latest item's number, and the number of the item that has its content.
     latest: dict[bytes, tuple[int, int | None]] = {}
     links: dict[int, list[tuple[int, Item]]] = {}
     symbolic: dict[bytes, bytes] = {}
+    undecided: list[tuple[int, Item]] = []
     for number, item in enumerate(items):
         if stat.S_ISDIR(item.mode):
             yield number, item, functools.partial(iter, ())
@@ -50,10 +58,19 @@ def unlinked(
         if stat.S_ISLNK(item.mode):
             symbolic[item.path] = item.target
         latest[item.path] = number, holder
-        if holder is None or holder == number:
+        if loses_its_name and stat.S_ISLNK(item.mode):
+            undecided.append((number, item))
+        elif holder is None or holder == number:
             yield number, item, functools.partial(_content, again, number)
         else:
             links.setdefault(holder, []).append((number, item))
+    for number, item in undecided:
+        end = resolved(item.path, symbolic) or b""
+        holder = latest.get(end, (0, None))[1]
+        if holder is not None and loses_its_name and loses_its_name(end):
+            links.setdefault(holder, []).append((number, item._replace(hard_link_to=end)))
+        else:
+            yield number, item, functools.partial(iter, ())
     if links:
         yield from _copies(again, links)
 
@@ -68,6 +85,8 @@ def _copies(
             for chunk in item.chunks or ():
                 copy.write(chunk)
             for number, link in links.pop(holder):
+                if stat.S_ISLNK(link.mode):
+                    link = link._replace(mode=item.mode, mtime_ns=item.mtime_ns, target=b"")
                 copy.seek(0)
                 chunks = iter(lambda: copy.read(CHUNK_BYTES), b"")
                 yield (

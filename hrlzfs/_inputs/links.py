@@ -1,22 +1,24 @@
 """For --all: which symbolic links are kept, and which are followed."""
 
 import os
+from collections.abc import Callable
 
 from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.sniff import comes_back_decompressed
 
 
-def target_to_keep(link: str, top: str) -> str | None:
+def target_to_keep(link: str, top: str, is_decompressed: Callable[[str], bool]) -> str | None:
     """What to store for a link that leads to something, or None to store that instead.
 
     `top` is the folder that is being stored, or the one that a followed link has led to.
+    `is_decompressed` says whether the file at a path is stored without its compression.
     """
     real, root = os.path.realpath(link), os.path.realpath(top)
     if os.path.commonpath([real, root]) != root:
         return None
     leaf = os.fsencode(os.path.basename(real))
     bare = without_compression_suffix(leaf)
-    if bare != leaf and comes_back_decompressed(bare):
+    if bare != leaf and (comes_back_decompressed(bare) or is_decompressed(real)):
         return None  # The name that it leads to goes away.
     target, folder = os.readlink(link), os.path.realpath(os.path.dirname(link))
     if os.path.isabs(target) or _strays(folder, target, root):

@@ -47,7 +47,14 @@ def mode_without_acl(path: str, mode: int) -> int:
         acl = os.getxattr(path, ACCESS_ACL)
     except OSError:
         return mode
-    return _within_acl(mode, _ACL_ENTRY.iter_unpack(acl[_ACL_HEADER_BYTES:]))
+    return mode_without_acl_bytes(acl, mode)
+
+
+def mode_without_acl_bytes(acl: bytes, mode: int) -> int:
+    """The mode for a copy of a file whose access control list, as Linux keeps it, is dropped."""
+    entries = acl[_ACL_HEADER_BYTES:]
+    whole_entries = entries[: len(entries) - len(entries) % _ACL_ENTRY.size]
+    return _within_acl(mode, _ACL_ENTRY.iter_unpack(whole_entries))
 
 
 def mode_without_acl_text(text: str, mode: int) -> int:

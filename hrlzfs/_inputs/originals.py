@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from isal.isal_zlib import crc32
 
-from hrlzfs._inputs.member import Content, Member
+from hrlzfs._inputs.member import Content, Member, Traits
 
 # Tells a link from a file that holds its target.
 LINK_MARK = b"->"
@@ -17,6 +17,8 @@ class Original(NamedTuple):
     digest: bytes
     size: int
     checksum: int
+    mtime_ns: int = 0
+    traits: Traits = Traits()
 
 
 def original_of(member: Member) -> Original:
@@ -26,4 +28,5 @@ def original_of(member: Member) -> Original:
         digest.update(chunk)
         size, checksum = size + len(chunk), crc32(chunk, checksum)
     mark = LINK_MARK * (member.traits.content == Content.LINK)
-    return Original(member.name, member.origin, digest.digest() + mark, size, checksum)
+    content = digest.digest() + mark, size, checksum
+    return Original(member.name, member.origin, *content, member.mtime_ns, member.traits)

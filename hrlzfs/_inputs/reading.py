@@ -9,6 +9,9 @@ from typing import NamedTuple, TypeVar
 from hrlzfs._inputs.account import (
     MOST_FAULTS,
     Account,
+    Alteration,
+    Altered,
+    Folder,
     Remark,
     Sighting,
     Topic,
@@ -45,6 +48,8 @@ from hrlzfs._inputs.wide import narrowed, narrowed_head, wide_encoding
 Result = TypeVar("Result")
 _REPORT_BYTES = _SMALL_BYTES = 1 << 20
 _UNUSUAL_BITS = ~0o1777
+# A folder's set-group-ID bit only says whose its new files are.
+_FILE_BITS, _FOLDER_BITS = 0o1777, 0o3777
 _USUAL_TRAITS = Traits()
 _NOT_INCLUDED = "no --include matches it"
 _SYMBOLIC_LINK = "it is a symbolic link, and only the link is packed"
@@ -93,14 +98,14 @@ class Reading:
                 continue
             reopen = functools.partial(raw_chunks, source)
             where = source, (), source.name, source.origin, source.mtime_ns
-            facts = source.mode, source.targets[0], source.excuse
+            facts = source.mode, source.targets[0], source.excuse, source.attributes
             yield from self._take(File(*where, self._counted(reopen()), reopen, 0, *facts))
 
     def _is_plain(self, source: Source) -> bool:
         return (
             0 < source.size <= _SMALL_BYTES
             and source.mode & _UNUSUAL_BITS == stat.S_IFREG
-            and not (self._is_choosy or source.edits or source.held)
+            and not (self._is_choosy or source.edits or source.held or source.attributes)
             and is_surely_valid(source.name)
             and has_fasta_suffix(source.name)
         )
@@ -113,16 +118,19 @@ class Reading:
         self.account.sightings.append(Sighting(name, source.origin, source.number, (), None, None))
         self._raw_bytes += size
         self._count(size)
-        traits = Traits(Content.FASTA, source.mode & 0o1777) if self._whole else _USUAL_TRAITS
+        traits = Traits(Content.FASTA, source.mode & _FILE_BITS) if self._whole else _USUAL_TRAITS
         return Member(name, source.origin, source.mtime_ns, iter([data]), traits)
 
     def _take(self, file: File) -> Iterator[Member]:
-        is_folder = stat.S_ISDIR(file.mode)
-        if len(self.account.faults) > MOST_FAULTS or (
-            is_folder and not (self._whole and file.name)
-        ):
+        is_folder, held = stat.S_ISDIR(file.mode), file.source.held
+        if is_folder and not (held and held.traits.mode == NO_MODE):
+            mode = file.mode & _FOLDER_BITS
+            self.account.folders.append(Folder(file.name, file.origin, file.mtime_ns, mode))
+        if len(self.account.faults) > MOST_FAULTS:
             return
-        held = file.source.held
+        if is_folder and not (self._whole and file.name):
+            self._remark_on_attributes(file)
+            return
         name = file.name if held else without_compression_suffix(file.name)
         if self._edited(file, name) is None or self._is_excluded(file, file.name, name):
             return
@@ -146,6 +154,7 @@ class Reading:
             self._fault(error)
 
     def _take_fasta(self, file: File, name: bytes, included: bool) -> Iterator[Member]:
+        layers = file.layers
         head, file = decompressed(file, name, self.account)
         if not is_plainly_fasta(head, name):
             if (inner := contents(head, file, self.account)) is not None:
@@ -159,6 +168,9 @@ class Reading:
             if (encoding := wide_encoding(head)) and (included or self._split):
                 file = file._replace(chunks=narrowed(file.chunks, encoding, file.origin))
                 self._remark(Topic.CONVERTED, file, f"it is {encoding}")
+                self._note(Alteration.CONVERTED, file)
+        if included and not self._split and (file.layers > layers or name != file.name):
+            self._note(Alteration.DECOMPRESSED, file)
         return self._members(file, name, included, Content.FASTA, file.name[len(name) :])
 
     def _take_any(self, file: File, name: bytes, included: bool) -> Iterator[Member]:
@@ -167,12 +179,13 @@ class Reading:
             file, unpacked = file._replace(chunks=chunks), False
         else:
             head, file, unpacked = uncovered(file, name, self.account)
-        if file.named and (inner := contents(head, file, self.account)) is not None:
+        if file.named and (inner := contents(head, file, self.account, whole=True)) is not None:
             return (member for one in inner for member in self._take(one))
-        if file.mode & (stat.S_ISUID | stat.S_ISGID):
-            self._remark(Topic.UNPRIVILEGED, file, f"its mode is {stat.S_IMODE(file.mode):o}")
         name, suffix = (name, file.name[len(name) :]) if unpacked else (file.name, None)
-        return self._members(file, name, included, content_of(head, name), suffix)
+        content = content_of(head, name)
+        if unpacked and included and not (self._split and content == Content.FASTA):
+            self._note(Alteration.DECOMPRESSED, file)
+        return self._members(file, name, included, content, suffix)
 
     def _take_held(self, file: File, content: Content, included: bool) -> Iterator[Member]:
         """Nothing is unpacked or judged again."""
@@ -191,6 +204,8 @@ class Reading:
         self, file: File, name: bytes, included: bool, content: Content, suffix: bytes | None
     ) -> Iterator[Member]:
         if self._split and content == Content.FASTA:
+            self._note(Alteration.SPLIT, file)
+            self._remark_on_attributes(file)
             yield from self._records(file, name, included)
         elif not included:
             self._skip(file, _NOT_INCLUDED)
@@ -252,6 +267,9 @@ class Reading:
             self._skip(file, _SUPERSEDED)
         else:
             self._remark(Topic.DUPLICATE, file, f"it is stored once, from {edit}")
+            self._remark_on_attributes(file)
+            if name != file.name:
+                self._note(Alteration.DECOMPRESSED, file)
         return None
 
     def _member(
@@ -265,11 +283,15 @@ class Reading:
         check_name(name[:-1] if content == Content.FOLDER else name, file.origin)
         sighting = Sighting(name, file.origin, file.source.number, file.place, header, suffix)
         self.account.sightings.append(sighting)
-        # A folder's set-group-ID bit only says whose its new files are.
-        kept = 0o3777 if content == Content.FOLDER else 0o1777
+        self._remark_on_attributes(file)
+        kept = _FOLDER_BITS if content == Content.FOLDER else _FILE_BITS
+        if self._whole and stat.S_IMODE(file.mode) & ~kept:
+            self._remark(Topic.UNPRIVILEGED, file, f"its mode is {stat.S_IMODE(file.mode):o}")
         traits = Traits(content, file.mode & kept if self._whole else NO_MODE, suffix or b"")
-        if file.source.held and not file.place:
-            traits = file.source.held.traits._replace(content=content)
+        if held := file.source.held:
+            # A record takes only the mode of its file.
+            own = Traits(content, held.traits.mode) if file.place else held.traits
+            traits = own._replace(content=content)
         return Member(name, file.origin, file.mtime_ns, self._guarded(file.chunks), traits)
 
     def _guarded(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
@@ -297,6 +319,13 @@ class Reading:
 
     def _remark(self, topic: Topic, file: File, text: str) -> None:
         self.account.remarks.append(Remark(topic, file.origin, text))
+
+    def _remark_on_attributes(self, file: File) -> None:
+        if file.attributes:
+            self._remark(Topic.ATTRIBUTES, file, f"it has {', '.join(file.attributes)}")
+
+    def _note(self, how: Alteration, file: File) -> None:
+        self.account.altered.append(Altered(how, file.name, file.origin))
 
     def _skip(self, file: File, reason: str) -> None:
         if not stat.S_ISDIR(file.mode):

@@ -2,10 +2,13 @@
 
 import collections
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from hrlzfs._errors import InputError
+from hrlzfs._inputs.account import Folder
+from hrlzfs._inputs.modes import mode_without_acl
+from hrlzfs._inputs.paths import folders_of
 from hrlzfs._inputs.sources import identity_of
 
 _ADVICE = "if that is a slip, --base sets the folder that names start below"
@@ -40,6 +43,17 @@ def prefix_below(base: str, root: str, given: str) -> bytes:
             if identity_of("/".join(parts[:count]) + "/") == wanted:
                 return os.fsencode("".join(part + "/" for part in parts[count:]))
     raise InputError(f"{given}: it lies outside --base {base}")
+
+
+def folders_below(base: str, prefixes: Iterable[bytes]) -> list[Folder]:
+    """Every folder on the way from the base to the end of a prefix."""
+    folders = []
+    for name in sorted(folders_of(prefixes)):
+        path = os.path.join(base, os.fsdecode(name), "")
+        status = os.stat(path)
+        mode = mode_without_acl(path, status.st_mode) & 0o3777
+        folders.append(Folder(name + b"/", path, status.st_mtime_ns, mode))
+    return folders
 
 
 def doubts(new: Sequence[Fingerprint], stored: Sequence[Fingerprint], based: bool) -> Iterator[str]:

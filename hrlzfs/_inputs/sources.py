@@ -13,7 +13,14 @@ from hrlzfs._errors import InputError
 from hrlzfs._inputs.account import Place, refuse
 from hrlzfs._inputs.links import target_to_keep
 from hrlzfs._inputs.member import NO_MODE, Held
-from hrlzfs._inputs.names import without_compression_suffix
+from hrlzfs._inputs.modes import (
+    ACCESS_ACL,
+    EVERYONE,
+    attribute_names,
+    mask_within,
+    mode_without_acl,
+)
+from hrlzfs._inputs.names import folder_of, without_compression_suffix
 from hrlzfs._inputs.pipes import STANDARD_INPUT, Pipe
 from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._limits import MAX_NESTING
@@ -21,6 +28,7 @@ from hrlzfs._urls import is_url, name_of
 
 _ARCHIVE_SUFFIX, _WORKSPACE_SUFFIX = b".hrlz", b".hrlzfs-work"
 _AN_ARCHIVE = "it has an archive's name; name it as an input to store its files"
+_OTHER_WORKSPACE = "it is another archive's work folder; name it as an input to store its files"
 _DANGLING = (errno.ENOENT, errno.ENOTDIR)
 _ENCODING = sys.getfilesystemencoding(), sys.getfilesystemencodeerrors()
 
@@ -72,6 +80,8 @@ class Source(NamedTuple):
     # What an earlier pass has decided.
     edits: Mapping[Place, Edit] | None = None
     held: Held | None = None
+    # The names of its extended attributes, if they were looked for.
+    attributes: tuple[str, ...] = ()
 
 
 class Finder:
@@ -83,23 +93,45 @@ class Finder:
         start: str = "",
         scratch: str | None = None,
         lister: Lister = lambda *_: None,
+        workspace: str | None = None,
+        is_thorough: bool = False,
     ) -> None:
-        """`archive` is passed over in folders. `start` goes before relative paths, and copies of
-        pipes go into the folder `scratch`."""
+        """`archive` and its work folder `workspace` are passed over in folders. `start` goes
+        before relative paths, and copies of pipes go into the folder `scratch`.
+
+        A thorough finder fills `statuses` and `followed`, and looks at folders and extended
+        attributes even without --all.
+        """
         self._lister = lister
         self._archive = identity_of(archive) if archive else None
+        self._workspace = identity_of(workspace) if workspace else None
         self._start, self._scratch = start, scratch
-        self._given, self._whole = 0, False
+        self._given, self._whole, self._is_thorough = 0, False, is_thorough
+        self._is_decompressed: Callable[[str], bool] = lambda _: False
         self._sources: list[Source] = []
         self.met_archive = False
+        # The inputs that are archives on a disk.
+        self.archives: list[str] = []
+        # By origin: the status of each file, folder and link on a disk.
+        self.statuses: dict[str, os.stat_result] = {}
+        # The origins of the symbolic links in folders that stand for their targets.
+        self.followed: list[str] = []
 
-    def find(self, inputs: Sequence[str], whole: bool = False) -> list[Source]:
-        """With `whole`, folders and links are sources too."""
+    def find(
+        self,
+        inputs: Sequence[str],
+        whole: bool = False,
+        is_decompressed: Callable[[str], bool] = lambda _: False,
+    ) -> list[Source]:
+        """With `whole`, folders and links are sources too.
+
+        A link is then followed if its target will lose its name, because it `is_decompressed`.
+        """
         if inputs.count(STANDARD_INPUT) > 1:
             raise InputError("standard input (-) can be read only once")
         # A mistyped path shouldn't have to wait for the others to be read.
         refuse(filter(None, map(_absence, inputs)))
-        self._whole = whole
+        self._whole, self._is_decompressed = whole, is_decompressed
         for number, given in enumerate(inputs):
             self._given = number
             if given == STANDARD_INPUT:
@@ -113,6 +145,7 @@ class Finder:
             status, name = os.stat(given), os.fsencode(os.path.basename(given))
             if (files := self._lister(os.path.join(self._start, given), status)) is not None:
                 self._add_held(given + ("/" if stat.S_ISDIR(status.st_mode) else ":"), files)
+                self.archives += [given] * stat.S_ISREG(status.st_mode)
             elif stat.S_ISDIR(status.st_mode):
                 self._walk(os.path.join(given, ""), b"", status, _lineage(given), given)
             elif stat.S_ISREG(status.st_mode):
@@ -124,12 +157,20 @@ class Finder:
     def _add(self, origin: str, name: bytes, status: os.stat_result | None, **more: Any) -> None:
         # Not abspath: it would misread `link/..`.
         path = os.path.join(self._start, origin) if self._start else origin
-        facts = (status.st_size, status.st_mtime_ns, status.st_mode) if status else ()
+        facts: tuple[int, int, int] | tuple[()] = ()
+        if status:
+            mode = status.st_mode
+            if (self._whole or self._is_thorough) and not stat.S_ISLNK(mode):
+                more["attributes"] = names = attribute_names(origin)
+                mode = mode_without_acl(origin, mode) if ACCESS_ACL in names else mode
+            if self._is_thorough:
+                self.statuses[origin] = status
+            facts = status.st_size, status.st_mtime_ns, mode
         number = len(self._sources)
         self._sources.append(Source(number, self._given, path, name, origin, *facts, **more))
 
     def _add_held(self, holder: str, files: Sequence[Held]) -> None:
-        for file in files:
+        for file in files if self._whole else _closed_like_their_folders(files):
             origin = holder + file.name.decode(*_ENCODING)
             mode = stat.S_IFDIR if file.name.endswith(b"/") else stat.S_IFREG
             mode |= file.traits.mode if file.traits.mode != NO_MODE else 0o644
@@ -153,25 +194,34 @@ class Finder:
                 folder, prefix, None, fault=f"folders are nested more than {MAX_NESTING} deep"
             )
             return
+        is_detailed = self._whole or self._is_thorough
         try:
-            listing = list(_listing(folder, self._whole))
+            listing = list(_listing(folder, is_detailed))
         except OSError as error:
             self._add(folder, prefix, None, fault=error.strerror)
             return
-        if self._whole:
+        if is_detailed:
             self._add(folder, prefix, own)
         for leaf, status, link in listing:
             origin, name = folder + leaf.decode(*_ENCODING), prefix + leaf
-            if link and self._keeps_link(origin, name, status, link, lineage, top):
+            if link and self._whole and self._keeps_link(origin, name, status, link, lineage, top):
                 continue
+            if link and self._is_thorough:
+                self.followed.append(origin)
             if isinstance(status, OSError):
                 self._add_unreachable(origin, name, status)
             elif (identity := (status.st_dev, status.st_ino)) == self._archive:
                 self.met_archive = True
-            elif leaf.endswith(_ARCHIVE_SUFFIX) and not self._whole:
-                self._add(origin, name, None, excuse=_AN_ARCHIVE)
             elif not stat.S_ISDIR(status.st_mode):
-                self._add(origin, name, status)
+                if leaf.endswith(_ARCHIVE_SUFFIX) and not self._whole:
+                    self._add(origin, name, None, excuse=_AN_ARCHIVE)
+                else:
+                    self._add(origin, name, status)
+            elif identity == self._workspace:
+                continue
+            elif _is_workspace(leaf, origin):
+                # A writer may be at work there, and its files would change under our hands.
+                self._add(origin, name, None, excuse=_OTHER_WORKSPACE)
             elif identity in lineage:
                 self._add(origin, name, None, excuse="it is a symbolic link to a folder above it")
             else:
@@ -192,7 +242,7 @@ class Finder:
         if isinstance(status, OSError):
             target = written if status.errno in (*_DANGLING, errno.ELOOP) else None
         else:
-            target = target_to_keep(origin, top)
+            target = target_to_keep(origin, top, self._is_decompressed)
             has_data = stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)
             if target is None and (not has_data or (status.st_dev, status.st_ino) in lineage):
                 target = written
@@ -209,6 +259,27 @@ class Finder:
             self._add(origin, name, None, excuse="it is a symbolic link that leads nowhere")
         else:
             self._add(origin, name, None, fault=error.strerror)
+
+
+def _is_workspace(leaf: bytes, folder: str) -> bool:
+    has_the_name = leaf.startswith(b".") and leaf.endswith(_WORKSPACE_SUFFIX)
+    return has_the_name and os.path.isfile(os.path.join(folder, "lock"))
+
+
+def _closed_like_their_folders(files: Sequence[Held]) -> Iterator[Held]:
+    """For an archive's files, sorted by name, whose folders won't be there to keep users out."""
+    masks: dict[bytes, int] = {}
+    for file in files:
+        mode, mask = file.traits.mode, EVERYONE
+        above = file.name.removesuffix(b"/")
+        while masks and (above := folder_of(above)[:-1]):
+            mask &= masks.get(above, EVERYONE)
+        if mode != NO_MODE and file.name.endswith(b"/"):
+            if mask_within(mode) != EVERYONE:
+                masks[file.name[:-1]] = mask_within(mode)
+        elif mode != NO_MODE and mode & ~mask:
+            file = file._replace(traits=file.traits._replace(mode=mode & mask))
+        yield file
 
 
 def _interleaved(sources: list[Source]) -> list[Source]:
@@ -255,8 +326,6 @@ def _listing(
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         for leaf in leaves:
-            if leaf.endswith(_WORKSPACE_SUFFIX):
-                continue
             link = None
             try:
                 status = os.stat(leaf, dir_fd=descriptor, follow_symlinks=not with_links)

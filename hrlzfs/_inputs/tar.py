@@ -10,10 +10,20 @@ from typing import Any
 from hrlzfs._inputs.account import UnusableError
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, Ignored
 from hrlzfs._inputs.containers import Item
+from hrlzfs._inputs.modes import (
+    ACCESS_ACL,
+    DEFAULT_ACL,
+    is_own_attribute,
+    mode_without_acl_bytes,
+    mode_without_acl_text,
+)
 
 # GNU tar's own: a folder of an incremental dump, a volume's label, a file's second half.
 _DUMPED_FOLDER, _LABEL, _CONTINUATION = b"D", b"V", b"M"
 _MAGIC_OFFSET, _NAME_BYTES = 257, 100
+# The keys of pax headers, as GNU tar, star and bsdtar write them.
+_ATTRIBUTE_PREFIX, _ACCESS_ACL_TEXT = "SCHILY.xattr.", "SCHILY.acl.access"
+_ACL_TEXTS = {_ACCESS_ACL_TEXT: ACCESS_ACL, "SCHILY.acl.default": DEFAULT_ACL}
 
 
 def is_tar(head: bytes) -> bool:
@@ -40,10 +50,11 @@ def tar_items(chunks: Iterator[bytes], origin: str, ignored: Ignored) -> Iterato
                 _path_below(header.name),
                 # A float of seconds is exact to the microsecond only.
                 round(header.mtime * 1e6) * 1000,
-                _type_of(header) | header.mode & 0o7777,
+                _type_of(header) | _mode_of(header),
                 _content(tar, header, origin) if header.isreg() else None,
                 _path_below(header.linkname) if header.islnk() else None,
                 os.fsencode(header.linkname) if header.issym() else b"",
+                _attribute_names(header) if header.pax_headers else (),
             )
         # Reading to the end also lets a decompressor check its checksum.
         if source.skip_rest():
@@ -75,6 +86,20 @@ def _type_of(header: tarfile.TarInfo) -> int:
     if header.issym():
         return stat.S_IFLNK
     return stat.S_IFREG if header.isreg() or header.islnk() else stat.S_IFIFO
+
+
+def _mode_of(header: tarfile.TarInfo) -> int:
+    mode = header.mode & 0o7777
+    if text := header.pax_headers.get(_ACCESS_ACL_TEXT):
+        return mode_without_acl_text(text, mode)
+    if acl := header.pax_headers.get(_ATTRIBUTE_PREFIX + ACCESS_ACL):
+        return mode_without_acl_bytes(acl.encode(errors="surrogateescape"), mode)
+    return mode
+
+
+def _attribute_names(header: tarfile.TarInfo) -> tuple[str, ...]:
+    names = {_ACL_TEXTS.get(key, key.removeprefix(_ATTRIBUTE_PREFIX)) for key in header.pax_headers}
+    return tuple(sorted(filter(is_own_attribute, names)))
 
 
 def _content(tar: tarfile.TarFile, header: tarfile.TarInfo, origin: str) -> Iterator[bytes]:

@@ -7,13 +7,23 @@ import zipfile
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from hrlzfs._inputs.account import Account, Place, Remark, Topic, UnusableError
+from hrlzfs._inputs.account import Account, Alteration, Altered, Place, Remark, Topic, UnusableError
 from hrlzfs._inputs.chunks import Ignored, Opener, peek
 from hrlzfs._inputs.containers import Item, unlinked
 from hrlzfs._inputs.decompress import compression_of, decompress
-from hrlzfs._inputs.names import folder_of, promises_packing, promises_tar
+from hrlzfs._inputs.names import (
+    folder_of,
+    promises_packing,
+    promises_tar,
+    without_compression_suffix,
+)
 from hrlzfs._inputs.raw import seekable
-from hrlzfs._inputs.sniff import has_other_name, is_plainly_fasta, objection
+from hrlzfs._inputs.sniff import (
+    comes_back_decompressed,
+    has_other_name,
+    is_plainly_fasta,
+    objection,
+)
 from hrlzfs._inputs.sources import Source
 from hrlzfs._inputs.tar import is_tar, tar_items
 from hrlzfs._inputs.zip import is_zip, zip_items
@@ -42,6 +52,8 @@ class File(NamedTuple):
     target: bytes = b""
     # Why it is passed over.
     excuse: str | None = None
+    # The names of its extended attributes.
+    attributes: tuple[str, ...] = ()
 
     @property
     def named(self) -> bool:
@@ -67,15 +79,20 @@ def decompressed(file: File, bare_name: bytes, account: Account) -> tuple[bytes,
     promised = promises_tar(bare_name) if wrapped else promises_packing(file.name)
     if not head and promised and not has_other_name(bare_name):
         raise UnusableError(file.origin, "it is cut off: the packed file is empty")
-    return head, File(*file[:5], chunks, *file[6:])
+    return head, file._replace(chunks=chunks)
 
 
-def contents(head: bytes, file: File, account: Account) -> Iterator[File] | None:
-    """The files inside, if this is a tar file, or a zip file that the user named."""
+def contents(
+    head: bytes, file: File, account: Account, whole: bool = False
+) -> Iterator[File] | None:
+    """The files inside, if this is a tar file, or a zip file that the user named.
+
+    With `whole`, a symbolic link to a file that is decompressed becomes a copy of that file.
+    """
     if is_tar(head):
-        return _files_in(file, lambda chunks, told: tar_items(chunks, file.origin, told), account)
+        return _files_in(file, functools.partial(_tar_items, file), account, whole)
     if file.named and (is_zip(head) or _extracts_itself(head, file)):
-        return _files_in(file, functools.partial(_zip_items, file), account)
+        return _files_in(file, functools.partial(_zip_items, file), account, whole)
     return None
 
 
@@ -93,23 +110,43 @@ def _extracts_itself(head: bytes, file: File) -> bool:
     return unfit and zipfile.is_zipfile(file.source.path)
 
 
+def _tar_items(file: File, chunks: Iterator[bytes], ignored: Ignored) -> Iterator[Item]:
+    return tar_items(chunks, file.origin, ignored)
+
+
 def _zip_items(file: File, chunks: Iterator[bytes], ignored: Ignored) -> Iterator[Item]:
     with seekable(file.source, None if file.on_disk else chunks) as opened:
         yield from zip_items(opened, file.origin, ignored)
 
 
-def _files_in(outer: File, container: _Container, account: Account) -> Iterator[File]:
+def _files_in(outer: File, container: _Container, account: Account, whole: bool) -> Iterator[File]:
     def superseded(number: int) -> None:
         account.superseded.append((outer.source.number, (*outer.place, number)))
 
+    @functools.cache
+    def decompressed_names() -> set[bytes]:
+        return {one.name for one in account.altered if one.how is Alteration.DECOMPRESSED}
+
+    def loses_its_name(path: bytes) -> bool:
+        bare = without_compression_suffix(path)
+        return bare != path and (
+            comes_back_decompressed(bare) or folder + path in decompressed_names()
+        )
+
+    folder = folder_of(outer.name)
+    account.altered.append(Altered(Alteration.UNPACKED, outer.name, outer.origin))
     items = container(outer.chunks, _ignoring(outer, account))
     again = lambda: container(outer.reopen(), _unheard)  # noqa: E731
-    for number, item, reopen in unlinked(items, again, superseded):
+    members = unlinked(items, again, superseded, loses_its_name if whole else None)
+    for number, item, reopen in members:
+        name = folder + item.path + b"/" * bool(item.path and stat.S_ISDIR(item.mode))
         origin = f"{outer.origin}:{os.fsdecode(item.path)}"
+        if item.hard_link_to is not None and item.chunks:
+            account.altered.append(Altered(Alteration.COPIED, name, origin))
         yield File(
             outer.source,
             (*outer.place, number),
-            folder_of(outer.name) + item.path + b"/" * bool(item.path and stat.S_ISDIR(item.mode)),
+            name,
             origin,
             item.mtime_ns,
             _bounded(item.chunks or iter(()), origin),
@@ -118,6 +155,7 @@ def _files_in(outer: File, container: _Container, account: Account) -> Iterator[
             item.mode,
             item.target,
             _BROKEN_LINK if stat.S_ISREG(item.mode) and not item.chunks else None,
+            item.attributes,
         )
 
 

@@ -1,13 +1,18 @@
 """For --all: what kind of content a file has, and whether its compression comes off."""
 
 import codecs
+import functools
+import os
 import re
+import stat
 from collections.abc import Iterator
 
 from hrlzfs._inputs.account import Account, UnusableError
 from hrlzfs._inputs.chunks import HEAD_BYTES, peek
 from hrlzfs._inputs.decompress import compression_of
 from hrlzfs._inputs.member import Content
+from hrlzfs._inputs.names import without_compression_suffix
+from hrlzfs._inputs.raw import raw_chunks
 from hrlzfs._inputs.sniff import (
     comes_back_decompressed,
     has_annotation_suffix,
@@ -15,6 +20,7 @@ from hrlzfs._inputs.sniff import (
     is_plainly_fasta,
     objection,
 )
+from hrlzfs._inputs.sources import Source
 from hrlzfs._inputs.tar import is_tar
 from hrlzfs._inputs.unpack import File, decompressed
 from hrlzfs._inputs.wide import wide_encoding
@@ -67,6 +73,20 @@ def uncovered(file: File, bare_name: bytes, account: Account) -> tuple[bytes, Fi
             raise
     del account.remarks[remarks:]
     return head, file._replace(chunks=tape.replay()), False
+
+
+def is_decompressed(path: str) -> bool:
+    """Whether compression would come off the file at this path, if it were found in a folder."""
+    status, name = os.stat(path), os.fsencode(os.path.basename(path))
+    if not stat.S_ISREG(status.st_mode):
+        return False
+    source = Source(0, 0, path, name, path, status.st_size, status.st_mtime_ns)
+    reopen = functools.partial(raw_chunks, source)
+    file = File(source, (), name, path, 0, reopen(), reopen)
+    try:
+        return uncovered(file, without_compression_suffix(name), Account())[2]
+    except UnusableError:
+        return False  # Storing the file will say why.
 
 
 def _is_wanted(head: bytes, bare_name: bytes, named: bool) -> bool:

@@ -5,24 +5,17 @@ import contextlib
 import functools
 import itertools
 import os
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import AbstractContextManager
 
 from hrlzfs._codec.columns import require
 from hrlzfs._errors import DamagedArchiveError
+from hrlzfs._inputs.paths import folders_of as folders_of
 from hrlzfs._store.catalog_page import PAGE_FILES, Page
 from hrlzfs._store.entry import Entry
 from hrlzfs._store.manifest import Manifest
 
 _CACHED_PAGES = 256
-
-
-def folders_of(names: Iterable[bytes]) -> set[bytes]:
-    folders: set[bytes] = set()
-    for name in names:
-        while (name := name.rpartition(b"/")[0]) and name not in folders:
-            folders.add(name)
-    return folders
 
 
 class Catalog:

@@ -99,13 +99,15 @@ def test_other_files_in_a_folder_are_each_named_with_a_reason(tmp_path):
         ".gitkeep": b"",
         "._g.fa": b"\0\x05\x16\x07\0\x02\0\0Mac OS X",
     }
-    ours = {"old.hrlz": b"\0", ".new.hrlz.hrlzfs-work/spool.fa": SMALL}
+    ours = {"old.hrlz": b"\0", ".a.hrlzfs-work/spool.fa": SMALL, ".a.hrlzfs-work/lock": b""}
     write_files(tmp_path, {"g.fa": SMALL, "primers.txt": SMALL, **others, **ours})
     os.mkfifo(tmp_path / "pipe")
     taken = take(tmp_path)
     assert taken.files == {"g.fa": SMALL, "primers.txt": SMALL}
     skipped = taken.remarks(Topic.SKIPPED)
-    assert skipped.keys() == {f"{tmp_path}/{name}" for name in [*others, "old.hrlz", "pipe"]}
+    assert skipped.keys() == {
+        f"{tmp_path}/{name}" for name in [*others, "old.hrlz", ".a.hrlzfs-work", "pipe"]
+    }
     assert "GFF" in skipped[f"{tmp_path}/g.gff.gz"] and "pipe" in skipped[f"{tmp_path}/pipe"]
 
 
