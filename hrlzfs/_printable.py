@@ -3,7 +3,7 @@
 import functools
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 # Control codes, line separators, and the marks that reverse the direction of text.
 _CONTROLS = "\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069"
@@ -96,3 +96,9 @@ def _escape(found: re.Match[str]) -> str:
 
 def _hex_escape(found: re.Match[str]) -> str:
     return "".join(f"\\x{byte:02x}" for byte in found[0].encode("utf-8", "surrogateescape"))
+
+
+def some_of(names: Sequence[bytes], most: int = 3) -> str:
+    """For a message: the first few names, and how many more there are."""
+    more = len(names) - most
+    return ", ".join(map(printable, names[:most])) + f" and {more:,} more" * (more > 0)

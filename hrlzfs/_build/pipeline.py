@@ -1,7 +1,6 @@
 """`build` and `add`, from the inputs to the renamed file."""
 
 import contextlib
-import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -27,6 +26,7 @@ from hrlzfs._build.pool import Keeper, Pool
 from hrlzfs._build.probe import require_readable
 from hrlzfs._build.protection import folder_entries, protect_draft
 from hrlzfs._build.shard import encode_shard
+from hrlzfs._build.stale_indexes import drop_stale_indexes
 from hrlzfs._build.stored import Stored
 from hrlzfs._build.survey import Survey, SurveyTask, join_surveys, survey, survey_genomes
 from hrlzfs._build.trees import check_tree_memory, check_tree_option, choose_parents
@@ -87,8 +87,8 @@ def build_archive(
         workspace.refuse_existing()
     check_tree_option(options.tree)
     with contextlib.nullcontext() if options.dry_run else workspace.locked():
-        publish = functools.partial(workspace.publish, options.force)
-        return Job(workspace, options, progress).run(inputs, publish)
+        job = Job(workspace, options, progress)
+        return job.run(inputs, lambda _: workspace.publish(options.force))
 
 
 def add_to_archive(
@@ -96,7 +96,12 @@ def add_to_archive(
 ) -> Summary:
     workspace = Workspace(path)
     with Store(path) if options.dry_run else workspace.editing() as store:
-        return Job(workspace, options, progress, store).run(inputs, workspace.publish)
+
+        def publish(names: list[bytes]) -> None:
+            drop_stale_indexes(store, workspace.draft, names, given=names)
+            workspace.publish()
+
+        return Job(workspace, options, progress, store).run(inputs, publish)
 
 
 class Job:
@@ -121,9 +126,12 @@ class Job:
         self._unsplit: UnsplitFiles | None = None
 
     def run(
-        self, inputs: Sequence[str], publish: Callable[[], None], lister: Lister | None = None
+        self,
+        inputs: Sequence[str],
+        publish: Callable[[list[bytes]], None],
+        lister: Lister | None = None,
     ) -> Summary:
-        """`publish` is called once there is a draft. There is none if nothing is new."""
+        """Call `publish` with the new files' names once there is a draft, if anything is new."""
         options, archive = self._options, self._workspace.archive
         # Dask's workers have other current folders.
         start = os.getcwd() if options.scheduler else ""
@@ -144,7 +152,7 @@ class Job:
                 if new or found.others:
                     self._store(self._place_genes(found, executor), account, executor)
                     protect_draft(self._workspace.draft, archive, finder.archives, self._progress)
-                    publish()
+                    publish([one.name for one in new])
         return _summary(new, found.repeats, account, os.path.getsize(archive), replaced)
 
     def _may_lack_splitting(self, collection: Collection) -> bool:

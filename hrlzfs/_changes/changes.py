@@ -16,10 +16,11 @@ from hrlzfs._changes.claim import ChangesError, claim, lies_within
 from hrlzfs._changes.files import OWN_FOLDER, Files, Statuses, is_covered, sync_and_close
 from hrlzfs._changes.journal import Journal, JournalError, Record
 from hrlzfs._changes.marks import Marks, Touch
+from hrlzfs._changes.plain_indexes import remove_stale_indexes
 from hrlzfs._changes.rebase import Rebase
 from hrlzfs._changes.rescue import Rescuer
 from hrlzfs._errors import ArchiveError, DamagedArchiveError
-from hrlzfs._printable import printable
+from hrlzfs._printable import printable, some_of
 from hrlzfs._progress import warn
 from hrlzfs._store.entry import Entry
 from hrlzfs._store.locks import LOCK, is_lock_file
@@ -206,6 +207,7 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
                 f"{self.path}: it would hide {printable(name)}, which {store.path} has "
                 "gained or replaced since; rename that with `hrlzfs mv`, or remove it"
             )
+        remove_stale_indexes(self.files, plain, store, {entry.name for entry in rebase.gained})
         if not rebase.is_needed():
             self._remember(outline)
             return
@@ -240,9 +242,8 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
                 ) from None
         rescuer.sync()
         if lost:
-            others = f" and {len(lost) - 1:,} more" * (len(lost) > 1)
             warn(
-                f"{self.path} now has its own copy of {printable(min(lost))}{others}, renamed "
+                f"{self.path} now has its own copy of {some_of(sorted(lost))}, renamed "
                 f"from what {store.path} has since removed or replaced"
             )
 

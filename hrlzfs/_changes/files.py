@@ -6,15 +6,20 @@ daemon with more rights to any other file.
 
 import contextlib
 import errno
+import functools
 import os
 import stat
 from collections.abc import Callable, Iterator, Mapping
 
+from isal.isal_zlib import crc32
+
 from hrlzfs._changes.marks import joined
+from hrlzfs._store.entry import Entry
 
 # At the top: the folder for our own records, which no path here can reach.
 OWN_FOLDER = b".hrlzfs-changes"
 _HANDLE = os.O_PATH | os.O_NOFOLLOW | os.O_CLOEXEC
+_CHUNK_BYTES, _CACHED_CHECKSUMS = 1 << 20, 1024
 
 # By path.
 Statuses = Mapping[bytes, os.stat_result]
@@ -34,6 +39,7 @@ class Files:
 
     def __init__(self, descriptor: int) -> None:
         self.top = descriptor
+        self._checksum = functools.lru_cache(_CACHED_CHECKSUMS)(self._read_checksum)
 
     def status(self, path: bytes) -> os.stat_result | None:
         if path.partition(b"/")[0] == OWN_FOLDER:
@@ -51,6 +57,26 @@ class Files:
     def target(self, link: bytes) -> bytes:
         with self.beside(link) as (folder, name):
             return os.readlink(name, dir_fd=folder)
+
+    def chunks(self, path: bytes) -> Iterator[bytes]:
+        """The bytes of a regular file."""
+        with self.reach(path) as handle, open(handle, "rb", buffering=0) as file:
+            while chunk := file.read(_CHUNK_BYTES):
+                yield chunk
+
+    def has_bytes_of(self, path: bytes, entry: Entry) -> bool:
+        """Whether a regular file at `path` has a stored file's size and checksum."""
+        status = self.status(path)
+        if not (status and stat.S_ISREG(status.st_mode) and status.st_size == entry.size):
+            return False
+        try:
+            checksum = self._checksum(path, status.st_ino, status.st_mtime_ns, status.st_ctime_ns)
+        except PermissionError:
+            return False
+        return entry.content_key == entry._replace(checksum=checksum).content_key
+
+    def _read_checksum(self, path: bytes, *_version: int) -> int:
+        return functools.reduce(lambda crc, chunk: crc32(chunk, crc), self.chunks(path), 0)
 
     def walk(self) -> dict[bytes, os.stat_result]:
         """Everything, each folder before what it holds."""

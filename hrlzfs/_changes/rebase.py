@@ -17,7 +17,6 @@ from typing import NamedTuple
 from hrlzfs._changes.files import Statuses, is_in_the_way
 from hrlzfs._changes.marks import UNTOUCHED, Marks, Touch
 from hrlzfs._store.catalog import folders_of
-from hrlzfs._store.catalog_page import CHECKSUM_MASKS
 from hrlzfs._store.entry import Entry, Form
 
 
@@ -130,4 +129,4 @@ class Rebase:
 
 def _identity(entry: Entry) -> tuple[int, int, int, bool]:
     """What `mv` and `repack` keep of a file, and replacing it doesn't."""
-    return entry.size, entry.mtime_ns, entry.checksum & CHECKSUM_MASKS[2], entry.is_file
+    return *entry.content_key, entry.mtime_ns, entry.is_file

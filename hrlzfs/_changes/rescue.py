@@ -68,7 +68,7 @@ class Rescuer:
         if (index := catalog.find(entry.name)) is not None:
             # The same bytes may be there with another time, and those outlast a `repack`.
             current = catalog[index]
-            if current.is_file and (current.size, current.checksum) == (entry.size, entry.checksum):
+            if current.is_file and current.content_key == entry.content_key:
                 reader, entry = self._new_reader, current
         flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
         with open(os.open(name, flags, 0o600, dir_fd=self._scratch), "wb") as file:

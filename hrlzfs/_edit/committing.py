@@ -7,15 +7,19 @@ from typing import NamedTuple
 
 from hrlzfs._build.options import Options
 from hrlzfs._build.pipeline import Job, Summary
+from hrlzfs._build.stale_indexes import drop_stale_indexes
 from hrlzfs._changes.changes import Changes
 from hrlzfs._changes.claim import COMMIT
 from hrlzfs._changes.files import Statuses, is_covered
 from hrlzfs._changes.marks import UNTOUCHED
+from hrlzfs._changes.plain_indexes import remove_stale_indexes
 from hrlzfs._edit.plain_files import PlainFiles
 from hrlzfs._edit.proof import read_back
+from hrlzfs._edit.unstored import unstored_properties
 from hrlzfs._inputs.member import NO_MODE, Held
 from hrlzfs._inputs.names import check_names
-from hrlzfs._progress import Progress
+from hrlzfs._printable import some_of
+from hrlzfs._progress import Progress, warn
 from hrlzfs._store.catalog import folders_of
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.revision import Edit, revise
@@ -68,13 +72,20 @@ class _Commit:
         check_names([one.name for one in edit.new] + [one.name for one in held], self._store.path)
         taken = self._taken()
         summary = Summary(0, 0, 0, 0)
+        with self._changes.explaining():
+            unstored = unstored_properties(self._changes.files, taken, self._store.manifest.whole)
 
-        def publish() -> None:
+        def publish(_: object = None) -> None:
+            changed = [one.name for own in (edit.gone, edit.new, held) for one in own]
+            drop_stale_indexes(self._store, self._workspace.draft, changed)
             with Store(self._workspace.draft) as draft:
                 names = {one.name for one in held}
                 read_back(draft, draft.catalog.where(names.__contains__), self._progress)
+                staying = {path: self._plain[path] for path in self._staying}
                 with self._changes.committing(draft, taken):
                     self._workspace.publish()
+                with self._changes.explaining():
+                    remove_stale_indexes(self._changes.files, staying, draft, set(changed))
 
         if held:
             job = Job(self._workspace, Options(), self._progress, self._store, edit)
@@ -85,13 +96,16 @@ class _Commit:
         else:
             with self._changes.committing(self._store, taken):
                 pass
+        for what, paths in unstored.items():
+            warn(f"{self._store.path} doesn't store {what}: {some_of(paths)}")
         return self._outcome(summary, edit, held)
 
     def _sort_plain_files(self) -> None:
         stored = {path: entry for entry, path in self._placed if path}
-        files = PlainFiles(self._changes, self._plain, stored)
+        with self._changes.explaining():
+            files = PlainFiles(self._changes, self._plain, stored, self._store.manifest.whole)
         for path in self._plain:
-            found = files.held(path, self._store.manifest.whole)
+            found = files.held(path)
             if isinstance(found, str):
                 self._staying[path] = found
             elif found:
@@ -139,6 +153,7 @@ class _Commit:
         left_out = tuple(
             (os.path.join(self._changes.path, os.fsdecode(path)), reason)
             for path, reason in sorted(self._staying.items())
+            if self._changes.files.status(path)
         )
         size = os.path.getsize(self._store.path)
         summary = replace(summary, archive_bytes=size, left_out=left_out, replaced=replaced)

@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Iterable
 
+from hrlzfs._build.stale_indexes import drop_stale_indexes
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.names import check_names, folder_of
 from hrlzfs._printable import printable, readings, unescaped
@@ -29,6 +30,7 @@ def move(path: str, old: str, new: str, has_escapes: bool = False) -> list[bytes
         plan = _Move(store, old, new, has_escapes)
         check_names(plan.names, path)
         revise(store, Edit(plan.gone, plan.new, 0, plan.pages), workspace.draft)
+        drop_stale_indexes(store, workspace.draft, [*(one.name for one in plan.gone), *plan.names])
         workspace.publish()
     return plan.names
 

@@ -12,13 +12,15 @@ from collections.abc import Mapping
 from hrlzfs._changes.changes import Changes
 from hrlzfs._changes.files import Statuses
 from hrlzfs._inputs.account import Account, UnusableError
-from hrlzfs._inputs.chunks import peek
+from hrlzfs._inputs.chunks import digest_of, peek
 from hrlzfs._inputs.member import Content, Held, Traits
+from hrlzfs._inputs.modes import mode_without_acl
 from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.raw import raw_chunks
 from hrlzfs._inputs.sources import Source
 from hrlzfs._inputs.unpack import File
 from hrlzfs._inputs.whole import content_of, uncovered
+from hrlzfs._read import bgzf
 from hrlzfs._read.lookup import GZIP_SUFFIXES, TABIX_SUFFIXES
 from hrlzfs._store.catalog import folders_of
 from hrlzfs._store.entry import Entry
@@ -28,18 +30,30 @@ _INDEX_SUFFIXES = (*TABIX_SUFFIXES, b".gzi")
 
 
 class PlainFiles:
-    def __init__(self, changes: Changes, plain: Statuses, stored: Mapping[bytes, Entry]) -> None:
-        """`stored` has the archive's entries by their paths, those that plain files hide too."""
-        self._changes, self._plain, self._stored = changes, plain, stored
+    def __init__(
+        self, changes: Changes, plain: Statuses, stored: Mapping[bytes, Entry], whole: bool
+    ) -> None:
+        """`stored` has the archive's entries by their paths, those that plain files hide too.
+
+        `whole` says that the archive takes every kind of file, and not only FASTA.
+        """
+        self._changes, self._plain, self._stored, self._whole = changes, plain, stored, whole
+        packed = (path for path in plain if path.lower().endswith(GZIP_SUFFIXES))
+        pairs = ((path.rpartition(b".")[0], path) for path in packed)
+        # By a file's path: that of the copy of its old name.
+        self._twins = {path: copy for path, copy in pairs if self._is_own_copy(copy, path)}
         self._taken = {*plain, *stored, *folders_of(stored)}
         links = (path for path, status in plain.items() if stat.S_ISLNK(status.st_mode))
         self._targets = {path: changes.files.target(path) for path in links}
         self._linked_leaves = {target.rpartition(b"/")[2] for target in self._targets.values()}
 
-    def held(self, path: bytes, whole: bool) -> Held | str | None:
-        """What to store, or why it stays. None for a folder that needs no entry."""
-        status = self._plain[path]
+    def held(self, path: bytes) -> Held | str | None:
+        """What to store, or why it stays. None if it needs no entry of its own."""
+        status, whole = self._plain[path], self._whole
+        origin = os.path.join(self._changes.path, os.fsdecode(path))
         mtime_ns, mode = status.st_mtime_ns, status.st_mode
+        if not stat.S_ISLNK(mode):
+            mode = mode_without_acl(origin, mode)
         if stat.S_ISDIR(mode):
             traits = Traits(Content.FOLDER, mode & 0o3777)
             return Held(path + b"/", 0, mtime_ns, traits, lambda: iter(())) if whole else None
@@ -51,7 +65,8 @@ class PlainFiles:
             return "it is a device, a pipe or a socket"
         if reason := self._danger(path, status.st_size):
             return reason
-        origin = os.path.join(self._changes.path, os.fsdecode(path))
+        if self._twins.get(path.rpartition(b".")[0]) == path:
+            return None
         source = Source(0, 0, origin, path, origin, status.st_size, mtime_ns, mode)
         reopen = functools.partial(raw_chunks, source)
         file = File(source, (), path, origin, mtime_ns, reopen(), reopen, 0, mode)
@@ -61,14 +76,45 @@ class PlainFiles:
             return unpacked
         content = content_of(peek(reopen())[0], path)
         if whole or content == Content.FASTA:
-            return Held(path, status.st_size, mtime_ns, Traits(content, mode & 0o1777), reopen)
+            traits = Traits(content, mode & 0o1777, *self._old_suffix(path))
+            return Held(path, status.st_size, mtime_ns, traits, reopen)
         return unpacked if isinstance(unpacked, str) else "it isn't FASTA"
+
+    def _old_suffix(self, path: bytes) -> tuple[bytes, bool]:
+        """The suffix of the file's old name, if it is to keep one, and whether both are listed."""
+        if twin := self._twins.get(path):
+            return twin[len(path) :], True
+        hidden = self._stored.get(path)
+        if (
+            hidden
+            and hidden.is_file
+            and hidden.note
+            and self._changes.files.has_bytes_of(path, hidden)
+        ):
+            return hidden.note, bool(hidden.has_twin)
+        return b"", False
+
+    def _is_own_copy(self, packed: bytes, path: bytes) -> bool:
+        """Whether `packed` is the very BGZF that a mount makes of the plain file `path`.
+
+        `zcat g.fa.gz > g.fa` leaves such a pair, and an old name then stands for the first again.
+        """
+        statuses = [self._plain.get(one) for one in (packed, path)]
+        sizes = [one.st_size for one in statuses if one and stat.S_ISREG(one.st_mode)]
+        if len(sizes) < 2 or sizes[0] != bgzf.stored_size(sizes[1]):
+            return False
+        files = self._changes.files
+        if any(packed + suffix in self._plain for suffix in TABIX_SUFFIXES) or not (
+            self._whole or content_of(peek(files.chunks(path))[0], path) == Content.FASTA
+        ):
+            return False
+        return digest_of(files.chunks(packed)) == digest_of(bgzf.stored_blocks(files.chunks(path)))
 
     def _danger(self, path: bytes, size: int) -> str | None:
         """What storing the file would do to a stored one that has an old name."""
         hidden = self._stored.get(path)
         if hidden and hidden.size and not size and hidden.note.lower() in GZIP_SUFFIXES:
-            # As `zcat g.fa.gz > g.fa` leaves it, since both names are one file.
+            # As `zcat g.fa.gz > g.fa` leaves it if zcat fails, or under release 2.
             return "it is empty; delete it here to get the stored file back"
         indexed = path.rpartition(b".")[0]
         behind = self._stored.get(indexed.rpartition(b".")[0])

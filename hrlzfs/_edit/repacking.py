@@ -32,7 +32,9 @@ def repack_archive(path: str, progress: Progress, parity: float | None = None) -
             workspace.publish()
 
         if len(store.catalog):
-            return Job(workspace, options, progress, history=history).run([path], publish)
+            return Job(workspace, options, progress, history=history).run(
+                [path], lambda _: publish()
+            )
         with Revision(workspace.draft, None, options.parity) as revision:
             revision.finish(Edit(), whole, history)
         publish()

@@ -1,11 +1,13 @@
 """What an archive shows beneath a folder of changes: stored files as marked, and companions.
 
 A companion is looked for among the names as they are now. So it follows a renamed file, and is
-gone once its file is changed or removed.
+gone once its file is changed or removed. A stored index goes too when its genome is changed.
 """
 
+import contextlib
+import functools
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from hrlzfs._changes.changes import Changes
 from hrlzfs._changes.marks import joined
@@ -20,22 +22,45 @@ from hrlzfs._read.companions import (
     may_be_companion,
     may_be_genome,
 )
-from hrlzfs._read.lookup import TABIX_SUFFIXES, old_name
+from hrlzfs._read.lookup import GZIP_SUFFIXES, TABIX_SUFFIXES, old_name
+from hrlzfs._read.stored_indexes import INDEX_SUFFIXES, indexed_files, is_stale, looks_like_index
 from hrlzfs._store.entry import Entry, Form
+
+_CACHED_CHECKS = 256
 
 
 class Beneath:
-    def __init__(self, view: View, changes: Changes) -> None:
+    def __init__(
+        self, view: View, changes: Changes, is_being_overwritten: Callable[[bytes], bool]
+    ) -> None:
+        """`is_being_overwritten` says whether whoever truncated a file is still writing it."""
         self._view, self._changes = view, changes
+        self._is_being_overwritten = is_being_overwritten
+        self._is_stale = functools.lru_cache(_CACHED_CHECKS)(self._check_index)
 
     def find(self, path: bytes) -> Node | None:
         """What would show at a path if nothing plain stood there."""
-        source = self._changes.marks.source(path)
-        stored = self._view.stored(source) if source else None
-        if stored and (stored.is_folder or not path.endswith(b".gzi")):
+        stored = self._stored(path)
+        if stored and (stored.type != stat.S_IFREG or not path.endswith(INDEX_SUFFIXES)):
             return stored
-        companion = self._companion(path, _Names(self._view, self._changes, path))
-        return self._view.node_of(companion) if companion else stored
+        is_outdated = bool(stored and self._has_lost_its_genome(path, self._view.entry_of(stored)))
+        if stored and not is_outdated and not path.endswith(b".gzi"):
+            return stored
+        names = _Names(self._view, self._changes, path, *self._still_behind_old_name(path))
+        if companion := self._companion(path, names):
+            return self._view.node_of(companion)
+        if is_outdated:
+            # For good, or it would come back when the genome is removed, and stop `rm -r`.
+            with contextlib.suppress(OSError):
+                self._changes.hide(path)
+            return None
+        return stored
+
+    def old_name_at(self, path: bytes) -> bytes | None:
+        """The old name of the file that is stored at a path, even under a plain one."""
+        stored = self._stored(path)
+        suffix = self._view.entry_of(stored).note if stored and stored.type == stat.S_IFREG else b""
+        return path + suffix if suffix.lower() in GZIP_SUFFIXES else None
 
     def names(self, folder: bytes, stored: Node | None) -> list[bytes]:
         """Those of stored files and folders. `stored` is the folder's own stored part."""
@@ -80,6 +105,50 @@ class Beneath:
         is_name = entry.name.rpartition(b"/")[2].strip(b".")
         return bool(is_name) and self._old_name(_Names(self._view, self._changes), entry) == path
 
+    def _stored(self, path: bytes) -> Node | None:
+        source = self._changes.marks.source(path)
+        return self._view.stored(source) if source else None
+
+    def _still_behind_old_name(self, path: bytes) -> list[bytes]:
+        """For an old name or its index: the plain file that doesn't take that name away, if any.
+
+        That is so while the plain file has the stored bytes, and while it is being overwritten,
+        since `zcat g.fa.gz > g.fa` empties g.fa before it opens g.fa.gz.
+        """
+        packed = path.removesuffix(b".fai").removesuffix(b".gzi")
+        own = packed.rpartition(b".")[0]
+        if self._view.original_names or not packed.lower().endswith(GZIP_SUFFIXES):
+            return []
+        if not (stored := self._stored(own)) or self.old_name_at(own) != packed:
+            return []
+        entry = self._view.entry_of(stored)
+        stays = self._is_being_overwritten(own) or self._changes.files.has_bytes_of(own, entry)
+        return [own] * stays
+
+    def _has_lost_its_genome(self, path: bytes, index: Entry) -> bool:
+        """Whether a stored index now stands beside other bytes than it describes."""
+        before = {one.content_key: one for _, one in indexed_files(self._view.catalog, index.name)}
+        names = _Names(self._view, self._changes)
+        known, has_others = [], False
+        for _, genome in indexed_files(names, path):
+            if genome in names.plain:
+                same = functools.partial(self._changes.files.has_bytes_of, genome.name)
+                copied = list(filter(same, before.values()))
+                known += copied
+                has_others |= not copied
+            else:
+                known.append(genome)
+        if not has_others and all(genome.content_key in before for genome in known):
+            return False
+        return self._is_stale(index, *known)
+
+    def _check_index(self, index: Entry, *genomes: Entry) -> bool:
+        """With no stored genome to check it against, an index counts as stale."""
+        content = b"".join(self._view.reader.stream(index))
+        if not genomes:
+            return looks_like_index(index.name, content)
+        return is_stale(self._view.reader, index.name, content, genomes)
+
     def _old_name(self, names: "_Names", entry: Entry) -> bytes | None:
         """Unless that name has been removed."""
         old = old_name(names, entry)
@@ -116,17 +185,17 @@ class Beneath:
 class _Names:
     """The names as they are now, for one search. A plain file gets an index below 0."""
 
-    def __init__(self, view: View, changes: Changes, lifted: bytes = b"") -> None:
-        """A plain file at `lifted` doesn't count."""
-        self._lifted = lifted
+    def __init__(self, view: View, changes: Changes, *ignored: bytes) -> None:
+        """Plain files at the `ignored` paths don't count."""
+        self._ignored = ignored
         self._catalog, self._marks, self._files = view.catalog, changes.marks, changes.files
-        self._plain: list[Entry] = []
+        self.plain: list[Entry] = []
 
     def __getitem__(self, index: int) -> Entry:
-        return self._catalog[index] if index >= 0 else self._plain[~index]
+        return self._catalog[index] if index >= 0 else self.plain[~index]
 
     def find(self, name: bytes) -> int | None:
-        counts = name != self._lifted and len(name.rpartition(b"/")[2]) <= MAX_NAME_PART_BYTES
+        counts = name not in self._ignored and len(name.rpartition(b"/")[2]) <= MAX_NAME_PART_BYTES
         # A tabix index that was made on the mount fits the old name's blocks, and doesn't oust it.
         counts = counts and not name.endswith(TABIX_SUFFIXES)
         status = self._files.status(name) if counts else None
@@ -136,8 +205,8 @@ class _Names:
         if stat.S_ISDIR(status.st_mode):
             return None
         target = self._files.target(name) if stat.S_ISLNK(status.st_mode) else b""
-        self._plain.append(Entry(name, 0, 0, form=Form.LINK if target else Form.PLAIN, note=target))
-        return -len(self._plain)
+        self.plain.append(Entry(name, 0, 0, form=Form.LINK if target else Form.PLAIN, note=target))
+        return -len(self.plain)
 
     def names_starting(self, prefix: bytes) -> list[bytes]:
         """Within one folder. There are none if a plain genome could be the one that is meant."""

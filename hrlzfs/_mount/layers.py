@@ -20,6 +20,7 @@ from hrlzfs._mount.beneath import Beneath
 from hrlzfs._mount.items import Item, Items, Status
 from hrlzfs._mount.view import BLOCK_BYTES, ROOT, SECTOR_BYTES, View
 from hrlzfs._read.companions import may_be_companion
+from hrlzfs._read.stored_indexes import INDEX_SUFFIXES
 
 # Programs size their buffers by this, and each write is a request.
 _PLAIN_BLOCK_BYTES = 1 << 17
@@ -33,7 +34,9 @@ class Layers:
         self._view, self._changes, self._files = view, changes, changes.files
         self._access, self._writers = access, writers
         self._shared_bits = writers.bits_for(access.gid) if writers else 0
-        self.beneath = Beneath(view, changes)
+        # Files with an old name, from their truncation until the last writer closes them.
+        self.being_overwritten: set[Item] = set()
+        self.beneath = Beneath(view, changes, self.is_being_overwritten)
         self.items = Items(Item(None, b"", view.node(ROOT), os.fstat(changes.files.top)))
 
     def child(self, folder: Item, name: bytes) -> Item | None:
@@ -75,6 +78,23 @@ class Layers:
         old = self.beneath.listed_instead(folder.path_of(name))
         if old and (item := self.child(folder, old.rpartition(b"/")[2])):
             self.make_plain(item)
+
+    def keep_old_name(self, folder: Item, name: bytes) -> bool:
+        """Call before a file is overwritten or removed. Says whether it has a virtual old name.
+
+        A program that has g.fa.gz open meanwhile takes it for a file of its own, as it was in the
+        original folder, and so does a user who sees both listed. It then becomes one.
+        """
+        path = self.beneath.old_name_at(folder.path_of(name))
+        packed = self.child(folder, path.rpartition(b"/")[2]) if path else None
+        if not (packed and packed.is_companion):
+            return False
+        if packed.open_files or (self._view.original_names and not self.file_behind(packed)):
+            self.make_plain(packed)
+        return True
+
+    def is_being_overwritten(self, path: bytes) -> bool:
+        return any(not item.last and item.path == path for item in self.being_overwritten)
 
     def stays_absent(self, name: bytes) -> bool:
         """Whether a name can come to be only through a request that names it."""
@@ -202,7 +222,9 @@ class Layers:
     def _is_lasting(self, item: Item) -> bool:
         if item.is_plain or item.is_folder:
             return True
-        return not (item.is_companion or self._view.original_names or item.name.endswith(b".gzi"))
+        return not (
+            item.is_companion or self._view.original_names or item.name.endswith(INDEX_SUFFIXES)
+        )
 
     def _stored_status(self, item: Item) -> Status:
         assert item.stored

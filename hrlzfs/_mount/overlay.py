@@ -121,6 +121,7 @@ class Overlay:
         item = self._existing(parent, name)
         self._check_replaceable(item, is_folder)
         self._layers.make_plain(parent)
+        self._layers.keep_old_name(parent, name)
         if not item.is_plain:
             self._layers.hide(self._layers.file_behind(item) or item)
             self._mark_changed(parent)
@@ -148,6 +149,8 @@ class Overlay:
             self._check_replaceable(target, item.is_folder)
         self._layers.make_plain(parent)
         self._layers.make_plain(new_parent)
+        if target and not item.is_companion:
+            self._layers.keep_old_name(new_parent, new_name)
         replaced = target and self._layers.file_behind(target)
         if target or not self._moves_file_behind(item, new_parent, new):
             if item.is_companion:
@@ -231,12 +234,19 @@ class Overlay:
         item, access = self._items[inode], flags & os.O_ACCMODE
         if item.is_folder and access != os.O_RDONLY:
             raise failure(errno.EISDIR)
+        has_old_name = False
+        if flags & os.O_TRUNC and item.parent and not item.last:
+            has_old_name = self._layers.keep_old_name(item.parent, item.name)
         if access != os.O_RDONLY or flags & os.O_TRUNC:
             self._layers.make_plain(item, 0 if flags & os.O_TRUNC else None)
+        elif item.is_companion and self._layers.is_being_overwritten(item.path.rpartition(b".")[0]):
+            self._layers.make_plain(item)  # See `keep_old_name`.
         descriptor = None
         if item.is_plain and not item.is_folder:
             with self._layers.reach(item) as path:
                 descriptor = os.open(path, access | flags & os.O_TRUNC | os.O_NONBLOCK)
+        if has_old_name and access != os.O_RDONLY:
+            self._layers.being_overwritten.add(item)
         return self._new_handle(OpenFile(item, descriptor, access != os.O_RDONLY))
 
     def inode_of(self, handle: int) -> int:
@@ -252,6 +262,8 @@ class Overlay:
     def release(self, handle: int) -> None:
         file = self._open_files.pop(handle)
         item = file.item
+        if not any(other.is_writable for other in item.open_files if other is not file):
+            self._layers.being_overwritten.discard(item)
         with contextlib.ExitStack() as ending:
             ending.callback(self._items.drop_if_unused, item)
             if file.descriptor is not None:

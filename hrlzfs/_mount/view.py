@@ -61,7 +61,7 @@ class View:
     ) -> None:
         """`mtime_ns` is the time that folders show, unless they have their own."""
         self.catalog = catalog
-        self._reader, self.is_remote = reader, reader.is_remote
+        self.reader, self.is_remote = reader, reader.is_remote
         self._entry = functools.lru_cache(_CACHED_ENTRIES)(catalog.__getitem__)
         self._mtime_ns = mtime_ns
         self.listed = (FAI, GZI, DICT) if list_indexes else ()
@@ -78,11 +78,11 @@ class View:
         if self.is_remote:
             yield
             return
-        self._reader.warm_up()
-        tasks = itertools.chain(self.catalog.preloading(), self._reader.preloading())
+        self.reader.warm_up()
+        tasks = itertools.chain(self.catalog.preloading(), self.reader.preloading())
         with preloading(tasks, threads):
             self._rehearse()
-            ahead = ReadAhead(self._reader, self._entry_or_none, threads)
+            ahead = ReadAhead(self.reader, self._entry_or_none, threads)
             self._ahead = ahead
             try:
                 yield
@@ -118,6 +118,10 @@ class View:
     def stored(self, path: bytes) -> Node | None:
         """A stored file or folder, and never a companion."""
         return self._node_found(self._find_stored, path)
+
+    def entry_of(self, node: Node) -> Entry:
+        """Of a stored file, or of the one that a companion belongs to."""
+        return self._entry(_split(node.inode)[0])
 
     def node_of(self, companion: Companion) -> Node:
         return self.node(_inode(*companion))
@@ -166,13 +170,13 @@ class View:
             return self.companions.read(Companion(index, kind), offset, size)
         if self._ahead:
             return self._ahead.read(index, self._entry(index), offset, size)
-        return self._reader.read(self._entry(index), offset, size)
+        return self.reader.read(self._entry(index), offset, size)
 
     def stream(self, inode: int) -> Iterator[bytes]:
         """A whole file, checked at its end. Unlike `read`, this may run beside other reads."""
         if companion := self.companion_at(inode):
             return self.companions.stream(companion)
-        return self._reader.stream(self._entry(_split(inode)[0]))
+        return self.reader.stream(self._entry(_split(inode)[0]))
 
     def is_slow(self, inode: int) -> bool:
         """Whether a read may have to wait for a server, or to decode a whole genome first."""
@@ -183,7 +187,7 @@ class View:
         with contextlib.suppress(DamagedArchiveError):
             if entry := self._entry_or_none(len(self.catalog) // 2):
                 self.lookup(ROOT, entry.name)
-                self._reader.read(entry, 0, _REHEARSED_BYTES * (entry.form == Form.FASTA))
+                self.reader.read(entry, 0, _REHEARSED_BYTES * (entry.form == Form.FASTA))
 
     def _entry_or_none(self, index: int) -> Entry | None:
         try:

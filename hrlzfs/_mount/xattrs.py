@@ -8,11 +8,12 @@ import errno
 import os
 
 from hrlzfs._changes.files import failure
+from hrlzfs._inputs.modes import ACCESS_ACL, DEFAULT_ACL
 from hrlzfs._mount.items import Item
 from hrlzfs._mount.layers import Layers
 from hrlzfs._mount.view import ROOT
 
-_ACCESS_ACL, _DEFAULT_ACL = b"system.posix_acl_access", b"system.posix_acl_default"
+_ACCESS_ACL, _DEFAULT_ACL = os.fsencode(ACCESS_ACL), os.fsencode(DEFAULT_ACL)
 
 
 class ExtendedAttributes:

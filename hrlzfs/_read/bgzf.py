@@ -47,6 +47,14 @@ def read_stored(read: Callable[[int, int], bytes], text_size: int, offset: int, 
     return b"".join([*blocks, _LAST_BLOCK])[skipped : skipped + size]
 
 
+def stored_blocks(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """The whole of what `read_stored` gives, for a text that comes in chunks."""
+    source = ChunkFile(chunks)
+    while text := source.read(_TEXT_BYTES):
+        yield _stored_block(text)
+    yield _LAST_BLOCK
+
+
 def stored_index(text_size: int) -> bytes:
     return index_of([_BLOCK_BYTES] * -(-text_size // _TEXT_BYTES))
 

@@ -7,8 +7,9 @@ from typing import NamedTuple
 from hrlzfs._fasta.indexes import Indexes
 from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._read import bgzf
-from hrlzfs._read.lookup import GZIP_SUFFIXES, Names, find_by_old_name, followed, old_name
+from hrlzfs._read.lookup import GZIP_SUFFIXES, Names, find_by_old_name, old_name
 from hrlzfs._read.reader import Reader
+from hrlzfs._read.stored_indexes import file_named
 from hrlzfs._store.catalog import Catalog
 from hrlzfs._store.entry import Entry, Form
 
@@ -140,5 +141,5 @@ def may_be_genome(suffix: bytes) -> bool:
 
 
 def _fasta_named(names: Names, path: bytes) -> int | None:
-    index = find_by_old_name(names, path) if names.find(path) is None else followed(names, path)
+    index = file_named(names, path)
     return index if index is not None and names[index].is_fasta else None

@@ -56,6 +56,11 @@ class Entry(NamedTuple):
         return self.form in (Form.FASTA, Form.GENES)
 
     @property
+    def content_key(self) -> tuple[int, int]:
+        """Equal for equal bytes, in any format: format 2 keeps 24 bits of the checksum."""
+        return self.size, self.checksum & 0xFFFFFF
+
+    @property
     def own_nodes(self) -> tuple[int, ...]:
         return () if self.form == Form.GENES else self.nodes
 

@@ -33,9 +33,12 @@ class Editor(contextlib.ExitStack):
     def edit(self):
         """Returns the command, and what the mount had made of the file that it met."""
         rng, stored = self.game.rng, self._stored_files()
+        self._paths_by_inode = {}
+        for path in self.top.rglob("*"):
+            self._paths_by_inode.setdefault(path.lstat().st_ino, []).append(path)
         command = rng.choice(["add", "replace", "replace", "rm", "mv", "repack"])
-        moved = [name for name in stored if self._state(name) == "moved"]
-        old = rng.choice(moved if moved and rng.random() < 0.5 else stored)
+        wanted = rng.choice(["in place", "moved", "moved", "copied", "removed"])
+        old = rng.choice([name for name in stored if self._state(name) == wanted] or stored)
         folders = [path for path in sorted(self.top.rglob("*")) if path.is_dir()]
         folder = rng.choice(
             [os.path.dirname(old), *(str(f.relative_to(self.top)) for f in folders)]
@@ -104,8 +107,7 @@ class Editor(contextlib.ExitStack):
                 os.utime(self.top / path, ns=(time, time))
 
     def _state(self, name):
-        inode = self.inodes.get(name)
-        paths = [path for path in self.top.rglob("*") if path.lstat().st_ino == inode]
+        paths = self._paths_by_inode.get(self.inodes.get(name))
         if not paths:
             return "removed"
         if os.path.lexists(self.changes / paths[0].relative_to(self.top)):

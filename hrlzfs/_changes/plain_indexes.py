@@ -1,0 +1,31 @@
+"""Index files that programs have written on an overlay, for genomes that are in the archive."""
+
+import stat
+from collections.abc import Container
+
+from hrlzfs._changes.files import Files, Statuses
+from hrlzfs._printable import some_of
+from hrlzfs._progress import warn
+from hrlzfs._read.reader import Reader
+from hrlzfs._read.stored_indexes import INDEX_SUFFIXES, indexed_files, is_stale
+from hrlzfs._store.store import Store
+
+
+def remove_stale_indexes(
+    files: Files, plain: Statuses, store: Store, names: Container[bytes]
+) -> None:
+    """Delete the plain indexes that don't fit the stored genomes of these names, with a warning."""
+    reader, removed = Reader(store), []
+    for path, status in sorted(plain.items()):
+        if path.endswith(INDEX_SUFFIXES) and stat.S_ISREG(status.st_mode):
+            genomes = [one for _, one in indexed_files(store.catalog, path) if one.name in names]
+            if genomes and is_stale(reader, path, b"".join(files.chunks(path)), genomes):
+                folder = path.rpartition(b"/")[0]
+                with files.unnoticed(folder):
+                    files.remove(path, is_folder=False)
+                files.sync(folder)
+                removed.append(path)
+    if removed:
+        warn(
+            f"removed indexes that no longer fit {store.path} from its changes: {some_of(removed)}"
+        )
