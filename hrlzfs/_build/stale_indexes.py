@@ -100,7 +100,7 @@ class _Pairs:
 
 def _made_from_replaced(old: Catalog, new: Catalog, changed: Collection[bytes]) -> list[bytes]:
     """Unchanged files that are named after a replaced one, such as g.fa.bwt after g.fa."""
-    found, changed = [], set(changed)
+    found, changed = list[bytes](), set(changed)
     for name in sorted(changed.intersection(old.names(), new.names())):
         before, after = (own[own.lower_bound(name)] for own in (old, new))
         if after.is_file and before.content_key != after.content_key:

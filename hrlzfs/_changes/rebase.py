@@ -122,7 +122,8 @@ class Rebase:
         return {
             new_name: touch
             for name in self._lost
-            if self._place(name) == name and (touch := self._marks.touch_of(name)) != UNTOUCHED
+            if self._place(name) == name and name not in self._plain
+            if (touch := self._marks.touch_of(name)) != UNTOUCHED
             for new_name in arrivals[_identity(self._old[name])]
         }
 

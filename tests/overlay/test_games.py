@@ -69,7 +69,7 @@ def test_thousands_of_operations(tmp_path, whole):
 @pytest.mark.parametrize("whole", [True, False])
 def test_the_archive_is_edited_between_mounts(tmp_path, whole):
     outcomes = set()
-    for seed in range(4):
+    for seed in range(4, 8):
         archive, changes, game = start(tmp_path / str(seed), seed, whole)
         with Editor(game, archive, changes, GENOMES) as editor:
             for turn in range(8):
