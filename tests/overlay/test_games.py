@@ -1,6 +1,7 @@
 """An overlay behaves as a plain folder does, across remounts, commits and edits of its archive."""
 
 import gzip
+import itertools
 import os
 import random
 
@@ -68,23 +69,23 @@ def test_thousands_of_operations(tmp_path, whole):
 
 @pytest.mark.parametrize("whole", [True, False])
 def test_the_archive_is_edited_between_mounts(tmp_path, whole):
-    outcomes = set()
-    for seed in range(4, 8):
+    states = ["in place", "moved", "copied", "removed"]
+    edits = [*itertools.product(["replace", "rm", "mv"], states), ("add", ""), ("repack", "")]
+    due, outcomes = itertools.cycle(edits), set()
+    for seed in range(4):
         archive, changes, game = start(tmp_path / str(seed), seed, whole)
         with Editor(game, archive, changes, GENOMES) as editor:
             for turn in range(8):
                 with overlaid(archive, changes) as folder:
                     game.play(folder, 25)
                 for _ in range(2):
-                    outcomes.add(editor.edit())
+                    outcomes.add(editor.edit(*next(due)))
                 if turn % 4 == 3:
                     hrlzfs.commit(archive, changes)
                     game.drop_what_commit_does(changes)
                     editor.note_stored_files()
-    assert outcomes >= {
-        *(("add", "free"), ("replace", "in place"), ("replace", "moved"), ("replace", "refused")),
-        *(("rm", "in place"), ("rm", "moved"), ("mv", "in place"), ("mv", "moved")),
-    }
+    assert outcomes >= {*itertools.product(["replace", "rm", "mv"], states[:2])}
+    assert outcomes >= {("add", "free"), ("rm", "copied"), ("replace", "refused")}
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -30,14 +30,15 @@ class Editor(contextlib.ExitStack):
         for name in self._stored_files():
             self._note(name)
 
-    def edit(self):
-        """Returns the command, and what the mount had made of the file that it met."""
+    def edit(self, command, wanted):
+        """Run a command, if possible on a file that the mount has left in the state `wanted`.
+
+        Returns the command, and the state of the file that it met.
+        """
         rng, stored = self.game.rng, self._stored_files()
         self._paths_by_inode = {}
         for path in self.top.rglob("*"):
             self._paths_by_inode.setdefault(path.lstat().st_ino, []).append(path)
-        command = rng.choice(["add", "replace", "replace", "rm", "mv", "repack"])
-        wanted = rng.choice(["in place", "moved", "moved", "copied", "removed"])
         old = rng.choice([name for name in stored if self._state(name) == wanted] or stored)
         folders = [path for path in sorted(self.top.rglob("*")) if path.is_dir()]
         folder = rng.choice(
