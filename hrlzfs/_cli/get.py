@@ -80,6 +80,8 @@ def get(
 
     texts = [*filter(bytes.strip, _lines(region_file)), *map(os.fsencode, regions)]
     intervals = list(read_bed(_lines(bed), bed.name)) if bed else []
+    if not texts and not intervals:
+        terminal.note("no regions are listed")
     output = sys.stdout.buffer
     with Store(archive) as store:
         reader, lookup = Reader(store), Lookup(store)

@@ -11,7 +11,10 @@ from hrlzfs._printable import unquoted
 
 _NOT_DATA = re.compile(rb"""[\s"]*(#|(track|browser)(\s|$))|[\s",;]*$""")
 _HEADING = re.compile(rb".*(start|begin|from).*\t.*(end|stop|to).*", re.IGNORECASE)
-_POSITION = re.compile(rb"(\d{1,18}|\d{1,3}(?:,\d{3}){1,5})(?:\.0+)?")
+# pandas writes 100000.0, and R 1e+05. But 1.000 may be a thousand, and Excel's 1.23E+06 is rounded.
+_POSITION = re.compile(
+    rb"(?:\d{1,18}|\d{1,3}(?:,\d{3}){1,5})(?:\.00?)?|\d(?:\.\d{1,5})?e\+(?:0[5-9]|1[0-4])"
+)
 _STRAND_COLUMN, _FILE_COLUMN = 5, 6
 
 
@@ -25,13 +28,17 @@ class Interval(NamedTuple):
     line_number: int
 
 
+def _number(field: bytes) -> int:
+    return int(field) if field.isdigit() else round(float(field.replace(b",", b"")))
+
+
 def read_bed(lines: Iterable[bytes], origin: str) -> Iterator[Interval]:
     """Skips comments, `track` and `browser` lines, and a row of column names at the top."""
     is_first = True
     for number, line in enumerate(lines, 1):
         columns = line.lstrip().split(b"\t" if b"\t" in line.strip() else None)
         fields = [unquoted(column) for column in columns]
-        ends = [found[1] for found in map(_POSITION.fullmatch, fields[1:3]) if found]
+        ends = [_number(field) for field in fields[1:3] if _POSITION.fullmatch(field)]
         # A record may be called `track`.
         if _NOT_DATA.match(line) and (len(ends) < 2 or fields[0].startswith(b"#")):
             continue
@@ -44,7 +51,7 @@ def read_bed(lines: Iterable[bytes], origin: str) -> Iterator[Interval]:
             raise InputError(
                 f"{origin}, line {number}: {shown!r} is not ID, START and END, with tabs between"
             )
-        start, stop = (int(end.replace(b",", b"")) for end in ends)
+        start, stop = ends
         if stop < start:
             raise InputError(f"{origin}, line {number}: the region ends before it starts")
         is_reverse = fields[_STRAND_COLUMN : _STRAND_COLUMN + 1] == [b"-"]

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from hrlzfs._inputs.names import folder_of, identifier_in
+from hrlzfs._inputs.names import folder_of, has_encoded_identifier, identifier_in, identifier_of
 from hrlzfs._printable import readings
 
 
@@ -26,9 +26,9 @@ class Patterns:
     They may have the escapes of printed names, and may match the ID in the name of a record's file.
     """
 
-    def __init__(self, globs: Iterable[str], used: set[str], are_records: bool = False) -> None:
-        """Each glob is added to `used` once it has matched. `are_records` is --split-records."""
-        self._used, self._are_records = used, are_records
+    def __init__(self, globs: Iterable[str], used: set[str]) -> None:
+        """Each glob is added to `used` once it has matched."""
+        self._used = used
         self._globs = []
         for glob in globs:
             bare = glob.removeprefix("./").strip("/")
@@ -40,15 +40,16 @@ class Patterns:
     def __bool__(self) -> bool:
         return bool(self._globs)
 
-    def match(self, *names: bytes) -> str | None:
-        """The first glob that matches any of the names."""
+    def match(self, *names: bytes, header: bytes | None = None) -> str | None:
+        """The first glob that matches any of a file's names, or the ID in its record's header."""
         parts: list[str] = []
         paths: list[str] = []
         for name in names:
             own = os.fsdecode(name).split("/")
             parts += own
             paths += ("/".join(own[: count + 1]) for count in range(len(own)))
-            if (identifier := identifier_in(name)) and (self._are_records or b"%" in name):
+            spelt = identifier_in(name) if has_encoded_identifier(name) else None
+            if identifier := identifier_of(header) if header else spelt:
                 paths += map(os.fsdecode, (identifier, folder_of(name) + identifier))
         matching = [
             glob

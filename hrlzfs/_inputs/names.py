@@ -79,6 +79,12 @@ def identifier_in(name: bytes) -> bytes | None:
     return identifier_of(unquote_to_bytes(found[1]))
 
 
+def has_encoded_identifier(name: bytes) -> bool:
+    """Whether a name has %XX just where --split-records would put it, as no other file's has."""
+    leaf = name[len(folder_of(name)) :]
+    return b"%" in leaf and leaf == record_file_name(identifier_in(leaf) or b"")
+
+
 def is_cut(name: bytes) -> bool:
     """Whether it is the name of a record whose ID was too long, and so ends in a hash."""
     return len(name) > MAX_NAME_PART_BYTES // 2 and bool(_CUT_RECORD_FILE.search(name))

@@ -73,8 +73,8 @@ class Reading:
         self.account = Account()
         self._sources = with_contents(errand.sources, self._is_plain)
         self._split = errand.choices.split_records
-        self._include = Patterns(errand.choices.include, self.account.used_patterns, self._split)
-        self._exclude = Patterns(errand.choices.exclude, self.account.used_patterns, self._split)
+        self._include = Patterns(errand.choices.include, self.account.used_patterns)
+        self._exclude = Patterns(errand.choices.exclude, self.account.used_patterns)
         self._advance, self._whole = advance, errand.choices.whole
         self._is_choosy = bool(self._split or self._include or self._exclude)
         self._raw_bytes = self._unreported_bytes = 0
@@ -232,9 +232,9 @@ class Reading:
             where = whole.source, (*whole.place, number), name, origin, whole.mtime_ns
             file = File(*where, chunks, whole.reopen, 0, whole.mode)
             edited = self._edited(file, name)
-            if edited is None or self._is_excluded(file, edited):
+            if edited is None or self._is_excluded(file, edited, header=header):
                 continue
-            if not included and not self._include.match(edited):
+            if not included and not self._include.match(edited, header=header):
                 self._skip(file, _NOT_INCLUDED)
             elif edited != name:
                 self._remark(Topic.RENAMED, file, os.fsdecode(edited))
@@ -251,8 +251,8 @@ class Reading:
             return self._split
         return (self._split or file.named) and not has_other_name(name)
 
-    def _is_excluded(self, file: File, *names: bytes) -> bool:
-        if self._exclude and (glob := self._exclude.match(*names)):
+    def _is_excluded(self, file: File, *names: bytes, header: bytes | None = None) -> bool:
+        if self._exclude and (glob := self._exclude.match(*names, header=header)):
             self._skip(file, f"--exclude {glob} matches it")
             return True
         return False

@@ -13,6 +13,7 @@ import numpy as np
 from hrlzfs._errors import DamagedArchiveError, InputError
 from hrlzfs._fasta.layout import Layout
 from hrlzfs._fasta.records import NamedRecords, Records
+from hrlzfs._inputs.member import Content
 from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._read.reader import Reader
@@ -65,7 +66,7 @@ def unseen_sequence(reader: Reader, entries: Iterable[Entry]) -> Iterator[str]:
             elif entry.size and _is_named_as_sequence(entry.name):
                 foreign.append(entry.name)
             elif entry.size and _shows_bases(reader, entry):
-                (missed if _records_in_text(reader, entry)[0] else foreign).append(entry.name)
+                (missed if _has_records(reader, entry) else foreign).append(entry.name)
         except DamagedArchiveError as error:
             yield f"{error}; any sequence in it is passed over"
     if missed:
@@ -104,6 +105,15 @@ def _records_in_text(reader: Reader, entry: Entry) -> tuple[list[Names], list[in
     from hrlzfs._text.model import list_records
 
     return list_records(filter(None, reader.stream(entry)))
+
+
+def _has_records(reader: Reader, entry: Entry) -> bool:
+    """Whether a build would now find sequence in a file that is stored with none."""
+    from hrlzfs._inputs.chunks import HEAD_BYTES
+    from hrlzfs._inputs.whole import content_of
+
+    is_text = content_of(reader.read(entry, 0, HEAD_BYTES), entry.name) == Content.TEXT
+    return is_text and bool(_records_in_text(reader, entry)[0])
 
 
 def _lacks_records(reader: Reader, entry: Entry) -> bool:

@@ -12,6 +12,7 @@ from typing import Protocol
 from hrlzfs._errors import DamagedArchiveError, UnknownNameError
 from hrlzfs._inputs.names import (
     folder_of,
+    has_encoded_identifier,
     identifier_in,
     is_cut,
     name_by_identifier,
@@ -258,7 +259,7 @@ class Lookup:
 
         def is_confirmed(entry: Entry) -> bool:
             # Any genome may be called s1.fa, so unless a name has %XX, its record must agree.
-            if b"%" in entry.name[len(folder_of(entry.name)) :] and not is_cut(entry.name):
+            if has_encoded_identifier(entry.name) and not is_cut(entry.name):
                 return entry.is_fasta
             return is_match(entry.name, self._record_files.identifier(entry))
 

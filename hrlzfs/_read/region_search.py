@@ -21,7 +21,7 @@ from hrlzfs._store.entry import Entry
 from hrlzfs._store.store import Store
 
 # In BED12, narrowPeak and their like, the seventh column is a number.
-_NUMBER = re.compile(rb"[-+.\deE]*")
+_NUMBER = re.compile(rb"\.?|-?[\d.]+([eE][-+]?\d+)?")
 _WITHOUT_FILES = "`cut -f1-6` drops the column of files"
 
 # A line of a BED file, or a region as samtools takes it.

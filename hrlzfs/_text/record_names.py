@@ -47,22 +47,23 @@ class RecordNamer:
                 next(remaining)
                 found.append(words[:1] or [b""])
             elif words[0] in (b"ORIGIN", b"SQ"):
-                found.append(self._choose(next(remaining)))
+                found.append(self._choose(words[0], next(remaining)))
             else:
                 self._note(words[0], words[1:])
         return found
 
     def _note(self, keyword: bytes, words: list[bytes]) -> None:
-        if keyword in (b"LOCUS", b"ID"):
+        # A comment in GenBank may have a line that starts with ID.
+        if keyword == b"LOCUS" or (keyword == b"ID" and b"LOCUS" not in self._heading):
             self._heading = {}
         elif keyword == b"AC" and words[:1] == [b"*"]:
             keyword, words = b"AC *", words[1:]
         self._heading.setdefault(keyword, words)
 
-    def _choose(self, length: int | None) -> Names:
+    def _choose(self, opening: bytes, length: int | None) -> Names:
         heading, self._heading = self._heading, {}
         self._count += 1
-        is_embl = b"ID" in heading
+        is_embl = b"ID" in heading and (opening == b"SQ" or b"LOCUS" not in heading)
         candidates, plain = _embl_names(heading) if is_embl else _genbank_names(heading, length)
         real = [name for name in candidates if not is_placeholder(name)]
         chosen = next((name for name in real if name not in self._ids), real[0] if real else plain)

@@ -235,8 +235,9 @@ def _opens_embl_bases(line: Bytes) -> bool:
 @inline
 def _helps_to_name(line: Bytes) -> bool:
     """An accession, or the `source` feature, which tells a record's length."""
+    word = _word_start(line[: _FEATURE_COLUMN + 1], 0)
     return (
-        _has_word(line, _FEATURE_COLUMN, _SOURCE)
+        _has_word(line, word, _SOURCE)
         or _has_word(line, 0, _ACCESSION)
         or _has_word(line, 0, _AC)
         or _has_word(line, 0, _SV)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import hrlzfs
+from hrlzfs._fasta.bed import read_bed
 from hrlzfs._printable import BLANK, CELL_START, escaped, printable, unescaped
 from hrlzfs._read.lookup import Lookup
 from hrlzfs._store.store import Store
@@ -149,12 +150,13 @@ def test_globs_match_the_ids_of_records(make_archive, folder):
 
 def test_a_glob_does_not_lose_the_suffix_of_other_files(make_archive):
     files = {"s1.fa": fasta([(b"c", LEFT)]), "run1/s2.fa": fasta([(b"c", RIGHT)])}
+    files["s1%20b.fa"] = files["s1.fa"]
     assert hrlzfs.rm(make_archive(files), "*1") == ["run1/s2.fa"]
 
 
 def test_edits_and_inputs_take_globs_of_ids(make_archive):
-    choices = {"include": "*2020", "exclude": "v/AB/*", "reference": IDS[0]}
-    path = make_archive({"all.fa": RECORDS}, split_records=True, **choices)
+    choices = {"include": "*2020", "exclude": ["v/AB/*", "*2019"], "reference": IDS[0]}
+    path = make_archive({"since2019.fa": RECORDS}, split_records=True, **choices)
     assert hrlzfs.mv(path, "v/AA/*", "aa/") == ["aa/v%2FAA%2F1%7C2020.fa"]
     assert hrlzfs.rm(path, "plain*20") == ["plain_2020.fa"]
 
@@ -225,6 +227,14 @@ def test_the_file_column_picks_the_file(cli, refused, samples):
 )
 def test_other_bed_files(cli, samples, text):
     assert get(cli, samples, "a.fa", "--bed", "-", input=text) == ([LEFT], b"")
+
+
+def test_positions_as_r_writes_them_but_none_that_is_ambiguous():
+    (interval,) = read_bed([b"c\t1e+05\t1.2e+07"], "r.bed")
+    assert interval.region == (b"c", 100_000, 12_000_000)
+    for position in b"1.000", b"1.23E+06":
+        with pytest.raises(hrlzfs.InputError, match="line 1"):
+            list(read_bed([b"c\t0\t" + position], "r.bed"))
 
 
 def test_files_that_lack_a_record_are_counted(cli, refused, samples):

@@ -1,6 +1,7 @@
 """The records of annotation files, as tools write them and as editors save them."""
 
 import io
+import os
 import random
 import re
 import shutil
@@ -128,6 +129,11 @@ def test_a_contig_line_after_the_bases_is_not_sequence():
     assert ids_and_letters(text) == [(b"a", BASES[0])]
 
 
+def test_a_line_of_a_comment_is_not_an_id_line():
+    text = genbank(b"a", BASES[0], b"COMMENT     Sample\nID 7\n")
+    assert ids_and_letters(text) == [(b"a", BASES[0])]
+
+
 def test_records_are_told_apart_where_their_accessions_are_alike():
     text = b"".join(genbank(name, BASES[0], b"ACCESSION   A1\n") for name in (b"a", b"b"))
     assert [names for names, _ in records_in(text)] == [[b"A1", b"a"], [b"b", b"A1"]]
@@ -212,6 +218,24 @@ def check_names_old_and_new(archive, name):
     assert hit.record == CONTIGS[2].decode()
 
 
+def test_any_jumble_of_keywords_comes_back_with_the_records_that_a_scan_lists(make_archive):
+    rng = random.Random(1)
+    words = b"LOCUS ID ORIGIN SQ Sequence VERSION ACCESSION AC * SV source 1..9 bp XXX; // > >ab"
+    words = [*words.split(), b"##FASTA", b"#", b";", b"acgt9", BOM, FEATURE]
+    gaps = [b"", b" ", b" ", b"   ", b"\t", b"\n", b"\n", b"\n", b"\r\n"]
+    files = {
+        f"{number}.gbk": b"LOCUS  x\n"
+        + b"".join(rng.choice(words) + rng.choice(gaps) for _ in range(150))
+        for number in range(300)
+    }
+    with hrlzfs.open(make_archive(files, all=True)) as archive:
+        for name, text in files.items():
+            names, lengths = list_records(iter([text]))
+            assert archive[name].open().read() == text
+            assert set(archive[name].records) == {os.fsdecode(own[0]) for own in names}
+            assert set(archive[name].records.values()) <= set(lengths)
+
+
 def test_every_saving_comes_back_and_has_its_records(make_archive):
     files = {
         f"{how}/{name}": save(text)
@@ -249,6 +273,7 @@ def test_sequence_that_cannot_be_seen_is_named(cli, refused, make_archive):
     unseen = {
         "wide.gbk": PROKKA.decode().encode("utf-16"),
         "old.gff": b"##gff-version 2\n##DNA c\n##%b\n##end-DNA\n" % BASES[0],
+        "nul.gbk": PROKKA.replace(b"strain", b"\0"),
         "bare.txt": BASES[0] + b"\n",
         "reads.fq": b"@r\nACGT\n+\nIIII\n",
     }
@@ -261,7 +286,7 @@ def test_sequence_that_cannot_be_seen_is_named(cli, refused, make_archive):
     path = make_archive(unseen | others, all=True)
     for command in ["find", path, "-"], ["reference", path], ["get", path, "*", "c:1-5"]:
         (line,) = cli(*command, input=others["g.fa"]).stderr.splitlines()
-        assert b"sequence in bare.txt and 3 more files" in line
+        assert b"sequence in bare.txt and 4 more files" in line
     assert not cli("find", path, "-", *others, input=others["g.fa"]).stderr
     assert "seems to be sequence" in refused("get", path, "wide.gbk", "c")
     assert "holds no sequence" in refused("get", path, "g.gff", "c")
