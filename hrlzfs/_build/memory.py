@@ -1,6 +1,8 @@
 """How a build shares out its memory. Nothing here depends on the number of threads, because
 the shares decide the shards, and so the archive's bytes."""
 
+import resource
+
 from hrlzfs._errors import InputError
 from hrlzfs._limits import MAX_SEGMENT_BYTES
 from hrlzfs._machine import machine_memory
@@ -8,6 +10,9 @@ from hrlzfs._machine import machine_memory
 # Python, the kernels, and the buffers of a few threads.
 RESERVE = 128 << 20
 _THREAD_BYTES = 32 << 20
+# A thread reserves up to half of this for its stack, its heap and buffers sized for the worst
+# case. Little of that becomes memory, but `ulimit -v` counts it all. The other half is for data.
+_THREAD_ADDRESS_SPACE = 768 << 20
 _BYTES_PER_SKETCH_KEY = 48
 _MOST_SKETCH_KEYS = 1 << 28
 _LEAST_SEGMENT_BYTES = 4 << 20
@@ -33,6 +38,10 @@ class Budget:
         # For archives that are inputs, which are read before any shard is held.
         self.cache_bytes = min(spare // 4, _MOST_CACHE_BYTES)
         self.most_threads = 2 + spare // 16 // _THREAD_BYTES
+        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if address_space != resource.RLIM_INFINITY:
+            affordable = max(1, address_space // _THREAD_ADDRESS_SPACE)
+            self.most_threads = min(self.most_threads, affordable)
 
     def require(self, shard_bytes: int, origin: str) -> None:
         if shard_bytes > self.shard_bytes:

@@ -136,8 +136,8 @@ class Job:
         # Dask's workers have other current folders.
         start = os.getcwd() if options.scheduler else ""
         scratch = None if options.dry_run else self._workspace.folder
-        lister = lister or ArchiveLister(self._budget.cache_bytes)
-        finder = Finder(archive, start, scratch, lister, self._workspace.folder)
+        archives = ArchiveLister(self._budget.cache_bytes)
+        finder = Finder(archive, start, scratch, lister or archives, self._workspace.folder)
         names = self._stored.names
         with Collection(inputs, options.choices, self._progress, names, finder) as collection:
             self._unsplit = UnsplitFiles() if self._may_lack_splitting(collection) else None
@@ -145,6 +145,7 @@ class Job:
                 return self._rehearse(collection)
             with self._executor() as executor:
                 found, account = self._read(collection, executor)
+                archives.release()
                 require_files(inputs, account, options.choices.whole)
                 new = found.new_files()
                 self._review(collection, new, found.repeats, account, list(Topic))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from hrlzfs._build.memory import Budget
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._machine import usable_cores
 from hrlzfs._progress import Progress
@@ -16,12 +17,14 @@ _LARGE_BYTES = 1 << 18
 
 def read_back(draft: Store, entries: Sequence[Entry], progress: Progress) -> None:
     """Raises DamagedArchiveError unless each file matches the checksum that its input had."""
-    reader, size = Reader(draft), sum(entry.size for entry in entries)
+    budget = Budget(None)
+    reader, size = Reader(draft, budget.cache_bytes), sum(entry.size for entry in entries)
 
     def read(entry: Entry) -> None:
         for chunk in reader.stream(entry):
             progress.advance(len(chunk))
 
     progress.stage("verifying", size, "bytes")
-    with Threads(usable_cores() if size > _LARGE_BYTES * len(entries) else 1) as threads:
+    most_threads = min(usable_cores(), budget.most_threads)
+    with Threads(most_threads if size > _LARGE_BYTES * len(entries) else 1) as threads:
         threads.map(read, depth_first(entries))

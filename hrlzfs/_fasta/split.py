@@ -64,7 +64,10 @@ def split_lines(members: Iterable[Member]) -> Iterator[Batch]:
     lines = _new_lines(0, np.zeros(2, np.int64))
     for files, rows, data in _gather(members):
         if len(data) > len(lines.letters):
-            lines = _new_lines(2 * len(data), lines.state)
+            # They take 42 bytes of address space for each byte, so the old ones go first.
+            state = lines.state
+            del lines
+            lines = _new_lines(len(data) + min(len(data), _BATCH_BYTES // 4), state)
         _add_checksums(files, rows, data.data)
         portions = np.zeros((len(rows), PORTION_COLUMNS), np.int64)
         portions[:, [DATA_STOP, FLAGS]] = rows

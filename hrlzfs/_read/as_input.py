@@ -1,6 +1,7 @@
 """An archive as an input: its files go straight from the reader to whatever takes them."""
 
 import functools
+import gc
 import os
 import stat
 import threading
@@ -40,6 +41,12 @@ class ArchiveLister:
         with Store(path) as store:
             stream = functools.partial(self._stream, path, version_of(store.outline()))
             return [_held(entry, functools.partial(stream, entry)) for entry in store.catalog]
+
+    def release(self) -> None:
+        """Free the caches and buffers of the archives that have been read. Reading reopens them."""
+        if self._reader.cache_info().currsize:
+            self._reader.cache_clear()
+            gc.collect()  # A reader's caches refer back to it.
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A cluster's worker opens the archives for itself.

@@ -9,6 +9,7 @@ whose draft has gone publishes nothing. So neither undoes an edit that the other
 """
 
 import contextlib
+import errno
 import hashlib
 import os
 import shutil
@@ -105,13 +106,15 @@ class Workspace:
                 if not self._is_published:
                     # What was found to be done already may be the work of a killed writer.
                     sync_folder(self._home)
-        except OSError as error:
-            failure = (
-                "written, but a power cut may undo it" if self._is_published else "can't write"
-            )
-            raise ArchiveError(f"{self.archive}: {failure}: {error.strerror}") from error
-        except MemoryError as error:
-            raise ArchiveError(f"{self.archive}: out of memory; try a lower --memory") from error
+        except (OSError, MemoryError) as error:
+            raise ArchiveError(f"{self.archive}: {self._explained(error)}") from error
+
+    def _explained(self, error: OSError | MemoryError) -> str:
+        if isinstance(error, MemoryError) or error.errno == errno.ENOMEM:
+            return "out of memory; try a lower --memory or fewer --threads"
+        if self._is_published:
+            return f"written, but a power cut may undo it: {error.strerror}"
+        return f"can't write: {error.strerror}"
 
     @contextlib.contextmanager
     def _holding_folder(self) -> Iterator[None]:
