@@ -1,5 +1,6 @@
 """Draws the experiment and an archive's tree. matplotlib is an optional extra."""
 
+import io
 import os
 import tempfile
 import warnings
@@ -8,6 +9,7 @@ from typing import Any
 
 from hrlzfs._errors import InputError
 from hrlzfs._kernels.arrays import Ints
+from hrlzfs._store.workspace import Workspace
 from hrlzfs._tree.shape import depths, preorder
 
 _FORMATS = (".png", ".svg", ".pdf")
@@ -22,7 +24,10 @@ def check_plot_path(path: str) -> None:
         raise InputError(f"{path}: a plot's name must end in one of {', '.join(_FORMATS)}")
     if os.path.isdir(path):
         raise InputError(f"{path}: is a folder")
-    _scratch_beside(path).cleanup()
+    try:
+        tempfile.TemporaryFile(dir=os.path.dirname(path) or ".").close()
+    except OSError as error:
+        raise InputError(f"{path}: can't write the plot: {error.strerror}") from error
     try:
         import matplotlib  # noqa: F401
     except ImportError:
@@ -81,23 +86,17 @@ def _new_axes(width: float, height: float) -> Any:
 
 
 def _save(axes: Any, path: str) -> None:
-    """Draw beside the target and rename, so that a failure leaves no half of a picture."""
-    with _scratch_beside(path) as scratch, warnings.catch_warnings():
+    picture = io.BytesIO()
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        drawn = os.path.join(scratch, "plot." + path.rpartition(".")[2])
-        try:
-            axes.figure.savefig(drawn, dpi=150, bbox_inches="tight")
-            os.replace(drawn, path)
-        except OSError as error:
-            raise _unwritable(path, error) from error
+        axes.figure.savefig(picture, format=path.rpartition(".")[2], dpi=150, bbox_inches="tight")
+    _write(path, picture.getvalue())
 
 
-def _scratch_beside(path: str) -> tempfile.TemporaryDirectory[str]:
-    try:
-        return tempfile.TemporaryDirectory(prefix=".hrlzfs-", dir=os.path.dirname(path) or ".")
-    except OSError as error:
-        raise _unwritable(path, error) from error
-
-
-def _unwritable(path: str, error: OSError) -> InputError:
-    return InputError(f"{path}: can't write the plot: {error.strerror}")
+def _write(path: str, picture: bytes) -> None:
+    """Replace the file as an archive is replaced, so that no failure leaves half of a picture."""
+    workspace = Workspace(path)
+    with workspace.locked():
+        with open(workspace.draft, "wb") as file:
+            file.write(picture)
+        workspace.publish()
