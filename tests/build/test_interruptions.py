@@ -72,19 +72,6 @@ def test_a_signal_leaves_the_folder_as_it_was(program, archive, writer, stop):
     assert snapshot(archive) == before
 
 
-def test_temporary_files_do_not_pile_up(program, cli, archive, inputs):
-    left = []
-    for _ in range(3):
-        with held_midway(program, "add", archive) as process:
-            feed(process)
-        left.append(len(snapshot(archive)))
-    assert left[0] > 1 and max(left) <= left[0] + 1
-    assert is_sound(archive, OLD)
-    cli("add", archive, inputs)
-    assert list(snapshot(archive)) == [archive]
-    assert is_sound(archive, FILES)
-
-
 def test_a_second_writer_is_refused_while_the_first_runs(program, refused, archive, inputs):
     with held_midway(program, "add", archive) as first:
         feed(first)

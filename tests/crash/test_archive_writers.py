@@ -1,0 +1,68 @@
+"""Every command that makes or replaces an archive, with a fault at each of its system calls."""
+
+import os
+
+import pytest
+
+import hrlzfs
+from tests.support.crashes import Replacing, command
+from tests.support.genomes import related_genomes, write_files
+from tools.stressor.damage import is_sound
+
+G0, G1, G2 = related_genomes(count=3, length=12_000).values()
+OLD = {"g0.fa": G0, "g1.fa": G1}
+INPUTS = {"new/g2.fa": G2, "newer/g1.fa": G2}
+# Each command, and the files that the archive has afterwards.
+WRITERS = {
+    "build": ("build -o a.hrlz ../new", {"g2.fa": G2}),
+    # With so little memory, the bases go through a temporary file.
+    "build --force": ("build --force --memory 129M -o a.hrlz ../new", {"g2.fa": G2}),
+    "add": ("add a.hrlz ../new", OLD | {"g2.fa": G2}),
+    "add --replace": ("add --replace a.hrlz ../newer", OLD | {"g1.fa": G2}),
+    "rm": ("rm a.hrlz g0.fa", {"g1.fa": G1}),
+    "mv": ("mv a.hrlz g0.fa h.fa", {"h.fa": G0, "g1.fa": G1}),
+    "repack": ("repack a.hrlz", OLD),
+    "repair": ("repair a.hrlz", OLD),
+}
+
+
+class Adding(Replacing):
+    def recovery(self, state):
+        """It succeeds even if the killed run got as far as the rename."""
+        return self.action
+
+
+@pytest.fixture(scope="module", params=WRITERS)
+def work(request, tmp_path_factory):
+    words, files = WRITERS[request.param]
+    top = write_files(tmp_path_factory.mktemp("crash"), INPUTS)
+    archive = top / "home" / "a.hrlz"
+    archive.parent.mkdir()
+    if request.param != "build":
+        hrlzfs.build(archive, write_files(top / "old", OLD))
+        archive.chmod(0o640)
+        os.setxattr(archive, "user.note", b"kept")
+    if request.param == "repair":
+        archive.write_bytes(archive.read_bytes() + b"damage")
+    kind = Adding if words.startswith("add") else Replacing
+    work = kind(archive.parent, command(*words.split()), "a.hrlz")
+    assert is_sound(archive, files) and os.listdir(archive.parent) == ["a.hrlz"]
+    assert work.new != work.old and (not work.old or work.new[1:] == work.old[1:])
+    assert {"mkdir", "create", "write", "close", "fsync", "rename", "unlink"} <= set(work.calls)
+    return work
+
+
+def test_power_cuts(work):
+    work.check_power_cuts()
+
+
+def test_the_power_cuts_would_show_any_sync_to_be_missing(work):
+    assert work.calls.count("fsync") == 2 and work.needless_syncs() == []
+
+
+def test_failures(work):
+    work.check_failures()
+
+
+def test_kills(work):
+    work.check_kills()
