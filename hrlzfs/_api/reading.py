@@ -14,7 +14,7 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TextIO, overload
 
 from hrlzfs._api.stream import StoredFile
-from hrlzfs._errors import InputError, UnknownNameError
+from hrlzfs._errors import ArchiveError, InputError, UnknownNameError
 from hrlzfs._fasta.indexes import Indexes
 from hrlzfs._progress import Progress
 from hrlzfs._read.annotated import records_of
@@ -211,7 +211,7 @@ class Genome:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # By name, since an edit may have moved the index.
-        return operator.getitem, (self._archive, self.name)
+        return _same_genome, (self._archive, self.name, self._entry.content_key)
 
     def __repr__(self) -> str:
         return f"<hrlzfs.Genome {self.name!r}>"
@@ -231,6 +231,14 @@ class _Caches:
         self.records = functools.lru_cache(_CACHED_RECORD_TABLES)(
             lambda index: records_of(reader, store.catalog[index])
         )
+
+
+def _same_genome(archive: Archive, name: str, content_key: tuple[int, int]) -> Genome:
+    """Unpickle a genome. Raises ArchiveError if an edit has given its name to other bytes."""
+    genome = archive[name]
+    if genome._entry.content_key != content_key:
+        raise ArchiveError(f"{archive._store.path}: {name!r} was replaced after it was pickled")
+    return genome
 
 
 def _encoded(name: object) -> bytes:

@@ -16,8 +16,19 @@ class _Descriptor(io.FileIO):
     def write(self, data: Any) -> int:
         if self.abandoned:
             return len(data)
-        try:
+        with self._failing_once():
             return os.write(self.fileno(), data)
+
+    def check(self) -> None:
+        """Raise what closing would. NFS may report a full disk only then, and exiting hides it."""
+        if not self.abandoned:
+            with self._failing_once():
+                os.close(os.dup(self.fileno()))
+
+    @contextlib.contextmanager
+    def _failing_once(self) -> Iterator[None]:
+        try:
+            yield
         except OSError as error:
             self.abandoned = True
             raise OSError(error.errno, error.strerror, "standard output") from None
@@ -43,6 +54,7 @@ def standard_output() -> Iterator[None]:
         raise
     finally:
         sys.stdout.flush()
+        descriptor.check()
 
 
 def keeps_raw_bytes() -> bool:

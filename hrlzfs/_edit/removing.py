@@ -1,18 +1,32 @@
 """`rm`, which writes a new catalog and nothing else. It must be quick, so no numpy."""
 
+import os
 from collections.abc import Sequence
 
-from hrlzfs._read.lookup import select_entries
+from hrlzfs._read.lookup import Lookup
+from hrlzfs._store.entry import Entry
 from hrlzfs._store.revision import Edit, revise
 from hrlzfs._store.workspace import Workspace
 
 
 def remove(path: str, names: Sequence[str]) -> list[bytes]:
-    """Returns the names that have gone."""
+    """Returns the names that have gone.
+
+    Where both g.fa and g.fa.gz were stored, the name g.fa.gz takes only itself away.
+    """
     workspace = Workspace(path)
     with workspace.editing() as store:
-        gone = {entry.name: entry for entry in select_entries(store, names)}
-        if gone:
-            revise(store, Edit(list(gone.values())), workspace.draft)
+        lookup, gone, twins = Lookup(store), dict[bytes, Entry](), dict[bytes, Entry]()
+        for name in names:
+            found = lookup.require(name)
+            first = found[0]
+            if first.has_twin and lookup.path(os.fsencode(name)) == first.name + first.note:
+                twins[first.name] = first
+            else:
+                gone.update((entry.name, entry) for entry in found)
+        staying = [entry for name, entry in twins.items() if name not in gone]
+        if gone or staying:
+            plain = [entry._replace(note=b"", has_twin=0) for entry in staying]
+            revise(store, Edit([*gone.values(), *staying], plain), workspace.draft)
             workspace.publish()
-    return list(gone)
+    return [*gone, *(entry.name + entry.note for entry in staying)]

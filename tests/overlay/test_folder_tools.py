@@ -118,6 +118,15 @@ def test_late_errors_reach_the_writer_and_the_log(archive, changes, state_home, 
     assert f"can't close copy: {os.strerror(errno.EDQUOT)}" in log
 
 
+def test_a_late_error_of_standard_output_is_reported(make_archive, tmp_path):
+    archive = make_archive({"large": bytes(2 * QUOTA)}, all=True)
+    with open(tmp_path / "out", "wb") as out:
+        command = [sys.executable, "-c", WITH_A_QUOTA, "cat", archive]
+        result = subprocess.run(command, stdout=out, stderr=subprocess.PIPE, text=True)
+    assert result.returncode == 1
+    assert result.stderr == f"hrlzfs: standard output: {os.strerror(errno.EDQUOT)}\n"
+
+
 def test_a_record_that_fails_late_fails_its_request(archive, changes, monkeypatch):
     def fail_once(descriptor, close=os.close):
         is_journal = os.readlink(f"/proc/self/fd/{descriptor}").endswith("/journal")
