@@ -24,7 +24,7 @@ from hrlzfs._build.plan import (
 )
 from hrlzfs._build.pool import Keeper, Pool
 from hrlzfs._build.probe import require_readable
-from hrlzfs._build.protection import folder_entries, protect_draft
+from hrlzfs._build.protection import folder_entries, protect_archive
 from hrlzfs._build.shard import encode_shard
 from hrlzfs._build.stale_indexes import drop_stale_indexes
 from hrlzfs._build.stored import Stored
@@ -152,7 +152,8 @@ class Job:
                 replaced = self._stored.drop(one.name for one in new)
                 if new or found.others:
                     self._store(self._place_genes(found, executor), account, executor)
-                    protect_draft(self._workspace.draft, archive, finder.archives, self._progress)
+                    is_extended = self._stored.store is not None
+                    protect_archive(self._workspace, finder.archives, is_extended, self._progress)
                     publish([one.name for one in new])
         return _summary(new, found.repeats, account, os.path.getsize(archive), replaced)
 

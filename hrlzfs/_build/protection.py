@@ -1,8 +1,6 @@
 """Keeping files as private in a new or extended archive as they were in its inputs."""
 
-import contextlib
 import os
-import stat
 from collections.abc import Iterable, Iterator, Sequence
 
 from hrlzfs._build.stored import Stored
@@ -10,8 +8,10 @@ from hrlzfs._inputs.account import Account
 from hrlzfs._inputs.member import NO_MODE
 from hrlzfs._inputs.modes import mask_for_readers, merged_folder_mode
 from hrlzfs._inputs.paths import folders_of
+from hrlzfs._inputs.sources import identity_of
 from hrlzfs._progress import Progress
 from hrlzfs._store.entry import Entry, Form
+from hrlzfs._store.workspace import Workspace
 
 
 def folder_entries(
@@ -37,20 +37,21 @@ def folder_entries(
                 yield old._replace(mode=mode)
 
 
-def protect_draft(draft: str, archive: str, inputs: Sequence[str], progress: Progress) -> None:
+def protect_archive(
+    workspace: Workspace, inputs: Sequence[str], is_extended: bool, progress: Progress
+) -> None:
     """Close a new archive to those who can't read the archives, `inputs`, that it is made from.
 
-    One that exists keeps its permissions, as its readers depend on them, so it gets a warning.
+    One that is extended keeps its permissions, which its readers depend on, and gets a warning.
     """
-    exists = os.path.exists(archive)
-    for path in inputs:
-        status = os.stat(archive if exists else draft)
-        mask = mask_for_readers(path, status.st_gid)
-        if not exists:
-            # Filesystems that have no modes, such as FAT and some shares, refuse this.
-            with contextlib.suppress(PermissionError):
-                os.chmod(draft, stat.S_IMODE(status.st_mode) & mask)
-        elif mask_for_readers(archive, status.st_gid) & ~mask:
+    archive = workspace.archive
+    others = [path for path in inputs if identity_of(path) != identity_of(archive)]
+    if not is_extended:
+        workspace.no_more_open_than = others
+        return
+    for path in others:
+        gid = os.stat(archive).st_gid
+        if mask_for_readers(archive, gid) & ~mask_for_readers(path, gid):
             progress.note(
                 f"{archive} keeps its permissions, which let more users read it than {path}"
             )

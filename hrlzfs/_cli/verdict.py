@@ -10,7 +10,7 @@ _NAMED_ORIGINALS = {Severity.EXPECTED: 1, Severity.MINOR: 2, Severity.SERIOUS: 8
 _CONCLUSIONS = {
     Severity.EXPECTED: "the originals can be deleted",
     Severity.MINOR: "if the differences above don't matter, the originals can be deleted",
-    Severity.SERIOUS: "do not delete the originals yet: they won't all come back as they are",
+    Severity.SERIOUS: "do not delete the originals unless you can accept the differences above",
 }
 
 

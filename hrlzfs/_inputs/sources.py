@@ -114,7 +114,7 @@ class Finder:
         self.archives: list[str] = []
         # By origin: the status of each file, folder and link on a disk.
         self.statuses: dict[str, os.stat_result] = {}
-        # The origins of the symbolic links in folders that stand for their targets.
+        # The origins of the symbolic links that stand for their targets.
         self.followed: list[str] = []
 
     def find(
@@ -150,6 +150,7 @@ class Finder:
                 self._walk(os.path.join(given, ""), b"", status, _lineage(given), given)
             elif stat.S_ISREG(status.st_mode):
                 self._add(given, name, status, named=True)
+                self.followed += [given] * (self._is_thorough and os.path.islink(given))
             else:
                 self._add_pipe(given, name, given)
         return _interleaved(self._sources)
@@ -262,8 +263,10 @@ class Finder:
 
 
 def _is_workspace(leaf: bytes, folder: str) -> bool:
-    has_the_name = leaf.startswith(b".") and leaf.endswith(_WORKSPACE_SUFFIX)
-    return has_the_name and os.path.isfile(os.path.join(folder, "lock"))
+    if not (leaf.startswith(b".") and leaf.endswith(_WORKSPACE_SUFFIX)):
+        return False
+    # Another user's can't be looked into.
+    return os.path.isfile(os.path.join(folder, "lock")) or not os.access(folder, os.X_OK)
 
 
 def _closed_like_their_folders(files: Sequence[Held]) -> Iterator[Held]:

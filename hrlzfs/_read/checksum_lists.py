@@ -1,6 +1,7 @@
 """Telling whether a file, such as md5checksums.txt, holds the checksums of certain other files."""
 
 import re
+import string
 from collections.abc import Callable, Iterable, Iterator
 
 from hrlzfs._errors import InputError
@@ -14,6 +15,9 @@ _NAME = re.compile(
 )
 # A line with a digest of 128 bits or more in hexadecimal, or one as `cksum` and `sum` print.
 _LINE = re.compile(rb"^(?:.*[0-9a-f]{32}.*|\d+ +\d+ \S.*)$", re.IGNORECASE | re.MULTILINE)
+# A shorter digest, in hexadecimal, base 64 or decimal. A name proves little: CRC is also a cancer.
+_DIGEST = re.compile(rb"\b[0-9a-f]{8,}\b|[\w+/]{6}=\W|^\d+ +\d+ ", re.IGNORECASE | re.MULTILINE)
+_HEX_AS_ZEROS = bytes.maketrans(string.hexdigits.encode(), b"0" * len(string.hexdigits))
 _SEPARATORS = bytes.maketrans(b"/\\*\"',;:=()<>|", b" " * 14)
 # The digests in a sequence dictionary are of the bases, though it names the file beside them.
 _SEQUENCE_DICTIONARY = (b"@HD\t", b"@SQ\t")
@@ -38,7 +42,9 @@ def lists_any_of(names: Iterable[bytes]) -> Callable[[bytes, Iterator[bytes]], b
             head = head[:HEAD_BYTES]
             if b"\0" in head or head.startswith(_SEQUENCE_DICTIONARY):
                 return False
-            if not is_named and not _LINE.search(head):
+            # Searching by `_LINE` would be slow, and most files have no such line.
+            has_long_digest = b"0" * 32 in head.translate(_HEX_AS_ZEROS)
+            if not (has_long_digest or (_DIGEST.search(head) if is_named else _LINE.match(head))):
                 return False
             for text in _overlapping(chunks):
                 lines = text if is_named else b"\n".join(_LINE.findall(text))

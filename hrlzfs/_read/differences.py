@@ -57,6 +57,7 @@ _GZI = Difference(
     "an index of bytes that aren't kept; a mount and `extract --original-names` make a new one",
 )
 _DANGLING = Difference(Severity.SERIOUS, "the link will dangle")
+_PARTIAL = Difference(Severity.SERIOUS, "the link will lead to only one record of its target")
 _REVIVED = Difference(Severity.MINOR, "the link dangles now, and will lead to a stored file")
 _OUTWARD = Difference(Severity.MINOR, "the link leads out of the archive, to what isn't stored")
 _FOLLOWED = Difference(Severity.MINOR, "the link comes back as a copy of its target")
@@ -199,6 +200,7 @@ class _Comparison:
         targets = {name: one.note for name, one in self._entries.items() if one.form == Form.LINK}
         # What a link in a tar file, a zip file or an archive can lead to there.
         gone = {one.name for one in self._altered}
+        split = {one.name for one in self._altered if one.how is Alteration.SPLIT}
         for link in own:
             end = resolved(link.name, targets)
             will_work = end in self._entries or end in self._stored_folders
@@ -212,6 +214,8 @@ class _Comparison:
                     yield _OUTWARD, link.origin
             elif works != will_work:
                 yield _DANGLING if works else _REVIVED, link.origin
+            elif end in split:
+                yield _PARTIAL, link.origin
 
     def _hard_links(self) -> _Found:
         """Names of one file that are reached through symbolic links don't count."""

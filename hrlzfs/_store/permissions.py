@@ -5,7 +5,9 @@ import errno
 import os
 import stat
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+
+from hrlzfs._inputs.modes import mask_for_readers
 
 ACL = "system.posix_acl_access"
 _ACL_ENTRY = struct.Struct("<HHI")
@@ -13,6 +15,15 @@ _ACL_HEADER_BYTES = 4
 _OWNING_GROUP, _NAMED_GROUP, _MASK, _OTHERS = 4, 8, 16, 32
 # The user may not, the filesystem can't, or an ID or attribute doesn't exist here.
 _REFUSALS = (errno.EPERM, errno.EACCES, errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL, errno.ENODATA)
+
+
+def close_like(path: str, others: Iterable[str]) -> None:
+    """Take all rights to a file from group and others, unless they can read all the `others`."""
+    for other in others:
+        status = os.stat(path)
+        mode = stat.S_IMODE(status.st_mode) & mask_for_readers(other, status.st_gid)
+        with _unless_refused():
+            os.chmod(path, mode)
 
 
 def copy_permissions(old: str, new: str) -> None:

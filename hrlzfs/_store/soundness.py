@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._store.sectors import PAYLOAD_BYTES
-from hrlzfs._store.store import FAULTS, Store
+from hrlzfs._store.store import FAULTS, RefusedError, Store
 
 
 class Soundness(NamedTuple):
@@ -17,6 +17,8 @@ def open_to_examine(path: str) -> Store:
     try:
         return Store(path)
     except DamagedArchiveError as error:
+        if isinstance(error.__cause__, MemoryError | OSError | RefusedError):
+            raise  # The bytes may be sound.
         raise DamagedArchiveError(
             f"{error}; it can't be repaired, and every file is lost"
         ) from None

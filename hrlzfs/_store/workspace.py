@@ -19,7 +19,7 @@ from typing import Any
 from hrlzfs._errors import ArchiveError
 from hrlzfs._store.folders import sync_folder
 from hrlzfs._store.locks import LOCK, is_lock_file, lock_folder
-from hrlzfs._store.permissions import copy_permissions
+from hrlzfs._store.permissions import close_like, copy_permissions
 from hrlzfs._store.store import Store, is_archive
 from hrlzfs._urls import is_url, name_of
 
@@ -44,6 +44,8 @@ class Workspace:
         # The draft is open from the start, so that its sync learns of every write that failed.
         self._open_draft = -1
         self._is_published = False
+        # Files whose data the draft holds. Those who can't read them won't read the archive.
+        self.no_more_open_than: list[str] = []
 
     def publish(self, replace: bool = True) -> None:
         """Give the draft the archive's name in one step, and wait until that is on the disk."""
@@ -54,6 +56,7 @@ class Workspace:
             raise self._busy()
         with contextlib.suppress(FileNotFoundError):
             copy_permissions(self._target, self.draft)
+        close_like(self.draft, self.no_more_open_than)
         os.fsync(self._open_draft)
         os.replace(self.draft, self._target)
         self._is_published = True

@@ -13,6 +13,7 @@ import hrlzfs
 from hrlzfs._progress import Progress
 from hrlzfs._read import target
 from hrlzfs._read.extract import extract
+from hrlzfs._store.catalog import Catalog
 from hrlzfs._store.store import Store
 from tests.support.genomes import read_files, write_files
 from tests.support.packing import shell
@@ -65,6 +66,18 @@ def test_a_file_is_closed_where_an_existing_folder_above_it_is_not(cli, whole, t
     told = cli("extract", whole, "-o", tmp_path / "out", "shut/in/b.fa").stderr
     assert modes(tmp_path, "shut", "shut/in", "shut/in/b.fa") == "755 500 600"
     assert b"narrowed 2 stored modes" in told
+
+
+def test_a_folder_whose_entry_is_lost_is_private(whole, tmp_path, monkeypatch):
+    def find(catalog, name):
+        if name == b"open/":
+            raise hrlzfs.DamagedArchiveError("a page is lost")
+        return really_find(catalog, name)
+
+    really_find = Catalog.find
+    monkeypatch.setattr(Catalog, "find", find)
+    extracted(whole, "open/a.fa")
+    assert modes(tmp_path, "open") == "700"
 
 
 def test_existing_files_and_folders_are_never_opened_up(whole, tmp_path):

@@ -25,7 +25,7 @@ PACKED = gzip.compress(GENOME)
 MD5, SHA256 = (hashlib.new(kind, PACKED).hexdigest().encode() for kind in ("md5", "sha256"))
 YES = "the originals can be deleted"
 PERHAPS = f"if the differences above don't matter, {YES}"
-NO = "do not delete the originals yet: they won't all come back as they are"
+NO = "do not delete the originals unless you can accept the differences above"
 
 
 @pytest.fixture(autouse=True)
@@ -161,6 +161,8 @@ LISTS = {
     "manifest.json": b'{"path": "sub/g 1.fna.gz",\n "md5": "%b"}' % MD5,
     "bsd.txt": b"MD5 (sub/g 1.fna.gz) = " + MD5.upper(),
     "files.tsv": b"%b\tother\n" % MD5 * 9000 + b"sub/g 1.fna.gz\t" + MD5,
+    "files.txt": b"4038471504 31 sub/g 1.fna.gz\n",
+    "all.sfv": b"sub/g 1.fna.gz 1C291CA3\n",
     "all.md5.gz": gzip.compress(MD5 + b"  sub/g 1.fna.gz\n"),
     "windows.md5": (MD5.decode() + "  sub\\g 1.fna.gz\r\n").encode("utf-16"),
     "sub/g 1.fna.gz.md5": MD5,
@@ -180,6 +182,7 @@ def test_checksums_that_still_hold_are_not_named(here):
         "reads.fq.gz": gzip.compress(b"@r\nA\n+\nI\n"),
         "md5.txt": b"%b  ./g.fna\n%b  reads.fq.gz\n%b  big.fna.gz\n" % (MD5, MD5, MD5),
         "g.dict": b"@HD\tVN:1.0\n@SQ\tSN:c\tM5:%b\tUR:file:/in/g.fna.gz\n" % MD5,
+        "CRC_samples.txt": b"g.fna.gz\n",
         "run.log": b"commit %b\nread g.fna.gz\n" % MD5,
     }
     write_files(here / "in", files)
@@ -213,6 +216,34 @@ def test_a_link_that_will_dangle_is_named(here):
     assert "will dangle" in line_on("in/b, in/c", lines) and lines[-1] == NO
     assert "a file for each record" in line_on("in/a.fa", lines)
     assert "will dangle" in line_on("in/b, in/c", built(exclude=("a.fa",)))
+    write_files(here / "in", {"a.fa": b">a\nA\n>z\nC\n"})
+    assert "only one record" in line_on("in/b, in/c", built(split_records=True))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_link_that_works_comes_back_with_the_same_text(here, seed):
+    rng, paths = random.Random(seed), ["in", "in/d", "in/d/e", "far"]
+    for number, suffix in enumerate([".fa", ".fa.gz", ".seq.gz", ".txt", ".fa.xz"] * 2):
+        paths.append(f"{rng.choice(paths[:4])}/f{number}{suffix}")
+        pack = {"gz": gzip.compress, "xz": lzma.compress}.get(suffix[-2:], bytes)
+        write_files(here, {paths[-1]: pack(b">%d\nACGT\n" % number)})
+    shell("mkdir -p in/d/e far", here)
+    links = {}
+    for number in range(12):
+        folder, target = rng.choice(paths[:3]), rng.choice(paths[1:])
+        if os.path.isdir(target):
+            target = os.path.join(target, rng.choice(["", *sorted(os.listdir(target))]))
+        written = here / target if rng.random() < 0.3 else os.path.relpath(target, folder)
+        paths.append(f"{folder}/l{number:02}{rng.choice(['', '.fa.gz'])}")
+        os.symlink(written, paths[-1])
+        if os.path.isfile(paths[-1]):
+            links[f"out{folder[2:]}/l{number:02}"] = Path(paths[-1]).resolve().name[1]
+    assert "dangle" not in " ".join(built())
+    shell("rm -r in far", here)
+    extracted()
+    for stem, number in links.items():
+        (path,) = here.glob(f"{stem}*")
+        assert path.read_bytes() == f">{number}\nACGT\n".encode()
 
 
 @pytest.mark.parametrize(
@@ -302,8 +333,10 @@ def test_a_merged_archive_is_as_private_as_its_inputs(cli, here):
     hrlzfs.build("open.hrlz", "in")
     hrlzfs.build("shut.hrlz", write_files(here / "more", {"b.fa": GENOME}))
     os.chmod("shut.hrlz", 0o440)
-    hrlzfs.build("a.hrlz", ["open.hrlz", "shut.hrlz"])
-    assert stat.S_IMODE(os.stat("a.hrlz").st_mode) == 0o640
+    for _ in "new", "replaced":
+        hrlzfs.build("a.hrlz", ["open.hrlz", "shut.hrlz"], force=True)
+        assert stat.S_IMODE(os.stat("a.hrlz").st_mode) == 0o640
+        os.chmod("a.hrlz", 0o644)
     assert b"let more users read it than shut.hrlz" in cli("add", "open.hrlz", "shut.hrlz").stderr
 
 
@@ -350,3 +383,13 @@ def test_a_file_that_is_refused_is_not_blamed_on_damage(monkeypatch):
     with Store("a.hrlz") as store:
         outlook = verify(store, [], 1, Progress()).outlook
     assert outlook == "files that can't be read, and that `repair` won't help: 1"
+
+
+def test_a_lack_of_memory_is_not_taken_for_the_loss_of_every_file(monkeypatch):
+    def decode_manifest(*_):
+        raise MemoryError
+
+    hrlzfs.build("a.hrlz", "in")
+    monkeypatch.setattr("hrlzfs._store.store.decode_manifest", decode_manifest)
+    with pytest.raises(hrlzfs.DamagedArchiveError, match=r"more memory than there is$"):
+        hrlzfs.repair("a.hrlz")
