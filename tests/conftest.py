@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import hrlzfs
-from hrlzfs._kernels.library import load_kernels
+from hrlzfs._kernels.loader import load_kernels
 from tests.support.genomes import write_files
 
 # It only stops a hang.

@@ -49,7 +49,7 @@ class KernelsHook(BuildHookInterface):
         # A wheel never has bounds checks, whatever its builder was debugging.
         os.environ.pop("NUMBA_BOUNDSCHECK", None)
         from hrlzfs._kernels.building import build_for_wheel
-        from hrlzfs._kernels.library import SHIPPED
+        from hrlzfs._kernels.loader import SHIPPED
 
         try:
             build_for_wheel(Path(self._work.name))

@@ -85,7 +85,7 @@ from hrlzfs._codec.sites import NOWHERE, Recall, Sites, axis_of, forget_block, n
 from hrlzfs._kernels.arrays import Ints, Packed, Table, scratch, scratch_rows
 from hrlzfs._kernels.bits import last_at_most, unsigned, unzigzag
 from hrlzfs._kernels.kernel import helper, inline, view
-from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, room
+from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, max_copy_length
 
 # The parts. Part p is words [block[p], block[p + 1]) of the block.
 # STARTS: each phrase's position, then the block's end.
@@ -243,7 +243,7 @@ def _take_phrases(
                     out.sizes[EDITS],
                 )
             # Sources lie wholly before their phrase, which rules out cycles.
-            if end - position > room(diagonal, position):
+            if end - position > max_copy_length(diagonal, position):
                 return MALFORMED
             kind = IS_COPY_WITH_CASE if nodes[node, CASE] == INHERITED else IS_COPY
             out.sources[phrases] = diagonal << 2 | kind

@@ -93,13 +93,13 @@ from hrlzfs._kernels.packed import (
     STOP,
     VALUE,
     diagonal_through,
-    difference,
-    differing,
     first_ending_after,
-    room,
+    max_copy_length,
+    nonzero_bases,
     skip_equal,
     source_of,
     xor_copy,
+    xor_with_source,
 )
 
 # Tokens per block. Larger blocks make the archive smaller and a cold read slower.
@@ -305,7 +305,7 @@ def _put_phrases(
             source = source_of(diagonal, position)
             extent = section.extents[first_ending_after(section.extents, source)]
             inside = source + 1 - extent[START] if diagonal & 1 else extent[STOP] - source
-            end = min(end, position + min(inside, room(diagonal, position)))
+            end = min(end, position + min(inside, max_copy_length(diagonal, position)))
             stored = diagonal_through(position, source + extent[VALUE], diagonal & 1)
             operation, known = _put_source(section, node, work, known, before, position, stored)
             text, level = section.text, first_level(operation, recent[0, SPARSENESS])
@@ -434,8 +434,8 @@ def _put_edits(
     phase, cursor = FIRST_PHASE, start
     at = start
     while at < end:
-        word = difference(text, diagonal, at, end)
-        changed = differing(word)
+        word = xor_with_source(text, diagonal, at, end)
+        changed = nonzero_bases(word)
         while changed:
             bit = trailing_zeros(changed)
             changed &= changed - 1

@@ -10,7 +10,7 @@ from hrlzfs._codec.literals import QUADS, UNIT, Literals
 from hrlzfs._kernels.arrays import Ints, Table
 from hrlzfs._kernels.bits import shift_right, unsigned
 from hrlzfs._kernels.kernel import helper, inline, kernel
-from hrlzfs._kernels.packed import window
+from hrlzfs._kernels.packed import word_at
 
 COST_PER_BIT = 64
 # A field's top bit stays clear, so a unit and a switch together must cost less than 2**14.
@@ -52,7 +52,7 @@ def _go_forward(literals: Literals, first: int, units: int, costs: Costs, trail:
     ceiling = costs.switch * _ONES
     zero = one = two = quads = 0
     for unit in range(units):
-        bases = window(literals.bases, first + UNIT * unit - 3)
+        bases = word_at(literals.bases, first + UNIT * unit - 3)
         zero = _lower(zero, ceiling) + _sum_along(costs.codons, bases, 3)
         one = _lower(one, ceiling) + _sum_along(costs.codons, bases >> 2, 3)
         two = _lower(two, ceiling) + _sum_along(costs.codons, bases >> 4, 3)

@@ -33,7 +33,7 @@ from hrlzfs._codec.rans import (
 from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, Packed
 from hrlzfs._kernels.bits import unsigned, widen
 from hrlzfs._kernels.kernel import helper, inline
-from hrlzfs._kernels.packed import window, xor_window
+from hrlzfs._kernels.packed import word_at, xor_word
 
 CODONS = 64
 MAX_GENE_TABLES = 2
@@ -94,7 +94,7 @@ def put_literals(tokens: Ints32, literals: Literals, block: int) -> None:
         put_symbol(tokens, context, 4 * table + skip)
         context = SEGMENT_LENGTH_CONTEXTS + int(table != QUADS)
         put_number(tokens, context, 0 if end == units else end - unit, MANTISSA)
-        put_bits(tokens, window(literals.bases, cursor), 2 * skip)
+        put_bits(tokens, word_at(literals.bases, cursor), 2 * skip)
         stop = first + min(UNIT * end, count)
         cursor, unit = _put_segment(tokens, literals.bases, table, cursor + skip, stop), end
 
@@ -114,7 +114,7 @@ def _put_symbols(
     """A symbol of `size` bases and its context are six bases together."""
     count, before = widen(tokens[0]), 2 * (6 - size)
     while cursor < stop:
-        six = window(bases, cursor + size - 6) & 0xFFF
+        six = word_at(bases, cursor + size - 6) & 0xFFF
         count, cursor = count + 1, cursor + size
         tokens[unsigned(count)] = symbol_token(contexts + (six & (1 << before) - 1), six >> before)
     tokens[0] = count
@@ -137,20 +137,20 @@ def take_literals(decoder: Decoder, codons: Tables, count: int, out: Packed) -> 
             if table > codon_tables or units > (count - end - 1) // UNIT:
                 return False
             skipped = take_bits(decoder, 2 * skip)
-            xor_window(out, cursor, skipped)
+            xor_word(out, cursor, skipped)
             cursor, history = cursor + skip, (history | skipped << 6) >> 2 * skip
         end = end + UNIT * units if units else count
         state, at = registers[0], registers[1]
         if table == QUADS:
             while cursor < end:
                 quad, state, at = step_symbol(decoder, QUAD_CONTEXTS + (history >> 2), state, at)
-                xor_window(out, cursor, quad)
+                xor_word(out, cursor, quad)
                 cursor, history = cursor + 4, quad >> 2
         else:
             while cursor < end:
                 context = CODONS * (table - 1) + history
                 history, state, at = step_among(decoder.data, codons, CODONS, context, state, at)
-                xor_window(out, cursor, history)
+                xor_word(out, cursor, history)
                 cursor += 3
         registers[0], registers[1] = state, at
     return True

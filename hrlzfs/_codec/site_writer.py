@@ -66,10 +66,10 @@ from hrlzfs._kernels.packed import (
     START,
     STOP,
     VALUE,
-    difference,
-    differing,
     first_ending_after,
+    nonzero_bases,
     skip_equal,
+    xor_with_source,
 )
 
 # A place that is nearer than this is cheaper by its distance than as a site.
@@ -103,8 +103,8 @@ def put_changes(
     sparseness, phase, last, cursor = recent[SPARSENESS], FIRST_PHASE, NO_LAST, start
     at = start
     while at < end:
-        word = difference(text, diagonal, at, end)
-        changed = differing(word)
+        word = xor_with_source(text, diagonal, at, end)
+        changed = nonzero_bases(word)
         while changed:
             bit = trailing_zeros(changed)
             changed &= changed - 1

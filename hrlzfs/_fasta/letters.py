@@ -7,7 +7,7 @@ import numpy as np
 from hrlzfs._kernels.arrays import Bytes, Ints, Packed, Table, scratch_rows
 from hrlzfs._kernels.bits import ONES, load_word, shift_right, unsigned, widen
 from hrlzfs._kernels.kernel import helper, inline, kernel
-from hrlzfs._kernels.packed import STOP, append_run, first_bases, xor_window
+from hrlzfs._kernels.packed import STOP, append_run, first_bases, xor_word
 from hrlzfs._kernels.vectors import ALL_BYTES, bytes_among, bytes_between, pack_vector
 
 # In RAW, for protein and whatever else isn't mostly ACGT, each letter's byte is four "bases".
@@ -68,7 +68,7 @@ def _pack_letters(
             _clear(out.packed, position, BASES_PER_RAW_LETTER * len(own))
             for at in range(0, len(own), 8):
                 count = BASES_PER_RAW_LETTER * min(8, len(own) - at)
-                xor_window(out.packed, position, first_bases(load_word(letters, start + at), count))
+                xor_word(out.packed, position, first_bases(load_word(letters, start + at), count))
                 position += count
         alphabets[portion], base_stops[portion] = alphabet, position
         start = stops[portion]
@@ -123,7 +123,7 @@ def _pack_nucleotides(letters: Bytes, alphabet: int, position: int, out: Bases) 
                     lower = append_run(out.lower, lower, here, here + 1, 1)
             if rare + lower > most_runs:
                 return -1, -1
-            xor_window(out.packed, position + at, word)
+            xor_word(out.packed, position + at, word)
         at += count
     return rare, lower
 

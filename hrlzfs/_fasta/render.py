@@ -5,7 +5,7 @@ from hrlzfs._fasta.letters import SYMBOLS
 from hrlzfs._kernels.arrays import Bytes, Packed, Table
 from hrlzfs._kernels.bits import ONES, bit_length, copy_bytes, last_at_most, store_word
 from hrlzfs._kernels.kernel import inline, kernel
-from hrlzfs._kernels.packed import parity
+from hrlzfs._kernels.packed import base_parities
 from hrlzfs._kernels.vectors import VECTOR_BYTES, copy_vector, spell_vector
 
 _LOWER_CASE = 0x20 * ONES
@@ -17,7 +17,9 @@ def spell(bases: Packed, cases: Packed, out: Bytes, count: int, alphabet: int, c
     symbols = SYMBOLS[alphabet] + _LOWER_CASE * (case == 1)
     for word in range((count + 31) >> 5):
         # A base of the case plane means lower case when its two bits differ.
-        spell_vector(out, 32 * word, bases[word], symbols, parity(cases[word]) if case > 1 else 0)
+        spell_vector(
+            out, 32 * word, bases[word], symbols, base_parities(cases[word]) if case > 1 else 0
+        )
 
 
 @kernel

@@ -73,12 +73,12 @@ def fetch_and_add(array: Ints, index: int, amount: int) -> Any:
 
 
 @instruction
-def publish(array: Ints, index: int, value: int) -> Any:
-    """A thread that gets this value from `load_published` also sees all that was written before."""
+def store_release(array: Ints, index: int, value: int) -> Any:
+    """A thread that gets this value from `load_acquire` also sees all that was written before."""
 
 
 @instruction
-def load_published(array: Ints, index: int) -> Any:
+def load_acquire(array: Ints, index: int) -> Any:
     """An item that other threads may be writing."""
 
 

@@ -23,7 +23,7 @@ from typing import Any
 from hrlzfs._errors import HrlzfsError
 from hrlzfs._kernels import cache
 from hrlzfs._kernels.cache import PACKAGE
-from hrlzfs._kernels.library import (
+from hrlzfs._kernels.loader import (
     WHOLE_PACKAGE,
     Library,
     fingerprint,

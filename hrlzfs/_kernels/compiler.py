@@ -21,7 +21,7 @@ from numba.np.numpy_support import as_dtype
 
 from hrlzfs._kernels.instructions import INSTRUCTIONS
 from hrlzfs._kernels.kernel import Kernel
-from hrlzfs._kernels.library import symbol
+from hrlzfs._kernels.loader import symbol
 from hrlzfs._kernels.signatures import argument_types
 from hrlzfs._kernels.targets import BOUNDS_CHECKED, Target
 from hrlzfs._kernels.wrapper import DATA_OFFSET, ENTRY, RESULT_SLOTS, SHAPE_OFFSET, wrapper_code

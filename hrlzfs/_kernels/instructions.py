@@ -81,13 +81,13 @@ def _fetch_and_add(_: Any, array: Any, index: Any, amount: Any) -> Any:
     )
 
 
-def _publish(_: Any, array: Any, index: Any, value: Any) -> Any:
+def _store_release(_: Any, array: Any, index: Any, value: Any) -> Any:
     return _on_item(
         types.none, array, 2, lambda b, item, word: b.store_atomic(word, item, "release", 8)
     )
 
 
-def _load_published(_: Any, array: Any, index: Any) -> Any:
+def _load_acquire(_: Any, array: Any, index: Any) -> Any:
     return _on_item(_INT, array, 1, lambda builder, item: builder.load_atomic(item, "acquire", 8))
 
 
@@ -118,6 +118,6 @@ INSTRUCTIONS = {
     "fetch_and_add": intrinsic(_fetch_and_add),
     "address_of": intrinsic(_address_of),
     "call_c": intrinsic(_call_c),
-    "publish": intrinsic(_publish),
-    "load_published": intrinsic(_load_published),
+    "store_release": intrinsic(_store_release),
+    "load_acquire": intrinsic(_load_acquire),
 }

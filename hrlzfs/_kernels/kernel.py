@@ -15,7 +15,7 @@ import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from hrlzfs._kernels import library
+from hrlzfs._kernels import loader
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -46,7 +46,7 @@ class Kernel(Compiled):
         return self._run(*arguments)
 
     def _load_and_run(self, *arguments: Any) -> Any:
-        *others, last = library.versions(self.function)
+        *others, last = loader.versions(self.function)
 
         def first_that_fits(*arguments: Any) -> Any:
             for version in others:

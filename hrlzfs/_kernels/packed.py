@@ -7,7 +7,7 @@ position p from `offset + p`, and an odd one copies the complement of `offset - 
 from hrlzfs._kernels.arrays import Packed, Table
 from hrlzfs._kernels.bits import last_at_most, shift_right, swap_bytes, trailing_zeros, unsigned
 from hrlzfs._kernels.kernel import helper, inline, kernel
-from hrlzfs._kernels.vectors import VECTOR_BASES, unlike_bases, unlike_reversed_bases
+from hrlzfs._kernels.vectors import VECTOR_BASES, compare_bases, compare_reversed_bases
 
 LOW_BITS = 0x5555555555555555
 
@@ -18,7 +18,7 @@ BLANK = -(1 << 62)
 
 
 @inline
-def window(text: Packed, position: int) -> int:
+def word_at(text: Packed, position: int) -> int:
     """The 32 bases from `position`."""
     index, shift = position >> 5, (position & 31) * 2
     return _spliced(text[unsigned(index)], text[unsigned(index + 1)], shift)
@@ -43,13 +43,13 @@ def reverse_complement(word: int) -> int:
 
 
 @inline
-def differing(word: int) -> int:
+def nonzero_bases(word: int) -> int:
     """The low bit of each base that isn't zero."""
     return (word | (word >> 1)) & LOW_BITS
 
 
 @inline
-def parity(word: int) -> int:
+def base_parities(word: int) -> int:
     """Each base's two bits XORed, in its low bit. Complementing doesn't change it."""
     return (word ^ (word >> 1)) & LOW_BITS
 
@@ -72,7 +72,7 @@ def diagonal_through(position: int, source: int, reverse: int) -> int:
 
 
 @inline
-def room(diagonal: int, start: int) -> int:
+def max_copy_length(diagonal: int, start: int) -> int:
     """How long a copy from `start` may be, given that its source must end by `start`."""
     source = source_of(diagonal, start)
     if source < 0 or source >= start:
@@ -81,20 +81,20 @@ def room(diagonal: int, start: int) -> int:
 
 
 @inline
-def source_window(text: Packed, diagonal: int, position: int) -> int:
+def source_word(text: Packed, diagonal: int, position: int) -> int:
     """What a diagonal gives for the 32 bases from `position`. The first source must exist."""
     source = source_of(diagonal, position)
     if not diagonal & 1:
-        return window(text, source)
+        return word_at(text, source)
     if source >= 31:
-        return reverse_complement(window(text, source - 31))
+        return reverse_complement(word_at(text, source - 31))
     return shift_right(reverse_complement(text[0]), 2 * (31 - source))
 
 
 @inline
-def difference(text: Packed, diagonal: int, position: int, stop: int) -> int:
+def xor_with_source(text: Packed, diagonal: int, position: int, stop: int) -> int:
     """Up to 32 bases from `position`, and before `stop`, XORed with their sources."""
-    word = window(text, position) ^ source_window(text, diagonal, position)
+    word = word_at(text, position) ^ source_word(text, diagonal, position)
     return first_bases(word, min(32, stop - position))
 
 
@@ -104,9 +104,9 @@ def skip_equal(text: Packed, diagonal: int, position: int, stop: int) -> int:
     while position + VECTOR_BASES <= stop:
         source = source_of(diagonal, position)
         if diagonal & 1:
-            unlike = unlike_reversed_bases(text, position, source + 1 - VECTOR_BASES)
+            unlike = compare_reversed_bases(text, position, source + 1 - VECTOR_BASES)
         else:
-            unlike = unlike_bases(text, position, source)
+            unlike = compare_bases(text, position, source)
         if unlike:
             return position + 4 * trailing_zeros(unlike)
         position += VECTOR_BASES
@@ -114,7 +114,7 @@ def skip_equal(text: Packed, diagonal: int, position: int, stop: int) -> int:
 
 
 @inline
-def xor_window(text: Packed, position: int, word: int) -> None:
+def xor_word(text: Packed, position: int, word: int) -> None:
     index, shift = position >> 5, (position & 31) * 2
     text[index] ^= word << shift
     text[index + 1] ^= shift_right(shift_right(word, 1), 63 - shift)
@@ -126,7 +126,7 @@ def xor_copy(target: Packed, start: int, stop: int, source: Packed, diagonal: in
     while start < stop:
         skipped = start & 31
         count = min(32 - skipped, stop - start)
-        word = first_bases(source_window(source, diagonal, start), count)
+        word = first_bases(source_word(source, diagonal, start), count)
         target[unsigned(start >> 5)] ^= word << (2 * skipped)
         start += count
         words = (stop - start) >> 5

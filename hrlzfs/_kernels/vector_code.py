@@ -150,8 +150,8 @@ VECTOR_INSTRUCTIONS = {
     "copy_vector": intrinsic(lambda _, a, b, c, d: _typed(_copy, types.none, a, b, c, d)),
     "bytes_between": intrinsic(lambda _, a, b, c, d: _typed(_between, _INT, a, b, c, d)),
     "bytes_among": intrinsic(lambda _, a, b, c: _typed(_among, _INT, a, b, c)),
-    "unlike_bases": intrinsic(lambda _, a, b, c: _typed(_unlike, _INT, a, b, c)),
-    "unlike_reversed_bases": intrinsic(lambda _, a, b, c: _typed(_unlike_reversed, _INT, a, b, c)),
+    "compare_bases": intrinsic(lambda _, a, b, c: _typed(_unlike, _INT, a, b, c)),
+    "compare_reversed_bases": intrinsic(lambda _, a, b, c: _typed(_unlike_reversed, _INT, a, b, c)),
     "pack_vector": intrinsic(lambda _, a, b: _typed(_pack, _INT, a, b)),
     "spell_vector": intrinsic(lambda _, a, b, c, d, e: _typed(_spell, types.none, a, b, c, d, e)),
 }

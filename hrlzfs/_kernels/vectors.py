@@ -39,10 +39,10 @@ def spell_vector(out: Bytes, index: int, word: int, symbols: int, lower: int) ->
 
 
 @instruction
-def unlike_bases(text: Packed, position: int, source: int) -> Any:
+def compare_bases(text: Packed, position: int, source: int) -> Any:
     """A bit for each four of the 128 bases from `position`, set unless `source` has the same."""
 
 
 @instruction
-def unlike_reversed_bases(text: Packed, position: int, source: int) -> Any:
+def compare_reversed_bases(text: Packed, position: int, source: int) -> Any:
     """The same against the reverse complement of the 128 bases from `source`."""

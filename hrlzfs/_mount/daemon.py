@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 from hrlzfs._changes.changes import Changes
 from hrlzfs._changes.claim import lies_within
-from hrlzfs._kernels.library import load_kernels
+from hrlzfs._kernels.loader import load_kernels
 from hrlzfs._machine import usable_cores
 from hrlzfs._mount import mountpoint
 from hrlzfs._mount.access import Access, Writers

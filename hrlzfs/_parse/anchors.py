@@ -9,7 +9,7 @@ bases around the pair, so that no position is looked at singly, let alone hashed
 from hrlzfs._kernels.arrays import Ints, Packed
 from hrlzfs._kernels.bits import count_ones, shift_right, trailing_zeros, unsigned
 from hrlzfs._kernels.kernel import helper, inline
-from hrlzfs._kernels.packed import LOW_BITS, first_bases, reverse_complement, window
+from hrlzfs._kernels.packed import LOW_BITS, first_bases, reverse_complement, word_at
 
 # An anchor at position p stands for the 32 bases from p - BEFORE.
 BEFORE, AFTER = 15, 17
@@ -22,7 +22,7 @@ LIST_ROOM = LISTED_BASES + _UNROLLED + LISTED_BASES // 32 + 1
 @inline
 def anchors(text: Packed, position: int, stop: int, level: int) -> int:
     """The low bit of each base, of up to 32 from `position` (2 or more), that starts an anchor."""
-    around = window(text, position - 2), window(text, position + 30)
+    around = word_at(text, position - 2), word_at(text, position + 30)
     return first_bases(_pattern(*around, level), min(32, stop - position))
 
 
@@ -75,7 +75,7 @@ def list_anchors(text: Packed, start: int, stop: int, level: int, out: Ints) -> 
 @inline
 def read_anchor(text: Packed, position: int) -> tuple[int, int]:
     """An anchor's 32 bases, read so that the pair is AC or CA, and 1 if that meant reversing."""
-    word = window(text, position - BEFORE)
+    word = word_at(text, position - BEFORE)
     reverse = (word >> (2 * BEFORE + 1)) & 1
     flipped = reverse_complement(word)
     return word ^ ((word ^ flipped) & -reverse), reverse

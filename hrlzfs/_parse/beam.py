@@ -18,7 +18,7 @@ from hrlzfs._codec.grammar import moved
 from hrlzfs._kernels.arrays import Ints, Packed, Table, scratch_rows
 from hrlzfs._kernels.bits import bit_length, prefetch, trailing_zeros, widen
 from hrlzfs._kernels.kernel import helper, inline
-from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, room, source_of
+from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, max_copy_length, source_of
 from hrlzfs._parse.anchors import BEFORE, anchors, read_anchor
 from hrlzfs._parse.matching import extend_back, mismatches, next_mismatch
 from hrlzfs._parse.seeds import (
@@ -252,7 +252,7 @@ def _begin_copy(target: Target, beam: Beam, index: int, stop: int) -> bool:
     step[_PREVIOUS], step[_PREVIOUS_STOP] = state[_ORIGIN_TRAIL], state[_ORIGIN]
     step[_START], step[_ITS_DIAGONAL] = start, diagonal
     allowed = source + 1 - target.lowest_source if diagonal & 1 else target.highest_source - source
-    limit = min(stop, start + min(room(diagonal, start), allowed))
+    limit = min(stop, start + min(max_copy_length(diagonal, start), allowed))
     row[_COST], row[_TRAIL], row[_LAST_EDIT], row[_LIMIT] = cost, trail, start, limit
     row[_REACH] = next_mismatch(target.text, target.wild, diagonal, start, limit)
     if rival >= 0:
@@ -352,7 +352,7 @@ def _propose_seeds(target: Target, beam: Beam, floor: int, count: int) -> bool:
 @helper
 def _propose_seed(target: Target, beam: Beam, diagonal: int, position: int, floor: int) -> bool:
     confirmed = position + target.confirming_bases
-    if room(diagonal, position) <= target.confirming_bases or (
+    if max_copy_length(diagonal, position) <= target.confirming_bases or (
         next_mismatch(target.text, target.wild, diagonal, position, confirmed) < confirmed
     ):
         return False

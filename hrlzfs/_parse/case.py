@@ -16,10 +16,10 @@ from hrlzfs._kernels.packed import (
     START,
     STOP,
     VALUE,
+    base_parities,
     first_bases,
     first_ending_after,
-    parity,
-    window,
+    word_at,
     xor_copy,
     xor_fill,
 )
@@ -91,7 +91,7 @@ def _xor_sources(plane: Packed, flipped: Packed, copies: Table) -> None:
 @inline
 def _edges(plane: Packed, at: int, stop: int, inside: int) -> tuple[int, int]:
     """Where case changes in up to 32 bases, and whether the last of 32 is lower."""
-    lower = parity(window(plane, at))
+    lower = base_parities(word_at(plane, at))
     return first_bases(lower ^ (lower << 2 | inside), min(32, stop - at)), lower >> 62
 
 

@@ -6,14 +6,14 @@ from hrlzfs._kernels.kernel import helper, inline
 from hrlzfs._kernels.packed import (
     START,
     STOP,
-    difference,
-    differing,
     first_ending_after,
-    room,
+    max_copy_length,
+    nonzero_bases,
     skip_equal,
     source_of,
-    source_window,
-    window,
+    source_word,
+    word_at,
+    xor_with_source,
 )
 
 # Going back, a match earns one point and a mismatch costs these, until so many are lost.
@@ -25,7 +25,7 @@ _GIVE_UP_POINTS = 24
 def next_mismatch(text: Packed, wild: Table, diagonal: int, position: int, stop: int) -> int:
     """The first position from `position` that differs from its source, or `stop`."""
     while position < stop:
-        word = window(text, position) ^ source_window(text, diagonal, position)
+        word = word_at(text, position) ^ source_word(text, diagonal, position)
         if word == 0:
             position = skip_equal(text, diagonal, position + 32, stop)
             continue
@@ -40,9 +40,9 @@ def next_mismatch(text: Packed, wild: Table, diagonal: int, position: int, stop:
 @inline
 def mismatches(text: Packed, diagonal: int, position: int, count: int) -> int:
     """Among up to 32 bases; all of them if the diagonal has no source there."""
-    if room(diagonal, position) == 0:
+    if max_copy_length(diagonal, position) == 0:
         return count
-    return count_ones(differing(difference(text, diagonal, position, position + count)))
+    return count_ones(nonzero_bases(xor_with_source(text, diagonal, position, position + count)))
 
 
 @helper
@@ -56,7 +56,7 @@ def extend_back(text: Packed, wild: Table, diagonal: int, position: int, floor: 
     best, points = position, 0
     while position > floor and points > -_GIVE_UP_POINTS:
         count = min(32, position - floor)
-        word = difference(text, diagonal, position - count, position)
+        word = xor_with_source(text, diagonal, position - count, position)
         same = count - 1 - ((63 - leading_zeros(word)) >> 1)
         position -= same
         points += same

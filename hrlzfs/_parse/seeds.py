@@ -14,7 +14,15 @@ from hrlzfs._kernels.bits import (
     unsigned,
 )
 from hrlzfs._kernels.kernel import helper, inline, kernel
-from hrlzfs._kernels.packed import BLANK, START, STOP, VALUE, difference, differing, skip_equal
+from hrlzfs._kernels.packed import (
+    BLANK,
+    START,
+    STOP,
+    VALUE,
+    nonzero_bases,
+    skip_equal,
+    xor_with_source,
+)
 from hrlzfs._parse.anchors import (
     AFTER,
     BEFORE,
@@ -116,7 +124,7 @@ def index_novelty(text: Packed, seeds: Seeds, copies: Table, start: int, stop: i
         position, diagonal = copies[row, STOP], copies[row, VALUE]
         at = position if diagonal == BLANK else following
         while at < position:
-            changed = differing(difference(text, diagonal, at, position))
+            changed = nonzero_bases(xor_with_source(text, diagonal, at, position))
             while changed:
                 edit = at + (trailing_zeros(changed) >> 1)
                 changed &= changed - 1

@@ -18,7 +18,7 @@ from hrlzfs._fasta.layout import EMPTY_LAYOUT, Layout
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
 from hrlzfs._fasta.render import copy_into, letter_span, wrap
 from hrlzfs._kernels.arrays import Bytes, new_bytes, scratch
-from hrlzfs._kernels.library import load_kernels
+from hrlzfs._kernels.loader import load_kernels
 from hrlzfs._kernels.vectors import VECTOR_BYTES
 from hrlzfs._limits import MAX_SEGMENT_BYTES
 from hrlzfs._machine import machine_memory

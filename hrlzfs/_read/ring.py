@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hrlzfs._kernels.arrays import Ints, growing_scratch, scratch
-from hrlzfs._kernels.bits import fetch_and_add, load_published, publish, unsigned
+from hrlzfs._kernels.bits import fetch_and_add, load_acquire, store_release, unsigned
 from hrlzfs._kernels.kernel import helper, inline
 
 ABSENT = -1
@@ -51,13 +51,13 @@ def new_ring(size: int, keys: int, usual_words: int) -> Ring:
 @inline
 def find(ring: Ring, key: int) -> int:
     """Where a record's words start, or ABSENT."""
-    place, floor = load_published(ring.places, _slot(ring, key)) - 1, ring.counters[_FLOOR]
+    place, floor = load_acquire(ring.places, _slot(ring, key)) - 1, ring.counters[_FLOOR]
     if place < floor:
         return ABSENT
     at = place % ring.capacity if floor else place
     if ring.words[unsigned(at + _KEY)] != key:
         return ABSENT
-    if load_published(ring.counters, _WRITTEN) - place > ring.capacity * 5 // 8:
+    if load_acquire(ring.counters, _WRITTEN) - place > ring.capacity * 5 // 8:
         add(ring, key, ring.words[at + _HEAD : at + _HEAD + ring.words[at + _SIZE]])
     return at + _HEAD
 
@@ -66,7 +66,7 @@ def find(ring: Ring, key: int) -> int:
 def add(ring: Ring, key: int, words: Ints) -> None:
     """Does nothing if the ring is full."""
     size, limit = _HEAD + len(words), ring.counters[_FLOOR] + ring.capacity
-    while load_published(ring.counters, _WRITTEN) + size <= limit:
+    while load_acquire(ring.counters, _WRITTEN) + size <= limit:
         place = fetch_and_add(ring.counters, _WRITTEN, size)
         at = place % ring.capacity
         if place + size <= limit and at + size <= ring.capacity:
@@ -74,7 +74,7 @@ def add(ring: Ring, key: int, words: Ints) -> None:
             into = ring.words[at + _HEAD :]
             for index in range(len(words)):
                 into[index] = words[index]
-            publish(ring.places, _slot(ring, key), place + 1)
+            store_release(ring.places, _slot(ring, key), place + 1)
             return
 
 

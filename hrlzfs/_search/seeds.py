@@ -13,7 +13,7 @@ from hrlzfs._fasta.regions import other_strand
 from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, Packed, Rows, Table, offsets, row_type
 from hrlzfs._kernels.bits import scramble, shift_right, unsigned, widen
 from hrlzfs._kernels.kernel import helper, inline, kernel
-from hrlzfs._kernels.packed import reverse_complement, window
+from hrlzfs._kernels.packed import reverse_complement, word_at
 from hrlzfs._kernels.vectors import ALL_BYTES, bytes_among, pack_vector
 from hrlzfs._search.queries import Query
 from hrlzfs._search.rules import LONGEST_WITNESS, MOST_DIFFERENCES, Criteria, rule_for
@@ -127,7 +127,7 @@ def _table(strands: Strands, members: Ints, length: int, is_strict: int) -> Seed
 @inline
 def sides(text: Packed, place: int, length: int) -> tuple[int, int]:
     """The 32 bases on each side of a seed, each read outwards."""
-    return reverse_complement(window(text, place - 32)), window(text, place + length)
+    return reverse_complement(word_at(text, place - 32)), word_at(text, place + length)
 
 
 @inline
@@ -143,8 +143,8 @@ def _context(strands: Strands, place: int, length: int) -> tuple[int, int, int]:
     left, right = rooms(strands, place, length)
     rule = strands.rows[strands.owners[place >> 5]].rule
     return (
-        window(strands.text, place - left) & ((1 << 2 * left) - 1),
-        window(strands.text, place) & shift_right(-1, 64 - 2 * (length + right)),
+        word_at(strands.text, place - left) & ((1 << 2 * left) - 1),
+        word_at(strands.text, place) & shift_right(-1, 64 - 2 * (length + right)),
         rule << 12 | left << 6 | right,
     )
 
@@ -179,7 +179,7 @@ def _insert(strands: Strands, seeds: Seeds, members: Ints, known: Ints32) -> Non
 
 @inline
 def _insert_first(strands: Strands, seeds: Seeds, place: int) -> None:
-    word = window(strands.text, place)
+    word = word_at(strands.text, place)
     bit, slot = word & (64 * len(seeds.present) - 1), unsigned(word & (len(seeds.slots) - 1))
     seeds.present[unsigned(bit >> 6)] |= 1 << (bit & 63)
     strands.others[place], seeds.slots[slot] = max(seeds.slots[slot], LAST), place

@@ -8,7 +8,7 @@ import numpy as np
 from hrlzfs._kernels.arrays import Ints, Packed, Table
 from hrlzfs._kernels.bits import prefetch, shift_right, trailing_zeros, unsigned, widen
 from hrlzfs._kernels.kernel import helper, inline, kernel
-from hrlzfs._kernels.packed import window
+from hrlzfs._kernels.packed import word_at
 from hrlzfs._search.rules import MOST_DIFFERENCES
 from hrlzfs._search.seeds import LAST, Seeds, Strands, rooms, sides
 
@@ -76,7 +76,7 @@ def _list_present(
     count, present, length, mask = 0, seeds.present, seeds.length, len(seeds.present) - 1
     while row < len(spans) and count < _ROUND:
         place, stop = max(place, spans[row, 0]), spans[row, 1] - length + 1
-        word, bits = window(text, place), 0
+        word, bits = word_at(text, place), 0
         for base in range(_STEP):
             own = word >> 2 * base
             bits |= (present[unsigned(own >> 6 & mask)] >> (own & 63) & 1) << base
@@ -99,7 +99,7 @@ def _test_listed(
     places, firsts, length, count = scratch.places, scratch.firsts, seeds.length, 0
     # Each pass fetches what the next will read.
     for index in range(listed):
-        firsts[index] = window(text, places[index]) & (len(seeds.slots) - 1)
+        firsts[index] = word_at(text, places[index]) & (len(seeds.slots) - 1)
         prefetch(seeds.slots, firsts[index])
     for index in range(listed):
         firsts[index] = seeds.slots[unsigned(firsts[index])]
@@ -107,9 +107,9 @@ def _test_listed(
         prefetch(strands.text, firsts[index] >> 5)
     for index in range(listed):
         place, seed = places[index], firsts[index]
-        word, around = window(text, place), sides(text, place, length)
+        word, around = word_at(text, place), sides(text, place, length)
         while seed > LAST:
-            if (word ^ window(strands.text, seed)) << (64 - 2 * length) == 0:
+            if (word ^ word_at(strands.text, seed)) << (64 - 2 * length) == 0:
                 own = sides(strands.text, seed, length)
                 if (
                     not seeds.is_strict

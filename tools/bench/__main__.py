@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 import hrlzfs
-from hrlzfs._kernels.library import load_kernels
+from hrlzfs._kernels.loader import load_kernels
 from tools.bench import (
     comparison,
     daily_work,
