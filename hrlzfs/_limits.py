@@ -8,7 +8,7 @@ MAX_FILE_BYTES = 1 << 40
 # Compression and tar files inside one another: a gzip in a tar in an xz is three.
 MAX_LAYERS = 8
 # Of one file: its records and changes of line width, and its bytes that aren't sequence letters.
-MAX_STRETCHES = 1 << 26
+MAX_LINE_GROUPS = 1 << 26
 MAX_LAYOUT_BYTES = 1 << 29
 # Text is modelled this much at a time, at most. A file of genes or proteins must fit in one go.
 MAX_SEGMENT_BYTES = 96 << 20

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TextIO, overload
 
 from hrlzfs._api.stream import StoredFile
 from hrlzfs._errors import ArchiveError, InputError, UnknownNameError
-from hrlzfs._fasta.indexes import Indexes
+from hrlzfs._fasta.indexes import SamtoolsIndexes
 from hrlzfs._progress import Progress
 from hrlzfs._read.annotated import records_of
 from hrlzfs._read.lookup import Lookup, followed
@@ -186,7 +186,7 @@ class Genome:
     def fai(self) -> bytes | None:
         """What `samtools faidx` would write for the file, or None if it would refuse it."""
         layout = self._archive._caches().reader.layout(self._entry)
-        return Indexes(layout).fai() if self._entry.is_fasta else None
+        return SamtoolsIndexes(layout).fai() if self._entry.is_fasta else None
 
     @overload
     def open(self, mode: Literal["rb"] = "rb") -> BinaryIO: ...

@@ -12,7 +12,7 @@ import numpy as np
 from hrlzfs._build.executor import Executor
 from hrlzfs._build.nodes import STORED, Nodes, sketch_nodes
 from hrlzfs._build.pool import Batch, Pool
-from hrlzfs._codec.grammar import MIXED
+from hrlzfs._codec.block_format import MIXED
 from hrlzfs._fasta.letters import Bases
 from hrlzfs._kernels.arrays import Flags, Ints, Packed, Table, among, distinct, new_packed, offsets
 from hrlzfs._kernels.packed import START, STOP, VALUE

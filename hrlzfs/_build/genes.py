@@ -17,7 +17,7 @@ from hrlzfs._fasta.records import Records
 from hrlzfs._kernels.arrays import Bytes, Ints, Rows, offsets
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.entry import Entry, Form
-from hrlzfs._text.model import Genes, Genome
+from hrlzfs._text.chunk_coder import GeneFile, GenomeLetters
 
 _TRIES = 3
 _SLICE_BASES = 1 << 24
@@ -44,7 +44,7 @@ class Genomes:
     def reference(self, name: bytes) -> Entry | bytes:
         return self._entries.get(name, name)
 
-    def load(self, name: bytes) -> Genome:
+    def load(self, name: bytes) -> GenomeLetters:
         if entry := self._entries.get(name):
             assert self._stored.store
             reader = Reader(self._stored.store, self._most_bytes)
@@ -62,7 +62,7 @@ class Genomes:
         own_ends = ends[slice(*ends.searchsorted([first, stop], "right"))]
         return self._genome(np.append(0, own_ends - first), letters)
 
-    def _genome(self, bounds: Ints, letters: Callable[[int, int], Bytes]) -> Genome:
+    def _genome(self, bounds: Ints, letters: Callable[[int, int], Bytes]) -> GenomeLetters:
         length = int(bounds[-1])
         whole = np.empty(min(length, self._most_bytes), np.uint8)
         if length > self._most_bytes:
@@ -71,17 +71,17 @@ class Genomes:
                 for start in range(0, length, _SLICE_BASES):
                     file.write(letters(start, min(length, start + _SLICE_BASES)).data)
                 file.flush()
-                return Genome(np.asarray(np.memmap(file, np.uint8, "r")), bounds)
+                return GenomeLetters(np.asarray(np.memmap(file, np.uint8, "r")), bounds)
         for start in range(0, length, _SLICE_BASES):
             whole[start : start + _SLICE_BASES] = letters(start, min(length, start + _SLICE_BASES))
-        return Genome(whole, bounds)
+        return GenomeLetters(whole, bounds)
 
 
 def code_genes(waiting: Deferred, genomes: Genomes, worker: Worker) -> OtherFile | None:
     """None if no genome has enough of it."""
     text = b"".join(waiting.member().chunks)
-    genes = Genes(text)
-    best: tuple[bytes, Genome, Rows] | None = None
+    genes = GeneFile(text)
+    best: tuple[bytes, GenomeLetters, Rows] | None = None
     best_share = _LEAST_OF_PROTEIN if genes.is_protein else _LEAST_OF_BASES
     for name in genomes.samples.candidates(waiting.facts.name)[:_TRIES]:
         genome = genomes.load(name)

@@ -14,7 +14,7 @@ from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, peek
 from hrlzfs._inputs.member import Content, Member
 from hrlzfs._store import bundles
 from hrlzfs._store.entry import Entry, Form
-from hrlzfs._text.model import Coded, code_text, may_be_genes
+from hrlzfs._text.chunk_coder import CodedChunk, code_text, may_be_genes
 
 _BINARY_CHUNK_BYTES = 1 << 20
 _BINARY_LEVEL = 7
@@ -109,7 +109,7 @@ class Sorter:
         """A small file waits to share a bundle with its like. A large one's chunks go alone."""
         while data := source.read(_BINARY_CHUNK_BYTES):
             if len(data) < _BINARY_CHUNK_BYTES and not other.pieces:
-                other.pieces.append(piece_of(Coded(len(data), False, data), self._keeper))
+                other.pieces.append(piece_of(CodedChunk(len(data), False, data), self._keeper))
                 continue
             blob = self._keeper.stash(
                 bundles.header() + bundles.compress(data, _BINARY_LEVEL), True
@@ -117,7 +117,7 @@ class Sorter:
             other.pieces.append(Piece(len(data), False, len(data), digest_of(data), blob, True))
 
 
-def piece_of(coded: Coded, keeper: Keeper) -> Piece:
+def piece_of(coded: CodedChunk, keeper: Keeper) -> Piece:
     data = coded.data
     return Piece(coded.size, coded.is_tokens, len(data), digest_of(data), keeper.stash(data))
 

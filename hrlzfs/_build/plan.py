@@ -12,7 +12,7 @@ from hrlzfs._build.options import Options
 from hrlzfs._build.pool import Pool
 from hrlzfs._build.shard import ShardTask
 from hrlzfs._build.stored import Stored
-from hrlzfs._codec.sites import NOWHERE
+from hrlzfs._codec.sites import NOT_SITED
 from hrlzfs._kernels.arrays import Ints, among, offsets, ranges
 from hrlzfs._tree.donors import Donors
 from hrlzfs._tree.kmer_sets import KmerSets
@@ -66,7 +66,7 @@ def order_nodes(nodes: Nodes, parents: Ints, novel_bases: Ints, excerpts: Excerp
     starts = np.append(excerpts.starts, offsets(lengths[stored:], forest.bounds.item(-1))[:-1])
     shifts = np.zeros_like(order)
     shifts[:stored] = forest.shifts[excerpts.numbers]
-    shifts[shifts == NOWHERE] = 0
+    shifts[shifts == NOT_SITED] = 0
     shifts[:stored] += excerpts.starts - forest.bounds[excerpts.numbers]
     columns = places[parents[order]], lengths, novel_bases[order]
     return Plan(
@@ -203,7 +203,7 @@ def shard_tasks(
                 first_new=int(members.searchsorted(plan.stored)),
                 first_own=len(context),
                 context_copies=stored.copies() if has_all else None,
-                base=stored.base,
+                earlier_tables=stored.earlier_tables,
                 novel_bases=min(int(novel), distinct_bases),
                 seed_bytes=budget.seed_bytes,
                 options=options,

@@ -8,11 +8,11 @@ import numpy as np
 from hrlzfs._build.executor import Worker
 from hrlzfs._build.options import Options
 from hrlzfs._build.pool import Selection, sort_rows
-from hrlzfs._codec.block_writer import Section
-from hrlzfs._codec.grammar import NODE_START
-from hrlzfs._codec.inheriting import Base
+from hrlzfs._codec.block_format import NODE_START
+from hrlzfs._codec.block_writer import ParsedSection
 from hrlzfs._codec.section_writer import CodedSection, code_section
-from hrlzfs._codec.site_choice import line_up
+from hrlzfs._codec.site_choice import choose_shifts
+from hrlzfs._codec.table_inheritance import EarlierTables
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, Bases
 from hrlzfs._kernels.arrays import Ints, Table, among, group_bounds, offsets
 from hrlzfs._kernels.packed import START, STOP, VALUE
@@ -42,7 +42,7 @@ class ShardTask(NamedTuple):
     first_own: int
     # If the context is the whole archive so far, its stored copies.
     context_copies: Ints | None
-    base: Base
+    earlier_tables: EarlierTables
     novel_bases: int
     seed_bytes: int
     options: Options
@@ -72,7 +72,7 @@ def encode_shard(task: ShardTask, worker: Worker) -> list[EncodedSection]:
     extents = _join_copies(extents[stops > starts], np.zeros(0, np.int64))
     piece_bounds = task.piece_ends.searchsorted(np.append(starts, stops[-1]), "right")
     weights = np.maximum(np.diff(piece_bounds), _SECTION_PIECES // MAX_SECTION_NODES)
-    shifts = line_up(starts, stops, copies, task.shifts)
+    shifts = choose_shifts(starts, stops, copies, task.shifts)
 
     sections = []
     for low, high in group_bounds(weights[task.first_own :], _SECTION_PIECES):
@@ -81,16 +81,27 @@ def encode_shard(task: ShardTask, worker: Worker) -> list[EncodedSection]:
         piece_ends = task.piece_ends[piece_bounds[first] : piece_bounds[stop]]
         shift = int(task.archive_starts[first] - starts[first])
         end = int(stops[stop - 1]) + shift
-        section = Section(bases.packed, copies, bases.rare, flips, nodes, piece_ends, extents, end)
+        section = ParsedSection(
+            bases.packed, copies, bases.rare, flips, nodes, piece_ends, extents, end
+        )
         parent_numbers = np.append(task.numbers, -1)[parents[first:stop]]
         bounds = piece_bounds[first : stop + 1]
         # The parser's seeds are gone by now, which leaves their memory for the drafts.
         coded = code_section(
-            section, shifts[first:stop], task.base.roots, task.seed_bytes, worker.threads
+            section,
+            shifts[first:stop],
+            task.earlier_tables.weights,
+            task.seed_bytes,
+            worker.threads,
         )
         sections.append(
             _indexed(
-                section, coded, int(task.numbers[first]), parent_numbers, bounds, task.base.section
+                section,
+                coded,
+                int(task.numbers[first]),
+                parent_numbers,
+                bounds,
+                task.earlier_tables.section,
             )
         )
     return sections
@@ -133,12 +144,12 @@ def _trim_to_letters(copies: Table, nodes: Table) -> Ints:
 
 
 def _indexed(
-    section: Section,
+    section: ParsedSection,
     coded: CodedSection,
     first_node: int,
     parents: Ints,
     piece_bounds: Ints,
-    base: int,
+    earlier_section: int,
 ) -> EncodedSection:
     start, stop = section.nodes[[0, -1], NODE_START].tolist()
     index = SectionIndex(
@@ -149,9 +160,9 @@ def _indexed(
         section.piece_ends,
         offsets(coded.block_bases, start),
         offsets(coded.block_bytes),
-        coded.table_roots,
-        coded.inherits * (1 + base),
-        coded.gene_roots,
+        coded.table_weights,
+        coded.inherits * (1 + earlier_section),
+        coded.gene_weights,
         *coded.sites,
     )
     parts = collections.Counter({PART_PREFIX + k: size for k, size in coded.part_bytes.items()})

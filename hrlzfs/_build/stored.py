@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
-from hrlzfs._codec.inheriting import NO_BASE, Base
+from hrlzfs._codec.table_inheritance import NO_EARLIER_TABLES, EarlierTables
 from hrlzfs._fasta.letters import RAW
 from hrlzfs._inputs.account import refuse
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile
@@ -83,14 +83,18 @@ class Stored(Mapping[bytes, Entry]):
             return Resolver(self.new_cache(0)).phrases(0, self.forest.bounds.item(-1)).copies
 
     @functools.cached_property
-    def base(self) -> Base:
+    def earlier_tables(self) -> EarlierTables:
         """The section that stores the fullest tables."""
         if self.store is None:
-            return NO_BASE
+            return NO_EARLIER_TABLES
         with self.checking():
             sections = enumerate(self.reader.shared.sections)
-            bases = (Base(number, index.table_roots) for number, index in sections)
-            return max(bases, key=lambda base: np.count_nonzero(base.roots), default=NO_BASE)
+            candidates = (EarlierTables(number, index.table_weights) for number, index in sections)
+            return max(
+                candidates,
+                key=lambda tables: np.count_nonzero(tables.weights),
+                default=NO_EARLIER_TABLES,
+            )
 
     def entries(self) -> list[Entry]:
         return self._edited(self.held)

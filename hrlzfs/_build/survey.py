@@ -9,20 +9,20 @@ import numpy as np
 from hrlzfs._build.executor import Worker
 from hrlzfs._build.others import Deferred, OtherFile, Sorter
 from hrlzfs._build.pool import Batch
-from hrlzfs._codec.layout_streams import MAX_PAGE_FILES
+from hrlzfs._codec.layout_format import MAX_PAGE_FILES
 from hrlzfs._codec.layout_writer import encode_layouts
-from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, pack_portions
-from hrlzfs._fasta.lines import HEADER_BYTES, LETTER_STOP, LETTERS, STRETCH_STOP, TEXT_BYTES
+from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, pack_letters
+from hrlzfs._fasta.line_groups import HEADER_BYTES, LETTER_STOP, LETTERS, STRETCH_STOP, TEXT_BYTES
 from hrlzfs._fasta.split import FileFacts, split_lines
 from hrlzfs._inputs.account import Account, UnusableError
 from hrlzfs._inputs.member import Content, Member
 from hrlzfs._inputs.originals import Original, original_of
 from hrlzfs._inputs.reading import Errand, Reading
 from hrlzfs._kernels.arrays import Bytes, Ints, Table, group_bounds, offsets
-from hrlzfs._limits import MAX_LAYOUT_BYTES, MAX_STRETCHES
+from hrlzfs._limits import MAX_LAYOUT_BYTES, MAX_LINE_GROUPS
 
 # A first read of a file walks through its page up to that file.
-_PAGE_STRETCHES = 1024
+_PAGE_LINE_GROUPS = 1024
 
 
 class SurveyTask(NamedTuple):
@@ -78,31 +78,29 @@ def survey(task: SurveyTask, worker: Worker) -> tuple[Survey, Account]:
 
 def survey_genomes(members: Iterator[Member], worker: Worker) -> Survey:
     result = Survey()
-    all_stretches, texts, portions = [], [], []
-    stretch_count = text_bytes = 0
+    all_line_groups, texts, slices = [], [], []
+    group_count = text_bytes = 0
     for batch in split_lines(members):
-        bases, alphabets, stops = pack_portions(
-            batch.letters, batch.portions[:, LETTER_STOP].copy()
-        )
+        bases, alphabets, stops = pack_letters(batch.letters, batch.slices[:, LETTER_STOP].copy())
         result.batches.append(worker.keeper.keep(int(stops[-1]), bases))
         owners = []
         for facts in batch.files:
             if not result.files or result.files[-1] is not facts:
                 result.files.append(facts)
-                stretch_count = text_bytes = 0
+                group_count = text_bytes = 0
             owners.append(len(result.files) - 1)
-        counts = np.diff(batch.portions[:, STRETCH_STOP], prepend=0)
-        portions.append(np.stack([owners, np.diff(stops, prepend=0), alphabets, counts], axis=1))
-        all_stretches.append(batch.stretches)
+        counts = np.diff(batch.slices[:, STRETCH_STOP], prepend=0)
+        slices.append(np.stack([owners, np.diff(stops, prepend=0), alphabets, counts], axis=1))
+        all_line_groups.append(batch.line_groups)
         texts.append(batch.text)
         # Checked as it grows, so that a decompression bomb is refused before it fills memory.
         last = np.repeat(np.array(owners) == owners[-1], counts)
-        stretch_count += int(last.sum())
-        text_bytes += int(batch.stretches[last, TEXT_BYTES].sum())
-        _check_layout(result.files[-1], stretch_count, text_bytes)
-    if portions:
+        group_count += int(last.sum())
+        text_bytes += int(batch.line_groups[last, TEXT_BYTES].sum())
+        _check_layout(result.files[-1], group_count, text_bytes)
+    if slices:
         _describe(
-            result, np.concatenate(portions), np.concatenate(all_stretches), np.concatenate(texts)
+            result, np.concatenate(slices), np.concatenate(all_line_groups), np.concatenate(texts)
         )
     return result
 
@@ -136,48 +134,48 @@ def _new_members(
             yield taken
 
 
-def _check_layout(facts: FileFacts, stretches: int, text_bytes: int) -> None:
-    if stretches > MAX_STRETCHES:
+def _check_layout(facts: FileFacts, line_groups: int, text_bytes: int) -> None:
+    if line_groups > MAX_LINE_GROUPS:
         raise UnusableError(
-            facts.origin, f"over {MAX_STRETCHES:,} records and changes of line width"
+            facts.origin, f"over {MAX_LINE_GROUPS:,} records and changes of line width"
         )
     if text_bytes > MAX_LAYOUT_BYTES:
         raise UnusableError(facts.origin, f"over {MAX_LAYOUT_BYTES:,} bytes of headers and blanks")
 
 
-def _describe(result: Survey, portions: Ints, stretches: Table, text: Bytes) -> None:
-    owners, _, alphabets, counts = portions.T
+def _describe(result: Survey, slices: Ints, line_groups: Table, text: Bytes) -> None:
+    owners, _, alphabets, counts = slices.T
     files = len(result.files)
     bounds = offsets(np.bincount(owners, counts, files).astype(np.int64))
-    record_numbers = offsets(np.sign(stretches[:, HEADER_BYTES]))
+    record_numbers = offsets(np.sign(line_groups[:, HEADER_BYTES]))
     result.records = np.diff(record_numbers[bounds]).tolist()
 
-    with_letters = np.flatnonzero(stretches[:, LETTERS])
-    ends_record = np.zeros(len(stretches), np.uint8)
+    with_letters = np.flatnonzero(line_groups[:, LETTERS])
+    ends_record = np.zeros(len(line_groups), np.uint8)
     ends_record[with_letters] = np.diff(record_numbers[with_letters + 1], append=-1) != 0
     scales = np.repeat(np.where(alphabets == RAW, BASES_PER_RAW_LETTER, 1), counts)
-    result.record_ends = (stretches[:, LETTERS] * scales).cumsum()[ends_record != 0]
-    result.parts = _parts(portions, files)
+    result.record_ends = (line_groups[:, LETTERS] * scales).cumsum()[ends_record != 0]
+    result.parts = _parts(slices, files)
 
-    text_bounds = offsets(stretches[:, TEXT_BYTES])
-    weights = np.maximum(np.diff(bounds), _PAGE_STRETCHES // MAX_PAGE_FILES)
-    for first, stop in group_bounds(weights, _PAGE_STRETCHES):
+    text_bounds = offsets(line_groups[:, TEXT_BYTES])
+    weights = np.maximum(np.diff(bounds), _PAGE_LINE_GROUPS // MAX_PAGE_FILES)
+    for first, stop in group_bounds(weights, _PAGE_LINE_GROUPS):
         low, high = bounds[first], bounds[stop]
         page = encode_layouts(
             [facts.name for facts in result.files[first:stop]],
             bounds[first : stop + 1] - low,
-            stretches[low:high],
+            line_groups[low:high],
             ends_record[low:high],
             text[text_bounds[low] : text_bounds[high]],
         )
         result.pages.append((page, stop - first))
 
 
-def _parts(portions: Table, files: int) -> Ints:
+def _parts(slices: Table, files: int) -> Ints:
     """Join a file's portions while the alphabet stays. A file with no bases gets an empty part."""
-    owners, lengths = portions[:, 0], portions[:, 1]
+    owners, lengths = slices[:, 0], slices[:, 1]
     empty_file = np.bincount(owners, lengths > 0, files) == 0
-    kept = portions[(lengths > 0) | (empty_file[owners] & (np.diff(owners, prepend=-1) != 0)), :3]
+    kept = slices[(lengths > 0) | (empty_file[owners] & (np.diff(owners, prepend=-1) != 0)), :3]
     firsts = np.flatnonzero(np.diff(kept[:, [0, 2]], axis=0, prepend=-1).any(axis=1))
     parts = kept[firsts]
     parts[:, 1] = np.add.reduceat(kept[:, 1], firsts)

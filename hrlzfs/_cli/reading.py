@@ -61,7 +61,7 @@ def _streams(
     store: Store, names: tuple[str, ...], prefix_names: bool
 ) -> Iterator[tuple[str, bool, Iterator[bytes]]]:
     """Each file's name, whether it is FASTA, and its bytes."""
-    from hrlzfs._fasta.headers import with_prefixed_ids
+    from hrlzfs._fasta.id_prefix import with_prefixed_ids
     from hrlzfs._read.companions import Companion, Companions
     from hrlzfs._read.lookup import Lookup
     from hrlzfs._read.reader import Reader

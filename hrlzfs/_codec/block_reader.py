@@ -5,7 +5,7 @@ A decoded block is one run of words: the offsets of its parts, then the parts.
 
 from typing import NamedTuple
 
-from hrlzfs._codec.grammar import (
+from hrlzfs._codec.block_format import (
     ANYWHERE,
     ANYWHERE_CONTEXT,
     ANYWHERE_TOP_BITS,
@@ -70,8 +70,8 @@ from hrlzfs._codec.grammar import (
 )
 from hrlzfs._codec.literals import take_literals
 from hrlzfs._codec.rans import (
-    Decoder,
-    Tables,
+    RansDecoder,
+    RansTables,
     decoded_whole,
     start_decoding,
     step_symbol,
@@ -81,7 +81,7 @@ from hrlzfs._codec.rans import (
     take_symbol,
 )
 from hrlzfs._codec.site_reader import take_changes, take_sited_runs
-from hrlzfs._codec.sites import NOWHERE, Recall, Sites, axis_of, forget_block, new_recall
+from hrlzfs._codec.sites import NOT_SITED, Recall, Sites, axis_of, forget_block, new_recall
 from hrlzfs._kernels.arrays import Ints, Packed, Table, scratch, scratch_rows
 from hrlzfs._kernels.bits import last_at_most, unsigned, unzigzag
 from hrlzfs._kernels.kernel import helper, inline, view
@@ -92,21 +92,30 @@ from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, max_cop
 # SOURCES: each phrase's diagonal << 2 | kind. A literal's diagonal leads into LITERALS.
 # FIRST_EDITS: each phrase's first index in EDITS, then their number.
 # EDITS: position << 2 | XOR. RARE and FLIPS: rows of runs.
-STARTS, SOURCES, FIRST_EDITS, EDITS, LITERALS, RARE, FLIPS, PART_COUNT = range(8)
+(
+    PHRASE_STARTS,
+    PHRASE_SOURCES,
+    FIRST_SUBSTITUTIONS,
+    SUBSTITUTIONS,
+    LITERALS,
+    RARE_RUNS,
+    CASE_FLIPS,
+    PART_COUNT,
+) = range(8)
 IS_ZEROS, IS_LITERAL, IS_COPY, IS_COPY_WITH_CASE = range(4)
 MAX_DECODED_WORDS = 16 + 3 * MAX_PHRASES + MAX_SUBSTITUTIONS + MAX_LITERALS // 32 + 6 * MAX_RUNS
 
 
-class Outline(NamedTuple):
+class SectionInfo(NamedTuple):
     """What a section's index says that its blocks depend on, besides the contexts' tables."""
 
     nodes: Table
     piece_ends: Ints
     sites: Sites
-    codons: Tables
+    codons: RansTables
 
 
-class Scratch(NamedTuple):
+class DecodeBuffers(NamedTuple):
     """The parts of the block being decoded, and how many words each has."""
 
     starts: Ints
@@ -121,9 +130,9 @@ class Scratch(NamedTuple):
     recall: Recall
 
 
-def new_scratch() -> Scratch:
+def new_decode_buffers() -> DecodeBuffers:
     phrases = scratch_rows(3, MAX_PHRASES + 1)
-    return Scratch(
+    return DecodeBuffers(
         phrases[0],
         phrases[1],
         phrases[2],
@@ -139,22 +148,22 @@ def new_scratch() -> Scratch:
 
 @helper
 def decode_block(
-    decoder: Decoder, size: int, outline: Outline, start: int, stop: int, out: Scratch
+    decoder: RansDecoder, size: int, info: SectionInfo, start: int, stop: int, out: DecodeBuffers
 ) -> int:
     """Decode bases [start, stop) of a section. Returns the words needed, or -1 if malformed."""
     start_decoding(decoder)
     forget_block(out.recall)
-    nodes, sites = outline.nodes, outline.sites
+    nodes, sites = info.nodes, info.sites
     node = last_at_most(nodes[:, NODE_START], 0, len(nodes), start)
-    literals = _take_phrases(decoder, outline, node, start, stop, out)
-    if literals < 0 or not take_literals(decoder, outline.codons, literals, out.literals):
+    literals = _take_phrases(decoder, info, node, start, stop, out)
+    if literals < 0 or not take_literals(decoder, info.codons, literals, out.literals):
         return MALFORMED
     out.sizes[LITERALS] = (literals >> 5) + 2
 
     rare = flips = 0
     while nodes[node, NODE_START] < stop:
         first, last = max(start, nodes[node, NODE_START]), min(stop, nodes[node + 1, NODE_START])
-        if sites.shifts[node] == NOWHERE:
+        if sites.shifts[node] == NOT_SITED:
             rare = _take_runs(decoder, RARE_CONTEXTS, out.rare, rare, first, last)
         else:
             axis = axis_of(nodes, node, sites.shifts[node])
@@ -164,12 +173,12 @@ def decode_block(
         if min(rare, flips) == MALFORMED:
             return MALFORMED
         node += 1
-    out.sizes[RARE], out.sizes[FLIPS] = rare, flips
+    out.sizes[RARE_RUNS], out.sizes[CASE_FLIPS] = rare, flips
     return PART_COUNT + 1 + out.sizes.sum() if decoded_whole(decoder, size) else MALFORMED
 
 
 @helper
-def store_block(decoded: Scratch, block: Ints) -> None:
+def store_block(decoded: DecodeBuffers, block: Ints) -> None:
     block[0] = PART_COUNT + 1
     for part, words in enumerate(decoded[:PART_COUNT]):
         into = block[block[part] :]
@@ -179,33 +188,33 @@ def store_block(decoded: Scratch, block: Ints) -> None:
 
 
 @view
-def part_of(block: Ints, part: int) -> Ints:
+def block_array(block: Ints, part: int) -> Ints:
     return block[block[part] : block[part + 1]]
 
 
 @inline
-def _is_format_1(decoder: Decoder) -> bool:
+def _is_format_1(decoder: RansDecoder) -> bool:
     return len(decoder.tables.starts) == FORMAT_1_CONTEXTS
 
 
 @helper
 def _take_phrases(
-    decoder: Decoder, outline: Outline, node: int, position: int, stop: int, out: Scratch
+    decoder: RansDecoder, info: SectionInfo, node: int, position: int, stop: int, out: DecodeBuffers
 ) -> int:
     """Returns the number of literal bases."""
-    nodes, piece_ends, sites = outline.nodes, outline.piece_ends, outline.sites
+    nodes, piece_ends, sites = info.nodes, info.piece_ends, info.sites
     piece = last_at_most(piece_ends, 0, len(piece_ends), position)
     known = forget_diagonals(out.recent, nodes[node], position)
     before = AT_NODE if position == nodes[node, NODE_START] else AT_BLOCK
     phrases = literals = 0
-    out.sizes[EDITS] = 0
+    out.sizes[SUBSTITUTIONS] = 0
     while position < stop:
         while piece_ends[piece] <= position:
             piece += 1
         limit = min(stop, piece_ends[piece])
         if phrases == MAX_PHRASES:
             return MALFORMED
-        out.starts[phrases], out.first_edits[phrases] = position, out.sizes[EDITS]
+        out.starts[phrases], out.first_edits[phrases] = position, out.sizes[SUBSTITUTIONS]
         operation = take_symbol(decoder, OPERATION_CONTEXTS + before)
         if operation <= ZEROS:
             length = take_number(decoder, length_context(operation, before), MANTISSA)
@@ -217,7 +226,7 @@ def _take_phrases(
         else:
             if operation >= AT_PIECE_EDGE + IN_PARENT:
                 operation -= AT_PIECE_EDGE
-                known = _take_edge(decoder, outline, node, out.recent, known, operation, position)
+                known = _take_edge(decoder, info, node, out.recent, known, operation, position)
             else:
                 known = _take_source(
                     decoder, nodes, node, out.recent, known, operation, before, position
@@ -226,11 +235,11 @@ def _take_phrases(
                 return MALFORMED
             diagonal = out.recent[0, DIAGONAL]
             level = first_level(operation, out.recent[0, SPARSENESS])
-            if sites.shifts[node] == NOWHERE:
+            if sites.shifts[node] == NOT_SITED:
                 end = _take_edits(decoder, level, position, limit, out)
             else:
                 axis = axis_of(nodes, node, sites.shifts[node])
-                end, out.sizes[EDITS] = take_changes(
+                end, out.sizes[SUBSTITUTIONS] = take_changes(
                     decoder,
                     sites,
                     out.recall,
@@ -240,7 +249,7 @@ def _take_phrases(
                     position,
                     limit,
                     out.edits,
-                    out.sizes[EDITS],
+                    out.sizes[SUBSTITUTIONS],
                 )
             # Sources lie wholly before their phrase, which rules out cycles.
             if end - position > max_copy_length(diagonal, position):
@@ -258,8 +267,8 @@ def _take_phrases(
             if position == nodes[node + 1, NODE_START]:
                 node = last_at_most(nodes[:, NODE_START], node, len(nodes), position)
                 before, known = AT_NODE, forget_diagonals(out.recent, nodes[node], position)
-    out.starts[phrases], out.first_edits[phrases] = position, out.sizes[EDITS]
-    out.sizes[STARTS], out.sizes[SOURCES], out.sizes[FIRST_EDITS] = (
+    out.starts[phrases], out.first_edits[phrases] = position, out.sizes[SUBSTITUTIONS]
+    out.sizes[PHRASE_STARTS], out.sizes[PHRASE_SOURCES], out.sizes[FIRST_SUBSTITUTIONS] = (
         phrases + 1,
         phrases,
         phrases + 1,
@@ -269,7 +278,7 @@ def _take_phrases(
 
 @helper
 def _take_source(
-    decoder: Decoder,
+    decoder: RansDecoder,
     nodes: Table,
     node: int,
     recent: Table,
@@ -304,8 +313,8 @@ def _take_source(
 
 @helper
 def _take_edge(
-    decoder: Decoder,
-    outline: Outline,
+    decoder: RansDecoder,
+    info: SectionInfo,
     node: int,
     recent: Ints,
     known: int,
@@ -313,7 +322,7 @@ def _take_edge(
     position: int,
 ) -> int:
     """Like `_take_source`, for a copy from the edge of a piece."""
-    nodes, ends = outline.nodes, outline.piece_ends
+    nodes, ends = info.nodes, info.piece_ends
     if operation >= RECENT or _is_format_1(decoder):
         return MALFORMED
     piece = take_number(decoder, PIECE_CONTEXTS + int(operation >= ANYWHERE), MANTISSA)
@@ -328,9 +337,11 @@ def _take_edge(
 
 
 @helper
-def _take_edits(decoder: Decoder, level: int, start: int, limit: int, out: Scratch) -> int:
+def _take_edits(
+    decoder: RansDecoder, level: int, start: int, limit: int, out: DecodeBuffers
+) -> int:
     """Take a copy's substitutions. Returns where the copy ends."""
-    sparseness, count = out.recent[0, SPARSENESS], out.sizes[EDITS]
+    sparseness, count = out.recent[0, SPARSENESS], out.sizes[SUBSTITUTIONS]
     phase, cursor = FIRST_PHASE, start
     state, at, old = decoder.registers[0], decoder.registers[1], _is_format_1(decoder)
     while True:
@@ -355,7 +366,7 @@ def _take_edits(decoder: Decoder, level: int, start: int, limit: int, out: Scrat
     end = limit if event == TO_LIMIT else MALFORMED
     if event == COPY_END:
         end = cursor + take_number(decoder, END_CONTEXTS + level, GAP_MANTISSA)
-    out.sizes[EDITS] = count
+    out.sizes[SUBSTITUTIONS] = count
     out.recent[0, LEFT_AT] = end
     out.recent[0, SPARSENESS] = next_sparseness(sparseness, end - cursor)
     return end
@@ -363,7 +374,7 @@ def _take_edits(decoder: Decoder, level: int, start: int, limit: int, out: Scrat
 
 @helper
 def _take_runs(
-    decoder: Decoder, contexts: int, runs: Table, used: int, start: int, stop: int
+    decoder: RansDecoder, contexts: int, runs: Table, used: int, start: int, stop: int
 ) -> int:
     """Append the runs of a node's part of the block. Returns the words now used."""
     cursor, count = start, 0

@@ -9,7 +9,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.grammar import (
+from hrlzfs._codec.block_format import (
     ANYWHERE,
     ANYWHERE_CONTEXT,
     ANYWHERE_TOP_BITS,
@@ -83,7 +83,7 @@ from hrlzfs._codec.rans import (
     put_symbol,
 )
 from hrlzfs._codec.site_writer import SEEN_SLOTS, put_changes, put_sited_runs
-from hrlzfs._codec.sites import NOWHERE, Recall, Sites, axis_of, forget_block, new_recall
+from hrlzfs._codec.sites import NOT_SITED, Recall, Sites, axis_of, forget_block, new_recall
 from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, Packed, Rows, Table, new_packed, scratch
 from hrlzfs._kernels.bits import bit_length, last_at_most, trailing_zeros, zigzag
 from hrlzfs._kernels.kernel import helper, inline, kernel
@@ -112,7 +112,7 @@ _BLOCK = np.dtype(
 )
 
 
-class Section(NamedTuple):
+class ParsedSection(NamedTuple):
     """A section's parse. Positions are those of `text`, but parents' are the archive's."""
 
     text: Packed
@@ -151,7 +151,7 @@ class _Work(NamedTuple):
 
 
 def draft_blocks(
-    section: Section, sites: Sites, start: int, stop: int, with_changes: bool = False
+    section: ParsedSection, sites: Sites, start: int, stop: int, with_changes: bool = False
 ) -> tuple[Draft, Ints]:
     """The blocks of bases [start, stop), and a histogram of their tokens."""
     work = _Work(
@@ -218,7 +218,13 @@ def _write_some(
 
 @kernel
 def _draft_some(
-    section: Section, sites: Sites, start: int, stop: int, work: _Work, out: Draft, histogram: Table
+    section: ParsedSection,
+    sites: Sites,
+    start: int,
+    stop: int,
+    work: _Work,
+    out: Draft,
+    histogram: Table,
 ) -> tuple[int, int, int, int, int]:
     """Returns the position reached, and how much of each array of `out` is filled."""
     blocks = tokens = words = changes = 0
@@ -251,12 +257,12 @@ def _append(target: np.ndarray, used: int, items: np.ndarray) -> int:
 
 
 @helper
-def _put_all_runs(section: Section, sites: Sites, start: int, stop: int, work: _Work) -> None:
+def _put_all_runs(section: ParsedSection, sites: Sites, start: int, stop: int, work: _Work) -> None:
     nodes, tokens = section.nodes, work.tokens
     node = last_at_most(nodes[:, NODE_START], 0, len(nodes), start)
     while nodes[node, NODE_START] < stop:
         first, last = max(start, nodes[node, NODE_START]), min(stop, nodes[node + 1, NODE_START])
-        if sites.shifts[node] == NOWHERE:
+        if sites.shifts[node] == NOT_SITED:
             _put_runs(tokens, RARE_CONTEXTS, section.rare, first, last)
         else:
             axis = axis_of(nodes, node, sites.shifts[node])
@@ -274,7 +280,7 @@ def _runs_end(runs: Table, start: int, stop: int) -> int:
 
 @helper
 def _put_phrases(
-    section: Section, sites: Sites, position: int, stop: int, work: _Work
+    section: ParsedSection, sites: Sites, position: int, stop: int, work: _Work
 ) -> tuple[int, int]:
     """Put phrases until `stop` or until the block is full. Returns the end, and the literals."""
     tokens, recent, copies, nodes = work.tokens, work.recent, section.copies, section.nodes
@@ -309,7 +315,7 @@ def _put_phrases(
             stored = diagonal_through(position, source + extent[VALUE], diagonal & 1)
             operation, known = _put_source(section, node, work, known, before, position, stored)
             text, level = section.text, first_level(operation, recent[0, SPARSENESS])
-            if sites.shifts[node] == NOWHERE:
+            if sites.shifts[node] == NOT_SITED:
                 end, full = _put_edits(text, diagonal, position, end, limit, level, budget, work)
             else:
                 axis = axis_of(nodes, node, sites.shifts[node])
@@ -356,7 +362,13 @@ def _put_phrases(
 
 @helper
 def _put_source(
-    section: Section, node: int, work: _Work, known: int, before: int, position: int, diagonal: int
+    section: ParsedSection,
+    node: int,
+    work: _Work,
+    known: int,
+    before: int,
+    position: int,
+    diagonal: int,
 ) -> tuple[int, int]:
     """Name a diagonal in the way that is likely cheapest. Returns the operation and `known`."""
     recent, tokens = work.recent, work.tokens
@@ -402,7 +414,7 @@ def _put_source(
 
 
 @helper
-def _piece_with_edge(section: Section, node: int, operation: int, source: int) -> int:
+def _piece_with_edge(section: ParsedSection, node: int, operation: int, source: int) -> int:
     """The piece that a copy enters at its edge, counted as the operation does, or -1.
 
     Assemblies of one species break at the same repeats, so a contig often starts as another does.

@@ -64,7 +64,7 @@ def count_strings(frame: bytes) -> int:
         return 0
 
 
-def to_planes(values: Sequence[int], width: int) -> list[bytes]:
+def to_byte_planes(values: Sequence[int], width: int) -> list[bytes]:
     """A column of integers in [0, 256**width) as `width` strings: low bytes first."""
     if not any(values):
         return [bytes(len(values))] + [b""] * (width - 1)
@@ -75,7 +75,7 @@ def to_planes(values: Sequence[int], width: int) -> list[bytes]:
     return planes[:1] + [plane if plane.strip(b"\0") else b"" for plane in planes[1:width]]
 
 
-def from_planes(planes: Sequence[bytes]) -> "array[int]":
+def from_byte_planes(planes: Sequence[bytes]) -> "array[int]":
     count = len(planes[0])
     raw = bytearray(8 * count)
     for index, plane in enumerate(planes):
@@ -86,7 +86,7 @@ def from_planes(planes: Sequence[bytes]) -> "array[int]":
 
 
 def pack_columns(text: bytes, columns: Sequence[Sequence[int]], widths: Sequence[int]) -> bytes:
-    planes = itertools.chain.from_iterable(map(to_planes, columns, widths))
+    planes = itertools.chain.from_iterable(map(to_byte_planes, columns, widths))
     return pack_strings([text, *planes])
 
 
@@ -95,10 +95,10 @@ def unpack_columns(
 ) -> tuple[bytes, list["array[int]"]]:
     strings = unpack_strings(frame, 1 + sum(widths), limit)
     bounds = itertools.pairwise(itertools.accumulate(widths, initial=1))
-    return strings[0], [from_planes(strings[start:stop]) for start, stop in bounds]
+    return strings[0], [from_byte_planes(strings[start:stop]) for start, stop in bounds]
 
 
-def to_steps(values: Iterable[int]) -> list[int]:
+def to_deltas(values: Iterable[int]) -> list[int]:
     """Each value's difference from the one before, with 0, -1, 1... as 0, 1, 2..."""
     column = list(values)
     return zigzag(map(operator.sub, column, [0, *column]))
@@ -108,5 +108,5 @@ def zigzag(steps: Iterable[int]) -> list[int]:
     return [2 * step if step >= 0 else -2 * step - 1 for step in steps]
 
 
-def from_steps(steps: Iterable[int]) -> list[int]:
+def from_deltas(steps: Iterable[int]) -> list[int]:
     return list(itertools.accumulate([(step >> 1) ^ -(step & 1) for step in steps]))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hrlzfs._codec.columns import require, unpack_strings
-from hrlzfs._codec.layout_streams import (
+from hrlzfs._codec.layout_format import (
     END,
     FIRST,
     FIRST_OPERATIONS,
@@ -47,7 +47,7 @@ from hrlzfs._fasta.render import terminator_size
 from hrlzfs._kernels.arrays import Bytes, Ints, Table, offsets
 from hrlzfs._kernels.bits import copy_bytes, unzigzag, widen
 from hrlzfs._kernels.kernel import helper, inline, kernel
-from hrlzfs._limits import MAX_LAYOUT_BYTES, MAX_STRETCHES
+from hrlzfs._limits import MAX_LAYOUT_BYTES, MAX_LINE_GROUPS
 
 # Most layouts fit these, and the others take a second try.
 _USUAL_STRETCHES, _USUAL_TEXT_BYTES = 512, 1 << 16
@@ -147,7 +147,7 @@ def _skip_files(streams: _Streams, count: int) -> None:
 def _read_file(streams: _Streams, file: _File) -> tuple[int, int]:
     """Fill the file's buffers as far as they reach. Returns its stretches and bytes of text."""
     rows = _take_number(streams, STRETCH_COUNTS)
-    _check(streams, rows <= MAX_STRETCHES)
+    _check(streams, rows <= MAX_LINE_GROUPS)
     total_letters = file.piece_ends[-1] if len(file.piece_ends) else 0
     text_at = letter_at = byte_at = piece = 0
     for row in range(rows + 1):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hrlzfs._codec.columns import pack_strings
-from hrlzfs._codec.layout_streams import (
+from hrlzfs._codec.layout_format import (
     END,
     FIRST,
     FIRST_OPERATIONS,
@@ -34,7 +34,7 @@ from hrlzfs._codec.layout_streams import (
     digit_count,
     stem_of,
 )
-from hrlzfs._fasta.lines import HEADER_BYTES, LETTERS, LINE_END, LINE_WIDTH, TEXT_BYTES
+from hrlzfs._fasta.line_groups import HEADER_BYTES, LETTERS, LINE_END, LINE_WIDTH, TEXT_BYTES
 from hrlzfs._kernels.arrays import Bytes, Ints, Table, offsets
 from hrlzfs._kernels.bits import bit_length, widen, zigzag
 from hrlzfs._kernels.kernel import helper, inline, kernel
@@ -45,7 +45,7 @@ _SMALLEST_LENGTH = 20
 
 
 class _Files(NamedTuple):
-    stretches: Table
+    line_groups: Table
     ends_record: Bytes
     text: Bytes
     stretch_bounds: Ints
@@ -61,13 +61,13 @@ class _Streams(NamedTuple):
 
 
 def encode_layouts(
-    names: Sequence[bytes], stretch_bounds: Ints, stretches: Ints, ends_record: Bytes, text: Bytes
+    names: Sequence[bytes], stretch_bounds: Ints, line_groups: Ints, ends_record: Bytes, text: Bytes
 ) -> bytes:
     """`ends_record` marks the stretches that hold the last letter of a record."""
     stems = [stem_of(name) for name in names]
     joined = np.frombuffer(b"".join(stems), np.uint8)
     stem_bounds = offsets([len(stem) for stem in stems])
-    files = _Files(stretches, ends_record, text, stretch_bounds, joined, stem_bounds)
+    files = _Files(line_groups, ends_record, text, stretch_bounds, joined, stem_bounds)
     sizes, previous = np.zeros(STREAMS, np.int64), np.zeros((MAX_TOKENS, 3), np.int64)
     _write_files(files, _Streams(np.zeros(0, np.uint8), sizes, previous.copy()))
     bounds = offsets(sizes)
@@ -84,7 +84,7 @@ def _write_files(files: _Files, out: _Streams) -> None:
         stem = files.stems[files.stem_bounds[file] : files.stem_bounds[file + 1]]
         _put_number(out, STRETCH_COUNTS, stop - first)
         for index in range(first, stop):
-            row = files.stretches[index]
+            row = files.line_groups[index]
             letters = row[LETTERS]
             if letters == 0:
                 _put(out, LETTER_COUNTS, NO_LETTERS)

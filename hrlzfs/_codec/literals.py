@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.grammar import (
+from hrlzfs._codec.block_format import (
     CONTEXTS,
     MANTISSA,
     QUAD_CONTEXTS,
@@ -18,8 +18,8 @@ from hrlzfs._codec.grammar import (
 )
 from hrlzfs._codec.rans import (
     SYMBOLS,
-    Decoder,
-    Tables,
+    RansDecoder,
+    RansTables,
     put_bits,
     put_number,
     put_symbol,
@@ -54,7 +54,7 @@ class Literals(NamedTuple):
     firsts: Ints
     counts: Ints
     # Per unit, a block's being from first // UNIT. Empty if the section has no gene tables.
-    lanes: Bytes
+    modes: Bytes
 
 
 def other_strand(pairs: np.ndarray) -> np.ndarray:
@@ -62,35 +62,35 @@ def other_strand(pairs: np.ndarray) -> np.ndarray:
     return pairs[:, _REVERSED][:, :, _REVERSED].transpose(0, 2, 1)
 
 
-def codon_roots(gene_roots: Bytes) -> Bytes:
+def codon_weights(gene_weights: Bytes) -> Bytes:
     """For each codon table in turn, the roots that follow each codon."""
-    strands = np.stack([gene_roots, other_strand(gene_roots)], axis=1)
+    strands = np.stack([gene_weights, other_strand(gene_weights)], axis=1)
     return np.ascontiguousarray(strands.reshape(-1, CODONS))
 
 
-def with_codon_tables(roots: Bytes, gene_roots: Bytes) -> Bytes:
+def with_codon_tables(weights: Bytes, gene_weights: Bytes) -> Bytes:
     """For the writer, whose tokens number the codon tables' contexts on from the others."""
-    rows = codon_roots(gene_roots)
-    result = np.zeros((len(roots) + len(rows), SYMBOLS), np.uint8)
-    result[: len(roots)], result[len(roots) :, :CODONS] = roots, rows
+    rows = codon_weights(gene_weights)
+    result = np.zeros((len(weights) + len(rows), SYMBOLS), np.uint8)
+    result[: len(weights)], result[len(weights) :, :CODONS] = weights, rows
     return result
 
 
 @helper
 def put_literals(tokens: Ints32, literals: Literals, block: int) -> None:
     first, count = literals.firsts[block], literals.counts[block]
-    if len(literals.lanes) == 0:
+    if len(literals.modes) == 0:
         _put_segment(tokens, literals.bases, QUADS, first, first + count)
         return
     units = (count + UNIT - 1) // UNIT
-    lanes = literals.lanes[first // UNIT : first // UNIT + units]
+    modes = literals.modes[first // UNIT : first // UNIT + units]
     cursor, unit, table = first, 0, QUADS
     while unit < units:
-        lane, end = widen(lanes[unit]), unit + 1
-        while end < units and lanes[end] == lane:
+        mode, end = widen(modes[unit]), unit + 1
+        while end < units and modes[end] == mode:
             end += 1
-        context, table = SEGMENT_CONTEXTS + table, lane // 3
-        skip = (first - cursor) % 4 if table == QUADS else (first + lane - cursor) % 3
+        context, table = SEGMENT_CONTEXTS + table, mode // 3
+        skip = (first - cursor) % 4 if table == QUADS else (first + mode - cursor) % 3
         put_symbol(tokens, context, 4 * table + skip)
         context = SEGMENT_LENGTH_CONTEXTS + int(table != QUADS)
         put_number(tokens, context, 0 if end == units else end - unit, MANTISSA)
@@ -122,7 +122,7 @@ def _put_symbols(
 
 
 @helper
-def take_literals(decoder: Decoder, codons: Tables, count: int, out: Packed) -> bool:
+def take_literals(decoder: RansDecoder, codons: RansTables, count: int, out: Packed) -> bool:
     """Fill count // 32 + 2 words. Returns False if the block is malformed."""
     out[: (count >> 5) + 2] = 0
     registers, codon_tables = decoder.registers, len(codons.starts) // CODONS

@@ -29,7 +29,7 @@ _ROOT_STEP = 2.0
 Frequencies = Annotated[NDArray[np.uint16], 2]
 
 
-class Tables(NamedTuple):
+class RansTables(NamedTuple):
     # Per context, where each symbol's slots start, and TOTAL.
     starts: Frequencies
     # Per context and group of slots, the symbol of its first slot.
@@ -43,22 +43,22 @@ def new_histogram(contexts: int) -> Ints:
 def roots_of(histogram: Table, symbols: int = SYMBOLS) -> Bytes:
     counts = histogram[:, :symbols]
     used, result = counts.any(axis=1), np.zeros(counts.shape, np.uint8)
-    roots = np.sqrt(counts[used])
-    step = np.maximum(_ROOT_STEP, roots.max(axis=1, keepdims=True) / _LARGEST_ROOT)
-    result[used] = np.maximum(np.rint(roots / step), roots > 0)
+    weights = np.sqrt(counts[used])
+    step = np.maximum(_ROOT_STEP, weights.max(axis=1, keepdims=True) / _LARGEST_ROOT)
+    result[used] = np.maximum(np.rint(weights / step), weights > 0)
     return result
 
 
-def tables_from(roots: Bytes) -> Tables:
+def tables_from(weights: Bytes) -> RansTables:
     """A table may have SYMBOLS roots or fewer, but a power of two."""
-    contexts, symbols = roots.shape
+    contexts, symbols = weights.shape
     starts = np.empty((contexts, symbols + 1), np.uint16)
-    tables = Tables(starts, np.empty((contexts, _GROUPS_PER_SYMBOL * symbols), np.uint8))
-    _fill_tables(roots, tables)
+    tables = RansTables(starts, np.empty((contexts, _GROUPS_PER_SYMBOL * symbols), np.uint8))
+    _fill_tables(weights, tables)
     return tables
 
 
-def coded_bits(histogram: Table, tables: Tables) -> NDArray[np.float64]:
+def coded_bits(histogram: Table, tables: RansTables) -> NDArray[np.float64]:
     """What each context's symbols and raw bits take."""
     contexts, symbols = np.nonzero(histogram[:, :SYMBOLS])
     slots = tables.starts[contexts, symbols + 1] - tables.starts[contexts, symbols]
@@ -67,10 +67,10 @@ def coded_bits(histogram: Table, tables: Tables) -> NDArray[np.float64]:
     return totals.astype(np.float64)
 
 
-def stored_bits(histogram: Ints, roots: Bytes, *stored: Bytes) -> float:
+def stored_bits(histogram: Ints, weights: Bytes, *stored: Bytes) -> float:
     """What the symbols take when coded with `roots`, plus about what the `stored` roots take."""
     tables = sum(np.log2(2.0 + 4.0 * part[part > 0]).sum() for part in stored)
-    return float(coded_bits(histogram, tables_from(roots)).sum() + tables)
+    return float(coded_bits(histogram, tables_from(weights)).sum() + tables)
 
 
 @inline
@@ -79,10 +79,10 @@ def _group_bits(symbols: int) -> int:
 
 
 @kernel
-def _fill_tables(roots: Annotated[Bytes, 2], tables: Tables) -> None:
-    shift = _group_bits(roots.shape[1])
-    for context in range(len(roots)):
-        own, starts, symbols = roots[context], tables.starts[context], tables.symbols[context]
+def _fill_tables(weights: Annotated[Bytes, 2], tables: RansTables) -> None:
+    shift = _group_bits(weights.shape[1])
+    for context in range(len(weights)):
+        own, starts, symbols = weights[context], tables.starts[context], tables.symbols[context]
         weight = present = 0
         for symbol in range(len(own)):
             weight += widen(own[symbol]) * widen(own[symbol])
@@ -177,21 +177,21 @@ def encode_tokens(tokens: Ints32, starts: Frequencies, out: Bytes) -> int:
     return 4 + MAX_BLOCK_BYTES - at
 
 
-class Decoder(NamedTuple):
+class RansDecoder(NamedTuple):
     # A block, in a buffer of MAX_BLOCK_BYTES + 9: a cursor that runs off wraps inside it.
     data: Bytes
-    tables: Tables
+    tables: RansTables
     # The coder's state, and the bytes read.
     registers: Ints
 
 
 @inline
-def start_decoding(decoder: Decoder) -> None:
+def start_decoding(decoder: RansDecoder) -> None:
     decoder.registers[0], decoder.registers[1] = load_word(decoder.data, 0) & 0xFFFFFFFF, 4
 
 
 @inline
-def decoded_whole(decoder: Decoder, size: int) -> bool:
+def decoded_whole(decoder: RansDecoder, size: int) -> bool:
     return decoder.registers[0] == LOWEST_STATE and decoder.registers[1] == size
 
 
@@ -203,14 +203,14 @@ def _refilled(data: Bytes, state: int, at: int) -> tuple[int, int]:
 
 
 @inline
-def step_symbol(decoder: Decoder, context: int, state: int, at: int) -> tuple[int, int, int]:
+def step_symbol(decoder: RansDecoder, context: int, state: int, at: int) -> tuple[int, int, int]:
     """For a tight loop that keeps the registers itself. Returns the symbol and their new values."""
     return step_among(decoder.data, decoder.tables, SYMBOLS, context, state, at)
 
 
 @inline
 def step_among(
-    data: Bytes, tables: Tables, symbols: int, context: int, state: int, at: int
+    data: Bytes, tables: RansTables, symbols: int, context: int, state: int, at: int
 ) -> tuple[int, int, int]:
     """`step_symbol` with other tables, which have this many symbols."""
     starts, slot = tables.starts[unsigned(context)], state & (TOTAL - 1)
@@ -224,14 +224,14 @@ def step_among(
 
 
 @inline
-def take_symbol(decoder: Decoder, context: int) -> int:
+def take_symbol(decoder: RansDecoder, context: int) -> int:
     registers = decoder.registers
     symbol, registers[0], registers[1] = step_symbol(decoder, context, registers[0], registers[1])
     return symbol
 
 
 @inline
-def _step_bits(decoder: Decoder, count: int, state: int, at: int) -> tuple[int, int, int]:
+def _step_bits(decoder: RansDecoder, count: int, state: int, at: int) -> tuple[int, int, int]:
     value = done = 0
     while True:
         step = min(count - done, 16)
@@ -243,7 +243,7 @@ def _step_bits(decoder: Decoder, count: int, state: int, at: int) -> tuple[int, 
 
 
 @inline
-def take_bits(decoder: Decoder, count: int) -> int:
+def take_bits(decoder: RansDecoder, count: int) -> int:
     registers = decoder.registers
     value, registers[0], registers[1] = _step_bits(decoder, count, registers[0], registers[1])
     return value
@@ -251,7 +251,7 @@ def take_bits(decoder: Decoder, count: int) -> int:
 
 @inline
 def step_unbucket(
-    decoder: Decoder, symbol: int, mantissa: int, state: int, at: int
+    decoder: RansDecoder, symbol: int, mantissa: int, state: int, at: int
 ) -> tuple[int, int, int]:
     """Below 2**57 whatever the symbol, so that callers can check it without overflow."""
     extra = max(0, (symbol >> mantissa) - 1)
@@ -262,7 +262,7 @@ def step_unbucket(
 
 
 @inline
-def unbucket(decoder: Decoder, symbol: int, mantissa: int) -> int:
+def unbucket(decoder: RansDecoder, symbol: int, mantissa: int) -> int:
     registers = decoder.registers
     value, registers[0], registers[1] = step_unbucket(
         decoder, symbol, mantissa, registers[0], registers[1]
@@ -271,5 +271,5 @@ def unbucket(decoder: Decoder, symbol: int, mantissa: int) -> int:
 
 
 @helper
-def take_number(decoder: Decoder, context: int, mantissa: int) -> int:
+def take_number(decoder: RansDecoder, context: int, mantissa: int) -> int:
     return unbucket(decoder, take_symbol(decoder, context), mantissa)

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.block_writer import Draft, Section, draft_blocks, write_blocks
-from hrlzfs._codec.genes import plan_literals
-from hrlzfs._codec.grammar import CONTEXTS, NODE_START, PARTS, UNSITED_CONTEXTS
-from hrlzfs._codec.inheriting import choose_roots, with_inherited
+from hrlzfs._codec.block_format import CONTEXTS, NODE_START, PARTS, UNSITED_CONTEXTS
+from hrlzfs._codec.block_writer import Draft, ParsedSection, draft_blocks, write_blocks
+from hrlzfs._codec.gene_tables import plan_literals
 from hrlzfs._codec.literals import Literals, with_codon_tables
 from hrlzfs._codec.rans import coded_bits, new_histogram, roots_of, stored_bits, tables_from
 from hrlzfs._codec.site_choice import choose_sites
-from hrlzfs._codec.sites import NOWHERE, Sites, no_sites
+from hrlzfs._codec.sites import NOT_SITED, Sites, no_sites
+from hrlzfs._codec.table_inheritance import choose_roots, with_inherited
 from hrlzfs._kernels.arrays import Bytes, Flags, Ints, offsets
 from hrlzfs._kernels.threads import Threads
 
@@ -31,9 +31,9 @@ class CodedSection(NamedTuple):
     # Per block.
     block_bases: Ints
     block_bytes: Ints
-    table_roots: Bytes
+    table_weights: Bytes
     inherits: Flags
-    gene_roots: Bytes
+    gene_weights: Bytes
     sites: Sites
     # For `info`.
     part_bytes: dict[str, int]
@@ -46,13 +46,13 @@ class _Drafts(NamedTuple):
     histogram: Ints
 
     def bits(self) -> float:
-        roots, shifts = roots_of(self.histogram), np.count_nonzero(np.diff(self.sites.shifts))
+        weights, shifts = roots_of(self.histogram), np.count_nonzero(np.diff(self.sites.shifts))
         listed = _SITE_BITS * len(self.sites.keys) + _SHIFT_BITS * int(shifts)
-        return stored_bits(self.histogram, roots, roots) + listed
+        return stored_bits(self.histogram, weights, weights) + listed
 
 
 def code_section(
-    section: Section, shifts: Ints, base_roots: Bytes, spare: int, threads: Threads
+    section: ParsedSection, shifts: Ints, earlier_weights: Bytes, spare: int, threads: Threads
 ) -> CodedSection:
     """`shifts` are those that its nodes would have if sited. It may inherit `base_roots`.
 
@@ -63,10 +63,10 @@ def code_section(
     sites, drafts, histogram = _best_drafts(section, shifts, spans, spare, threads)
     plan = plan_literals(_move_literals(drafts), threads)
     histogram = plan.histogram + np.pad(histogram, ((0, len(plan.histogram) - CONTEXTS), (0, 0)))
-    roots, inherits = choose_roots(histogram[:CONTEXTS], base_roots)
-    whole = with_inherited(roots, inherits, base_roots)
-    tables = tables_from(with_codon_tables(whole, plan.gene_roots))
-    contexts = CONTEXTS if (sites.shifts != NOWHERE).any() else UNSITED_CONTEXTS
+    weights, inherits = choose_roots(histogram[:CONTEXTS], earlier_weights)
+    whole = with_inherited(weights, inherits, earlier_weights)
+    tables = tables_from(with_codon_tables(whole, plan.gene_weights))
+    contexts = CONTEXTS if (sites.shifts != NOT_SITED).any() else UNSITED_CONTEXTS
     first_blocks = offsets([len(draft.blocks) for draft in drafts]).tolist()
 
     def write(number: int) -> tuple[bytes, Ints]:
@@ -83,18 +83,18 @@ def code_section(
         [data for data, _ in written],
         _joined([draft.blocks["bases"] for draft in drafts]),
         _joined([sizes for _, sizes in written]),
-        roots[:contexts],
+        weights[:contexts],
         inherits[:contexts],
-        plan.gene_roots,
+        plan.gene_weights,
         sites,
         parts,
     )
 
 
 def _best_drafts(
-    section: Section, shifts: Ints, spans: list[_Span], spare: int, threads: Threads
+    section: ParsedSection, shifts: Ints, spans: list[_Span], spare: int, threads: Threads
 ) -> _Drafts:
-    plain = _draft(section, no_sites(len(shifts)), shifts != NOWHERE, spans, spare // 2, threads)
+    plain = _draft(section, no_sites(len(shifts)), shifts != NOT_SITED, spans, spare // 2, threads)
     changes = _joined([draft.changes for draft in plain.drafts])
     sites = choose_sites(section.nodes[:, NODE_START], shifts, changes, section.rare)
     if sites is None:
@@ -104,7 +104,7 @@ def _best_drafts(
 
 
 def _draft(
-    section: Section,
+    section: ParsedSection,
     sites: Sites,
     sampled: np.ndarray,
     spans: list[_Span],

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hrlzfs._codec.site_writer import NEAREST_SITE
-from hrlzfs._codec.sites import NOWHERE, TIERS, Sites
+from hrlzfs._codec.sites import NOT_SITED, TIERS, Sites
 from hrlzfs._kernels.arrays import Ints, Table, distinct, offsets
 from hrlzfs._kernels.packed import BLANK, START, STOP, VALUE
 
@@ -21,7 +21,7 @@ _REPEATED_WITHIN = 64
 _FEWEST_RECURRENCES = 500
 
 
-def line_up(starts: Ints, stops: Ints, copies: Table, given: Ints) -> Ints:
+def choose_shifts(starts: Ints, stops: Ints, copies: Table, given: Ints) -> Ints:
     """Each node's shift: its first long copy keeps the coordinates of that copy's source.
 
     A node with no such copy has the given shift.
@@ -41,7 +41,7 @@ def line_up(starts: Ints, stops: Ints, copies: Table, given: Ints) -> Ints:
     while (links[links] != links).any():
         links, shifts = links[links], shifts + shifts[links]
     shifts += given[links]
-    return np.where(short, shifts.clip(-_LARGEST_SHIFT, _LARGEST_SHIFT), NOWHERE)
+    return np.where(short, shifts.clip(-_LARGEST_SHIFT, _LARGEST_SHIFT), NOT_SITED)
 
 
 def choose_sites(bounds: Ints, shifts: Ints, changes: Ints, rare: Table) -> Sites | None:
@@ -58,7 +58,7 @@ def choose_sites(bounds: Ints, shifts: Ints, changes: Ints, rare: Table) -> Site
 
     runs = rare[slice(*rare[:, START].searchsorted(bounds[[0, -1]]))]
     owners = bounds.searchsorted(runs[:, START], "right") - 1
-    runs, owners = runs[shifts[owners] != NOWHERE], owners[shifts[owners] != NOWHERE]
+    runs, owners = runs[shifts[owners] != NOT_SITED], owners[shifts[owners] != NOT_SITED]
     gaps = runs[:, START] - np.maximum(np.append(0, runs[:, STOP])[:-1], bounds[owners])
     lengths = np.where(runs[:, STOP] < bounds[owners + 1], runs[:, STOP] - runs[:, START], 0)
     starts = runs[:, START] - origins[owners]

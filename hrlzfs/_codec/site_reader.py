@@ -1,6 +1,6 @@
 """Decodes the changes and the rare runs of sited nodes, checking all it decodes."""
 
-from hrlzfs._codec.grammar import (
+from hrlzfs._codec.block_format import (
     COPY_END,
     END_CONTEXTS,
     FIRST_PHASE,
@@ -18,7 +18,7 @@ from hrlzfs._codec.grammar import (
     next_phase,
     next_sparseness,
 )
-from hrlzfs._codec.rans import Decoder, take_number, take_symbol, unbucket
+from hrlzfs._codec.rans import RansDecoder, take_number, take_symbol, unbucket
 from hrlzfs._codec.sites import (
     AS_BEFORE,
     AT_EDGE,
@@ -31,7 +31,7 @@ from hrlzfs._codec.sites import (
     LAST_REPEATED,
     LAST_SITE,
     NO_LAST,
-    NOWHERE,
+    NOT_SITED,
     REPEAT,
     REPEAT_AGAIN,
     RUN_ENDS,
@@ -69,7 +69,7 @@ from hrlzfs._kernels.packed import START, STOP, VALUE
 
 @helper
 def take_changes(
-    decoder: Decoder,
+    decoder: RansDecoder,
     sites: Sites,
     recall: Recall,
     axis: Axis,
@@ -123,7 +123,9 @@ def take_changes(
 
 
 @helper
-def _take_gap(decoder: Decoder, event: int, level: int, phase: int, last: int, reach: int) -> int:
+def _take_gap(
+    decoder: RansDecoder, event: int, level: int, phase: int, last: int, reach: int
+) -> int:
     if event == COPY_END:
         return take_number(decoder, END_CONTEXTS + level, GAP_MANTISSA)
     if last == NO_LAST or level >= SPARSE_LEVEL:
@@ -133,14 +135,14 @@ def _take_gap(decoder: Decoder, event: int, level: int, phase: int, last: int, r
 
 
 @helper
-def _take_site(decoder: Decoder, context: int, sites: Sites, number: int, floor: int) -> int:
+def _take_site(decoder: RansDecoder, context: int, sites: Sites, number: int, floor: int) -> int:
     index = first_site(sites, number, floor) + take_number(decoder, context, SKIP_MANTISSA)
-    return sites.keys[index] if index < sites.bounds[number + 1] else NOWHERE
+    return sites.keys[index] if index < sites.bounds[number + 1] else NOT_SITED
 
 
 @helper
 def take_sited_runs(
-    decoder: Decoder,
+    decoder: RansDecoder,
     sites: Sites,
     recall: Recall,
     axis: Axis,

@@ -1,6 +1,6 @@
 """Codes the changes and the rare runs of sited nodes."""
 
-from hrlzfs._codec.grammar import (
+from hrlzfs._codec.block_format import (
     COPY_END,
     END_CONTEXTS,
     FIRST_PHASE,

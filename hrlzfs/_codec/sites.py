@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.grammar import (
+from hrlzfs._codec.block_format import (
     CHANGE_CONTEXTS,
     CHANGE_GAP_CONTEXTS,
     CHANGE_SKIP_CONTEXTS,
@@ -32,9 +32,9 @@ from hrlzfs._kernels.kernel import helper, inline
 TIERS = 4
 # The first list of each sort. The key of a *change* is coordinate << 2 | XOR, where an XOR of 0
 # ends a copy. The key of a run's start or end is its coordinate.
-CHANGES, RUN_STARTS, RUN_ENDS, LISTS = range(0, 4 * TIERS, TIERS)
+CHANGES, RUN_STARTS, RUN_ENDS, SITE_LISTS = range(0, 4 * TIERS, TIERS)
 # The shift of a node that isn't sited, and the key of a site that doesn't exist.
-NOWHERE = -(1 << 60)
+NOT_SITED = -(1 << 60)
 
 # A copy's events, after those that all nodes have: a site of each tier, a change from further
 # back in the block, and one from as far back as the last time.
@@ -62,7 +62,9 @@ class Sites(NamedTuple):
 
 
 def no_sites(nodes: int) -> Sites:
-    return Sites(np.full(nodes, NOWHERE), np.zeros(0, np.int64), np.zeros(LISTS + 1, np.int64))
+    return Sites(
+        np.full(nodes, NOT_SITED), np.zeros(0, np.int64), np.zeros(SITE_LISTS + 1, np.int64)
+    )
 
 
 class Recall(NamedTuple):

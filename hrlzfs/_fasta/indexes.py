@@ -31,7 +31,7 @@ _NOT_LETTERS = bytes(range(_FIRST_LETTER)) + bytes(range(_LAST_LETTER + 1, 256))
 _WINDOW_BYTES = 1 << 20
 
 
-class Indexes:
+class SamtoolsIndexes:
     def __init__(self, layout: Layout) -> None:
         self._text = layout.text
         most_records = self._text.count(HEADER_MARK) + self._text.count(_FASTQ_MARK)
@@ -86,15 +86,15 @@ class Indexes:
 @kernel
 def _replay(text: Bytes, table: Table, state: Ints, rows: Table) -> None:
     """Fill a row per record from row 1 on. `state` and `rows` start as zeros."""
-    for stretch in range(len(table) - 1):
-        text_stop = table[stretch + 1, TEXT_START]
-        for place in range(table[stretch, TEXT_START], text_stop):
+    for group in range(len(table) - 1):
+        text_stop = table[group + 1, TEXT_START]
+        for place in range(table[group, TEXT_START], text_stop):
             if text[place] == HEADER_MARK or text[place] == _FASTQ_MARK:
                 _meet_mark(state, rows, text[place], place + 1, text_stop)
             _take_byte(state, rows, text[place])
-        letters = table[stretch + 1, LETTER_START] - table[stretch, LETTER_START]
+        letters = table[group + 1, LETTER_START] - table[group, LETTER_START]
         if letters:
-            _take_lines(state, rows, letters, table[stretch, WIDTH], table[stretch, TERMINATOR])
+            _take_lines(state, rows, letters, table[group, WIDTH], table[group, TERMINATOR])
     _finish(state, rows)
 
 

@@ -31,7 +31,7 @@ class Layout:
     text: bytes
     table: Ints
 
-    def record_stretches(self) -> Ints:
+    def record_groups(self) -> Ints:
         """The index of each stretch that opens a record."""
         starts = self.table[:, TEXT_START]
         with_text = np.flatnonzero(starts[1:] > starts[:-1])

@@ -31,7 +31,7 @@ class Bases(NamedTuple):
     lower: Table
 
 
-def pack_portions(letters: Bytes, stops: Ints) -> tuple[Bases, Ints, Ints]:
+def pack_letters(letters: Bytes, stops: Ints) -> tuple[Bases, Ints, Ints]:
     """The bases, then each portion's alphabet and where its bases stop. 8 spare bytes follow."""
     runs = int(stops[-1]) // _LETTERS_PER_RUN + (_FREE_RUNS + 34) * (len(stops) + 1)
     packed = np.empty(BASES_PER_RAW_LETTER * int(stops[-1]) // 32 + 3, np.int64)
@@ -52,8 +52,8 @@ def _pack_letters(
     Returns the numbers of rare and of lower-case runs.
     """
     start = position = rare = lower = out.packed[0] = 0
-    for portion in range(len(stops)):
-        own = letters[start : stops[portion]]
+    for file_slice in range(len(stops)):
+        own = letters[start : stops[file_slice]]
         alphabet = _nucleotide_alphabet(own)
         _clear(out.packed, position, len(own))
         new_rare, new_lower = _pack_nucleotides(
@@ -70,8 +70,8 @@ def _pack_letters(
                 count = BASES_PER_RAW_LETTER * min(8, len(own) - at)
                 xor_word(out.packed, position, first_bases(load_word(letters, start + at), count))
                 position += count
-        alphabets[portion], base_stops[portion] = alphabet, position
-        start = stops[portion]
+        alphabets[file_slice], base_stops[file_slice] = alphabet, position
+        start = stops[file_slice]
     return rare, lower
 
 

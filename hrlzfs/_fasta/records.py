@@ -41,18 +41,20 @@ class Records:
 
     def listing(self) -> tuple[list[bytes], Ints]:
         """Every record's ID, repeated ones too, and where each one's letters start."""
-        stretches, bounds = self.bounds()
-        return self.ids(stretches), bounds
+        line_groups, bounds = self.bounds()
+        return self.ids(line_groups), bounds
 
     def bounds(self) -> tuple[Ints, Ints]:
         """The stretch that opens each record, and where each one's letters start."""
-        stretches = self._layout.record_stretches()
-        return stretches, self._layout.table[np.concatenate([stretches, [-1]]), LETTER_START]
+        line_groups = self._layout.record_groups()
+        return line_groups, self._layout.table[np.concatenate([line_groups, [-1]]), LETTER_START]
 
-    def ids(self, stretches: Ints) -> list[bytes]:
+    def ids(self, line_groups: Ints) -> list[bytes]:
         """Of the records that these open, which are distinct."""
         starts = self._layout.table[:, TEXT_START]
-        return first_words(self._layout.text, starts[stretches] + 1, starts[stretches + 1], True)
+        return first_words(
+            self._layout.text, starts[line_groups] + 1, starts[line_groups + 1], True
+        )
 
     def line_width(self, record_id: bytes) -> int:
         """The letters on a record's first line."""
@@ -103,8 +105,8 @@ class NamedRecords(Records):
         self._names = names
         self._made_others: dict[bytes, int] | None = None
 
-    def ids(self, stretches: Ints) -> list[bytes]:
-        numbers = self._layout.record_stretches().searchsorted(stretches)
+    def ids(self, line_groups: Ints) -> list[bytes]:
+        numbers = self._layout.record_groups().searchsorted(line_groups)
         return [self._names[number][0] for number in numbers.tolist()]
 
     def _span(self, record_id: bytes) -> tuple[int, int]:
@@ -153,14 +155,14 @@ def _is_word(text: Bytes, place: int, stop: int, wanted: Bytes) -> bool:
 def _scan(text: Bytes, table: Table, wanted: Bytes) -> tuple[int, int]:
     """The letters of the record with this ID, or (-1, -1)."""
     first, inside = -1, False
-    for stretch in range(len(table) - 1):
-        place, stop = table[stretch, TEXT_START], table[stretch + 1, TEXT_START]
+    for group in range(len(table) - 1):
+        place, stop = table[group, TEXT_START], table[group + 1, TEXT_START]
         if place < stop and text[place] == HEADER_MARK:
-            if inside and table[stretch, LETTER_START] > first:
-                return first, table[stretch, LETTER_START]
+            if inside and table[group, LETTER_START] > first:
+                return first, table[group, LETTER_START]
             inside = _is_word(text, _after_blanks(text, place + 1, stop), stop, wanted)
             if inside:
-                first = table[stretch, LETTER_START]
+                first = table[group, LETTER_START]
     return first, table[len(table) - 1, LETTER_START] if inside else first
 
 

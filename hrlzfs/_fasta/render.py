@@ -33,7 +33,7 @@ def terminator_size(terminator: int) -> int:
 
 
 @kernel
-def letter_span(table: Table, start: int, stop: int) -> tuple[int, int]:
+def letter_range(table: Table, start: int, stop: int) -> tuple[int, int]:
     """The letters among a file's bytes [start, stop)."""
     return _letters_before(table, start), _letters_before(table, stop)
 

@@ -9,7 +9,7 @@ import numpy as np
 from isal.isal_zlib import crc32
 
 from hrlzfs._fasta import layout
-from hrlzfs._fasta.lines import (
+from hrlzfs._fasta.line_groups import (
     CR_ENDS_LINES,
     DATA_STOP,
     FLAGS,
@@ -48,19 +48,19 @@ class FileFacts:
     checksum: int = 0
 
 
-class Batch(NamedTuple):
+class SplitBatch(NamedTuple):
     """Consecutive portions of files. A file's size and checksum are final with its last."""
 
     files: list[FileFacts]
-    # A row per portion; see lines.py.
-    portions: Ints
-    stretches: Ints
+    # A row per portion; see line_groups.py.
+    slices: Ints
+    line_groups: Ints
     text: Bytes
     # Valid only until the next batch is made.
     letters: Bytes
 
 
-def split_lines(members: Iterable[Member]) -> Iterator[Batch]:
+def split_lines(members: Iterable[Member]) -> Iterator[SplitBatch]:
     lines = _new_lines(0, np.zeros(2, np.int64))
     for files, rows, data in _gather(members):
         if len(data) > len(lines.letters):
@@ -69,26 +69,26 @@ def split_lines(members: Iterable[Member]) -> Iterator[Batch]:
             del lines
             lines = _new_lines(len(data) + min(len(data), _BATCH_BYTES // 4), state)
         _add_checksums(files, rows, data.data)
-        portions = np.zeros((len(rows), PORTION_COLUMNS), np.int64)
-        portions[:, [DATA_STOP, FLAGS]] = rows
-        cut_lines(data, portions, lines)
-        stretches = lines.stretches[: portions[-1, STRETCH_STOP]].copy()
-        for row in np.flatnonzero(stretches[:, HEADER_BYTES] > MAX_HEADER_BYTES)[:1]:
-            raise _long_header(files[portions[:, STRETCH_STOP].searchsorted(row, "right")])
-        text = lines.text[: portions[-1, TEXT_STOP]].copy()
-        yield Batch(files, portions, stretches, text, lines.letters)
+        slices = np.zeros((len(rows), PORTION_COLUMNS), np.int64)
+        slices[:, [DATA_STOP, FLAGS]] = rows
+        cut_lines(data, slices, lines)
+        line_groups = lines.line_groups[: slices[-1, STRETCH_STOP]].copy()
+        for row in np.flatnonzero(line_groups[:, HEADER_BYTES] > MAX_HEADER_BYTES)[:1]:
+            raise _long_header(files[slices[:, STRETCH_STOP].searchsorted(row, "right")])
+        text = lines.text[: slices[-1, TEXT_STOP]].copy()
+        yield SplitBatch(files, slices, line_groups, text, lines.letters)
 
 
 def joined_letters(member: Member) -> Bytes:
     """A file's sequence lines, joined and otherwise unchanged."""
     batches = split_lines([member])
-    return np.concatenate([one.letters[: one.portions[-1, LETTER_STOP]].copy() for one in batches])
+    return np.concatenate([one.letters[: one.slices[-1, LETTER_STOP]].copy() for one in batches])
 
 
 def split_whole(name: bytes, text: bytes) -> tuple[layout.Layout, Bytes]:
     """A file's layout and letters."""
     (batch,) = split_lines([Member(name, os.fsdecode(name), 0, iter([text]))])
-    rows, endings = batch.stretches, batch.stretches[:, LINE_END].copy().view(np.uint8)
+    rows, endings = batch.line_groups, batch.line_groups[:, LINE_END].copy().view(np.uint8)
     lines = -(-rows[:, LETTERS] // np.maximum(rows[:, LINE_WIDTH], 1))
     breaks = lines * np.count_nonzero(endings.reshape(-1, 8), axis=1)
     table = np.zeros((len(rows) + 1, layout.TERMINATOR + 1), np.int64)
@@ -110,8 +110,8 @@ def _add_checksums(files: list[FileFacts], rows: list[tuple[int, int]], data: me
 
 def _new_lines(size: int, state: Ints) -> Lines:
     # A stretch takes a byte or more, and often far more: most of this is never touched.
-    stretches = scratch_rows(size, STRETCH_COLUMNS)
-    return Lines(np.empty(size, np.uint8), scratch(size, np.uint8), stretches, state)
+    line_groups = scratch_rows(size, STRETCH_COLUMNS)
+    return Lines(np.empty(size, np.uint8), scratch(size, np.uint8), line_groups, state)
 
 
 def _gather(
@@ -124,12 +124,12 @@ def _gather(
     size = 0
     for member in members:
         facts = FileFacts(member.name, member.origin, member.mtime_ns, member.traits)
-        for flags, portion in _portions(member, facts):
+        for flags, file_slice in _portions(member, facts):
             if size >= _BATCH_BYTES or len(rows) == _BATCH_PORTIONS:
                 yield files, rows, _padded(pieces)
                 files, rows, pieces, size = [], [], [], 0
-            pieces += portion
-            size += sum(map(len, portion))
+            pieces += file_slice
+            size += sum(map(len, file_slice))
             files.append(facts)
             rows.append((size, flags))
     if rows:

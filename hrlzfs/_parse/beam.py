@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.grammar import moved
+from hrlzfs._codec.block_format import moved
 from hrlzfs._kernels.arrays import Ints, Packed, Table, scratch_rows
 from hrlzfs._kernels.bits import bit_length, prefetch, trailing_zeros, widen
 from hrlzfs._kernels.kernel import helper, inline

@@ -6,7 +6,7 @@ the runs that differ, its *flips*. A node takes whichever of that and its own ru
 
 import numpy as np
 
-from hrlzfs._codec.grammar import INHERITED, LOWER, MIXED, UPPER
+from hrlzfs._codec.block_format import INHERITED, LOWER, MIXED, UPPER
 from hrlzfs._kernels.arrays import Ints, Packed, Table, offsets, ranges, scratch
 from hrlzfs._kernels.bits import count_ones, trailing_zeros
 from hrlzfs._kernels.kernel import helper, inline, kernel

@@ -18,7 +18,7 @@ from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.entry import Entry, Form
-from hrlzfs._text.record_names import Names, is_placeholder
+from hrlzfs._text.record_names import RecordNames, is_placeholder
 
 _SAMPLE_BYTES = 1 << 12
 # Formats that hold sequence, and that are often packed or binary.
@@ -88,7 +88,7 @@ def require_sequence(reader: Reader, entries: Sequence[Entry], name: str) -> Non
         raise InputError(f"{name}: {cause}")
 
 
-def _stored_records(layout: Layout) -> tuple[list[Names], list[int]]:
+def _stored_records(layout: Layout) -> tuple[list[RecordNames], list[int]]:
     """The words of each record's header, and its length."""
     headers = [line[1:] for line in layout.text.split(b"\n") if line.startswith(b">")]
     ids, bounds = Records(layout).listing()
@@ -97,12 +97,12 @@ def _stored_records(layout: Layout) -> tuple[list[Names], list[int]]:
     return names, np.diff(bounds).tolist()
 
 
-def _may_be_misnamed(names: Names, length: int) -> bool:
+def _may_be_misnamed(names: RecordNames, length: int) -> bool:
     return len(names) == 1 and (names[0].endswith(b"%d" % length) or is_placeholder(names[0]))
 
 
-def _records_in_text(reader: Reader, entry: Entry) -> tuple[list[Names], list[int]]:
-    from hrlzfs._text.model import list_records
+def _records_in_text(reader: Reader, entry: Entry) -> tuple[list[RecordNames], list[int]]:
+    from hrlzfs._text.chunk_coder import list_records
 
     return list_records(filter(None, reader.stream(entry)))
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.block_reader import Outline
+from hrlzfs._codec.block_reader import SectionInfo
 from hrlzfs._codec.columns import require
-from hrlzfs._codec.inheriting import with_inherited
-from hrlzfs._codec.literals import codon_roots
-from hrlzfs._codec.rans import Tables, tables_from
+from hrlzfs._codec.literals import codon_weights
+from hrlzfs._codec.rans import RansTables, tables_from
 from hrlzfs._codec.sites import Sites
+from hrlzfs._codec.table_inheritance import with_inherited
 from hrlzfs._kernels.arrays import Ints, offsets
 from hrlzfs._read.follow import TILE_BITS, TILE_WORDS, Cache
 from hrlzfs._read.lru import Lru
@@ -27,8 +27,8 @@ _AMPLE_BLOCK_BYTES, _SMALL_BLOCK_WORDS = 24 << 10, 400
 class Blocks(NamedTuple):
     """All that it takes to decode a section's blocks."""
 
-    tables: Tables
-    outline: Outline
+    tables: RansTables
+    info: SectionInfo
     # Each block's position and its offset in the stream, then the section's ends.
     starts: Ints
     offsets: Ints
@@ -83,17 +83,17 @@ class SharedCache:
         first, stop = self._first_blocks[section : section + 2]
         with self._alone():
             self.rings.block_starts[first:stop] = index.block_starts[:-1]
-        roots = index.table_roots
+        weights = index.table_weights
         if base := int(index.inherits.max(initial=0)):
             require(base <= section, "its tables are malformed")
-            base_roots = self.sections.index(base - 1).table_roots
-            roots = with_inherited(roots, index.inherits > 0, base_roots)
-        tables, codons = tables_from(roots), tables_from(codon_roots(index.gene_roots))
+            earlier_weights = self.sections.index(base - 1).table_weights
+            weights = with_inherited(weights, index.inherits > 0, earlier_weights)
+        tables, codons = tables_from(weights), tables_from(codon_weights(index.gene_weights))
         places = index.block_offsets + self.sections.places[section].offset
         sites = Sites(index.shifts, index.site_keys, index.site_bounds)
-        outline = Outline(index.nodes, index.piece_ends, sites, codons)
+        info = SectionInfo(index.nodes, index.piece_ends, sites, codons)
         size = sum(array.nbytes for array in (*tables, *codons, *index[1:]))
-        blocks = Blocks(tables, outline, index.block_starts, places, first)
+        blocks = Blocks(tables, info, index.block_starts, places, first)
         return self._loaded.add(section, blocks, size)
 
     def _alone(self) -> contextlib.ExitStack:

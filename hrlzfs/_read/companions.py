@@ -4,7 +4,7 @@ import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from hrlzfs._fasta.indexes import Indexes
+from hrlzfs._fasta.indexes import SamtoolsIndexes
 from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._read import bgzf
 from hrlzfs._read.lookup import GZIP_SUFFIXES, Names, find_by_old_name, old_name
@@ -66,7 +66,7 @@ class Companions:
         if companion.kind == PACKED:
             return bgzf.stored_size(entry.size)
         if companion.kind == DICT:
-            return Indexes(self._reader.layout(entry)).dictionary_size()
+            return SamtoolsIndexes(self._reader.layout(entry)).dictionary_size()
         return len(self._index(companion))
 
     def read(self, companion: Companion, offset: int, size: int) -> bytes:
@@ -86,7 +86,7 @@ class Companions:
         entry = self._catalog[companion.owner]
         if companion.kind == GZI:
             return bgzf.stored_index(entry.size)
-        indexes = Indexes(self._reader.layout(entry))
+        indexes = SamtoolsIndexes(self._reader.layout(entry))
         if companion.kind == FAI:
             return indexes.fai() or b""
         return indexes.dictionary(functools.partial(self._reader.read, entry))

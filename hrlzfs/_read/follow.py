@@ -11,18 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from hrlzfs._codec.block_reader import (
-    EDITS,
-    FIRST_EDITS,
-    FLIPS,
+    CASE_FLIPS,
+    FIRST_SUBSTITUTIONS,
     IS_COPY,
     IS_COPY_WITH_CASE,
     IS_LITERAL,
     LITERALS,
     MAX_DECODED_WORDS,
-    RARE,
-    SOURCES,
-    STARTS,
-    part_of,
+    PHRASE_SOURCES,
+    PHRASE_STARTS,
+    RARE_RUNS,
+    SUBSTITUTIONS,
+    block_array,
 )
 from hrlzfs._kernels.arrays import Bytes, Ints, Packed, Table, scratch, scratch_rows
 from hrlzfs._kernels.bits import last_at_most, unsigned
@@ -129,7 +129,7 @@ def resolve(cache: Cache, work: Work, plane: int, wanted: Table, keep: int) -> i
                 state[_WAITING] += 1
                 work.steps_left[0] -= _WAITING_STEPS
                 continue
-        low = max(high - (last - first), part_of(block, STARTS)[0])
+        low = max(high - (last - first), block_array(block, PHRASE_STARTS)[0])
         depth = _stack(tasks, depth, diagonal, high - (last - first), low)
         depth = _apply_block(cache, work, depth, plane, block, low, high, diagonal)
 
@@ -215,12 +215,19 @@ def _apply_block(
     diagonal: int,
 ) -> int:
     """XOR in what the block itself says of [low, high), and push its copies as tasks."""
-    starts, sources, out = part_of(block, STARTS), part_of(block, SOURCES), work.out
+    starts, sources, out = (
+        block_array(block, PHRASE_STARTS),
+        block_array(block, PHRASE_SOURCES),
+        work.out,
+    )
     phrase = last_at_most(starts, 0, len(sources), low)
     # In eighths of a step. Each phrase is added at the end.
     cost = ((high - low) >> 7) - 8 * phrase
     if plane == BASES_PLANE:
-        edits, first_edits = part_of(block, EDITS), part_of(block, FIRST_EDITS)
+        edits, first_edits = (
+            block_array(block, SUBSTITUTIONS),
+            block_array(block, FIRST_SUBSTITUTIONS),
+        )
         edit = last_at_most(edits, first_edits[phrase], first_edits[phrase + 1], low << 2)
         offset, sign = (diagonal >> 1, -1) if diagonal & 1 else (-(diagonal >> 1), 1)
         for value in edits[edit:]:
@@ -231,7 +238,7 @@ def _apply_block(
                 out[unsigned(at >> 5)] ^= (value & 3) << (2 * (at & 31))
                 cost += 1
     else:
-        flips = part_of(block, FLIPS)
+        flips = block_array(block, CASE_FLIPS)
         stops = flips[STOP::3]
         for row in range(3 * last_at_most(stops, 0, len(stops), low), len(flips), 3):
             if flips[row + START] >= high:
@@ -248,7 +255,7 @@ def _apply_block(
         if kind >= followed:
             depth = _push(cache, work, depth, plane, first, last, onward)
         elif plane == BASES_PLANE and kind == IS_LITERAL:
-            xor_copy(out, first, last, part_of(block, LITERALS), onward)
+            xor_copy(out, first, last, block_array(block, LITERALS), onward)
         elif plane == BASES_PLANE and diagonal & 1:
             xor_fill(out, first, last, -1)
         phrase += 1
@@ -297,7 +304,7 @@ def write_rare_letters(
         block = block_at(cache, work, position)
         if len(block) == 0:
             return position
-        runs = part_of(block, RARE)
+        runs = block_array(block, RARE_RUNS)
         stops = runs[STOP::3]
         for row in range(3 * last_at_most(stops, 0, len(stops), position), len(runs), 3):
             first, last = max(position, runs[row + START]), min(stop, runs[row + STOP])
@@ -307,5 +314,5 @@ def write_rare_letters(
             case_bit = 0x20 if 65 <= letter <= 90 else 0
             for index in range(len(covered)):
                 covered[index] = letter | (covered[index] & case_bit)
-        position = part_of(block, STARTS)[-1]
+        position = block_array(block, PHRASE_STARTS)[-1]
     return DONE

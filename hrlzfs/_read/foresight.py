@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from hrlzfs._codec.grammar import NODE_START
+from hrlzfs._codec.block_format import NODE_START
 from hrlzfs._kernels.arrays import Ints, Table, distinct
 from hrlzfs._read.sections import Sections
 from hrlzfs._store.section_index import SectionIndex

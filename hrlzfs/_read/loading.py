@@ -11,8 +11,8 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.block_reader import Scratch, decode_block, new_scratch, store_block
-from hrlzfs._codec.rans import MAX_BLOCK_BYTES, Decoder
+from hrlzfs._codec.block_reader import DecodeBuffers, decode_block, new_decode_buffers, store_block
+from hrlzfs._codec.rans import MAX_BLOCK_BYTES, RansDecoder
 from hrlzfs._kernels.arrays import Bytes, Ints, Table, scratch, scratch_rows
 from hrlzfs._kernels.bits import copy_bytes, last_at_most
 from hrlzfs._kernels.kernel import helper, kernel
@@ -35,7 +35,7 @@ class Loader(NamedTuple):
     held: Table
     block: Bytes
     registers: Ints
-    decoded: Scratch
+    decoded: DecodeBuffers
 
     def holds(self, offset: int, end: int) -> bool:
         start, stop = self.held[offset // WINDOW_STEP % _WINDOWS].tolist()
@@ -51,7 +51,7 @@ class Loader(NamedTuple):
 def new_loader() -> Loader:
     windows = scratch(_WINDOWS * (WINDOW_STEP + MAX_BLOCK_BYTES), np.uint8).reshape(_WINDOWS, -1)
     block, registers = scratch(MAX_BLOCK_BYTES + 9, np.uint8), np.zeros(2, np.int64)
-    return Loader(windows, scratch_rows(_WINDOWS, 2), block, registers, new_scratch())
+    return Loader(windows, scratch_rows(_WINDOWS, 2), block, registers, new_decode_buffers())
 
 
 def window_ranges(blocks: Blocks) -> Iterator[tuple[int, int]]:
@@ -118,9 +118,9 @@ def _load(cache: Cache, work: Work, loader: Loader, blocks: Blocks, position: in
     if offset < loader.held[slot, 0] or offset + size > loader.held[slot, 1]:
         return position
     copy_bytes(loader.block, 0, loader.windows[slot], offset - loader.held[slot, 0], size)
-    decoder = Decoder(loader.block, blocks.tables, loader.registers)
+    decoder = RansDecoder(loader.block, blocks.tables, loader.registers)
     start, stop = blocks.starts[block], blocks.starts[block + 1]
-    words = decode_block(decoder, size, blocks.outline, start, stop, loader.decoded)
+    words = decode_block(decoder, size, blocks.info, start, stop, loader.decoded)
     if words < 0:
         return MALFORMED
     work.steps_left[0] -= words >> 2

@@ -4,8 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.block_reader import EDITS, IS_LITERAL, IS_ZEROS, RARE, SOURCES, STARTS, part_of
-from hrlzfs._codec.grammar import MAX_PHRASES, MAX_RUNS, MAX_SUBSTITUTIONS
+from hrlzfs._codec.block_format import MAX_PHRASES, MAX_RUNS, MAX_SUBSTITUTIONS
+from hrlzfs._codec.block_reader import (
+    IS_LITERAL,
+    IS_ZEROS,
+    PHRASE_SOURCES,
+    PHRASE_STARTS,
+    RARE_RUNS,
+    SUBSTITUTIONS,
+    block_array,
+)
 from hrlzfs._kernels.arrays import Flags, Ints, Table, scratch, scratch_rows
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._kernels.packed import BLANK, START, STOP, VALUE
@@ -89,17 +97,19 @@ def has_room(listing: Listing) -> bool:
 
 @helper
 def list_block(block: Ints, listing: Listing) -> None:
-    starts, rows, count = part_of(block, STARTS), listing.copies, listing.counts[_COPIES]
-    for phrase, source in enumerate(part_of(block, SOURCES)):
+    starts, rows, count = block_array(block, PHRASE_STARTS), listing.copies, listing.counts[_COPIES]
+    for phrase, source in enumerate(block_array(block, PHRASE_SOURCES)):
         if source & 3 != IS_LITERAL:
             rows[count, START], rows[count, STOP] = starts[phrase], starts[phrase + 1]
             rows[count, VALUE] = BLANK if source & 3 == IS_ZEROS else source >> 2
             count += 1
     listing.counts[REACHED], listing.counts[_COPIES] = starts[-1], count
     listing.counts[_EDITS] += _put(
-        listing.edits[listing.counts[_EDITS] :], part_of(block, EDITS), 2
+        listing.edits[listing.counts[_EDITS] :], block_array(block, SUBSTITUTIONS), 2
     )
-    listing.counts[_RARE] += _put(listing.rare[listing.counts[_RARE] :], part_of(block, RARE), 0)
+    listing.counts[_RARE] += _put(
+        listing.rare[listing.counts[_RARE] :], block_array(block, RARE_RUNS), 0
+    )
 
 
 @inline

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 import numpy as np
 from isal.isal_zlib import crc32
 
+from hrlzfs._codec.block_format import ALPHABET, CASE, NODE_START
 from hrlzfs._codec.columns import MalformedError, require
-from hrlzfs._codec.grammar import ALPHABET, CASE, NODE_START
 from hrlzfs._codec.layout_reader import LayoutPage
 from hrlzfs._fasta.layout import EMPTY_LAYOUT, Layout
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
-from hrlzfs._fasta.render import copy_into, letter_span, wrap
+from hrlzfs._fasta.render import copy_into, letter_range, wrap
 from hrlzfs._kernels.arrays import Bytes, new_bytes, scratch
 from hrlzfs._kernels.loader import load_kernels
 from hrlzfs._kernels.vectors import VECTOR_BYTES
@@ -287,7 +287,7 @@ class Reader:
             if high - low == entry.size:
                 first, last = 0, nodes.letter_starts[-1]
             else:
-                first, last = letter_span(layout.table, low, high)
+                first, last = letter_range(layout.table, low, high)
             letters = _letters(desk, nodes, first, last)
             wrap(layout.table, text, letters, out[low - start :], low, high)
         return result

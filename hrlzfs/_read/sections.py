@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hrlzfs._codec.block_format import ALPHABET, CASE, NODE_COLUMNS, NODE_START
 from hrlzfs._codec.columns import require
-from hrlzfs._codec.grammar import ALPHABET, CASE, NODE_COLUMNS, NODE_START
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
 from hrlzfs._kernels.arrays import Ints, distinct, offsets, ranges
 from hrlzfs._kernels.kernel import kernel
@@ -24,7 +24,7 @@ _CACHE_BYTES = 48 << 20
 class FileNodes(NamedTuple):
     """Where a file's letters are."""
 
-    # The nodes' rows (see grammar.py), in the file's order.
+    # The nodes' rows (see block_format.py), in the file's order.
     rows: Ints
     # Counted in letters from the file's first: where each node starts, and each piece ends.
     letter_starts: list[int]

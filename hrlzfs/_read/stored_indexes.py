@@ -8,11 +8,11 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
+from hrlzfs._fasta.indexes import SamtoolsIndexes
 from hrlzfs._read.lookup import Names, find_by_old_name, followed
 from hrlzfs._store.entry import Entry
 
 if TYPE_CHECKING:
-    from hrlzfs._fasta.indexes import Indexes
     from hrlzfs._read.reader import Reader
 
 INDEX_SUFFIXES = (b".fai", b".dict", b".gzi")
@@ -73,7 +73,7 @@ def _dict_fits(reader: "Reader", content: bytes, genome: Entry) -> bool:
     )
 
 
-def _indexes(reader: "Reader", genome: Entry) -> "Indexes":
-    from hrlzfs._fasta.indexes import Indexes  # `mv` shouldn't wait for numpy.
+def _indexes(reader: "Reader", genome: Entry) -> "SamtoolsIndexes":
+    from hrlzfs._fasta.indexes import SamtoolsIndexes  # `mv` shouldn't wait for numpy.
 
-    return Indexes(reader.layout(genome))
+    return SamtoolsIndexes(reader.layout(genome))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.grammar import ALPHABET
+from hrlzfs._codec.block_format import ALPHABET
 from hrlzfs._errors import InputError
 from hrlzfs._fasta.letters import RAW
 from hrlzfs._fasta.records import Records

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.grammar import ALPHABET, NODE_START
+from hrlzfs._codec.block_format import ALPHABET, NODE_START
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
 from hrlzfs._kernels.arrays import Ints, Table
 from hrlzfs._kernels.bits import last_at_most
@@ -37,11 +37,11 @@ def marks_on_letters(marks: Marks, nodes: FileNodes) -> Marks:
 def loci_of(reader: Reader, entry: Entry, marks: Marks, slack: int, gap: int) -> Iterator[Locus]:
     """What marks on a file's letters reach, and `slack` more, joined where `gap` or less apart."""
     records = records_of(reader, entry)
-    stretches, bounds = records.bounds()
+    line_groups, bounds = records.bounds()
     table = np.empty((len(marks) + len(bounds), 3), np.int64)
     rows = table[: _cut(marks, bounds, slack, gap, table)].tolist()
     numbers = list(dict.fromkeys(row[0] for row in rows))
-    ids = dict(zip(numbers, records.ids(stretches[numbers]), strict=True))
+    ids = dict(zip(numbers, records.ids(line_groups[numbers]), strict=True))
     for record, start, stop in rows:
         yield Locus(entry, ids[record], bounds.item(record), start, stop)
 

@@ -15,10 +15,10 @@ import zstandard
 
 from hrlzfs._codec.columns import (
     MalformedError,
-    from_steps,
+    from_deltas,
     pack_columns,
     require,
-    to_steps,
+    to_deltas,
     unpack_columns,
 )
 from hrlzfs._store.manifest import ChunkPagePlace
@@ -103,10 +103,10 @@ def encode_chunk_page(chunks: Sequence[Chunk]) -> bytes:
     sizes, forms, offsets, bundle_sizes, starts, lengths = zip(*chunks, strict=True)
     ends = [0, *map(sum, zip(starts, lengths, strict=True))]
     # Most chunks follow the one before.
-    moves = to_steps(
+    moves = to_deltas(
         itertools.accumulate(start - end for start, end in zip(starts, ends, strict=False))
     )
-    columns = [sizes, forms, to_steps(offsets), to_steps(bundle_sizes), moves, lengths]
+    columns = [sizes, forms, to_deltas(offsets), to_deltas(bundle_sizes), moves, lengths]
     return pack_columns(b"", columns, _WIDTHS)
 
 
@@ -138,8 +138,8 @@ class ChunkTable:
         sizes, forms, offsets, bundle_sizes, moves, lengths = columns
         require(0 < min(sizes) <= max(sizes) <= MAX_CHUNK_BYTES, "a chunk has an impossible size")
         starts = list(
-            map(sum, zip(from_steps(moves), itertools.accumulate([0, *lengths]), strict=False))
+            map(sum, zip(from_deltas(moves), itertools.accumulate([0, *lengths]), strict=False))
         )
-        places = from_steps(offsets), from_steps(bundle_sizes)
+        places = from_deltas(offsets), from_deltas(bundle_sizes)
         require(min(starts) >= 0 and max(forms) <= 1, "a chunk has an impossible place")
         return list(map(Chunk, sizes, forms, *places, starts, lengths))

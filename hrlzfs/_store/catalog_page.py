@@ -5,13 +5,13 @@ import operator
 from collections.abc import Sequence
 
 from hrlzfs._codec.columns import (
-    from_planes,
-    from_steps,
+    from_byte_planes,
+    from_deltas,
     pack_columns,
     pack_strings,
     require,
-    to_planes,
-    to_steps,
+    to_byte_planes,
+    to_deltas,
     unpack_columns,
     unpack_strings,
     zigzag,
@@ -55,7 +55,7 @@ def encode_page(entries: Sequence[Entry]) -> bytes:
         [step % _NANOSECONDS for step in steps],
         records,
         [checksum & mask for checksum in checksums],
-        *map(to_steps, layouts),
+        *map(to_deltas, layouts),
         list(map(len, nodes)),
         list(itertools.chain.from_iterable(nodes)),
         endings,
@@ -73,7 +73,7 @@ def encode_page(entries: Sequence[Entry]) -> bytes:
 def with_start_replaced(frame: bytes, old: bytes, new: bytes) -> tuple[bytes, list[bytes]]:
     """A page whose names all start with `old`, and its names, once that has become `new`."""
     strings = unpack_strings(frame, 1 + sum(_WIDTHS[2]), _MAX_PAGE_BYTES)
-    shared, endings = from_planes(strings[1:3]), strings[1 + sum(_FIRST_WIDTHS)]
+    shared, endings = from_byte_planes(strings[1:3]), strings[1 + sum(_FIRST_WIDTHS)]
     middles = strings[0].split(b"\0", PAGE_FILES)[: len(shared)]
     require(0 < len(shared) == len(endings) == len(middles), "its columns disagree")
     require(
@@ -83,7 +83,7 @@ def with_start_replaced(frame: bytes, old: bytes, new: bytes) -> tuple[bytes, li
     names = [new + name[len(old) :] for name in _names(shared, endings, middles)]
     # A name that would overflow the column is refused later.
     moved = [0, *((count + len(new) - len(old)) & 0xFFFF for count in shared[1:])]
-    strings[:3] = new + strings[0][len(old) :], *to_planes(moved, _FIRST_WIDTHS[0])
+    strings[:3] = new + strings[0][len(old) :], *to_byte_planes(moved, _FIRST_WIDTHS[0])
     return pack_strings(strings, quickly=True), names
 
 
@@ -131,11 +131,11 @@ class Page:
         fractions = nanoseconds if is_first_format else itertools.accumulate(nanoseconds)
         self._times = [
             whole * _NANOSECONDS + fraction
-            for whole, fraction in zip(from_steps(seconds), fractions, strict=True)
+            for whole, fraction in zip(from_deltas(seconds), fractions, strict=True)
         ]
         farthest = max(map(abs, self._times)) // _NANOSECONDS
         require(farthest <= _MAX_SECONDS + 4 * is_first_format, "a time is impossible")
-        offsets, lengths, slots = places = list(map(from_steps, layouts))
+        offsets, lengths, slots = places = list(map(from_deltas, layouts))
         require(
             min(map(min, places)) >= 0
             and max(lengths) <= _MAX_LAYOUT_SIZE

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.columns import count_strings, pack_columns, require, unpack_columns
-from hrlzfs._codec.grammar import (
+from hrlzfs._codec.block_format import (
     ALPHABET,
     CASE,
     CONTEXTS,
@@ -18,9 +17,10 @@ from hrlzfs._codec.grammar import (
     PARENT_START,
     UNSITED_CONTEXTS,
 )
+from hrlzfs._codec.columns import count_strings, pack_columns, require, unpack_columns
 from hrlzfs._codec.literals import CODONS, MAX_GENE_TABLES
 from hrlzfs._codec.rans import SYMBOLS
-from hrlzfs._codec.sites import LISTS, NOWHERE, Sites, no_sites
+from hrlzfs._codec.sites import NOT_SITED, SITE_LISTS, Sites, no_sites
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
 from hrlzfs._kernels.arrays import Bytes, Ints, offsets
 from hrlzfs._store.manifest import SectionPlace
@@ -42,7 +42,7 @@ class SectionIndex(NamedTuple):
     """Positions and node numbers are the archive's."""
 
     first_node: int
-    # See grammar.py for the columns.
+    # See block_format.py for the columns.
     nodes: Ints
     parents: Ints
     # A piece is a record's bases within one node. Node n has pieces [bounds[n], bounds[n + 1]).
@@ -51,11 +51,11 @@ class SectionIndex(NamedTuple):
     block_starts: Ints
     # From the section's first block.
     block_offsets: Ints
-    table_roots: Bytes
-    # Per context: 0, or 1 more than the section that it inherits from. See inheriting.py.
+    table_weights: Bytes
+    # Per context: 0, or 1 more than the section that it inherits from. See table_inheritance.py.
     inherits: Ints
     # See literals.py.
-    gene_roots: Bytes
+    gene_weights: Bytes
     # See sites.py.
     shifts: Ints
     site_keys: Ints
@@ -71,22 +71,22 @@ class SectionIndex(NamedTuple):
         columns = [
             nodes[:, ALPHABET] * 4 + nodes[:, CASE],
             np.diff(self.piece_bounds),
-            _to_steps(self.parents[tops] + 1),
-            _to_steps(far_starts - _guessed_starts(self.parents[is_outside], far_lengths)),
-            _to_steps(far_lengths),
+            _to_deltas(self.parents[tops] + 1),
+            _to_deltas(far_starts - _guessed_starts(self.parents[is_outside], far_lengths)),
+            _to_deltas(far_lengths),
             lengths[~short],
             np.diff(self.block_starts),
             np.diff(self.block_offsets),
             climbs,
             lengths * short,
-            np.where(self.shifts == NOWHERE, 0, 1 + _zigzag(self.shifts)),
+            np.where(self.shifts == NOT_SITED, 0, 1 + _zigzag(self.shifts)),
             np.diff(self.site_bounds),
-            _to_steps(self.site_keys),
-            self.gene_roots.ravel(),
+            _to_deltas(self.site_keys),
+            self.gene_weights.ravel(),
             self.inherits[: len(self.inherits) * self.inherits.any()],
         ]
         # Each table loses its trailing zeros, and gets a byte for its length in pairs.
-        used = [table.tobytes().rstrip(b"\0") for table in self.table_roots]
+        used = [table.tobytes().rstrip(b"\0") for table in self.table_weights]
         pairs = [(len(table) + 1) // 2 for table in used]
         tables = [table.ljust(2 * count, b"\0") for table, count in zip(used, pairs, strict=True)]
         text = bytes(pairs) + b"".join(tables)
@@ -104,7 +104,9 @@ def decode_index(frame: bytes, place: SectionPlace, first_node: int, start: int)
     if added:
         climbs, short_lengths, shifts, list_sizes, site_steps, genes, inherits = added
         require(len(climbs) == len(shifts) == place.nodes, "its nodes don't add up")
-        distances = _all_distances(climbs, _from_steps(distances) - 1 - first_node, -1 - first_node)
+        distances = _all_distances(
+            climbs, _from_deltas(distances) - 1 - first_node, -1 - first_node
+        )
         lengths = _all_lengths(short_lengths, lengths)
         sites = _decode_sites(shifts, list_sizes, site_steps)
         contexts = CONTEXTS if shifts.any() else UNSITED_CONTEXTS
@@ -132,8 +134,8 @@ def decode_index(frame: bytes, place: SectionPlace, first_node: int, start: int)
     inside, outside = np.flatnonzero((distances > 0) & (local >= 0)), np.flatnonzero(local < 0)
     require(len(far_starts) == len(far_lengths) == len(outside), _LATE_PARENT)
     if added:
-        far_lengths = _from_steps(far_lengths)
-        far_starts = _from_steps(far_starts) + _guessed_starts(
+        far_lengths = _from_deltas(far_lengths)
+        far_starts = _from_deltas(far_starts) + _guessed_starts(
             first_node + local[outside], far_lengths
         )
     is_before = (far_starts >= 0) & (far_lengths >= 0) & (far_starts <= start - far_lengths)
@@ -210,17 +212,17 @@ def _all_lengths(short: Ints, long: Ints) -> Ints:
 
 def _decode_sites(shifts: Ints, list_sizes: Ints, steps: Ints) -> Sites:
     bounds, moves = offsets(list_sizes), _unzigzag(steps)
-    require(len(list_sizes) == LISTS and bounds[-1] == len(moves), "its sites are malformed")
+    require(len(list_sizes) == SITE_LISTS and bounds[-1] == len(moves), "its sites are malformed")
     rising = all((moves[first + 1 : stop] > 0).all() for first, stop in itertools.pairwise(bounds))
     require(rising, "its sites are malformed")
-    return Sites(np.where(shifts == 0, NOWHERE, _unzigzag(shifts - 1)), moves.cumsum(), bounds)
+    return Sites(np.where(shifts == 0, NOT_SITED, _unzigzag(shifts - 1)), moves.cumsum(), bounds)
 
 
-def _to_steps(values: Ints) -> Ints:
+def _to_deltas(values: Ints) -> Ints:
     return _zigzag(np.diff(values, prepend=0))
 
 
-def _from_steps(stored: Ints) -> Ints:
+def _from_deltas(stored: Ints) -> Ints:
     return _unzigzag(stored).cumsum()
 
 

@@ -22,9 +22,8 @@ from hrlzfs._kernels.bits import (
 )
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._store.bundles import MAX_CHUNK_BYTES
-from hrlzfs._text.fill import HOLE, Filler, Holes
-from hrlzfs._text.genetics import bases_per_letter
-from hrlzfs._text.grammar import (
+from hrlzfs._text.holes import HOLE, Filler, Holes
+from hrlzfs._text.token_format import (
     CLASSES,
     COLON,
     DAY,
@@ -70,6 +69,7 @@ from hrlzfs._text.grammar import (
     value_of,
     write_digits,
 )
+from hrlzfs._text.translation import bases_per_letter
 
 _STATE = row_type(
     "read", "stop", "time", "written", "holes", "bad",

@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterable
 
 # A record's ID, and then its other names. None holds a blank.
-Names = list[bytes]
+RecordNames = list[bytes]
 
 _NAME_BYTES = 1000
 _LINE_BYTES = 2 * _NAME_BYTES
@@ -34,7 +34,9 @@ class RecordNamer:
         self._ids: set[bytes] = set()
         self._count = 0
 
-    def names(self, key_lines: Iterable[memoryview], lengths: Iterable[int | None]) -> list[Names]:
+    def names(
+        self, key_lines: Iterable[memoryview], lengths: Iterable[int | None]
+    ) -> list[RecordNames]:
         """The names of the records that these lines open, which are a Scanner's `key_lines`.
 
         `lengths` has each one's number of bases, or None where that isn't known yet.
@@ -60,7 +62,7 @@ class RecordNamer:
             keyword, words = b"AC *", words[1:]
         self._heading.setdefault(keyword, words)
 
-    def _choose(self, opening: bytes, length: int | None) -> Names:
+    def _choose(self, opening: bytes, length: int | None) -> RecordNames:
         heading, self._heading = self._heading, {}
         self._count += 1
         is_embl = b"ID" in heading and (opening == b"SQ" or b"LOCUS" not in heading)
@@ -87,7 +89,9 @@ def _versioned(accession: bytes, version: bytes) -> bytes:
     return accession if b"." in accession else b"%b.%b" % (accession, parts[2])
 
 
-def _genbank_names(heading: dict[bytes, list[bytes]], length: int | None) -> tuple[Names, bytes]:
+def _genbank_names(
+    heading: dict[bytes, list[bytes]], length: int | None
+) -> tuple[RecordNames, bytes]:
     """A record's names, best first, and the first word of its VERSION or LOCUS line."""
     locus, version = _first(heading, b"LOCUS"), _first(heading, b"VERSION")
     name, accession = locus, _first(heading, b"ACCESSION").partition(b";")[0]
@@ -100,7 +104,7 @@ def _genbank_names(heading: dict[bytes, list[bytes]], length: int | None) -> tup
     return [_versioned(accession, version), version, name], version or locus
 
 
-def _embl_names(heading: dict[bytes, list[bytes]]) -> tuple[Names, bytes]:
+def _embl_names(heading: dict[bytes, list[bytes]]) -> tuple[RecordNames, bytes]:
     """A record's names, best first, and the first word of its ID line with any version there."""
     line = b" ".join(heading[b"ID"])
     name = _first(heading, b"ID").partition(b";")[0]

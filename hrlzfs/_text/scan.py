@@ -18,7 +18,7 @@ from hrlzfs._kernels.bits import (
     trailing_zeros,
 )
 from hrlzfs._kernels.kernel import helper, inline, kernel
-from hrlzfs._text.grammar import (
+from hrlzfs._text.token_format import (
     CLASSES,
     CR,
     DIGIT,

@@ -19,8 +19,9 @@ from hrlzfs._kernels.bits import (
 )
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._store.bundles import MAX_CHUNK_BYTES
-from hrlzfs._text.genetics import bases_per_letter
-from hrlzfs._text.grammar import (
+from hrlzfs._text.gene_search import Matches
+from hrlzfs._text.scan import Spans
+from hrlzfs._text.token_format import (
     CLASSES,
     COLON,
     DIGIT,
@@ -58,8 +59,7 @@ from hrlzfs._text.grammar import (
     use_word,
     value_of,
 )
-from hrlzfs._text.locate import Matches
-from hrlzfs._text.scan import Spans
+from hrlzfs._text.translation import bases_per_letter
 
 # A read expands a whole chunk, and each chunk learns its words and numbers anew.
 _CHUNK_BYTES = 1 << 20

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hrlzfs._fasta.letters import pack_portions
+from hrlzfs._fasta.letters import pack_letters
 from hrlzfs._kernels.arrays import Bytes, Ints
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._tree.arborescence import minimum_arborescence
@@ -49,7 +49,7 @@ def sketch_tree_of_strings(strings: Sequence[Bytes], threads: int) -> Ints:
 
     def sketch_one(index: int) -> Sketches:
         padded = np.concatenate([strings[index], np.zeros(8, np.uint8)])
-        bases, _, lengths = pack_portions(padded, np.array([len(strings[index])]))
+        bases, _, lengths = pack_letters(padded, np.array([len(strings[index])]))
         return sketch(bases.packed, bases.rare, lengths, levels[index : index + 1])
 
     with Threads(threads) as pool:

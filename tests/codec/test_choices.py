@@ -6,10 +6,10 @@ import random
 import numpy as np
 import pytest
 
-from hrlzfs._codec.frames import COST_BITS, FIELDS, Costs, choose_lanes
+from hrlzfs._codec.literal_modes import COST_BITS, FIELDS, ModeCosts, choose_modes
 from hrlzfs._codec.literals import UNIT, Literals
-from hrlzfs._codec.site_choice import LONGEST_SITED, line_up
-from hrlzfs._codec.sites import NOWHERE
+from hrlzfs._codec.site_choice import LONGEST_SITED, choose_shifts
+from hrlzfs._codec.sites import NOT_SITED
 from hrlzfs._kernels.packed import BLANK
 
 
@@ -29,8 +29,8 @@ def test_lanes_are_the_cheapest(switch):
     quads, codons = rng.integers(900, size=4096), rng.integers(700, size=(FIELDS, 4096))
     firsts, counts = np.array([32, 96, 160, 256]), np.array([0, 1, 24, 2000])
     literals = Literals(bases, firsts, counts, np.full(32 * 80 // UNIT, 255, np.uint8))
-    costs = Costs(quads, sum(codons[k] << COST_BITS * k for k in range(FIELDS)), switch)
-    choose_lanes(literals, costs, np.empty((200, 4), np.int64))
+    costs = ModeCosts(quads, sum(codons[k] << COST_BITS * k for k in range(FIELDS)), switch)
+    choose_modes(literals, costs, np.empty((200, 4), np.int64))
 
     number, lanes = int.from_bytes(bases.tobytes(), "little"), [0, *range(3, 3 + 3 * FIELDS)]
     for first, count in zip(firsts.tolist(), counts.tolist(), strict=True):
@@ -41,7 +41,7 @@ def test_lanes_are_the_cheapest(switch):
         best = dict.fromkeys(lanes, 0)
         for unit in units:
             best = {a: unit[a] + min(best[b] + switch * (a != b) for b in lanes) for a in lanes}
-        chosen = literals.lanes[first // UNIT :][: len(units)].tolist()
+        chosen = literals.modes[first // UNIT :][: len(units)].tolist()
         switches = sum(a != b for a, b in itertools.pairwise(chosen))
         paid = sum(unit[lane] for unit, lane in zip(units, chosen, strict=True))
         assert paid + switch * switches == min(best.values())
@@ -51,7 +51,7 @@ def test_shifts_follow_the_first_long_forward_copy():
     rng = random.Random(1)
     lengths = [3000, 0, LONGEST_SITED + 1, *(rng.choice([0, 3000, 3000]) for _ in range(200))]
     bounds = list(itertools.accumulate(lengths, initial=0))
-    copies, expected = [], [0, 0, NOWHERE]
+    copies, expected = [], [0, 0, NOT_SITED]
     for node in range(3, len(lengths)):
         start, shift = bounds[node], 0
         if lengths[node]:
@@ -62,9 +62,9 @@ def test_shifts_follow_the_first_long_forward_copy():
             copies += [(start, start + 100, -2 * start), (start + 100, start + 700, 2 * start + 1)]
             copies += [(start + 700, start + 1300, BLANK), (start + 1300, start + 2000, diagonal)]
             copies += [(start + 2000, start + 3000, -2 * start)]
-            shift = 0 if expected[source] == NOWHERE else expected[source] + offset - 1300
+            shift = 0 if expected[source] == NOT_SITED else expected[source] + offset - 1300
         expected.append(shift)
-    found = line_up(
+    found = choose_shifts(
         np.array(bounds[:-1]),
         np.array(bounds[1:]),
         np.array(copies),

@@ -6,7 +6,7 @@ import pytest
 
 import hrlzfs
 from hrlzfs._build import shard
-from hrlzfs._codec import genes, section_writer, site_choice
+from hrlzfs._codec import gene_tables, section_writer, site_choice
 from hrlzfs._read.sections import Sections
 from hrlzfs._store.store import Store
 from tests.support import spec_reader
@@ -46,14 +46,14 @@ def stored_bytes(path):
 
 @pytest.mark.parametrize("kinds", [1, 2])
 def test_genes_are_coded_by_codon(make_archive, monkeypatch, kinds):
-    monkeypatch.setattr(genes, "_BASES_FOR_TWO", 200_000)
+    monkeypatch.setattr(gene_tables, "_BASES_FOR_TWO", 200_000)
     length = 150_000 * kinds
     files = {"g.fa": one_record(coding_genome(random.Random(1), length, kinds))}
     path = make_archive(files)
     seen = features(path, files)
     assert seen["segment table"] == set(range(1 + 2 * kinds))
     assert seen["segment skip"] == set(range(4))
-    monkeypatch.setattr(genes, "_FEWEST_BASES", 2 * length)
+    monkeypatch.setattr(gene_tables, "_FEWEST_BASES", 2 * length)
     assert stored_bytes(path) < 0.97 * stored_bytes(make_archive(files))
 
 
@@ -62,7 +62,7 @@ def test_genes_are_coded_by_codon(make_archive, monkeypatch, kinds):
 )
 def test_other_novel_letters_keep_their_quads(make_archive, alphabet, length):
     path = make_archive({"g.fa": one_record(random_bases(random.Random(1), length, alphabet))})
-    assert [len(index.gene_roots) for index in indexes(path)] == [0]
+    assert [len(index.gene_weights) for index in indexes(path)] == [0]
 
 
 def test_substitutions_follow_codons(make_archive):
@@ -133,12 +133,12 @@ def test_neither_threads_nor_room_for_drafts_change_a_byte(tmp_path, monkeypatch
     files = outbreak(100, 2000) | {"g.fa": one_record(coding_genome(random.Random(1), 150_000))}
     inputs = write_files(tmp_path / "in", files)
     monkeypatch.setattr(section_writer, "_SPAN_BASES", 50_000)
-    monkeypatch.setattr(genes, "_TASK_BASES", 20_000)
+    monkeypatch.setattr(gene_tables, "_TASK_BASES", 20_000)
     hrlzfs.build(tmp_path / "roomy.hrlz", inputs, threads=1)
     assert {"segment table", "sited event"} <= features(tmp_path / "roomy.hrlz", files).keys()
 
-    def with_no_room(section, shifts, base_roots, _, threads):
-        return section_writer.code_section(section, shifts, base_roots, 0, threads)
+    def with_no_room(section, shifts, earlier_weights, _, threads):
+        return section_writer.code_section(section, shifts, earlier_weights, 0, threads)
 
     monkeypatch.setattr(shard, "code_section", with_no_room)
     hrlzfs.build(tmp_path / "tight.hrlz", inputs, threads=3)

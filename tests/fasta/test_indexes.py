@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hrlzfs._fasta.indexes import Indexes
+from hrlzfs._fasta.indexes import SamtoolsIndexes
 from hrlzfs._fasta.layout import Layout
 from hrlzfs._fasta.records import Records
 
@@ -23,12 +23,14 @@ LAYOUT = Layout(
 
 def test_fai_has_64_bit_lengths_and_offsets():
     expected = f"a\t{LENGTH}\t3\t60\t61\nb\t4\t{SECOND_START + 3}\t4\t5\n"
-    assert Indexes(LAYOUT).fai() == expected.encode()
+    assert SamtoolsIndexes(LAYOUT).fai() == expected.encode()
 
 
 def test_dict_size_needs_no_bases():
     lines = ["@HD VN:1.0 SO:unsorted", f"@SQ SN:a LN:{LENGTH} M5:", "@SQ SN:b LN:4 M5:"]
-    assert Indexes(LAYOUT).dictionary_size() == sum(len(line) + 1 for line in lines) + 2 * 32
+    assert (
+        SamtoolsIndexes(LAYOUT).dictionary_size() == sum(len(line) + 1 for line in lines) + 2 * 32
+    )
 
 
 def test_ranges_cross_2_to_the_32():

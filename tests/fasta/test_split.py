@@ -7,8 +7,8 @@ import pytest
 
 import hrlzfs
 from hrlzfs._fasta import split
-from hrlzfs._fasta.letters import DNA, RAW, RNA, pack_portions
-from hrlzfs._fasta.lines import HEADER_BYTES, LETTER_STOP
+from hrlzfs._fasta.letters import DNA, RAW, RNA, pack_letters
+from hrlzfs._fasta.line_groups import HEADER_BYTES, LETTER_STOP
 from hrlzfs._inputs.member import Member
 from tests.support.genomes import awkward_fasta, awkward_files, fasta, random_bases
 from tests.support.packed import codes_of, runs_in, unpack
@@ -33,10 +33,10 @@ def rebuild(batches):
     """The file's bytes, its letters and its number of records."""
     whole, all_letters, records = b"", b"", 0
     for batch in batches:
-        text, letters = bytes(batch.text), bytes(batch.letters[: batch.portions[-1, LETTER_STOP]])
+        text, letters = bytes(batch.text), bytes(batch.letters[: batch.slices[-1, LETTER_STOP]])
         all_letters += letters
-        records += np.count_nonzero(batch.stretches[:, HEADER_BYTES])
-        for text_bytes, count, width, terminator, _ in batch.stretches.tolist():
+        records += np.count_nonzero(batch.line_groups[:, HEADER_BYTES])
+        for text_bytes, count, width, terminator, _ in batch.line_groups.tolist():
             whole, text = whole + text[:text_bytes], text[text_bytes:]
             for start in range(0, count, width or 1):
                 whole += letters[start : min(start + width, count)]
@@ -68,7 +68,7 @@ def test_where_a_file_is_cut_changes_nothing(monkeypatch, chunk):
 def test_a_tidy_record_is_one_stretch(width, newline):
     text = fasta([(b"a", random_bases(random.Random(1), 5000))] * 2, width, newline)
     (batch,) = split.split_lines([member(text)])
-    assert len(batch.stretches) == 2
+    assert len(batch.line_groups) == 2
 
 
 @pytest.mark.parametrize("length", [2**20, 9 * 2**20])
@@ -79,7 +79,7 @@ def test_an_overlong_header_is_refused(make_archive, length):
 
 def packed(letters):
     padded = np.frombuffer(letters + bytes(8), np.uint8)
-    return pack_portions(padded, np.array([len(letters)]))
+    return pack_letters(padded, np.array([len(letters)]))
 
 
 def test_bases_and_runs_equal_a_letter_by_letter_reading():

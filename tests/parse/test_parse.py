@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hrlzfs._build.pool import sort_rows
-from hrlzfs._codec.grammar import INHERITED, LOWER, MIXED, UPPER
+from hrlzfs._codec.block_format import INHERITED, LOWER, MIXED, UPPER
 from hrlzfs._fasta.letters import DNA, Bases
 from hrlzfs._kernels.arrays import offsets
 from hrlzfs._kernels.packed import BLANK

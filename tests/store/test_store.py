@@ -7,7 +7,7 @@ import random
 import lmdb
 import pytest
 
-from hrlzfs._codec.columns import from_steps, pack_columns, to_steps, unpack_columns
+from hrlzfs._codec.columns import from_deltas, pack_columns, to_deltas, unpack_columns
 from hrlzfs._store.entry import Entry
 from hrlzfs._store.lmdb_pages import find_trees
 from hrlzfs._store.revision import Edit, Revision
@@ -35,10 +35,10 @@ def test_our_page_reader_agrees_with_lmdb(tmp_path):
 
 def test_columns_round_trip():
     values = [0, -1, 2**40, -(2**40), 5]
-    columns = [to_steps(values), [], [0, 0, 0], [255, 256]]
+    columns = [to_deltas(values), [], [0, 0, 0], [255, 256]]
     text, decoded = unpack_columns(pack_columns(b"text", columns, (6, 1, 4, 2)), (6, 1, 4, 2), 999)
     assert (text, [list(column) for column in decoded]) == (b"text", columns)
-    assert from_steps(decoded[0]) == values
+    assert from_deltas(decoded[0]) == values
 
 
 @pytest.fixture

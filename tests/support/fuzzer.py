@@ -25,7 +25,7 @@ from click.testing import CliRunner
 
 import hrlzfs
 from hrlzfs._cli.main import cli
-from hrlzfs._fasta.indexes import Indexes
+from hrlzfs._fasta.indexes import SamtoolsIndexes
 from hrlzfs._kernels.targets import BOUNDS_CHECKED
 from hrlzfs._progress import Progress
 from hrlzfs._read.reader import Reader
@@ -74,7 +74,7 @@ def read_ranges(path, rng):
                 text = reader.read(entry, 0, entry.size)
                 files[entry.name] = entry, text
                 assert len(text) == entry.size and part == text[offset : offset + size]
-                indexes = Indexes(reader.layout(entry))
+                indexes = SamtoolsIndexes(reader.layout(entry))
                 indexes.fai()
                 dictionary = indexes.dictionary(lambda at, n, text=text: text[at : at + n])
                 assert len(dictionary) == indexes.dictionary_size()

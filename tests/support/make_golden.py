@@ -16,7 +16,7 @@ from unittest import mock
 
 import hrlzfs
 from hrlzfs._build import bundling
-from hrlzfs._codec import genes, site_choice
+from hrlzfs._codec import gene_tables, site_choice
 from hrlzfs._store import trailer, writer
 from tests.support.annotations import lab_files
 from tests.support.genomes import fasta, write_files
@@ -81,7 +81,7 @@ def _line(folder: Path, path: Path) -> str:
 
 # With these, small collections use what otherwise only large ones would.
 @mock.patch.object(bundling, "_BUNDLE_BYTES", 5000)
-@mock.patch.object(genes, "_BASES_FOR_TWO", 200_000)
+@mock.patch.object(gene_tables, "_BASES_FOR_TWO", 200_000)
 @mock.patch.multiple(site_choice, _CHANGE_USES=(3, 6, 12, 24), _RUN_USES=(3, 6, 12, 24))
 @mock.patch.object(writer, "_ONE_LEAF_BYTES", 50_000)
 @mock.patch.object(trailer, "_MOST_MEMBERS", 16)

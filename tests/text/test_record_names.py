@@ -12,8 +12,8 @@ import pytest
 from Bio import SeqIO
 
 import hrlzfs
-from hrlzfs._text import model
-from hrlzfs._text.model import code_text, list_records
+from hrlzfs._text import chunk_coder
+from hrlzfs._text.chunk_coder import code_text, list_records
 from tests.support.genomes import fasta, random_bases
 
 BASES = [random_bases(random.Random(seed), size) for seed, size in enumerate([300, 245, 120])]
@@ -169,7 +169,7 @@ def test_records_are_named_as_their_contigs_however_the_file_was_saved(name, sav
 @pytest.mark.parametrize("name", SAMPLES)
 def test_names_are_the_same_wherever_a_segment_ends(monkeypatch, name):
     whole = records_in(SAMPLES[name])
-    monkeypatch.setattr(model, "_SEGMENT_BYTES", 1)
+    monkeypatch.setattr(chunk_coder, "_SEGMENT_BYTES", 1)
     assert records_in(SAMPLES[name], 90) == whole
     assert list_records(iter([SAMPLES[name]])) == ([n for n, _ in whole], list(map(len, BASES)))
 

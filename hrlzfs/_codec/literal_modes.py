@@ -23,7 +23,7 @@ _TOPS = _ONES << COST_BITS - 1
 _QUAD_COLUMN = 3
 
 
-class Costs(NamedTuple):
+class ModeCosts(NamedTuple):
     """By six bases, what the last four cost as a quad, and the last three as a codon."""
 
     quads: Ints
@@ -32,22 +32,22 @@ class Costs(NamedTuple):
 
 
 @kernel
-def choose_lanes(literals: Literals, costs: Costs, trail: Table) -> None:
+def choose_modes(literals: Literals, costs: ModeCosts, trail: Table) -> None:
     """Fill the blocks' lanes. `trail` is scratch, with four columns and a row for each unit."""
     for block in range(len(literals.firsts)):
         first, units = literals.firsts[block], (literals.counts[block] + UNIT - 1) // UNIT
         _go_forward(literals, first, units, costs, trail)
-        lane, lanes = 3 * QUADS, literals.lanes[first // UNIT :]
+        mode, modes = 3 * QUADS, literals.modes[first // UNIT :]
         for unit in range(units - 1, -1, -1):
-            if _lag(trail[unit], lane) > (costs.switch if unit < units - 1 else 0):
-                lane = 3 * QUADS
-                while _lag(trail[unit], lane):
-                    lane = max(lane + 1, 3)
-            lanes[unit] = lane
+            if _lag(trail[unit], mode) > (costs.switch if unit < units - 1 else 0):
+                mode = 3 * QUADS
+                while _lag(trail[unit], mode):
+                    mode = max(mode + 1, 3)
+            modes[unit] = mode
 
 
 @helper
-def _go_forward(literals: Literals, first: int, units: int, costs: Costs, trail: Ints) -> None:
+def _go_forward(literals: Literals, first: int, units: int, costs: ModeCosts, trail: Ints) -> None:
     """Note how far each lane lags behind the best one after each unit."""
     ceiling = costs.switch * _ONES
     zero = one = two = quads = 0
@@ -83,6 +83,6 @@ def _lower(first: int, second: int) -> int:
 
 
 @inline
-def _lag(row: Ints, lane: int) -> int:
-    table, frame = divmod(lane, 3)
+def _lag(row: Ints, mode: int) -> int:
+    table, frame = divmod(mode, 3)
     return row[_QUAD_COLUMN] if table == QUADS else row[frame] >> COST_BITS * (table - 1) & _FIELD

@@ -7,7 +7,7 @@ import numpy as np
 from hrlzfs._kernels.arrays import Bytes
 from hrlzfs._kernels.bits import load_word, unsigned, widen
 from hrlzfs._kernels.kernel import helper, inline
-from hrlzfs._text.grammar import REVERSE, STARTS_WITH_M, TRANSLATED, UPPER_CASE
+from hrlzfs._text.token_format import REVERSE, STARTS_WITH_M, TRANSLATED, UPPER_CASE
 
 # By codon, in the order ACGT. No protein has a stop inside, so those give what they mean in
 # the commonest other codes: W for TGA (code 4), and Q for TAA and TAG (code 6).

@@ -12,10 +12,10 @@ import numpy as np
 from hrlzfs._codec.columns import MalformedError
 from hrlzfs._kernels.arrays import Bytes, Ints, Rows
 from hrlzfs._text.expand import Expander
-from hrlzfs._text.grammar import CR, LF
-from hrlzfs._text.locate import Matches, locate
-from hrlzfs._text.record_names import Names, RecordNamer
+from hrlzfs._text.gene_search import Matches, locate
+from hrlzfs._text.record_names import RecordNamer, RecordNames
 from hrlzfs._text.scan import Found, Scanner
+from hrlzfs._text.token_format import CR, LF
 from hrlzfs._text.tokenize import Sequence, tokenize
 
 _SEGMENT_BYTES = 8 << 20
@@ -30,7 +30,7 @@ _GENE_NAME = re.compile(rb"\.(ffn|frn)$|cds|rna|gene|transcript|orf", re.IGNOREC
 _local = threading.local()
 
 
-class Coded(NamedTuple):
+class CodedChunk(NamedTuple):
     """A chunk."""
 
     size: int
@@ -38,12 +38,12 @@ class Coded(NamedTuple):
     data: bytes
 
 
-class Genome(NamedTuple):
+class GenomeLetters(NamedTuple):
     letters: Bytes
     record_starts: Ints
 
 
-def code_text(chunks: Iterator[bytes], most_bytes: int) -> Iterator[tuple[list[Coded], Bytes]]:
+def code_text(chunks: Iterator[bytes], most_bytes: int) -> Iterator[tuple[list[CodedChunk], Bytes]]:
     """For each segment of a text: its chunks, and the next part of its own sequence as FASTA.
 
     A record's header there is its ID and then its other names, and its letters are one line.
@@ -62,9 +62,9 @@ def code_text(chunks: Iterator[bytes], most_bytes: int) -> Iterator[tuple[list[C
         shift += len(found.own)
 
 
-def list_records(chunks: Iterator[bytes]) -> tuple[list[Names], list[int]]:
+def list_records(chunks: Iterator[bytes]) -> tuple[list[RecordNames], list[int]]:
     """The names and the length of each record of sequence in a text."""
-    all_names: list[Names] = []
+    all_names: list[RecordNames] = []
     lengths = [0]
     for _, _, found, names in _scanned(chunks, _MOST_LISTED_BYTES):
         continued, *own_lengths = map(len, _letters_by_record(found))
@@ -76,7 +76,7 @@ def list_records(chunks: Iterator[bytes]) -> tuple[list[Names], list[int]]:
 
 def _scanned(
     chunks: Iterator[bytes], most_bytes: int
-) -> Iterator[tuple[Bytes, int, Found, list[Names]]]:
+) -> Iterator[tuple[Bytes, int, Found, list[RecordNames]]]:
     """Each segment with its size, what it holds, and the names of the records that start in it."""
     scanner, namer = Scanner(is_fasta=False), RecordNamer()
     head = next(chunks, b"")
@@ -114,7 +114,7 @@ def may_be_genes(head: bytes, name: bytes) -> bool:
     return len(codons) >= 4 and 2 * sum(codon[1:] == b"TG" for codon in codons) > len(codons)
 
 
-class Genes:
+class GeneFile:
     """A FASTA file of genes or proteins."""
 
     def __init__(self, text: bytes) -> None:
@@ -122,19 +122,19 @@ class Genes:
         self._text, self._size = _padded([text]), len(text)
         self._found = Scanner(is_fasta=True).scan(self._text, self._size)
 
-    def locate(self, genome: Genome) -> tuple[Rows, float]:
+    def locate(self, genome: GenomeLetters) -> tuple[Rows, float]:
         """The matches, and the share of the letters that they cover."""
         matches = locate(self._found.spans, self._found.queries, genome.letters, self.is_protein)
         return matches, int(matches["count"].sum()) / max(len(self._found.queries), 1)
 
-    def code(self, genome: Genome, matches: Matches) -> list[Coded]:
+    def code(self, genome: GenomeLetters, matches: Matches) -> list[CodedChunk]:
         sequence = Sequence(
             self._found.spans, self._found.queries, matches, genome.record_starts, 0
         )
         return _checked_chunks(self._text, self._size, sequence, genome.letters)
 
 
-def _checked_chunks(text: Bytes, size: int, sequence: Sequence, genome: Bytes) -> list[Coded]:
+def _checked_chunks(text: Bytes, size: int, sequence: Sequence, genome: Bytes) -> list[CodedChunk]:
     """Whatever the model gets wrong costs bytes: such a chunk is stored as it is."""
 
     def letters(start: int, stop: int) -> Bytes:
@@ -148,7 +148,7 @@ def _checked_chunks(text: Bytes, size: int, sequence: Sequence, genome: Bytes) -
         if len(tokens) <= len(original) * 5 // 4:
             with contextlib.suppress(MalformedError):
                 sound = np.array_equal(expander.expand(tokens, len(original), letters), original)
-        coded.append(Coded(len(original), sound, tokens if sound else original.tobytes()))
+        coded.append(CodedChunk(len(original), sound, tokens if sound else original.tobytes()))
     return coded
 
 

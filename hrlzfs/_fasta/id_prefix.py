@@ -26,7 +26,7 @@ def with_prefixed_ids(chunks: Iterable[bytes], layout: Layout, prefix: bytes) ->
 
 def _identifier_starts(layout: Layout) -> np.ndarray:
     """In the file: where the first byte after each `>` and its blanks is."""
-    rows = layout.table[layout.record_stretches()]
+    rows = layout.table[layout.record_groups()]
     solid = np.flatnonzero(~np.isin(np.frombuffer(layout.text + b"\n", np.uint8), _BLANKS))
     return (
         rows[:, BYTE_START]

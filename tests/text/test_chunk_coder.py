@@ -12,9 +12,9 @@ import pytest
 from Bio import SeqIO
 
 from hrlzfs._codec.columns import MalformedError
-from hrlzfs._text import model
+from hrlzfs._text import chunk_coder
+from hrlzfs._text.chunk_coder import GeneFile, GenomeLetters, code_text, may_be_genes
 from hrlzfs._text.expand import Expander
-from hrlzfs._text.model import Genes, Genome, code_text, may_be_genes
 from tests.support.annotations import CODONS, ancestor, lab_files, sample_files, spoilt
 from tests.support.genomes import fasta, random_bases, reverse_complement
 from tests.support.spec_tokens import Expansion, spell
@@ -42,7 +42,7 @@ def letters_of(text):
 
 
 def genome_of(letters):
-    return Genome(np.frombuffer(letters, np.uint8), np.zeros(1, np.int64))
+    return GenomeLetters(np.frombuffer(letters, np.uint8), np.zeros(1, np.int64))
 
 
 def by_specification(chunks, genome):
@@ -72,7 +72,7 @@ def test_a_line_that_is_laid_out_otherwise_still_gives_its_bases():
 @pytest.mark.parametrize("most_bytes", [3000, 1 << 20])
 @pytest.mark.parametrize("suffix", ["gbk", "embl", "gff"])
 def test_segments_may_end_anywhere(monkeypatch, suffix, most_bytes):
-    monkeypatch.setattr(model, "_SEGMENT_BYTES", 2000)
+    monkeypatch.setattr(chunk_coder, "_SEGMENT_BYTES", 2000)
     text = FILES[f"s.{suffix}"]
     chunks, own = coded(text, most_bytes, 997)
     assert len(chunks) > 2 and all(chunk.is_tokens for chunk in chunks)
@@ -107,15 +107,15 @@ def test_spoilt_text_is_still_modelled_exactly(seed):
     assert by_specification(chunks, letters_of(own)) == text
 
     text, genome = spoilt(rng, FILES[rng.choice(["s.faa", "s.ffn"])]), letters_of(FILES["s.fna"])
-    genes = Genes(text)
+    genes = GeneFile(text)
     chunks = genes.code(genome_of(genome), genes.locate(genome_of(genome))[0])
     assert all(chunk.is_tokens for chunk in chunks) and by_specification(chunks, genome) == text
 
 
 def test_what_the_model_gets_wrong_is_stored_as_it_is(monkeypatch):
-    real = model.tokenize
+    real = chunk_coder.tokenize
     monkeypatch.setattr(
-        model, "tokenize", lambda *given: [(a, b, b"x" + t[1:]) for a, b, t in real(*given)]
+        chunk_coder, "tokenize", lambda *given: [(a, b, b"x" + t[1:]) for a, b, t in real(*given)]
     )
     assert coded(FILES["s.gbk"])[0] == [(len(FILES["s.gbk"]), False, FILES["s.gbk"])]
 
@@ -134,7 +134,7 @@ def test_genes_are_found_where_a_slow_translation_says(suffix, kind, least):
         "reversed": reverse_complement(genome),
         "circular": genome[5000:] + genome[:5000],
     }.get(kind, genome)
-    matches, share = Genes(files[f"s.{suffix}"]).locate(genome_of(genome))
+    matches, share = GeneFile(files[f"s.{suffix}"]).locate(genome_of(genome))
     queries = letters_of(files[f"s.{suffix}"])
     for first, count, low, spelling in matches.tolist():
         bases = genome[low : low + count * (3 if suffix == "faa" else 1)]

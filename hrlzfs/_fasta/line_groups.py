@@ -32,26 +32,26 @@ class Lines(NamedTuple):
 
     letters: Bytes
     text: Bytes
-    stretches: Table
+    line_groups: Table
     # Carried from one portion to the next: inside a record, and at the start of a line.
     state: Ints
 
 
 @kernel
-def cut_lines(data: Bytes, portions: Table, out: Lines) -> None:
+def cut_lines(data: Bytes, slices: Table, out: Lines) -> None:
     """Fill `out`, and each portion's last three columns. `data` ends with a spare vector."""
     at = rows = letters = text = 0
     in_record, line_start = out.state[0] != 0, out.state[1] != 0
-    for portion in portions:
-        stop = portion[DATA_STOP]
-        other_end = _CR if portion[FLAGS] & CR_ENDS_LINES else _LF
+    for file_slice in slices:
+        stop = file_slice[DATA_STOP]
+        other_end = _CR if file_slice[FLAGS] & CR_ENDS_LINES else _LF
         first = at
-        if portion[FLAGS] & STARTS_FILE:
+        if file_slice[FLAGS] & STARTS_FILE:
             in_record, line_start = False, True
             if at + 3 <= stop and load_word(data, at) & 0xFFFFFF == _BYTE_ORDER_MARK:
                 at += 3
         while first < stop:
-            row = out.stretches[rows]
+            row = out.line_groups[rows]
             row[:] = 0
             if at == first and line_start and data[at] == _HEADER_MARK:
                 while at < stop and data[at] != _LF and data[at] != other_end:
@@ -71,7 +71,11 @@ def cut_lines(data: Bytes, portions: Table, out: Lines) -> None:
                 letters += row[LETTERS]
             rows += 1
             first = at
-        portion[STRETCH_STOP], portion[LETTER_STOP], portion[TEXT_STOP] = rows, letters, text
+        file_slice[STRETCH_STOP], file_slice[LETTER_STOP], file_slice[TEXT_STOP] = (
+            rows,
+            letters,
+            text,
+        )
     out.state[0], out.state[1] = in_record, line_start
 
 

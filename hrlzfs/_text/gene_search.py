@@ -11,7 +11,9 @@ import numpy as np
 from hrlzfs._kernels.arrays import Bytes, Ints, Rows, row_type, scratch
 from hrlzfs._kernels.bits import shift_right, unsigned, widen
 from hrlzfs._kernels.kernel import helper, inline, kernel
-from hrlzfs._text.genetics import (
+from hrlzfs._text.scan import Spans
+from hrlzfs._text.token_format import GENE, REVERSE, STARTS_WITH_M, TRANSLATED, UPPER_CASE
+from hrlzfs._text.translation import (
     AMINO_ACIDS,
     BASE_CODES,
     METHIONINE,
@@ -19,8 +21,6 @@ from hrlzfs._text.genetics import (
     codon_at,
     spelt,
 )
-from hrlzfs._text.grammar import GENE, REVERSE, STARTS_WITH_M, TRANSLATED, UPPER_CASE
-from hrlzfs._text.scan import Spans
 
 # `count` letters of the queries from `first` are the genome's bases from `low`, so spelt.
 MATCH = row_type("first", "count", "low", "spelling")

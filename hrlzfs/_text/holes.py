@@ -10,8 +10,7 @@ from hrlzfs._kernels.arrays import Bytes, Ints, Rows, row_type, scratch
 from hrlzfs._kernels.bits import copy_bytes, load_word, store_word
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._store.bundles import MAX_CHUNK_BYTES
-from hrlzfs._text.genetics import spell_all
-from hrlzfs._text.grammar import (
+from hrlzfs._text.token_format import (
     EMBL_COLUMNS,
     EMBL_LINES,
     EMBL_MARGIN,
@@ -25,6 +24,7 @@ from hrlzfs._text.grammar import (
     end_line,
     write_digits,
 )
+from hrlzfs._text.translation import spell_all
 
 # `count` letters go at `at`, from the genome's [low, high). `room` fit before the first line
 # break, and `width` between the others, each of which takes `gap` bytes. `kind` is the operation.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.frames import COST_BITS, COST_PER_BIT, FIELDS, Costs, choose_lanes
-from hrlzfs._codec.grammar import CONTEXTS, MAX_LITERALS, QUAD_CONTEXTS
+from hrlzfs._codec.block_format import CONTEXTS, MAX_LITERALS, QUAD_CONTEXTS
+from hrlzfs._codec.literal_modes import COST_BITS, COST_PER_BIT, FIELDS, ModeCosts, choose_modes
 from hrlzfs._codec.literals import (
     CODONS,
     MAX_GENE_TABLES,
@@ -49,19 +49,19 @@ _MORE_GC = np.array([0.8, 1.25, 1.25, 0.8])
 
 
 class _Model(NamedTuple):
-    costs: Costs
+    costs: ModeCosts
     codon_tables: int
 
 
 class LiteralPlan(NamedTuple):
     literals: Literals
-    gene_roots: Bytes
+    gene_weights: Bytes
     # The literals' symbols, in all contexts and then in the codon tables.
     histogram: Ints
 
     def bits(self) -> float:
-        roots = with_codon_tables(roots_of(self.histogram[:CONTEXTS]), self.gene_roots)
-        return stored_bits(self.histogram, roots, roots[:CONTEXTS], self.gene_roots)
+        weights = with_codon_tables(roots_of(self.histogram[:CONTEXTS]), self.gene_weights)
+        return stored_bits(self.histogram, weights, weights[:CONTEXTS], self.gene_weights)
 
 
 def plan_literals(literals: Literals, threads: Threads) -> LiteralPlan:
@@ -70,7 +70,7 @@ def plan_literals(literals: Literals, threads: Threads) -> LiteralPlan:
     total = int(literals.counts.sum())
     if total < _FEWEST_BASES:
         return plain
-    framed = literals._replace(lanes=scratch(32 * len(literals.bases) // UNIT, np.uint8))
+    framed = literals._replace(modes=scratch(32 * len(literals.bases) // UNIT, np.uint8))
     model = _learn(framed, plain.histogram[_QUAD_CONTEXTS, :SYMBOLS], total, threads)
     if model is None:
         return plain
@@ -97,7 +97,7 @@ def _learn(literals: Literals, quads: Ints, total: int, threads: Threads) -> _Mo
             quads, pairs = plan.histogram[_QUAD_CONTEXTS, :SYMBOLS], _pairs(plan.histogram)
         # A sample that can't repay a table shows too little gain to try all the literals.
         if tables == 1 and total > 4 * _SAMPLE_BASES:
-            plain = _tally(sample._replace(lanes=literals.lanes[:0]), None, threads)
+            plain = _tally(sample._replace(modes=literals.modes[:0]), None, threads)
             if plan.bits() >= plain.bits():
                 return None
     return _model(quads, pairs)
@@ -124,7 +124,7 @@ def _model(quads: np.ndarray, pairs: np.ndarray) -> _Model:
     fields = np.full((FIELDS, CODONS**2), COST_PER_BIT * (_MOST_BITS + 1))
     fields[: len(tables)] = list(map(_by_six_bases, tables))
     codons = (fields << COST_BITS * np.arange(FIELDS)[:, None]).sum(axis=0)
-    costs = Costs(_by_six_bases(quads), codons, _SWITCH_BITS * COST_PER_BIT)
+    costs = ModeCosts(_by_six_bases(quads), codons, _SWITCH_BITS * COST_PER_BIT)
     return _Model(costs, len(tables))
 
 
@@ -144,7 +144,7 @@ def _tally(literals: Literals, model: _Model | None, threads: Threads) -> Litera
     def count(blocks: tuple[int, int]) -> None:
         part, own = _some(literals, slice(*blocks)), new_histogram(len(histogram))
         if model:
-            choose_lanes(part, model.costs, np.empty((MAX_LITERALS // UNIT + 1, 4), np.int64))
+            choose_modes(part, model.costs, np.empty((MAX_LITERALS // UNIT + 1, 4), np.int64))
         _count_literals(part, np.empty(MAX_LITERALS, np.int32), own)
         with lock:
             np.add(histogram, own, out=histogram)
@@ -153,8 +153,8 @@ def _tally(literals: Literals, model: _Model | None, threads: Threads) -> Litera
     if not model:
         return LiteralPlan(literals, _NO_GENES, histogram)
     # One scale serves a whole table, so that its columns are the other strand's rows.
-    roots = roots_of(_pairs(histogram).reshape(-1, CODONS * CODONS), CODONS * CODONS)
-    return LiteralPlan(literals, roots.reshape(-1, CODONS, CODONS), histogram)
+    weights = roots_of(_pairs(histogram).reshape(-1, CODONS * CODONS), CODONS * CODONS)
+    return LiteralPlan(literals, weights.reshape(-1, CODONS, CODONS), histogram)
 
 
 @kernel

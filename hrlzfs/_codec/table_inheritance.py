@@ -11,31 +11,33 @@ from hrlzfs._kernels.arrays import Bytes, Flags, Table
 _LONE_ROOT_BITS = 14
 
 
-class Base(NamedTuple):
+class EarlierTables(NamedTuple):
     """The section to inherit from, and the roots that it stores."""
 
     section: int
-    roots: Bytes
+    weights: Bytes
 
 
-NO_BASE = Base(0, np.zeros((0, SYMBOLS), np.uint8))
+NO_EARLIER_TABLES = EarlierTables(0, np.zeros((0, SYMBOLS), np.uint8))
 
 
-def with_inherited(roots: Bytes, inherits: Flags, base_roots: Bytes) -> Bytes:
+def with_inherited(weights: Bytes, inherits: Flags, earlier_weights: Bytes) -> Bytes:
     """The roots that symbols are coded with."""
-    return np.where(inherits[:, None] & (roots == 0), _resized(base_roots, len(roots)), roots)
+    return np.where(
+        inherits[:, None] & (weights == 0), _resized(earlier_weights, len(weights)), weights
+    )
 
 
-def choose_roots(histogram: Table, base_roots: Bytes) -> tuple[Bytes, Flags]:
+def choose_roots(histogram: Table, earlier_weights: Bytes) -> tuple[Bytes, Flags]:
     """The roots to store, and which contexts inherit."""
     own, counts = roots_of(histogram), histogram[:, :SYMBOLS]
-    if len(base_roots) == 0:
+    if len(earlier_weights) == 0:
         return own, np.zeros(len(own), np.bool_)
-    base = _resized(base_roots, len(own))
-    weights = np.square(base, dtype=np.int64).sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
-    fitting = np.sqrt(counts * weights[:, None]).clip(1, 255).astype(np.uint8)
-    lacking = fitting * ((counts > 0) & (base == 0))
-    inherited = coded_bits(histogram, tables_from(base + lacking))
+    earlier = _resized(earlier_weights, len(own))
+    scales = np.square(earlier, dtype=np.int64).sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
+    fitting = np.sqrt(counts * scales[:, None]).clip(1, 255).astype(np.uint8)
+    lacking = fitting * ((counts > 0) & (earlier == 0))
+    inherited = coded_bits(histogram, tables_from(earlier + lacking))
     inherited += _LONE_ROOT_BITS * np.count_nonzero(lacking, axis=1)
     alone = coded_bits(histogram, tables_from(own)) + (np.log2(2.0 + 4.0 * own) * (own > 0)).sum(1)
     alone += np.minimum(np.count_nonzero(own, axis=1), 3) * _LONE_ROOT_BITS / 2
@@ -43,5 +45,5 @@ def choose_roots(histogram: Table, base_roots: Bytes) -> tuple[Bytes, Flags]:
     return np.where(inherits[:, None], lacking, own), inherits
 
 
-def _resized(roots: Bytes, contexts: int) -> Bytes:
-    return np.pad(roots[:contexts], ((0, max(0, contexts - len(roots))), (0, 0)))
+def _resized(weights: Bytes, contexts: int) -> Bytes:
+    return np.pad(weights[:contexts], ((0, max(0, contexts - len(weights))), (0, 0)))
