@@ -10,11 +10,11 @@ from hrlzfs._build.others import Deferred, OtherFile, piece_of
 from hrlzfs._build.pool import Pool
 from hrlzfs._build.samples import Samples
 from hrlzfs._build.stored import Stored
-from hrlzfs._build.strings import node_letters
 from hrlzfs._build.survey import Survey
 from hrlzfs._fasta.letters import RAW
 from hrlzfs._fasta.records import Records
 from hrlzfs._kernels.arrays import Bytes, Ints, Rows, offsets
+from hrlzfs._paper.strings import node_letters
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._text.chunk_coder import GeneFile, GenomeLetters

@@ -109,7 +109,7 @@ def encode_shard(task: ShardTask, worker: Worker) -> list[EncodedSection]:
 
 def _parse(task: ShardTask, bases: Bases, worker: Worker) -> Ints:
     if task.options.parser == "greedy":
-        from hrlzfs._build.strings import parse_greedily
+        from hrlzfs._paper.greedy_copies import parse_greedily
 
         return parse_greedily(bases, task.nodes, task.first_own, worker.threads, worker.advance)
     novel = task.novel_bases if task.options.donors else None

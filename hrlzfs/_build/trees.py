@@ -43,10 +43,10 @@ def check_tree_memory(nodes: Nodes, tree: str, threads: int, budget: Budget) -> 
     """The paper's trees hold every genome as text, and can't be sharded."""
     if tree not in _PAPER_METHODS:
         return
-    from hrlzfs._tree import lsh, optimal
+    from hrlzfs._paper import lsh_tree, optimal_tree
 
     count, lengths = len(nodes.files), nodes.lengths
-    graph = (optimal if tree == "optimal" else lsh).graph_bytes(count)
+    graph = (optimal_tree if tree == "optimal" else lsh_tree).graph_bytes(count)
     indexes = _INDEX_BYTES_PER_BASE * int(np.sort(lengths)[-threads:].sum())
     # The strings are held twice while they are joined, beside their packed bases.
     needed = RESERVE + budget.pool_bytes + int(lengths.sum()) * 9 // 4 + indexes + graph
@@ -104,7 +104,7 @@ def choose_parents(
         parents = _tree_of_the_paper(pool, nodes, options.tree, root, threads.count, progress)
         return _readable(parents, options.tree, progress)
     elif options.tree != "sketch":
-        from hrlzfs._tree.newick import ABSENT, phylogeny_tree
+        from hrlzfs._tree.phylogeny import ABSENT, phylogeny_tree
 
         parents = phylogeny_tree(options.tree, names, reference)
         decided[first_nodes] = np.where(parents >= 0, first_nodes[parents], -1)
@@ -134,9 +134,9 @@ def _readable(parents: Ints, tree: str, progress: Progress) -> Ints:
 def _tree_of_the_paper(
     pool: Pool, nodes: Nodes, method: str, root: int | None, threads: int, progress: Progress
 ) -> Ints:
-    from hrlzfs._build.strings import node_letters
-    from hrlzfs._tree.lsh import lsh_tree
-    from hrlzfs._tree.optimal import optimal_tree
+    from hrlzfs._paper.lsh_tree import lsh_tree
+    from hrlzfs._paper.optimal_tree import optimal_tree
+    from hrlzfs._paper.strings import node_letters
 
     bases = pool.select(nodes.bounds[:-1], nodes.lengths).load()
     spans = zip(nodes.bounds[:-1], nodes.bounds[1:], nodes.alphabets, strict=True)

@@ -18,7 +18,7 @@ _METHODS = ("lz77", "rlz", "artificial", "optimal", "lsh", "sketch")
 
 def _check_plot(_context: click.Context, _option: click.Parameter, path: str | None) -> str | None:
     if path is not None:
-        from hrlzfs._paper.plots import check_plot_path
+        from hrlzfs._compare.plots import check_plot_path
 
         check_plot_path(path)
     return path
@@ -54,7 +54,7 @@ def tree(archive: str, plot: str | None) -> None:
       hrlzfs tree genomes.hrlz > genomes.nwk
       hrlzfs tree genomes.hrlz --plot tree.svg
     """
-    from hrlzfs._paper.plots import plot_tree
+    from hrlzfs._compare.plots import plot_tree
     from hrlzfs._read.hierarchy import Hierarchy
     from hrlzfs._read.lookup import Lookup
     from hrlzfs._store.store import Store
@@ -102,9 +102,9 @@ def compare(
       hrlzfs compare genomes/
       hrlzfs compare viruses.fa --split-records --methods rlz,lsh,sketch --plot phrases.svg
     """
+    from hrlzfs._compare import experiment, plots, report
     from hrlzfs._kernels.threads import Threads
     from hrlzfs._machine import usable_cores
-    from hrlzfs._paper import experiment, plots, report
 
     paths = all_inputs(inputs, from_list)
     names, strings = experiment.read_collection(paths, split_records, terminal)

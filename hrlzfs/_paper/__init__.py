@@ -1,1 +1,1 @@
-"""The paper's experiment, and the plots that go with it."""
+"""The methods of the HRLZ paper: the greedy parse, LZ77, and the optimal and LSH trees."""

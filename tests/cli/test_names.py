@@ -11,7 +11,8 @@ from hrlzfs._fasta.bed import read_bed
 from hrlzfs._printable import BLANK, CELL_START, escaped, printable, unescaped
 from hrlzfs._read.lookup import Lookup
 from hrlzfs._store.store import Store
-from hrlzfs._tree.newick import format_newick, phylogeny_tree
+from hrlzfs._tree.newick import format_newick
+from hrlzfs._tree.phylogeny import phylogeny_tree
 from tests.support.genomes import fasta, random_bases, read_files, reverse_complement, write_files
 
 PIECES = [

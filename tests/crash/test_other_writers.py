@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import hrlzfs
-from hrlzfs._paper import plots
+from hrlzfs._compare import plots
 from tests.support.crashes import Replacing, Work, command
 from tests.support.genomes import related_genomes, write_files
 from tests.support.power_cuts import Disk

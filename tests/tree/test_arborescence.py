@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from hrlzfs._tree.arborescence import minimum_arborescence
+from tests.support.graphs import weight_by_networkx
 
 
 def random_graph(seed):
@@ -20,14 +21,6 @@ def cheapest_edges(sources, targets, weights, root_costs):
         if source != target:
             costs[source, target] = min(int(weight), costs.get((source, target), weight))
     return costs
-
-
-def weight_by_networkx(costs):
-    # A maximum branching of the turned-over weights spans every node that it can.
-    top = (sum(costs.values()) + 1) * 2
-    graph = nx.DiGraph()
-    graph.add_weighted_edges_from((*edge, top - cost) for edge, cost in costs.items())
-    return sum(costs[edge] for edge in nx.maximum_branching(graph).edges)
 
 
 def weight_of(parents, costs):

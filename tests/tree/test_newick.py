@@ -8,8 +8,9 @@ import pytest
 from Bio import Phylo
 
 from hrlzfs._errors import InputError
-from hrlzfs._tree.newick import ABSENT, format_newick, phylogeny_tree
-from tests.tree.test_paper_trees import tree_edges
+from hrlzfs._tree.newick import format_newick
+from hrlzfs._tree.phylogeny import ABSENT, phylogeny_tree
+from tests.support.graphs import tree_edges
 
 
 @pytest.fixture

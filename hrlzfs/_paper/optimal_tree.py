@@ -9,10 +9,11 @@ from hrlzfs._errors import InputError
 from hrlzfs._kernels.arrays import Bytes, Ints
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._machine import machine_memory
-from hrlzfs._parse.suffixes import Joined, join, suffix_array
+from hrlzfs._paper.phrase_costs import costs_to_all
+from hrlzfs._paper.strings import Joined, join
+from hrlzfs._paper.suffix_arrays import suffix_array
 from hrlzfs._progress import Progress
 from hrlzfs._tree.arborescence import minimum_arborescence
-from hrlzfs._tree.phrase_costs import costs_to_all
 
 # The three columns of the edge list, their copy with the virtual root, and the heap's entry.
 _BYTES_PER_PAIR = 64

@@ -12,7 +12,7 @@ import numpy as np
 from hrlzfs._kernels.arrays import Bytes
 from hrlzfs._kernels.bits import prefetch
 from hrlzfs._kernels.kernel import kernel
-from hrlzfs._parse.suffixes import Positions, common_prefix, suffix_array
+from hrlzfs._paper.suffix_arrays import Positions, common_prefix, suffix_array
 
 _LOOK_AHEAD = 32
 

@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Iterator, Sequence
 
-from hrlzfs._paper.experiment import Result
+from hrlzfs._compare.experiment import Result
 
 _TITLES = {
     "lz77": "LZ77",

@@ -6,13 +6,13 @@ import pytest
 
 from hrlzfs._errors import InputError
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._parse.suffixes import join
+from hrlzfs._paper import lsh_tree as lsh
+from hrlzfs._paper.optimal_tree import optimal_tree
+from hrlzfs._paper.strings import join
 from hrlzfs._progress import Progress
-from hrlzfs._tree import lsh
-from hrlzfs._tree.optimal import optimal_tree
-from tests.parse.test_greedy import as_array, naive_greedy
 from tests.support.genomes import random_bases, related_sequences
-from tests.tree.test_arborescence import weight_by_networkx
+from tests.support.graphs import tree_edges, weight_by_networkx
+from tests.support.naive_parses import arrays, as_array, naive_phrases
 
 
 class Recorder(Progress):
@@ -24,22 +24,6 @@ class Recorder(Progress):
 
     def note(self, message):
         self.events.append(message)
-
-
-def arrays(strings):
-    return [as_array(string) for string in strings]
-
-
-def tree_edges(parents):
-    """The edges, which must form one tree over all nodes."""
-    graph = nx.empty_graph(len(parents), nx.DiGraph)
-    graph.add_edges_from((parent, node) for node, parent in enumerate(parents) if parent >= 0)
-    assert nx.is_arborescence(graph)
-    return list(graph.edges)
-
-
-def naive_phrases(strings, edges):
-    return {(i, j): len(naive_greedy(strings[i], strings[j])) for i, j in edges}
 
 
 @pytest.mark.parametrize("root", [None, 4])

@@ -8,11 +8,10 @@ import pytest
 from Bio import Phylo
 
 import hrlzfs
+from hrlzfs._compare import experiment, plots, report
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._paper import experiment, plots, report
-from hrlzfs._parse.suffixes import join
+from hrlzfs._paper.strings import join
 from hrlzfs._progress import Progress
-from tests.parse.test_greedy import naive_greedy, naive_lz77
 from tests.support.genomes import (
     awkward_files,
     fasta,
@@ -21,8 +20,8 @@ from tests.support.genomes import (
     related_sequences,
     write_files,
 )
-from tests.tree.test_arborescence import weight_by_networkx
-from tests.tree.test_paper_trees import arrays, naive_phrases
+from tests.support.graphs import weight_by_networkx
+from tests.support.naive_parses import arrays, naive_greedy, naive_lz77, naive_phrases
 
 ODD_NAME = "it's (a), b:c; \x1b[31m\n$\\x$ 株 caf\udce9.fa"
 SHOWN_NAME = r"it's (a), b:c; \x1b[31m\n$\x$ 株 caf\xe9.fa"

@@ -4,8 +4,8 @@ import numpy as np
 
 from hrlzfs._kernels.arrays import Bytes, Ints, group_bounds
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._parse.greedy import Reference
-from hrlzfs._parse.suffixes import Joined
+from hrlzfs._paper.greedy import Reference
+from hrlzfs._paper.strings import Joined
 from hrlzfs._progress import Progress
 
 # A few seconds' work, so that progress moves and Ctrl-C is heard.

@@ -1,39 +1,13 @@
 """Sorting and comparing the suffixes of plain text, for the greedy parse and LZ77."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 
-from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, offsets
+from hrlzfs._kernels.arrays import Bytes, Ints, Ints32
 from hrlzfs._kernels.bits import load_word, trailing_zeros
 from hrlzfs._kernels.kernel import inline
 
 # 32 bits wide below 2^31 symbols, and 64 from there.
 Positions = Ints32 | Ints
-
-
-class Joined(NamedTuple):
-    """Strings back to back, so that one kernel call can go through many."""
-
-    text: Bytes
-    bounds: Ints
-
-    @property
-    def size(self) -> int:
-        return len(self.bounds) - 1
-
-    def string(self, index: int) -> Bytes:
-        return self.text[self.bounds[index] : self.bounds[index + 1]]
-
-    def first(self, count: int) -> "Joined":
-        return Joined(self.text[: self.bounds[count]], self.bounds[: count + 1])
-
-
-def join(strings: Sequence[Bytes]) -> Joined:
-    parts = list(strings)
-    text = np.concatenate([np.empty(0, np.uint8), *parts])
-    return Joined(text, offsets([len(part) for part in parts]))
 
 
 def suffix_array(text: Bytes) -> Positions:

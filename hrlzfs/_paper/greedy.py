@@ -14,7 +14,8 @@ import numpy as np
 from hrlzfs._kernels.arrays import Bytes, Ints, Table
 from hrlzfs._kernels.bits import prefetch
 from hrlzfs._kernels.kernel import inline, kernel
-from hrlzfs._parse.suffixes import Joined, Positions, common_prefix, suffix_array
+from hrlzfs._paper.strings import Joined
+from hrlzfs._paper.suffix_arrays import Positions, common_prefix, suffix_array
 
 _MAX_WIDTH = 14
 _ROWS_PER_CALL = 1 << 16

@@ -1,47 +1,17 @@
-"""Nodes as the paper sees them, strings of letters, and its greedy parse of those."""
+"""`build --parser greedy`: the greedy parse of each node against its parent, as copies."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, Bases
-from hrlzfs._fasta.render import spell
-from hrlzfs._kernels.arrays import Bytes, Ints, Table, new_packed, offsets
-from hrlzfs._kernels.kernel import kernel
-from hrlzfs._kernels.packed import START, STOP, VALUE, first_ending_after, xor_copies
+from hrlzfs._kernels.arrays import Bytes, Ints, Table, offsets
+from hrlzfs._kernels.packed import START, STOP
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._kernels.vectors import VECTOR_BYTES
-from hrlzfs._parse.greedy import Reference
+from hrlzfs._paper.greedy import Reference
+from hrlzfs._paper.strings import node_letters
 from hrlzfs._parse.settle import settle
 from hrlzfs._parse.steps import ALPHABET, PARENT
-
-
-def node_letters(bases: Bases, start: int, stop: int, alphabet: int) -> Bytes:
-    count = stop - start
-    packed = new_packed(count)
-    xor_copies(packed, bases.packed, np.array([[0, count, 2 * start]]))
-    if alphabet == RAW:
-        return packed.view(np.uint8)[: count // BASES_PER_RAW_LETTER]
-    letters = np.empty(count + VECTOR_BYTES, np.uint8)
-    spell(packed, packed, letters, count, alphabet, 0)
-    letters = letters[:count]
-    _paint(bases.rare, bases.lower, start, letters)
-    return letters
-
-
-@kernel
-def _paint(rare: Table, lower: Table, start: int, letters: Bytes) -> None:
-    """Write the runs over the letters of a node that starts at `start`."""
-    for run in rare[first_ending_after(rare, start) :]:
-        if run[START] >= start + len(letters):
-            break
-        letters[run[START] - start : run[STOP] - start] = run[VALUE]
-    for run in lower[first_ending_after(lower, start) :]:
-        if run[START] >= start + len(letters):
-            break
-        own = letters[run[START] - start : run[STOP] - start]
-        for index in range(len(own)):
-            own[index] |= 0x20 if 65 <= own[index] <= 90 else 0
 
 
 def parse_greedily(

@@ -15,11 +15,11 @@ from hrlzfs._kernels.arrays import Bytes, Ints, Table, group_bounds, offsets, ra
 from hrlzfs._kernels.bits import shift_right, widen
 from hrlzfs._kernels.kernel import inline, kernel
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._parse.suffixes import Joined, join
+from hrlzfs._paper.phrase_costs import edge_costs
+from hrlzfs._paper.strings import Joined, join
 from hrlzfs._progress import Progress
 from hrlzfs._tree.arborescence import minimum_arborescence
 from hrlzfs._tree.heap import find_leader
-from hrlzfs._tree.phrase_costs import edge_costs
 
 # The paper's k, q and c.
 KMER_LENGTH = 256

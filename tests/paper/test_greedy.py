@@ -3,37 +3,13 @@ import random
 import numpy as np
 import pytest
 
-from hrlzfs._parse import greedy
-from hrlzfs._parse.greedy import Reference
-from hrlzfs._parse.lz77 import count_lz77
-from hrlzfs._parse.suffixes import join, suffix_array
+from hrlzfs._paper import greedy
+from hrlzfs._paper.greedy import Reference
+from hrlzfs._paper.lz77 import count_lz77
+from hrlzfs._paper.strings import join
+from hrlzfs._paper.suffix_arrays import suffix_array
 from tests.support.genomes import ALPHABETS, mutate, random_bases
-
-
-def as_array(text):
-    return np.frombuffer(text, np.uint8)
-
-
-def naive_greedy(reference, target):
-    """The length of each phrase."""
-    lengths, start = [], 0
-    while start < len(target):
-        length = 1
-        while start + length < len(target) and target[start : start + length + 1] in reference:
-            length += 1
-        lengths.append(length)
-        start += length
-    return lengths
-
-
-def naive_lz77(text):
-    phrases = start = 0
-    while start < len(text):
-        stop = start + 1
-        while stop < len(text) and text.find(text[start : stop + 1]) < start:
-            stop += 1
-        phrases, start = phrases + 1, stop
-    return phrases
+from tests.support.naive_parses import as_array, naive_greedy, naive_lz77
 
 
 def awkward_strings(seed, count):

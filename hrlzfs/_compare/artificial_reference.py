@@ -8,7 +8,7 @@ import numpy as np
 from hrlzfs._build.options import Options
 from hrlzfs._build.pipeline import build_archive
 from hrlzfs._kernels.arrays import Bytes
-from hrlzfs._parse.suffixes import Joined
+from hrlzfs._paper.strings import Joined
 from hrlzfs._progress import Progress
 from hrlzfs._read.reader import Reader
 from hrlzfs._search.reference import reference_pieces

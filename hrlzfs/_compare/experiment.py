@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from hrlzfs._compare.artificial_reference import artificial_reference
+from hrlzfs._compare.sketch_method import sketch_tree_of_strings
 from hrlzfs._fasta.split import joined_letters
 from hrlzfs._inputs.choices import Choices
 from hrlzfs._inputs.collection import Collection, require_files
 from hrlzfs._inputs.sources import Finder
 from hrlzfs._kernels.arrays import Ints
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._paper.artificial import artificial_reference
-from hrlzfs._parse.lz77 import count_lz77
-from hrlzfs._parse.suffixes import Joined, join
+from hrlzfs._paper.lsh_tree import lsh_tree_with_phrases
+from hrlzfs._paper.lz77 import count_lz77
+from hrlzfs._paper.optimal_tree import check_size, cost_matrix, tree_of_costs
+from hrlzfs._paper.phrase_costs import costs_from, costs_to_all, edge_costs
+from hrlzfs._paper.strings import Joined, join
 from hrlzfs._progress import Progress
 from hrlzfs._read.as_input import ArchiveLister
-from hrlzfs._tree.lsh import lsh_tree_with_phrases
-from hrlzfs._tree.optimal import check_size, cost_matrix, tree_of_costs
-from hrlzfs._tree.phrase_costs import costs_from, costs_to_all, edge_costs
 from hrlzfs._tree.shape import depths
-from hrlzfs._tree.sketch_tree import sketch_tree_of_strings
 
 # One method's figures, under the keys that docs/paper.md lists. "root" is a string's index.
 Result = dict[str, Any]

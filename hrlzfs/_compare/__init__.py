@@ -1,0 +1,1 @@
+"""The `compare` command, which repeats the paper's experiment, and the plots."""
