@@ -16,17 +16,23 @@ from hrlzfs._codec.block_format import MIXED
 from hrlzfs._fasta.letters import Bases
 from hrlzfs._kernels.arrays import Flags, Ints, Packed, Table, among, distinct, new_packed, offsets
 from hrlzfs._kernels.packed import START, STOP, VALUE
-from hrlzfs._parse.anchors import AFTER, BEFORE
-from hrlzfs._parse.case import runs_of
+from hrlzfs._parse.anchors import KMER_AFTER, KMER_BEFORE
+from hrlzfs._parse.soft_masking import lower_case_runs
 from hrlzfs._progress import Progress
 from hrlzfs._read.cache import SharedCache
 from hrlzfs._read.follow import BASES_PLANE, CASE_PLANE, MAX_BASES
 from hrlzfs._read.novelty import Novelty
 from hrlzfs._read.phrases import Phrases
 from hrlzfs._read.sections import Forest
-from hrlzfs._tree.relatives import ABSENT, KeyTable, Novel, key_table, likeliest_parents
-from hrlzfs._tree.shape import MAX_DEPTH, ancestors_at, depths
+from hrlzfs._tree.forest import MAX_DEPTH, ancestors_at, depths
 from hrlzfs._tree.sketch import BASES_PER_ANCHOR, Sketches, levels_for, list_keys
+from hrlzfs._tree.stored_parents import (
+    NOT_FOUND,
+    KeyTable,
+    NovelKmers,
+    key_table,
+    likeliest_parents,
+)
 
 # An archive is decoded whole if it has at most this many times the new bases, or is this small:
 # choosing a part would take longer.
@@ -95,7 +101,7 @@ class Excerpter:
         novel = self._find_novel(table, int(new.levels.min()))
         each = int(np.clip(_PARENT_BASES // max(new_bases, 1), *_PARENTS))
         best = likeliest_parents(new, table, novel, forest.parents, each, threads)
-        chosen = best[best != ABSENT]
+        chosen = best[best != NOT_FOUND]
         # A genome that would lie too deep is hung from one of these.
         halfway = ancestors_at(forest.parents, depths(forest.parents), chosen, MAX_DEPTH // 2)
         found = self._whole_nodes(distinct(np.concatenate([chosen, halfway])), new)
@@ -103,7 +109,7 @@ class Excerpter:
         lacking = np.diff(novel.bounds) > 0
         for sketches in found.sketches:
             slots = table.slots_of(sketches.keys)
-            lacking[slots[slots != ABSENT]] = False
+            lacking[slots[slots != NOT_FOUND]] = False
         starts, stops, numbers = self._stretches(novel, lacking, found.numbers, new_bases)
         return self._with(found, starts, stops - starts, numbers, np.full_like(starts, novel.level))
 
@@ -113,18 +119,20 @@ class Excerpter:
         found = self._with(no_excerpts(self._forest), starts, lengths, numbers, levels)
         return found._replace(whole=len(numbers))
 
-    def _find_novel(self, table: KeyTable, level: int) -> Novel:
+    def _find_novel(self, table: KeyTable, level: int) -> NovelKmers:
         bounds = self._forest.bounds
 
         def visit(phrases: Phrases) -> tuple[Ints, Ints, Ints, Ints]:
             # What spans the edge of a copy says more of an assembly than of a genome.
             phrases, listed = phrases.without_edges(), [(np.zeros(0, np.uint32), bounds[:0])]
-            for text, spans, shifts in self._novelty.new_bases(phrases, BEFORE + AFTER - 1):
+            for text, spans, shifts in self._novelty.new_bases(
+                phrases, KMER_BEFORE + KMER_AFTER - 1
+            ):
                 listed.append(list_keys(text, spans, shifts, level))
             keys, positions = map(np.concatenate, zip(*listed, strict=True))
-            is_edited, is_literal = phrases.classify(positions, BEFORE, AFTER)
+            is_edited, is_literal = phrases.classify(positions, KMER_BEFORE, KMER_AFTER)
             slots, nodes = table.slots_of(keys), bounds.searchsorted(positions, "right") - 1
-            kept = (slots != ABSENT) & (is_edited | is_literal)
+            kept = (slots != NOT_FOUND) & (is_edited | is_literal)
             self._progress.advance(phrases.stop - phrases.start)
             return slots[kept], positions[kept], (2 * nodes + is_edited)[kept], nodes[is_edited]
 
@@ -135,10 +143,10 @@ class Excerpter:
             found.append(matches)
         slots, positions, makers = map(np.concatenate, zip(*found, strict=True))
         order, counts = np.argsort(slots, kind="stable"), np.bincount(slots, None, len(table.keys))
-        return Novel(offsets(counts), positions[order], makers[order], edited, level)
+        return NovelKmers(offsets(counts), positions[order], makers[order], edited, level)
 
     def _stretches(
-        self, novel: Novel, lacking: Flags, taken: Ints, new_bases: int
+        self, novel: NovelKmers, lacking: Flags, taken: Ints, new_bases: int
     ) -> tuple[Ints, Ints, Ints]:
         """Starts, stops and nodes, around the first places of the k-mers that parents lack."""
         counts = np.diff(novel.bounds)
@@ -174,7 +182,7 @@ class Excerpter:
             length = min(_BATCH_BASES, total - start)
             packed = self._plane(BASES_PLANE, copies, start, length)
             cases = self._plane(CASE_PLANE, copies, start, length) if is_mixed else None
-            lower = _NO_RUNS if cases is None else runs_of(cases, 0, length)
+            lower = _NO_RUNS if cases is None else lower_case_runs(cases, 0, length)
             worker.advance(length)
             # The bases under rare letters are settled, so those letters no longer matter.
             return worker.keeper.keep(length, Bases(packed, _NO_RUNS, lower))

@@ -12,7 +12,7 @@ from hrlzfs._build.executor import Executor, Worker
 from hrlzfs._build.pool import Pool, Selection
 from hrlzfs._kernels.arrays import Ints, Table, distinct, group_bounds, offsets, ranges
 from hrlzfs._kernels.kernel import kernel
-from hrlzfs._tree.sketch import BASES_PER_ANCHOR, Sketches, join, sketch
+from hrlzfs._tree.sketch import BASES_PER_ANCHOR, Sketches, concatenate_sketches, sketch
 
 _TASK_BASES = 1 << 24
 # A shorter record shares a node with the following ones.
@@ -67,7 +67,7 @@ def sketch_nodes(pool: Pool, nodes: Nodes, levels: Ints, executor: Executor) -> 
     for first, stop in group_bounds(lengths, _TASK_BASES):
         selection = pool.select(starts[first : first + 1], lengths[first:stop].sum(keepdims=True))
         tasks.append(_SketchTask(selection, lengths[first:stop], levels[owners[first:stop]]))
-    keys, sizes, _ = join(executor.run_light(_sketch_task, tasks))
+    keys, sizes, _ = concatenate_sketches(executor.run_light(_sketch_task, tasks))
     return Sketches(keys, np.add.reduceat(sizes, offsets(counts)[:-1]), levels)
 
 

@@ -19,7 +19,7 @@ from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.manifest import ChunkPagePlace, SectionPlace
 from hrlzfs._store.revision import Edit, Revision
 from hrlzfs._store.store import TEXT_TOTAL
-from hrlzfs._tree.shape import depths
+from hrlzfs._tree.forest import depths
 
 
 class Output:

@@ -51,7 +51,7 @@ from hrlzfs._store.revision import Edit, Revision
 from hrlzfs._store.store import Store
 from hrlzfs._store.workspace import Workspace
 from hrlzfs._tree.kmer_sets import novel_bases, number_kmers
-from hrlzfs._tree.sketch import Sketches, join, levels_for
+from hrlzfs._tree.sketch import Sketches, concatenate_sketches, levels_for
 
 _Files = Sequence[FileFacts | Original]
 _NO_EDIT = Edit()
@@ -344,7 +344,7 @@ class Job:
         executor: Executor,
     ) -> tuple[Plan, list[Shard], int]:
         """The nodes' tree and shards, and about how many distinct bases they have."""
-        sets = number_kmers(join(sketches))
+        sets = number_kmers(concatenate_sketches(sketches))
         names, threads = [facts.name for facts in found.files], executor.here.threads
         parents = choose_parents(
             pool, nodes, sets, excerpts, names, self._options, threads, self._progress

@@ -14,9 +14,9 @@ from hrlzfs._build.shard import ShardTask
 from hrlzfs._build.stored import Stored
 from hrlzfs._codec.sites import NOT_SITED
 from hrlzfs._kernels.arrays import Ints, among, offsets, ranges
-from hrlzfs._tree.donors import Donors
+from hrlzfs._tree.donors import DonorScorer
+from hrlzfs._tree.forest import preorder
 from hrlzfs._tree.kmer_sets import KmerSets
-from hrlzfs._tree.shape import preorder
 
 _NODE_BYTES, _PIECE_BYTES, _RUN_BYTES = 256, 96, 96
 # Copies and coded blocks take about a byte for this many novel bases.
@@ -118,15 +118,15 @@ def cut_shards(
     )
     if not shares:
         return list(shards)
-    donors = Donors(sets, plan.order)
+    donors = DonorScorer(sets, plan.order)
     return [_with_donors(shard, donors, holding, own, limit) for shard in shards]
 
 
-def _with_donors(shard: Shard, donors: Donors, holding: Ints, own: Ints, limit: int) -> Shard:
+def _with_donors(shard: Shard, donors: DonorScorer, holding: Ints, own: Ints, limit: int) -> Shard:
     """Fill a shard's spare memory with the earlier nodes that have most of what it lacks."""
     context, first, stop = shard
     spare = limit - holding[context].sum() - own[first:stop].sum()
-    gains = donors.worth(*shard) / holding[:first]
+    gains = donors.supplied_bases(*shard) / holding[:first]
     best = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > _LEAST_GAIN)]
     chosen = best[holding[best].cumsum() <= min(spare, limit // 4)]
     return Shard(np.sort(np.concatenate([context, chosen])), first, stop)

@@ -8,7 +8,7 @@ from hrlzfs._read.effort import LIFTED_BY, PORTION_BASES
 from hrlzfs._read.follow import BASES_PLANE
 from hrlzfs._read.resolver import Resolver
 from hrlzfs._store.store import RefusedError, Store
-from hrlzfs._tree.shape import MAX_DEPTH, depths
+from hrlzfs._tree.forest import MAX_DEPTH, depths
 
 # Chains of copies can come near the limit only through at least so many genomes.
 _FEWEST_NODES = 256

@@ -16,9 +16,9 @@ from hrlzfs._codec.table_inheritance import EarlierTables
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, Bases
 from hrlzfs._kernels.arrays import Ints, Table, among, group_bounds, offsets
 from hrlzfs._kernels.packed import START, STOP, VALUE
-from hrlzfs._parse.case import case_kinds, find_flips
-from hrlzfs._parse.seeded import SeededParser
-from hrlzfs._parse.steps import ALPHABET, PARENT
+from hrlzfs._parse.seeded_parser import SeededParser
+from hrlzfs._parse.soft_masking import case_kinds, find_flips
+from hrlzfs._parse.stages import ALPHABET, PARENT
 from hrlzfs._store.manifest import MAX_SECTION_NODES
 from hrlzfs._store.section_index import SectionIndex
 from hrlzfs._store.store import PART_PREFIX
@@ -31,7 +31,7 @@ class ShardTask(NamedTuple):
     """The context's nodes come first. Positions and parents are local to the selection."""
 
     selection: Selection
-    # See steps.py for the columns.
+    # See _parse/stages.py for the columns.
     nodes: Ints
     numbers: Ints
     archive_starts: Ints
@@ -117,7 +117,7 @@ def _parse(task: ShardTask, bases: Bases, worker: Worker) -> Ints:
         bases, task.nodes, task.piece_ends, novel, task.seed_bytes, worker.threads
     )
     known = np.zeros((0, 3), np.int64) if task.context_copies is None else task.context_copies
-    parser.offer(known, 0, int(task.nodes[task.first_own, START]))
+    parser.add_donors(known, 0, int(task.nodes[task.first_own, START]))
     return parser.parse(task.first_own, len(task.nodes), worker.advance)
 
 

@@ -18,10 +18,10 @@ from hrlzfs._kernels.threads import Threads
 from hrlzfs._printable import escaped, printable, readings
 from hrlzfs._progress import Progress
 from hrlzfs._read.lookup import closest_name
+from hrlzfs._tree.forest import MAX_CHOSEN_DEPTH, MAX_DEPTH, cap_depth, depths
 from hrlzfs._tree.kmer_sets import KmerSets
 from hrlzfs._tree.neighbours import typicality_ranks
-from hrlzfs._tree.shape import MAX_CHOSEN_DEPTH, MAX_DEPTH, cap_depth, depths
-from hrlzfs._tree.sketch_tree import LONE, UNDECIDED, sketch_tree
+from hrlzfs._tree.sketch_tree import ISOLATED, UNDECIDED, sketch_tree
 
 METHODS = ("sketch", "optimal", "lsh", "star")
 _PAPER_METHODS = ("optimal", "lsh")
@@ -95,7 +95,7 @@ def choose_parents(
     root = None if reference is None else int(first_nodes[reference])
     decided = np.full(len(nodes.files), UNDECIDED)
     decided[:stored] = excerpts.parents()
-    decided[excerpts.whole : stored] = LONE
+    decided[excerpts.whole : stored] = ISOLATED
 
     if options.tree == "star":
         root = int(typicality_ranks(sets).argmin()) if root is None else root
@@ -104,12 +104,12 @@ def choose_parents(
         parents = _tree_of_the_paper(pool, nodes, options.tree, root, threads.count, progress)
         return _readable(parents, options.tree, progress)
     elif options.tree != "sketch":
-        from hrlzfs._tree.phylogeny import ABSENT, phylogeny_tree
+        from hrlzfs._tree.phylogeny import NOT_IN_PHYLOGENY, phylogeny_tree
 
         parents = phylogeny_tree(options.tree, names, reference)
         decided[first_nodes] = np.where(parents >= 0, first_nodes[parents], -1)
-        decided[first_nodes[parents == ABSENT]] = UNDECIDED
-        if absent := np.count_nonzero(parents == ABSENT):
+        decided[first_nodes[parents == NOT_IN_PHYLOGENY]] = UNDECIDED
+        if absent := np.count_nonzero(parents == NOT_IN_PHYLOGENY):
             progress.note(
                 f"{options.tree} lacks {absent:,} of {len(names):,} genomes: attached by similarity"
             )

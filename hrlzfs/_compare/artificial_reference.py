@@ -8,14 +8,14 @@ import numpy as np
 from hrlzfs._build.options import Options
 from hrlzfs._build.pipeline import build_archive
 from hrlzfs._kernels.arrays import Bytes
-from hrlzfs._paper.strings import Joined
+from hrlzfs._paper.strings import StringCollection
 from hrlzfs._progress import Progress
 from hrlzfs._read.reader import Reader
 from hrlzfs._search.reference import reference_pieces
 from hrlzfs._store.store import Store
 
 
-def artificial_reference(strings: Joined, threads: int) -> Bytes:
+def artificial_reference(strings: StringCollection, threads: int) -> Bytes:
     """The pieces end to end, from a temporary archive in which each string is a file."""
     with tempfile.TemporaryDirectory(prefix="hrlzfs-") as folder:
         inputs, archive = os.path.join(folder, "strings"), os.path.join(folder, "strings.hrlz")

@@ -18,10 +18,10 @@ from hrlzfs._paper.lsh_tree import lsh_tree_with_phrases
 from hrlzfs._paper.lz77 import count_lz77
 from hrlzfs._paper.optimal_tree import check_size, cost_matrix, tree_of_costs
 from hrlzfs._paper.phrase_costs import costs_from, costs_to_all, edge_costs
-from hrlzfs._paper.strings import Joined, join
+from hrlzfs._paper.strings import StringCollection, concatenate_strings
 from hrlzfs._progress import Progress
 from hrlzfs._read.as_input import ArchiveLister
-from hrlzfs._tree.shape import depths
+from hrlzfs._tree.forest import depths
 
 # One method's figures, under the keys that docs/paper.md lists. "root" is a string's index.
 Result = dict[str, Any]
@@ -33,7 +33,7 @@ _MAX_HALVINGS = 6
 
 def read_collection(
     inputs: Sequence[str], split_records: bool, progress: Progress
-) -> tuple[list[bytes], Joined]:
+) -> tuple[list[bytes], StringCollection]:
     """Each file's name, and its sequence lines joined."""
     choices, finder = Choices(split_records), Finder(lister=ArchiveLister())
     with Collection(inputs, choices, progress, finder=finder) as collection, Threads(1) as threads:
@@ -41,17 +41,19 @@ def read_collection(
     require_files(inputs, account)
     for line in account.lines():
         progress.note(line)
-    return [sighting.name for sighting in account.sightings], join(strings)
+    return [sighting.name for sighting in account.sightings], concatenate_strings(strings)
 
 
 def compare(
-    strings: Joined, methods: Sequence[str], threads: Threads, progress: Progress
+    strings: StringCollection, methods: Sequence[str], threads: Threads, progress: Progress
 ) -> dict[str, Result]:
     """Each method starts from the strings alone, so that its seconds are all its own."""
     if "optimal" in methods:
         check_size(strings.size)
     # A rehearsal loads the kernels, which keeps that out of the seconds.
-    sample = join([strings.string(index)[:1000] for index in range(min(strings.size, 8))])
+    sample = concatenate_strings(
+        [strings.string(index)[:1000] for index in range(min(strings.size, 8))]
+    )
     results = {}
     for method in methods:
         _METHODS[method](sample, threads, Progress())
@@ -62,19 +64,19 @@ def compare(
 
 
 def compare_prefixes(
-    strings: Joined, methods: Sequence[str], threads: Threads, progress: Progress
+    strings: StringCollection, methods: Sequence[str], threads: Threads, progress: Progress
 ) -> dict[int, dict[str, Result]]:
     """The results for the first half of the strings, the first quarter and so on, by number."""
     counts = [strings.size >> halvings for halvings in range(_MAX_HALVINGS, 0, -1)]
     return {n: compare(strings.first(n), methods, threads, progress) for n in counts if n > 1}
 
 
-def _lz77(strings: Joined, _threads: Threads, progress: Progress) -> Result:
+def _lz77(strings: StringCollection, _threads: Threads, progress: Progress) -> Result:
     progress.stage("LZ77: sorting the suffixes of the whole collection", None, "bases")
     return {"phrases": count_lz77(strings.text)}
 
 
-def _rlz(strings: Joined, threads: Threads, progress: Progress) -> Result:
+def _rlz(strings: StringCollection, threads: Threads, progress: Progress) -> Result:
     references = np.sort(np.random.default_rng(_SEED).permutation(strings.size)[:_MAX_REFERENCES])
     progress.stage("RLZ", len(references) * (strings.size - 1), "pairs")
     totals = threads.map(
@@ -90,7 +92,7 @@ def _rlz(strings: Joined, threads: Threads, progress: Progress) -> Result:
     }
 
 
-def _artificial(strings: Joined, threads: Threads, progress: Progress) -> Result:
+def _artificial(strings: StringCollection, threads: Threads, progress: Progress) -> Result:
     progress.stage("Making the artificial reference", None, "bases")
     letters = artificial_reference(strings, threads.count)
     progress.stage("RLZ against it", strings.size, "pairs")
@@ -98,18 +100,18 @@ def _artificial(strings: Joined, threads: Threads, progress: Progress) -> Result
     return {"phrases": int(costs.sum()), "reference_bases": len(letters)}
 
 
-def _optimal(strings: Joined, threads: Threads, progress: Progress) -> Result:
+def _optimal(strings: StringCollection, threads: Threads, progress: Progress) -> Result:
     costs = cost_matrix(strings, threads, progress)
     parents = tree_of_costs(costs, None)
     children = np.flatnonzero(parents >= 0)
     return _describe(parents, costs[parents[children], children].sum())
 
 
-def _lsh(strings: Joined, threads: Threads, progress: Progress) -> Result:
+def _lsh(strings: StringCollection, threads: Threads, progress: Progress) -> Result:
     return _describe(*lsh_tree_with_phrases(strings, None, threads, progress))
 
 
-def _sketch(strings: Joined, threads: Threads, progress: Progress) -> Result:
+def _sketch(strings: StringCollection, threads: Threads, progress: Progress) -> Result:
     progress.stage("Sketching", None, "bases")
     parents = sketch_tree_of_strings(list(map(strings.string, range(strings.size))), threads.count)
     children = np.flatnonzero(parents >= 0)
@@ -127,7 +129,7 @@ def _describe(parents: Ints, phrases: int) -> Result:
     }
 
 
-_METHODS: dict[str, Callable[[Joined, Threads, Progress], Result]] = {
+_METHODS: dict[str, Callable[[StringCollection, Threads, Progress], Result]] = {
     "lz77": _lz77,
     "rlz": _rlz,
     "artificial": _artificial,

@@ -10,7 +10,7 @@ from typing import Any
 from hrlzfs._errors import InputError
 from hrlzfs._kernels.arrays import Ints
 from hrlzfs._store.workspace import Workspace
-from hrlzfs._tree.shape import depths, preorder
+from hrlzfs._tree.forest import depths, preorder
 
 _FORMATS = (".png", ".svg", ".pdf")
 _MAX_LABELLED_NODES = 400

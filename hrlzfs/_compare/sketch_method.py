@@ -8,13 +8,15 @@ from hrlzfs._fasta.letters import pack_letters
 from hrlzfs._kernels.arrays import Bytes, Ints
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._tree.kmer_sets import number_kmers
-from hrlzfs._tree.sketch import MOST_KEYS, Sketches, join, levels_for, sketch
+from hrlzfs._tree.sketch import MAX_SKETCH_KEYS, Sketches, concatenate_sketches, levels_for, sketch
 from hrlzfs._tree.sketch_tree import UNDECIDED, sketch_tree
 
 
 def sketch_tree_of_strings(strings: Sequence[Bytes], threads: int) -> Ints:
     """The same tree for `compare`, which wants one root: the others hang from the first."""
-    levels = levels_for(np.array([len(string) for string in strings]), MOST_KEYS * len(strings))
+    levels = levels_for(
+        np.array([len(string) for string in strings]), MAX_SKETCH_KEYS * len(strings)
+    )
 
     def sketch_one(index: int) -> Sketches:
         padded = np.concatenate([strings[index], np.zeros(8, np.uint8)])
@@ -22,7 +24,7 @@ def sketch_tree_of_strings(strings: Sequence[Bytes], threads: int) -> Ints:
         return sketch(bases.packed, bases.rare, lengths, levels[index : index + 1])
 
     with Threads(threads) as pool:
-        sets = number_kmers(join(pool.map(sketch_one, range(len(strings)))))
+        sets = number_kmers(concatenate_sketches(pool.map(sketch_one, range(len(strings)))))
         parents = sketch_tree(sets, np.full(len(strings), UNDECIDED), pool)
     roots = np.flatnonzero(parents < 0)
     parents[roots[1:]] = roots[0]

@@ -14,7 +14,7 @@ import numpy as np
 from hrlzfs._kernels.arrays import Bytes, Ints, Table
 from hrlzfs._kernels.bits import prefetch
 from hrlzfs._kernels.kernel import inline, kernel
-from hrlzfs._paper.strings import Joined
+from hrlzfs._paper.strings import StringCollection
 from hrlzfs._paper.suffix_arrays import Positions, common_prefix, suffix_array
 
 _MAX_WIDTH = 14
@@ -39,7 +39,7 @@ class _Index(NamedTuple):
     width: int
 
 
-class Reference:
+class ReferenceIndex:
     """A text indexed once, for any number of threads to parse against."""
 
     def __init__(self, text: Bytes) -> None:
@@ -60,7 +60,7 @@ class Reference:
             parts.append(rows[:filled].copy())
         return np.concatenate(parts)
 
-    def count_each(self, strings: Joined, targets: Ints) -> Ints:
+    def count_each(self, strings: StringCollection, targets: Ints) -> Ints:
         """The number of phrases in each of the strings whose indexes are `targets`."""
         counts = np.zeros(len(targets), np.int64)
         _count_each(self._index, strings, targets, np.empty((_LANES, 4), np.int64), counts)
@@ -160,7 +160,9 @@ def _parse(index: _Index, target: Bytes, position: int, rows: Table) -> tuple[in
 
 
 @kernel
-def _count_each(index: _Index, strings: Joined, targets: Ints, lanes: Table, counts: Ints) -> None:
+def _count_each(
+    index: _Index, strings: StringCollection, targets: Ints, lanes: Table, counts: Ints
+) -> None:
     text = strings.text
     busy = started = 0
     while busy or started < len(targets):

@@ -8,10 +8,10 @@ from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, Bases
 from hrlzfs._kernels.arrays import Bytes, Ints, Table, offsets
 from hrlzfs._kernels.packed import START, STOP
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._paper.greedy import Reference
+from hrlzfs._paper.greedy import ReferenceIndex
 from hrlzfs._paper.strings import node_letters
-from hrlzfs._parse.settle import settle
-from hrlzfs._parse.steps import ALPHABET, PARENT
+from hrlzfs._parse.imputation import impute
+from hrlzfs._parse.stages import ALPHABET, PARENT
 
 
 def parse_greedily(
@@ -29,10 +29,10 @@ def parse_greedily(
 
     def parse_family(children: Ints) -> list[Ints]:
         parent = nodes[children[0], PARENT]
-        reference = Reference(letters(parent)) if parent >= 0 else None
+        reference = ReferenceIndex(letters(parent)) if parent >= 0 else None
         return [parse_child(child, parent, reference) for child in children]
 
-    def parse_child(child: int, parent: int, reference: Reference | None) -> Ints:
+    def parse_child(child: int, parent: int, reference: ReferenceIndex | None) -> Ints:
         start, stop = nodes[child, START], nodes[child, STOP]
         copies = np.zeros((0, 3), np.int64)
         if reference is not None and (alphabets[child] == RAW) == (alphabets[parent] == RAW):
@@ -44,7 +44,7 @@ def parse_greedily(
         runs = np.diff(bases.rare[:, START].searchsorted([start, stop]))[0]
         out = np.empty((2 * (len(copies) + runs) + 1, 3), np.int64)
         advance(int(stop - start))
-        return out[: settle(bases.packed, bases.rare, copies, start, stop, 0, out)].copy()
+        return out[: impute(bases.packed, bases.rare, copies, start, stop, 0, out)].copy()
 
     order = first + np.argsort(nodes[first:, PARENT], kind="stable")
     families = np.split(order, np.flatnonzero(np.diff(nodes[order, PARENT])) + 1)

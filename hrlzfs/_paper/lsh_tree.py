@@ -16,10 +16,10 @@ from hrlzfs._kernels.bits import shift_right, widen
 from hrlzfs._kernels.kernel import inline, kernel
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._paper.phrase_costs import edge_costs
-from hrlzfs._paper.strings import Joined, join
+from hrlzfs._paper.strings import StringCollection, concatenate_strings
 from hrlzfs._progress import Progress
 from hrlzfs._tree.arborescence import minimum_arborescence
-from hrlzfs._tree.heap import find_leader
+from hrlzfs._tree.two_level_heap import find_leader
 
 # The paper's k, q and c.
 KMER_LENGTH = 256
@@ -45,11 +45,11 @@ def graph_bytes(count: int) -> int:
 def lsh_tree(strings: Sequence[Bytes], root: int | None, threads: int, progress: Progress) -> Ints:
     """Each string's parent, -1 for the root."""
     with Threads(threads) as pool:
-        return lsh_tree_with_phrases(join(strings), root, pool, progress)[0]
+        return lsh_tree_with_phrases(concatenate_strings(strings), root, pool, progress)[0]
 
 
 def lsh_tree_with_phrases(
-    strings: Joined, root: int | None, threads: Threads, progress: Progress
+    strings: StringCollection, root: int | None, threads: Threads, progress: Progress
 ) -> tuple[Ints, int]:
     sources, targets = candidate_edges(strings, threads, progress)
     costs = edge_costs(strings, sources, targets, threads, progress)
@@ -57,7 +57,9 @@ def lsh_tree_with_phrases(
     return parents, int(costs[parents[targets] == sources].sum())
 
 
-def candidate_edges(strings: Joined, threads: Threads, progress: Progress) -> tuple[Ints, Ints]:
+def candidate_edges(
+    strings: StringCollection, threads: Threads, progress: Progress
+) -> tuple[Ints, Ints]:
     """The sources and targets of a strongly connected graph, with no edge twice."""
     progress.stage("Hashing", None, "rounds")
     random = np.random.default_rng(_SEED)
@@ -83,7 +85,9 @@ def candidate_edges(strings: Joined, threads: Threads, progress: Progress) -> tu
     return graph.edges()
 
 
-def fingerprints(strings: Joined, chosen: Ints, functions: Ints, threads: Threads) -> Ints:
+def fingerprints(
+    strings: StringCollection, chosen: Ints, functions: Ints, threads: Threads
+) -> Ints:
     """A row per chosen string: each function's least hash over the string's k-mers.
 
     A column (a, b) of `functions` hashes the word x to the top 63 bits of (a | 1) * x + b.
@@ -149,7 +153,7 @@ def _unite(leaders: Ints, firsts: Ints, seconds: Ints) -> int:
 
 
 @kernel
-def _min_hash(strings: Joined, chosen: Ints, functions: Table, least: Table) -> None:
+def _min_hash(strings: StringCollection, chosen: Ints, functions: Table, least: Table) -> None:
     for row in range(len(chosen)):
         text = strings.text[strings.bounds[chosen[row]] : strings.bounds[chosen[row] + 1]]
         word = 0

@@ -10,7 +10,7 @@ from hrlzfs._kernels.arrays import Bytes, Ints
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._machine import machine_memory
 from hrlzfs._paper.phrase_costs import costs_to_all
-from hrlzfs._paper.strings import Joined, join
+from hrlzfs._paper.strings import StringCollection, concatenate_strings
 from hrlzfs._paper.suffix_arrays import suffix_array
 from hrlzfs._progress import Progress
 from hrlzfs._tree.arborescence import minimum_arborescence
@@ -27,7 +27,7 @@ def optimal_tree(
     """Each string's parent, -1 for the root."""
     check_size(len(strings))
     with Threads(threads) as pool:
-        return tree_of_costs(cost_matrix(join(strings), pool, progress), root)
+        return tree_of_costs(cost_matrix(concatenate_strings(strings), pool, progress), root)
 
 
 def graph_bytes(count: int) -> int:
@@ -44,7 +44,7 @@ def check_size(count: int) -> None:
         )
 
 
-def cost_matrix(strings: Joined, threads: Threads, progress: Progress) -> Ints:
+def cost_matrix(strings: StringCollection, threads: Threads, progress: Progress) -> Ints:
     """Item (i, j) is the number of phrases of string j against string i."""
     count = strings.size
     costs = np.empty((count, count), np.int64)

@@ -4,8 +4,8 @@ import numpy as np
 
 from hrlzfs._kernels.arrays import Bytes, Ints, group_bounds
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._paper.greedy import Reference
-from hrlzfs._paper.strings import Joined
+from hrlzfs._paper.greedy import ReferenceIndex
+from hrlzfs._paper.strings import StringCollection
 from hrlzfs._progress import Progress
 
 # A few seconds' work, so that progress moves and Ctrl-C is heard.
@@ -13,10 +13,10 @@ _LETTERS_PER_CALL = 1 << 28
 
 
 def costs_from(
-    strings: Joined, source: Bytes, targets: Ints, threads: Threads, progress: Progress
+    strings: StringCollection, source: Bytes, targets: Ints, threads: Threads, progress: Progress
 ) -> Ints:
     """The phrases of each target against the source. Progress counts pairs."""
-    reference = Reference(source)
+    reference = ReferenceIndex(source)
     costs = np.empty(len(targets), np.int64)
     lengths = strings.bounds[targets + 1] - strings.bounds[targets]
     for first, stop in group_bounds(lengths, _LETTERS_PER_CALL):
@@ -27,7 +27,9 @@ def costs_from(
     return costs
 
 
-def costs_to_all(strings: Joined, source: int, threads: Threads, progress: Progress) -> Ints:
+def costs_to_all(
+    strings: StringCollection, source: int, threads: Threads, progress: Progress
+) -> Ints:
     """The phrases of every string against the source, with 0 for the source itself."""
     others = np.delete(np.arange(strings.size), source)
     return np.insert(
@@ -36,7 +38,7 @@ def costs_to_all(strings: Joined, source: int, threads: Threads, progress: Progr
 
 
 def edge_costs(
-    strings: Joined, sources: Ints, targets: Ints, threads: Threads, progress: Progress
+    strings: StringCollection, sources: Ints, targets: Ints, threads: Threads, progress: Progress
 ) -> Ints:
     """The cost of each edge. Every source is indexed once."""
     progress.stage("Parsing along the edges", len(sources), "pairs")

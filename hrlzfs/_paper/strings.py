@@ -13,7 +13,7 @@ from hrlzfs._kernels.packed import START, STOP, VALUE, first_ending_after, xor_c
 from hrlzfs._kernels.vectors import VECTOR_BYTES
 
 
-class Joined(NamedTuple):
+class StringCollection(NamedTuple):
     """Strings back to back, so that one kernel call can go through many."""
 
     text: Bytes
@@ -26,14 +26,14 @@ class Joined(NamedTuple):
     def string(self, index: int) -> Bytes:
         return self.text[self.bounds[index] : self.bounds[index + 1]]
 
-    def first(self, count: int) -> "Joined":
-        return Joined(self.text[: self.bounds[count]], self.bounds[: count + 1])
+    def first(self, count: int) -> "StringCollection":
+        return StringCollection(self.text[: self.bounds[count]], self.bounds[: count + 1])
 
 
-def join(strings: Sequence[Bytes]) -> Joined:
+def concatenate_strings(strings: Sequence[Bytes]) -> StringCollection:
     parts = list(strings)
     text = np.concatenate([np.empty(0, np.uint8), *parts])
-    return Joined(text, offsets([len(part) for part in parts]))
+    return StringCollection(text, offsets([len(part) for part in parts]))
 
 
 def node_letters(bases: Bases, start: int, stop: int, alphabet: int) -> Bytes:

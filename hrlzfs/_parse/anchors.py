@@ -11,12 +11,12 @@ from hrlzfs._kernels.bits import count_ones, shift_right, trailing_zeros, unsign
 from hrlzfs._kernels.kernel import helper, inline
 from hrlzfs._kernels.packed import LOW_BITS, first_bases, reverse_complement, word_at
 
-# An anchor at position p stands for the 32 bases from p - BEFORE.
-BEFORE, AFTER = 15, 17
+# An anchor at position p stands for the 32 bases from p - KMER_BEFORE.
+KMER_BEFORE, KMER_AFTER = 15, 17
 TOP_PATTERN_LEVEL = 5
-LISTED_BASES = 1 << 12
+ANCHOR_LIST_BASES = 1 << 12
 _UNROLLED = 3
-LIST_ROOM = LISTED_BASES + _UNROLLED + LISTED_BASES // 32 + 1
+ANCHOR_LIST_SIZE = ANCHOR_LIST_BASES + _UNROLLED + ANCHOR_LIST_BASES // 32 + 1
 
 
 @inline
@@ -46,13 +46,17 @@ def _from(low: int, high: int, base: int) -> int:
 
 @helper
 def list_anchors(text: Packed, start: int, stop: int, level: int, out: Ints) -> int:
-    """Write the anchors in [start, stop), and return how many. `out` has LIST_ROOM items.
+    """Write the anchors in [start, stop), and return how many. `out` has ANCHOR_LIST_SIZE items.
 
-    The range has at most LISTED_BASES. Nothing here depends on a guess of the processor's.
+    The range has at most ANCHOR_LIST_BASES. Nothing here depends on a guess of the processor's.
     """
     first = (start - 2) >> 5
     words = ((stop - 3) >> 5) + 1 - first
-    low, high, patterns = text[first:], text[first + 1 :], out[LIST_ROOM - words : LIST_ROOM]
+    low, high, patterns = (
+        text[first:],
+        text[first + 1 :],
+        out[ANCHOR_LIST_SIZE - words : ANCHOR_LIST_SIZE],
+    )
     for index in range(words):
         patterns[index] = _pattern(low[index], high[index], level)
     patterns[0] &= -1 << 2 * ((start - 2) & 31)
@@ -75,8 +79,8 @@ def list_anchors(text: Packed, start: int, stop: int, level: int, out: Ints) -> 
 @inline
 def read_anchor(text: Packed, position: int) -> tuple[int, int]:
     """An anchor's 32 bases, read so that the pair is AC or CA, and 1 if that meant reversing."""
-    word = word_at(text, position - BEFORE)
-    reverse = (word >> (2 * BEFORE + 1)) & 1
+    word = word_at(text, position - KMER_BEFORE)
+    reverse = (word >> (2 * KMER_BEFORE + 1)) & 1
     flipped = reverse_complement(word)
     return word ^ ((word ^ flipped) & -reverse), reverse
 

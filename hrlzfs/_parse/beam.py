@@ -19,13 +19,13 @@ from hrlzfs._kernels.arrays import Ints, Packed, Table, scratch_rows
 from hrlzfs._kernels.bits import bit_length, prefetch, trailing_zeros, widen
 from hrlzfs._kernels.kernel import helper, inline
 from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, max_copy_length, source_of
-from hrlzfs._parse.anchors import BEFORE, anchors, read_anchor
+from hrlzfs._parse.anchors import KMER_BEFORE, anchors, read_anchor
 from hrlzfs._parse.matching import extend_back, mismatches, next_mismatch
-from hrlzfs._parse.seeds import (
+from hrlzfs._parse.seed_table import (
     BUCKET,
     SEED_AFTER,
     SEED_BEFORE,
-    Seeds,
+    SeedTable,
     bucket_of,
     holds,
     place_of,
@@ -67,8 +67,8 @@ class Target(NamedTuple):
 
     text: Packed
     wild: Ints
-    parent_seeds: Seeds
-    donor_seeds: Seeds
+    parent_seeds: SeedTable
+    donor_seeds: SeedTable
     parent_start: int
     parent_stop: int
     # Copies start from this range: the parent's, or with donors everything.
@@ -313,7 +313,7 @@ def _look_up(target: Target, beam: Beam, first: int, last: int) -> int:
     """Start fetching the buckets of the anchors at up to 32 positions. Returns how many."""
     text, lookups = target.text, beam.lookups
     parent, donors = target.parent_seeds, target.donor_seeds
-    first = max(first, BEFORE)
+    first = max(first, KMER_BEFORE)
     found = anchors(text, first, last, min(parent.level, donors.level)) if first < last else 0
     count = 0
     while found:

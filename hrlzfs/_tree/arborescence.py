@@ -12,7 +12,7 @@ import numpy as np
 
 from hrlzfs._kernels.arrays import Ints
 from hrlzfs._kernels.kernel import helper, inline, kernel
-from hrlzfs._tree.heap import (
+from hrlzfs._tree.two_level_heap import (
     OWNER_MASK,
     TAG_SHIFT,
     Queues,

@@ -19,7 +19,7 @@ from hrlzfs._tree.kmer_sets import (
 from hrlzfs._tree.sketch import BASES_PER_ANCHOR
 
 
-class Donors:
+class DonorScorer:
     """Genomes are numbered by their place in `order`."""
 
     def __init__(self, sets: KmerSets, order: Ints) -> None:
@@ -27,7 +27,7 @@ class Donors:
         self._owners = np.empty(len(sets.genomes), np.int32)
         _find_owners(sets, order, new_marks(sets), self._owners)
 
-    def worth(self, context: Ints, first: int, stop: int) -> Ints:
+    def supplied_bases(self, context: Ints, first: int, stop: int) -> Ints:
         """About how many bases each earlier genome owns of what [first, stop) would have as new."""
         kmers = np.zeros(len(self._order), np.int64)
         genomes = self._order[context], self._order[first:stop]

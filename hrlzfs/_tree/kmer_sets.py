@@ -58,14 +58,14 @@ def new_marks(sets: KmerSets) -> Ints:
     return np.zeros(len(sets.genomes) // 32 + 1, np.int64)
 
 
-def whole_costs(sets: KmerSets) -> Ints:
+def unique_bases(sets: KmerSets) -> Ints:
     """About how many bases each genome has, repeats counted once."""
     return BASES_PER_ANCHOR * sets.sizes[:, 0].astype(np.int64) << sets.levels
 
 
 def novel_bases(sets: KmerSets, parents: Ints) -> Ints:
     """About how many of each genome's bases lie in a 32-mer that its parent lacks."""
-    costs = whole_costs(sets)
+    costs = unique_bases(sets)
     _novel_bases(sets, parents, new_marks(sets), costs)
     return costs
 

@@ -17,23 +17,23 @@ from hrlzfs._kernels.arrays import Ints
 from hrlzfs._printable import readings
 from hrlzfs._tree.newick import Clade, read_phylogeny
 
-ABSENT = -2
+NOT_IN_PHYLOGENY = -2
 
 
 def phylogeny_tree(path: str, names: Sequence[bytes], root: int | None) -> Ints:
-    """Each genome's parent: -1 for the root, ABSENT for another genome that the file lacks."""
+    """Each genome's parent: -1 for the root, NOT_IN_PHYLOGENY for one that the file lacks."""
     clades = read_phylogeny(path)
     genomes = _match(clades, names)
     if max(genomes) < 0:
         raise InputError(f"{path}: no leaf has the name of an input file, with or without suffix")
     _spread_to_nearest(clades, genomes)
-    parents = np.full(len(names), ABSENT, np.int64)
+    parents = np.full(len(names), NOT_IN_PHYLOGENY, np.int64)
     parents[genomes[0]] = -1
     for clade, genome in zip(clades[1:], genomes[1:], strict=True):
         if genome != genomes[clade.parent]:
             parents[genome] = genomes[clade.parent]
     if root is not None:
-        if parents[root] == ABSENT:
+        if parents[root] == NOT_IN_PHYLOGENY:
             parents[root] = genomes[0]
         above, node = -1, root
         while node >= 0:

@@ -14,10 +14,10 @@ from hrlzfs._kernels.bits import scramble, shift_right, unsigned
 from hrlzfs._kernels.kernel import inline, kernel
 from hrlzfs._kernels.packed import START, STOP, first_ending_after
 from hrlzfs._parse.anchors import (
-    AFTER,
-    BEFORE,
-    LIST_ROOM,
-    LISTED_BASES,
+    ANCHOR_LIST_BASES,
+    ANCHOR_LIST_SIZE,
+    KMER_AFTER,
+    KMER_BEFORE,
     level_of_anchor,
     list_anchors,
     read_anchor,
@@ -29,7 +29,7 @@ LEVELS = 1 << LEVEL_BITS
 # At level L, about one position in BASES_PER_ANCHOR << L is kept.
 BASES_PER_ANCHOR = 4
 _LOWEST_LEVEL = 3
-MOST_KEYS, FEWEST_KEYS = 1 << 13, 1 << 6
+MAX_SKETCH_KEYS, FEWEST_KEYS = 1 << 13, 1 << 6
 
 
 class Sketches(NamedTuple):
@@ -40,7 +40,7 @@ class Sketches(NamedTuple):
 
 def levels_for(lengths: Ints, key_budget: int) -> Ints:
     """The finest levels at which all sketches together have about `key_budget` keys or fewer."""
-    most = MOST_KEYS
+    most = MAX_SKETCH_KEYS
     while True:
         excess = np.maximum(lengths / (BASES_PER_ANCHOR * most), 1)
         levels = np.maximum(np.ceil(np.log2(excess)), _LOWEST_LEVEL).astype(np.int64)
@@ -54,7 +54,7 @@ def sketch(text: Packed, wild: Table, lengths: Ints, levels: Ints) -> Sketches:
     # Repeats can put many times the usual number of anchors in a genome; the rest add nothing.
     limits = 3 * (lengths >> levels) // BASES_PER_ANCHOR + 16
     keys, sizes = np.empty(limits.sum(), np.uint32), np.zeros_like(lengths)
-    positions = np.empty(LIST_ROOM, np.int64)
+    positions = np.empty(ANCHOR_LIST_SIZE, np.int64)
     total = _sketch(text, wild, offsets(lengths), levels, limits, keys, sizes, positions)
     return Sketches(keys[:total].copy(), sizes, levels)
 
@@ -63,11 +63,13 @@ def list_keys(text: Packed, spans: Table, shifts: Ints, level: int) -> tuple[Key
     """The keys that lie wholly in rows of start and stop, and their shifted places."""
     most = int((spans[:, STOP] - spans[:, START]).sum()) + 1
     keys, places = np.empty(most, np.uint32), np.empty(most, np.int64)
-    count = _list_keys(text, spans, shifts, level, keys, places, np.empty(LIST_ROOM, np.int64))
+    count = _list_keys(
+        text, spans, shifts, level, keys, places, np.empty(ANCHOR_LIST_SIZE, np.int64)
+    )
     return keys[:count].copy(), places[:count].copy()
 
 
-def join(parts: list[Sketches]) -> Sketches:
+def concatenate_sketches(parts: list[Sketches]) -> Sketches:
     """Empties the list, so that the keys are never all held twice."""
     if len(parts) == 1:
         return parts.pop()
@@ -95,9 +97,9 @@ def _list_keys(
 ) -> int:
     count = 0
     for row in range(len(spans)):
-        stop = spans[row, STOP] - AFTER + 1
-        for at in range(spans[row, START] + BEFORE, stop, LISTED_BASES):
-            listed = list_anchors(text, at, min(stop, at + LISTED_BASES), level, positions)
+        stop = spans[row, STOP] - KMER_AFTER + 1
+        for at in range(spans[row, START] + KMER_BEFORE, stop, ANCHOR_LIST_BASES):
+            listed = list_anchors(text, at, min(stop, at + ANCHOR_LIST_BASES), level, positions)
             for position in positions[:listed]:
                 keys[unsigned(count)] = key = _key_at(text, position)
                 places[unsigned(count)] = position + shifts[row]
@@ -123,9 +125,9 @@ def _sketch(
         run = first_ending_after(wild, start)
         while start < end:
             # The bases under rare letters are not the genome's.
-            stop = (min(end, wild[run, START]) if run < len(wild) else end) - AFTER + 1
-            for at in range(start + BEFORE, stop, LISTED_BASES):
-                listed = list_anchors(text, at, min(stop, at + LISTED_BASES), level, positions)
+            stop = (min(end, wild[run, START]) if run < len(wild) else end) - KMER_AFTER + 1
+            for at in range(start + KMER_BEFORE, stop, ANCHOR_LIST_BASES):
+                listed = list_anchors(text, at, min(stop, at + ANCHOR_LIST_BASES), level, positions)
                 for position in positions[:listed]:
                     if count - first == limits[genome]:
                         break

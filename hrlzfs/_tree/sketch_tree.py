@@ -5,11 +5,11 @@ import numpy as np
 from hrlzfs._kernels.arrays import Ints
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._tree.arborescence import minimum_arborescence
-from hrlzfs._tree.kmer_sets import KmerSets, whole_costs
+from hrlzfs._tree.kmer_sets import KmerSets, unique_bases
 from hrlzfs._tree.neighbours import find_neighbours, typicality_ranks
 
-# A genome that is LONE has no parent and is none.
-UNDECIDED, LONE = -2, -3
+# A genome that is ISOLATED has no parent and is none.
+UNDECIDED, ISOLATED = -2, -3
 # A genome that shares less than this part of itself with every other starts a new root.
 _LEAST_SHARE = 32
 # Among equally good parents, the more typical one wins, which keeps the tree shallow.
@@ -29,9 +29,9 @@ def sketch_tree(sets: KmerSets, decided: Ints, threads: Threads) -> Ints:
     sources = np.concatenate([others, genomes[back]])
     targets = np.concatenate([genomes, others[back]])
     weights = np.concatenate([costs, reverse_costs[back]])
-    whole = whole_costs(sets)
+    whole = unique_bases(sets)
     root_costs = np.where(free, whole - whole // _LEAST_SHARE, 0)
-    useful = (weights < root_costs[targets]) & (decided[sources] != LONE)
+    useful = (weights < root_costs[targets]) & (decided[sources] != ISOLATED)
     sources, targets = sources[useful], targets[useful]
     tie_breaks = np.minimum(np.log2(ranks + 1).astype(np.int64), _TIE_BREAKS - 1)
     weights = weights[useful] * _TIE_BREAKS + tie_breaks[sources]

@@ -15,7 +15,7 @@ from hrlzfs._build import nodes
 from hrlzfs._build.memory import RESERVE
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.store import Store
-from hrlzfs._tree.shape import MAX_DEPTH
+from hrlzfs._tree.forest import MAX_DEPTH
 from tests.support.genomes import (
     awkward_files,
     fasta,

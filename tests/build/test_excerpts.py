@@ -12,9 +12,9 @@ from hrlzfs._kernels.threads import Threads
 from hrlzfs._read.hierarchy import Hierarchy
 from hrlzfs._store import catalog
 from hrlzfs._store.store import Store
-from hrlzfs._tree.relatives import ABSENT, Novel, key_table, likeliest_parents
-from hrlzfs._tree.shape import MAX_DEPTH
+from hrlzfs._tree.forest import MAX_DEPTH
 from hrlzfs._tree.sketch import Sketches
+from hrlzfs._tree.stored_parents import NOT_FOUND, NovelKmers, key_table, likeliest_parents
 from tests.build.test_build import contents, rough_genomes, summary
 from tests.support import spec_reader
 from tests.support.genomes import (
@@ -135,11 +135,11 @@ def test_likeness_follows_each_path(seed):
     table = key_table(keys)
     made = [(rng.choice(rng.choice(own)), rng.randrange(60)) for _ in range(80)]
     slots = table.slots_of(np.array([key << 20 | 3 for key, _ in made] + [99], np.uint32))
-    assert slots[-1] == ABSENT and len(set(slots[:-1])) == len({key for key, _ in made})
+    assert slots[-1] == NOT_FOUND and len(set(slots[:-1])) == len({key for key, _ in made})
     bounds = np.append(0, np.bincount(slots[:-1], minlength=len(table.keys)).cumsum())
     makers = np.array([maker for _, maker in made])[np.argsort(slots[:-1])]
     edited = [rng.randrange(4) for _ in parents]
-    novel = Novel(bounds, makers, makers, np.array(edited), 3)
+    novel = NovelKmers(bounds, makers, makers, np.array(edited), 3)
     sketches = Sketches(keys, np.full(4, 25), np.full(4, 3))
     best = likeliest_parents(sketches, table, novel, np.array(parents), 5, Threads(1))
 
@@ -153,4 +153,4 @@ def test_likeness_follows_each_path(seed):
 
     for genome, found in zip(own, best.tolist(), strict=True):
         ranked = sorted((-likeness(node, genome), node) for node in range(30))
-        assert found == ([node for score, node in ranked if score < 0] + [ABSENT] * 5)[:5]
+        assert found == ([node for score, node in ranked if score < 0] + [NOT_FOUND] * 5)[:5]

@@ -10,7 +10,7 @@ from Bio import Phylo
 import hrlzfs
 from hrlzfs._compare import experiment, plots, report
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._paper.strings import join
+from hrlzfs._paper.strings import concatenate_strings
 from hrlzfs._progress import Progress
 from tests.support.genomes import (
     awkward_files,
@@ -88,7 +88,7 @@ def test_artificial_is_rlz_against_the_reference(cli, make_archive):
 
 
 def test_rlz_tries_a_seeded_sample_of_fifty_references():
-    strings = join(arrays(related_sequences(70, 200, rate=0.02)))
+    strings = concatenate_strings(arrays(related_sequences(70, 200, rate=0.02)))
     first, second = (
         experiment.compare(strings, ["rlz"], Threads(n), Progress())["rlz"] for n in (1, 2)
     )
@@ -99,7 +99,7 @@ def test_rlz_tries_a_seeded_sample_of_fifty_references():
 def test_curves_follow_the_first_half_and_quarter():
     strings = related_sequences(9, 300, rate=0.02)
     series = experiment.compare_prefixes(
-        join(arrays(strings)), ["lz77", "rlz"], Threads(1), Progress()
+        concatenate_strings(arrays(strings)), ["lz77", "rlz"], Threads(1), Progress()
     )
     curves = report.curves(series)
     assert curves["LZ77"] == {n: naive_lz77(b"".join(strings[:n])) for n in (2, 4)}
@@ -110,7 +110,9 @@ def test_curves_follow_the_first_half_and_quarter():
 @pytest.mark.parametrize("strings", [[b"ACGT"], [b""], [b""] * 6, [b"ACGT"] * 6])
 def test_compare_copes_with_collections_that_hold_next_to_nothing(strings):
     methods = ["rlz", "optimal", "lsh", "sketch"]
-    results = experiment.compare(join(arrays(strings)), methods, Threads(2), Progress())
+    results = experiment.compare(
+        concatenate_strings(arrays(strings)), methods, Threads(2), Progress()
+    )
     expected = len(strings) - 1 if strings[0] else 0
     assert [result["phrases"] for result in results.values()] == [expected] * 4
 

@@ -15,7 +15,7 @@ from hrlzfs._kernels.vectors import (
     pack_vector,
     spell_vector,
 )
-from hrlzfs._parse.anchors import LIST_ROOM, LISTED_BASES, list_anchors
+from hrlzfs._parse.anchors import ANCHOR_LIST_BASES, ANCHOR_LIST_SIZE, list_anchors
 from tests.support.genomes import random_bases
 from tests.support.packed import along, codes_of, pack
 
@@ -99,9 +99,9 @@ def test_anchors_are_listed_in_order(level):
         tests = [not codes[at] & 1, near & 1, not near & 2, not far & 1, far & 2]
         return codes[at] ^ codes[at + 1] == 1 and all(tests[:level])
 
-    out = np.zeros(LIST_ROOM, np.int64)
+    out = np.zeros(ANCHOR_LIST_SIZE, np.int64)
     for _ in range(40):
         start = rng.randrange(2, 4500)
-        stop = start + rng.choice([1, 31, 32, 33, rng.randrange(1, 500), LISTED_BASES])
+        stop = start + rng.choice([1, 31, 32, 33, rng.randrange(1, 500), ANCHOR_LIST_BASES])
         count = anchors_of(pack(codes), start, stop, level, out)
         assert out[:count].tolist() == list(filter(is_anchor, range(start, stop)))

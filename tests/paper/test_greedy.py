@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from hrlzfs._paper import greedy
-from hrlzfs._paper.greedy import Reference
+from hrlzfs._paper.greedy import ReferenceIndex
 from hrlzfs._paper.lz77 import count_lz77
-from hrlzfs._paper.strings import join
+from hrlzfs._paper.strings import concatenate_strings
 from hrlzfs._paper.suffix_arrays import suffix_array
 from tests.support.genomes import ALPHABETS, mutate, random_bases
 from tests.support.naive_parses import as_array, naive_greedy, naive_lz77
@@ -44,13 +44,16 @@ def check_parse(reference, target, rows):
 
 
 def test_the_papers_example():
-    assert Reference(as_array(b"actccta")).parse(as_array(b"ctctcc")).tolist() == [[1, 3], [2, 3]]
+    assert ReferenceIndex(as_array(b"actccta")).parse(as_array(b"ctctcc")).tolist() == [
+        [1, 3],
+        [2, 3],
+    ]
 
 
 @pytest.mark.parametrize("seed", range(90))
 def test_greedy_parse_equals_the_naive_one(seed):
     text, *targets = awkward_strings(seed, 5)
-    reference = Reference(as_array(text))
+    reference = ReferenceIndex(as_array(text))
     for target in targets:
         check_parse(text, target, reference.parse(as_array(target)))
 
@@ -59,7 +62,9 @@ def test_greedy_parse_equals_the_naive_one(seed):
 def test_counts_of_interleaved_targets_equal_the_naive_ones(seed):
     strings = awkward_strings(seed, 40)
     targets = np.random.default_rng(seed).permutation(40)[:35]
-    counts = Reference(as_array(strings[0])).count_each(join(list(map(as_array, strings))), targets)
+    counts = ReferenceIndex(as_array(strings[0])).count_each(
+        concatenate_strings(list(map(as_array, strings))), targets
+    )
     assert counts.tolist() == [len(naive_greedy(strings[0], strings[i])) for i in targets]
 
 
@@ -68,7 +73,7 @@ def test_parse_goes_on_across_calls_and_with_wide_positions(monkeypatch):
     monkeypatch.setattr(greedy, "suffix_array", lambda text: suffix_array(text).astype(np.int64))
     rng = random.Random(0)
     text, target = random_bases(rng, 900), random_bases(rng, 500, b"ACGTN")
-    check_parse(text, target, Reference(as_array(text)).parse(as_array(target)))
+    check_parse(text, target, ReferenceIndex(as_array(text)).parse(as_array(target)))
 
 
 @pytest.mark.parametrize("seed", range(45))

@@ -8,7 +8,7 @@ from hrlzfs._errors import InputError
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._paper import lsh_tree as lsh
 from hrlzfs._paper.optimal_tree import optimal_tree
-from hrlzfs._paper.strings import join
+from hrlzfs._paper.strings import concatenate_strings
 from hrlzfs._progress import Progress
 from tests.support.genomes import random_bases, related_sequences
 from tests.support.graphs import tree_edges, weight_by_networkx
@@ -67,7 +67,9 @@ def test_fingerprints_equal_the_naive_ones():
     rng = random.Random(0)
     strings = [random_bases(rng, length) for length in (0, 1, 255, 256, 257, 700)]
     functions = np.random.default_rng(0).integers(-(2**63), 2**63, (2, 4))
-    rows = lsh.fingerprints(join(arrays(strings)), np.arange(6)[::-1].copy(), functions, Threads(2))
+    rows = lsh.fingerprints(
+        concatenate_strings(arrays(strings)), np.arange(6)[::-1].copy(), functions, Threads(2)
+    )
     assert rows.tolist() == [naive_fingerprint(string, functions) for string in strings[::-1]]
 
 
@@ -95,7 +97,7 @@ def naive_candidates(count, draw):
 
 @pytest.mark.parametrize("rate", [0.0003, 0.001, 0.002])
 def test_candidate_edges_follow_the_papers_rounds(rate):
-    strings = join(arrays(related_sequences(80, 4000, rate=rate)))
+    strings = concatenate_strings(arrays(related_sequences(80, 4000, rate=rate)))
     rng = np.random.default_rng(0)
 
     def draw(active):
@@ -125,7 +127,7 @@ def hard_collections():
 @pytest.mark.parametrize("kind", hard_collections())
 def test_lsh_ends_with_a_sparse_connected_graph(kind):
     strings = arrays(hard_collections()[kind])
-    sources, _ = lsh.candidate_edges(join(strings), Threads(2), Progress())
+    sources, _ = lsh.candidate_edges(concatenate_strings(strings), Threads(2), Progress())
     assert len(sources) <= 2 * len(strings) ** 1.5
     assert len(tree_edges(lsh.lsh_tree(strings, None, 2, Progress()))) == len(strings) - 1
 
@@ -134,7 +136,7 @@ def test_lsh_ends_with_a_sparse_connected_graph(kind):
 def test_lsh_tree_counts_its_phrases_and_ignores_the_thread_count(root):
     strings = related_sequences(30, 1000, rate=0.001)
     parents, phrases = lsh.lsh_tree_with_phrases(
-        join(arrays(strings)), root, Threads(1), Progress()
+        concatenate_strings(arrays(strings)), root, Threads(1), Progress()
     )
     assert phrases == sum(naive_phrases(strings, tree_edges(parents)).values())
     assert parents.tolist() == lsh.lsh_tree(arrays(strings), root, 3, Progress()).tolist()

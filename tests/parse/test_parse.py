@@ -11,10 +11,10 @@ from hrlzfs._fasta.letters import DNA, Bases
 from hrlzfs._kernels.arrays import offsets
 from hrlzfs._kernels.packed import BLANK
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._parse.case import case_kinds, find_flips
-from hrlzfs._parse.chains import LONGEST_CHAIN, cut_chains
-from hrlzfs._parse.seeded import SeededParser
-from hrlzfs._parse.settle import SHORTEST_BLANK, settle
+from hrlzfs._parse.copy_depth import MAX_COPY_DEPTH, limit_copy_depth
+from hrlzfs._parse.imputation import SHORTEST_BLANK, impute
+from hrlzfs._parse.seeded_parser import SeededParser
+from hrlzfs._parse.soft_masking import case_kinds, find_flips
 from tests.support.genomes import random_bases, reverse_complement
 from tests.support.packed import along, codes_of, pack, runs_in, table, unpack
 
@@ -115,7 +115,7 @@ def test_settling_equals_a_base_by_base_version(rng, fill):
         is_wild = [any(a <= at < b for a, b, _ in wild) for at in range(1000)]
         codes = [0 if hidden else rng.randrange(4) for hidden in is_wild]
         words, out = pack(codes), np.zeros((99, 3), np.int64)
-        rows = out[: settle(words, wild, copies, 500, 1000, fill, out)].tolist()
+        rows = out[: impute(words, wild, copies, 500, 1000, fill, out)].tolist()
 
         owners = [None] * 1000
         for start, stop, diagonal in copies.tolist():
@@ -136,9 +136,11 @@ def test_chains_of_copies_are_cut():
     units = 500
     copies = table([(128 * unit, 128 * unit + 128, -256) for unit in range(1, units)])
     chain = [0] * units
-    for start, _, _ in cut_chains(copies, 0, 128 * units).tolist():
+    for start, _, _ in limit_copy_depth(copies, 0, 128 * units).tolist():
         chain[start // 128] = chain[start // 128 - 1] + 1
-    assert max(chain) == LONGEST_CHAIN and chain.count(0) == 1 + (units - 1) // (LONGEST_CHAIN + 1)
+    assert max(chain) == MAX_COPY_DEPTH and chain.count(0) == 1 + (units - 1) // (
+        MAX_COPY_DEPTH + 1
+    )
 
 
 def test_case_is_inherited_only_where_that_leaves_fewer_runs(rng):

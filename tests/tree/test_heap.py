@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hrlzfs._tree import heap
+from hrlzfs._tree import two_level_heap
 
 
 def check_against_sorted_lists(module, seed):
@@ -39,21 +39,21 @@ def check_against_sorted_lists(module, seed):
 
 @pytest.mark.parametrize("seed", range(20))
 def test_two_level_heap_behaves_as_sorted_lists_do(seed):
-    check_against_sorted_lists(heap, seed)
+    check_against_sorted_lists(two_level_heap, seed)
 
 
 @pytest.mark.parametrize("group", [2, 3, 5])
 def test_balanced_melds_fit_the_room_set_aside(group):
     count = 1215
     numbers = np.arange(count)
-    queues = heap.new_queues(count, numbers, -numbers, numbers)
+    queues = two_level_heap.new_queues(count, numbers, -numbers, numbers)
     live = list(range(count))
     while len(live) > 1:
         for start in range(0, len(live), group):
             for other in live[start + 1 : start + group]:
-                live[start] = heap.meld(queues, live[start], other)
+                live[start] = two_level_heap.meld(queues, live[start], other)
         live = live[::group]
     assert queues.unused[0] <= len(queues.top_entries)
-    assert [heap.extract_foreign(queues, live[0], numbers, -1)[0] for _ in numbers] == sorted(
-        -numbers
-    )
+    assert [
+        two_level_heap.extract_foreign(queues, live[0], numbers, -1)[0] for _ in numbers
+    ] == sorted(-numbers)

@@ -9,7 +9,7 @@ from Bio import Phylo
 
 from hrlzfs._errors import InputError
 from hrlzfs._tree.newick import format_newick
-from hrlzfs._tree.phylogeny import ABSENT, phylogeny_tree
+from hrlzfs._tree.phylogeny import NOT_IN_PHYLOGENY, phylogeny_tree
 from tests.support.graphs import tree_edges
 
 
@@ -59,12 +59,18 @@ def test_hierarchy_is_a_minimum_spanning_tree_of_the_leaves_present(parents_from
 )
 def test_a_leaf_finds_its_file(parents_from, label, name):
     text = b"\xef\xbb\xbf[&R] (first:0,\r\n (extra, %s)95);\r\n" % label
-    assert parents_from(text, [b"first.fa", name, b"other.fa"]) == [-1, 0, ABSENT]
+    assert parents_from(text, [b"first.fa", name, b"other.fa"]) == [-1, 0, NOT_IN_PHYLOGENY]
 
 
 def test_an_exact_name_wins_and_an_ambiguous_one_names_nothing(parents_from):
     names = [b"a.fa", b"a", b"x/b.fa", b"y/b.fa", b"c.fa"]
-    assert parents_from(b"(c:0,a,b,a);", names) == [ABSENT, 4, ABSENT, ABSENT, -1]
+    assert parents_from(b"(c:0,a,b,a);", names) == [
+        NOT_IN_PHYLOGENY,
+        4,
+        NOT_IN_PHYLOGENY,
+        NOT_IN_PHYLOGENY,
+        -1,
+    ]
 
 
 def test_a_root_that_the_phylogeny_lacks_goes_on_top(parents_from):

@@ -7,9 +7,9 @@ import pytest
 
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._tree.arborescence import minimum_arborescence
-from hrlzfs._tree.donors import Donors
-from hrlzfs._tree.kmer_sets import novel_bases, number_kmers, whole_costs
-from hrlzfs._tree.shape import cap_depth, depths, preorder
+from hrlzfs._tree.donors import DonorScorer
+from hrlzfs._tree.forest import cap_depth, depths, preorder
+from hrlzfs._tree.kmer_sets import novel_bases, number_kmers, unique_bases
 from hrlzfs._tree.sketch import BASES_PER_ANCHOR, sketch
 from hrlzfs._tree.sketch_tree import UNDECIDED, sketch_tree
 from tests.support.genomes import mutate, random_bases, related_sequences, reverse_complement
@@ -71,7 +71,9 @@ def test_a_donor_is_worth_the_kmers_that_it_had_first_and_the_shard_lacks():
     kmers = [set(slow_kmers(sequences[genome], 1)) for genome in order]
     lacking = set().union(*kmers[5:]) - kmers[1]
     owned = [(kmers[n] - set().union(*kmers[:n])) & lacking for n in range(5)]
-    worth = Donors(number_kmers(sketch_of(sequences, 1)), order).worth(np.array([1]), 5, 8)
+    worth = DonorScorer(number_kmers(sketch_of(sequences, 1)), order).supplied_bases(
+        np.array([1]), 5, 8
+    )
     assert worth.tolist() == [2 * BASES_PER_ANCHOR * len(own) for own in owned] and worth.any()
 
 
@@ -96,7 +98,7 @@ def test_the_tree_is_near_the_best_over_all_pairs():
     weights = np.concatenate([novel_bases(sets, np.full(count, source)) for source in range(count)])
     sources, targets = np.divmod(np.arange(count**2), count)
     edges = (column[sources != targets] for column in (sources, targets, weights))
-    best = minimum_arborescence(count, *edges, whole_costs(sets))
+    best = minimum_arborescence(count, *edges, unique_bases(sets))
     assert novel_bases(sets, tree_of(sets)).sum() <= 1.03 * novel_bases(sets, best).sum()
 
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from hrlzfs._kernels.arrays import Ints
-from hrlzfs._tree import arborescence, heap
+from hrlzfs._tree import arborescence, two_level_heap
 from tools.bench import pairing_heap
 
 # Nodes, then each edge's source, target and weight.
 Graph = tuple[int, Ints, Ints, Ints]
 
 _HEAPS: dict[str, tuple[Any, Any]] = {
-    "two-level": (heap.new_queues, arborescence.contract),
+    "two-level": (two_level_heap.new_queues, arborescence.contract),
     "pairing": (pairing_heap.new_queues, pairing_heap.contract),
 }
 _RUNS = 3

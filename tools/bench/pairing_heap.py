@@ -1,4 +1,4 @@
-"""A pairing heap with the operations of `hrlzfs._tree.heap`, to time that one against.
+"""A pairing heap with the operations of `hrlzfs._tree.two_level_heap`, to time that one against.
 
 A node's key is stored less its parent's, so that adding a constant touches only the root.
 """
@@ -10,7 +10,7 @@ import numpy as np
 from hrlzfs._kernels.arrays import Ints, Table
 from hrlzfs._kernels.kernel import inline, kernel
 from hrlzfs._tree.arborescence import Contraction, contraction_on
-from hrlzfs._tree.heap import TAG_SHIFT, find_leader, precedes
+from hrlzfs._tree.two_level_heap import TAG_SHIFT, find_leader, precedes
 
 _KEY, _ITEM, _CHILD, _SIBLING = range(4)
 _NONE = -1

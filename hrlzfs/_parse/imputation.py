@@ -13,7 +13,7 @@ SHORTEST_BLANK = 12
 
 
 @kernel
-def settle(
+def impute(
     text: Packed, wild: Table, copies: Table, start: int, stop: int, fill: int, out: Table
 ) -> int:
     """Write the copies of [start, stop) with blanks between them. Returns how many rows.

@@ -52,10 +52,12 @@ def find_flips(lower: Table, nodes: Table, kinds: Ints, first_own: int, copies: 
     _inherit(plane, flipped, nodes[first_own:], kinds[first_own:], copies)
     edges = np.flatnonzero(np.diff(kinds[first_own:] >= MIXED, prepend=False, append=False))
     bounds = np.append(nodes[first_own:, START], nodes[-1, STOP])[edges].reshape(-1, 2)
-    return np.concatenate([runs_of(flipped, start, stop) for start, stop in bounds.tolist()])
+    return np.concatenate(
+        [lower_case_runs(flipped, start, stop) for start, stop in bounds.tolist()]
+    )
 
 
-def runs_of(plane: Packed, start: int, stop: int) -> Ints:
+def lower_case_runs(plane: Packed, start: int, stop: int) -> Ints:
     """The runs of lower case in part of a case plane."""
     runs = np.ones((_count_runs(plane, start, stop), 3), np.int64)
     _list_runs(plane, start, stop, runs)

@@ -15,7 +15,7 @@ from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._tree.sketch import LEVEL_BITS, Keys, Sketches
 
-ABSENT = -1
+NOT_FOUND = -1
 _TASK_KEYS = 1 << 17
 # Likeness is counted in these parts of a k-mer.
 _SCALE = 256
@@ -27,13 +27,13 @@ class KeyTable(NamedTuple):
     keys: Keys
 
     def slots_of(self, keys: Keys) -> Ints:
-        """ABSENT for those that it lacks."""
+        """NOT_FOUND for those that it lacks."""
         slots = np.empty(len(keys), np.int64)
         _look_up(self, keys, slots)
         return slots
 
 
-class Novel(NamedTuple):
+class NovelKmers(NamedTuple):
     """What is new in the stored nodes, as far as it bears on the new genomes."""
 
     # By slot of a KeyTable: where its key is new, in order, and in which node.
@@ -55,11 +55,16 @@ def key_table(keys: Keys) -> KeyTable:
 
 
 def likeliest_parents(
-    sketches: Sketches, table: KeyTable, novel: Novel, parents: Ints, each: int, threads: Threads
+    sketches: Sketches,
+    table: KeyTable,
+    novel: NovelKmers,
+    parents: Ints,
+    each: int,
+    threads: Threads,
 ) -> Ints:
-    """Up to `each` stored nodes for every sketch, the best first, and then ABSENT."""
+    """Up to `each` stored nodes for every sketch, the best first, and then NOT_FOUND."""
     bounds = offsets(sketches.sizes)
-    best = np.full((len(sketches.sizes), each), ABSENT)
+    best = np.full((len(sketches.sizes), each), NOT_FOUND)
 
     def rank(group: tuple[int, int]) -> None:
         scores, seen = np.empty_like(parents), np.zeros(len(table.keys), np.int64)
@@ -90,7 +95,7 @@ def _fill(table: KeyTable, keys: Keys) -> None:
 def _look_up(table: KeyTable, keys: Keys, slots: Ints) -> None:
     for index in range(len(keys)):
         slot = _slot(table, keys[index])
-        slots[index] = slot if table.keys[slot] else ABSENT
+        slots[index] = slot if table.keys[slot] else NOT_FOUND
 
 
 @kernel
@@ -98,7 +103,7 @@ def _rank(
     sketches: Sketches,
     bounds: Ints,
     table: KeyTable,
-    novel: Novel,
+    novel: NovelKmers,
     parents: Ints,
     first: int,
     stop: int,
@@ -135,7 +140,7 @@ def _choose(scores: Ints, edited: Ints, parents: Ints, worth: int, size: int, be
         scores[node] = score
         if score > least:
             at = len(best) - 1
-            while at and (best[at - 1] == ABSENT or scores[best[at - 1]] < score):
+            while at and (best[at - 1] == NOT_FOUND or scores[best[at - 1]] < score):
                 best[at], at = best[at - 1], at - 1
             best[at] = node
-            least = 0 if best[-1] == ABSENT else scores[best[-1]]
+            least = 0 if best[-1] == NOT_FOUND else scores[best[-1]]

@@ -10,12 +10,12 @@ from hrlzfs._kernels.arrays import Bytes, Ints, Table
 from hrlzfs._kernels.kernel import kernel
 from hrlzfs._kernels.packed import START, STOP, VALUE, source_of
 
-LONGEST_CHAIN = 64
+MAX_COPY_DEPTH = 64
 # Chain lengths are kept for cells of bases, each the longest in its cell.
 _CELL_BITS = 6
 
 
-def cut_chains(copies: Table, start: int, stop: int) -> Ints:
+def limit_copy_depth(copies: Table, start: int, stop: int) -> Ints:
     """The copies of node [start, stop), sorted, less those that would make a chain too long."""
     lengths = np.zeros(((stop - start) >> _CELL_BITS) + 1, np.uint8)
     return copies[: _keep_short(copies, start, lengths)]
@@ -30,7 +30,7 @@ def _keep_short(copies: Table, start: int, lengths: Bytes) -> int:
         chain = 1
         for cell in range(max(0, min(ends)) >> _CELL_BITS, (max(ends) >> _CELL_BITS) + 1):
             chain = max(chain, lengths[cell] + 1)
-        if chain <= LONGEST_CHAIN:
+        if chain <= MAX_COPY_DEPTH:
             for cell in range((first - start) >> _CELL_BITS, ((last - start) >> _CELL_BITS) + 1):
                 lengths[cell] = max(lengths[cell], chain)
             copies[kept, START], copies[kept, STOP], copies[kept, VALUE] = first, last + 1, diagonal

@@ -24,10 +24,10 @@ from hrlzfs._kernels.packed import (
     xor_with_source,
 )
 from hrlzfs._parse.anchors import (
-    AFTER,
-    BEFORE,
-    LIST_ROOM,
-    LISTED_BASES,
+    ANCHOR_LIST_BASES,
+    ANCHOR_LIST_SIZE,
+    KMER_AFTER,
+    KMER_BEFORE,
     TOP_PATTERN_LEVEL,
     level_of_anchor,
     list_anchors,
@@ -46,7 +46,7 @@ _SEED_MASK = ((1 << 2 * SEED_BASES) - 1) << (32 - SEED_BASES)
 _BATCH = 256
 
 
-class Seeds(NamedTuple):
+class SeedTable(NamedTuple):
     entries: Ints
     level: int
     # How many places to keep for one seed.
@@ -55,12 +55,12 @@ class Seeds(NamedTuple):
     queue: Table
 
 
-def new_seeds(bases: int, level: int, repeats: int) -> Seeds:
+def new_seeds(bases: int, level: int, repeats: int) -> SeedTable:
     count = table_entries(bases, level)
     spare = np.zeros(count + BUCKET, np.int64)
     # No bucket then straddles two of the processor's cache lines.
     entries = spare[-spare.ctypes.data // 8 % BUCKET :][:count]
-    return Seeds(entries, level, repeats, np.zeros((2, _BATCH + LIST_ROOM), np.int64))
+    return SeedTable(entries, level, repeats, np.zeros((2, _BATCH + ANCHOR_LIST_SIZE), np.int64))
 
 
 def table_entries(bases: int, level: int) -> int:
@@ -95,24 +95,24 @@ def place_of(entry: int) -> tuple[int, int]:
 
 
 @inline
-def sized_for(seeds: Seeds, bases: int) -> Seeds:
+def sized_for(seeds: SeedTable, bases: int) -> SeedTable:
     """The start of a table that is large enough, so that a small genome's seeds stay in cache."""
     size = 1 << max(8, bit_length(3 * bases >> (3 + seeds.level)))
-    return Seeds(seeds.entries[:size], seeds.level, seeds.repeats, seeds.queue)
+    return SeedTable(seeds.entries[:size], seeds.level, seeds.repeats, seeds.queue)
 
 
 @kernel
-def index_whole(text: Packed, seeds: Seeds, start: int, stop: int) -> None:
+def index_whole(text: Packed, seeds: SeedTable, start: int, stop: int) -> None:
     """Replace the table's content with the seeds of one genome."""
     table = sized_for(seeds, stop - start)
     table.entries[:] = 0
-    _flush(text, table, _insert_range(text, table, start + BEFORE, stop - AFTER, 0))
+    _flush(text, table, _insert_range(text, table, start + KMER_BEFORE, stop - KMER_AFTER, 0))
 
 
 @kernel
-def index_novelty(text: Packed, seeds: Seeds, copies: Table, start: int, stop: int) -> None:
+def index_novelty(text: Packed, seeds: SeedTable, copies: Table, start: int, stop: int) -> None:
     """Add the seeds of [start, stop) that no exact copy explains; `copies` are those in it."""
-    queued, done, position = 0, max(BEFORE, start - SEED_AFTER), start
+    queued, done, position = 0, max(KMER_BEFORE, start - SEED_AFTER), start
     for row in range(len(copies) + 1):
         following = copies[row, START] if row < len(copies) else stop
         if following > position or 0 < row < len(copies):
@@ -136,9 +136,9 @@ def index_novelty(text: Packed, seeds: Seeds, copies: Table, start: int, stop: i
 
 
 @helper
-def _insert_range(text: Packed, seeds: Seeds, start: int, stop: int, queued: int) -> int:
-    for at in range(start, stop, LISTED_BASES):
-        end = min(stop, at + LISTED_BASES)
+def _insert_range(text: Packed, seeds: SeedTable, start: int, stop: int, queued: int) -> int:
+    for at in range(start, stop, ANCHOR_LIST_BASES):
+        end = min(stop, at + ANCHOR_LIST_BASES)
         queued += list_anchors(text, at, end, seeds.level, seeds.queue[0][queued:])
         if queued >= _BATCH:
             _flush(text, seeds, queued)
@@ -147,7 +147,7 @@ def _insert_range(text: Packed, seeds: Seeds, start: int, stop: int, queued: int
 
 
 @helper
-def _flush(text: Packed, seeds: Seeds, queued: int) -> None:
+def _flush(text: Packed, seeds: SeedTable, queued: int) -> None:
     places, hashes = seeds.queue[0], seeds.queue[1]
     kept = 0
     for position in places[:queued]:
@@ -163,7 +163,7 @@ def _flush(text: Packed, seeds: Seeds, queued: int) -> None:
 
 
 @inline
-def _insert(seeds: Seeds, hashed: int, place: int) -> None:
+def _insert(seeds: SeedTable, hashed: int, place: int) -> None:
     """The first places of a seed stay. A full bucket takes no more."""
     first, taken, same = bucket_of(seeds.entries, hashed), 0, 0
     for slot in range(BUCKET):

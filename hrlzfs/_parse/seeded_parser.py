@@ -17,10 +17,17 @@ from hrlzfs._kernels.packed import START, STOP
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._parse.anchors import TOP_PATTERN_LEVEL
 from hrlzfs._parse.beam import Beam, new_beam
-from hrlzfs._parse.chains import cut_chains
-from hrlzfs._parse.seeds import Seeds, index_novelty, index_whole, new_seeds, table_entries
-from hrlzfs._parse.settle import settle
-from hrlzfs._parse.steps import FILLS, PARENT, Genomes, parse_small_nodes, search, search_gaps
+from hrlzfs._parse.copy_depth import limit_copy_depth
+from hrlzfs._parse.imputation import impute
+from hrlzfs._parse.seed_table import SeedTable, index_novelty, index_whole, new_seeds, table_entries
+from hrlzfs._parse.stages import (
+    MAY_IMPUTE,
+    PARENT,
+    ParserInput,
+    parse_small_nodes,
+    search,
+    search_gaps,
+)
 
 _SMALL_NODE_BASES = 1 << 18
 _CHUNK_BASES = (1 << 17, 1 << 20)
@@ -34,7 +41,7 @@ _PARENT_ENTRIES, _DONOR_ENTRIES = 1 << 22, 1 << 24
 _Search = Callable[[], Ints]
 
 
-def _seeds(bases: int, level: int, most_entries: int, repeats: int) -> Seeds:
+def _seeds(bases: int, level: int, most_entries: int, repeats: int) -> SeedTable:
     """A table at the finest level from `level` at which it is small enough."""
     while table_entries(bases, level) > max(most_entries, table_entries(0, 0)):
         level += 1
@@ -63,14 +70,14 @@ class SeededParser:
             novel or 0, finest, min(_DONOR_ENTRIES, seed_bytes // 12), _DONOR_PLACES
         )
         seeds = parent_seeds, donor_seeds, int(novel is not None)
-        self._genomes = Genomes(bases.packed, bases.rare, nodes, piece_ends, *seeds)
+        self._genomes = ParserInput(bases.packed, bases.rare, nodes, piece_ends, *seeds)
         self._threads = threads
         self._local = threading.local()
         self._indexed = -1
         self._copies = [np.zeros((0, 3), np.int64)]
         self._gaps: tuple[int, int, list[_Search]] = 0, 0, []
 
-    def offer(self, copies: Table, start: int, stop: int) -> None:
+    def add_donors(self, copies: Table, start: int, stop: int) -> None:
         """Make what `copies` doesn't explain of [start, stop) a donor."""
         if self._genomes.donors:
             index_novelty(self._genomes.text, self._genomes.donor_seeds, copies, start, stop)
@@ -99,19 +106,19 @@ class SeededParser:
 
     def _parse_large(self, node: int, next_parent: int) -> None:
         genomes = self._genomes
-        start, stop, parent, fills = genomes.nodes[node, [START, STOP, PARENT, FILLS]].tolist()
+        start, stop, parent, fills = genomes.nodes[node, [START, STOP, PARENT, MAY_IMPUTE]].tolist()
         chunks = self._chunks(start, stop)
         self._index_parent(parent)
         found = self._search_with_gaps([partial(self._search, node, *chunk) for chunk in chunks])
         settled = []
         for (low, high), copies in zip(chunks, found, strict=True):
             out = self._scratch()[2]
-            count = settle(genomes.text, genomes.wild, copies, low, high, fills, out)
+            count = impute(genomes.text, genomes.wild, copies, low, high, fills, out)
             settled.append((out[:count].copy(), low, high))
 
         def offer_all() -> None:
             for chunk in settled:
-                self.offer(*chunk)
+                self.add_donors(*chunk)
 
         self._threads.run([lambda: self._index_parent(next_parent), offer_all])
         self._copies += (copies for copies, _, _ in settled)
@@ -123,7 +130,9 @@ class SeededParser:
         (start, stop, gaps), self._gaps = self._gaps, (0, 0, [])
         found = self._threads.run(searches + gaps)
         if gaps:
-            self._copies.append(cut_chains(np.concatenate(found[len(searches) :]), start, stop))
+            self._copies.append(
+                limit_copy_depth(np.concatenate(found[len(searches) :]), start, stop)
+            )
         return found[: len(searches)]
 
     def _chunks(self, start: int, stop: int) -> list[tuple[int, int]]:

@@ -1,7 +1,7 @@
 """The steps of parsing one node, as kernels that work on any range of it.
 
 1. `search` finds copies from the parent and from donors.
-2. `settle` and `index_novelty` fix the node's bases and offer what is new in them as donors.
+2. `impute` and `index_novelty` fix the node's bases and offer what is new in them as donors.
 3. `search_gaps` finds the node's own repeats among what is still literal.
 """
 
@@ -13,29 +13,29 @@ from hrlzfs._kernels.bits import last_at_most
 from hrlzfs._kernels.kernel import helper, kernel
 from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, first_ending_after
 from hrlzfs._parse.beam import Beam, Target, find_copies
-from hrlzfs._parse.seeds import Seeds, index_novelty, index_whole, sized_for
-from hrlzfs._parse.settle import settle
+from hrlzfs._parse.imputation import impute
+from hrlzfs._parse.seed_table import SeedTable, index_novelty, index_whole, sized_for
 
-# Columns of the nodes, after START and STOP. FILLS is 0 for a node that other shards copy from.
-PARENT, FILLS, ALPHABET = 2, 3, 4
+# Columns of the nodes, after START and STOP. MAY_IMPUTE is 0 if other shards copy from the node.
+PARENT, MAY_IMPUTE, ALPHABET = 2, 3, 4
 # A RAW base is a quarter of a letter, so it says less, and a seed's few letters recur by chance.
 _NUCLEOTIDE_TERMS, _RAW_TERMS = (15, 0), (9, 48)
 _SHORTEST_GAP = 48
 
 
-class Genomes(NamedTuple):
+class ParserInput(NamedTuple):
     text: Packed
     wild: Table
     nodes: Table
     piece_ends: Ints
-    parent_seeds: Seeds
-    donor_seeds: Seeds
+    parent_seeds: SeedTable
+    donor_seeds: SeedTable
     # 0 keeps every copy within the parent.
     donors: int
 
 
 @kernel
-def search(genomes: Genomes, beam: Beam, node: int, start: int, stop: int, out: Table) -> int:
+def search(genomes: ParserInput, beam: Beam, node: int, start: int, stop: int, out: Table) -> int:
     """Write copies for part of a node whose parent is indexed. Returns how many."""
     target = _target(genomes, node, start, stop)
     # A position can't copy from itself, so 0 is no guess at all.
@@ -55,7 +55,7 @@ def search(genomes: Genomes, beam: Beam, node: int, start: int, stop: int, out: 
 
 @kernel
 def search_gaps(
-    genomes: Genomes, beam: Beam, node: int, copies: Table, start: int, stop: int, out: Table
+    genomes: ParserInput, beam: Beam, node: int, copies: Table, start: int, stop: int, out: Table
 ) -> int:
     """Write more copies for what `copies` leaves literal of [start, stop). Returns how many."""
     # The rare runs are settled, and from here on count as the zeros that they are.
@@ -75,7 +75,7 @@ def search_gaps(
 
 @kernel
 def parse_small_nodes(
-    genomes: Genomes, beam: Beam, first: int, stop: int, found: Table, out: Table
+    genomes: ParserInput, beam: Beam, first: int, stop: int, found: Table, out: Table
 ) -> int:
     """All the steps, for nodes too small to share between threads. Returns how many copies."""
     count, indexed = 0, -1
@@ -86,8 +86,8 @@ def parse_small_nodes(
             indexed, bounds = parent, genomes.nodes[parent]
             index_whole(genomes.text, genomes.parent_seeds, bounds[START], bounds[STOP])
         copies = found[: search(genomes, beam, node, start, end, found)]
-        fills, own = genomes.nodes[node, FILLS], out[count:]
-        own = own[: settle(genomes.text, genomes.wild, copies, start, end, fills, own)]
+        fills, own = genomes.nodes[node, MAY_IMPUTE], out[count:]
+        own = own[: impute(genomes.text, genomes.wild, copies, start, end, fills, own)]
         count += len(own)
         if genomes.donors:
             index_novelty(genomes.text, genomes.donor_seeds, own, start, end)
@@ -96,20 +96,20 @@ def parse_small_nodes(
 
 
 @helper
-def _terms(genomes: Genomes, node: int) -> tuple[int, int]:
+def _terms(genomes: ParserInput, node: int) -> tuple[int, int]:
     """The last two fields of a Target."""
     cost, confirming = _RAW_TERMS if genomes.nodes[node, ALPHABET] == RAW else _NUCLEOTIDE_TERMS
     return cost, confirming
 
 
 @helper
-def _unused(seeds: Seeds) -> Seeds:
+def _unused(seeds: SeedTable) -> SeedTable:
     """A table of so high a level that nothing is looked up in it."""
-    return Seeds(seeds.entries, 99, seeds.repeats, seeds.queue)
+    return SeedTable(seeds.entries, 99, seeds.repeats, seeds.queue)
 
 
 @helper
-def _target(genomes: Genomes, node: int, start: int, stop: int) -> Target:
+def _target(genomes: ParserInput, node: int, start: int, stop: int) -> Target:
     wild = genomes.wild[first_ending_after(genomes.wild, start) :]
     wild = wild[: first_ending_after(wild, stop) + 1]
     parent = genomes.nodes[node, PARENT]
