@@ -8,11 +8,11 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
-from hrlzfs._fasta.indexes import SamtoolsIndexes
 from hrlzfs._read.lookup import Names, find_by_old_name, followed
 from hrlzfs._store.entry import Entry
 
 if TYPE_CHECKING:
+    from hrlzfs._fasta.indexes import SamtoolsIndexes
     from hrlzfs._read.reader import Reader
 
 INDEX_SUFFIXES = (b".fai", b".dict", b".gzi")
