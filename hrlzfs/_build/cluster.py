@@ -5,6 +5,12 @@ that all machines share. Tasks change nothing but new files there, so Dask may r
 """
 
 import contextlib
+import operator
+import os
+import pickle
+import pkgutil
+import uuid
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -35,13 +41,46 @@ def connect(address: str) -> Iterator[Any]:
             "--scheduler needs Dask: install hrlzfs with its extra [cluster]"
         ) from None
     try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        with warnings.catch_warnings():
+            # A table of all packages that differ. What matters is checked below.
+            warnings.simplefilter("ignore", distributed.versions.VersionMismatchWarning)
+            client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"{address}: no Dask scheduler answers there") from error
     try:
+        _require_hrlzfs(client, address)
         yield client
     finally:
         client.close()
+
+
+def _require_hrlzfs(client: Any, address: str) -> None:
+    """Dask expects a client's packages on the scheduler too, which may unpickle what it relays."""
+    # Asking takes nothing but the standard library.
+    question = pkgutil.resolve_name, f"{__name__}:__version__"
+    try:
+        client.run_on_scheduler(*question)
+    except ImportError as error:
+        raise _not_installed(address, "the scheduler", error) from error
+    except Exception as error:
+        raise InputError(f"{address}: can't use the scheduler ({_one_line(error)})") from error
+    for worker, answer in client.run(*question, on_error="return").items():
+        if isinstance(answer, ImportError):
+            raise _not_installed(address, f"the worker {worker}", answer)
+
+
+def _not_installed(address: str, who: str, error: ImportError) -> InputError:
+    return InputError(
+        f"{address}: {who} can't import hrlzfs ({_one_line(error)}); "
+        f"install hrlzfs {__version__} there"
+    )
+
+
+def _one_line(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        has_name = isinstance(error.filename, str | bytes)
+        return f"{os.fsdecode(error.filename)}: {error.strerror}" if has_name else error.strerror
+    return str(error).strip().partition("\n")[0] or type(error).__name__
 
 
 def within_workers(client: Any, budget: Budget, progress: Progress) -> Budget:
@@ -84,45 +123,64 @@ class ClusterExecutor(Executor):
     def run_heavy(
         self, function: Callable[[Task, Worker], Result], tasks: Sequence[Task]
     ) -> Iterator[Result]:
-        futures = [
-            self._client.submit(_Call(function, task, self._folder, self._each), pure=False)
-            for task in tasks
-        ]
+        futures = [self._submit(function, task) for task in tasks]
         futures.reverse()
         while futures:
             result, done = self._wait(futures.pop())
             self._progress.advance(done)
             yield result
 
+    def _submit(self, function: Callable[[Task, Worker], Result], task: Task) -> Any:
+        """The task unpickles the call itself.
+
+        If Dask did, a worker without hrlzfs would shut down, and the build would wait for ever.
+        """
+        from distributed.protocol.pickle import dumps
+        from tlz import compose
+
+        run = compose(operator.methodcaller("__call__"), pickle.loads)
+        call = dumps(_Call(function, task, self._folder, self._each))
+        return self._client.submit(run, call, key=f"{function.__name__}-{uuid.uuid4()}")
+
     def _wait(self, future: Any) -> Any:
         import distributed
 
+        try:
+            self._wait_until_done(future)
+            return future.result()
+        except distributed.KilledWorker as error:
+            raise HrlzfsError(
+                f"{self._address}: workers keep dying on one task; "
+                f"{_LIMIT_ADVICE}, or lower --memory"
+            ) from error
+        except (distributed.CancelledError, distributed.comm.CommClosedError) as error:
+            raise HrlzfsError(f"{self._address}: lost the Dask scheduler") from error
+        except ImportError as error:
+            raise _not_installed(self._address, "a worker", error) from error
+        except (TimeoutError, ConnectionError) as error:
+            raise HrlzfsError(f"{self._address}: a task failed: {_one_line(error)}") from error
+
+    def _wait_until_done(self, future: Any) -> None:
+        """Dask's own timeout has the type of a task's ETIMEDOUT, so the future's state decides."""
+        import distributed
+
         warned = False
-        while True:
-            try:
-                return future.result(_PATIENCE_SECONDS)
-            except distributed.TimeoutError:
-                if not warned and not self._client.nthreads():
-                    self._progress.note(f"{self._address} has no workers; waiting for some")
-                    warned = True
-            except distributed.KilledWorker as error:
-                raise HrlzfsError(
-                    f"{self._address}: workers keep dying on one task; "
-                    f"{_LIMIT_ADVICE}, or lower --memory"
-                ) from error
-            except (distributed.CancelledError, distributed.comm.CommClosedError) as error:
-                raise HrlzfsError(f"{self._address}: lost the Dask scheduler") from error
+        while not future.done():
+            with contextlib.suppress(distributed.TimeoutError):
+                future.exception(_PATIENCE_SECONDS)
+            if not (warned or future.done() or self._client.nthreads()):
+                self._progress.note(f"{self._address} has no workers; waiting for some")
+                warned = True
 
 
 class _Call:
-    """Opaque to Dask, which would otherwise walk through a task's tuples and lists."""
+    """A task, with all that a worker needs to run it."""
 
     def __init__(
         self, function: Callable[[Any, Worker], Any], task: Any, folder: str, threads: int | None
     ) -> None:
         self._function, self._task, self._folder, self._threads = function, task, folder, threads
         self._version = __version__
-        self.__name__ = function.__name__
 
     def __call__(self) -> tuple[Any, int]:
         if self._version != __version__:
