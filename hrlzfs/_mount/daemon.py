@@ -17,6 +17,7 @@ from hrlzfs._kernels.loader import load_kernels
 from hrlzfs._machine import usable_cores
 from hrlzfs._mount import mountpoint
 from hrlzfs._mount.access import Access, Writers
+from hrlzfs._mount.environment import make_paths_absolute
 from hrlzfs._mount.mountpoint import WITHOUT_FUSE, MountError
 from hrlzfs._mount.view import View
 from hrlzfs._progress import warning_listeners
@@ -54,6 +55,7 @@ def mount(
     ):
         command = shlex.join(["hrlzfs", "mount", folder, archive])
         raise MountError(f"{archive}: not an archive, which comes first; try `{command}`")
+    make_paths_absolute()
     mountpoint.check_fuse()
     _occupy_standard_streams()
     with (
