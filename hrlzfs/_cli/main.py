@@ -25,6 +25,7 @@ from hrlzfs._cli.searching import find, reference
 from hrlzfs._cli.terminal import listen, terminal
 from hrlzfs._errors import HrlzfsError
 from hrlzfs._inputs.account import BadInputsError
+from hrlzfs._stopping import request_stop
 from hrlzfs._version import __version__
 
 _COMMANDS = (
@@ -40,6 +41,7 @@ class _Stopped(KeyboardInterrupt):
 
 
 def _stop(number: int, _frame: Any) -> None:
+    request_stop()
     raise _Stopped(number)
 
 
@@ -92,7 +94,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # A build makes several tuples a file and few cycles, so frequent collections find nothing.
     gc.set_threshold(200_000)
-    for number in (signal.SIGTERM, signal.SIGHUP):
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:  # As it is under nohup.
             signal.signal(number, _stop)
     ending: list[int] = []

@@ -27,6 +27,7 @@ from hrlzfs._mount.mountpoint import SUBTYPE, source_name
 from hrlzfs._mount.view import BLOCK_BYTES, SECTOR_BYTES, Node, View
 from hrlzfs._printable import printable
 from hrlzfs._read.reader import MOST_WAITING_READS
+from hrlzfs._stopping import request_stop
 
 Result = TypeVar("Result")
 
@@ -195,6 +196,7 @@ def serve(stop: StopSignals) -> None:
     async def stop_on_signal(signals: AsyncIterator[int]) -> None:
         if not stop.came_early:
             await anext(signals)
+        request_stop()
         pyfuse3.terminate()
 
     async def main() -> None:

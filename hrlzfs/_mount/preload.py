@@ -6,6 +6,8 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 
+from hrlzfs._errors import ArchiveError
+
 # Mounting waits this long for it. The rest is done by one thread, beside any reads.
 _WAIT_SECONDS = 0.3
 # Meanwhile a request waits for the GIL several times, and by default 5 ms each time.
@@ -20,12 +22,14 @@ def preloading(tasks: Iterable[Callable[[], object]], threads: int) -> Iterator[
     sys.setswitchinterval(_SWITCH_SECONDS)
 
     def work(goes_on: bool) -> None:
-        while not ended.is_set() and (goes_on or time.monotonic() < deadline):
-            with lock:
-                task = next(pending, None)
-            if task is None:
-                break
-            task()
+        # If the archive is overwritten meanwhile, the reads that meet that will say so.
+        with contextlib.suppress(ArchiveError):
+            while not ended.is_set() and (goes_on or time.monotonic() < deadline):
+                with lock:
+                    task = next(pending, None)
+                if task is None:
+                    break
+                task()
         if goes_on:
             sys.setswitchinterval(usual_switch)
 

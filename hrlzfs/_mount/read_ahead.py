@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 
-from hrlzfs._errors import DamagedArchiveError
+from hrlzfs._errors import ArchiveError
 from hrlzfs._read.lru import Lru
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.entry import Entry
@@ -81,8 +81,8 @@ class ReadAhead:
         if future := self._steps.get((index, step)):
             if stop == min(base + _STEP_BYTES, entry.size):
                 del self._steps[index, step]
-            # The damage may lie elsewhere in the step.
-            with contextlib.suppress(DamagedArchiveError):
+            # The damage may lie elsewhere in the step, or a passing fault be over.
+            with contextlib.suppress(ArchiveError):
                 return memoryview(future.result())[start - base : stop - base]
         return self._timed_read(entry, start, stop - start)
 

@@ -11,15 +11,16 @@ from typing import NamedTuple
 
 from isal.isal_zlib import crc32
 
-from hrlzfs._codec.columns import require
 from hrlzfs._store import erasure_code
 from hrlzfs._store.lmdb_pages import find_trees
 from hrlzfs._store.source import Source
 from hrlzfs._store.trailer import PAGE_BYTES, TABLE_PAGES, Trailer, find_trailer
 
-_DAMAGED_OR_CHANGED = "a checksum fails; it may have changed on the server"
 _STEP_PAGES = 256
+_PAGE_SLICES = [slice(at * PAGE_BYTES, (at + 1) * PAGE_BYTES) for at in range(TABLE_PAGES)]
 _CACHED_TABLES, _CACHED_PAGES = 4096, 8192
+# A stripe's pages lie all over the file, so only this many pages are ever compared with parity.
+_MOST_COMPARED_PAGES = 1 << 16
 
 
 def append_trailer(descriptor: int, trailer: Trailer) -> None:
@@ -56,28 +57,73 @@ class Damage(NamedTuple):
 class Parity:
     """Reads the pages as they were written, as far as that can be done. Any thread may call."""
 
-    def __init__(self, source: Source, trailer: Trailer, on_healing: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        source: Source,
+        trailer: Trailer,
+        on_healing: Callable[[], None],
+        require_unchanged: Callable[[], None],
+    ) -> None:
+        """`require_unchanged` raises if a failed check may be the work of an overwrite."""
         self.trailer, self._source, self._on_healing = trailer, source, on_healing
+        self._require_unchanged = require_unchanged
         self._table = functools.lru_cache(_CACHED_TABLES)(self._read_table)
         self._healed = functools.lru_cache(_CACHED_PAGES // max(trailer.spares, 1))(self._heal)
         self._quiet = threading.Lock()
+        # By stripe, the source's count of modifications when it last agreed with its parity.
+        self._compared: dict[int, int] = {}
+        # The numbers of the pages that `read` has given although their checksums fail.
+        self.bad_pages: set[int] = set()
 
     def read(self, offset: int, size: int) -> bytes:
-        """A page that can't be healed comes as it is, since most of it may still be of use.
+        """A page that can't be healed comes as it is, since most of it may still be of use."""
+        first = offset // PAGE_BYTES
+        stop = min(-(-(offset + size) // PAGE_BYTES), self.trailer.pages)
+        run = self._sound_run(first, stop) or b"".join(self._healed_pages(first, stop))
+        if self._source.modifications:
+            self._compare_with_parity(first, stop)
+        skipped = offset % PAGE_BYTES
+        return run[skipped : skipped + size]
 
-        Not so from a server, where it may belong to another archive that has taken the name.
-        """
-        first, stop = offset // PAGE_BYTES, -(-(offset + size) // PAGE_BYTES)
-        parts = []
-        for number, page in self._pages(first, min(stop, self.trailer.pages)):
-            if self._is_damaged(number, page):
-                healed = self._healed(number % self.trailer.stripes).get(number)
-                if healed and self._quiet.acquire(blocking=False):
+    def _sound_run(self, first: int, stop: int) -> bytes | None:
+        """The quick way to pages that share a table of checksums. None if any might be bad."""
+        number, index = divmod(first, TABLE_PAGES)
+        if not 0 < stop - first <= TABLE_PAGES - index or not (table := self._table(number)):
+            return None
+        run = self._raw(first * PAGE_BYTES, (stop - first) * PAGE_BYTES)
+        # Each on its own: one CRC over the run would miss any sector that was replaced whole.
+        found = map(crc32, map(memoryview(run).__getitem__, _PAGE_SLICES), range(first, stop))
+        return run if list(found) == table[index : index + stop - first].tolist() else None
+
+    def _healed_pages(self, first: int, stop: int) -> Iterator[bytes]:
+        for number, page in self._pages(first, stop):
+            if not self._is_damaged(number, page):
+                if self._table(number // TABLE_PAGES) is None:
+                    self._require_unchanged()
+                yield page
+            elif healed := self._healed(number % self.trailer.stripes).get(number):
+                if self._quiet.acquire(blocking=False):
                     self._on_healing()
-                require(healed or not self._source.is_remote, _DAMAGED_OR_CHANGED)
-                page = healed or page.ljust(PAGE_BYTES, b"\0")
-            parts.append(page)
-        return b"".join(parts)[offset % PAGE_BYTES :][:size]
+                yield healed
+            else:
+                self._require_unchanged()
+                self.bad_pages.add(number)
+                yield page.ljust(PAGE_BYTES, b"\0")
+
+    def _compare_with_parity(self, first: int, stop: int) -> None:
+        """Tell `touch` from an unfinished overwrite with an archive that is nearly the same.
+
+        A sector ends in its own CRC, so a page's CRC stays the same if a sector that lies wholly
+        in it is replaced. The parity doesn't.
+        """
+        trailer, modifications = self.trailer, self._source.modifications
+        if not trailer.spares or trailer.pages > _MOST_COMPARED_PAGES:
+            return
+        for stripe in {number % trailer.stripes for number in range(first, stop)}:
+            if self._compared.get(stripe) != modifications:
+                if not self._is_vouched_for(stripe, 0):
+                    self._require_unchanged()
+                self._compared[stripe] = modifications
 
     def checksums(self) -> list[memoryview | None]:
         """As far as they are sound. Those of up to 16 GB are then remembered."""
@@ -110,7 +156,7 @@ class Parity:
         stored = [self.trailer.content(self._raw, one) for one in self.trailer.parity_of(stripe)]
         if len(stored) - stored.count(None) <= lost:
             return False
-        pages = [self.read(one * PAGE_BYTES, PAGE_BYTES) for one in self.trailer.pages_of(stripe)]
+        pages = [next(self._healed_pages(one, one + 1)) for one in self.trailer.pages_of(stripe)]
         parity = erasure_code.parity_of(pages, self.trailer.spares)
         return all(old in (None, new) for old, new in zip(stored, parity, strict=True))
 
@@ -152,6 +198,7 @@ class Parity:
         ]
         members += [trailer.content(self._raw, record) for record in records]
         if members.count(None) > trailer.spares:
+            self._require_unchanged()  # Or the failure would be remembered after an overwrite.
             return {}
         restored = erasure_code.restored(members, trailer.spares)
         return {

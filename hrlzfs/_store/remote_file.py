@@ -10,12 +10,14 @@ from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 
 from hrlzfs._machine import machine_memory
+from hrlzfs._store.address import MOST_CONNECTIONS, Address
 from hrlzfs._store.source import Facts, Ranges
-from hrlzfs._store.web import MOST_CONNECTIONS, Address, WebFile
+from hrlzfs._store.web import WebFile
 from hrlzfs._store.widening import Widener, runs_of
 
 _SLAB_BYTES = 1 << 12
-_HEAD_SLABS = 4
+# No archive is shorter, so the first request never reaches past the end of one.
+_HEAD_SLABS = 3
 _LEAST_CACHE_BYTES, _USUAL_CACHE_BYTES = 8 << 20, 128 << 20
 _STEP_SLABS = 512
 
@@ -30,6 +32,7 @@ class _Traffic:
 
 class RemoteFile:
     is_remote = True
+    modifications = 0
 
     def __init__(self, url: str, cache_size: int | None) -> None:
         self._web = WebFile(_address(url))
@@ -44,9 +47,9 @@ class RemoteFile:
         except BaseException:
             self.close()
             raise
-        assert self._web.version
-        self._version = self._web.version
-        self._count = -(-self._version.size // _SLAB_BYTES)
+        assert self._web.size is not None
+        self._facts = Facts(self._web.size, self._web.mtime_ns, stat.S_IFREG | 0o600)
+        self._count = -(-self._facts.size // _SLAB_BYTES)
         self._widener = Widener(self._count, self._is_absent)
 
     def close(self) -> None:
@@ -54,7 +57,14 @@ class RemoteFile:
         self._slabs = OrderedDict()
 
     def facts(self) -> Facts:
-        return Facts(self._version.size, self._version.mtime_ns, stat.S_IFREG | 0o600)
+        return self._facts
+
+    def pin(self, spans: Ranges, has_checksums: bool) -> None:
+        fingerprint = {(start, stop): hash(self.read(start, stop - start)) for start, stop in spans}
+        self._web.pin(fingerprint, has_checksums)
+
+    def compare(self) -> None:
+        self._web.compare()
 
     def holds(self, offset: int, size: int) -> bool:
         slabs = self._span(offset, offset + size)
@@ -62,7 +72,7 @@ class RemoteFile:
 
     def read(self, offset: int, size: int) -> bytes:
         if self._web.download:
-            return self._web.range(offset, offset + size)
+            return self._web.ranges([(offset, offset + size)])[0]
         span = self._span(offset, offset + size)
         steps = (span[at : at + _STEP_SLABS] for at in range(0, len(span), _STEP_SLABS))
         whole = b"".join(itertools.chain.from_iterable(map(self._gather, steps)))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._store.sectors import PAYLOAD_BYTES
+from hrlzfs._store.source import LocalFile
 from hrlzfs._store.store import FAULTS, RefusedError, Store
 
 
@@ -25,7 +26,14 @@ def open_to_examine(path: str) -> Store:
 
 
 def examine(store: Store) -> Soundness:
-    """Reads the whole file. The files in it aren't decoded."""
+    """Reads the whole file, but decodes nothing. Raises ArchiveError if it is being overwritten."""
+    soundness = _examine(store)
+    if soundness.faults:
+        store.require_unchanged()
+    return soundness
+
+
+def _examine(store: Store) -> Soundness:
     parity = store.parity()
     if damage := parity and parity.damage():
         parts = {
@@ -37,7 +45,7 @@ def examine(store: Store) -> Soundness:
         found = "; ".join(part for part, is_so in parts.items() if is_so)
         line = f"{store.path}: damaged from about byte {damage.first_offset:,}; {found}"
         return Soundness([line], damage.is_repairable)
-    faults = [] if store.source.is_remote else _lmdb_faults(store.path)
+    faults = _lmdb_faults(store.source) if isinstance(store.source, LocalFile) else []
     if store.source.facts().size < store.lmdb_bytes():
         faults.append("the file is cut short")
     if not parity:
@@ -46,9 +54,11 @@ def examine(store: Store) -> Soundness:
     return Soundness([f"{store.path}: {fault}" for fault in dict.fromkeys(faults)], False)
 
 
-def _lmdb_faults(path: str) -> list[str]:
+def _lmdb_faults(file: LocalFile) -> list[str]:
     from lmdb.verify import verify
 
+    # By now the archive's name may be another file's.
+    path = f"/dev/fd/{file.fileno()}"
     try:
         return [f"LMDB structure: {fault}" for fault in verify(path, subdir=False)]
     except Exception as error:  # On some damage the checker itself gives up.

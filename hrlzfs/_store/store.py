@@ -5,7 +5,8 @@ import contextlib
 import os
 import shlex
 import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from hrlzfs._codec.columns import MalformedError, require
@@ -16,13 +17,20 @@ from hrlzfs._store.lmdb_pages import PageError, Tree, find_trees
 from hrlzfs._store.manifest import decode_manifest
 from hrlzfs._store.parity import Parity, trailer_in
 from hrlzfs._store.sectors import FORMAT, MANIFEST_KEY, unseal
-from hrlzfs._store.source import NO_ARCHIVE, LocalFile, Ranges, Read, open_source
+from hrlzfs._store.source import NO_ARCHIVE, LocalFile, Ranges, Read, changed_error, open_source
 from hrlzfs._store.stream import Stream
 from hrlzfs._store.trailer import PAGE_BYTES, Trailer
 from hrlzfs._urls import name_of
 
 _VERSION_DIGITS = 16
-_LAST_BYTES, _MOST_PINNED_TABLES = 1 << 18, 1024
+# The records of page checksums that are read on opening. They cover 4 GB.
+_MOST_PINNED_TABLES = 1024
+# How much of a file's end is fetched on opening a URL, at most.
+_LAST_BYTES = 1 << 18
+# How much of a local file's catalog is its fingerprint, at most.
+_FINGERPRINT_BYTES = 1 << 23
+# Damage fails many reads in a row, and one look for an overwrite serves them all.
+_COMPARISON_SECONDS = 1.0
 # What reading bad stored bytes can raise. A huge declared length may ask for too much memory.
 FAULTS = (MalformedError, OSError, MemoryError)
 # Totals with this prefix count the bytes that a part of the phrase blocks takes.
@@ -52,11 +60,16 @@ def version_of(outline: bytes) -> str:
     return hashlib.sha256(outline).hexdigest()[:_VERSION_DIGITS]
 
 
+def _prefetched_bytes(lmdb_bytes: int) -> int:
+    return min(_LAST_BYTES, lmdb_bytes // 32)
+
+
 class Store:
     """Threads and forked children may share one.
 
-    A local file's trailer is looked at only once something has failed a check. From then on, all
-    reads go through its parity.
+    Reads give the bytes that the file had on opening, or fail. Each page is checked against the
+    trailer's checksums, which are read on opening. The source watches the catalog, which has every
+    file's checksum, as its fingerprint.
     """
 
     def __init__(self, path: str | bytes | os.PathLike[str], cache_size: int | None = None) -> None:
@@ -66,9 +79,11 @@ class Store:
         self.source = open_source(location, cache_size)
         self._parity: Parity | None = None
         self._healed_stream: Stream | None = None
+        self._next_comparison = 0.0
         try:
             with self.checking("the archive"):
                 self._stream = self._open_stream()
+                self.source.pin(self._fingerprint_spans(), self._healed_stream is not None)
                 self.catalog = Catalog(self.manifest, self.read, self.checking)
         except BaseException:
             self.close()
@@ -86,8 +101,16 @@ class Store:
     def parity(self) -> Parity | None:
         """None if no trailer can be found."""
         if self._parity is None and (trailer := trailer_in(self.source)):
-            self._parity = Parity(self.source, trailer, self._warn)
+            self._parity = Parity(self.source, trailer, self._warn, self.require_unchanged)
         return self._parity
+
+    def require_unchanged(self) -> None:
+        """Call before blaming damage. Raises ArchiveError if the file was written since opening."""
+        if time.monotonic() >= self._next_comparison:
+            self.source.compare()
+            self._next_comparison = time.monotonic() + _COMPARISON_SECONDS
+        if self.source.modifications:
+            raise changed_error(self.path)
 
     @contextlib.contextmanager
     def checking(self, part: str) -> Iterator[None]:
@@ -98,10 +121,12 @@ class Store:
             raise self.damage(part, error) from error
 
     def damage(self, part: str, error: Exception) -> DamagedArchiveError:
+        """The error to raise for a failed check. Raises itself if an overwrite is the cause."""
         if isinstance(error, MemoryError):
             return DamagedArchiveError(f"{self.path}: {part} needs more memory than there is")
         if isinstance(error, RefusedError):
             return DamagedArchiveError(f"{self.path}: {part} is refused: {error}")
+        self.require_unchanged()
         cause = error.strerror if isinstance(error, OSError) else error
         return DamagedArchiveError(f"{self.path}: {part} is damaged: {cause}")
 
@@ -117,7 +142,7 @@ class Store:
                 tree, _ = self._find_manifest(parity.read)
             except (_NoManifestError, MalformedError):
                 tree = self._stream.tree
-            self._healed_stream = Stream(parity.read, tree, self.manifest)
+            self._healed_stream = Stream(parity.read, tree, self.manifest, parity.bad_pages)
         return self._healed_stream.read(offset, size)
 
     def holds(self, start: int, stop: int) -> bool:
@@ -220,33 +245,52 @@ class Store:
             return []
 
     def _open_stream(self) -> Stream:
-        if not (self.source.is_remote and self._pin_version()):
+        trees: list[Tree] = []
+        with contextlib.suppress(OSError):
+            trees = find_trees(self.source.read)
+        if trees and self.source.is_remote:
+            self._prefetch_end(trees[0])
+        parity = self.parity()
+        # A trailer that doesn't start where LMDB ends is used only if nothing else works.
+        if not (parity and trees and trees[0].file_bytes == parity.trailer.pages * PAGE_BYTES):
             try:
                 return self._open(self.source.read)
             except (_NoManifestError, *FAULTS):
-                if not self.parity():
+                if not parity:
                     raise
-        assert self._parity
-        self._healed_stream = self._open(self._parity.read)
+        assert parity
+        if parity.trailer.tables <= _MOST_PINNED_TABLES:
+            parity.checksums()
+        self._healed_stream = self._open(parity.read, parity.bad_pages)
         return self._healed_stream
 
-    def _pin_version(self) -> bool:
-        """Get the pages' checksums, as a server may not show that a file was replaced."""
-        # LMDB's top page, the catalog, the manifest and the checksums lie together.
-        for tree in find_trees(self.source.read)[:1]:
-            end, root = tree.file_bytes, tree.root_offset
-            tables = Trailer(end // PAGE_BYTES, 1, 1).tables
-            after = (tables * (tables <= _MOST_PINNED_TABLES) + 6) * (PAGE_BYTES + PAGE_BYTES // 64)
-            self.source.prefetch(
-                [(root, root + 1), (end - min(_LAST_BYTES, end // 32), end + after)], exactly=True
-            )
-        parity = self.parity()
-        return bool(parity and parity.trailer.tables <= _MOST_PINNED_TABLES and parity.checksums())
+    def _prefetch_end(self, tree: Tree) -> None:
+        """LMDB's top page, the catalog, the manifest and the checksums, in one round trip."""
+        end, root = tree.file_bytes, tree.root_offset
+        tables = Trailer(end // PAGE_BYTES, 1, 1).tables
+        after = (tables * (tables <= _MOST_PINNED_TABLES) + 6) * (PAGE_BYTES + PAGE_BYTES // 64)
+        self.source.prefetch(
+            [(root, root + 1), (end - _prefetched_bytes(end), end + after)], exactly=True
+        )
 
-    def _open(self, read: Read) -> Stream:
+    def _fingerprint_spans(self) -> list[tuple[int, int]]:
+        """Where the catalog lies in the file, or its last part if it is large."""
+        most = _FINGERPRINT_BYTES
+        if self.source.is_remote:
+            most = max(_prefetched_bytes(self.lmdb_bytes()) // 2, 4 * PAGE_BYTES)
+        stop = self.manifest.stream_bytes
+        spans: list[tuple[int, int]] = []
+        for start, end in sorted(
+            self._places(max(self.manifest.catalog_offset, stop - most), stop)
+        ):
+            is_next = spans and start - spans[-1][1] < PAGE_BYTES
+            spans.append((spans.pop()[0] if is_next else start, end))
+        return spans
+
+    def _open(self, read: Read, bad_pages: Collection[int] = ()) -> Stream:
         tree, self._sealed = self._find_manifest(read)
         self.manifest = decode_manifest(*self._opened(self._sealed), self._file_bytes())
-        return Stream(read, tree, self.manifest)
+        return Stream(read, tree, self.manifest, bad_pages)
 
     def _find_manifest(self, read: Read) -> tuple[Tree, bytes]:
         trees = find_trees(read)

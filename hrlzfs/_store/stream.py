@@ -2,6 +2,8 @@
 
 import bisect
 import operator
+import struct
+from collections.abc import Collection
 
 from hrlzfs._codec.columns import MalformedError, require
 from hrlzfs._store.lmdb_pages import PageError, Tree
@@ -10,54 +12,97 @@ from hrlzfs._store.sectors import (
     PAYLOAD_BYTES,
     SECTOR_BYTES,
     SECTORS_PER_VALUE,
+    VALUE_PAYLOAD_BYTES,
     VALUE_STEP,
+    first_unsound,
     unseal,
     value_key,
 )
-from hrlzfs._store.source import Read
+from hrlzfs._store.source import REOPEN, Read
+from hrlzfs._store.trailer import PAGE_BYTES
 
 _CACHED_PLACES = 1 << 16
+# What LMDB puts before a value on pages of its own: the first one's number, a flag and the count.
+_OVERFLOW_HEADER, _OVERFLOW_FLAG = struct.Struct("<QHHI"), 4
 
 
 class Stream:
     """Its methods raise MalformedError on damage."""
 
-    def __init__(self, read: Read, tree: Tree, manifest: Manifest) -> None:
-        self.tree, self._read = tree, read
+    def __init__(
+        self, read: Read, tree: Tree, manifest: Manifest, bad_pages: Collection[int] = ()
+    ) -> None:
+        """`bad_pages` grows by the numbers of the pages that `read` gives with wrong checksums."""
+        self.tree, self._read, self._bad_pages = tree, read, bad_pages
         self._size, self._runs = manifest.stream_bytes, manifest.value_runs
         self._value_offsets: dict[int, int] = {}
 
     def read(self, offset: int, size: int) -> bytes:
-        total = self._size
-        require(0 <= offset <= offset + size <= total, "it lies outside the stream")
-        payloads = []
-        first, stop = offset // PAYLOAD_BYTES, -(-(offset + size) // PAYLOAD_BYTES)
-        for sector in range(first, stop):
-            value, index = divmod(sector, SECTORS_PER_VALUE)
-            if sector == first or index == 0:
-                place, at = self._value_offset(value) + index * SECTOR_BYTES, 0
-                wanted = min(stop - sector, SECTORS_PER_VALUE - index) * SECTOR_BYTES
-                sealed = self._read(place, wanted)
-            length = min(PAYLOAD_BYTES, total - sector * PAYLOAD_BYTES)
-            payload = unseal(sealed[at : at + length + 4], sector)
-            if payload is None or len(payload) != length:
-                raise MalformedError(f"a checksum fails at byte {place + at}")
-            payloads.append(payload)
-            at += SECTOR_BYTES
-        skipped = offset % PAYLOAD_BYTES
+        require(0 <= offset <= offset + size <= self._size, "it lies outside the stream")
+        payloads: list[memoryview] = []
+        sector, skipped = divmod(offset, PAYLOAD_BYTES)
+        for start, stop in self.places(offset, offset + size):
+            sealed = memoryview(self._read(start, stop - start))
+            if self._bad_pages:
+                self._refuse_foreign_pages(sector // SECTORS_PER_VALUE, start, stop)
+            sectors = [
+                sealed[at : at + SECTOR_BYTES] for at in range(0, stop - start, SECTOR_BYTES)
+            ]
+            bad = first_unsound(sectors, sector)
+            if bad is None and len(sealed) < stop - start:
+                bad = len(sealed) // SECTOR_BYTES
+            if bad is not None:
+                raise MalformedError(f"a checksum fails at byte {start + bad * SECTOR_BYTES}")
+            payloads += [one[:-4] for one in sectors]
+            sector += len(sectors)
         return b"".join(payloads)[skipped : skipped + size]
 
     def places(self, start: int, stop: int) -> list[tuple[int, int]]:
-        """The starts and stops in the file that hold a range."""
+        """The starts and stops in the file of the sectors that hold a range, value by value."""
         sector, last = start // PAYLOAD_BYTES, -(-min(stop, self._size) // PAYLOAD_BYTES)
         found = []
         while sector < last:
             value, index = divmod(sector, SECTORS_PER_VALUE)
             count = min(last - sector, SECTORS_PER_VALUE - index)
             place = self._value_offset(value) + index * SECTOR_BYTES
-            found.append((place, place + count * SECTOR_BYTES))
+            # The last sector may be short.
+            lacking = max((sector + count) * PAYLOAD_BYTES - self._size, 0)
+            found.append((place, place + count * SECTOR_BYTES - lacking))
             sector += count
         return found
+
+    def _refuse_foreign_pages(self, value: int, start: int, stop: int) -> None:
+        """A bad page with no sign of damage is another archive's, whose sectors pass as well."""
+        offset = self._value_offset(value)
+        payload = min(self._size - value * VALUE_PAYLOAD_BYTES, VALUE_PAYLOAD_BYTES)
+        size = payload + 4 * -(-payload // PAYLOAD_BYTES)
+        if offset % PAGE_BYTES != _OVERFLOW_HEADER.size:
+            return  # It shares a page with LMDB's own structure, where the damage may lie.
+        # The same goes for the padding in a last page.
+        pages = range(
+            start // PAGE_BYTES, min(-(-stop // PAGE_BYTES), (offset + size) // PAGE_BYTES)
+        )
+        for page in pages:
+            if page in self._bad_pages and not self._shows_damage(page, value, offset, size):
+                raise MalformedError(
+                    f"a checksum fails at byte {page * PAGE_BYTES}; if it was overwritten, {REOPEN}"
+                )
+
+    def _shows_damage(self, page: int, value: int, offset: int, size: int) -> bool:
+        """Whether a header or a sector in a page is wrong. The value has this offset and size."""
+        start = page * PAGE_BYTES - offset
+        if start < 0:
+            header = _OVERFLOW_HEADER.pack(
+                page, 0, _OVERFLOW_FLAG, -(-(size - start) // PAGE_BYTES)
+            )
+            if self._read(page * PAGE_BYTES, len(header)) != header:
+                return True
+        for index in range(max(start, 0) // SECTOR_BYTES, -(-(start + PAGE_BYTES) // SECTOR_BYTES)):
+            at = index * SECTOR_BYTES
+            sealed = self._read(offset + at, min(SECTOR_BYTES, size - at))
+            if unseal(sealed, value * SECTORS_PER_VALUE + index) is None:
+                return True
+        return False
 
     def _value_offset(self, number: int) -> int:
         offset = self._value_offsets.get(number)

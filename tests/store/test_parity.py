@@ -135,13 +135,14 @@ def test_a_page_that_the_disk_refuses_is_healed(sound, path, monkeypatch):
     assert contents(path) == FILES and soundness(path).is_repairable
 
 
-def test_a_sound_archive_is_read_without_its_trailer(sound, path, monkeypatch):
-    path.write_bytes(sound)
+def test_a_sound_archive_is_read_without_its_parity(make_archive, monkeypatch):
+    path = make_archive(FILES, parity=100)
     usual, ends = LocalFile.read, []
     monkeypatch.setattr(
         LocalFile, "read", lambda f, *span: ends.append(sum(span)) or usual(f, *span)
     )
-    assert contents(path) == FILES and max(ends) <= sound.index(b"hrlzpar2")
+    checksums_end = path.read_bytes().index(b"hrlzpar2") + 5 * 4096
+    assert contents(path) == FILES and max(ends) <= checksums_end < path.stat().st_size
 
 
 def test_the_trailer_of_a_stored_archive_is_not_taken_for_its_own(sound, tmp_path, path):
