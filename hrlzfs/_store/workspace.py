@@ -20,6 +20,7 @@ from hrlzfs._errors import ArchiveError
 from hrlzfs._store.folders import sync_folder
 from hrlzfs._store.locks import LOCK, is_lock_file, lock_folder
 from hrlzfs._store.permissions import close_like, copy_permissions
+from hrlzfs._store.source import LocalFile, changed_error
 from hrlzfs._store.store import Store, is_archive
 from hrlzfs._urls import is_url, name_of
 
@@ -44,6 +45,7 @@ class Workspace:
         # The draft is open from the start, so that its sync learns of every write that failed.
         self._open_draft = -1
         self._is_published = False
+        self._edited: Store | None = None
         # Files whose data the draft holds. Those who can't read them won't read the archive.
         self.no_more_open_than: list[str] = []
 
@@ -58,6 +60,7 @@ class Workspace:
             copy_permissions(self._target, self.draft)
         close_like(self.draft, self.no_more_open_than)
         os.fsync(self._open_draft)
+        self._refuse_if_replaced()
         os.replace(self.draft, self._target)
         self._is_published = True
         sync_folder(self._home)
@@ -94,7 +97,19 @@ class Workspace:
         """The archive, opened under the lock, or another writer's work could be lost."""
         Store(self.archive).close()
         with self.locked(), Store(self.archive) as store:
-            yield store
+            self._edited = store
+            try:
+                yield store
+            finally:
+                self._edited = None
+
+    def _refuse_if_replaced(self) -> None:
+        """`cp` and `mv` take no lock, and what they put there during an edit must not be lost."""
+        if self._edited and isinstance(file := self._edited.source, LocalFile):
+            file.compare()
+            with contextlib.suppress(FileNotFoundError):
+                if not os.path.samestat(os.fstat(file.fileno()), os.stat(self._target)):
+                    raise changed_error(self.archive)
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:

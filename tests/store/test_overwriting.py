@@ -19,6 +19,7 @@ from hrlzfs._store import source, store
 from hrlzfs._store.revision import Edit, revise
 from hrlzfs._store.sectors import PAYLOAD_BYTES, SECTOR_BYTES, seal
 from hrlzfs._store.store import Store
+from hrlzfs._store.workspace import Workspace
 from tests.support.genomes import fasta, write_files
 from tools.bench.web_server import serving
 
@@ -158,6 +159,15 @@ def test_commands_stop_and_blame_no_damage(live, other, tmp_path, command, work)
         with pytest.raises(hrlzfs.ArchiveError, match=CHANGED):
             WORK[work](opened, tmp_path)
     assert not (tmp_path / "out/r.bin").exists()
+
+
+@pytest.mark.parametrize("command", [KEEPING_THE_TIME, 'cp "$NEW" new; mv new "$LIVE"'])
+def test_an_edit_leaves_an_archive_that_came_after_its_last_read(live, twin, command, monkeypatch):
+    usual = Workspace.publish
+    monkeypatch.setattr(Workspace, "publish", lambda own: (shell(command, live, twin), usual(own)))
+    with pytest.raises(hrlzfs.ArchiveError, match=CHANGED):
+        hrlzfs.rm(live, "g.fa")
+    assert live.read_bytes() == twin.read_bytes()
 
 
 def test_find_stops(live, other):
