@@ -3,11 +3,12 @@
 import errno
 import io
 import os
-import tempfile
 from collections.abc import Callable
 from typing import IO, Any
 
 import numpy as np
+
+from hrlzfs._platform import temporary_file
 
 _BUFFER_BYTES = 1 << 16
 _COPY_BYTES = 1 << 22
@@ -17,7 +18,7 @@ class StoredFile(io.BufferedReader):
     """Read-only and seekable. `read(offset, size)` supplies the bytes.
 
     It is also path-like, because Biopython takes FASTA from a path but not from a binary file.
-    The path leads to a nameless temporary copy, made on demand and gone once this is closed.
+    The path leads to a temporary copy, made on demand and gone once this is closed.
     """
 
     def __init__(self, read: Callable[[int, int], bytes], size: int) -> None:
@@ -29,12 +30,12 @@ class StoredFile(io.BufferedReader):
         if self.closed:
             raise ValueError("I/O operation on closed file")
         if self._copy is None:
-            copy = tempfile.TemporaryFile()  # noqa: SIM115 (lives until `close`)
+            copy, self._copy_path = temporary_file()
             while chunk := self._read_at(copy.tell(), _COPY_BYTES):
                 copy.write(chunk)
             copy.flush()
             self._copy = copy
-        return f"/proc/{os.getpid()}/fd/{self._copy.fileno()}"
+        return self._copy_path
 
     def close(self) -> None:
         if self._copy is not None:

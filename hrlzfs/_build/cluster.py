@@ -19,7 +19,7 @@ from hrlzfs._build.memory import RESERVE, Budget
 from hrlzfs._build.pool import Keeper
 from hrlzfs._errors import HrlzfsError, InputError
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._machine import usable_cores
+from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress
 from hrlzfs._version import __version__
 

@@ -1,11 +1,9 @@
 """How a build shares out its memory. Nothing here depends on the number of threads, because
 the shares decide the shards, and so the archive's bytes."""
 
-import resource
-
 from hrlzfs._errors import InputError
 from hrlzfs._limits import MAX_SEGMENT_BYTES
-from hrlzfs._machine import machine_memory
+from hrlzfs._platform import address_space_limit, machine_memory
 
 # Python, the kernels, and the buffers of a few threads.
 RESERVE = 128 << 20
@@ -38,8 +36,7 @@ class Budget:
         # For archives that are inputs, which are read before any shard is held.
         self.cache_bytes = min(spare // 4, _MOST_CACHE_BYTES)
         self.most_threads = 2 + spare // 16 // _THREAD_BYTES
-        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-        if address_space != resource.RLIM_INFINITY:
+        if (address_space := address_space_limit()) is not None:
             affordable = max(1, address_space // _THREAD_ADDRESS_SPACE)
             self.most_threads = min(self.most_threads, affordable)
 

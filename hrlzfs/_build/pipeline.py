@@ -42,7 +42,7 @@ from hrlzfs._inputs.reading import Errand
 from hrlzfs._inputs.roots import Fingerprint, doubts
 from hrlzfs._inputs.sources import Finder, Lister
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._machine import usable_cores
+from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress
 from hrlzfs._read.as_input import ArchiveLister
 from hrlzfs._read.record_files import RecordFiles

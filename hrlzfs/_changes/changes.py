@@ -137,11 +137,11 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
                 os.rmdir(OWN_FOLDER, dir_fd=self.files.top)
 
     def _open(self, store: Store, user: str) -> None:
-        self.files = Files(self._kept(os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)))
+        self.files = Files(self.path, self._kept(os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)))
         foreign = ChangesError(f"{self.path}: it has files, and is no folder of changes")
         if OWN_FOLDER not in map(os.fsencode, os.listdir(self.files.top)) and self._names():
             raise foreign
-        own, self._lock = claim(self.path, self.files.top, user)
+        own, self._lock = claim(self.path, self.files.top_path, user)
         self._descriptors.callback(self._lock.close)
         self.own = self._kept(own)
         self.journal = Journal(self._kept(self._opened(_JOURNAL, os.O_RDWR | os.O_CREAT)))

@@ -4,7 +4,7 @@ import os
 import stat
 import time
 
-from hrlzfs._changes.files import OWN_FOLDER, path_to
+from hrlzfs._changes.files import OWN_FOLDER
 from hrlzfs._errors import HrlzfsError
 from hrlzfs._store.locks import LOCK, FolderLock, lock_folder
 
@@ -18,9 +18,9 @@ class ChangesError(HrlzfsError):
     """A folder of changes can't be used."""
 
 
-def claim(path: str, top: int, user: str) -> tuple[int, FolderLock]:
-    """Our own folder in the open folder `top`, and its lock. `user` is a mount point, or COMMIT."""
-    own = os.fsdecode(path_to(top) + b"/" + OWN_FOLDER)
+def claim(path: str, top: bytes, user: str) -> tuple[int, FolderLock]:
+    """Our own folder in the folder `top`, and its lock. `user` is a mount point, or COMMIT."""
+    own = os.fsdecode(top + b"/" + OWN_FOLDER)
     if os.path.lexists(own):
         status = os.lstat(own)
         if not stat.S_ISDIR(status.st_mode) or os.geteuid() not in (0, status.st_uid):

@@ -14,11 +14,11 @@ from collections.abc import Callable, Iterator, Mapping
 from isal.isal_zlib import crc32
 
 from hrlzfs._changes.marks import joined
+from hrlzfs._platform import descriptor_path, has_descriptor_paths, open_reference
 from hrlzfs._store.entry import Entry
 
 # At the top: the folder for our own records, which no path here can reach.
 OWN_FOLDER = b".hrlzfs-changes"
-_HANDLE = os.O_PATH | os.O_NOFOLLOW | os.O_CLOEXEC
 _CHUNK_BYTES, _CACHED_CHECKSUMS = 1 << 20, 1024
 
 # By path.
@@ -29,16 +29,15 @@ def failure(number: int) -> OSError:
     return OSError(number, os.strerror(number))
 
 
-def path_to(descriptor: int) -> bytes:
-    """Leads to the open thing itself, even if that is a link or has lost its name."""
-    return b"/proc/self/fd/%d" % descriptor
-
-
 class Files:
     """Paths are as in marks.py. Failures are OSErrors."""
 
-    def __init__(self, descriptor: int) -> None:
-        self.top = descriptor
+    def __init__(self, path: str, descriptor: int) -> None:
+        """`descriptor` is the folder `path`, opened."""
+        self.top, self._has_descriptor_paths = descriptor, has_descriptor_paths()
+        self.top_path = (
+            descriptor_path(descriptor) if self._has_descriptor_paths else os.fsencode(path)
+        )
         self._checksum = functools.lru_cache(_CACHED_CHECKSUMS)(self._read_checksum)
 
     def status(self, path: bytes) -> os.stat_result | None:
@@ -118,9 +117,12 @@ class Files:
     def reach(self, path: bytes) -> Iterator[bytes]:
         """A short path to it, for any call that follows links."""
         with self.beside(path) as (folder, name):
-            descriptor = os.open(name, _HANDLE, dir_fd=folder)
+            if not self._has_descriptor_paths:
+                yield os.path.join(self.top_path, path)
+                return
+            descriptor = open_reference(name, os.O_NOFOLLOW, folder)
         try:
-            yield path_to(descriptor)
+            yield descriptor_path(descriptor)
         finally:
             os.close(descriptor)
 
@@ -134,7 +136,7 @@ class Files:
         try:
             for part in folders:
                 above = descriptor
-                descriptor = os.open(part, _HANDLE | os.O_DIRECTORY, dir_fd=above)
+                descriptor = open_reference(part, os.O_NOFOLLOW | os.O_DIRECTORY, above)
                 if above != self.top:
                     os.close(above)
             yield descriptor, name

@@ -11,6 +11,7 @@ import zlib
 from typing import Any
 
 from hrlzfs._changes.files import flush, write_all
+from hrlzfs._platform import allocate
 
 Record = list[Any]
 
@@ -84,7 +85,7 @@ class Journal:
     def _reserve(self) -> None:
         if os.fstat(self._descriptor).st_size < self._end + _RESERVE_BYTES // 2:
             with contextlib.suppress(OSError):
-                os.posix_fallocate(self._descriptor, self._end, _RESERVE_BYTES)
+                allocate(self._descriptor, self._end, _RESERVE_BYTES)
                 flush(self._descriptor)  # Or its failure would pass for the next record's.
 
 

@@ -4,7 +4,7 @@ import contextlib
 import os
 import stat
 
-from hrlzfs._changes.files import Files, path_to
+from hrlzfs._changes.files import Files
 from hrlzfs._inputs.member import NO_MODE
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.catalog_page import CHECKSUM_MASKS
@@ -27,11 +27,11 @@ class Rescuer:
         """Its parent must be there."""
         top = self._top
         mode = entry.mode if entry and entry.mode != NO_MODE else stat.S_IMODE(top.st_mode)
-        with self._files.unnoticed(_parent(path)):
-            with self._files.beside(path) as (folder, name):
-                os.mkdir(name, mode, dir_fd=folder)
+        with self._files.unnoticed(_parent(path)), self._files.beside(path) as (folder, name):
+            os.mkdir(name, mode, dir_fd=folder)
+            self._set_status(name, folder, None, entry.mtime_ns if entry else top.st_mtime_ns)
             with self._files.reach(path) as made:
-                _set_status(made, top, mode, entry.mtime_ns if entry else top.st_mtime_ns)
+                os.chmod(made, mode)
         self._changed_folders |= {path, _parent(path)}
 
     def copy(self, path: bytes, entry: Entry, scratch_name: str) -> None:
@@ -46,11 +46,9 @@ class Rescuer:
                 os.symlink(entry.note, scratch_name, dir_fd=self._scratch)
             else:
                 self._write(scratch_name, entry)
-            handle = os.open(scratch_name, os.O_PATH | os.O_NOFOLLOW, dir_fd=self._scratch)
-            try:
-                _set_status(path_to(handle), top, mode if entry.is_file else None, entry.mtime_ns)
-            finally:
-                os.close(handle)
+            self._set_status(
+                scratch_name, self._scratch, mode if entry.is_file else None, entry.mtime_ns
+            )
             with self._files.unnoticed(_parent(path)), self._files.beside(path) as (folder, name):
                 os.rename(scratch_name, name, src_dir_fd=self._scratch, dst_dir_fd=folder)
         finally:
@@ -76,16 +74,16 @@ class Rescuer:
             file.flush()
             os.fsync(file.fileno())
 
+    def _set_status(self, name: str | bytes, folder: int, mode: int | None, mtime_ns: int) -> None:
+        if os.geteuid() == 0:
+            # The user whose changes root commits may want to go on with them.
+            with contextlib.suppress(PermissionError):
+                owner = self._top.st_uid, self._top.st_gid
+                os.chown(name, *owner, dir_fd=folder, follow_symlinks=False)
+        if mode is not None:
+            os.chmod(name, mode, dir_fd=folder)
+        os.utime(name, ns=(mtime_ns, mtime_ns), dir_fd=folder, follow_symlinks=False)
+
 
 def _parent(path: bytes) -> bytes:
     return path.rpartition(b"/")[0]
-
-
-def _set_status(path: bytes, top: os.stat_result, mode: int | None, mtime_ns: int) -> None:
-    if os.geteuid() == 0:
-        # The user whose changes root commits may want to go on with them.
-        with contextlib.suppress(PermissionError):
-            os.chown(path, top.st_uid, top.st_gid)
-    if mode is not None:
-        os.chmod(path, mode)
-    os.utime(path, ns=(mtime_ns, mtime_ns))

@@ -104,7 +104,7 @@ def compare(
     """
     from hrlzfs._compare import experiment, plots, report
     from hrlzfs._kernels.threads import Threads
-    from hrlzfs._machine import usable_cores
+    from hrlzfs._platform import usable_cores
 
     paths = all_inputs(inputs, from_list)
     names, strings = experiment.read_collection(paths, split_records, terminal)

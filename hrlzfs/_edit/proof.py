@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from hrlzfs._build.memory import Budget
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._machine import usable_cores
+from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress
 from hrlzfs._read.hierarchy import depth_first
 from hrlzfs._read.reader import Reader

@@ -9,6 +9,8 @@ import stat
 import struct
 from collections.abc import Iterable
 
+from hrlzfs._platform import getxattr, listxattr
+
 ACCESS_ACL, DEFAULT_ACL = "system.posix_acl_access", "system.posix_acl_default"
 OWNER_ONLY, EVERYONE = 0o7700, 0o7777
 
@@ -27,7 +29,7 @@ _ACL_TEXT_TAGS = {
 def attribute_names(path: str) -> tuple[str, ...]:
     """A file's extended attributes and ACLs, less the labels that the system gives every file."""
     try:
-        names = os.listxattr(path)
+        names = listxattr(path)
     except OSError:
         return ()  # The filesystem has none, or else reading the file will fail too.
     return tuple(sorted(filter(is_own_attribute, names))) if names else ()
@@ -44,7 +46,7 @@ def mode_without_acl(path: str, mode: int) -> int:
     With such a list the group bits are its upper bound, and not what the file's group may do.
     """
     try:
-        acl = os.getxattr(path, ACCESS_ACL)
+        acl = getxattr(path, ACCESS_ACL)
     except OSError:
         return mode
     return mode_without_acl_bytes(acl, mode)

@@ -4,7 +4,6 @@ Python gives up the GIL at each system call, and threads that pass it back and f
 file are slower than one. So a kernel makes the calls.
 """
 
-import ctypes
 import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -16,6 +15,7 @@ from hrlzfs._inputs.sources import Source
 from hrlzfs._kernels.arrays import Bytes, Ints, offsets
 from hrlzfs._kernels.bits import address_of, call_c, load_word
 from hrlzfs._kernels.kernel import helper, kernel
+from hrlzfs._platform import c_function_address
 
 _BATCH_BYTES, _BATCH_FILES = 1 << 20, 1 << 10
 # A pipe that has taken a file's place must not hold the kernel up.
@@ -34,12 +34,8 @@ class _Library(NamedTuple):
     close: int
 
 
-_C = _Library(
-    *(
-        ctypes.cast(getattr(ctypes.pythonapi, name, 0), ctypes.c_void_p).value or 0
-        for name in _Library._fields
-    )
-)
+# Only Linux has statx. Elsewhere every file is read in the ordinary way.
+_C = _Library._make(map(c_function_address, _Library._fields))
 
 
 def with_contents(

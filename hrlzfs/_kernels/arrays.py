@@ -1,6 +1,5 @@
 """Array types and the few numpy idioms that every layer uses."""
 
-import contextlib
 import ctypes
 import mmap
 from collections.abc import Sequence
@@ -8,6 +7,8 @@ from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+
+from hrlzfs._platform import prefer_huge_pages
 
 # Kernels are compiled by these. An array has one axis, unless it is annotated with their number.
 Bytes = NDArray[np.uint8]
@@ -75,8 +76,7 @@ def growing_scratch(count: int) -> Ints:
     """Zeros that are filled from the start. All but the first megabyte get huge pages, which cost
     far less to touch and to look things up in."""
     memory = mmap.mmap(-1, 8 * count + _SMALL_PAGED_BYTES, mmap.MAP_PRIVATE)
-    with contextlib.suppress(OSError):
-        memory.madvise(mmap.MADV_HUGEPAGE, _SMALL_PAGED_BYTES)
+    prefer_huge_pages(memory, _SMALL_PAGED_BYTES)
     return np.frombuffer(memory, np.int64, count)
 
 

@@ -25,7 +25,7 @@ from hrlzfs._kernels.loader import symbol
 from hrlzfs._kernels.signatures import argument_types
 from hrlzfs._kernels.targets import BOUNDS_CHECKED, Target
 from hrlzfs._kernels.wrapper import DATA_OFFSET, ENTRY, RESULT_SLOTS, SHAPE_OFFSET, wrapper_code
-from hrlzfs._machine import machine_memory, usable_cores
+from hrlzfs._platform import machine_memory, usable_cores
 
 _WORD = ir.IntType(64)
 _WORKER_BYTES = 600 << 20

@@ -14,12 +14,12 @@ from typing import Any, NoReturn
 from hrlzfs._changes.changes import Changes
 from hrlzfs._changes.claim import lies_within
 from hrlzfs._kernels.loader import load_kernels
-from hrlzfs._machine import usable_cores
 from hrlzfs._mount import mountpoint
 from hrlzfs._mount.access import Access, Writers
 from hrlzfs._mount.environment import make_paths_absolute
 from hrlzfs._mount.mountpoint import WITHOUT_FUSE, MountError
 from hrlzfs._mount.view import View
+from hrlzfs._platform import usable_cores
 from hrlzfs._progress import warning_listeners
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.store import Store

@@ -13,7 +13,7 @@ from types import SimpleNamespace
 import pyfuse3
 import trio
 
-from hrlzfs._machine import usable_cores
+from hrlzfs._platform import usable_cores
 
 # A busy reader's next request comes sooner than a sleeping core wakes. So we watch for it a
 # moment, then sleep here, and only then leave the waiting to trio.

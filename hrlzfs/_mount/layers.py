@@ -11,7 +11,7 @@ import stat
 from collections.abc import Iterator
 
 from hrlzfs._changes.changes import Changes
-from hrlzfs._changes.files import failure, path_to
+from hrlzfs._changes.files import failure
 from hrlzfs._changes.marks import UNTOUCHED
 from hrlzfs._inputs.member import NO_MODE
 from hrlzfs._limits import MAX_NAME_PART_BYTES
@@ -19,6 +19,7 @@ from hrlzfs._mount.access import Access, Writers
 from hrlzfs._mount.beneath import Beneath
 from hrlzfs._mount.items import Item, Items, Status
 from hrlzfs._mount.view import BLOCK_BYTES, ROOT, SECTOR_BYTES, View
+from hrlzfs._platform import descriptor_path
 from hrlzfs._read.companions import may_be_companion
 from hrlzfs._read.stored_indexes import INDEX_SUFFIXES
 
@@ -127,7 +128,7 @@ class Layers:
     def reach(self, item: Item) -> Iterator[bytes]:
         """A path to a plain item."""
         if (descriptor := item.any_descriptor) is not None:
-            yield path_to(descriptor)
+            yield descriptor_path(descriptor)
         elif item.last:
             # The kernel then looks the name up again, and finds what has taken its place.
             raise failure(errno.ESTALE)
@@ -186,7 +187,7 @@ class Layers:
             is_link = item.type == stat.S_IFLNK
             descriptor = os.open(copy, os.O_PATH | os.O_NOFOLLOW if is_link else 0, dir_fd=own)
             cleanup.callback(os.close, descriptor)
-            self._dress(path_to(descriptor), item)
+            self._dress(descriptor_path(descriptor), item)
             behind = None if item.last else self.file_behind(item)
             if not item.last:
                 assert item.parent

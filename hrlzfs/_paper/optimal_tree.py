@@ -8,10 +8,10 @@ import numpy as np
 from hrlzfs._errors import InputError
 from hrlzfs._kernels.arrays import Bytes, Ints
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._machine import machine_memory
 from hrlzfs._paper.phrase_costs import costs_to_all
 from hrlzfs._paper.strings import StringCollection, concatenate_strings
 from hrlzfs._paper.suffix_arrays import suffix_array
+from hrlzfs._platform import machine_memory
 from hrlzfs._progress import Progress
 from hrlzfs._tree.arborescence import minimum_arborescence
 

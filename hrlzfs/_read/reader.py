@@ -3,7 +3,6 @@
 import bisect
 import contextlib
 import functools
-import os
 import queue
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
@@ -21,7 +20,7 @@ from hrlzfs._kernels.arrays import Bytes, new_bytes, scratch
 from hrlzfs._kernels.loader import load_kernels
 from hrlzfs._kernels.vectors import VECTOR_BYTES
 from hrlzfs._limits import MAX_SEGMENT_BYTES
-from hrlzfs._machine import machine_memory
+from hrlzfs._platform import machine_memory, usable_cores
 from hrlzfs._printable import printable
 from hrlzfs._read.cache import SharedCache
 from hrlzfs._read.follow import MAX_BASES
@@ -95,7 +94,7 @@ class Reader:
         self._free_desks = [_Desk(self._shared)]
         # More threads than cores would only take more memory, unless they wait for a server.
         self._tickets: queue.SimpleQueue[None] = queue.SimpleQueue()
-        desks = min(len(os.sched_getaffinity(0)), _MOST_THREADS) + 1
+        desks = min(usable_cores(), _MOST_THREADS) + 1
         for _ in range(MOST_WAITING_READS if self.is_remote else desks):
             self._tickets.put(None)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from hrlzfs._errors import DamagedArchiveError
-from hrlzfs._machine import usable_cores
+from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress
 from hrlzfs._read.forks import MAX_TASKS, Send, share_out
 from hrlzfs._read.hierarchy import depth_first

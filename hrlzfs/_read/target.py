@@ -9,7 +9,6 @@ no stored mode it follows the umask, less the rights of those who can't read the
 """
 
 import contextlib
-import ctypes
 import errno
 import os
 import stat
@@ -24,9 +23,15 @@ from hrlzfs._inputs.modes import (
     mask_within,
     merged_folder_mode,
 )
+from hrlzfs._platform import (
+    descriptor_path,
+    has_descriptor_paths,
+    open_reference,
+    open_unnamed,
+    sync_filesystem,
+)
 
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY
-_LIBC = ctypes.CDLL(None, use_errno=True)
 
 
 class Target:
@@ -39,7 +44,7 @@ class Target:
         self.path = path
         self._overwrite = overwrite
         # An unnamed file leaves nothing behind even after kill -9, but NFS, for one, has none.
-        self._has_unnamed_files = os.path.isdir("/proc/self/fd")
+        self._has_unnamed_files = has_descriptor_paths()
         self._open: tuple[bytes, int] | None = None
         self._archive_mask = EVERYONE
         # By folder, without its slash: the mask for all that goes into it, if there is one.
@@ -165,11 +170,11 @@ class Target:
         self._finish_folders()
         for folder in self._filesystems.values():
             # One call for all files: an fsync for each would take longer than writing small ones.
-            if _LIBC.syncfs(folder):
-                if (code := ctypes.get_errno()) not in (errno.ENOSYS, errno.EPERM):
-                    cause = f"{os.strerror(code)}; the files in it may be incomplete"
-                    raise OSError(code, cause, self.path)
-                os.sync()  # Some sandboxes have only this.
+            try:
+                sync_filesystem(folder)
+            except OSError as error:
+                cause = f"{error.strerror}; the files in it may be incomplete"
+                raise OSError(error.errno, cause, self.path) from None
 
     def _finish_folders(self) -> None:
         # Last, and innermost first: writing changes a folder's time, and its mode may forbid it.
@@ -246,7 +251,7 @@ class Target:
         try:
             fill(file)
             # This keeps the unnamed file alive after it is closed.
-            handle = os.open(_path_of(file), os.O_PATH)
+            handle = open_reference(descriptor_path(file))
         except BaseException:
             os.close(file)
             raise
@@ -254,9 +259,9 @@ class Target:
             os.close(file)
             if self._overwrite:
                 with self._renamed(folder, leaf) as temporary:
-                    os.link(_path_of(handle), temporary, dst_dir_fd=folder)
+                    os.link(descriptor_path(handle), temporary, dst_dir_fd=folder)
             else:
-                os.link(_path_of(handle), leaf, dst_dir_fd=folder)
+                os.link(descriptor_path(handle), leaf, dst_dir_fd=folder)
         finally:
             os.close(handle)
 
@@ -275,12 +280,9 @@ class Target:
             raise
 
     def _open_unnamed(self, folder: int, mode: int) -> int | None:
-        if self._has_unnamed_files:
-            try:
-                return os.open(".", os.O_WRONLY | os.O_TMPFILE, mode, dir_fd=folder)
-            except OSError:
-                self._has_unnamed_files = False
-        return None
+        file = open_unnamed(folder, mode) if self._has_unnamed_files else None
+        self._has_unnamed_files = file is not None
+        return file
 
 
 @contextlib.contextmanager
@@ -290,10 +292,6 @@ def _opened(leaf: bytes, flags: int, folder: int, mode: int = 0) -> Iterator[int
         yield descriptor
     finally:
         os.close(descriptor)
-
-
-def _path_of(descriptor: int) -> bytes:
-    return b"/proc/self/fd/%d" % descriptor
 
 
 def _status(folder: int, leaf: bytes) -> os.stat_result | None:

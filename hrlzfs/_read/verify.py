@@ -13,7 +13,7 @@ from hrlzfs._inputs.originals import Original, original_of
 from hrlzfs._inputs.sources import Finder, identity_of
 from hrlzfs._inputs.whole import is_decompressed
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._machine import usable_cores
+from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress
 from hrlzfs._read.as_input import ArchiveLister
 from hrlzfs._read.reader import Reader

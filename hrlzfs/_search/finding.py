@@ -13,7 +13,7 @@ from hrlzfs._fasta.records import Records
 from hrlzfs._fasta.regions import other_strand
 from hrlzfs._kernels.arrays import among
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._machine import usable_cores
+from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress, warn
 from hrlzfs._read.annotated import require_sequence, unseen_sequence
 from hrlzfs._read.lookup import select_files

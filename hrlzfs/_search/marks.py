@@ -6,7 +6,6 @@ the archive has its seed under one.
 
 import functools
 import mmap
-import os
 import tempfile
 from collections.abc import Callable, Iterable
 from typing import Annotated
@@ -16,6 +15,7 @@ import numpy as np
 from hrlzfs._kernels.arrays import Packed, Rows, Table, row_type
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._kernels.packed import START, STOP, VALUE, copied_to, source_of
+from hrlzfs._platform import allocate
 from hrlzfs._read.novelty import Novelty
 from hrlzfs._read.phrases import Phrases
 from hrlzfs._search.rules import SHORTEST_SEED, WITNESS_REACH
@@ -86,7 +86,7 @@ def _room(count: int) -> Marks:
     if size <= _MOST_BYTES_IN_MEMORY:
         return np.empty(count, MARK)
     with tempfile.TemporaryFile() as file:
-        os.posix_fallocate(file.fileno(), 0, size)
+        allocate(file.fileno(), 0, size)
         return np.frombuffer(mmap.mmap(file.fileno(), size), MARK)
 
 

@@ -8,7 +8,7 @@ from hrlzfs._fasta.letters import RAW
 from hrlzfs._kernels.arrays import Table
 from hrlzfs._kernels.packed import START, STOP
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._machine import usable_cores
+from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress, warn
 from hrlzfs._read.annotated import unseen_sequence
 from hrlzfs._read.novelty import Novelty

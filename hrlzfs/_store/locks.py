@@ -16,12 +16,9 @@ import fcntl
 import os
 import threading
 import time
-from typing import TYPE_CHECKING
 
+from hrlzfs._platform import address_namespace, hold_address, is_address_held
 from hrlzfs._progress import warn
-
-if TYPE_CHECKING:
-    from socket import socket
 
 LOCK = "lock"
 # The machine and a random number follow.
@@ -111,7 +108,7 @@ class _Lease:
     def __init__(self, place: int) -> None:
         self.name = f"{_LEASE_PREFIX}{_machine()}-{os.urandom(8).hex()}"
         with contextlib.ExitStack() as undo:
-            self._socket = undo.enter_context(_bind(self.name))
+            self._socket = undo.enter_context(hold_address(self.name))
             self._place = os.dup(place)
             undo.callback(os.close, self._place)
             os.close(os.open(self.name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=place))
@@ -130,7 +127,7 @@ class _Lease:
         self._renewer.join()
         self._socket.close()
         with contextlib.suppress(OSError):
-            if not _is_bound(self.name):
+            if not is_address_held(self.name):
                 os.unlink(self.name, dir_fd=self._place)
         os.close(self._place)
 
@@ -157,7 +154,7 @@ def _has_live_lease(folder: str, place: int, lock_file: int) -> bool:
     for name in _lease_names(place):
         is_local = name.startswith(f"{_LEASE_PREFIX}{_machine()}-")
         with contextlib.suppress(FileNotFoundError):
-            if _is_bound(name) if is_local else _is_renewed(name, folder, place, lock_file):
+            if is_address_held(name) if is_local else _is_renewed(name, folder, place, lock_file):
                 return True
             os.unlink(name, dir_fd=place)
     return False
@@ -191,31 +188,6 @@ def _is_renewed(name: str, folder: str, place: int, lock_file: int) -> bool:
 
 
 def _machine() -> str:
-    """A name that processes share if and only if they see the same abstract socket addresses."""
-    try:
-        with open("/proc/sys/kernel/random/boot_id") as file:
-            boot = file.read().strip().replace("-", "")
-        return f"{boot}.{os.stat('/proc/self/ns/net').st_ino}"
-    except OSError:
-        return os.urandom(16).hex()  # Every lease is then judged as another machine's.
-
-
-def _bind(name: str) -> "socket":
-    """A socket that only occupies a lease's address. It never listens or connects."""
-    import socket  # Few filesystems need it, and `rm` would wait for it.
-
-    with contextlib.ExitStack() as undo:
-        bound = undo.enter_context(socket.socket(socket.AF_UNIX))
-        bound.bind(f"\0hrlzfs-{name}")
-        undo.pop_all()
-    return bound
-
-
-def _is_bound(name: str) -> bool:
-    try:
-        _bind(name).close()
-    except OSError as error:
-        if error.errno != errno.EADDRINUSE:
-            raise
-        return True
-    return False
+    """The same for all processes that can see each other's leases end at once."""
+    # Without such a name, every lease is judged as another machine's.
+    return address_namespace() or os.urandom(16).hex()

@@ -8,6 +8,7 @@ import struct
 from collections.abc import Iterable, Iterator
 
 from hrlzfs._inputs.modes import mask_for_readers
+from hrlzfs._platform import getxattr, listxattr, removexattr, setxattr
 
 ACL = "system.posix_acl_access"
 _ACL_ENTRY = struct.Struct("<HHI")
@@ -40,12 +41,12 @@ def copy_permissions(old: str, new: str) -> None:
         mode, acl = _for_another_group(mode, acl)
     for name, value in attributes.items():
         with _unless_refused():
-            os.setxattr(new, name, value)
+            setxattr(new, name, value)
     try:
         if acl is not None:
-            os.setxattr(new, ACL, acl)
+            setxattr(new, ACL, acl)
         elif ACL in _attributes(new):
-            os.removexattr(new, ACL)  # It came from the folder's default list.
+            removexattr(new, ACL)  # It came from the folder's default list.
     except OSError as error:
         if error.errno not in _REFUSALS:
             raise
@@ -70,11 +71,11 @@ def _unless_refused() -> Iterator[None]:
 def _attributes(path: str) -> dict[str, bytes]:
     found = {}
     with _unless_refused():
-        for name in os.listxattr(path):
+        for name in listxattr(path):
             # The others vouch for the old content, or grant rights to it.
             if name.startswith(("user.", "system.")) or name == "security.selinux":
                 with _unless_refused():
-                    found[name] = os.getxattr(path, name)
+                    found[name] = getxattr(path, name)
     return found
 
 

@@ -9,7 +9,7 @@ from collections import OrderedDict
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 
-from hrlzfs._machine import machine_memory
+from hrlzfs._platform import machine_memory
 from hrlzfs._store.address import MOST_CONNECTIONS, Address
 from hrlzfs._store.source import Facts, Ranges
 from hrlzfs._store.web import WebFile

@@ -1,17 +1,15 @@
 """`extract` lets nobody new in, and reports the errors that come late."""
 
-import ctypes
 import errno
 import fcntl
 import os
 import stat
-import types
 
 import pytest
 
 import hrlzfs
+from hrlzfs import _platform
 from hrlzfs._progress import Progress
-from hrlzfs._read import target
 from hrlzfs._read.extract import extract
 from hrlzfs._store.catalog import Catalog
 from hrlzfs._store.store import Store
@@ -161,10 +159,9 @@ def test_a_failure_on_closing_leaves_no_short_file(
 def test_a_failure_of_the_last_sync_is_reported(bare, tmp_path, monkeypatch):
     def syncfs(_):
         assert read_files(tmp_path / "out") == FILES
-        ctypes.set_errno(errno.EIO)
-        return -1
+        return errno.EIO
 
-    monkeypatch.setattr(target, "_LIBC", types.SimpleNamespace(syncfs=syncfs))
+    monkeypatch.setattr(_platform, "_syncfs", syncfs)
     with pytest.raises(OSError, match="may be incomplete"):
         extracted(bare)
 
