@@ -8,8 +8,8 @@ from pathlib import Path
 
 import hrlzfs
 from hrlzfs import _platform
+from hrlzfs._lru import default_cache_size
 from hrlzfs._platform import Limits, cgroup_limits
-from hrlzfs._read.reader import default_cache_size
 from tests.support.archives import stored
 from tests.support.folder_games import overlaid, put
 from tests.support.genomes import read_files, related_genomes, write_files

@@ -16,10 +16,11 @@ from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TextIO, overload
 from hrlzfs._api.stream import StoredFile
 from hrlzfs._errors import ArchiveError, InputError, UnknownNameError
 from hrlzfs._fasta.indexes import SamtoolsIndexes
+from hrlzfs._lru import DEFAULT_CACHE_SIZE, CacheBudget
 from hrlzfs._progress import Progress
 from hrlzfs._read.annotated import records_of
 from hrlzfs._read.lookup import Lookup, followed
-from hrlzfs._read.reader import DEFAULT_CACHE_SIZE, Reader
+from hrlzfs._read.reader import Reader
 from hrlzfs._store.store import Store
 from hrlzfs._urls import is_url, name_of
 
@@ -47,7 +48,7 @@ class Archive(Mapping[str, "Genome"]):
     def __init__(self, path: str, cache_size: int) -> None:
         if cache_size < 0:
             raise ValueError(f"cache_size is {cache_size}, but can't be negative")
-        self._store = Store(path, cache_size)
+        self._store = Store(path, CacheBudget(cache_size))
         self._closer = weakref.finalize(self, self._store.close)
         # A worker's current folder may differ.
         self._path = path if is_url(path) else os.path.realpath(path)

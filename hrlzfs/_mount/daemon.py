@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 from hrlzfs._changes.changes import Changes
 from hrlzfs._changes.claim import lies_within
 from hrlzfs._kernels.loader import load_kernels
+from hrlzfs._lru import CacheBudget
 from hrlzfs._mount import mountpoint
 from hrlzfs._mount.access import Access, Writers
 from hrlzfs._mount.environment import make_paths_absolute
@@ -59,14 +60,14 @@ def mount(
     mountpoint.check_fuse()
     _occupy_standard_streams()
     with (
-        Store(archive, cache_size) as store,
+        Store(archive, CacheBudget(cache_size)) as store,
         contextlib.ExitStack() as kept,
         contextlib.ExitStack() as undo,
     ):
         if mountpoint.prepare(folder):
             undo.callback(_remove_if_unused, folder)
         file, archive = store.source.facts(), store.path
-        reader = Reader(store, cache_size)
+        reader = Reader(store)
         view = View(store.catalog, reader, file.mtime_ns, list_indexes, original_names)
         load_kernels()
         # A URL has no permissions to pass on, so there --allow-other admits everyone.

@@ -14,7 +14,8 @@ from hrlzfs._inputs.member import Content, Held, Traits
 from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._inputs.sources import MOST_INTERLEAVED
-from hrlzfs._read.reader import Reader, default_cache_size
+from hrlzfs._lru import default_cache_size
+from hrlzfs._read.reader import Reader
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import Store, is_archive, version_of
 

@@ -20,7 +20,7 @@ from hrlzfs._kernels.arrays import Bytes, new_bytes, scratch
 from hrlzfs._kernels.loader import load_kernels
 from hrlzfs._kernels.vectors import VECTOR_BYTES
 from hrlzfs._limits import MAX_SEGMENT_BYTES
-from hrlzfs._platform import machine_memory, usable_cores
+from hrlzfs._platform import usable_cores
 from hrlzfs._printable import printable
 from hrlzfs._read.cache import SharedCache
 from hrlzfs._read.follow import MAX_BASES
@@ -38,7 +38,6 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result")
 
-DEFAULT_CACHE_SIZE = 256 << 20
 _FILE_CACHE_BYTES = 24 << 20
 _PAGE_CACHE_BYTES = 16 << 20
 # A long step needs each block fewer times, and threads meet less often in Python.
@@ -50,11 +49,6 @@ _USUAL_CHUNK_BYTES = 1 << 20
 _SMALL_GENOME_LETTERS = 1 << 23
 _MOST_THREADS = 16
 MOST_WAITING_READS = 32
-
-
-def default_cache_size(readers: int = 1) -> int:
-    """For each of several readers, so that together they stay well within a job's memory."""
-    return min(DEFAULT_CACHE_SIZE, machine_memory() // 4 // readers)
 
 
 class _File(NamedTuple):
@@ -82,7 +76,7 @@ class Reader:
 
     def __init__(self, store: Store, cache_size: int | None = None) -> None:
         self._store, self.is_remote = store, store.source.is_remote
-        cache_size = default_cache_size() if cache_size is None else cache_size
+        cache_size = store.cache_budget.size if cache_size is None else cache_size
         chunks = sum(page.chunks for page in store.manifest.chunks)
         self._for_bundles = min(cache_size * 3 // 4, chunks * _USUAL_CHUNK_BYTES)
         self._shared = SharedCache(store, cache_size - self._for_bundles)

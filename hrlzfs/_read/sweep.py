@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from hrlzfs._errors import DamagedArchiveError
+from hrlzfs._lru import default_cache_size
 from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress
 from hrlzfs._read.forks import MAX_TASKS, Send, share_out
 from hrlzfs._read.hierarchy import depth_first
-from hrlzfs._read.reader import Reader, default_cache_size
+from hrlzfs._read.reader import Reader
 from hrlzfs._store.entry import Entry
 from hrlzfs._store.store import Store
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from hrlzfs._codec.columns import MalformedError, require
 from hrlzfs._errors import ArchiveError, DamagedArchiveError
+from hrlzfs._lru import CacheBudget
 from hrlzfs._progress import warn
 from hrlzfs._store.catalog import Catalog
 from hrlzfs._store.lmdb_pages import PageError, Tree, find_trees
@@ -72,11 +73,15 @@ class Store:
     file's checksum, as its fingerprint.
     """
 
-    def __init__(self, path: str | bytes | os.PathLike[str], cache_size: int | None = None) -> None:
+    def __init__(
+        self, path: str | bytes | os.PathLike[str], cache_budget: CacheBudget | None = None
+    ) -> None:
+        """Every cache of the store, and of a reader of it, draws on `cache_budget`."""
+        self.cache_budget = cache_budget or CacheBudget()
         location = os.fsdecode(path)
         # For messages, so a URL's credentials are left out.
         self.path = name_of(location)
-        self.source = open_source(location, cache_size)
+        self.source = open_source(location, self.cache_budget.size)
         self._parity: Parity | None = None
         self._healed_stream: Stream | None = None
         self._next_comparison = 0.0

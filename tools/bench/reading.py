@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import hrlzfs
-from hrlzfs._read.reader import DEFAULT_CACHE_SIZE
+from hrlzfs._lru import DEFAULT_CACHE_SIZE
 from tools.bench import latency
 from tools.bench.comparison import cat_all
 from tools.bench.mounts import mounted

@@ -6,8 +6,8 @@ python -m tools.bench.remounter ARCHIVE FOLDER
 import gc
 import sys
 
+from hrlzfs._lru import DEFAULT_CACHE_SIZE
 from hrlzfs._mount.daemon import mount
-from hrlzfs._read.reader import DEFAULT_CACHE_SIZE
 
 
 def main() -> None:
