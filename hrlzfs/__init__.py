@@ -41,7 +41,7 @@ __all__ = [
 if TYPE_CHECKING:
     from hrlzfs._api.reading import Archive, Genome, open
     from hrlzfs._api.writing import add, build, commit, mv, repack, repair, rm
-    from hrlzfs._build.pipeline import Summary
+    from hrlzfs._build.summary import Summary
     from hrlzfs._search.finding import Hit
 else:
     # These import numpy, which commands such as `ls` must not wait for.
@@ -56,7 +56,7 @@ else:
         "mv": "_api.writing",
         "repack": "_api.writing",
         "repair": "_api.writing",
-        "Summary": "_build.pipeline",
+        "Summary": "_build.summary",
         "Hit": "_search.finding",
     }
 

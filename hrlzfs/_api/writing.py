@@ -5,7 +5,8 @@ import sys
 from collections.abc import Iterable
 
 from hrlzfs._build.options import Options
-from hrlzfs._build.pipeline import Summary, add_to_archive, build_archive
+from hrlzfs._build.pipeline import add_to_archive, build_archive
+from hrlzfs._build.summary import Summary
 from hrlzfs._edit.committing import commit_changes
 from hrlzfs._edit.moving import move
 from hrlzfs._edit.removing import remove

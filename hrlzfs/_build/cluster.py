@@ -16,7 +16,7 @@ from typing import Any
 
 from hrlzfs._build.executor import Executor, Result, Task, Worker
 from hrlzfs._build.memory import RESERVE, Budget
-from hrlzfs._build.pool import Keeper
+from hrlzfs._build.spill_store import Keeper
 from hrlzfs._errors import HrlzfsError, InputError
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._platform import usable_cores

@@ -11,7 +11,8 @@ import numpy as np
 
 from hrlzfs._build.executor import Executor
 from hrlzfs._build.nodes import STORED, Nodes, sketch_nodes
-from hrlzfs._build.pool import Batch, Pool
+from hrlzfs._build.pool import Pool
+from hrlzfs._build.spill_store import Batch
 from hrlzfs._codec.block_format import MIXED
 from hrlzfs._fasta.letters import Bases
 from hrlzfs._kernels.arrays import Flags, Ints, Packed, Table, among, distinct, new_packed, offsets

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
-from hrlzfs._build.pool import Keeper
+from hrlzfs._build.spill_store import Keeper
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._progress import Progress
 

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 from isal.isal_zlib import crc32
 
-from hrlzfs._build.pool import Blob, Keeper
+from hrlzfs._build.spill_store import Blob, Keeper
 from hrlzfs._fasta.split import FileFacts
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, peek
-from hrlzfs._inputs.member import Content, Member
+from hrlzfs._inputs.member import Member
+from hrlzfs._inputs.metadata import Content
 from hrlzfs._store import bundles
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._text.chunk_coder import CodedChunk, code_text, may_be_genes

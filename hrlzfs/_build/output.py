@@ -6,9 +6,9 @@ import numpy as np
 
 from hrlzfs._build.bundling import Bundler, kind_of
 from hrlzfs._build.executor import Worker
+from hrlzfs._build.node_order import Plan
 from hrlzfs._build.nodes import Nodes
 from hrlzfs._build.others import OtherFile
-from hrlzfs._build.plan import Plan
 from hrlzfs._build.samples import Samples
 from hrlzfs._build.shard import EncodedSection
 from hrlzfs._build.stored import Stored

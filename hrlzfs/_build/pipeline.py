@@ -3,43 +3,37 @@
 import contextlib
 import os
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
+from hrlzfs._build.depth_warnings import Fingerprint, doubts
 from hrlzfs._build.excerpts import Excerpter, Excerpts, no_excerpts
 from hrlzfs._build.executor import Executor
 from hrlzfs._build.memory import Budget
+from hrlzfs._build.node_order import Plan, order_nodes
 from hrlzfs._build.nodes import Nodes, cut_repetitive, make_nodes, sketch_nodes
 from hrlzfs._build.options import Options
 from hrlzfs._build.output import Output
-from hrlzfs._build.plan import (
-    Plan,
-    Shard,
-    cut_shards,
-    memory_costs,
-    order_nodes,
-    shard_tasks,
-    worst_case_cost,
-)
-from hrlzfs._build.pool import Keeper, Pool
+from hrlzfs._build.plan import Shard, cut_shards, memory_costs, shard_tasks, worst_case_cost
+from hrlzfs._build.pool import Pool
 from hrlzfs._build.probe import require_readable
 from hrlzfs._build.protection import folder_entries, protect_archive
 from hrlzfs._build.shard import encode_shard
+from hrlzfs._build.spill_store import Keeper
 from hrlzfs._build.stale_indexes import drop_stale_indexes
 from hrlzfs._build.stored import Stored
+from hrlzfs._build.summary import NewFiles, Summary, summarize
 from hrlzfs._build.survey import Survey, SurveyTask, join_surveys, survey, survey_genomes
 from hrlzfs._build.trees import check_tree_memory, check_tree_option, choose_parents
 from hrlzfs._build.unsplit import UnsplitFiles
 from hrlzfs._errors import ArchiveError
-from hrlzfs._fasta.split import FileFacts
 from hrlzfs._inputs.account import LEFT_OUT, Account, Topic
 from hrlzfs._inputs.collection import Collection, pipes_first, require_files
 from hrlzfs._inputs.member import Member
 from hrlzfs._inputs.originals import Original, original_of
 from hrlzfs._inputs.precious import holds_sequence
 from hrlzfs._inputs.reading import Errand
-from hrlzfs._inputs.roots import Fingerprint, doubts
 from hrlzfs._inputs.sources import Finder, Lister
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._platform import usable_cores
@@ -53,25 +47,7 @@ from hrlzfs._store.workspace import Workspace
 from hrlzfs._tree.kmer_sets import novel_bases, number_kmers
 from hrlzfs._tree.sketch import Sketches, concatenate_sketches, levels_for
 
-_Files = Sequence[FileFacts | Original]
 _NO_EDIT = Edit()
-
-
-@dataclass(frozen=True)
-class Summary:
-    """The files stored now and their bytes, the archive's size, and the files it had already."""
-
-    files: int
-    input_bytes: int
-    archive_bytes: int
-    unchanged: int
-    # The name and source of each file stored now, and of each that the archive had already.
-    stored: tuple[tuple[str, str], ...] = field(default=(), compare=False, repr=False)
-    already_stored: tuple[tuple[str, str], ...] = field(default=(), compare=False, repr=False)
-    # The source of whatever was passed over, and the reason.
-    left_out: tuple[tuple[str, str], ...] = field(default=(), compare=False, repr=False)
-    # The names of the files stored now that took another's place.
-    replaced: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
 
 def build_archive(
@@ -155,7 +131,7 @@ class Job:
                     is_extended = self._stored.store is not None
                     protect_archive(self._workspace, finder.archives, is_extended, self._progress)
                     publish([one.name for one in new])
-        return _summary(new, found.repeats, account, os.path.getsize(archive), replaced)
+        return summarize(new, found.repeats, account, os.path.getsize(archive), replaced)
 
     def _may_lack_splitting(self, collection: Collection) -> bool:
         """Whether files are added without --split-records to an archive that was built with it."""
@@ -181,7 +157,9 @@ class Job:
         topics = [topic for topic in Topic if topic not in LEFT_OUT]
         self._review(collection, new, repeats, account, topics)
         size = os.path.getsize(self._workspace.archive) if self._stored.store else 0
-        return _summary(new, repeats, account, size, [one.name for one in new if one.name in names])
+        return summarize(
+            new, repeats, account, size, [one.name for one in new if one.name in names]
+        )
 
     @contextlib.contextmanager
     def _executor(self) -> Iterator[Executor]:
@@ -217,7 +195,7 @@ class Job:
     def _review(
         self,
         collection: Collection,
-        new: _Files,
+        new: NewFiles,
         repeats: list[Original],
         account: Account,
         topics: list[Topic],
@@ -357,18 +335,3 @@ class Job:
         holding = memory_costs(pool, nodes)
         shards = cut_shards(plan, sets, holding, self._budget, self._options, label)
         return plan, shards, sets.distinct_bases
-
-
-def _summary(
-    new: _Files, repeats: _Files, account: Account, archive_bytes: int, replaced: list[bytes]
-) -> Summary:
-    repeats = [one for one in repeats if not one.name.endswith(b"/")]
-    stored, already_stored = (
-        tuple((os.fsdecode(one.name), one.origin) for one in files) for files in (new, repeats)
-    )
-    left_out = tuple((remark.origin, remark.text) for remark in account.about(*LEFT_OUT))
-    size = sum(one.size for one in new)
-    lists = stored, already_stored, left_out
-    return Summary(
-        len(new), size, archive_bytes, len(repeats), *lists, tuple(map(os.fsdecode, replaced))
-    )

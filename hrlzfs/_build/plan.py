@@ -5,17 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._build.excerpts import Excerpts
 from hrlzfs._build.memory import Budget
+from hrlzfs._build.node_order import Plan
 from hrlzfs._build.nodes import Nodes
 from hrlzfs._build.options import Options
 from hrlzfs._build.pool import Pool
 from hrlzfs._build.shard import ShardTask
 from hrlzfs._build.stored import Stored
-from hrlzfs._codec.sites import NOT_SITED
 from hrlzfs._kernels.arrays import Ints, among, offsets, ranges
 from hrlzfs._tree.donors import DonorScorer
-from hrlzfs._tree.forest import preorder
 from hrlzfs._tree.kmer_sets import KmerSets
 
 _NODE_BYTES, _PIECE_BYTES, _RUN_BYTES = 256, 96, 96
@@ -27,51 +25,11 @@ _GREEDY_BYTES_PER_BASE = 6
 _DONOR_SHARE, _LEAST_GAIN = 8, 0.001
 
 
-class Plan(NamedTuple):
-    """The excerpts, and then the new nodes in the archive's order. Parents are indexes in it."""
-
-    # Each node's index in the pool's order.
-    order: Ints
-    parents: Ints
-    lengths: Ints
-    novel_bases: Ints
-    # How many are excerpts, and whether those are the whole archive.
-    stored: int
-    has_all: bool
-    # In the archive.
-    numbers: Ints
-    starts: Ints
-    # See sites.py. They are 0 for new nodes.
-    shifts: Ints
-
-    def new_parents(self) -> Ints:
-        """By their numbers in the archive."""
-        return np.append(self.numbers, -1)[self.parents[self.stored :]]
-
-
 class Shard(NamedTuple):
     # Nodes outside the shard that it may copy from, in order.
     context: Ints
     first: int
     stop: int
-
-
-def order_nodes(nodes: Nodes, parents: Ints, novel_bases: Ints, excerpts: Excerpts) -> Plan:
-    """New nodes follow the stored ones, depth first."""
-    stored, forest = len(excerpts.numbers), excerpts.forest
-    walk = preorder(parents, novel_bases)
-    order = np.concatenate([np.arange(stored), walk[walk >= stored]])
-    places, lengths = np.append(np.argsort(order), -1), nodes.lengths[order]
-    numbers = np.append(excerpts.numbers, len(forest.parents) + np.arange(len(order) - stored))
-    starts = np.append(excerpts.starts, offsets(lengths[stored:], forest.bounds.item(-1))[:-1])
-    shifts = np.zeros_like(order)
-    shifts[:stored] = forest.shifts[excerpts.numbers]
-    shifts[shifts == NOT_SITED] = 0
-    shifts[:stored] += excerpts.starts - forest.bounds[excerpts.numbers]
-    columns = places[parents[order]], lengths, novel_bases[order]
-    return Plan(
-        order, *columns, stored, 0 < excerpts.whole == len(forest.parents), numbers, starts, shifts
-    )
 
 
 def memory_costs(pool: Pool, nodes: Nodes) -> Ints:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from hrlzfs._build.stored import Stored
 from hrlzfs._inputs.account import Account
-from hrlzfs._inputs.member import NO_MODE
+from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._inputs.modes import mask_for_readers, merged_folder_mode
 from hrlzfs._inputs.paths import folders_of
 from hrlzfs._inputs.sources import identity_of

@@ -10,10 +10,11 @@ import numpy as np
 
 from hrlzfs._codec.table_inheritance import NO_EARLIER_TABLES, EarlierTables
 from hrlzfs._fasta.letters import RAW
-from hrlzfs._inputs.account import refuse
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile
 from hrlzfs._inputs.clashes import StoredNames, clash_line, contested_names
-from hrlzfs._inputs.member import Content, Member
+from hrlzfs._inputs.errors import refuse
+from hrlzfs._inputs.member import Member
+from hrlzfs._inputs.metadata import Content
 from hrlzfs._inputs.originals import Original
 from hrlzfs._kernels.arrays import Ints
 from hrlzfs._read.cache import SharedCache

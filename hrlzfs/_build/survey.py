@@ -8,14 +8,16 @@ import numpy as np
 
 from hrlzfs._build.executor import Worker
 from hrlzfs._build.others import Deferred, OtherFile, Sorter
-from hrlzfs._build.pool import Batch
+from hrlzfs._build.spill_store import Batch
 from hrlzfs._codec.layout_format import MAX_PAGE_FILES
 from hrlzfs._codec.layout_writer import encode_layouts
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, pack_letters
 from hrlzfs._fasta.line_groups import HEADER_BYTES, LETTER_STOP, LETTERS, STRETCH_STOP, TEXT_BYTES
 from hrlzfs._fasta.split import FileFacts, split_lines
-from hrlzfs._inputs.account import Account, UnusableError
-from hrlzfs._inputs.member import Content, Member
+from hrlzfs._inputs.account import Account
+from hrlzfs._inputs.errors import UnusableError
+from hrlzfs._inputs.member import Member
+from hrlzfs._inputs.metadata import Content
 from hrlzfs._inputs.originals import Original, original_of
 from hrlzfs._inputs.reading import Errand, Reading
 from hrlzfs._kernels.arrays import Bytes, Ints, Table, group_bounds, offsets

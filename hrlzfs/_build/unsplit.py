@@ -4,7 +4,8 @@ import os
 from collections.abc import Container, Iterator
 
 from hrlzfs._inputs.chunks import peek
-from hrlzfs._inputs.member import Content, Member
+from hrlzfs._inputs.member import Member
+from hrlzfs._inputs.metadata import Content
 from hrlzfs._inputs.names import folder_of, is_named_after
 from hrlzfs._inputs.record_cutter import first_header
 

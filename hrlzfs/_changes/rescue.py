@@ -5,7 +5,7 @@ import os
 import stat
 
 from hrlzfs._changes.files import Files
-from hrlzfs._inputs.member import NO_MODE
+from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.catalog_page import CHECKSUM_MASKS
 from hrlzfs._store.entry import Entry, Form

@@ -25,7 +25,7 @@ from hrlzfs._cli.units import counted, duration, scaled
 from hrlzfs._printable import escaped
 
 if TYPE_CHECKING:
-    from hrlzfs._build.pipeline import Summary
+    from hrlzfs._build.summary import Summary
 
 _memory_option = click.option(
     "--memory", type=SIZE, help="Memory to stay within, such as 8G [a share of the machine's]."

@@ -24,7 +24,7 @@ from hrlzfs._cli.research import compare, tree
 from hrlzfs._cli.searching import find, reference
 from hrlzfs._cli.terminal import listen, terminal
 from hrlzfs._errors import HrlzfsError
-from hrlzfs._inputs.account import BadInputsError
+from hrlzfs._inputs.errors import BadInputsError
 from hrlzfs._stopping import request_stop
 from hrlzfs._version import __version__
 

@@ -14,7 +14,7 @@ from hrlzfs._cli.completion import FILE
 from hrlzfs._cli.options import archive_argument, names_argument, threads_option
 from hrlzfs._cli.output import keeps_raw_bytes, print_rows
 from hrlzfs._cli.terminal import terminal
-from hrlzfs._inputs.account import refuse
+from hrlzfs._inputs.errors import refuse
 from hrlzfs._printable import CELL_START, COMMENT_START, escaped
 from hrlzfs._store.entry import Entry
 from hrlzfs._store.store import Store

@@ -6,8 +6,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from hrlzfs._build.options import Options
-from hrlzfs._build.pipeline import Job, Summary
+from hrlzfs._build.pipeline import Job
 from hrlzfs._build.stale_indexes import drop_stale_indexes
+from hrlzfs._build.summary import Summary
 from hrlzfs._changes.changes import Changes
 from hrlzfs._changes.claim import COMMIT
 from hrlzfs._changes.files import Statuses, is_covered
@@ -16,7 +17,8 @@ from hrlzfs._changes.plain_indexes import remove_stale_indexes
 from hrlzfs._edit.plain_files import PlainFiles
 from hrlzfs._edit.proof import read_back
 from hrlzfs._edit.unstored import unstored_properties
-from hrlzfs._inputs.member import NO_MODE, Held
+from hrlzfs._inputs.member import Held
+from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._inputs.names import check_names
 from hrlzfs._printable import some_of
 from hrlzfs._progress import Progress, warn

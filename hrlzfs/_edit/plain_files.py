@@ -11,15 +11,18 @@ from collections.abc import Mapping
 
 from hrlzfs._changes.changes import Changes
 from hrlzfs._changes.files import Statuses
-from hrlzfs._inputs.account import Account, UnusableError
+from hrlzfs._inputs.account import Account
 from hrlzfs._inputs.chunks import digest_of, peek
-from hrlzfs._inputs.member import Content, Held, Traits
+from hrlzfs._inputs.content_types import content_of
+from hrlzfs._inputs.errors import UnusableError
+from hrlzfs._inputs.input_file import Source
+from hrlzfs._inputs.member import Held
+from hrlzfs._inputs.metadata import Content, Traits
 from hrlzfs._inputs.modes import mode_without_acl
 from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.raw import raw_chunks
-from hrlzfs._inputs.sources import Source
 from hrlzfs._inputs.unpack import File
-from hrlzfs._inputs.whole import content_of, uncovered
+from hrlzfs._inputs.whole import uncovered
 from hrlzfs._read import bgzf
 from hrlzfs._read.lookup import GZIP_SUFFIXES, TABIX_SUFFIXES
 from hrlzfs._store.catalog import folders_of

@@ -3,7 +3,8 @@
 import os
 
 from hrlzfs._build.options import Options
-from hrlzfs._build.pipeline import Job, Summary
+from hrlzfs._build.pipeline import Job
+from hrlzfs._build.summary import Summary
 from hrlzfs._edit.proof import read_back
 from hrlzfs._errors import ArchiveError
 from hrlzfs._inputs.choices import Choices

@@ -27,8 +27,9 @@ from hrlzfs._fasta.line_groups import (
     Lines,
     cut_lines,
 )
-from hrlzfs._inputs.account import UnusableError
-from hrlzfs._inputs.member import Member, Traits
+from hrlzfs._inputs.errors import UnusableError
+from hrlzfs._inputs.member import Member
+from hrlzfs._inputs.metadata import Traits
 from hrlzfs._kernels.arrays import Bytes, Ints, offsets, scratch, scratch_rows
 from hrlzfs._kernels.vectors import VECTOR_BYTES
 from hrlzfs._limits import MAX_HEADER_BYTES

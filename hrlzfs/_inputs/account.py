@@ -6,41 +6,12 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from hrlzfs._errors import InputError
 from hrlzfs._inputs.modes import merged_folder_mode
 from hrlzfs._inputs.paths import folders_of
 
 # A file within a source: its number in each container around it, then its record's number.
 Place = tuple[int, ...]
-
-MOST_FAULTS = 20
 _SHOWN_REMARKS = 8
-
-
-class UnusableError(InputError):
-    """One input is bad. The pass goes on, so that one run can name them all."""
-
-    def __init__(self, origin: str, cause: str) -> None:
-        super().__init__(origin, cause)
-        self.origin, self.cause = origin, cause
-
-    def __str__(self) -> str:
-        return f"{self.origin}: {self.cause}"
-
-
-class BadInputsError(InputError):
-    """Has an argument for each bad input, which the command line prints on a line of its own."""
-
-    def __str__(self) -> str:
-        return "; ".join(self.args)
-
-
-def refuse(faults: Iterable[str]) -> None:
-    lines = list(faults)
-    if len(lines) > MOST_FAULTS:
-        lines[MOST_FAULTS:] = [f"there are more bad inputs than these {MOST_FAULTS}"]
-    if lines:
-        raise BadInputsError(*lines)
 
 
 class Topic(enum.Enum):

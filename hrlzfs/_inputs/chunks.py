@@ -4,7 +4,7 @@ import hashlib
 import itertools
 from collections.abc import Callable, Iterator
 
-from hrlzfs._inputs.account import UnusableError
+from hrlzfs._inputs.errors import UnusableError
 
 CHUNK_BYTES = 4 << 20
 HEAD_BYTES = 64 << 10

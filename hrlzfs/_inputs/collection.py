@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from hrlzfs._errors import InputError
-from hrlzfs._inputs.account import Account, Folder, Place, Sighting, Topic, refuse
+from hrlzfs._inputs.account import Account, Folder, Place, Sighting, Topic
 from hrlzfs._inputs.choices import Choices
 from hrlzfs._inputs.clashes import (
     StoredNames,
@@ -22,12 +22,14 @@ from hrlzfs._inputs.clashes import (
     names_by_header,
     rivalries,
 )
+from hrlzfs._inputs.errors import refuse
+from hrlzfs._inputs.input_file import Edit, Ruling
 from hrlzfs._inputs.member import Member
 from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.originals import original_of
 from hrlzfs._inputs.reading import Errand, Reading
 from hrlzfs._inputs.roots import folders_below, own_root, prefix_below
-from hrlzfs._inputs.sources import Edit, Finder, Ruling
+from hrlzfs._inputs.sources import Finder
 from hrlzfs._inputs.whole import is_decompressed
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._progress import Progress

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import zstandard
 from isal import igzip_lib
 
-from hrlzfs._inputs.account import UnusableError
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, Ignored, gathered
+from hrlzfs._inputs.errors import UnusableError
 
 _MAGIC = re.compile(
     rb"(?P<gzip>\x1f\x8b)|(?P<xz>\xfd7zXZ\0)|(?P<bzip2>BZh[1-9](?:1AY&SY|\x17rE8P\x90))"

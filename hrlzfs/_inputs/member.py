@@ -1,29 +1,9 @@
 """A file to store, once all packing is off."""
 
-import enum
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-NO_MODE = -1
-
-
-class Content(enum.Enum):
-    FASTA = enum.auto()
-    TEXT = enum.auto()
-    BINARY = enum.auto()
-    # Its name ends with a slash.
-    FOLDER = enum.auto()
-    # Its bytes are its target.
-    LINK = enum.auto()
-
-
-class Traits(NamedTuple):
-    content: Content = Content.FASTA
-    mode: int = NO_MODE
-    # What its name has lost along with its compression.
-    suffix: bytes = b""
-    # Whether there was an input without that suffix too.
-    has_twin: bool = False
+from hrlzfs._inputs.metadata import Traits
 
 
 class Member(NamedTuple):

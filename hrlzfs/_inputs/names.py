@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterable
 
-from hrlzfs._inputs.account import UnusableError
+from hrlzfs._inputs.errors import UnusableError
 from hrlzfs._limits import MAX_NAME_BYTES, MAX_NAME_PART_BYTES, MAX_NESTING
 
 _COMPRESSION_SUFFIXES = (b".gz", b".bgz", b".bgzf", b".gzip", b".xz", b".zst", b".zstd", b".bz2")

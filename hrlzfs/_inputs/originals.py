@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from isal.isal_zlib import crc32
 
-from hrlzfs._inputs.member import Content, Member, Traits
+from hrlzfs._inputs.member import Member
+from hrlzfs._inputs.metadata import Content, Traits
 
 # Tells a link from a file that holds its target.
 LINK_MARK = b"->"

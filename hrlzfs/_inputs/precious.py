@@ -4,11 +4,12 @@ import functools
 import os
 import stat
 
-from hrlzfs._inputs.account import Account, UnusableError
+from hrlzfs._inputs.account import Account
+from hrlzfs._inputs.errors import UnusableError
+from hrlzfs._inputs.input_file import Source
 from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.raw import raw_chunks
 from hrlzfs._inputs.sniff import has_fasta_suffix, may_hold_sequence
-from hrlzfs._inputs.sources import Source
 from hrlzfs._inputs.unpack import File, contents, decompressed
 from hrlzfs._inputs.wide import narrowed_head
 

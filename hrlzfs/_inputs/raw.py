@@ -6,9 +6,9 @@ import tempfile
 from collections.abc import Iterator
 from typing import IO
 
-from hrlzfs._inputs.account import UnusableError
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChangedError
-from hrlzfs._inputs.sources import Source
+from hrlzfs._inputs.errors import UnusableError
+from hrlzfs._inputs.input_file import Source
 
 
 def raw_chunks(source: Source) -> Iterator[bytes]:

@@ -6,20 +6,14 @@ import stat
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
-from hrlzfs._inputs.account import (
-    MOST_FAULTS,
-    Account,
-    Alteration,
-    Altered,
-    Folder,
-    Remark,
-    Sighting,
-    Topic,
-    UnusableError,
-)
-from hrlzfs._inputs.choices import Choices, Patterns
+from hrlzfs._inputs.account import Account, Alteration, Altered, Folder, Remark, Sighting, Topic
+from hrlzfs._inputs.choices import Choices
 from hrlzfs._inputs.chunks import peek
-from hrlzfs._inputs.member import NO_MODE, Content, Member, Traits
+from hrlzfs._inputs.content_types import content_of
+from hrlzfs._inputs.errors import MOST_FAULTS, UnusableError
+from hrlzfs._inputs.input_file import Ruling, Source
+from hrlzfs._inputs.member import Member
+from hrlzfs._inputs.metadata import NO_MODE, Content, Traits
 from hrlzfs._inputs.names import (
     check_name,
     folder_of,
@@ -29,6 +23,7 @@ from hrlzfs._inputs.names import (
     record_file_name,
     without_compression_suffix,
 )
+from hrlzfs._inputs.patterns import Patterns
 from hrlzfs._inputs.raw import raw_chunks
 from hrlzfs._inputs.record_cutter import RecordCutter
 from hrlzfs._inputs.small_files import with_contents
@@ -40,9 +35,8 @@ from hrlzfs._inputs.sniff import (
     ought_to_be_fasta,
     starts_plainly,
 )
-from hrlzfs._inputs.sources import Ruling, Source
 from hrlzfs._inputs.unpack import File, contents, decompressed
-from hrlzfs._inputs.whole import content_of, uncovered
+from hrlzfs._inputs.whole import uncovered
 from hrlzfs._inputs.wide import narrowed, narrowed_head, wide_encoding
 
 Result = TypeVar("Result")

@@ -4,7 +4,7 @@ import codecs
 import re
 from collections.abc import Iterator
 
-from hrlzfs._inputs.account import UnusableError
+from hrlzfs._inputs.errors import UnusableError
 from hrlzfs._limits import MAX_HEADER_BYTES
 
 _HEADER = re.compile(rb">[ \t]*([^\r\n]*)")

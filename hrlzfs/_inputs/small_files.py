@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._inputs.sources import Source
+from hrlzfs._inputs.input_file import Source
 from hrlzfs._kernels.arrays import Bytes, Ints, offsets
 from hrlzfs._kernels.bits import address_of, call_c, load_word
 from hrlzfs._kernels.kernel import helper, kernel

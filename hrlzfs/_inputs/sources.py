@@ -1,18 +1,19 @@
 """Finding the files that the user's inputs stand for."""
 
-import enum
 import errno
 import os
 import stat
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 from hrlzfs._errors import InputError
-from hrlzfs._inputs.account import Place, refuse
+from hrlzfs._inputs.errors import refuse
+from hrlzfs._inputs.input_file import Source
 from hrlzfs._inputs.links import target_to_keep
-from hrlzfs._inputs.member import NO_MODE, Held
+from hrlzfs._inputs.member import Held
+from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._inputs.modes import (
     ACCESS_ACL,
     EVERYONE,
@@ -39,49 +40,6 @@ Identity = tuple[int, int]
 # Gives the files that an input holds, or None if it is an ordinary file or folder. A URL has
 # no status.
 Lister = Callable[[str, os.stat_result | None], Sequence[Held] | None]
-
-
-class Ruling(enum.Enum):
-    # A later member of its container replaces it.
-    SUPERSEDED = enum.auto()
-    # It keeps its compression, and its name.
-    AS_IT_IS = enum.auto()
-
-
-# For one of a source's files: another name, the origin of an identical file that is stored in its
-# place, or a ruling.
-Edit = bytes | str | Ruling
-
-
-class Source(NamedTuple):
-    """A file on disk or in an archive, a pipe or standard input, as it was when it was found."""
-
-    number: int
-    # Which of the inputs it is or lies in.
-    given: int
-    path: str
-    # With any compression suffix.
-    name: bytes
-    # The path as the user would write it.
-    origin: str
-    size: int = 0
-    mtime_ns: int = 0
-    # As stat gives it, with the type.
-    mode: int = stat.S_IFREG | 0o644
-    # Given by the user, not found in a folder.
-    named: bool = False
-    # Only this process can read one.
-    pipe: Pipe | None = None
-    # Why it is passed over, or else why it can't be read.
-    excuse: str | None = None
-    fault: str | None = None
-    # Of a symbolic link that is kept: what to store, and what it was.
-    targets: tuple[bytes, bytes] = (b"", b"")
-    # What an earlier pass has decided.
-    edits: Mapping[Place, Edit] | None = None
-    held: Held | None = None
-    # The names of its extended attributes, if they were looked for.
-    attributes: tuple[str, ...] = ()
 
 
 class Finder:

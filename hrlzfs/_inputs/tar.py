@@ -7,9 +7,9 @@ import tarfile
 from collections.abc import Iterator
 from typing import Any
 
-from hrlzfs._inputs.account import UnusableError
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, Ignored
 from hrlzfs._inputs.containers import Item
+from hrlzfs._inputs.errors import UnusableError
 from hrlzfs._inputs.modes import (
     ACCESS_ACL,
     DEFAULT_ACL,

@@ -7,10 +7,12 @@ import zipfile
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from hrlzfs._inputs.account import Account, Alteration, Altered, Place, Remark, Topic, UnusableError
+from hrlzfs._inputs.account import Account, Alteration, Altered, Place, Remark, Topic
 from hrlzfs._inputs.chunks import Ignored, Opener, peek
 from hrlzfs._inputs.containers import Item, unlinked
 from hrlzfs._inputs.decompress import compression_of, decompress
+from hrlzfs._inputs.errors import UnusableError
+from hrlzfs._inputs.input_file import Source
 from hrlzfs._inputs.names import (
     folder_of,
     promises_packing,
@@ -24,7 +26,6 @@ from hrlzfs._inputs.sniff import (
     is_plainly_fasta,
     objection,
 )
-from hrlzfs._inputs.sources import Source
 from hrlzfs._inputs.tar import is_tar, tar_items
 from hrlzfs._inputs.zip import is_zip, zip_items
 from hrlzfs._limits import MAX_FILE_BYTES, MAX_LAYERS

@@ -7,50 +7,27 @@ import re
 import stat
 from collections.abc import Iterator
 
-from hrlzfs._inputs.account import Account, UnusableError
+from hrlzfs._inputs.account import Account
 from hrlzfs._inputs.chunks import HEAD_BYTES, peek
+from hrlzfs._inputs.content_types import content_of
 from hrlzfs._inputs.decompress import compression_of
-from hrlzfs._inputs.member import Content
+from hrlzfs._inputs.errors import UnusableError
+from hrlzfs._inputs.input_file import Source
+from hrlzfs._inputs.metadata import Content
 from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.raw import raw_chunks
 from hrlzfs._inputs.sniff import (
     comes_back_decompressed,
     has_annotation_suffix,
-    has_fasta_suffix,
-    is_plainly_fasta,
-    objection,
 )
-from hrlzfs._inputs.sources import Source
 from hrlzfs._inputs.tar import is_tar
 from hrlzfs._inputs.unpack import File, decompressed
-from hrlzfs._inputs.wide import wide_encoding
 from hrlzfs._inputs.zip import is_zip
-from hrlzfs._limits import MAX_HEADER_BYTES
 
 _ANNOTATION_START = re.compile(
     rb"\s*(LOCUS  |ID   |##gff-version|#gtf-version|\S+ +Genetic Sequence Data Bank)"
     rb"|(#.*\n)*([^\t\n]+\t){3}\d+\t\d+\t[^\t\n]+\t[-+.?]\t[.012]\t"
 )
-# Reads and their qualities have nothing for the text model to find.
-_READS_START = re.compile(rb"@[^\n]*\n[A-Za-z.*-]*\r?\n\+|@(HD|SQ|RG|PG)\t")
-_HIGH_BYTES = bytes(range(128, 256))
-
-
-def content_of(head: bytes, name: bytes) -> Content:
-    start = head[:HEAD_BYTES]
-    if wide_encoding(start) or b"\0" in start or _READS_START.match(start):
-        return Content.BINARY
-    fits = not start.startswith(b">") or len(head) <= MAX_HEADER_BYTES or _has_line_end(head)
-    if fits and (
-        is_plainly_fasta(head, name) or objection(head, name, has_fasta_suffix(name)) is None
-    ):
-        return Content.FASTA if head or has_fasta_suffix(name) else Content.TEXT
-    is_ascii = 4 * len(start.translate(None, _HIGH_BYTES)) >= 3 * len(start)
-    return Content.TEXT if is_ascii else Content.BINARY
-
-
-def _has_line_end(head: bytes) -> bool:
-    return bool(re.search(rb"[\r\n]", head[:MAX_HEADER_BYTES]))
 
 
 def uncovered(file: File, bare_name: bytes, account: Account) -> tuple[bytes, File, bool]:

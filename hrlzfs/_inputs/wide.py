@@ -3,8 +3,8 @@
 import codecs
 from collections.abc import Iterator
 
-from hrlzfs._inputs.account import UnusableError
 from hrlzfs._inputs.chunks import HEAD_BYTES, gathered, peek
+from hrlzfs._inputs.errors import UnusableError
 
 # Longer marks first. A decoder without an order in its name drops the byte-order mark.
 _MARKS = {

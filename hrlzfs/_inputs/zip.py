@@ -17,10 +17,10 @@ from typing import IO, Any
 from isal import igzip_lib
 from isal.isal_zlib import crc32
 
-from hrlzfs._inputs.account import UnusableError
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, Ignored, gathered
 from hrlzfs._inputs.containers import Item
 from hrlzfs._inputs.decompress import ZstdDecoder, expand_stream, explaining
+from hrlzfs._inputs.errors import UnusableError
 
 _LOCAL_MAGIC, _END_MAGIC = b"PK\x03\x04", b"PK\x05\x06"
 # The marks of a zip file that was meant to be split.

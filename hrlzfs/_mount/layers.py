@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from hrlzfs._changes.changes import Changes
 from hrlzfs._changes.files import failure
 from hrlzfs._changes.marks import UNTOUCHED
-from hrlzfs._inputs.member import NO_MODE
+from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._limits import MAX_NAME_PART_BYTES
 from hrlzfs._mount.access import Access, Writers
 from hrlzfs._mount.beneath import Beneath

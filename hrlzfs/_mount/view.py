@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from hrlzfs._errors import DamagedArchiveError
-from hrlzfs._inputs.member import NO_MODE
+from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._limits import MAX_NAME_PART_BYTES
 from hrlzfs._mount.preload import preloading
 from hrlzfs._mount.read_ahead import ReadAhead

@@ -10,7 +10,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from hrlzfs._errors import InputError
-from hrlzfs._inputs.member import Content, Held, Traits
+from hrlzfs._inputs.member import Held
+from hrlzfs._inputs.metadata import Content, Traits
 from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._inputs.sources import MOST_INTERLEAVED

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from hrlzfs._inputs.account import Alteration, Altered, Topic
 from hrlzfs._inputs.chunks import HEAD_BYTES
-from hrlzfs._inputs.member import NO_MODE, Content
+from hrlzfs._inputs.metadata import NO_MODE, Content
 from hrlzfs._inputs.modes import mode_without_acl
 from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.paths import folders_of, resolved

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from hrlzfs._errors import DamagedArchiveError
-from hrlzfs._inputs.member import NO_MODE
+from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._progress import Progress
 from hrlzfs._read import bgzf
 from hrlzfs._read.lookup import old_name, select_entries

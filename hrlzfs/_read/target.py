@@ -15,7 +15,7 @@ import stat
 from collections.abc import Callable, Iterable, Iterator
 
 from hrlzfs._errors import InputError
-from hrlzfs._inputs.member import NO_MODE
+from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._inputs.modes import (
     EVERYONE,
     mask_for_readers,

@@ -16,7 +16,7 @@ from hrlzfs._codec.columns import (
     unpack_strings,
     zigzag,
 )
-from hrlzfs._inputs.member import NO_MODE
+from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._limits import MAX_FILE_BYTES, MAX_NAME_BYTES, MAX_NAME_PART_BYTES, MAX_NESTING
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.manifest import Manifest, PagePlace

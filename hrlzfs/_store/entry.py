@@ -3,7 +3,7 @@
 import enum
 from typing import NamedTuple
 
-from hrlzfs._inputs.member import NO_MODE
+from hrlzfs._inputs.metadata import NO_MODE
 
 
 class Form(enum.IntEnum):
