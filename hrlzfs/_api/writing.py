@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Iterable
 
-from hrlzfs._build.options import Options
+from hrlzfs._build.options import BuildOptions
 from hrlzfs._build.pipeline import add_to_archive, build_archive
 from hrlzfs._build.summary import Summary
 from hrlzfs._edit.committing import commit_changes
@@ -12,7 +12,7 @@ from hrlzfs._edit.moving import move
 from hrlzfs._edit.removing import remove
 from hrlzfs._edit.repacking import repack_archive
 from hrlzfs._edit.repairing import repair_archive
-from hrlzfs._inputs.choices import Choices
+from hrlzfs._inputs.options import InputOptions
 from hrlzfs._printable import printable
 from hrlzfs._progress import Progress
 from hrlzfs._store.trailer import DEFAULT_PARITY
@@ -46,8 +46,8 @@ def build(
     The options are that command's flags; `memory` is in bytes. `verbose` reports each stage on
     standard error.
     """
-    options = Options(
-        choices=_choices(split_records, base, include, exclude)._replace(whole=all),
+    options = BuildOptions(
+        input_options=_choices(split_records, base, include, exclude)._replace(all_files=all),
         dry_run=dry_run,
         force=force,
         threads=threads,
@@ -77,8 +77,10 @@ def add(
     verbose: bool = False,
 ) -> Summary:
     """Add files to an archive, as `hrlzfs add` does. The options are as in `build`."""
-    choices = _choices(split_records, base, include, exclude)
-    options = Options(choices, dry_run=dry_run, replace=replace, threads=threads, memory=memory)
+    input_options = _choices(split_records, base, include, exclude)
+    options = BuildOptions(
+        input_options, dry_run=dry_run, replace=replace, threads=threads, memory=memory
+    )
     return add_to_archive(os.fsdecode(path), _paths(inputs), options, _progress(verbose))
 
 
@@ -116,9 +118,9 @@ def _choices(
     base: _Path | None,
     include: str | Iterable[str],
     exclude: str | Iterable[str],
-) -> Choices:
+) -> InputOptions:
     folder = None if base is None else os.fsdecode(base)
-    return Choices(split_records, folder, tuple(_paths(include)), tuple(_paths(exclude)))
+    return InputOptions(split_records, folder, tuple(_paths(include)), tuple(_paths(exclude)))
 
 
 def _paths(inputs: _Path | Iterable[_Path]) -> list[str]:

@@ -12,9 +12,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hrlzfs._build.executor import Worker
-from hrlzfs._build.others import OtherFile, Piece, digest_of
-from hrlzfs._build.stored import Stored
+from hrlzfs._build.executor import TaskResources
+from hrlzfs._build.existing_archive import ExistingArchive
+from hrlzfs._build.non_genome_files import NonGenomeFile, PendingChunk, digest_of
 from hrlzfs._kernels.arrays import group_bounds
 from hrlzfs._read.chunked import ChunkReader
 from hrlzfs._store import bundles
@@ -37,7 +37,7 @@ _TRIAL_SHARE = 0.85
 
 @dataclass
 class _Bundle:
-    pieces: list[Piece] = field(default_factory=list)
+    pieces: list[PendingChunk] = field(default_factory=list)
     base: "_Bundle | None" = None
     # What later bundles may be compressed against.
     start: bytes = b""
@@ -55,7 +55,7 @@ def kind_of(name: bytes) -> bytes:
 
 class Bundler:
     def __init__(
-        self, writer: StoreWriter, stored: Stored, worker: Worker, most_bytes: int
+        self, writer: StoreWriter, stored: ExistingArchive, worker: TaskResources, most_bytes: int
     ) -> None:
         self._writer, self._stored, self._worker = writer, stored, worker
         self._bundle_bytes = min(_BUNDLE_BYTES, most_bytes)
@@ -64,7 +64,7 @@ class Bundler:
         self._places: dict[bytes, tuple[BundlePlace, int]] = {}
         self.totals: collections.Counter[str] = collections.Counter()
 
-    def write(self, files: list[OtherFile]) -> Iterator[list[Chunk]]:
+    def write(self, files: list[NonGenomeFile]) -> Iterator[list[Chunk]]:
         """Each file's chunks. Within a kind, the files should be in the order that suits them."""
         self._recall_stored(files)
         planned = self._plan(files)
@@ -80,7 +80,7 @@ class Bundler:
                 for one, place, start in found
             ]
 
-    def _recall_stored(self, files: list[OtherFile]) -> None:
+    def _recall_stored(self, files: list[NonGenomeFile]) -> None:
         """Learn the chunks of the stored files that new ones may be copies of."""
         wanted = {(one.facts.size, one.facts.checksum & CHECKSUM_MASKS[2]) for one in files}
         likely = {(one.size, one.checksum): one for one in self._stored.held if one.chunks}
@@ -90,9 +90,9 @@ class Bundler:
                 for chunk in self._reader.chunks(likely[key]):
                     self._places[digest_of(self._reader.stored(chunk))] = chunk.bundle, chunk.start
 
-    def _plan(self, files: list[OtherFile]) -> Iterator[_Bundle]:
+    def _plan(self, files: list[NonGenomeFile]) -> Iterator[_Bundle]:
         seen = set(self._places)
-        kinds: dict[bytes, list[Piece]] = collections.defaultdict(list)
+        kinds: dict[bytes, list[PendingChunk]] = collections.defaultdict(list)
         for file in files:
             for piece in file.pieces:
                 if piece.digest in seen:
@@ -103,7 +103,7 @@ class Bundler:
                     kinds[kind_of(file.facts.name)].append(piece)
                 seen.add(piece.digest)
         relatives = {kind_of(one.name): one for one in self._stored.held if one.chunks}
-        small: list[Piece] = []
+        small: list[PendingChunk] = []
         for kind, pieces in kinds.items():
             if sum(piece.length for piece in pieces) < _OWN_BUNDLE_BYTES:
                 small += pieces
@@ -111,7 +111,7 @@ class Bundler:
                 yield from self._family(pieces, self._stored_base(relatives.get(kind)))
         yield from self._family(small, None)
 
-    def _family(self, pieces: list[Piece], base: _Bundle | None) -> Iterator[_Bundle]:
+    def _family(self, pieces: list[PendingChunk], base: _Bundle | None) -> Iterator[_Bundle]:
         lengths = np.array([piece.length for piece in pieces], np.int64)
         for first, stop in group_bounds(lengths, self._bundle_bytes):
             bundle = _Bundle(pieces[first:stop])

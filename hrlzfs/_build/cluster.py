@@ -14,9 +14,9 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from hrlzfs._build.executor import Executor, Result, Task, Worker
-from hrlzfs._build.memory import RESERVE, Budget
-from hrlzfs._build.spill_store import Keeper
+from hrlzfs._build.executor import Executor, Result, Task, TaskResources
+from hrlzfs._build.memory import RESERVED_BYTES, MemoryBudget
+from hrlzfs._build.spill_store import SpillStore
 from hrlzfs._errors import HrlzfsError, InputError
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._platform import usable_cores
@@ -83,7 +83,7 @@ def _one_line(error: BaseException) -> str:
     return str(error).strip().partition("\n")[0] or type(error).__name__
 
 
-def within_workers(client: Any, budget: Budget, progress: Progress) -> Budget:
+def within_workers(client: Any, budget: MemoryBudget, progress: Progress) -> MemoryBudget:
     """The budget, lowered to what the smallest worker allows each of its tasks."""
     workers = client.run(_memory_and_threads, on_error="ignore").values()
     limited = [(limit, threads) for limit, threads in workers if limit]
@@ -91,15 +91,15 @@ def within_workers(client: Any, budget: Budget, progress: Progress) -> Budget:
         return budget
     limit, threads = min(limited, key=lambda worker: worker[0] / worker[1])
     whole = int(limit * _USABLE_SHARE)
-    usable = max(whole // threads, min(whole, 2 * RESERVE))
+    usable = max(whole // threads, min(whole, 2 * RESERVED_BYTES))
     if budget.total <= usable:
         return budget
     worker = f"{client.scheduler.address} has a worker limited to {limit >> 20:,}M"
-    if usable <= RESERVE:
+    if usable <= RESERVED_BYTES:
         raise InputError(f"{worker}, which is too little; {_LIMIT_ADVICE}")
     if budget.chosen or usable < _AMPLE_BYTES:
         progress.note(f"{worker}, so --memory is {usable >> 20:,}M; for more, {_LIMIT_ADVICE}")
-    return Budget(usable, f", as {worker}; {_LIMIT_ADVICE}")
+    return MemoryBudget(usable, f", as {worker}; {_LIMIT_ADVICE}")
 
 
 def _memory_and_threads(dask_worker: Any) -> tuple[int | None, int]:
@@ -111,17 +111,17 @@ class ClusterExecutor(Executor):
         self, client: Any, folder: str, threads: Threads, each: int | None, progress: Progress
     ) -> None:
         """`each` is the threads per task; None means all of the worker's cores."""
-        super().__init__(threads, Keeper(folder, 0), progress)
+        super().__init__(threads, SpillStore(folder, 0), progress)
         self._client, self._folder, self._each, self._progress = client, folder, each, progress
         self._address = client.scheduler.address
 
     def run_light(
-        self, function: Callable[[Task, Worker], Result], tasks: Sequence[Task]
+        self, function: Callable[[Task, TaskResources], Result], tasks: Sequence[Task]
     ) -> list[Result]:
         return list(self.run_heavy(function, tasks))
 
     def run_heavy(
-        self, function: Callable[[Task, Worker], Result], tasks: Sequence[Task]
+        self, function: Callable[[Task, TaskResources], Result], tasks: Sequence[Task]
     ) -> Iterator[Result]:
         futures = [self._submit(function, task) for task in tasks]
         futures.reverse()
@@ -130,7 +130,7 @@ class ClusterExecutor(Executor):
             self._progress.advance(done)
             yield result
 
-    def _submit(self, function: Callable[[Task, Worker], Result], task: Task) -> Any:
+    def _submit(self, function: Callable[[Task, TaskResources], Result], task: Task) -> Any:
         """The task unpickles the call itself.
 
         If Dask did, a worker without hrlzfs would shut down, and the build would wait for ever.
@@ -177,7 +177,11 @@ class _Call:
     """A task, with all that a worker needs to run it."""
 
     def __init__(
-        self, function: Callable[[Any, Worker], Any], task: Any, folder: str, threads: int | None
+        self,
+        function: Callable[[Any, TaskResources], Any],
+        task: Any,
+        folder: str,
+        threads: int | None,
     ) -> None:
         self._function, self._task, self._folder, self._threads = function, task, folder, threads
         self._version = __version__
@@ -188,6 +192,6 @@ class _Call:
         done: list[int] = []
         with Threads(self._threads or usable_cores()) as threads:
             result = self._function(
-                self._task, Worker(threads, Keeper(self._folder, 0), done.append)
+                self._task, TaskResources(threads, SpillStore(self._folder, 0), done.append)
             )
         return result, sum(done)

@@ -6,7 +6,7 @@ from hrlzfs._limits import MAX_SEGMENT_BYTES
 from hrlzfs._platform import address_space_limit, machine_memory
 
 # Python, the kernels, and the buffers of a few threads.
-RESERVE = 128 << 20
+RESERVED_BYTES = 128 << 20
 _THREAD_BYTES = 32 << 20
 # A thread reserves up to half of this for its stack, its heap and buffers sized for the worst
 # case. Little of that becomes memory, but `ulimit -v` counts it all. The other half is for data.
@@ -21,12 +21,12 @@ _MOST_CACHE_BYTES = 1 << 28
 _POOL, _SEEDS, _SHARD = 1, 3, 10
 
 
-class Budget:
+class MemoryBudget:
     def __init__(self, total: int | None, bound: str = "") -> None:
         """`bound` says what has set the total, if --memory hasn't."""
         self._bound, self.chosen = bound, total is not None
-        self.total = max(machine_memory() // 2, 2 * RESERVE) if total is None else total
-        spare = max(self.total - RESERVE, 0)
+        self.total = max(machine_memory() // 2, 2 * RESERVED_BYTES) if total is None else total
+        spare = max(self.total - RESERVED_BYTES, 0)
         self.pool_bytes = min(spare * _POOL // 16, _MOST_POOL_BYTES)
         self.seed_bytes = spare * _SEEDS // 16
         self.shard_bytes = spare * _SHARD // 16
@@ -42,7 +42,7 @@ class Budget:
 
     def require(self, shard_bytes: int, origin: str) -> None:
         if shard_bytes > self.shard_bytes:
-            needed = RESERVE + shard_bytes * 16 // _SHARD + 16
+            needed = RESERVED_BYTES + shard_bytes * 16 // _SHARD + 16
             raise self.refusal(f"{origin}: holding it and its parent", needed)
 
     def refusal(self, what: str, needed: int, hint: str = "") -> InputError:

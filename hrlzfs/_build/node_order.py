@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._build.excerpts import Excerpts
-from hrlzfs._build.nodes import Nodes
+from hrlzfs._build.nodes import BuildNodes
+from hrlzfs._build.relatives import Relatives
 from hrlzfs._codec.sites import NOT_SITED
 from hrlzfs._kernels.arrays import Ints, offsets
 from hrlzfs._tree.forest import preorder
 
 
-class Plan(NamedTuple):
+class NodeOrder(NamedTuple):
     """The excerpts, and then the new nodes in the archive's order. Parents are indexes in it."""
 
     # Each node's index in the pool's order.
@@ -33,7 +33,9 @@ class Plan(NamedTuple):
         return np.append(self.numbers, -1)[self.parents[self.stored :]]
 
 
-def order_nodes(nodes: Nodes, parents: Ints, novel_bases: Ints, excerpts: Excerpts) -> Plan:
+def order_nodes(
+    nodes: BuildNodes, parents: Ints, novel_bases: Ints, excerpts: Relatives
+) -> NodeOrder:
     """New nodes follow the stored ones, depth first."""
     stored, forest = len(excerpts.numbers), excerpts.forest
     walk = preorder(parents, novel_bases)
@@ -46,6 +48,6 @@ def order_nodes(nodes: Nodes, parents: Ints, novel_bases: Ints, excerpts: Excerp
     shifts[shifts == NOT_SITED] = 0
     shifts[:stored] += excerpts.starts - forest.bounds[excerpts.numbers]
     columns = places[parents[order]], lengths, novel_bases[order]
-    return Plan(
+    return NodeOrder(
         order, *columns, stored, 0 < excerpts.whole == len(forest.parents), numbers, starts, shifts
     )

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._build.executor import Executor, Worker
-from hrlzfs._build.pool import Pool, Selection
+from hrlzfs._build.executor import Executor, TaskResources
+from hrlzfs._build.packed_genomes import PackedGenomes, SelectedRanges
 from hrlzfs._kernels.arrays import Ints, Table, distinct, group_bounds, offsets, ranges
 from hrlzfs._kernels.kernel import kernel
 from hrlzfs._tree.sketch import BASES_PER_ANCHOR, Sketches, concatenate_sketches, sketch
@@ -22,7 +22,7 @@ _DISTINCT_SHARE = 0.4
 STORED = -1
 
 
-class Nodes(NamedTuple):
+class BuildNodes(NamedTuple):
     """In the pool's order, which they cover without gaps."""
 
     # The index of each one's file, or STORED for an excerpt of the archive.
@@ -36,28 +36,32 @@ class Nodes(NamedTuple):
     def lengths(self) -> Ints:
         return np.diff(self.bounds)
 
-    def followed_by(self, later: "Nodes") -> "Nodes":
+    def followed_by(self, later: "BuildNodes") -> "BuildNodes":
         end = self.bounds[-1]
         moved = later._replace(bounds=later.bounds[1:] + end, piece_ends=later.piece_ends + end)
         return (
-            Nodes(*map(np.concatenate, zip(self, moved, strict=True))) if len(self.files) else later
+            BuildNodes(*map(np.concatenate, zip(self, moved, strict=True)))
+            if len(self.files)
+            else later
         )
 
 
 class _SketchTask(NamedTuple):
-    selection: Selection
+    selection: SelectedRanges
     lengths: Ints
     levels: Ints
 
 
-def make_nodes(parts: Table, record_ends: Ints) -> Nodes:
+def make_nodes(parts: Table, record_ends: Ints) -> BuildNodes:
     """`parts` has rows of file, bases and alphabet."""
     bounds = offsets(parts[:, 1])
     piece_ends = distinct(np.concatenate([record_ends, bounds]))[1:]
-    return Nodes(parts[:, 0].copy(), bounds, parts[:, 2].copy(), piece_ends)
+    return BuildNodes(parts[:, 0].copy(), bounds, parts[:, 2].copy(), piece_ends)
 
 
-def sketch_nodes(pool: Pool, nodes: Nodes, levels: Ints, executor: Executor) -> Sketches:
+def sketch_nodes(
+    pool: PackedGenomes, nodes: BuildNodes, levels: Ints, executor: Executor
+) -> Sketches:
     # A long node goes in slices, which bounds a task's memory and lets the cores share it.
     counts = np.maximum(-(-nodes.lengths // _TASK_BASES), 1)
     owners = np.repeat(np.arange(len(counts)), counts)
@@ -71,13 +75,13 @@ def sketch_nodes(pool: Pool, nodes: Nodes, levels: Ints, executor: Executor) -> 
     return Sketches(keys, np.add.reduceat(sizes, offsets(counts)[:-1]), levels)
 
 
-def _sketch_task(task: _SketchTask, worker: Worker) -> Sketches:
+def _sketch_task(task: _SketchTask, worker: TaskResources) -> Sketches:
     bases = task.selection.load()
     worker.advance(task.selection.length)
     return sketch(bases.packed, bases.rare, task.lengths, task.levels)
 
 
-def cut_repetitive(nodes: Nodes, sketches: Sketches) -> Nodes | None:
+def cut_repetitive(nodes: BuildNodes, sketches: Sketches) -> BuildNodes | None:
     """The nodes with the self-repeating ones cut at their records, or None if there are none."""
     piece_bounds = nodes.piece_ends.searchsorted(nodes.bounds, "right")
     key_bounds, lengths = offsets(sketches.sizes), nodes.lengths
@@ -96,7 +100,7 @@ def cut_repetitive(nodes: Nodes, sketches: Sketches) -> Nodes | None:
     owners = nodes.bounds.searchsorted(new_starts, "right") - 1
     order = np.sort(np.concatenate([np.arange(len(lengths)), owners]))
     bounds = np.sort(np.concatenate([nodes.bounds, new_starts]))
-    return Nodes(nodes.files[order], bounds, nodes.alphabets[order], nodes.piece_ends)
+    return BuildNodes(nodes.files[order], bounds, nodes.alphabets[order], nodes.piece_ends)
 
 
 @kernel

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 
 from hrlzfs._errors import InputError
-from hrlzfs._inputs.choices import Choices
+from hrlzfs._inputs.options import InputOptions
 
 
 @dataclass(frozen=True)
-class Options:
-    choices: Choices = field(default_factory=Choices)
+class BuildOptions:
+    input_options: InputOptions = field(default_factory=InputOptions)
     dry_run: bool = False
     force: bool = False
     replace: bool = False

@@ -7,34 +7,40 @@ from dataclasses import replace
 
 import numpy as np
 
+from hrlzfs._build.access_rights import folder_entries, protect_archive
 from hrlzfs._build.depth_warnings import Fingerprint, doubts
-from hrlzfs._build.excerpts import Excerpter, Excerpts, no_excerpts
 from hrlzfs._build.executor import Executor
-from hrlzfs._build.memory import Budget
-from hrlzfs._build.node_order import Plan, order_nodes
-from hrlzfs._build.nodes import Nodes, cut_repetitive, make_nodes, sketch_nodes
-from hrlzfs._build.options import Options
-from hrlzfs._build.output import Output
-from hrlzfs._build.plan import Shard, cut_shards, memory_costs, shard_tasks, worst_case_cost
-from hrlzfs._build.pool import Pool
-from hrlzfs._build.probe import require_readable
-from hrlzfs._build.protection import folder_entries, protect_archive
-from hrlzfs._build.shard import encode_shard
-from hrlzfs._build.spill_store import Keeper
+from hrlzfs._build.existing_archive import ExistingArchive
+from hrlzfs._build.input_contents import (
+    InputContents,
+    ReadTask,
+    join_contents,
+    read_batch,
+    read_genomes,
+)
+from hrlzfs._build.memory import MemoryBudget
+from hrlzfs._build.node_order import NodeOrder, order_nodes
+from hrlzfs._build.nodes import BuildNodes, cut_repetitive, make_nodes, sketch_nodes
+from hrlzfs._build.options import BuildOptions
+from hrlzfs._build.packed_genomes import PackedGenomes
+from hrlzfs._build.read_limit_check import require_readable
+from hrlzfs._build.relatives import RelativeFinder, Relatives, no_relatives
+from hrlzfs._build.result_writer import ResultWriter
+from hrlzfs._build.shard_encoder import encode_shard
+from hrlzfs._build.sharding import Shard, cut_shards, memory_costs, shard_tasks, worst_case_cost
+from hrlzfs._build.spill_store import SpillStore
+from hrlzfs._build.split_warning import UnsplitFiles
 from hrlzfs._build.stale_indexes import drop_stale_indexes
-from hrlzfs._build.stored import Stored
 from hrlzfs._build.summary import NewFiles, Summary, summarize
-from hrlzfs._build.survey import Survey, SurveyTask, join_surveys, survey, survey_genomes
-from hrlzfs._build.trees import check_tree_memory, check_tree_option, choose_parents
-from hrlzfs._build.unsplit import UnsplitFiles
+from hrlzfs._build.tree_methods import check_tree_memory, check_tree_option, choose_parents
 from hrlzfs._errors import ArchiveError
-from hrlzfs._inputs.account import LEFT_OUT, Account, Topic
-from hrlzfs._inputs.collection import Collection, pipes_first, require_files
-from hrlzfs._inputs.member import Member
-from hrlzfs._inputs.originals import Original, original_of
-from hrlzfs._inputs.precious import holds_sequence
-from hrlzfs._inputs.reading import Errand
-from hrlzfs._inputs.sources import Finder, Lister
+from hrlzfs._inputs.batch_reader import InputBatch
+from hrlzfs._inputs.collection import InputCollection, pipes_first, require_files
+from hrlzfs._inputs.digests import FileDigest, digest_file
+from hrlzfs._inputs.finder import InputFinder, Lister
+from hrlzfs._inputs.overwrite_check import holds_sequence
+from hrlzfs._inputs.report import LEFT_OUT, InputReport, NoticeKind
+from hrlzfs._inputs.unpacked_file import UnpackedFile
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress
@@ -51,7 +57,7 @@ _NO_EDIT = Edit()
 
 
 def build_archive(
-    path: str, inputs: Sequence[str], options: Options, progress: Progress
+    path: str, inputs: Sequence[str], options: BuildOptions, progress: Progress
 ) -> Summary:
     workspace = Workspace(path)
     if workspace.has_other_file() and holds_sequence(path):
@@ -63,12 +69,12 @@ def build_archive(
         workspace.refuse_existing()
     check_tree_option(options.tree)
     with contextlib.nullcontext() if options.dry_run else workspace.locked():
-        job = Job(workspace, options, progress)
+        job = BuildJob(workspace, options, progress)
         return job.run(inputs, lambda _: workspace.publish(options.force))
 
 
 def add_to_archive(
-    path: str, inputs: Sequence[str], options: Options, progress: Progress
+    path: str, inputs: Sequence[str], options: BuildOptions, progress: Progress
 ) -> Summary:
     workspace = Workspace(path)
     with Store(path) if options.dry_run else workspace.editing() as store:
@@ -77,28 +83,31 @@ def add_to_archive(
             drop_stale_indexes(store, workspace.draft, names, given=names)
             workspace.publish()
 
-        return Job(workspace, options, progress, store).run(inputs, publish)
+        return BuildJob(workspace, options, progress, store).run(inputs, publish)
 
 
-class Job:
+class BuildJob:
     """Stores inputs in a workspace's draft, after the contents of `store` as `edit` leaves them."""
 
     def __init__(
         self,
         workspace: Workspace,
-        options: Options,
+        options: BuildOptions,
         progress: Progress,
         store: Store | None = None,
         edit: Edit = _NO_EDIT,
         history: Sequence[str] = (),
     ) -> None:
         if store:
-            options = replace(options, choices=options.choices._replace(whole=store.manifest.whole))
+            options = replace(
+                options,
+                input_options=options.input_options._replace(all_files=store.manifest.whole),
+            )
         self._history = store.versions() if store else history
         self._workspace, self._options, self._progress = workspace, options, progress
-        self._budget = Budget(options.memory)
+        self._budget = MemoryBudget(options.memory)
         self._thread_count = min(options.threads or usable_cores(), self._budget.most_threads)
-        self._stored = Stored(store, self._budget.cache_bytes // 2, edit)
+        self._stored = ExistingArchive(store, self._budget.cache_bytes // 2, edit)
         self._unsplit: UnsplitFiles | None = None
 
     def run(
@@ -113,60 +122,60 @@ class Job:
         start = os.getcwd() if options.scheduler else ""
         scratch = None if options.dry_run else self._workspace.folder
         archives = ArchiveLister(self._budget.cache_bytes)
-        finder = Finder(archive, start, scratch, lister or archives, self._workspace.folder)
+        finder = InputFinder(archive, start, scratch, lister or archives, self._workspace.folder)
         names = self._stored.names
-        with Collection(inputs, options.choices, self._progress, names, finder) as collection:
+        with InputCollection(
+            inputs, options.input_options, self._progress, names, finder
+        ) as collection:
             self._unsplit = UnsplitFiles() if self._may_lack_splitting(collection) else None
             if options.dry_run:
                 return self._rehearse(collection)
             with self._executor() as executor:
-                found, account = self._read(collection, executor)
+                found, report = self._read(collection, executor)
                 archives.release()
-                require_files(inputs, account, options.choices.whole)
+                require_files(inputs, report, options.input_options.all_files)
                 new = found.new_files()
-                self._review(collection, new, found.repeats, account, list(Topic))
+                self._review(collection, new, found.repeats, report, list(NoticeKind))
                 replaced = self._stored.drop(one.name for one in new)
                 if new or found.others:
-                    self._store(self._place_genes(found, executor), account, executor)
+                    self._store(self._place_genes(found, executor), report, executor)
                     is_extended = self._stored.store is not None
                     protect_archive(self._workspace, finder.archives, is_extended, self._progress)
                     publish([one.name for one in new])
-        return summarize(new, found.repeats, account, os.path.getsize(archive), replaced)
+        return summarize(new, found.repeats, report, os.path.getsize(archive), replaced)
 
-    def _may_lack_splitting(self, collection: Collection) -> bool:
+    def _may_lack_splitting(self, collection: InputCollection) -> bool:
         """Whether files are added without --split-records to an archive that was built with it."""
         store = self._stored.store
-        if not store or self._options.choices.split_records or collection.is_all_held:
+        if not store or self._options.input_options.split_records or collection.is_all_held:
             return False
         return RecordFiles(store).are_most_of(self._stored.sample())
 
-    def _rehearse(self, collection: Collection) -> Summary:
-        def summarise(member: Member) -> Original:
-            return original_of(self._unsplit.watching(member) if self._unsplit else member)
+    def _rehearse(self, collection: InputCollection) -> Summary:
+        def summarise(member: UnpackedFile) -> FileDigest:
+            return digest_file(self._unsplit.watching(member) if self._unsplit else member)
 
         with Threads(self._thread_count) as threads:
-            originals, account = collection.read_each("reading", summarise, threads)
+            originals, report = collection.read_each("reading", summarise, threads)
         names, replaces = self._stored.names.names, self._options.replace
-        new: list[Original] = []
-        repeats: list[Original] = []
+        new: list[FileDigest] = []
+        repeats: list[FileDigest] = []
         for one in originals:
             if one.name in names and not (replaces and self._stored.differs(one)):
                 repeats.append(one)
             elif not one.name.endswith(b"/"):
                 new.append(one)
-        topics = [topic for topic in Topic if topic not in LEFT_OUT]
-        self._review(collection, new, repeats, account, topics)
+        topics = [topic for topic in NoticeKind if topic not in LEFT_OUT]
+        self._review(collection, new, repeats, report, topics)
         size = os.path.getsize(self._workspace.archive) if self._stored.store else 0
-        return summarize(
-            new, repeats, account, size, [one.name for one in new if one.name in names]
-        )
+        return summarize(new, repeats, report, size, [one.name for one in new if one.name in names])
 
     @contextlib.contextmanager
     def _executor(self) -> Iterator[Executor]:
         folder, options = self._workspace.folder, self._options
         with Threads(self._thread_count) as threads:
             if options.scheduler is None:
-                yield Executor(threads, Keeper(folder, self._budget.pool_bytes), self._progress)
+                yield Executor(threads, SpillStore(folder, self._budget.pool_bytes), self._progress)
                 return
             from hrlzfs._build.cluster import ClusterExecutor, connect, within_workers
 
@@ -175,42 +184,44 @@ class Job:
                 shared = os.path.join(os.getcwd(), folder)
                 yield ClusterExecutor(client, shared, threads, options.threads, self._progress)
 
-    def _read(self, collection: Collection, executor: Executor) -> tuple[Survey, Account]:
-        def task(errand: Errand) -> SurveyTask:
-            on_repeat = self._stored.unless_stored if self._options.replace else original_of
+    def _read(
+        self, collection: InputCollection, executor: Executor
+    ) -> tuple[InputContents, InputReport]:
+        def task(errand: InputBatch) -> ReadTask:
+            on_repeat = self._stored.unless_stored if self._options.replace else digest_file
             names = self._stored.names.names
             watch = self._unsplit.watching if self._unsplit else None
-            return SurveyTask(errand, names, self._budget.segment_bytes, on_repeat, watch)
+            return ReadTask(errand, names, self._budget.segment_bytes, on_repeat, watch)
 
-        def run(errands: list[Errand]) -> list[tuple[Survey, Account]]:
+        def run(errands: list[InputBatch]) -> list[tuple[InputContents, InputReport]]:
             return pipes_first(
                 errands,
-                lambda errand: survey(task(errand), executor.here),
-                lambda others: executor.run_light(survey, list(map(task, others))),
+                lambda errand: read_batch(task(errand), executor.here),
+                lambda others: executor.run_light(read_batch, list(map(task, others))),
             )
 
-        surveys, account = collection.read("reading", run)
-        return join_surveys(surveys), account
+        surveys, report = collection.read("reading", run)
+        return join_contents(surveys), report
 
     def _review(
         self,
-        collection: Collection,
+        collection: InputCollection,
         new: NewFiles,
-        repeats: list[Original],
-        account: Account,
-        topics: list[Topic],
+        repeats: list[FileDigest],
+        report: InputReport,
+        topics: list[NoticeKind],
     ) -> None:
         """Refuse what can't join the stored files, and tell the user what they should know."""
-        lines = list(account.lines(topics))
+        lines = list(report.lines(topics))
         if (
-            account.about(Topic.SKIPPED)
-            and not self._options.choices.whole
-            and Topic.SKIPPED in topics
+            report.notices_of(NoticeKind.SKIPPED)
+            and not self._options.input_options.all_files
+            and NoticeKind.SKIPPED in topics
         ):
             lines.append("only FASTA is stored; `build --all` stores whole folders")
         if self._stored.store:
             names = self._stored.names.names
-            origins = {one.name: one.origin for one in account.sightings if one.name not in names}
+            origins = {one.name: one.origin for one in report.found_files if one.name not in names}
             self._stored.check_additions(origins, [] if self._options.replace else repeats)
         if self._stored.store and not collection.is_all_held:
             now, before = (
@@ -221,50 +232,57 @@ class Job:
                 ]
                 for files in (new, self._stored.sample())
             )
-            lines += doubts(now, before, self._options.choices.base is not None)
+            lines += doubts(now, before, self._options.input_options.base is not None)
         if self._unsplit:
             lines += self._unsplit.warnings(self._workspace.archive, {one.name for one in new})
         for line in lines:
             self._progress.note(line)
 
-    def _place_genes(self, found: Survey, executor: Executor) -> Survey:
+    def _place_genes(self, found: InputContents, executor: Executor) -> InputContents:
         """Code genes and proteins against their genomes. Those with none join the tree."""
         if not found.deferred:
             return found
-        from hrlzfs._build.genes import Genomes, code_genes
+        from hrlzfs._build.gene_files import GenomeLoader, code_genes
 
         waiting, found.deferred, worker = found.deferred, [], executor.here
         self._progress.stage("locating genes", sum(one.facts.size for one in waiting), "bytes")
-        genomes = Genomes(found, self._stored, self._workspace.folder, self._budget.segment_bytes)
+        genomes = GenomeLoader(
+            found, self._stored, self._workspace.folder, self._budget.segment_bytes
+        )
         coded = worker.threads.map(lambda one: code_genes(one, genomes, worker), waiting)
         found.others += filter(None, coded)
         homeless = (one.member() for one, placed in zip(waiting, coded, strict=True) if not placed)
-        return join_surveys([found, survey_genomes(homeless, worker)])
+        return join_contents([found, read_genomes(homeless, worker)])
 
-    def _store(self, found: Survey, account: Account, executor: Executor) -> None:
+    def _store(self, found: InputContents, report: InputReport, executor: Executor) -> None:
         with Revision(self._workspace.draft, self._stored.store, self._options.parity) as revision:
-            output = Output(revision, self._stored)
+            output = ResultWriter(revision, self._stored)
             if found.files:
                 self._store_genomes(found, executor, output)
             if found.others:
                 size = sum(piece.length for other in found.others for piece in other.pieces)
                 self._progress.stage("compressing text", size, "bytes")
                 output.add_others(found.others, executor.here, self._budget.segment_bytes)
-            if self._options.choices.whole:
+            if self._options.input_options.all_files:
                 names = (one.name for one in found.new_files())
-                output.add_folders(folder_entries(account, names, self._stored, self._progress))
-            output.finish(account.twins, self._options.choices.whole, self._history)
+                output.add_folders(folder_entries(report, names, self._stored, self._progress))
+            output.finish(report.twins, self._options.input_options.all_files, self._history)
         if found.files:
             stored_nodes = len(self._stored.forest.parents)
             require_readable(self._workspace.draft, self._workspace.archive, stored_nodes)
 
-    def _store_genomes(self, found: Survey, executor: Executor, output: Output) -> None:
-        pool, nodes = Pool(found.batches), make_nodes(found.parts, found.record_ends)
+    def _store_genomes(
+        self, found: InputContents, executor: Executor, output: ResultWriter
+    ) -> None:
+        pool, nodes = PackedGenomes(found.batches), make_nodes(found.parts, found.record_ends)
         self._check_longest_record(pool, nodes, found)
         nodes, sketches = self._sketch(pool, nodes, executor)
         new_bases = nodes.bounds.item(-1)
         excerpts = self._excerpts(sketches[0], new_bases, executor)
-        pool, nodes = Pool(excerpts.batches + found.batches), excerpts.nodes().followed_by(nodes)
+        pool, nodes = (
+            PackedGenomes(excerpts.batches + found.batches),
+            excerpts.nodes().followed_by(nodes),
+        )
         self._progress.stage("choosing the tree", None, "genomes")
         sketches[:0], excerpts.sketches[:] = excerpts.sketches, []
         plan, shards, distinct = self._arrange(pool, nodes, sketches, excerpts, found, executor)
@@ -274,9 +292,9 @@ class Job:
         self._progress.stage("encoding", new_bases, "bases")
         output.add_genomes(found, nodes, plan, executor.run_heavy(encode_shard, tasks))
 
-    def _excerpts(self, new: Sketches, new_bases: int, executor: Executor) -> Excerpts:
+    def _excerpts(self, new: Sketches, new_bases: int, executor: Executor) -> Relatives:
         if self._stored.forest.bounds[-1] == 0:
-            return no_excerpts(self._stored.forest)
+            return no_relatives(self._stored.forest)
 
         def require_room(bases: int) -> None:
             self._workspace.require_space(bases // 4 - self._budget.pool_bytes)
@@ -286,21 +304,25 @@ class Job:
                 self._stored.new_cache(self._budget.cache_bytes),
                 self._budget.sketch_keys,
             )
-            return Excerpter(shared, keys, executor, self._progress, require_room).excerpts(
+            return RelativeFinder(shared, keys, executor, self._progress, require_room).find(
                 new, new_bases
             )
 
-    def _check_longest_record(self, pool: Pool, nodes: Nodes, found: Survey) -> None:
+    def _check_longest_record(
+        self, pool: PackedGenomes, nodes: BuildNodes, found: InputContents
+    ) -> None:
         """Refuse at once what no tree could make fit."""
         longest = int(np.diff(found.record_ends, prepend=0).max(initial=0))
         if longest // 4 >= self._budget.shard_bytes:
             largest = found.files[found.parts[found.parts[:, 1].argmax(), 0]]
             self._budget.require(worst_case_cost(pool, nodes, self._options), largest.origin)
 
-    def _sketch(self, pool: Pool, nodes: Nodes, executor: Executor) -> tuple[Nodes, list[Sketches]]:
+    def _sketch(
+        self, pool: PackedGenomes, nodes: BuildNodes, executor: Executor
+    ) -> tuple[BuildNodes, list[Sketches]]:
         """The final nodes, and their sketches in a list, which `join` can empty."""
 
-        def sketches_of(own: Nodes, label: str) -> Sketches:
+        def sketches_of(own: BuildNodes, label: str) -> Sketches:
             check_tree_memory(own, self._options.tree, self._thread_count, self._budget)
             self._progress.stage(label, int(own.bounds[-1]), "bases")
             return sketch_nodes(
@@ -314,13 +336,13 @@ class Job:
 
     def _arrange(
         self,
-        pool: Pool,
-        nodes: Nodes,
+        pool: PackedGenomes,
+        nodes: BuildNodes,
         sketches: list[Sketches],
-        excerpts: Excerpts,
-        found: Survey,
+        excerpts: Relatives,
+        found: InputContents,
         executor: Executor,
-    ) -> tuple[Plan, list[Shard], int]:
+    ) -> tuple[NodeOrder, list[Shard], int]:
         """The nodes' tree and shards, and about how many distinct bases they have."""
         sets = number_kmers(concatenate_sketches(sketches))
         names, threads = [facts.name for facts in found.files], executor.here.threads

@@ -15,7 +15,7 @@ from hrlzfs._kernels.arrays import Packed
 _SLAB_BYTES = 1 << 25
 
 
-class Spilled(NamedTuple):
+class SpilledBases(NamedTuple):
     """Bases in part of a file: the packed words, then the rare runs, then the lower-case runs."""
 
     path: str
@@ -35,15 +35,15 @@ class Spilled(NamedTuple):
         return Bases(data[: self.words], runs[: self.rare_runs], runs[self.rare_runs :])
 
 
-class Batch(NamedTuple):
+class PackedBatch(NamedTuple):
     length: int
-    bases: Bases | Spilled
+    bases: Bases | SpilledBases
 
     def load(self) -> Bases:
-        return self.bases.load() if isinstance(self.bases, Spilled) else self.bases
+        return self.bases.load() if isinstance(self.bases, SpilledBases) else self.bases
 
 
-class Blob(NamedTuple):
+class SpillableBytes(NamedTuple):
     """Bytes in memory, or else in a part of a file."""
 
     data: bytes | None
@@ -60,7 +60,7 @@ class Blob(NamedTuple):
         return zstandard.decompress(data) if self.squeezed else data
 
 
-class Keeper:
+class SpillStore:
     """Keeps batches and blobs in memory up to a limit, and writes the rest to a folder."""
 
     def __init__(self, folder: str, limit: int) -> None:
@@ -69,23 +69,25 @@ class Keeper:
         self._slab = np.empty(0, np.int64)
         self._stem = os.path.join(folder, os.urandom(16).hex())
 
-    def stash(self, data: bytes, is_compressed: bool = False) -> Blob:
+    def stash(self, data: bytes, is_compressed: bool = False) -> SpillableBytes:
         with self._lock:
             # Half is left for bases, which are read many times over.
             if self._free - len(data) >= self._limit // 2:
                 self._free -= len(data)
-                return Blob(data)
+                return SpillableBytes(data)
         written = data if is_compressed else zstandard.compress(data, 1)
-        return Blob(None, *self._spill([written]), not is_compressed)
+        return SpillableBytes(None, *self._spill([written]), not is_compressed)
 
-    def keep(self, length: int, bases: Bases) -> Batch:
+    def keep(self, length: int, bases: Bases) -> PackedBatch:
         with self._lock:
             self._free -= sum(array.nbytes for array in bases)
             room = self._room(len(bases.packed)) if self._free >= 0 else None
         if room is None:
-            return Batch(length, Spilled(*self._spill(bases), len(bases.packed), len(bases.rare)))
+            return PackedBatch(
+                length, SpilledBases(*self._spill(bases), len(bases.packed), len(bases.rare))
+            )
         room[:] = bases.packed
-        return Batch(length, bases._replace(packed=room))
+        return PackedBatch(length, bases._replace(packed=room))
 
     def _room(self, words: int) -> Packed:
         # numpy gives a large array huge pages, which cost far less to touch than small ones.

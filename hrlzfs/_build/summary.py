@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from hrlzfs._fasta.split import FileFacts
-from hrlzfs._inputs.account import LEFT_OUT, Account
-from hrlzfs._inputs.originals import Original
+from hrlzfs._inputs.digests import FileDigest
+from hrlzfs._inputs.report import LEFT_OUT, InputReport
 
-NewFiles = Sequence[FileFacts | Original]
+NewFiles = Sequence[FileFacts | FileDigest]
 
 
 @dataclass(frozen=True)
@@ -29,13 +29,13 @@ class Summary:
 
 
 def summarize(
-    new: NewFiles, repeats: NewFiles, account: Account, archive_bytes: int, replaced: list[bytes]
+    new: NewFiles, repeats: NewFiles, report: InputReport, archive_bytes: int, replaced: list[bytes]
 ) -> Summary:
     repeats = [one for one in repeats if not one.name.endswith(b"/")]
     stored, already_stored = (
         tuple((os.fsdecode(one.name), one.origin) for one in files) for files in (new, repeats)
     )
-    left_out = tuple((remark.origin, remark.text) for remark in account.about(*LEFT_OUT))
+    left_out = tuple((notice.origin, notice.text) for notice in report.notices_of(*LEFT_OUT))
     size = sum(one.size for one in new)
     lists = stored, already_stored, left_out
     return Summary(

@@ -13,13 +13,13 @@ from hrlzfs._cli.options import (
     SIZE,
     all_inputs,
     archive_argument,
-    choice_options,
     from_list_option,
     inputs_argument,
     parity_option,
     threads_option,
+    with_input_options,
 )
-from hrlzfs._cli.output import keeps_raw_bytes, print_rows
+from hrlzfs._cli.stdout import keeps_raw_bytes, print_rows
 from hrlzfs._cli.terminal import terminal
 from hrlzfs._cli.units import counted, duration, scaled
 from hrlzfs._printable import escaped
@@ -39,10 +39,10 @@ _dry_run_option = click.option(
 @click.option("-o", "--output", type=FILE, metavar="ARCHIVE", help="The archive to write.")
 @inputs_argument
 @click.option(
-    "--all", "whole", is_flag=True, help="Store every file, folder and link, not only FASTA."
+    "--all", "all_files", is_flag=True, help="Store every file, folder and link, not only FASTA."
 )
 @from_list_option
-@choice_options
+@with_input_options
 @_dry_run_option
 @parity_option
 @click.option("--force", is_flag=True, help="Replace ARCHIVE if it exists.")
@@ -87,13 +87,15 @@ def build(
       hrlzfs build -o viruses.hrlz --split-records sequences.fasta.xz
       hrlzfs build -o merged.hrlz 2025.hrlz 2026.hrlz
     """
-    from hrlzfs._build.options import Options
+    from hrlzfs._build.options import BuildOptions
     from hrlzfs._build.pipeline import build_archive
 
     if not output and not options["dry_run"]:
         raise click.UsageError("Missing option '-o' / '--output'.")
     started, output = time.monotonic(), output or ""
-    summary = build_archive(output, all_inputs(inputs, from_list), Options(**options), terminal)
+    summary = build_archive(
+        output, all_inputs(inputs, from_list), BuildOptions(**options), terminal
+    )
     if options["dry_run"]:
         _list_plan(summary)
         return
@@ -107,7 +109,7 @@ def build(
 @archive_argument
 @inputs_argument
 @from_list_option
-@choice_options
+@with_input_options
 @_dry_run_option
 @threads_option
 @_memory_option
@@ -126,11 +128,13 @@ def add(archive: str, inputs: tuple[str, ...], from_list: str | None, **options:
       hrlzfs add genomes.hrlz --replace strain7.fa
       hrlzfs add genomes.hrlz other.hrlz
     """
-    from hrlzfs._build.options import Options
+    from hrlzfs._build.options import BuildOptions
     from hrlzfs._build.pipeline import add_to_archive
 
     started = time.monotonic()
-    summary = add_to_archive(archive, all_inputs(inputs, from_list), Options(**options), terminal)
+    summary = add_to_archive(
+        archive, all_inputs(inputs, from_list), BuildOptions(**options), terminal
+    )
     if options["dry_run"]:
         _list_plan(summary)
         return

@@ -104,6 +104,6 @@ def get(
 def _lines(file: BinaryIO | None) -> list[bytes]:
     if file is None:
         return []
-    from hrlzfs._inputs.lists import whole_text
+    from hrlzfs._inputs.list_files import read_text
 
-    return whole_text(iter(file.read, b""), file.name).splitlines()
+    return read_text(iter(file.read, b""), file.name).splitlines()

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import click
 
 from hrlzfs._cli.options import archive_argument, names_argument
-from hrlzfs._cli.output import keeps_raw_bytes, print_rows
+from hrlzfs._cli.stdout import keeps_raw_bytes, print_rows
 from hrlzfs._cli.terminal import fail_on
 from hrlzfs._cli.units import scaled
 from hrlzfs._printable import escaped

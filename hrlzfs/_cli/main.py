@@ -18,11 +18,11 @@ from hrlzfs._cli.editing import commit, mv, repack, repair, rm
 from hrlzfs._cli.get import get
 from hrlzfs._cli.listing import info, ls
 from hrlzfs._cli.mounting import mount, unmount
-from hrlzfs._cli.output import standard_output
 from hrlzfs._cli.reading import cat, extract, verify
-from hrlzfs._cli.research import compare, tree
 from hrlzfs._cli.searching import find, reference
+from hrlzfs._cli.stdout import standard_output
 from hrlzfs._cli.terminal import listen, terminal
+from hrlzfs._cli.tree_and_compare import compare, tree
 from hrlzfs._errors import HrlzfsError
 from hrlzfs._inputs.errors import BadInputsError
 from hrlzfs._stopping import request_stop

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from hrlzfs._cli.completion import FILE, FOLDER, STORED_NAME
-from hrlzfs._inputs.choices import Choices
+from hrlzfs._inputs.options import InputOptions
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])i?)?b?\s*", re.IGNORECASE)
 
@@ -64,13 +64,13 @@ _CHOICE_OPTIONS = (
 )
 
 
-def choice_options(command: Callable[..., None]) -> Callable[..., None]:
+def with_input_options(command: Callable[..., None]) -> Callable[..., None]:
     """The flags that choose and name inputs. The command gets them as one, `choices`."""
 
     @functools.wraps(command)
     def with_choices(**arguments: Any) -> None:
-        given = {name: arguments.pop(name) for name in Choices._fields if name in arguments}
-        command(choices=Choices(**given), **arguments)
+        given = {name: arguments.pop(name) for name in InputOptions._fields if name in arguments}
+        command(input_options=InputOptions(**given), **arguments)
 
     decorated: Callable[..., None] = with_choices
     for option in reversed(_CHOICE_OPTIONS):
@@ -80,7 +80,7 @@ def choice_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def all_inputs(inputs: Sequence[str], from_list: str | None) -> list[str]:
     """The inputs on the command line, then those of --from-list. There must be one."""
-    from hrlzfs._inputs.lists import read_list
+    from hrlzfs._inputs.list_files import read_list
 
     listed = [] if from_list is None else read_list(from_list)
     if not inputs and not listed:

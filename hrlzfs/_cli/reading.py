@@ -10,16 +10,16 @@ from hrlzfs._cli.completion import FILE, FOLDER
 from hrlzfs._cli.options import (
     all_inputs,
     archive_argument,
-    choice_options,
     from_list_option,
     names_argument,
     original_names_option,
     prefix_names_option,
     threads_option,
+    with_input_options,
 )
 from hrlzfs._cli.terminal import fail_on, terminal
 from hrlzfs._cli.units import counted, scaled
-from hrlzfs._inputs.choices import Choices
+from hrlzfs._inputs.options import InputOptions
 from hrlzfs._printable import readings
 from hrlzfs._progress import unwarned
 from hrlzfs._store.entry import Entry
@@ -136,14 +136,14 @@ def extract(
 @click.option("--against", is_flag=True, help="Also compare with the originals, INPUT...")
 @click.argument("inputs", nargs=-1, metavar="[--against INPUT...]", type=FILE)
 @from_list_option
-@choice_options
+@with_input_options
 @threads_option
 def verify(
     archive: str,
     against: bool,
     inputs: tuple[str, ...],
     from_list: str | None,
-    choices: Choices,
+    input_options: InputOptions,
     threads: int | None,
 ) -> None:
     """Check every byte of an archive, and that every file in it reads back.
@@ -161,14 +161,14 @@ def verify(
     from hrlzfs._cli.verdict import verdict_lines
     from hrlzfs._read import verify
 
-    if not against and (inputs or choices != Choices()) and not from_list:
+    if not against and (inputs or input_options != InputOptions()) and not from_list:
         raise click.UsageError("Originals to compare with must follow --against.")
     with unwarned(), open_to_examine(archive) as store:
         originals, archive = None, store.path
         if against or from_list:
             given = all_inputs(inputs, from_list)
-            originals = verify.read_originals(store, given, choices, threads, terminal)
-            for line in originals.account.lines():
+            originals = verify.read_originals(store, given, input_options, threads, terminal)
+            for line in originals.report.lines():
                 terminal.note(line)
         compared = originals.files if originals else []
         files, size, faults, outlook = verify.verify(store, compared, threads, terminal)

@@ -12,9 +12,9 @@ import click
 
 from hrlzfs._cli.completion import FILE
 from hrlzfs._cli.options import archive_argument, names_argument, threads_option
-from hrlzfs._cli.output import keeps_raw_bytes, print_rows
+from hrlzfs._cli.stdout import keeps_raw_bytes, print_rows
 from hrlzfs._cli.terminal import terminal
-from hrlzfs._inputs.errors import refuse
+from hrlzfs._inputs.errors import refuse_inputs
 from hrlzfs._printable import CELL_START, COMMENT_START, escaped
 from hrlzfs._store.entry import Entry
 from hrlzfs._store.store import Store
@@ -88,7 +88,7 @@ def find(
     criteria = Criteria(exact, min_identity, min_coverage, best)
     with Store(archive) as store:
         usable, faults = read_queries(queries, criteria)
-        refuse([] if usable else faults)
+        refuse_inputs([] if usable else faults)
         reader = Reader(store)
         search = Search(store, reader, usable, names, criteria)
         for fault in faults:

@@ -1,7 +1,7 @@
 """What `verify --against` tells someone who is about to delete the originals."""
 
 from hrlzfs._cli.units import counted
-from hrlzfs._inputs.account import LOSSES
+from hrlzfs._inputs.report import LOSSES
 from hrlzfs._read.differences import Severity, find_differences
 from hrlzfs._read.verify import Originals
 from hrlzfs._store.store import Store
@@ -23,7 +23,7 @@ def verdict_lines(store: Store, originals: Originals) -> list[str]:
         more = f" and {len(origins) - len(named):,} more" if len(named) < len(origins) else ""
         lines.append(f"  {', '.join(named)}{more}: {text}")
     lines.append(_parity_line(store))
-    if lacking := len({remark.origin for remark in originals.account.about(*LOSSES)}):
+    if lacking := len({notice.origin for notice in originals.report.notices_of(*LOSSES)}):
         conclusion = (
             "do not delete all the originals; "
             f"wholly or partly neither stored nor compared: {counted(lacking, 'file')}"

@@ -5,7 +5,7 @@ import tempfile
 
 import numpy as np
 
-from hrlzfs._build.options import Options
+from hrlzfs._build.options import BuildOptions
 from hrlzfs._build.pipeline import build_archive
 from hrlzfs._kernels.arrays import Bytes
 from hrlzfs._paper.strings import StringCollection
@@ -23,7 +23,7 @@ def artificial_reference(strings: StringCollection, threads: int) -> Bytes:
         for index in range(strings.size):
             with open(os.path.join(inputs, f"{index:09}.fa"), "wb") as file:
                 file.writelines([b">s\n", strings.string(index).data, b"\n"])
-        build_archive(archive, [inputs], Options(threads=threads), Progress())
+        build_archive(archive, [inputs], BuildOptions(threads=threads), Progress())
         with Store(archive) as store:
             reader = Reader(store)
             pieces = reference_pieces(store, reader, Progress())

@@ -9,9 +9,9 @@ import numpy as np
 from hrlzfs._compare.artificial_reference import artificial_reference
 from hrlzfs._compare.sketch_method import sketch_tree_of_strings
 from hrlzfs._fasta.split import joined_letters
-from hrlzfs._inputs.choices import Choices
-from hrlzfs._inputs.collection import Collection, require_files
-from hrlzfs._inputs.sources import Finder
+from hrlzfs._inputs.collection import InputCollection, require_files
+from hrlzfs._inputs.finder import InputFinder
+from hrlzfs._inputs.options import InputOptions
 from hrlzfs._kernels.arrays import Ints
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._paper.lsh_tree import lsh_tree_with_phrases
@@ -35,13 +35,16 @@ def read_collection(
     inputs: Sequence[str], split_records: bool, progress: Progress
 ) -> tuple[list[bytes], StringCollection]:
     """Each file's name, and its sequence lines joined."""
-    choices, finder = Choices(split_records), Finder(lister=ArchiveLister())
-    with Collection(inputs, choices, progress, finder=finder) as collection, Threads(1) as threads:
-        strings, account = collection.read_each("Reading", joined_letters, threads)
-    require_files(inputs, account)
-    for line in account.lines():
+    input_options, finder = InputOptions(split_records), InputFinder(lister=ArchiveLister())
+    with (
+        InputCollection(inputs, input_options, progress, finder=finder) as collection,
+        Threads(1) as threads,
+    ):
+        strings, report = collection.read_each("Reading", joined_letters, threads)
+    require_files(inputs, report)
+    for line in report.lines():
         progress.note(line)
-    return [sighting.name for sighting in account.sightings], concatenate_strings(strings)
+    return [found_file.name for found_file in report.found_files], concatenate_strings(strings)
 
 
 def compare(

@@ -5,8 +5,8 @@ import stat
 from dataclasses import replace
 from typing import NamedTuple
 
-from hrlzfs._build.options import Options
-from hrlzfs._build.pipeline import Job
+from hrlzfs._build.options import BuildOptions
+from hrlzfs._build.pipeline import BuildJob
 from hrlzfs._build.stale_indexes import drop_stale_indexes
 from hrlzfs._build.summary import Summary
 from hrlzfs._changes.changes import Changes
@@ -17,9 +17,9 @@ from hrlzfs._changes.plain_indexes import remove_stale_indexes
 from hrlzfs._edit.plain_files import PlainFiles
 from hrlzfs._edit.proof import read_back
 from hrlzfs._edit.unstored import unstored_properties
-from hrlzfs._inputs.member import Held
 from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._inputs.names import check_names
+from hrlzfs._inputs.unpacked_file import PreparedFile
 from hrlzfs._printable import some_of
 from hrlzfs._progress import Progress, warn
 from hrlzfs._store.catalog import folders_of
@@ -65,7 +65,7 @@ class _Commit:
             for entry, path in self._placed
             if path and not is_covered(path + b"/" * (entry.form == Form.FOLDER), plain)
         }
-        self._held: dict[bytes, Held] = {}
+        self._held: dict[bytes, PreparedFile] = {}
         self._staying: dict[bytes, str] = {}
 
     def run(self) -> Outcome:
@@ -90,7 +90,7 @@ class _Commit:
                     remove_stale_indexes(self._changes.files, staying, draft, set(changed))
 
         if held:
-            job = Job(self._workspace, Options(), self._progress, self._store, edit)
+            job = BuildJob(self._workspace, BuildOptions(), self._progress, self._store, edit)
             summary = job.run([self._changes.path.rstrip("/") or "/"], publish, lambda *_: held)
         elif edit.gone:
             revise(self._store, edit, self._workspace.draft)
@@ -146,7 +146,7 @@ class _Commit:
         kept = empty | self._staying.keys()
         return {path: status for path, status in self._plain.items() if path not in kept}
 
-    def _outcome(self, summary: Summary, edit: Edit, held: list[Held]) -> Outcome:
+    def _outcome(self, summary: Summary, edit: Edit, held: list[PreparedFile]) -> Outcome:
         names = {one.name for one in held}
         paths = {entry.name: path for entry, path in self._placed}
         gone = [paths[entry.name] for entry in edit.gone if entry.form != Form.FOLDER]

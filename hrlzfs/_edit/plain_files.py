@@ -11,18 +11,18 @@ from collections.abc import Mapping
 
 from hrlzfs._changes.changes import Changes
 from hrlzfs._changes.files import Statuses
-from hrlzfs._inputs.account import Account
 from hrlzfs._inputs.chunks import digest_of, peek
-from hrlzfs._inputs.content_types import content_of
-from hrlzfs._inputs.errors import UnusableError
-from hrlzfs._inputs.input_file import Source
-from hrlzfs._inputs.member import Held
-from hrlzfs._inputs.metadata import Content, Traits
+from hrlzfs._inputs.content_types import detect_content_type
+from hrlzfs._inputs.errors import UnusableInputError
+from hrlzfs._inputs.input_bytes import read_input
+from hrlzfs._inputs.input_file import InputFile
+from hrlzfs._inputs.metadata import ContentType, FileMetadata
 from hrlzfs._inputs.modes import mode_without_acl
 from hrlzfs._inputs.names import without_compression_suffix
-from hrlzfs._inputs.raw import raw_chunks
-from hrlzfs._inputs.unpack import File
-from hrlzfs._inputs.whole import uncovered
+from hrlzfs._inputs.report import InputReport
+from hrlzfs._inputs.selective_decompression import decompress_selectively
+from hrlzfs._inputs.unpack import CandidateFile
+from hrlzfs._inputs.unpacked_file import PreparedFile
 from hrlzfs._read import bgzf
 from hrlzfs._read.lookup import GZIP_SUFFIXES, TABIX_SUFFIXES
 from hrlzfs._store.catalog import folders_of
@@ -50,7 +50,7 @@ class PlainFiles:
         self._targets = {path: changes.files.target(path) for path in links}
         self._linked_leaves = {target.rpartition(b"/")[2] for target in self._targets.values()}
 
-    def held(self, path: bytes) -> Held | str | None:
+    def held(self, path: bytes) -> PreparedFile | str | None:
         """What to store, or why it stays. None if it needs no entry of its own."""
         status, whole = self._plain[path], self._whole
         origin = os.path.join(self._changes.path, os.fsdecode(path))
@@ -58,11 +58,15 @@ class PlainFiles:
         if not stat.S_ISLNK(mode):
             mode = mode_without_acl(origin, mode)
         if stat.S_ISDIR(mode):
-            traits = Traits(Content.FOLDER, mode & 0o3777)
-            return Held(path + b"/", 0, mtime_ns, traits, lambda: iter(())) if whole else None
+            metadata = FileMetadata(ContentType.FOLDER, mode & 0o3777)
+            return (
+                PreparedFile(path + b"/", 0, mtime_ns, metadata, lambda: iter(()))
+                if whole
+                else None
+            )
         if stat.S_ISLNK(mode):
-            target, traits = self._targets[path], Traits(Content.LINK, 0o777)
-            link = Held(path, len(target), mtime_ns, traits, lambda: iter([target]))
+            target, metadata = self._targets[path], FileMetadata(ContentType.LINK, 0o777)
+            link = PreparedFile(path, len(target), mtime_ns, metadata, lambda: iter([target]))
             return link if whole else "it is a symbolic link"
         if not stat.S_ISREG(mode):
             return "it is a device, a pipe or a socket"
@@ -70,17 +74,19 @@ class PlainFiles:
             return reason
         if self._twins.get(path.rpartition(b".")[0]) == path:
             return None
-        source = Source(0, 0, origin, path, origin, status.st_size, mtime_ns, mode)
-        reopen = functools.partial(raw_chunks, source)
-        file = File(source, (), path, origin, mtime_ns, reopen(), reopen, 0, mode)
+        source = InputFile(0, 0, origin, path, origin, status.st_size, mtime_ns, mode)
+        reopen = functools.partial(read_input, source)
+        file = CandidateFile(source, (), path, origin, mtime_ns, reopen(), reopen, 0, mode)
         unpacked = self._unpacked(file)
-        if isinstance(unpacked, Held) and (whole or unpacked.traits.content == Content.FASTA):
+        if isinstance(unpacked, PreparedFile) and (
+            whole or unpacked.metadata.content_type == ContentType.FASTA
+        ):
             self._taken.add(unpacked.name)
             return unpacked
-        content = content_of(peek(reopen())[0], path)
-        if whole or content == Content.FASTA:
-            traits = Traits(content, mode & 0o1777, *self._old_suffix(path))
-            return Held(path, status.st_size, mtime_ns, traits, reopen)
+        content = detect_content_type(peek(reopen())[0], path)
+        if whole or content == ContentType.FASTA:
+            metadata = FileMetadata(content, mode & 0o1777, *self._old_suffix(path))
+            return PreparedFile(path, status.st_size, mtime_ns, metadata, reopen)
         return unpacked if isinstance(unpacked, str) else "it isn't FASTA"
 
     def _old_suffix(self, path: bytes) -> tuple[bytes, bool]:
@@ -94,7 +100,7 @@ class PlainFiles:
             and hidden.note
             and self._changes.files.has_bytes_of(path, hidden)
         ):
-            return hidden.note, bool(hidden.has_twin)
+            return hidden.note, bool(hidden.has_both_names)
         return b"", False
 
     def _is_own_copy(self, packed: bytes, path: bytes) -> bool:
@@ -108,7 +114,8 @@ class PlainFiles:
             return False
         files = self._changes.files
         if any(packed + suffix in self._plain for suffix in TABIX_SUFFIXES) or not (
-            self._whole or content_of(peek(files.chunks(path))[0], path) == Content.FASTA
+            self._whole
+            or detect_content_type(peek(files.chunks(path))[0], path) == ContentType.FASTA
         ):
             return False
         return digest_of(files.chunks(packed)) == digest_of(bgzf.stored_blocks(files.chunks(path)))
@@ -126,14 +133,14 @@ class PlainFiles:
             return "it indexes a file that only the mount makes"
         return None
 
-    def _unpacked(self, file: File) -> Held | str | None:
+    def _unpacked(self, file: CandidateFile) -> PreparedFile | str | None:
         """Compressed sequence or annotation without its compression, or why that stays on."""
-        path, account = file.name, Account()
+        path, report = file.name, InputReport()
         name = without_compression_suffix(path)
         if name == path or not name.rpartition(b"/")[2].strip(b"."):
             return None
         try:
-            head, inner, is_unpacked = uncovered(file, name, account)
+            head, inner, is_unpacked = decompress_selectively(file, name, report)
             if not is_unpacked:
                 return None
             if name in self._taken:
@@ -142,9 +149,11 @@ class PlainFiles:
             if is_indexed or path.rpartition(b"/")[2] in self._linked_leaves:
                 return "an index or a link needs it as it is"
             size = sum(map(len, inner.chunks))
-        except UnusableError as error:
+        except UnusableInputError as error:
             return error.cause
-        if account.remarks:
-            return account.remarks[0].text
-        traits = Traits(content_of(head, name), file.mode & 0o1777, path[len(name) :])
-        return Held(name, size, file.mtime_ns, traits, inner.reopen)
+        if report.notices:
+            return report.notices[0].text
+        metadata = FileMetadata(
+            detect_content_type(head, name), file.mode & 0o1777, path[len(name) :]
+        )
+        return PreparedFile(name, size, file.mtime_ns, metadata, inner.reopen)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from hrlzfs._build.memory import Budget
+from hrlzfs._build.memory import MemoryBudget
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress
@@ -17,7 +17,7 @@ _LARGE_BYTES = 1 << 18
 
 def read_back(draft: Store, entries: Sequence[Entry], progress: Progress) -> None:
     """Raises DamagedArchiveError unless each file matches the checksum that its input had."""
-    budget = Budget(None)
+    budget = MemoryBudget(None)
     reader, size = Reader(draft, budget.cache_bytes), sum(entry.size for entry in entries)
 
     def read(entry: Entry) -> None:

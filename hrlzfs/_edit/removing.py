@@ -20,13 +20,13 @@ def remove(path: str, names: Sequence[str]) -> list[bytes]:
         for name in names:
             found = lookup.require(name)
             first = found[0]
-            if first.has_twin and lookup.path(os.fsencode(name)) == first.name + first.note:
+            if first.has_both_names and lookup.path(os.fsencode(name)) == first.name + first.note:
                 twins[first.name] = first
             else:
                 gone.update((entry.name, entry) for entry in found)
         staying = [entry for name, entry in twins.items() if name not in gone]
         if gone or staying:
-            plain = [entry._replace(note=b"", has_twin=0) for entry in staying]
+            plain = [entry._replace(note=b"", has_both_names=0) for entry in staying]
             revise(store, Edit([*gone.values(), *staying], plain), workspace.draft)
             workspace.publish()
     return [*gone, *(entry.name + entry.note for entry in staying)]

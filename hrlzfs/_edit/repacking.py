@@ -2,12 +2,12 @@
 
 import os
 
-from hrlzfs._build.options import Options
-from hrlzfs._build.pipeline import Job
+from hrlzfs._build.options import BuildOptions
+from hrlzfs._build.pipeline import BuildJob
 from hrlzfs._build.summary import Summary
 from hrlzfs._edit.proof import read_back
 from hrlzfs._errors import ArchiveError
-from hrlzfs._inputs.choices import Choices
+from hrlzfs._inputs.options import InputOptions
 from hrlzfs._progress import Progress
 from hrlzfs._store.catalog_page import CHECKSUM_MASKS
 from hrlzfs._store.entry import Entry
@@ -20,8 +20,9 @@ def repack_archive(path: str, progress: Progress, parity: float | None = None) -
     workspace = Workspace(path)
     with workspace.editing() as store:
         whole, history = store.manifest.whole, store.versions()
-        options = Options(
-            Choices(whole=whole), parity=store.manifest.parity if parity is None else parity
+        options = BuildOptions(
+            InputOptions(all_files=whole),
+            parity=store.manifest.parity if parity is None else parity,
         )
 
         def publish() -> None:
@@ -33,7 +34,7 @@ def repack_archive(path: str, progress: Progress, parity: float | None = None) -
             workspace.publish()
 
         if len(store.catalog):
-            return Job(workspace, options, progress, history=history).run(
+            return BuildJob(workspace, options, progress, history=history).run(
                 [path], lambda _: publish()
             )
         with Revision(workspace.draft, None, options.parity) as revision:
@@ -45,4 +46,12 @@ def repack_archive(path: str, progress: Progress, parity: float | None = None) -
 def _facts(entry: Entry) -> tuple[object, ...]:
     """All that a user can see of it."""
     checksum = entry.checksum & CHECKSUM_MASKS[2]
-    return entry.name, entry.size, checksum, entry.mtime_ns, entry.mode, entry.note, entry.has_twin
+    return (
+        entry.name,
+        entry.size,
+        checksum,
+        entry.mtime_ns,
+        entry.mode,
+        entry.note,
+        entry.has_both_names,
+    )

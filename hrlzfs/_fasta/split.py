@@ -27,9 +27,9 @@ from hrlzfs._fasta.line_groups import (
     Lines,
     cut_lines,
 )
-from hrlzfs._inputs.errors import UnusableError
-from hrlzfs._inputs.member import Member
-from hrlzfs._inputs.metadata import Traits
+from hrlzfs._inputs.errors import UnusableInputError
+from hrlzfs._inputs.metadata import FileMetadata
+from hrlzfs._inputs.unpacked_file import UnpackedFile
 from hrlzfs._kernels.arrays import Bytes, Ints, offsets, scratch, scratch_rows
 from hrlzfs._kernels.vectors import VECTOR_BYTES
 from hrlzfs._limits import MAX_HEADER_BYTES
@@ -44,7 +44,7 @@ class FileFacts:
     name: bytes
     origin: str
     mtime_ns: int
-    traits: Traits
+    metadata: FileMetadata
     size: int = 0
     checksum: int = 0
 
@@ -61,7 +61,7 @@ class SplitBatch(NamedTuple):
     letters: Bytes
 
 
-def split_lines(members: Iterable[Member]) -> Iterator[SplitBatch]:
+def split_lines(members: Iterable[UnpackedFile]) -> Iterator[SplitBatch]:
     lines = _new_lines(0, np.zeros(2, np.int64))
     for files, rows, data in _gather(members):
         if len(data) > len(lines.letters):
@@ -80,7 +80,7 @@ def split_lines(members: Iterable[Member]) -> Iterator[SplitBatch]:
         yield SplitBatch(files, slices, line_groups, text, lines.letters)
 
 
-def joined_letters(member: Member) -> Bytes:
+def joined_letters(member: UnpackedFile) -> Bytes:
     """A file's sequence lines, joined and otherwise unchanged."""
     batches = split_lines([member])
     return np.concatenate([one.letters[: one.slices[-1, LETTER_STOP]].copy() for one in batches])
@@ -88,7 +88,7 @@ def joined_letters(member: Member) -> Bytes:
 
 def split_whole(name: bytes, text: bytes) -> tuple[layout.Layout, Bytes]:
     """A file's layout and letters."""
-    (batch,) = split_lines([Member(name, os.fsdecode(name), 0, iter([text]))])
+    (batch,) = split_lines([UnpackedFile(name, os.fsdecode(name), 0, iter([text]))])
     rows, endings = batch.line_groups, batch.line_groups[:, LINE_END].copy().view(np.uint8)
     lines = -(-rows[:, LETTERS] // np.maximum(rows[:, LINE_WIDTH], 1))
     breaks = lines * np.count_nonzero(endings.reshape(-1, 8), axis=1)
@@ -116,7 +116,7 @@ def _new_lines(size: int, state: Ints) -> Lines:
 
 
 def _gather(
-    members: Iterable[Member],
+    members: Iterable[UnpackedFile],
 ) -> Iterator[tuple[list[FileFacts], list[tuple[int, int]], Bytes]]:
     """Batches of portions: each one's file, each one's end and flags, and their bytes."""
     files: list[FileFacts] = []
@@ -124,7 +124,7 @@ def _gather(
     pieces: list[bytes | memoryview] = []
     size = 0
     for member in members:
-        facts = FileFacts(member.name, member.origin, member.mtime_ns, member.traits)
+        facts = FileFacts(member.name, member.origin, member.mtime_ns, member.metadata)
         for flags, file_slice in _portions(member, facts):
             if size >= _BATCH_BYTES or len(rows) == _BATCH_PORTIONS:
                 yield files, rows, _padded(pieces)
@@ -141,7 +141,9 @@ def _padded(pieces: list[bytes | memoryview]) -> Bytes:
     return np.frombuffer(b"".join([*pieces, bytes(VECTOR_BYTES)]), np.uint8)
 
 
-def _portions(member: Member, facts: FileFacts) -> Iterator[tuple[int, list[bytes | memoryview]]]:
+def _portions(
+    member: UnpackedFile, facts: FileFacts
+) -> Iterator[tuple[int, list[bytes | memoryview]]]:
     """Cut a file at line ends, or inside a line too long to be a header. Yields at least once."""
     flags = STARTS_FILE
     held = carried = b""
@@ -173,5 +175,7 @@ def _line_end_flag(start: bytes) -> int:
     return CR_ENDS_LINES if b"\n" not in start else 0
 
 
-def _long_header(facts: FileFacts) -> UnusableError:
-    return UnusableError(facts.origin, f"a header line is longer than {MAX_HEADER_BYTES:,} bytes")
+def _long_header(facts: FileFacts) -> UnusableInputError:
+    return UnusableInputError(
+        facts.origin, f"a header line is longer than {MAX_HEADER_BYTES:,} bytes"
+    )

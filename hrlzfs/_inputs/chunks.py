@@ -4,7 +4,7 @@ import hashlib
 import itertools
 from collections.abc import Callable, Iterator
 
-from hrlzfs._inputs.errors import UnusableError
+from hrlzfs._inputs.errors import UnusableInputError
 
 CHUNK_BYTES = 4 << 20
 HEAD_BYTES = 64 << 10
@@ -15,7 +15,7 @@ Opener = Callable[[], Iterator[bytes]]
 Ignored = Callable[[str], None]
 
 
-class ChangedError(UnusableError):
+class ChangedError(UnusableInputError):
     """Ends the stream of a file that was written to after it was found."""
 
 

@@ -5,8 +5,8 @@ import os
 from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import NamedTuple
 
-from hrlzfs._inputs.account import Sighting
 from hrlzfs._inputs.names import folder_of, name_by_identifier, record_file_name
+from hrlzfs._inputs.report import FoundFile
 
 
 class StoredNames(NamedTuple):
@@ -16,7 +16,7 @@ class StoredNames(NamedTuple):
     first_header: Callable[[bytes], bytes | None] = lambda _: None
 
 
-def contested_names(names: Iterable[bytes]) -> dict[bytes, bytes]:
+def clashing_names(names: Iterable[bytes]) -> dict[bytes, bytes]:
     """The names that occur twice, that are another's folder, or that lie in such a folder.
 
     Each maps to the name or folder that is fought over. Folders of one name just merge.
@@ -36,16 +36,16 @@ def contested_names(names: Iterable[bytes]) -> dict[bytes, bytes]:
     return contested
 
 
-def rivalries(sightings: list[Sighting]) -> list[list[Sighting]]:
-    contested = contested_names(one.name for one in sightings)
+def clash_groups(found_files: list[FoundFile]) -> list[list[FoundFile]]:
+    contested = clashing_names(one.name for one in found_files)
     groups = collections.defaultdict(list)
-    for one in sightings if contested else ():
+    for one in found_files if contested else ():
         if one.name in contested:
             groups[contested[one.name]].append(one)
     return list(groups.values())
 
 
-def clash_line(rivals: list[tuple[bytes, str]]) -> str:
+def clash_message(rivals: list[tuple[bytes, str]]) -> str:
     """For (name, origin) pairs that can't stand in one folder tree."""
     (name, first), *others = sorted(rivals, key=lambda rival: len(rival[0]))
     if len(others[-1][0]) > len(name):
@@ -60,14 +60,14 @@ def clash_line(rivals: list[tuple[bytes, str]]) -> str:
 
 
 def names_by_header(
-    sightings: list[Sighting], groups: list[list[Sighting]], stored: StoredNames
-) -> Iterator[tuple[Sighting, bytes]]:
+    found_files: list[FoundFile], groups: list[list[FoundFile]], stored: StoredNames
+) -> Iterator[tuple[FoundFile, bytes]]:
     """The records whose IDs don't tell them from other records, each with a name that may."""
-    if all(one.header is None for one in sightings):
+    if all(one.header is None for one in found_files):
         return
     clashing = {group[0].name for group in groups if len({one.header for one in group}) > 1}
     clashing.update(filter(None, map(name_by_identifier, stored.names)))
-    for one in sightings:
+    for one in found_files:
         if one.header is None or not (clashing or stored.names):
             continue
         if one.name in stored.names:

@@ -10,7 +10,7 @@ from hrlzfs._inputs.chunks import CHUNK_BYTES, Opener
 from hrlzfs._inputs.paths import resolved
 
 
-class Item(NamedTuple):
+class ContainerMember(NamedTuple):
     """A member of a container. Its chunks last until the next is taken."""
 
     path: bytes
@@ -24,12 +24,12 @@ class Item(NamedTuple):
     attributes: tuple[str, ...] = ()
 
 
-def unlinked(
-    items: Iterator[Item],
-    again: Callable[[], Iterator[Item]],
+def resolve_members(
+    items: Iterator[ContainerMember],
+    again: Callable[[], Iterator[ContainerMember]],
     superseded: Callable[[int], None],
     loses_its_name: Callable[[bytes], bool] | None = None,
-) -> Iterator[tuple[int, Item, Opener]]:
+) -> Iterator[tuple[int, ContainerMember, Opener]]:
     """Each item with its number and a way to read it again. Hard links come last, as copies.
 
     `superseded` gets the number of each item that a later one of the same path replaces. A
@@ -37,9 +37,9 @@ def unlinked(
     """
     # By path: the latest item's number, and the number of the item that has its content.
     latest: dict[bytes, tuple[int, int | None]] = {}
-    links: dict[int, list[tuple[int, Item]]] = {}
+    links: dict[int, list[tuple[int, ContainerMember]]] = {}
     symbolic: dict[bytes, bytes] = {}
-    undecided: list[tuple[int, Item]] = []
+    undecided: list[tuple[int, ContainerMember]] = []
     for number, item in enumerate(items):
         if stat.S_ISDIR(item.mode):
             yield number, item, functools.partial(iter, ())
@@ -76,8 +76,9 @@ def unlinked(
 
 
 def _copies(
-    again: Callable[[], Iterator[Item]], links: dict[int, list[tuple[int, Item]]]
-) -> Iterator[tuple[int, Item, Opener]]:
+    again: Callable[[], Iterator[ContainerMember]],
+    links: dict[int, list[tuple[int, ContainerMember]]],
+) -> Iterator[tuple[int, ContainerMember, Opener]]:
     for holder, item in enumerate(again()):
         if holder not in links:
             continue
@@ -98,7 +99,7 @@ def _copies(
             return
 
 
-def _content(again: Callable[[], Iterator[Item]], wanted: int) -> Iterator[bytes]:
+def _content(again: Callable[[], Iterator[ContainerMember]], wanted: int) -> Iterator[bytes]:
     for number, item in enumerate(again()):
         if number == wanted:
             yield from item.chunks or ()

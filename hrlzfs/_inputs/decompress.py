@@ -12,7 +12,7 @@ import zstandard
 from isal import igzip_lib
 
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, Ignored, gathered
-from hrlzfs._inputs.errors import UnusableError
+from hrlzfs._inputs.errors import UnusableInputError
 
 _MAGIC = re.compile(
     rb"(?P<gzip>\x1f\x8b)|(?P<xz>\xfd7zXZ\0)|(?P<bzip2>BZh[1-9](?:1AY&SY|\x17rE8P\x90))"
@@ -45,9 +45,9 @@ def explaining(compression: str, origin: str) -> Iterator[None]:
         yield
     except EOFError as error:
         detail = f" ({error})" if error.args else ""
-        raise UnusableError(origin, f"the {compression} data is cut off{detail}") from None
+        raise UnusableInputError(origin, f"the {compression} data is cut off{detail}") from None
     except _DAMAGE as error:
-        raise UnusableError(origin, f"the {compression} data is damaged ({error})") from None
+        raise UnusableInputError(origin, f"the {compression} data is damaged ({error})") from None
 
 
 def expand_stream(source: ChunkFile, decoder: Any, data: bytes = b"") -> Iterator[bytes]:

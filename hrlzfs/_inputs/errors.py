@@ -7,7 +7,7 @@ from hrlzfs._errors import InputError
 MOST_FAULTS = 20
 
 
-class UnusableError(InputError):
+class UnusableInputError(InputError):
     """One input is bad. The pass goes on, so that one run can name them all."""
 
     def __init__(self, origin: str, cause: str) -> None:
@@ -25,7 +25,7 @@ class BadInputsError(InputError):
         return "; ".join(self.args)
 
 
-def refuse(faults: Iterable[str]) -> None:
+def refuse_inputs(faults: Iterable[str]) -> None:
     lines = list(faults)
     if len(lines) > MOST_FAULTS:
         lines[MOST_FAULTS:] = [f"there are more bad inputs than these {MOST_FAULTS}"]

@@ -5,12 +5,12 @@ import stat
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from hrlzfs._inputs.account import Place
-from hrlzfs._inputs.member import Held
 from hrlzfs._inputs.pipes import Pipe
+from hrlzfs._inputs.report import IndexPath
+from hrlzfs._inputs.unpacked_file import PreparedFile
 
 
-class Ruling(enum.Enum):
+class Decision(enum.Enum):
     # A later member of its container replaces it.
     SUPERSEDED = enum.auto()
     # It keeps its compression, and its name.
@@ -19,10 +19,10 @@ class Ruling(enum.Enum):
 
 # For one of a source's files: another name, the origin of an identical file that is stored in its
 # place, or a ruling.
-Edit = bytes | str | Ruling
+Override = bytes | str | Decision
 
 
-class Source(NamedTuple):
+class InputFile(NamedTuple):
     """A file on disk or in an archive, a pipe or standard input, as it was when it was found."""
 
     number: int
@@ -38,16 +38,16 @@ class Source(NamedTuple):
     # As stat gives it, with the type.
     mode: int = stat.S_IFREG | 0o644
     # Given by the user, not found in a folder.
-    named: bool = False
+    is_explicit: bool = False
     # Only this process can read one.
     pipe: Pipe | None = None
     # Why it is passed over, or else why it can't be read.
-    excuse: str | None = None
+    skip_reason: str | None = None
     fault: str | None = None
     # Of a symbolic link that is kept: what to store, and what it was.
     targets: tuple[bytes, bytes] = (b"", b"")
     # What an earlier pass has decided.
-    edits: Mapping[Place, Edit] | None = None
-    held: Held | None = None
+    overrides: Mapping[IndexPath, Override] | None = None
+    prepared: PreparedFile | None = None
     # The names of its extended attributes, if they were looked for.
     attributes: tuple[str, ...] = ()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 NO_MODE = -1
 
 
-class Content(enum.Enum):
+class ContentType(enum.Enum):
     FASTA = enum.auto()
     TEXT = enum.auto()
     BINARY = enum.auto()
@@ -16,10 +16,10 @@ class Content(enum.Enum):
     LINK = enum.auto()
 
 
-class Traits(NamedTuple):
-    content: Content = Content.FASTA
+class FileMetadata(NamedTuple):
+    content_type: ContentType = ContentType.FASTA
     mode: int = NO_MODE
     # What its name has lost along with its compression.
     suffix: bytes = b""
     # Whether there was an input without that suffix too.
-    has_twin: bool = False
+    has_both_names: bool = False

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterable
 
-from hrlzfs._inputs.errors import UnusableError
+from hrlzfs._inputs.errors import UnusableInputError
 from hrlzfs._limits import MAX_NAME_BYTES, MAX_NAME_PART_BYTES, MAX_NESTING
 
 _COMPRESSION_SUFFIXES = (b".gz", b".bgz", b".bgzf", b".gzip", b".xz", b".zst", b".zstd", b".bz2")
@@ -85,7 +85,7 @@ def has_encoded_identifier(name: bytes) -> bool:
     return b"%" in leaf and leaf == record_file_name(identifier_in(leaf) or b"")
 
 
-def is_cut(name: bytes) -> bool:
+def has_truncated_identifier(name: bytes) -> bool:
     """Whether it is the name of a record whose ID was too long, and so ends in a hash."""
     return len(name) > MAX_NAME_PART_BYTES // 2 and bool(_CUT_RECORD_FILE.search(name))
 
@@ -113,4 +113,4 @@ def check_name(name: bytes, origin: str) -> None:
         fault = "is empty or holds a NUL byte"
     else:
         return
-    raise UnusableError(origin[:300], f"the name {fault}")
+    raise UnusableInputError(origin[:300], f"the name {fault}")

@@ -9,7 +9,7 @@ from hrlzfs._inputs.names import folder_of, has_encoded_identifier, identifier_i
 from hrlzfs._printable import readings
 
 
-class Patterns:
+class GlobPatterns:
     """Globs that match a name or one of its folders. One with no `/` also matches any part.
 
     They may have the escapes of printed names, and may match the ID in the name of a record's file.

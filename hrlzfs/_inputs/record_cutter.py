@@ -4,7 +4,7 @@ import codecs
 import re
 from collections.abc import Iterator
 
-from hrlzfs._inputs.errors import UnusableError
+from hrlzfs._inputs.errors import UnusableInputError
 from hrlzfs._limits import MAX_HEADER_BYTES
 
 _HEADER = re.compile(rb">[ \t]*([^\r\n]*)")
@@ -65,7 +65,7 @@ class RecordCutter:
         if not chunk:
             return False
         if len(self._buffer) - self._start > MAX_HEADER_BYTES:
-            raise UnusableError(
+            raise UnusableInputError(
                 self._origin,
                 f"a header, or the text above the first, is longer than {MAX_HEADER_BYTES:,} bytes",
             )

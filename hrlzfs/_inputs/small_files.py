@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._inputs.input_file import Source
+from hrlzfs._inputs.input_file import InputFile
 from hrlzfs._kernels.arrays import Bytes, Ints, offsets
 from hrlzfs._kernels.bits import address_of, call_c, load_word
 from hrlzfs._kernels.kernel import helper, kernel
@@ -39,13 +39,13 @@ _C = _Library._make(map(c_function_address, _Library._fields))
 
 
 def with_contents(
-    sources: Sequence[Source], is_wanted: Callable[[Source], bool]
-) -> Iterator[tuple[Source, bytes]]:
+    sources: Sequence[InputFile], is_wanted: Callable[[InputFile], bool]
+) -> Iterator[tuple[InputFile, bytes]]:
     """Each source, and its bytes if it is wanted.
 
     They are empty if anything is amiss, for `raw_chunks` to explain.
     """
-    batch: list[Source] = []
+    batch: list[InputFile] = []
     size = 0
     for source in sources:
         wanted = all(_C) and is_wanted(source)
@@ -60,7 +60,7 @@ def with_contents(
     yield from _read_batch(batch)
 
 
-def _read_batch(sources: list[Source]) -> Iterator[tuple[Source, bytes]]:
+def _read_batch(sources: list[InputFile]) -> Iterator[tuple[InputFile, bytes]]:
     if not sources:
         return
     paths = os.fsencode("\0".join([source.path for source in sources]) + "\0")

@@ -61,7 +61,7 @@ def has_annotation_suffix(name: bytes) -> bool:
     return name.lower().endswith(_ANNOTATION_SUFFIXES)
 
 
-def comes_back_decompressed(bare_name: bytes) -> bool:
+def has_sequence_or_annotation_suffix(bare_name: bytes) -> bool:
     """With --all, judging by the name alone."""
     return has_fasta_suffix(bare_name) or has_annotation_suffix(bare_name)
 
@@ -76,7 +76,7 @@ def starts_plainly(head: bytes) -> bool:
     return head[:1] == b">" and head.find(0, 0, 512) < 0
 
 
-def has_other_name(name: bytes) -> bool:
+def has_non_fasta_name(name: bytes) -> bool:
     return bool(_OTHER_NAME.search(name))
 
 
@@ -93,11 +93,11 @@ def may_hold_sequence(head: bytes) -> bool:
         start.startswith((b">", b"PK\x03\x04", *_FOREIGN_PACKING.values()))
         or any(re.match(pattern, start) for pattern in _SEQUENCE_FORMATS.values())
         or (bool(letters) and not letters.upper().translate(None, b"ACGTUN-"))
-        or (bool(_HEADER_START.search(start)) and objection(start, b"g.fa", True) is None)
+        or (bool(_HEADER_START.search(start)) and why_not_fasta(start, b"g.fa", True) is None)
     )
 
 
-def objection(head: bytes, name: bytes, required: bool) -> str | None:
+def why_not_fasta(head: bytes, name: bytes, required: bool) -> str | None:
     """Why a file isn't FASTA. One that is `required` to be gets the benefit of the doubt."""
     head = head.removeprefix(codecs.BOM_UTF8)
     if required and head.startswith(b">"):
@@ -120,7 +120,7 @@ def objection(head: bytes, name: bytes, required: bool) -> str | None:
     sequence = b"".join(_plain_lines(head[start : start + HEAD_BYTES]))
     if len(titles) > _MAX_TITLE_LINES or not _is_sequence(sequence):
         return "it looks like ordinary text"
-    if not sequence and (titles or has_other_name(name)):
+    if not sequence and (titles or has_non_fasta_name(name)):
         return "it holds no sequence"
     return None
 

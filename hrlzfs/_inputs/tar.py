@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, Ignored
-from hrlzfs._inputs.containers import Item
-from hrlzfs._inputs.errors import UnusableError
+from hrlzfs._inputs.containers import ContainerMember
+from hrlzfs._inputs.errors import UnusableInputError
 from hrlzfs._inputs.modes import (
     ACCESS_ACL,
     DEFAULT_ACL,
@@ -37,16 +37,18 @@ def is_tar(head: bytes) -> bool:
         return len(block) < tarfile.BLOCKSIZE and block.startswith(b"ustar", _MAGIC_OFFSET)
 
 
-def tar_items(chunks: Iterator[bytes], origin: str, ignored: Ignored) -> Iterator[Item]:
+def tar_items(chunks: Iterator[bytes], origin: str, ignored: Ignored) -> Iterator[ContainerMember]:
     source: Any = ChunkFile(chunks)
     with _explained(origin), tarfile.TarFile(fileobj=source, tarinfo=_StrictHeader) as tar:
         while header := tar.next():
             tar.members.clear()  # type: ignore[attr-defined]  # It would keep every header.
             if header.type == _CONTINUATION:
-                raise UnusableError(origin, "this is one volume of several; unpack them with tar")
+                raise UnusableInputError(
+                    origin, "this is one volume of several; unpack them with tar"
+                )
             if header.type == _LABEL:
                 continue
-            yield Item(
+            yield ContainerMember(
                 _path_below(header.name),
                 # A float of seconds is exact to the microsecond only.
                 round(header.mtime * 1e6) * 1000,
@@ -119,4 +121,4 @@ def _explained(origin: str) -> Iterator[None]:
     try:
         yield
     except (tarfile.TarError, ValueError, OverflowError, IndexError, RecursionError) as error:
-        raise UnusableError(origin, f"the tar file is cut off or damaged ({error})") from None
+        raise UnusableInputError(origin, f"the tar file is cut off or damaged ({error})") from None

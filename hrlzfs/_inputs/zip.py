@@ -18,9 +18,9 @@ from isal import igzip_lib
 from isal.isal_zlib import crc32
 
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, Ignored, gathered
-from hrlzfs._inputs.containers import Item
+from hrlzfs._inputs.containers import ContainerMember
 from hrlzfs._inputs.decompress import ZstdDecoder, expand_stream, explaining
-from hrlzfs._inputs.errors import UnusableError
+from hrlzfs._inputs.errors import UnusableInputError
 
 _LOCAL_MAGIC, _END_MAGIC = b"PK\x03\x04", b"PK\x05\x06"
 # The marks of a zip file that was meant to be split.
@@ -46,7 +46,7 @@ def is_zip(head: bytes) -> bool:
     return head.startswith((_LOCAL_MAGIC, _END_MAGIC, *(m + _LOCAL_MAGIC for m in _SPLIT_MAGICS)))
 
 
-def zip_items(file: IO[bytes], origin: str, ignored: Ignored) -> Iterator[Item]:
+def zip_items(file: IO[bytes], origin: str, ignored: Ignored) -> Iterator[ContainerMember]:
     descriptor = file.fileno()
     try:
         _check_end(descriptor, ignored)
@@ -54,12 +54,14 @@ def zip_items(file: IO[bytes], origin: str, ignored: Ignored) -> Iterator[Item]:
             members, limit = directory.infolist(), directory.start_dir
         limits = _data_limits(descriptor, members, limit, ignored)
     except (zipfile.BadZipFile, NotImplementedError, ValueError, struct.error, OSError) as error:
-        raise UnusableError(origin, f"the zip file is cut off or damaged ({error})") from None
+        raise UnusableInputError(origin, f"the zip file is cut off or damaged ({error})") from None
     for member in members:
         extras = dict(_extra_fields(member.extra))
         name = _name(member, extras)
         path = b"/".join(part for part in name.split(b"/") if part not in (b"", b".", b".."))
-        item = Item(path, _mtime(member, extras) * 10**9, _mode(member, name.endswith(b"/")))
+        item = ContainerMember(
+            path, _mtime(member, extras) * 10**9, _mode(member, name.endswith(b"/"))
+        )
         inner = f"{origin}:{os.fsdecode(path)}"
         content = gathered(_content(descriptor, member, limits[member.header_offset], inner))
         if stat.S_ISLNK(item.mode):
@@ -79,7 +81,7 @@ def _target(content: Iterator[bytes]) -> bytes:
     """Empty, which no link may have, if it can't be read."""
     try:
         return next(content, b"")
-    except UnusableError:
+    except UnusableInputError:
         return b""
 
 
@@ -144,9 +146,11 @@ def _mtime(member: zipfile.ZipInfo, extras: dict[int, bytes]) -> int:
 
 def _content(descriptor: int, member: zipfile.ZipInfo, limit: int, origin: str) -> Iterator[bytes]:
     if member.flag_bits & _ENCRYPTED:
-        raise UnusableError(origin, "it is encrypted; unzip it first")
+        raise UnusableInputError(origin, "it is encrypted; unzip it first")
     if member.compress_type not in (_STORED, _DEFLATE64, _LZMA, *_DECODERS):
-        raise UnusableError(origin, f"zip method {member.compress_type} is unknown; unzip it first")
+        raise UnusableInputError(
+            origin, f"zip method {member.compress_type} is unknown; unzip it first"
+        )
     size = checksum = 0
     with explaining("zip", origin):
         for piece in _expanded(_stored_bytes(descriptor, member, limit), member):

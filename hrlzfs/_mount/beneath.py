@@ -86,7 +86,7 @@ class Beneath:
             return None
         names = _Names(self._view, self._changes)
         index = names.find(path)
-        if index is None or names[index].has_twin:
+        if index is None or names[index].has_both_names:
             return None
         return self._old_name(names, names[index].renamed(path))
 
@@ -95,7 +95,9 @@ class Beneath:
         companion = self._view.companion_at(node.inode)
         if not (self._view.original_names and companion and companion.kind == PACKED):
             return None
-        return None if self._view.catalog[companion.owner].has_twin else name.rpartition(b".")[0]
+        return (
+            None if self._view.catalog[companion.owner].has_both_names else name.rpartition(b".")[0]
+        )
 
     def would_keep_old_name(self, node: Node, path: bytes) -> bool:
         """Whether the file behind an old name would be found under this one after a move."""
@@ -178,7 +180,7 @@ class Beneath:
                         break
         except DamagedArchiveError:
             packed = False  # The rest of the folder should still list.
-        if entry.has_twin or not packed:
+        if entry.has_both_names or not packed:
             yield path
 
 

@@ -200,7 +200,7 @@ class View:
     ) -> Iterator[tuple[int, bytes, Node]]:
         """What an entry adds to its folder's list from `position` on: kinds, paths and nodes."""
         packed = self.original_names and old_name(self.catalog, entry)
-        if position <= _inode(index, _STORED) and (entry.has_twin or not packed):
+        if position <= _inode(index, _STORED) and (entry.has_both_names or not packed):
             other = self.companions.replacing(entry)
             node = (
                 self.node(_inode(*other)) if other else _stored_node(_inode(index, _STORED), entry)

@@ -13,7 +13,7 @@ import numpy as np
 from hrlzfs._errors import DamagedArchiveError, InputError
 from hrlzfs._fasta.layout import Layout
 from hrlzfs._fasta.records import NamedRecords, Records
-from hrlzfs._inputs.metadata import Content
+from hrlzfs._inputs.metadata import ContentType
 from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._read.reader import Reader
@@ -110,9 +110,9 @@ def _records_in_text(reader: Reader, entry: Entry) -> tuple[list[RecordNames], l
 def _has_records(reader: Reader, entry: Entry) -> bool:
     """Whether a build would now find sequence in a file that is stored with none."""
     from hrlzfs._inputs.chunks import HEAD_BYTES
-    from hrlzfs._inputs.content_types import content_of
+    from hrlzfs._inputs.content_types import detect_content_type
 
-    is_text = content_of(reader.read(entry, 0, HEAD_BYTES), entry.name) == Content.TEXT
+    is_text = detect_content_type(reader.read(entry, 0, HEAD_BYTES), entry.name) == ContentType.TEXT
     return is_text and bool(_records_in_text(reader, entry)[0])
 
 

@@ -10,21 +10,21 @@ from collections.abc import Iterator
 from typing import Any
 
 from hrlzfs._errors import InputError
-from hrlzfs._inputs.member import Held
-from hrlzfs._inputs.metadata import Content, Traits
+from hrlzfs._inputs.finder import MOST_INTERLEAVED
+from hrlzfs._inputs.metadata import ContentType, FileMetadata
 from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.sniff import has_fasta_suffix
-from hrlzfs._inputs.sources import MOST_INTERLEAVED
+from hrlzfs._inputs.unpacked_file import PreparedFile
 from hrlzfs._lru import default_cache_size
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import Store, is_archive, version_of
 
 _CONTENTS = {
-    Form.FASTA: Content.FASTA,
-    Form.GENES: Content.FASTA,
-    Form.FOLDER: Content.FOLDER,
-    Form.LINK: Content.LINK,
+    Form.FASTA: ContentType.FASTA,
+    Form.GENES: ContentType.FASTA,
+    Form.FOLDER: ContentType.FOLDER,
+    Form.LINK: ContentType.LINK,
 }
 
 
@@ -36,7 +36,7 @@ class ArchiveLister:
         self._count, self._lock = count, threading.Lock()
         self._reader = functools.lru_cache(MOST_INTERLEAVED)(self._open)
 
-    def __call__(self, path: str, status: os.stat_result | None) -> list[Held] | None:
+    def __call__(self, path: str, status: os.stat_result | None) -> list[PreparedFile] | None:
         if status and not _is_archive(path, status):
             return None
         self._count += 1
@@ -81,8 +81,8 @@ def _is_archive(path: str, status: os.stat_result) -> bool:
         return False  # Reading it as a file will say why.
 
 
-def _held(entry: Entry, chunks: functools.partial[Iterator[bytes]]) -> Held:
+def _held(entry: Entry, chunks: functools.partial[Iterator[bytes]]) -> PreparedFile:
     suffix = entry.note if entry.is_file else b""
-    content = _CONTENTS.get(Form(entry.form), Content.TEXT)
-    traits = Traits(content, entry.mode, suffix, bool(entry.has_twin))
-    return Held(entry.name, entry.size, entry.mtime_ns, traits, chunks)
+    content = _CONTENTS.get(Form(entry.form), ContentType.TEXT)
+    metadata = FileMetadata(content, entry.mode, suffix, bool(entry.has_both_names))
+    return PreparedFile(entry.name, entry.size, entry.mtime_ns, metadata, chunks)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.chunks import HEAD_BYTES, ChunkFile, peek
 from hrlzfs._inputs.decompress import compression_of, decompress
-from hrlzfs._inputs.wide import narrowed, wide_encoding
+from hrlzfs._inputs.text_encodings import to_utf8, wide_encoding
 
 _NAME = re.compile(
     rb"md5|sha-?\d|sha-?sum|blake|b[23]sum|xxh|crc|cksum|checksum|digest|hash|manifest|\.sfv|sums\b",
@@ -62,7 +62,7 @@ def _as_text(chunks: Iterator[bytes]) -> Iterator[bytes]:
     if compression := compression_of(head):
         return decompress(chunks, compression, "", lambda _: None)
     encoding = wide_encoding(head)
-    return narrowed(chunks, encoding, "") if encoding else chunks
+    return to_utf8(chunks, encoding, "") if encoding else chunks
 
 
 def _overlapping(chunks: Iterator[bytes]) -> Iterator[bytes]:

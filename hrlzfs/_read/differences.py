@@ -12,12 +12,12 @@ import stat
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from hrlzfs._inputs.account import Alteration, Altered, Topic
 from hrlzfs._inputs.chunks import HEAD_BYTES
-from hrlzfs._inputs.metadata import NO_MODE, Content
+from hrlzfs._inputs.metadata import NO_MODE, ContentType
 from hrlzfs._inputs.modes import mode_without_acl
 from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.paths import folders_of, resolved
+from hrlzfs._inputs.report import Alteration, AlteredFile, NoticeKind
 from hrlzfs._read.checksum_lists import is_named_like_a_list, lists_any_of
 from hrlzfs._read.hierarchy import depth_first
 from hrlzfs._read.lookup import old_name
@@ -82,10 +82,10 @@ _OF_ALTERATION = {
 }
 # The account of the inputs has its own lines for these.
 _OF_TOPIC = {
-    Topic.CONVERTED: Severity.MINOR,
-    Topic.RELINKED: Severity.MINOR,
-    Topic.UNPRIVILEGED: Severity.SERIOUS,
-    Topic.ATTRIBUTES: Severity.SERIOUS,
+    NoticeKind.CONVERTED: Severity.MINOR,
+    NoticeKind.RELINKED: Severity.MINOR,
+    NoticeKind.UNPRIVILEGED: Severity.SERIOUS,
+    NoticeKind.ATTRIBUTES: Severity.SERIOUS,
 }
 
 _Found = Iterator[tuple[Difference, str]]
@@ -104,7 +104,7 @@ def find_differences(store: Store, originals: Originals) -> Differences:
     for difference, origin in _Comparison(store, originals).run():
         found[difference][origin] = None
     ranked = sorted(found, key=lambda difference: -difference.severity)
-    severities = [_OF_TOPIC[remark.topic] for remark in originals.account.about(*_OF_TOPIC)]
+    severities = [_OF_TOPIC[notice.kind] for notice in originals.report.notices_of(*_OF_TOPIC)]
     severities += (difference.severity for difference in ranked)
     origins = {difference: list(found[difference]) for difference in ranked}
     return Differences(origins, max(severities, default=Severity.EXPECTED))
@@ -114,7 +114,7 @@ class _Comparison:
     """Each check yields the differences that it finds, with the origin of each."""
 
     def __init__(self, store: Store, originals: Originals) -> None:
-        self._store, self._originals, self._account = store, originals, originals.account
+        self._store, self._originals, self._account = store, originals, originals.report
         self._entries = {entry.name: entry for entry in store.catalog}
         self._stored_folders = {b"", *folders_of(self._entries)}
         self._origins = {one.name: one.origin for one in originals.files}
@@ -126,7 +126,7 @@ class _Comparison:
             or one.name not in self._entries
             or one.name == without_compression_suffix(one.name)
         ]
-        self._skipped = {remark.origin for remark in self._account.about(Topic.SKIPPED)}
+        self._skipped = {notice.origin for notice in self._account.notices_of(NoticeKind.SKIPPED)}
         # Of the files and folders on a disk that are in the archive in some form.
         self._statuses = {
             origin: status
@@ -154,7 +154,7 @@ class _Comparison:
             elif one.how in _OF_ALTERATION and one.origin not in self._skipped:
                 yield _OF_ALTERATION[one.how], one.origin
 
-    def _opens(self, file: Altered) -> bool:
+    def _opens(self, file: AlteredFile) -> bool:
         """Whether a mount will have a decompressed file under the name that it has now."""
         entry = self._entries.get(without_compression_suffix(file.name))
         return entry is not None and file.name in (entry.name, old_name(self._store.catalog, entry))
@@ -194,7 +194,9 @@ class _Comparison:
         for origin in self._originals.followed:
             if origin in self._statuses or origin + "/" in self._statuses:
                 yield _FOLLOWED, origin
-        own = [one for one in self._originals.files if one.traits.content == Content.LINK]
+        own = [
+            one for one in self._originals.files if one.metadata.content_type == ContentType.LINK
+        ]
         if not own:
             return
         targets = {name: one.note for name, one in self._entries.items() if one.form == Form.LINK}
@@ -245,10 +247,10 @@ class _Comparison:
 
     def _modes_and_times(self) -> _Found:
         for one in self._originals.files:
-            is_file = one.traits.content not in (Content.FOLDER, Content.LINK)
+            is_file = one.metadata.content_type not in (ContentType.FOLDER, ContentType.LINK)
             if is_file and one.name not in self._originals.piped:
                 entry = self._entries[one.name]
-                mode = one.traits.mode
+                mode = one.metadata.mode
                 if mode == NO_MODE and (status := self._statuses.get(one.origin)):
                     mode = stat.S_IMODE(status.st_mode)
                 if difference := _mode_difference(mode, entry.mode):

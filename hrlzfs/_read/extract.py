@@ -57,7 +57,7 @@ def _extract(
         name: chosen.pop(old + b".gzi") for name, old in packed.items() if old + b".gzi" in chosen
     }
     files = {name: entry for name, entry in chosen.items() if entry.is_file}
-    plain = [name for name, entry in chosen.items() if name not in packed or entry.has_twin]
+    plain = [name for name, entry in chosen.items() if name not in packed or entry.has_both_names]
     target.check([*plain, *packed.values(), *(entry.name for entry in indexes.values())])
     target.make_top(None if store.source.is_remote else store.path)
     narrowed = _make_folders(store, target, chosen)
@@ -65,11 +65,11 @@ def _extract(
     def save(entry: Entry, chunks: Iterator[bytes]) -> bytes | None:
         """Returns the name if the mode had to be narrowed."""
         is_narrowed = False
-        if entry.name not in packed or entry.has_twin:
+        if entry.name not in packed or entry.has_both_names:
             is_narrowed = target.write(entry.name, chunks, entry.mtime_ns, entry.mode)
         if entry.name in packed:
             sizes: list[int] = []
-            text = target.read(entry.name) if entry.has_twin else chunks
+            text = target.read(entry.name) if entry.has_both_names else chunks
             blocks = _measured(bgzf.compressed_blocks(text), sizes)
             is_narrowed |= target.write(packed[entry.name], blocks, entry.mtime_ns, entry.mode)
             if index := indexes.get(entry.name):

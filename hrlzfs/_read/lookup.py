@@ -13,8 +13,8 @@ from hrlzfs._errors import DamagedArchiveError, UnknownNameError
 from hrlzfs._inputs.names import (
     folder_of,
     has_encoded_identifier,
+    has_truncated_identifier,
     identifier_in,
-    is_cut,
     name_by_identifier,
     record_file_name,
 )
@@ -259,12 +259,15 @@ class Lookup:
 
         def is_confirmed(entry: Entry) -> bool:
             # Any genome may be called s1.fa, so unless a name has %XX, its record must agree.
-            if has_encoded_identifier(entry.name) and not is_cut(entry.name):
+            if has_encoded_identifier(entry.name) and not has_truncated_identifier(entry.name):
                 return entry.is_fasta
             return is_match(entry.name, self._record_files.identifier(entry))
 
         candidates = self._catalog.where(
-            lambda name: name not in known and (is_cut(name) or is_match(name, identifier_in(name)))
+            lambda name: (
+                name not in known
+                and (has_truncated_identifier(name) or is_match(name, identifier_in(name)))
+            )
         )
         return list(filter(is_confirmed, candidates))
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._inputs.chunks import digest_of
 from hrlzfs._inputs.clashes import StoredNames
-from hrlzfs._inputs.originals import LINK_MARK
+from hrlzfs._inputs.digests import LINK_DIGEST_SUFFIX
 from hrlzfs._inputs.record_cutter import first_header
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.entry import Entry, Form
@@ -23,4 +23,4 @@ def stored_names(reader: Reader, by_name: Mapping[bytes, Entry]) -> StoredNames:
 
 def stored_digest(entry: Entry, chunks: Iterator[bytes]) -> bytes:
     """As an Original's."""
-    return digest_of(chunks) + LINK_MARK * (entry.form == Form.LINK)
+    return digest_of(chunks) + LINK_DIGEST_SUFFIX * (entry.form == Form.LINK)

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from hrlzfs._errors import InputError
-from hrlzfs._inputs.account import Account
-from hrlzfs._inputs.choices import Choices
-from hrlzfs._inputs.collection import Collection, require_files
-from hrlzfs._inputs.originals import Original, original_of
-from hrlzfs._inputs.sources import Finder, identity_of
-from hrlzfs._inputs.whole import is_decompressed
+from hrlzfs._inputs.collection import InputCollection, require_files
+from hrlzfs._inputs.digests import FileDigest, digest_file
+from hrlzfs._inputs.finder import InputFinder, identity_of
+from hrlzfs._inputs.options import InputOptions
+from hrlzfs._inputs.report import InputReport
+from hrlzfs._inputs.selective_decompression import would_be_decompressed
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress
@@ -27,8 +27,8 @@ from hrlzfs._urls import is_url, name_of
 
 
 class Originals(NamedTuple):
-    files: list[Original]
-    account: Account
+    files: list[FileDigest]
+    report: InputReport
     # Whether deleting the inputs' folders would delete the archive too.
     hold_the_archive: bool
     # By origin, of each file, folder and link on a disk.
@@ -50,7 +50,7 @@ class Verdict(NamedTuple):
 
 
 def verify(
-    store: Store, originals: Sequence[Original], threads: int | None, progress: Progress
+    store: Store, originals: Sequence[FileDigest], threads: int | None, progress: Progress
 ) -> Verdict:
     """Check the structure, every checksum and every file's bytes, and find each original."""
     entries, lost_pages = store.catalog.readable()
@@ -108,34 +108,40 @@ def _outlook(store: Store, soundness: Soundness, is_intact: bool, lost: int, sav
 
 
 def read_originals(
-    store: Store, inputs: Sequence[str], choices: Choices, threads: int | None, progress: Progress
+    store: Store,
+    inputs: Sequence[str],
+    input_options: InputOptions,
+    threads: int | None,
+    progress: Progress,
 ) -> Originals:
     """Digests stand for the originals, so that each side is read in the order that suits it."""
     own = identity_of(store.path)
     for given in inputs:
         if (own and identity_of(given) == own) or (is_url(given) and name_of(given) == store.path):
             raise InputError(f"{name_of(given)}: it is the archive itself, and no original")
-    choices = choices._replace(whole=store.manifest.whole)
+    input_options = input_options._replace(all_files=store.manifest.whole)
     workspace = None if store.source.is_remote else Workspace(store.path).folder
-    finder = Finder(store.path, lister=ArchiveLister(), workspace=workspace, is_thorough=True)
+    finder = InputFinder(store.path, lister=ArchiveLister(), workspace=workspace, is_thorough=True)
     names = stored_names(Reader(store, 0), {one.name: one for one in store.catalog.readable()[0]})
     with (
-        Collection(inputs, choices, progress, names, finder) as collection,
+        InputCollection(inputs, input_options, progress, names, finder) as collection,
         Threads(threads or usable_cores()) as pool,
     ):
-        files, account = collection.read_each("reading the originals", original_of, pool)
-        piped = {one.name for one in account.sightings if collection.is_piped(one)}
-    require_files(inputs, account, choices.whole)
+        files, report = collection.read_each("reading the originals", digest_file, pool)
+        piped = {one.name for one in report.found_files if collection.is_piped(one)}
+    require_files(inputs, report, input_options.all_files)
 
     def list_again() -> dict[str, os.stat_result]:
         on_disk = [one for one in inputs if {one, os.path.join(one, "")} & finder.statuses.keys()]
-        again = Finder(store.path, workspace=workspace, is_thorough=True)
-        again.find(list(filter(os.path.exists, on_disk)), choices.whole, is_decompressed)
+        again = InputFinder(store.path, workspace=workspace, is_thorough=True)
+        again.find(
+            list(filter(os.path.exists, on_disk)), input_options.all_files, would_be_decompressed
+        )
         return again.statuses
 
     files.sort(key=lambda one: (one.name, one.origin))
     facts = finder.met_archive, finder.statuses, finder.followed
-    return Originals(files, account, *facts, piped, list_again)
+    return Originals(files, report, *facts, piped, list_again)
 
 
 def changed_since(originals: Originals) -> Iterator[str]:
@@ -151,7 +157,7 @@ def changed_since(originals: Originals) -> Iterator[str]:
             yield origin
 
 
-def _differences(originals: list[Original], digests: dict[bytes, bytes]) -> Iterator[str]:
+def _differences(originals: list[FileDigest], digests: dict[bytes, bytes]) -> Iterator[str]:
     names = {digest: name for name, digest in sorted(digests.items())}
     for name, origin, digest, size, *_ in originals:
         if name not in digests:

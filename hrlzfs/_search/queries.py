@@ -8,7 +8,7 @@ from typing import NamedTuple
 from hrlzfs._errors import InputError
 from hrlzfs._fasta.records import Records
 from hrlzfs._fasta.split import split_whole
-from hrlzfs._inputs.lists import whole_text
+from hrlzfs._inputs.list_files import read_text
 from hrlzfs._inputs.pipes import STANDARD_INPUT, read_pipe
 from hrlzfs._printable import printable
 from hrlzfs._search.rules import LONGEST_SEED, SHORTEST_SEED, Criteria
@@ -34,7 +34,7 @@ class Query(NamedTuple):
 def read_queries(path: str, criteria: Criteria) -> tuple[list[Query], list[str]]:
     """The usable records of a FASTA file, and a line for each of the others."""
     origin = "standard input" if path == STANDARD_INPUT else path
-    text = whole_text(read_pipe(path), origin)
+    text = read_text(read_pipe(path), origin)
     layout, letters = split_whole(os.fsencode(origin), text)
     names, bounds = Records(layout).listing()
     if not names or bounds[0]:

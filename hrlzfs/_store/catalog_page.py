@@ -33,14 +33,14 @@ _MAX_LINK_BYTES = 4095
 # Bytes per value of: shared prefix, size, seconds, nanoseconds, records, checksum,
 # layout offset, layout size, layout slot, node count, nodes.
 _FIRST_WIDTHS = (2, 6, 7, 4, 5, 4, 7, 5, 2, 4, 5)
-# Then: shared ending, form, mode, first chunk, chunks, sequence size, twin.
+# Then: shared ending, form, mode, first chunk, chunks, sequence size, both names.
 _WIDTHS = {1: _FIRST_WIDTHS, 2: (*_FIRST_WIDTHS, 1, 1, 2, 6, 4, 6, 1)}
 
 
 def encode_page(entries: Sequence[Entry]) -> bytes:
     fields = list(zip(*entries, strict=True))
     names, sizes, mtimes, records, checksums, *layouts, nodes = fields[:9]
-    forms, modes, firsts, chunks, lengths, notes, twins, leaves = fields[9:]
+    forms, modes, firsts, chunks, lengths, notes, both_names, leaves = fields[9:]
     # A tar file can state any time.
     farthest, times = _MAX_SECONDS * _NANOSECONDS, mtimes
     if max(times) > farthest or min(times) < -farthest:
@@ -64,7 +64,7 @@ def encode_page(entries: Sequence[Entry]) -> bytes:
         firsts,
         chunks,
         lengths,
-        twins,
+        both_names,
     ]
     strings = [*middles, *notes, *(leaves if any(leaves) else ())]
     return pack_columns(b"\0".join(strings), columns, _WIDTHS[2])
@@ -117,7 +117,7 @@ class Page:
         require({*map(len, columns)} == {count}, "its columns disagree")
         later: list[Sequence[int]] = [[0] * count] * 7 if is_first_format else [*columns[10:]]
         shared, sizes, seconds, nanoseconds, records, checksums, *layouts, counts = columns[:10]
-        endings, forms, modes, *chunk_columns, twins = later
+        endings, forms, modes, *chunk_columns, both_names = later
         self._node_bounds = list(itertools.accumulate(counts, initial=0))
         require(self._node_bounds[-1] == len(self._nodes), "its columns disagree")
         require(max(*sizes, *chunk_columns[2]) <= MAX_FILE_BYTES, "a file is impossibly large")
@@ -126,7 +126,7 @@ class Page:
         require(next_name is None or self.names[-1] < next_name, "its names are out of order")
         _check_names(self.names, forms, notes, sizes)
         require(max(map(len, leaves)) <= MAX_NAME_PART_BYTES, "a name is too long")
-        require(max(modes) <= 0o4000 and max(twins) <= 1, "a mode is impossible")
+        require(max(modes) <= 0o4000 and max(both_names) <= 1, "a mode is impossible")
 
         fractions = nanoseconds if is_first_format else itertools.accumulate(nanoseconds)
         self._times = [
@@ -153,7 +153,14 @@ class Page:
             *places,
         ]
         modes = [mode + NO_MODE for mode in modes]
-        self._after: list[Sequence[object]] = [forms, modes, *chunk_columns, notes, twins, leaves]
+        self._after: list[Sequence[object]] = [
+            forms,
+            modes,
+            *chunk_columns,
+            notes,
+            both_names,
+            leaves,
+        ]
 
     def entry(self, row: int) -> Entry:
         nodes = tuple(self._nodes[self._node_bounds[row] : self._node_bounds[row + 1]])

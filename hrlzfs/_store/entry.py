@@ -43,7 +43,7 @@ class Entry(NamedTuple):
     # A link's target, or the compression suffix that a file's input had.
     note: bytes = b""
     # Whether there was an input without that suffix too.
-    has_twin: int = 0
+    has_both_names: int = 0
     # Once a file is renamed: the last part of the name that its layout was written under.
     first_leaf: bytes = b""
 

@@ -12,7 +12,7 @@ import pytest
 
 import hrlzfs
 from hrlzfs._build import nodes
-from hrlzfs._build.memory import RESERVE
+from hrlzfs._build.memory import RESERVED_BYTES
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.store import Store
 from hrlzfs._tree.forest import MAX_DEPTH
@@ -171,7 +171,7 @@ def test_more_files_than_a_section_holds(tmp_path):
 @pytest.mark.parametrize("options", [{}, {"donors": False}, {"parser": "greedy"}])
 def test_little_memory_makes_shards_and_changes_no_byte(make_archive, options):
     files = rough_genomes(60, 20_000)
-    archive = make_archive(files, memory=RESERVE + 400_000, **options)
+    archive = make_archive(files, memory=RESERVED_BYTES + 400_000, **options)
     assert summary(archive)["shards"] > 3 and contents(archive) == files
     assert sorted(os.listdir(archive.parent)) == ["inputs", "test.hrlz"]
 
@@ -184,7 +184,9 @@ def test_shards_do_not_pay_again_for_genes_that_an_earlier_one_has(make_archive)
         f"{number}.fa": fasta([(b"c", clades[number % 2] + b"".join(rng.sample(genes, 8)))])
         for number in range(100)
     }
-    whole, cut = (summary(make_archive(files, memory=RESERVE + n)) for n in (1 << 28, 13 << 20))
+    whole, cut = (
+        summary(make_archive(files, memory=RESERVED_BYTES + n)) for n in (1 << 28, 13 << 20)
+    )
     assert (whole["shards"], cut["shards"]) == (1, 2)
     # A gene that is stored again costs 1,000 bytes.
     assert cut["stream"] < whole["stream"] + 3000
@@ -194,7 +196,7 @@ def test_shards_do_not_pay_again_for_genes_that_an_earlier_one_has(make_archive)
 def test_a_tree_of_the_paper_that_would_not_fit_is_refused_at_once(tmp_path, tree):
     inputs = write_files(tmp_path / "in", rough_genomes(40, 20_000))
     with pytest.raises(hrlzfs.InputError, match=f"--tree {tree}: .* 40 genomes") as refusal:
-        hrlzfs.build(tmp_path / "a.hrlz", inputs, tree=tree, memory=RESERVE + (1 << 20))
+        hrlzfs.build(tmp_path / "a.hrlz", inputs, tree=tree, memory=RESERVED_BYTES + (1 << 20))
     assert os.listdir(tmp_path) == ["in"]
     needed = int(re.search(r"needs --memory (\d+)M", str(refusal.value))[1])
     assert hrlzfs.build(tmp_path / "a.hrlz", inputs, tree=tree, memory=needed << 20).files == 40
@@ -203,7 +205,7 @@ def test_a_tree_of_the_paper_that_would_not_fit_is_refused_at_once(tmp_path, tre
 def test_too_little_memory_is_refused_with_a_figure_that_works(tmp_path):
     bases = random_bases(random.Random(4), 3_000_000)
     inputs = write_files(tmp_path / "in", {"a.fa": fasta([(b"a", bases)])})
-    for memory in 1 << 20, RESERVE + (1 << 20):
+    for memory in 1 << 20, RESERVED_BYTES + (1 << 20):
         with pytest.raises(hrlzfs.InputError, match=r"a\.fa.* needs --memory \d+M") as refusal:
             hrlzfs.build(tmp_path / "a.hrlz", inputs, memory=memory)
         assert os.listdir(tmp_path) == ["in"]
@@ -219,7 +221,7 @@ def test_an_output_that_is_also_an_input_is_refused(tmp_path):
     assert (tmp_path / "a.fa").read_bytes() == b">a\nACGT\n"
 
 
-@pytest.mark.parametrize("memory", [None, RESERVE + 300_000])
+@pytest.mark.parametrize("memory", [None, RESERVED_BYTES + 300_000])
 def test_adds_leave_stored_bytes_alone_and_every_file_exact(tmp_path, make_archive, memory):
     files = {**rough_genomes(40, 20_000), **awkward_files()}
     names = list(files)
@@ -277,4 +279,4 @@ def test_add_checks_for_room_before_decoding(tmp_path, make_archive, monkeypatch
     archive = make_archive({"g0.fa": files.pop("g0.fa")})
     monkeypatch.setattr(shutil, "disk_usage", lambda _: types.SimpleNamespace(free=1000))
     with pytest.raises(hrlzfs.ArchiveError, match="free beside it"):
-        hrlzfs.add(archive, write_files(tmp_path, files), memory=RESERVE + 300_000)
+        hrlzfs.add(archive, write_files(tmp_path, files), memory=RESERVED_BYTES + 300_000)

@@ -11,13 +11,13 @@ import pytest
 
 import hrlzfs
 from hrlzfs._build.cluster import within_workers
-from hrlzfs._build.memory import RESERVE, Budget
+from hrlzfs._build.memory import RESERVED_BYTES, MemoryBudget
 from hrlzfs._progress import Progress
 from hrlzfs._store.store import Store
 from tests.support.annotations import lab_files
 from tests.support.genomes import related_genomes, write_files
 
-MEMORY = RESERVE + 150_000
+MEMORY = RESERVED_BYTES + 150_000
 
 
 @pytest.fixture(scope="module")
@@ -106,7 +106,7 @@ class _Workers:
 
 
 def test_the_budget_stays_within_the_smallest_worker():
-    budget, quiet = Budget(4 << 30), Progress()
+    budget, quiet = MemoryBudget(4 << 30), Progress()
     assert within_workers(_Workers((None, 1), (8 << 30, 1)), budget, quiet) is budget
     assert within_workers(_Workers((2 << 30, 1), (8 << 30, 8)), budget, quiet).total == 768 << 20
     with pytest.raises(hrlzfs.InputError, match=r"limited to 100M.*--memory-limit"):

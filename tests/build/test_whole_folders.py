@@ -12,8 +12,8 @@ import pytest
 
 import hrlzfs
 from hrlzfs._build import bundling
-from hrlzfs._build.memory import RESERVE
-from hrlzfs._build.samples import Samples
+from hrlzfs._build.genome_guessing import GenomeGuesser
+from hrlzfs._build.memory import RESERVED_BYTES
 from hrlzfs._mount.access import Access
 from hrlzfs._store import bundles
 from hrlzfs._store.entry import Form
@@ -307,7 +307,7 @@ def test_later_bundles_lean_on_the_first_and_threads_change_nothing(cli, monkeyp
             folder,
             all=True,
             threads=threads,
-            memory=RESERVE + (9 << 20),
+            memory=RESERVED_BYTES + (9 << 20),
         )
     assert (tmp_path / "1.hrlz").read_bytes() == (tmp_path / "3.hrlz").read_bytes()
     cli("verify", tmp_path / "1.hrlz", "--against", folder)
@@ -321,7 +321,9 @@ def test_a_genome_too_large_to_hold_is_searched_on_disk(make_archive):
     bases = random_bases(random.Random(3), 5_000_000)
     genes = fasta([(b"g%d" % at, bases[at : at + 900]) for at in range(0, len(bases), 99_999)])
     archive = make_archive(
-        {"g.fa": fasta([(b"c", bases)]), "g.ffn": genes}, all=True, memory=RESERVE + (9 << 20)
+        {"g.fa": fasta([(b"c", bases)]), "g.ffn": genes},
+        all=True,
+        memory=RESERVED_BYTES + (9 << 20),
     )
     assert entries_of(archive)["g.ffn"].form == Form.GENES
     with hrlzfs.open(archive) as opened:
@@ -342,7 +344,7 @@ def test_names_lead_to_the_likeliest_genome(name, genome):
     genomes = (
         "flat/s1.fna flat/s10.fna flat/s2.fna ncbi/A/GCF_1_genomic.fna ncbi/B/GCF_2_genomic.fna"
     )
-    samples = Samples(
+    samples = GenomeGuesser(
         [*genomes.encode().split(), *(b"run/%c/contigs.fna" % one for one in b"abcd")]
     )
     assert samples.candidates(name.encode())[0] == genome.encode()

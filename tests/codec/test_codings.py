@@ -5,7 +5,7 @@ import random
 import pytest
 
 import hrlzfs
-from hrlzfs._build import shard
+from hrlzfs._build import shard_encoder
 from hrlzfs._codec import gene_tables, section_writer, site_choice
 from hrlzfs._read.sections import Sections
 from hrlzfs._store.store import Store
@@ -123,7 +123,7 @@ def test_added_sections_have_their_own_sites(make_archive, tmp_path):
 
 
 def test_sections_may_start_anywhere_in_the_tree(make_archive, monkeypatch):
-    monkeypatch.setattr(shard, "_SECTION_PIECES", 100)
+    monkeypatch.setattr(shard_encoder, "_SECTION_PIECES", 100)
     files = related_genomes(60, 3000, contigs=9)
     path = make_archive(files)
     assert features(path, files)["parent"] == {"none", "same section", "earlier section"}
@@ -140,6 +140,6 @@ def test_neither_threads_nor_room_for_drafts_change_a_byte(tmp_path, monkeypatch
     def with_no_room(section, shifts, earlier_weights, _, threads):
         return section_writer.code_section(section, shifts, earlier_weights, 0, threads)
 
-    monkeypatch.setattr(shard, "code_section", with_no_room)
+    monkeypatch.setattr(shard_encoder, "code_section", with_no_room)
     hrlzfs.build(tmp_path / "tight.hrlz", inputs, threads=3)
     assert (tmp_path / "tight.hrlz").read_bytes() == (tmp_path / "roomy.hrlz").read_bytes()

@@ -29,7 +29,9 @@ FILES = {
 
 def visible(archive):
     with Store(archive) as store:
-        return [(e.name, e.size, e.mtime_ns, e.mode, e.note, e.has_twin) for e in store.catalog]
+        return [
+            (e.name, e.size, e.mtime_ns, e.mode, e.note, e.has_both_names) for e in store.catalog
+        ]
 
 
 @pytest.fixture(scope="module")

@@ -9,13 +9,15 @@ import hrlzfs
 from hrlzfs._fasta import split
 from hrlzfs._fasta.letters import DNA, RAW, RNA, pack_letters
 from hrlzfs._fasta.line_groups import HEADER_BYTES, LETTER_STOP
-from hrlzfs._inputs.member import Member
+from hrlzfs._inputs.unpacked_file import UnpackedFile
 from tests.support.genomes import awkward_fasta, awkward_files, fasta, random_bases
 from tests.support.packed import codes_of, runs_in, unpack
 
 
 def member(text, chunk=1 << 22):
-    return Member(b"a.fa", "a.fa", 0, (text[at : at + chunk] for at in range(0, len(text), chunk)))
+    return UnpackedFile(
+        b"a.fa", "a.fa", 0, (text[at : at + chunk] for at in range(0, len(text), chunk))
+    )
 
 
 def slow_letters(text):

@@ -12,16 +12,16 @@ import pytest
 
 from hrlzfs._errors import InputError
 from hrlzfs._inputs import unpack
-from hrlzfs._inputs.account import Topic
-from hrlzfs._inputs.choices import Choices
+from hrlzfs._inputs.batch_reader import BatchReader, InputBatch
 from hrlzfs._inputs.chunks import CHUNK_BYTES
-from hrlzfs._inputs.clashes import contested_names
+from hrlzfs._inputs.clashes import clashing_names
 from hrlzfs._inputs.decompress import decompress
-from hrlzfs._inputs.lists import read_list
+from hrlzfs._inputs.finder import InputFinder
+from hrlzfs._inputs.list_files import read_list
 from hrlzfs._inputs.names import record_file_name
-from hrlzfs._inputs.reading import Errand, Reading
+from hrlzfs._inputs.options import InputOptions
 from hrlzfs._inputs.record_cutter import RecordCutter
-from hrlzfs._inputs.sources import Finder
+from hrlzfs._inputs.report import NoticeKind
 from tests.support.genomes import awkward_fasta, awkward_files, fasta, random_bases, write_files
 from tests.support.packing import COMPRESSORS, each_compressor, take, tar_of
 
@@ -35,7 +35,7 @@ README = b"Genomes\n\n> These are the strains of the spring survey.\n\nAsk in th
 def read(*paths, split=False):
     """({name: text}, how many files were skipped)."""
     taken = take(*paths, split_records=split)
-    return taken.files, len(taken.remarks(Topic.SKIPPED))
+    return taken.files, len(taken.notices(NoticeKind.SKIPPED))
 
 
 @each_compressor
@@ -104,7 +104,7 @@ def test_other_files_in_a_folder_are_each_named_with_a_reason(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     taken = take(tmp_path)
     assert taken.files == {"g.fa": SMALL, "primers.txt": SMALL}
-    skipped = taken.remarks(Topic.SKIPPED)
+    skipped = taken.notices(NoticeKind.SKIPPED)
     assert skipped.keys() == {
         f"{tmp_path}/{name}" for name in [*others, "old.hrlz", ".a.hrlzfs-work", "pipe"]
     }
@@ -143,7 +143,7 @@ def test_wide_text_is_taken_as_utf8(tmp_path, name, encoding, order):
         write_files(tmp_path, {name: (mark + text.decode()).encode(encoding + order)})
         taken = take(tmp_path)
         assert taken.files == {name: text}
-        assert encoding.upper() in taken.remarks(Topic.CONVERTED)[str(tmp_path / name)]
+        assert encoding.upper() in taken.notices(NoticeKind.CONVERTED)[str(tmp_path / name)]
 
 
 def test_tar_files_keep_paths_and_times_but_stay_below_the_top(tmp_path):
@@ -207,7 +207,7 @@ def test_clashes_are_found_before_any_work(tmp_path):
     ]:
         with pytest.raises(InputError, match=cause):
             take(*(tmp_path / path for path in given), consume=pytest.fail)
-    assert contested_names([b"a/b/c/d", b"a-", b"a"]) == {b"a": b"a", b"a/b/c/d": b"a"}
+    assert clashing_names([b"a/b/c/d", b"a-", b"a"]) == {b"a": b"a", b"a/b/c/d": b"a"}
 
 
 def test_names_that_are_not_stored_do_not_clash(tmp_path):
@@ -233,14 +233,14 @@ def test_links_are_followed_and_loops_end(tmp_path):
 def test_a_genome_that_changes_is_refused_but_a_log_may_grow(tmp_path, text, change):
     write_files(tmp_path, {"g.fa": text, "log": b"started\n"})
     os.utime(tmp_path / "g.fa", (1, 1))
-    sources = Finder().find([str(tmp_path)])
+    sources = InputFinder().find([str(tmp_path)])
     write_files(tmp_path, {"g.fa": change(text), "log": b"started\ngoing\n"})
-    reading = Reading(Errand(sources, Choices()))
-    _, account = reading.feed(lambda members: [list(member.chunks) for member in members])
-    assert list(account.faults.values()) == [
+    reading = BatchReader(InputBatch(sources, InputOptions()))
+    _, report = reading.feed(lambda members: [list(member.chunks) for member in members])
+    assert list(report.faults.values()) == [
         f"{tmp_path}/g.fa: the file changed while it was being read"
     ]
-    assert [remark.origin for remark in account.remarks] == [f"{tmp_path}/log"]
+    assert [notice.origin for notice in report.notices] == [f"{tmp_path}/log"]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -8,7 +8,7 @@ import pytest
 
 import hrlzfs
 from hrlzfs._errors import InputError
-from hrlzfs._inputs.account import Topic
+from hrlzfs._inputs.report import NoticeKind
 from tests.support.genomes import read_files, write_files
 from tests.support.packing import take, tar_of, zip_of
 
@@ -45,7 +45,7 @@ def names(cli):
 def test_names_that_would_clash_start_below_the_common_folder(run, given):
     taken = take(*(path.format(here=run) for path in given))
     assert taken.files == {"s1/contigs.fa": A, "s2/contigs.fa": A}
-    assert f"below {run}/run;" in taken.account.notes[0]
+    assert f"below {run}/run;" in taken.report.notes[0]
 
 
 def test_clashes_inside_containers_and_among_records_move_the_root_too(here):
@@ -160,8 +160,8 @@ def test_include_and_exclude(here, packing, include, exclude, expected):
     )
     taken = take(packing, include=include, exclude=exclude)
     assert sorted(taken.files) == [f"data/{name}" for name in expected.split()]
-    assert len(taken.remarks(Topic.SKIPPED)) == len(NCBI) - len(taken.files)
-    assert taken.account.notes == []
+    assert len(taken.notices(NoticeKind.SKIPPED)) == len(NCBI) - len(taken.files)
+    assert taken.report.notes == []
 
 
 def test_a_file_that_is_not_chosen_is_not_opened(here):
@@ -170,7 +170,7 @@ def test_a_file_that_is_not_chosen_is_not_opened(here):
     assert take("in", include=["*.fna"]).files == {"g.fna": A, "t.fna": C}
     assert take("in/g.fna", "in/bad.fa.gz", include=["*.fna"]).files == {"g.fna": A}
     taken = take("in", exclude=["*.fa", "*.tar", "*.fsa"])
-    assert (taken.files, taken.account.notes) == ({"g.fna": A}, ["--exclude *.fsa matches nothing"])
+    assert (taken.files, taken.report.notes) == ({"g.fna": A}, ["--exclude *.fsa matches nothing"])
 
 
 def test_patterns_choose_records_too(here):

@@ -13,8 +13,8 @@ import pytest
 import hrlzfs
 from hrlzfs._errors import InputError
 from hrlzfs._inputs import unpack
-from hrlzfs._inputs.account import Topic
 from hrlzfs._inputs.decompress import decompress
+from hrlzfs._inputs.report import NoticeKind
 from tests.support.genomes import awkward_fasta, fasta, random_bases, read_files, write_files
 from tests.support.packing import COMPRESSORS, SUFFIXES, bgzip, piped, shell, take, tar_of, zip_of
 
@@ -121,7 +121,7 @@ def test_what_a_zip_file_holds_besides_genomes_is_named(folder):
     shell("ln -s a.fa in/link.fa; cd in; zip -qry ../x.zip .", folder)
     taken = take(folder / "x.zip")
     assert taken.files == {**FILES, "t.fa": SMALL}
-    skipped = taken.remarks(Topic.SKIPPED)
+    skipped = taken.notices(NoticeKind.SKIPPED)
     assert "symbolic link" in skipped.pop(f"{folder}/x.zip:link.fa")
     assert "name it as an input" in skipped.pop(f"{folder}/x.zip:inner.zip") and not skipped
 
@@ -166,7 +166,7 @@ def test_gzip_files_give_what_zcat_prints(folder, script, warned):
     taken = take(folder / "g.fa.gz")
     printed = subprocess.run(["zcat", folder / "g.fa.gz"], capture_output=True).stdout
     assert taken.files == {"g.fa": printed} and printed.startswith(LARGE)
-    assert bool(taken.remarks(Topic.IGNORED)) == warned
+    assert bool(taken.notices(NoticeKind.IGNORED)) == warned
 
 
 @pytest.mark.parametrize("kind", COMPRESSORS)

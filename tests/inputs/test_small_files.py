@@ -3,8 +3,8 @@
 import os
 import random
 
+from hrlzfs._inputs.finder import InputFinder
 from hrlzfs._inputs.small_files import with_contents
-from hrlzfs._inputs.sources import Finder
 from tests.support.genomes import write_files
 
 
@@ -14,7 +14,7 @@ def test_each_wanted_file_comes_whole_unless_it_has_changed(tmp_path):
     files = {f"é{number:04}": rng.randbytes(size) for number, size in enumerate(sizes)}
     write_files(tmp_path, files)
     os.utime(tmp_path / "é0009", ns=(0, -1_500_000_001))
-    sources = Finder().find([str(tmp_path)])
+    sources = InputFinder().find([str(tmp_path)])
     (tmp_path / "é0001").unlink()
     os.utime(tmp_path / "é0002", ns=(0, sources[2].mtime_ns + 10**9))
     for number, text in (3, files["é0003"] + b"x"), (4, files["é0004"][:-1]):

@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 
-from hrlzfs._build.pool import sort_rows
+from hrlzfs._build.packed_genomes import sort_rows
 from hrlzfs._codec.block_format import INHERITED, LOWER, MIXED, UPPER
 from hrlzfs._fasta.letters import DNA, Bases
 from hrlzfs._kernels.arrays import offsets

@@ -3,7 +3,7 @@
 import pytest
 
 import hrlzfs
-from hrlzfs._build import trees
+from hrlzfs._build import tree_methods
 from hrlzfs._read import effort, resolver
 from hrlzfs._store.store import Store
 from tests.support.forgery import Forgery, Step, encode, flat_tables
@@ -114,7 +114,7 @@ def test_a_chosen_tree_keeps_its_shape_up_to_a_depth(tmp_path, monkeypatch, caps
     (files, inputs, tree), path = lineage(tmp_path, 30), tmp_path / "a.hrlz"
     choice = {"tree": tree if method == "newick" else method, "reference": "0.fa"}
     for limit in 29, 8:
-        monkeypatch.setattr(trees, "MAX_CHOSEN_DEPTH", limit)
+        monkeypatch.setattr(tree_methods, "MAX_CHOSEN_DEPTH", limit)
         hrlzfs.build(path, inputs, **choice, force=True, verbose=True)
         with Store(str(path)) as store:
             assert store.manifest.totals["max_depth"] == limit

@@ -12,7 +12,7 @@ import pytest
 
 import hrlzfs
 from hrlzfs._cli.verdict import verdict_lines
-from hrlzfs._inputs.choices import Choices
+from hrlzfs._inputs.options import InputOptions
 from hrlzfs._progress import Progress, unwarned
 from hrlzfs._read.extract import extract
 from hrlzfs._read.verify import read_originals, verify
@@ -38,19 +38,21 @@ def here(tmp_path, monkeypatch):
     os.umask(before)
 
 
-def told(*inputs, archive="a.hrlz", meanwhile="", **choices):
+def told(*inputs, archive="a.hrlz", meanwhile="", **input_options):
     """The lines about the inputs, and those of the verdict."""
     with Store(archive) as store:
-        originals = read_originals(store, inputs or ["in"], Choices(**choices), 1, Progress())
+        originals = read_originals(
+            store, inputs or ["in"], InputOptions(**input_options), 1, Progress()
+        )
         assert not verify(store, originals.files, 1, Progress()).faults
         if meanwhile:
             shell(meanwhile, ".")
-        return [*originals.account.lines(), *verdict_lines(store, originals)]
+        return [*originals.report.lines(), *verdict_lines(store, originals)]
 
 
-def built(*inputs, all=True, **choices):
-    hrlzfs.build("a.hrlz", inputs or "in", all=all, force=True, **choices)
-    return told(*inputs, **choices)
+def built(*inputs, all=True, **input_options):
+    hrlzfs.build("a.hrlz", inputs or "in", all=all, force=True, **input_options)
+    return told(*inputs, **input_options)
 
 
 def line_on(origin, lines):

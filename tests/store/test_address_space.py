@@ -4,7 +4,7 @@ import random
 import resource
 import shutil
 
-from hrlzfs._build.memory import Budget
+from hrlzfs._build.memory import MemoryBudget
 
 LIMIT = 400 << 20
 
@@ -40,7 +40,7 @@ def test_every_writer_handles_an_archive_larger_than_the_limit(cli, tmp_path):
 
 
 def test_a_build_starts_no_more_threads_than_the_limit_has_room_for(monkeypatch):
-    assert Budget(64 << 30).most_threads > 100
+    assert MemoryBudget(64 << 30).most_threads > 100
     for gigabytes, threads in (0.5, 1), (3, 4):
         monkeypatch.setattr(resource, "getrlimit", lambda _, size=gigabytes: [int(size * 2**30)])
-        assert Budget(64 << 30).most_threads == threads
+        assert MemoryBudget(64 << 30).most_threads == threads

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import pytest
 import zstandard
 
-from hrlzfs._inputs.account import Account
-from hrlzfs._inputs.choices import Choices
-from hrlzfs._inputs.collection import Collection
+from hrlzfs._inputs.collection import InputCollection
+from hrlzfs._inputs.options import InputOptions
+from hrlzfs._inputs.report import InputReport
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._progress import Progress
 
@@ -67,20 +67,22 @@ def shell(script, folder):
 class Taken(NamedTuple):
     files: dict
     times: dict
-    account: Account
+    report: InputReport
 
-    def remarks(self, topic):
-        return {remark.origin: remark.text for remark in self.account.about(topic)}
+    def notices(self, topic):
+        return {notice.origin: notice.text for notice in self.report.notices_of(topic)}
 
 
-def take(*paths, consume=b"".join, **choices):
+def take(*paths, consume=b"".join, **input_options):
     """What a build would store."""
-    with Collection(list(map(str, paths)), Choices(**choices), Progress()) as inputs:
-        members, account = inputs.read_each(
+    with InputCollection(
+        list(map(str, paths)), InputOptions(**input_options), Progress()
+    ) as inputs:
+        members, report = inputs.read_each(
             "reading",
             lambda one: (os.fsdecode(one.name), consume(one.chunks), one.mtime_ns),
             Threads(1),
         )
     files = {name: text for name, text, _ in members}
     assert len(files) == len(members)
-    return Taken(files, {name: time for name, _, time in members}, account)
+    return Taken(files, {name: time for name, _, time in members}, report)

@@ -2,10 +2,10 @@
 
 import random
 
-from hrlzfs._build.memory import RESERVE
+from hrlzfs._build.memory import RESERVED_BYTES
 from tests.support.genomes import fasta, mutate, random_bases, reverse_complement
 
-SMALL_SHARDS = RESERVE + 100_000
+SMALL_SHARDS = RESERVED_BYTES + 100_000
 
 
 def drifting_records(seed, count=14, length=30_000):

@@ -64,7 +64,7 @@ CATALOG_2_COLUMNS = CATALOG_COLUMNS | {
     "first chunk": 6,
     "chunks": 4,
     "sequence size": 6,
-    "twin": 1,
+    "both names": 1,
 }
 CHUNK_COLUMNS = {
     "size": 3,

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._build.memory import Budget
-from hrlzfs._build.node_order import Plan
-from hrlzfs._build.nodes import Nodes
-from hrlzfs._build.options import Options
-from hrlzfs._build.pool import Pool
-from hrlzfs._build.shard import ShardTask
-from hrlzfs._build.stored import Stored
+from hrlzfs._build.existing_archive import ExistingArchive
+from hrlzfs._build.memory import MemoryBudget
+from hrlzfs._build.node_order import NodeOrder
+from hrlzfs._build.nodes import BuildNodes
+from hrlzfs._build.options import BuildOptions
+from hrlzfs._build.packed_genomes import PackedGenomes
+from hrlzfs._build.shard_encoder import ShardTask
 from hrlzfs._kernels.arrays import Ints, among, offsets, ranges
 from hrlzfs._tree.donors import DonorScorer
 from hrlzfs._tree.kmer_sets import KmerSets
@@ -32,7 +32,7 @@ class Shard(NamedTuple):
     stop: int
 
 
-def memory_costs(pool: Pool, nodes: Nodes) -> Ints:
+def memory_costs(pool: PackedGenomes, nodes: BuildNodes) -> Ints:
     """What holding each node takes, in the pool's order."""
     runs, case_runs = pool.runs_between(nodes.bounds)
     pieces = np.diff(nodes.piece_ends.searchsorted(nodes.bounds, "right"))
@@ -42,24 +42,24 @@ def memory_costs(pool: Pool, nodes: Nodes) -> Ints:
     return planes * nodes.lengths // 4 + overhead
 
 
-def worst_case_cost(pool: Pool, nodes: Nodes, options: Options) -> int:
+def worst_case_cost(pool: PackedGenomes, nodes: BuildNodes, options: BuildOptions) -> int:
     """Enough for a shard of any one node and its parent."""
     holding = memory_costs(pool, nodes)
     return int(holding.max() + _own_costs(holding, nodes.lengths, nodes.lengths, options).max())
 
 
-def _own_costs(holding: Ints, lengths: Ints, novel_bases: Ints, options: Options) -> Ints:
+def _own_costs(holding: Ints, lengths: Ints, novel_bases: Ints, options: BuildOptions) -> Ints:
     """What holding and encoding each node takes."""
     parsing = _GREEDY_BYTES_PER_BASE * lengths if options.parser == "greedy" else 0
     return holding + parsing + np.minimum(novel_bases, lengths) // _NOVEL_BASES_PER_BYTE
 
 
 def cut_shards(
-    plan: Plan,
+    plan: NodeOrder,
     sets: KmerSets,
     holding: Ints,
-    budget: Budget,
-    options: Options,
+    budget: MemoryBudget,
+    options: BuildOptions,
     label: Callable[[int], str],
 ) -> list[Shard]:
     holding = holding[plan.order]
@@ -91,7 +91,7 @@ def _with_donors(shard: Shard, donors: DonorScorer, holding: Ints, own: Ints, li
 
 
 def _fill_shards(
-    plan: Plan, holding: list[int], own: list[int], limit: int, for_donors: int
+    plan: NodeOrder, holding: list[int], own: list[int], limit: int, for_donors: int
 ) -> Iterator[Shard]:
     parents = plan.parents.tolist()
     first = plan.stored
@@ -117,14 +117,14 @@ def _fill_shards(
 
 
 def shard_tasks(
-    pool: Pool,
-    nodes: Nodes,
-    plan: Plan,
+    pool: PackedGenomes,
+    nodes: BuildNodes,
+    plan: NodeOrder,
     shards: list[Shard],
     distinct_bases: int,
-    stored: Stored,
-    budget: Budget,
-    options: Options,
+    stored: ExistingArchive,
+    budget: MemoryBudget,
+    options: BuildOptions,
 ) -> list[ShardTask]:
     lent = np.zeros(len(plan.order), np.bool_)
     for shard in shards:

@@ -3,25 +3,25 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from hrlzfs._inputs.metadata import Traits
+from hrlzfs._inputs.metadata import FileMetadata
 
 
-class Member(NamedTuple):
+class UnpackedFile(NamedTuple):
     """Consume its chunks before taking the next member."""
 
     name: bytes
     origin: str
     mtime_ns: int
     chunks: Iterator[bytes]
-    traits: Traits = Traits()
+    metadata: FileMetadata = FileMetadata()
 
 
-class Held(NamedTuple):
+class PreparedFile(NamedTuple):
     """A file whose name and traits are settled already, as those in an archive are."""
 
     name: bytes
     size: int
     mtime_ns: int
     # TEXT stands for BINARY too.
-    traits: Traits
+    metadata: FileMetadata
     chunks: Callable[[], Iterator[bytes]]

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 
 from hrlzfs._inputs.names import without_compression_suffix
-from hrlzfs._inputs.sniff import comes_back_decompressed
+from hrlzfs._inputs.sniff import has_sequence_or_annotation_suffix
 
 
 def target_to_keep(link: str, top: str, is_decompressed: Callable[[str], bool]) -> str | None:
@@ -18,7 +18,7 @@ def target_to_keep(link: str, top: str, is_decompressed: Callable[[str], bool]) 
         return None
     leaf = os.fsencode(os.path.basename(real))
     bare = without_compression_suffix(leaf)
-    if bare != leaf and (comes_back_decompressed(bare) or is_decompressed(real)):
+    if bare != leaf and (has_sequence_or_annotation_suffix(bare) or is_decompressed(real)):
         return None  # The name that it leads to goes away.
     target, folder = os.readlink(link), os.path.realpath(os.path.dirname(link))
     if os.path.isabs(target) or _strays(folder, target, root):

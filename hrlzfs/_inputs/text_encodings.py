@@ -4,7 +4,7 @@ import codecs
 from collections.abc import Iterator
 
 from hrlzfs._inputs.chunks import HEAD_BYTES, gathered, peek
-from hrlzfs._inputs.errors import UnusableError
+from hrlzfs._inputs.errors import UnusableInputError
 
 # Longer marks first. A decoder without an order in its name drops the byte-order mark.
 _MARKS = {
@@ -23,20 +23,20 @@ def wide_encoding(head: bytes) -> str | None:
     return next((encoding for mark, encoding in _MARKS.items() if head.startswith(mark)), None)
 
 
-def narrowed_head(head: bytes) -> bytes:
+def head_as_utf8(head: bytes) -> bytes:
     """The start of a file as UTF-8, good enough to recognise it by."""
     encoding = wide_encoding(head)
     return head[:HEAD_BYTES].decode(encoding, "replace").encode() if encoding else head
 
 
-def narrowed(chunks: Iterator[bytes], encoding: str, origin: str) -> Iterator[bytes]:
+def to_utf8(chunks: Iterator[bytes], encoding: str, origin: str) -> Iterator[bytes]:
     decoder = codecs.getincrementaldecoder(encoding)()
     try:
         yield from gathered(decoder.decode(chunk).encode() for chunk in chunks)
         decoder.decode(b"", True)
     except UnicodeError as error:
         cause = getattr(error, "reason", error)
-        raise UnusableError(
+        raise UnusableInputError(
             origin, f"the {encoding} text is cut off or damaged ({cause})"
         ) from None
 
@@ -45,5 +45,5 @@ def plain_text(chunks: Iterator[bytes], origin: str) -> bytes:
     """All of a list or table that the user wrote, as UTF-8 with no byte-order mark."""
     head, chunks = peek(chunks)
     if encoding := wide_encoding(head):
-        chunks = narrowed(chunks, encoding, origin)
+        chunks = to_utf8(chunks, encoding, origin)
     return b"".join(chunks).removeprefix(codecs.BOM_UTF8)

@@ -7,21 +7,21 @@ import re
 import stat
 from collections.abc import Iterator
 
-from hrlzfs._inputs.account import Account
 from hrlzfs._inputs.chunks import HEAD_BYTES, peek
-from hrlzfs._inputs.content_types import content_of
+from hrlzfs._inputs.content_types import detect_content_type
 from hrlzfs._inputs.decompress import compression_of
-from hrlzfs._inputs.errors import UnusableError
-from hrlzfs._inputs.input_file import Source
-from hrlzfs._inputs.metadata import Content
+from hrlzfs._inputs.errors import UnusableInputError
+from hrlzfs._inputs.input_bytes import read_input
+from hrlzfs._inputs.input_file import InputFile
+from hrlzfs._inputs.metadata import ContentType
 from hrlzfs._inputs.names import without_compression_suffix
-from hrlzfs._inputs.raw import raw_chunks
+from hrlzfs._inputs.report import InputReport
 from hrlzfs._inputs.sniff import (
-    comes_back_decompressed,
     has_annotation_suffix,
+    has_sequence_or_annotation_suffix,
 )
 from hrlzfs._inputs.tar import is_tar
-from hrlzfs._inputs.unpack import File, decompressed
+from hrlzfs._inputs.unpack import CandidateFile, decompressed
 from hrlzfs._inputs.zip import is_zip
 
 _ANNOTATION_START = re.compile(
@@ -30,49 +30,51 @@ _ANNOTATION_START = re.compile(
 )
 
 
-def uncovered(file: File, bare_name: bytes, account: Account) -> tuple[bytes, File, bool]:
+def decompress_selectively(
+    file: CandidateFile, bare_name: bytes, report: InputReport
+) -> tuple[bytes, CandidateFile, bool]:
     """The head and the file, and whether compression has come off it.
 
     It does for sequence and annotation, and for a container that the user named.
     """
     head, chunks = peek(file.chunks)
-    promising = comes_back_decompressed(bare_name)
+    promising = has_sequence_or_annotation_suffix(bare_name)
     if not compression_of(head) and (head or not promising):
         return head, file._replace(chunks=chunks), False
-    tape, remarks = _Tape(chunks), len(account.remarks)
+    tape, notices = _Tape(chunks), len(report.notices)
     try:
-        inner_head, inner = decompressed(file._replace(chunks=tape.play()), bare_name, account)
-        if _is_wanted(inner_head, bare_name, file.named):
+        inner_head, inner = decompressed(file._replace(chunks=tape.play()), bare_name, report)
+        if _is_wanted(inner_head, bare_name, file.is_explicit):
             tape.stop_recording()
             return inner_head, inner, inner.layers > file.layers
-    except UnusableError:
-        if promising or file.named:
+    except UnusableInputError:
+        if promising or file.is_explicit:
             raise
-    del account.remarks[remarks:]
+    del report.notices[notices:]
     return head, file._replace(chunks=tape.replay()), False
 
 
-def is_decompressed(path: str) -> bool:
+def would_be_decompressed(path: str) -> bool:
     """Whether compression would come off the file at this path, if it were found in a folder."""
     status, name = os.stat(path), os.fsencode(os.path.basename(path))
     if not stat.S_ISREG(status.st_mode):
         return False
-    source = Source(0, 0, path, name, path, status.st_size, status.st_mtime_ns)
-    reopen = functools.partial(raw_chunks, source)
-    file = File(source, (), name, path, 0, reopen(), reopen)
+    source = InputFile(0, 0, path, name, path, status.st_size, status.st_mtime_ns)
+    reopen = functools.partial(read_input, source)
+    file = CandidateFile(source, (), name, path, 0, reopen(), reopen)
     try:
-        return uncovered(file, without_compression_suffix(name), Account())[2]
-    except UnusableError:
+        return decompress_selectively(file, without_compression_suffix(name), InputReport())[2]
+    except UnusableInputError:
         return False  # Storing the file will say why.
 
 
-def _is_wanted(head: bytes, bare_name: bytes, named: bool) -> bool:
+def _is_wanted(head: bytes, bare_name: bytes, is_explicit: bool) -> bool:
     if is_tar(head) or is_zip(head):
-        return named
-    content = content_of(head, bare_name)
+        return is_explicit
+    content = detect_content_type(head, bare_name)
     start = head[:HEAD_BYTES].removeprefix(codecs.BOM_UTF8)
     is_annotation = has_annotation_suffix(bare_name) or _ANNOTATION_START.match(start)
-    return content == Content.FASTA or (content == Content.TEXT and bool(is_annotation))
+    return content == ContentType.FASTA or (content == ContentType.TEXT and bool(is_annotation))
 
 
 class _Tape:
@@ -81,7 +83,7 @@ class _Tape:
     def __init__(self, chunks: Iterator[bytes]) -> None:
         self._chunks = chunks
         self._recorded: list[bytes] | None = []
-        self._error: UnusableError | None = None
+        self._error: UnusableInputError | None = None
 
     def play(self) -> Iterator[bytes]:
         try:
@@ -90,7 +92,7 @@ class _Tape:
                 if self._recorded is not None:
                     self._recorded.append(chunk)
                 yield chunk
-        except UnusableError as error:
+        except UnusableInputError as error:
             self._error = error
             raise
 

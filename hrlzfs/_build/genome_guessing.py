@@ -10,7 +10,7 @@ from hrlzfs._inputs.names import folder_of
 _NEIGHBOURS = 3
 
 
-class Samples:
+class GenomeGuesser:
     def __init__(self, genomes: Iterable[bytes]) -> None:
         self._names = sorted(genomes)
         self._leaves = sorted((_leaf(name), name) for name in self._names)

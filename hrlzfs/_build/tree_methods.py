@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from hrlzfs._build.excerpts import Excerpts
-from hrlzfs._build.memory import RESERVE, Budget
-from hrlzfs._build.nodes import Nodes
-from hrlzfs._build.options import Options
-from hrlzfs._build.pool import Pool
+from hrlzfs._build.memory import RESERVED_BYTES, MemoryBudget
+from hrlzfs._build.nodes import BuildNodes
+from hrlzfs._build.options import BuildOptions
+from hrlzfs._build.packed_genomes import PackedGenomes
+from hrlzfs._build.relatives import Relatives
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.names import identifier_in
 from hrlzfs._kernels.arrays import Ints
@@ -39,7 +39,7 @@ def check_tree_option(tree: str) -> None:
         read_phylogeny(tree)
 
 
-def check_tree_memory(nodes: Nodes, tree: str, threads: int, budget: Budget) -> None:
+def check_tree_memory(nodes: BuildNodes, tree: str, threads: int, budget: MemoryBudget) -> None:
     """The paper's trees hold every genome as text, and can't be sharded."""
     if tree not in _PAPER_METHODS:
         return
@@ -49,7 +49,7 @@ def check_tree_memory(nodes: Nodes, tree: str, threads: int, budget: Budget) -> 
     graph = (optimal_tree if tree == "optimal" else lsh_tree).graph_bytes(count)
     indexes = _INDEX_BYTES_PER_BASE * int(np.sort(lengths)[-threads:].sum())
     # The strings are held twice while they are joined, beside their packed bases.
-    needed = RESERVE + budget.pool_bytes + int(lengths.sum()) * 9 // 4 + indexes + graph
+    needed = RESERVED_BYTES + budget.pool_bytes + int(lengths.sum()) * 9 // 4 + indexes + graph
     if needed > budget.total:
         what = f"--tree {tree}: holding {count:,} genomes as text, and their graph,"
         raise budget.refusal(what, needed + needed // 15, "; the default tree needs far less")
@@ -80,12 +80,12 @@ def find_reference(reference: str | None, names: Sequence[bytes]) -> int | None:
 
 
 def choose_parents(
-    pool: Pool,
-    nodes: Nodes,
+    pool: PackedGenomes,
+    nodes: BuildNodes,
     sets: KmerSets,
-    excerpts: Excerpts,
+    excerpts: Relatives,
     names: Sequence[bytes],
-    options: Options,
+    options: BuildOptions,
     threads: Threads,
     progress: Progress,
 ) -> Ints:
@@ -132,7 +132,12 @@ def _readable(parents: Ints, tree: str, progress: Progress) -> Ints:
 
 
 def _tree_of_the_paper(
-    pool: Pool, nodes: Nodes, method: str, root: int | None, threads: int, progress: Progress
+    pool: PackedGenomes,
+    nodes: BuildNodes,
+    method: str,
+    root: int | None,
+    threads: int,
+    progress: Progress,
 ) -> Ints:
     from hrlzfs._paper.lsh_tree import lsh_tree
     from hrlzfs._paper.optimal_tree import optimal_tree

@@ -4,10 +4,10 @@ import os
 from collections.abc import Iterable
 
 from hrlzfs._errors import InputError
-from hrlzfs._inputs.account import Folder
+from hrlzfs._inputs.finder import identity_of
 from hrlzfs._inputs.modes import mode_without_acl
 from hrlzfs._inputs.paths import folders_of
-from hrlzfs._inputs.sources import identity_of
+from hrlzfs._inputs.report import InputFolder
 
 
 def own_root(given: str) -> str:
@@ -35,12 +35,12 @@ def prefix_below(base: str, root: str, given: str) -> bytes:
     raise InputError(f"{given}: it lies outside --base {base}")
 
 
-def folders_below(base: str, prefixes: Iterable[bytes]) -> list[Folder]:
+def folders_below(base: str, prefixes: Iterable[bytes]) -> list[InputFolder]:
     """Every folder on the way from the base to the end of a prefix."""
     folders = []
     for name in sorted(folders_of(prefixes)):
         path = os.path.join(base, os.fsdecode(name), "")
         status = os.stat(path)
         mode = mode_without_acl(path, status.st_mode) & 0o3777
-        folders.append(Folder(name + b"/", path, status.st_mtime_ns, mode))
+        folders.append(InputFolder(name + b"/", path, status.st_mtime_ns, mode))
     return folders

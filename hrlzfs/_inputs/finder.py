@@ -9,10 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from hrlzfs._errors import InputError
-from hrlzfs._inputs.errors import refuse
-from hrlzfs._inputs.input_file import Source
-from hrlzfs._inputs.links import target_to_keep
-from hrlzfs._inputs.member import Held
+from hrlzfs._inputs.errors import refuse_inputs
+from hrlzfs._inputs.input_file import InputFile
 from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._inputs.modes import (
     ACCESS_ACL,
@@ -24,6 +22,8 @@ from hrlzfs._inputs.modes import (
 from hrlzfs._inputs.names import folder_of, without_compression_suffix
 from hrlzfs._inputs.pipes import STANDARD_INPUT, Pipe
 from hrlzfs._inputs.sniff import has_fasta_suffix
+from hrlzfs._inputs.symlinks import target_to_keep
+from hrlzfs._inputs.unpacked_file import PreparedFile
 from hrlzfs._limits import MAX_NESTING
 from hrlzfs._urls import is_url, name_of
 
@@ -39,10 +39,10 @@ MOST_INTERLEAVED = 8
 Identity = tuple[int, int]
 # Gives the files that an input holds, or None if it is an ordinary file or folder. A URL has
 # no status.
-Lister = Callable[[str, os.stat_result | None], Sequence[Held] | None]
+Lister = Callable[[str, os.stat_result | None], Sequence[PreparedFile] | None]
 
 
-class Finder:
+class InputFinder:
     """Lists the inputs in the order given, and each folder's files by name."""
 
     def __init__(
@@ -66,7 +66,7 @@ class Finder:
         self._start, self._scratch = start, scratch
         self._given, self._whole, self._is_thorough = 0, False, is_thorough
         self._is_decompressed: Callable[[str], bool] = lambda _: False
-        self._sources: list[Source] = []
+        self._sources: list[InputFile] = []
         self.met_archive = False
         # The inputs that are archives on a disk.
         self.archives: list[str] = []
@@ -80,7 +80,7 @@ class Finder:
         inputs: Sequence[str],
         whole: bool = False,
         is_decompressed: Callable[[str], bool] = lambda _: False,
-    ) -> list[Source]:
+    ) -> list[InputFile]:
         """With `whole`, folders and links are sources too.
 
         A link is then followed if its target will lose its name, because it `is_decompressed`.
@@ -88,7 +88,7 @@ class Finder:
         if inputs.count(STANDARD_INPUT) > 1:
             raise InputError("standard input (-) can be read only once")
         # A mistyped path shouldn't have to wait for the others to be read.
-        refuse(filter(None, map(_absence, inputs)))
+        refuse_inputs(filter(None, map(_absence, inputs)))
         self._whole, self._is_decompressed = whole, is_decompressed
         for number, given in enumerate(inputs):
             self._given = number
@@ -107,7 +107,7 @@ class Finder:
             elif stat.S_ISDIR(status.st_mode):
                 self._walk(os.path.join(given, ""), b"", status, _lineage(given), given)
             elif stat.S_ISREG(status.st_mode):
-                self._add(given, name, status, named=True)
+                self._add(given, name, status, is_explicit=True)
                 self.followed += [given] * (self._is_thorough and os.path.islink(given))
             else:
                 self._add_pipe(given, name, given)
@@ -126,19 +126,21 @@ class Finder:
                 self.statuses[origin] = status
             facts = status.st_size, status.st_mtime_ns, mode
         number = len(self._sources)
-        self._sources.append(Source(number, self._given, path, name, origin, *facts, **more))
+        self._sources.append(InputFile(number, self._given, path, name, origin, *facts, **more))
 
-    def _add_held(self, holder: str, files: Sequence[Held]) -> None:
+    def _add_held(self, holder: str, files: Sequence[PreparedFile]) -> None:
         for file in files if self._whole else _closed_like_their_folders(files):
             origin = holder + file.name.decode(*_ENCODING)
             mode = stat.S_IFDIR if file.name.endswith(b"/") else stat.S_IFREG
-            mode |= file.traits.mode if file.traits.mode != NO_MODE else 0o644
+            mode |= file.metadata.mode if file.metadata.mode != NO_MODE else 0o644
             facts = file.name, origin, file.size, file.mtime_ns, mode
-            self._sources.append(Source(len(self._sources), self._given, "", *facts, held=file))
+            self._sources.append(
+                InputFile(len(self._sources), self._given, "", *facts, prepared=file)
+            )
 
     def _add_pipe(self, path: str, name: bytes, origin: str) -> None:
         pipe = Pipe(path, self._scratch)
-        self._add(origin, name, None, mtime_ns=time.time_ns(), named=True, pipe=pipe)
+        self._add(origin, name, None, mtime_ns=time.time_ns(), is_explicit=True, pipe=pipe)
 
     def _walk(
         self,
@@ -173,16 +175,18 @@ class Finder:
                 self.met_archive = True
             elif not stat.S_ISDIR(status.st_mode):
                 if leaf.endswith(_ARCHIVE_SUFFIX) and not self._whole:
-                    self._add(origin, name, None, excuse=_AN_ARCHIVE)
+                    self._add(origin, name, None, skip_reason=_AN_ARCHIVE)
                 else:
                     self._add(origin, name, status)
             elif identity == self._workspace:
                 continue
             elif _is_workspace(leaf, origin):
                 # A writer may be at work there, and its files would change under our hands.
-                self._add(origin, name, None, excuse=_OTHER_WORKSPACE)
+                self._add(origin, name, None, skip_reason=_OTHER_WORKSPACE)
             elif identity in lineage:
-                self._add(origin, name, None, excuse="it is a symbolic link to a folder above it")
+                self._add(
+                    origin, name, None, skip_reason="it is a symbolic link to a folder above it"
+                )
             else:
                 self._walk(
                     origin + "/", name + b"/", status, lineage | {identity}, origin if link else top
@@ -215,7 +219,7 @@ class Finder:
         )
         promising = has_fasta_suffix(without_compression_suffix(name))
         if harmless or (error.errno in _DANGLING and not promising):
-            self._add(origin, name, None, excuse="it is a symbolic link that leads nowhere")
+            self._add(origin, name, None, skip_reason="it is a symbolic link that leads nowhere")
         else:
             self._add(origin, name, None, fault=error.strerror)
 
@@ -227,11 +231,11 @@ def _is_workspace(leaf: bytes, folder: str) -> bool:
     return os.path.isfile(os.path.join(folder, "lock")) or not os.access(folder, os.X_OK)
 
 
-def _closed_like_their_folders(files: Sequence[Held]) -> Iterator[Held]:
+def _closed_like_their_folders(files: Sequence[PreparedFile]) -> Iterator[PreparedFile]:
     """For an archive's files, sorted by name, whose folders won't be there to keep users out."""
     masks: dict[bytes, int] = {}
     for file in files:
-        mode, mask = file.traits.mode, EVERYONE
+        mode, mask = file.metadata.mode, EVERYONE
         above = file.name.removesuffix(b"/")
         while masks and (above := folder_of(above)[:-1]):
             mask &= masks.get(above, EVERYONE)
@@ -239,17 +243,17 @@ def _closed_like_their_folders(files: Sequence[Held]) -> Iterator[Held]:
             if mask_within(mode) != EVERYONE:
                 masks[file.name[:-1]] = mask_within(mode)
         elif mode != NO_MODE and mode & ~mask:
-            file = file._replace(traits=file.traits._replace(mode=mode & mask))
+            file = file._replace(metadata=file.metadata._replace(mode=mode & mask))
         yield file
 
 
-def _interleaved(sources: list[Source]) -> list[Source]:
+def _interleaved(sources: list[InputFile]) -> list[InputFile]:
     """A few archives' files go by name, as in one folder. Names and headers then pack as well."""
-    held = [source for source in sources if source.held]
-    if not 1 < len({source.given for source in held}) <= MOST_INTERLEAVED:
+    prepared = [source for source in sources if source.prepared]
+    if not 1 < len({source.given for source in prepared}) <= MOST_INTERLEAVED:
         return sources
-    by_name = iter(sorted(held, key=lambda source: source.name))
-    return [next(by_name)._replace(number=one.number) if one.held else one for one in sources]
+    by_name = iter(sorted(prepared, key=lambda source: source.name))
+    return [next(by_name)._replace(number=one.number) if one.prepared else one for one in sources]
 
 
 def identity_of(path: str) -> Identity | None:

@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hrlzfs._build.executor import Worker
-from hrlzfs._build.others import Deferred, OtherFile, piece_of
-from hrlzfs._build.pool import Pool
-from hrlzfs._build.samples import Samples
-from hrlzfs._build.stored import Stored
-from hrlzfs._build.survey import Survey
+from hrlzfs._build.executor import TaskResources
+from hrlzfs._build.existing_archive import ExistingArchive
+from hrlzfs._build.genome_guessing import GenomeGuesser
+from hrlzfs._build.input_contents import InputContents
+from hrlzfs._build.non_genome_files import NonGenomeFile, PendingGeneFile, pending_chunk
+from hrlzfs._build.packed_genomes import PackedGenomes
 from hrlzfs._fasta.letters import RAW
 from hrlzfs._fasta.records import Records
 from hrlzfs._kernels.arrays import Bytes, Ints, Rows, offsets
@@ -26,20 +26,22 @@ _SLICE_BASES = 1 << 24
 _ENOUGH, _LEAST_OF_PROTEIN, _LEAST_OF_BASES = 0.9, 0.3, 0.8
 
 
-class Genomes:
+class GenomeLoader:
     """The new and the stored files that hold nucleotides, by name."""
 
-    def __init__(self, found: Survey, stored: Stored, folder: str, most_bytes: int) -> None:
+    def __init__(
+        self, found: InputContents, stored: ExistingArchive, folder: str, most_bytes: int
+    ) -> None:
         self._found, self._stored = found, stored
         self._folder, self._most_bytes = folder, most_bytes
-        self._pool, self._bounds = Pool(found.batches), offsets(found.parts[:, 1])
+        self._pool, self._bounds = PackedGenomes(found.batches), offsets(found.parts[:, 1])
         files, lengths, alphabets = found.parts.T
         usable = (np.bincount(files)[files] == 1) & (alphabets != RAW) & (lengths > 0)
         self._parts = {
             found.files[files[part]].name: part for part in np.flatnonzero(usable).tolist()
         }
         self._entries = {entry.name: entry for entry in stored.genomes()}
-        self.samples = Samples([*self._parts, *self._entries])
+        self.samples = GenomeGuesser([*self._parts, *self._entries])
 
     def reference(self, name: bytes) -> Entry | bytes:
         return self._entries.get(name, name)
@@ -77,7 +79,9 @@ class Genomes:
         return GenomeLetters(whole, bounds)
 
 
-def code_genes(waiting: Deferred, genomes: Genomes, worker: Worker) -> OtherFile | None:
+def code_genes(
+    waiting: PendingGeneFile, genomes: GenomeLoader, worker: TaskResources
+) -> NonGenomeFile | None:
     """None if no genome has enough of it."""
     text = b"".join(waiting.member().chunks)
     genes = GeneFile(text)
@@ -93,6 +97,8 @@ def code_genes(waiting: Deferred, genomes: Genomes, worker: Worker) -> OtherFile
     worker.advance(len(text))
     if best is None:
         return None
-    pieces = [piece_of(coded, worker.keeper) for coded in genes.code(*best[1:])]
+    pieces = [pending_chunk(coded, worker.keeper) for coded in genes.code(*best[1:])]
     records = text.count(b"\n>") + text.removeprefix(b"\xef\xbb\xbf").startswith(b">")
-    return OtherFile(waiting.facts, Form.GENES, pieces, b"", records, genomes.reference(best[0]))
+    return NonGenomeFile(
+        waiting.facts, Form.GENES, pieces, b"", records, genomes.reference(best[0])
+    )

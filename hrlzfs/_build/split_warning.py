@@ -4,10 +4,10 @@ import os
 from collections.abc import Container, Iterator
 
 from hrlzfs._inputs.chunks import peek
-from hrlzfs._inputs.member import Member
-from hrlzfs._inputs.metadata import Content
+from hrlzfs._inputs.metadata import ContentType
 from hrlzfs._inputs.names import folder_of, is_named_after
 from hrlzfs._inputs.record_cutter import first_header
+from hrlzfs._inputs.unpacked_file import UnpackedFile
 
 
 class UnsplitFiles:
@@ -16,9 +16,9 @@ class UnsplitFiles:
     def __init__(self) -> None:
         self._names: set[bytes] = set()
 
-    def watching(self, member: Member) -> Member:
+    def watching(self, member: UnpackedFile) -> UnpackedFile:
         """The same member, which is judged while its chunks are read. Any thread may call."""
-        if member.traits.content != Content.FASTA:
+        if member.metadata.content_type != ContentType.FASTA:
             return member
         return member._replace(chunks=self._watched(member.name, member.chunks))
 

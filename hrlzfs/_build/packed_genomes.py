@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._build.spill_store import Batch
+from hrlzfs._build.spill_store import PackedBatch
 from hrlzfs._fasta.letters import Bases
 from hrlzfs._kernels.arrays import Ints, Packed, Table, new_packed, offsets, ranges
 from hrlzfs._kernels.kernel import inline, kernel
@@ -15,17 +15,17 @@ from hrlzfs._kernels.threads import Threads
 _NO_RUNS = np.zeros((0, 3), np.int64)
 
 
-class Selection(NamedTuple):
+class SelectedRanges(NamedTuple):
     """Ranges of the pool, to be laid end to end. It names only the batches that it needs."""
 
     length: int
     # Per batch, rows of: start and stop in the result, and start in the batch.
-    parts: list[tuple[Batch, Ints]]
+    parts: list[tuple[PackedBatch, Ints]]
 
     def load(self, threads: Threads | None = None) -> Bases:
         packed, lock = new_packed(self.length), threading.Lock()
 
-        def place(part: tuple[Batch, Table]) -> tuple[Table, Table]:
+        def place(part: tuple[PackedBatch, Table]) -> tuple[Table, Table]:
             bases, rows = part[0].load(), part[1]
             _copy_whole_words(packed, bases.packed, rows)
             with lock:
@@ -37,12 +37,12 @@ class Selection(NamedTuple):
         return Bases(packed, sort_rows(np.concatenate(rare)), sort_rows(np.concatenate(lower)))
 
 
-class Pool:
-    def __init__(self, batches: list[Batch]) -> None:
+class PackedGenomes:
+    def __init__(self, batches: list[PackedBatch]) -> None:
         self._batches = [batch for batch in batches if batch.length]
         self._bounds = offsets([batch.length for batch in self._batches])
 
-    def select(self, starts: Ints, lengths: Ints) -> Selection:
+    def select(self, starts: Ints, lengths: Ints) -> SelectedRanges:
         places = offsets(lengths)
         first = self._bounds.searchsorted(starts, "right") - 1
         counts = np.where(lengths > 0, self._bounds.searchsorted(starts + lengths) - first, 0)
@@ -55,7 +55,7 @@ class Pool:
         used, cuts = np.unique(batches[order], return_index=True)
         groups = np.split(rows[order], cuts[1:]) if len(used) else []
         parts = [(self._batches[batch], group) for batch, group in zip(used, groups, strict=True)]
-        return Selection(int(places[-1]), parts)
+        return SelectedRanges(int(places[-1]), parts)
 
     def runs_between(self, bounds: Ints) -> tuple[Ints, Ints]:
         """How many rare and how many lower-case runs start between each two bounds."""

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hrlzfs._build.executor import Executor
-from hrlzfs._build.nodes import STORED, Nodes, sketch_nodes
-from hrlzfs._build.pool import Pool
-from hrlzfs._build.spill_store import Batch
+from hrlzfs._build.nodes import STORED, BuildNodes, sketch_nodes
+from hrlzfs._build.packed_genomes import PackedGenomes
+from hrlzfs._build.spill_store import PackedBatch
 from hrlzfs._codec.block_format import MIXED
 from hrlzfs._fasta.letters import Bases
 from hrlzfs._kernels.arrays import Flags, Ints, Packed, Table, among, distinct, new_packed, offsets
@@ -47,7 +47,7 @@ _BATCH_BASES = 8 * MAX_BASES
 _NO_RUNS = np.zeros((0, 3), np.int64)
 
 
-class Excerpts(NamedTuple):
+class Relatives(NamedTuple):
     """Ranges of the archive, as nodes that come before the new ones in the pool."""
 
     starts: Ints
@@ -56,10 +56,10 @@ class Excerpts(NamedTuple):
     numbers: Ints
     whole: int
     forest: Forest
-    batches: list[Batch]
+    batches: list[PackedBatch]
     sketches: list[Sketches]
 
-    def nodes(self) -> Nodes:
+    def nodes(self) -> BuildNodes:
         return _as_nodes(self.lengths, self.forest.alphabets[self.numbers])
 
     def parents(self) -> Ints:
@@ -73,12 +73,12 @@ class Excerpts(NamedTuple):
         return local[above]
 
 
-def no_excerpts(forest: Forest) -> Excerpts:
+def no_relatives(forest: Forest) -> Relatives:
     nothing = np.zeros(0, np.int64)
-    return Excerpts(nothing, nothing, nothing, 0, forest, [], [])
+    return Relatives(nothing, nothing, nothing, 0, forest, [], [])
 
 
-class Excerpter:
+class RelativeFinder:
     """Its methods raise MalformedError on damage."""
 
     def __init__(
@@ -94,7 +94,7 @@ class Excerpter:
         self._key_budget, self._executor, self._progress = key_budget, executor, progress
         self._require_room = require_room
 
-    def excerpts(self, new: Sketches, new_bases: int) -> Excerpts:
+    def find(self, new: Sketches, new_bases: int) -> Relatives:
         forest, threads = self._forest, self._executor.here.threads
         if self._novelty.length <= max(_WHOLE_RATIO * new_bases, _WHOLE_BASES):
             return self._whole_nodes(np.arange(len(forest.parents)), new)
@@ -114,10 +114,10 @@ class Excerpter:
         starts, stops, numbers = self._stretches(novel, lacking, found.numbers, new_bases)
         return self._with(found, starts, stops - starts, numbers, np.full_like(starts, novel.level))
 
-    def _whole_nodes(self, numbers: Ints, new: Sketches) -> Excerpts:
+    def _whole_nodes(self, numbers: Ints, new: Sketches) -> Relatives:
         starts, lengths = self._forest.bounds[numbers], np.diff(self._forest.bounds)[numbers]
         levels = levels_for(lengths, max(self._key_budget - len(new.keys), self._key_budget // 2))
-        found = self._with(no_excerpts(self._forest), starts, lengths, numbers, levels)
+        found = self._with(no_relatives(self._forest), starts, lengths, numbers, levels)
         return found._replace(whole=len(numbers))
 
     def _find_novel(self, table: KeyTable, level: int) -> NovelKmers:
@@ -168,8 +168,8 @@ class Excerpter:
             reach //= 2
 
     def _with(
-        self, found: Excerpts, starts: Ints, lengths: Ints, numbers: Ints, levels: Ints
-    ) -> Excerpts:
+        self, found: Relatives, starts: Ints, lengths: Ints, numbers: Ints, levels: Ints
+    ) -> Relatives:
         """Decode and sketch more, which are sorted and apart."""
         if len(starts) == 0:
             return found
@@ -179,7 +179,7 @@ class Excerpter:
         places, is_mixed = offsets(lengths), (self._forest.cases[numbers] >= MIXED).any()
         copies = np.stack([places[:-1], places[1:], 2 * (starts - places[:-1])], axis=1)
 
-        def decode(start: int) -> Batch:
+        def decode(start: int) -> PackedBatch:
             length = min(_BATCH_BASES, total - start)
             packed = self._plane(BASES_PLANE, copies, start, length)
             cases = self._plane(CASE_PLANE, copies, start, length) if is_mixed else None
@@ -191,7 +191,7 @@ class Excerpter:
         batches = worker.threads.map(decode, range(0, total, _BATCH_BASES))
         self._progress.stage("sketching", total, "bases")
         nodes = _as_nodes(lengths, self._forest.alphabets[numbers])
-        sketches = sketch_nodes(Pool(batches), nodes, levels, self._executor)
+        sketches = sketch_nodes(PackedGenomes(batches), nodes, levels, self._executor)
         return found._replace(
             starts=np.append(found.starts, starts),
             lengths=np.append(found.lengths, lengths),
@@ -214,6 +214,6 @@ class Excerpter:
         return packed
 
 
-def _as_nodes(lengths: Ints, alphabets: Ints) -> Nodes:
+def _as_nodes(lengths: Ints, alphabets: Ints) -> BuildNodes:
     bounds = offsets(lengths)
-    return Nodes(np.full_like(lengths, STORED), bounds, alphabets, distinct(bounds)[1:])
+    return BuildNodes(np.full_like(lengths, STORED), bounds, alphabets, distinct(bounds)[1:])

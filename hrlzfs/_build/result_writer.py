@@ -5,14 +5,14 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from hrlzfs._build.bundling import Bundler, kind_of
-from hrlzfs._build.executor import Worker
-from hrlzfs._build.node_order import Plan
-from hrlzfs._build.nodes import Nodes
-from hrlzfs._build.others import OtherFile
-from hrlzfs._build.samples import Samples
-from hrlzfs._build.shard import EncodedSection
-from hrlzfs._build.stored import Stored
-from hrlzfs._build.survey import Survey
+from hrlzfs._build.executor import TaskResources
+from hrlzfs._build.existing_archive import ExistingArchive
+from hrlzfs._build.genome_guessing import GenomeGuesser
+from hrlzfs._build.input_contents import InputContents
+from hrlzfs._build.node_order import NodeOrder
+from hrlzfs._build.nodes import BuildNodes
+from hrlzfs._build.non_genome_files import NonGenomeFile
+from hrlzfs._build.shard_encoder import EncodedSection
 from hrlzfs._fasta.split import FileFacts
 from hrlzfs._store.bundles import PAGE_CHUNKS, Chunk, encode_chunk_page
 from hrlzfs._store.entry import Entry, Form
@@ -22,16 +22,20 @@ from hrlzfs._store.store import TEXT_TOTAL
 from hrlzfs._tree.forest import depths
 
 
-class Output:
+class ResultWriter:
     """Call `add_genomes` if there are any, `add_others`, and `finish`."""
 
-    def __init__(self, revision: Revision, stored: Stored) -> None:
+    def __init__(self, revision: Revision, stored: ExistingArchive) -> None:
         self._revision, self._stored = revision, stored
         self._writer, self._totals = revision.writer, revision.totals
         self._new: dict[bytes, Entry] = {}
 
     def add_genomes(
-        self, found: Survey, nodes: Nodes, plan: Plan, shards: Iterable[list[EncodedSection]]
+        self,
+        found: InputContents,
+        nodes: BuildNodes,
+        plan: NodeOrder,
+        shards: Iterable[list[EncodedSection]],
     ) -> None:
         for shard in shards:
             self._totals["shards"] += 1
@@ -43,17 +47,19 @@ class Output:
         self._totals["roots"] = int(np.count_nonzero(parents < 0))
         self._totals["summed_depth"], self._totals["max_depth"] = int(depth.sum()), int(depth.max())
 
-    def add_others(self, others: list[OtherFile], worker: Worker, most_bytes: int) -> None:
+    def add_others(
+        self, others: list[NonGenomeFile], worker: TaskResources, most_bytes: int
+    ) -> None:
         genomes = {
             one.name: one for one in [*self._stored.entries(), *self._new.values()] if one.own_nodes
         }
-        samples = Samples(genomes)
+        samples = GenomeGuesser(genomes)
 
-        def genome_of(other: OtherFile) -> Entry | None:
+        def genome_of(other: NonGenomeFile) -> Entry | None:
             own = other.genome or other.facts.name
             return own if isinstance(own, Entry) else genomes.get(own)
 
-        def order(other: OtherFile) -> tuple[bytes, tuple[int, ...], bytes]:
+        def order(other: NonGenomeFile) -> tuple[bytes, tuple[int, ...], bytes]:
             name, genome = other.facts.name, genome_of(other)
             if genome is None and other.pieces and genomes:
                 genome = genomes[samples.candidates(name)[0]]
@@ -84,7 +90,7 @@ class Output:
     def finish(self, twins: dict[bytes, bytes], whole: bool, history: Sequence[str]) -> None:
         """`twins` has the suffix of each file that had an identical compressed one beside it."""
         for name in twins.keys() & self._new.keys():
-            self._new[name] = self._new[name]._replace(note=twins[name], has_twin=1)
+            self._new[name] = self._new[name]._replace(note=twins[name], has_both_names=1)
         new, edit = self._new.values(), self._stored.edit
         edit = Edit(edit.gone, [*edit.new, *new], sum(entry.size for entry in new))
         self._revision.finish(edit, whole, history)
@@ -100,7 +106,7 @@ class Output:
         )
         self._totals.update(section.part_bytes)
 
-    def _add_layouts(self, found: Survey, nodes: Nodes, plan: Plan) -> None:
+    def _add_layouts(self, found: InputContents, nodes: BuildNodes, plan: NodeOrder) -> None:
         numbers = plan.numbers[np.argsort(plan.order)].tolist()
         files = np.arange(len(found.files) + 1)
         bounds = (plan.stored + nodes.files[plan.stored :].searchsorted(files)).tolist()
@@ -124,11 +130,13 @@ def _entry(
     nodes: tuple[int, ...] = (),
 ) -> Entry:
     summary = facts.name, facts.size, facts.mtime_ns, records, facts.checksum
-    _, mode, suffix, has_twin = facts.traits
-    return Entry(*summary, offset, size, slot, nodes, Form.FASTA, mode, 0, 0, 0, suffix, has_twin)
+    _, mode, suffix, has_both_names = facts.metadata
+    return Entry(
+        *summary, offset, size, slot, nodes, Form.FASTA, mode, 0, 0, 0, suffix, has_both_names
+    )
 
 
-def _other_entry(other: OtherFile, genome: Entry | None) -> Entry:
+def _other_entry(other: NonGenomeFile, genome: Entry | None) -> Entry:
     """An annotated file's `genome` is the entry of its own sequence."""
     facts = other.facts
     if genome and other.form == Form.ANNOTATED:

@@ -7,11 +7,11 @@ from hrlzfs._errors import InputError
 from hrlzfs._inputs.chunks import peek
 from hrlzfs._inputs.decompress import compression_of, decompress
 from hrlzfs._inputs.pipes import read_pipe
-from hrlzfs._inputs.wide import plain_text
+from hrlzfs._inputs.text_encodings import plain_text
 from hrlzfs._printable import unescaped, unquoted
 
 
-def whole_text(chunks: Iterator[bytes], origin: str) -> bytes:
+def read_text(chunks: Iterator[bytes], origin: str) -> bytes:
     """In any encoding and compression that inputs may have."""
     try:
         head, chunks = peek(chunks)
@@ -23,7 +23,7 @@ def whole_text(chunks: Iterator[bytes], origin: str) -> bytes:
 
 
 def read_list(path: str) -> list[str]:
-    lines = whole_text(read_pipe(path), path).splitlines()
+    lines = read_text(read_pipe(path), path).splitlines()
     if lines and lines[0].startswith(b">"):
         raise InputError(f"{path}: this is FASTA, not a list of paths")
     return [os.fsdecode(_listed_path(line)) for line in lines if line.strip()]

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 
-class Choices(NamedTuple):
+class InputOptions(NamedTuple):
     split_records: bool = False
     # The folder that names start below. None: each input's own, unless names would clash.
     base: str | None = None
     include: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()
     # --all.
-    whole: bool = False
+    all_files: bool = False

@@ -7,16 +7,16 @@ from collections.abc import Iterator
 from typing import IO
 
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChangedError
-from hrlzfs._inputs.errors import UnusableError
-from hrlzfs._inputs.input_file import Source
+from hrlzfs._inputs.errors import UnusableInputError
+from hrlzfs._inputs.input_file import InputFile
 
 
-def raw_chunks(source: Source) -> Iterator[bytes]:
+def read_input(source: InputFile) -> Iterator[bytes]:
     """Raises at the end if the file is no longer the one that was found."""
     if source.fault:
-        raise UnusableError(source.origin, source.fault)
-    if source.held:
-        yield from source.held.chunks()
+        raise UnusableInputError(source.origin, source.fault)
+    if source.prepared:
+        yield from source.prepared.chunks()
         return
     try:
         if source.pipe:
@@ -36,7 +36,7 @@ def raw_chunks(source: Source) -> Iterator[bytes]:
 
 
 @contextlib.contextmanager
-def seekable(source: Source, chunks: Iterator[bytes] | None) -> Iterator[IO[bytes]]:
+def open_seekable(source: InputFile, chunks: Iterator[bytes] | None) -> Iterator[IO[bytes]]:
     """The source's file or, if `chunks` stand for it, a nameless copy of those."""
     try:
         with open(source.path, "rb") if chunks is None else tempfile.TemporaryFile() as file:
@@ -50,11 +50,11 @@ def seekable(source: Source, chunks: Iterator[bytes] | None) -> Iterator[IO[byte
         raise _unreadable(source, error) from None
 
 
-def _check_unchanged(source: Source, descriptor: int, missing_bytes: int) -> None:
+def _check_unchanged(source: InputFile, descriptor: int, missing_bytes: int) -> None:
     status = os.fstat(descriptor)
     if missing_bytes or status.st_size != source.size or status.st_mtime_ns != source.mtime_ns:
         raise ChangedError(source.origin, "the file changed while it was being read")
 
 
-def _unreadable(source: Source, error: OSError) -> UnusableError:
-    return UnusableError(source.origin, error.strerror or str(error))
+def _unreadable(source: InputFile, error: OSError) -> UnusableInputError:
+    return UnusableInputError(source.origin, error.strerror or str(error))

@@ -11,11 +11,11 @@ import numpy as np
 from hrlzfs._codec.table_inheritance import NO_EARLIER_TABLES, EarlierTables
 from hrlzfs._fasta.letters import RAW
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile
-from hrlzfs._inputs.clashes import StoredNames, clash_line, contested_names
-from hrlzfs._inputs.errors import refuse
-from hrlzfs._inputs.member import Member
-from hrlzfs._inputs.metadata import Content
-from hrlzfs._inputs.originals import Original
+from hrlzfs._inputs.clashes import StoredNames, clash_message, clashing_names
+from hrlzfs._inputs.digests import FileDigest
+from hrlzfs._inputs.errors import refuse_inputs
+from hrlzfs._inputs.metadata import ContentType
+from hrlzfs._inputs.unpacked_file import UnpackedFile
 from hrlzfs._kernels.arrays import Ints
 from hrlzfs._read.cache import SharedCache
 from hrlzfs._read.reader import Reader
@@ -30,7 +30,7 @@ from hrlzfs._store.store import Store
 _SAMPLED_PAGES = 16
 
 
-class Stored(Mapping[bytes, Entry]):
+class ExistingArchive(Mapping[bytes, Entry]):
     """The entries by name, as an edit leaves them. For `build`, `store` is None and it is empty."""
 
     def __init__(self, store: Store | None, cache_size: int, edit: Edit) -> None:
@@ -123,17 +123,17 @@ class Stored(Mapping[bytes, Entry]):
         unfit = set(np.flatnonzero(self.forest.alphabets == RAW).tolist())
         return [one for one in self.entries() if one.own_nodes and unfit.isdisjoint(one.nodes)]
 
-    def differs(self, original: Original) -> bool:
+    def differs(self, original: FileDigest) -> bool:
         entry = self[original.name]
         return stored_digest(entry, self.reader.stream(entry)) != original.digest
 
-    def unless_stored(self, member: Member) -> Member | Original:
+    def unless_stored(self, member: UnpackedFile) -> UnpackedFile | FileDigest:
         """The member whole if it differs from the stored file of its name, and else its digest.
 
         What the two share is read from the archive again, so even a pipe is read only once.
         """
         entry = self[member.name]
-        if (member.traits.content == Content.LINK) != (entry.form == Form.LINK):
+        if (member.metadata.content_type == ContentType.LINK) != (entry.form == Form.LINK):
             return member
         stored, shared = ChunkFile(filter(None, self.reader.stream(entry))), 0
         rest: Iterable[bytes] = ()
@@ -143,14 +143,14 @@ class Stored(Mapping[bytes, Entry]):
                 break
             shared += len(chunk)
         if not rest and shared == entry.size:
-            return Original(member.name, member.origin, b"", entry.size, entry.checksum)
+            return FileDigest(member.name, member.origin, b"", entry.size, entry.checksum)
         start = (
             self.reader.read(entry, offset, min(CHUNK_BYTES, shared - offset))
             for offset in range(0, shared, CHUNK_BYTES)
         )
         return member._replace(chunks=itertools.chain(start, rest))
 
-    def check_additions(self, new: dict[bytes, str], repeats: list[Original]) -> None:
+    def check_additions(self, new: dict[bytes, str], repeats: list[FileDigest]) -> None:
         """`new` has each new name's origin. A repeat must have the stored file's content too."""
         assert self.store
         path, catalog = self.store.path, self.store.catalog
@@ -164,12 +164,10 @@ class Stored(Mapping[bytes, Entry]):
         near = {*folders_of(new), *(entry.name for entry in self.edit.new)}
         near.update(*(catalog.names_starting(name + b"/") for name in sorted(new)))
         rivals: dict[bytes, list[tuple[bytes, str]]] = {}
-        for name, prize in contested_names(
-            [*sorted(filter(self.__contains__, near)), *new]
-        ).items():
+        for name, prize in clashing_names([*sorted(filter(self.__contains__, near)), *new]).items():
             origin = new.get(name) or f"{path}:{os.fsdecode(name)}"
             rivals.setdefault(prize, []).append((name, origin))
-        refuse([*faults, *map(clash_line, rivals.values())])
+        refuse_inputs([*faults, *map(clash_message, rivals.values())])
 
     def _edited(self, entries: Iterable[Entry]) -> list[Entry]:
         gone = {entry.name for entry in self.edit.gone}

@@ -6,20 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._build.executor import Worker
-from hrlzfs._build.others import Deferred, OtherFile, Sorter
-from hrlzfs._build.spill_store import Batch
+from hrlzfs._build.executor import TaskResources
+from hrlzfs._build.non_genome_files import GenomeFilter, NonGenomeFile, PendingGeneFile
+from hrlzfs._build.spill_store import PackedBatch
 from hrlzfs._codec.layout_format import MAX_PAGE_FILES
 from hrlzfs._codec.layout_writer import encode_layouts
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, pack_letters
 from hrlzfs._fasta.line_groups import HEADER_BYTES, LETTER_STOP, LETTERS, STRETCH_STOP, TEXT_BYTES
 from hrlzfs._fasta.split import FileFacts, split_lines
-from hrlzfs._inputs.account import Account
-from hrlzfs._inputs.errors import UnusableError
-from hrlzfs._inputs.member import Member
-from hrlzfs._inputs.metadata import Content
-from hrlzfs._inputs.originals import Original, original_of
-from hrlzfs._inputs.reading import Errand, Reading
+from hrlzfs._inputs.batch_reader import BatchReader, InputBatch
+from hrlzfs._inputs.digests import FileDigest, digest_file
+from hrlzfs._inputs.errors import UnusableInputError
+from hrlzfs._inputs.metadata import ContentType
+from hrlzfs._inputs.report import InputReport
+from hrlzfs._inputs.unpacked_file import UnpackedFile
 from hrlzfs._kernels.arrays import Bytes, Ints, Table, group_bounds, offsets
 from hrlzfs._limits import MAX_LAYOUT_BYTES, MAX_LINE_GROUPS
 
@@ -27,22 +27,22 @@ from hrlzfs._limits import MAX_LAYOUT_BYTES, MAX_LINE_GROUPS
 _PAGE_LINE_GROUPS = 1024
 
 
-class SurveyTask(NamedTuple):
-    errand: Errand
+class ReadTask(NamedTuple):
+    errand: InputBatch
     # For `add`: the names that the archive has already.
     stored_names: Collection[bytes]
     segment_bytes: int
     # Takes each member of such a name, and gives it back if it is to be stored all the same.
-    on_repeat: Callable[[Member], Member | Original] = original_of
+    on_repeat: Callable[[UnpackedFile], UnpackedFile | FileDigest] = digest_file
     # Sees every member first, and gives it back.
-    watch: Callable[[Member], Member] | None = None
+    watch: Callable[[UnpackedFile], UnpackedFile] | None = None
 
 
 @dataclass
-class Survey:
+class InputContents:
     """Positions count bases from the first of these batches."""
 
-    batches: list[Batch] = field(default_factory=list)
+    batches: list[PackedBatch] = field(default_factory=list)
     files: list[FileFacts] = field(default_factory=list)
     records: list[int] = field(default_factory=list)
     # Each page, and how many of the files it holds.
@@ -51,35 +51,37 @@ class Survey:
     parts: Ints = field(default_factory=lambda: np.zeros((0, 3), np.int64))
     record_ends: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     # Inputs whose names are stored already.
-    repeats: list[Original] = field(default_factory=list)
+    repeats: list[FileDigest] = field(default_factory=list)
     # With --all. An annotated file is here, and its sequence is among `files` under its name.
-    others: list[OtherFile] = field(default_factory=list)
-    deferred: list[Deferred] = field(default_factory=list)
+    others: list[NonGenomeFile] = field(default_factory=list)
+    deferred: list[PendingGeneFile] = field(default_factory=list)
 
     def new_files(self) -> list[FileFacts]:
         """Links too, but no folders."""
         facts = {one.name: one for one in self.files}
         facts |= {one.facts.name: one.facts for one in self.others}
         facts |= {one.facts.name: one.facts for one in self.deferred}
-        return [one for one in facts.values() if one.traits.content != Content.FOLDER]
+        return [one for one in facts.values() if one.metadata.content_type != ContentType.FOLDER]
 
 
-def survey(task: SurveyTask, worker: Worker) -> tuple[Survey, Account]:
-    def consume(members: Iterator[Member]) -> Survey:
-        repeats: list[Original] = []
+def read_batch(task: ReadTask, worker: TaskResources) -> tuple[InputContents, InputReport]:
+    def consume(members: Iterator[UnpackedFile]) -> InputContents:
+        repeats: list[FileDigest] = []
         members = _new_members(members, task, repeats)
-        sorter = Sorter(worker.keeper, task.segment_bytes, task.errand.choices.split_records)
-        result = survey_genomes(
-            sorter.genomes(members) if task.errand.choices.whole else members, worker
+        sorter = GenomeFilter(
+            worker.keeper, task.segment_bytes, task.errand.input_options.split_records
+        )
+        result = read_genomes(
+            sorter.genomes(members) if task.errand.input_options.all_files else members, worker
         )
         result.repeats, result.others, result.deferred = repeats, sorter.others, sorter.deferred
         return result
 
-    return Reading(task.errand, worker.advance).feed(consume)
+    return BatchReader(task.errand, worker.advance).feed(consume)
 
 
-def survey_genomes(members: Iterator[Member], worker: Worker) -> Survey:
-    result = Survey()
+def read_genomes(members: Iterator[UnpackedFile], worker: TaskResources) -> InputContents:
+    result = InputContents()
     all_line_groups, texts, slices = [], [], []
     group_count = text_bytes = 0
     for batch in split_lines(members):
@@ -107,8 +109,8 @@ def survey_genomes(members: Iterator[Member], worker: Worker) -> Survey:
     return result
 
 
-def join_surveys(surveys: list[Survey]) -> Survey:
-    whole = Survey()
+def join_contents(surveys: list[InputContents]) -> InputContents:
+    whole = InputContents()
     parts, record_ends, bases = [whole.parts], [whole.record_ends], 0
     for one in surveys:
         parts.append(one.parts + np.array([len(whole.files), 0, 0]))
@@ -126,11 +128,11 @@ def join_surveys(surveys: list[Survey]) -> Survey:
 
 
 def _new_members(
-    members: Iterator[Member], task: SurveyTask, repeats: list[Original]
-) -> Iterator[Member]:
+    members: Iterator[UnpackedFile], task: ReadTask, repeats: list[FileDigest]
+) -> Iterator[UnpackedFile]:
     for member in map(task.watch, members) if task.watch else members:
         taken = task.on_repeat(member) if member.name in task.stored_names else member
-        if isinstance(taken, Original):
+        if isinstance(taken, FileDigest):
             repeats.append(taken)
         else:
             yield taken
@@ -138,14 +140,16 @@ def _new_members(
 
 def _check_layout(facts: FileFacts, line_groups: int, text_bytes: int) -> None:
     if line_groups > MAX_LINE_GROUPS:
-        raise UnusableError(
+        raise UnusableInputError(
             facts.origin, f"over {MAX_LINE_GROUPS:,} records and changes of line width"
         )
     if text_bytes > MAX_LAYOUT_BYTES:
-        raise UnusableError(facts.origin, f"over {MAX_LAYOUT_BYTES:,} bytes of headers and blanks")
+        raise UnusableInputError(
+            facts.origin, f"over {MAX_LAYOUT_BYTES:,} bytes of headers and blanks"
+        )
 
 
-def _describe(result: Survey, slices: Ints, line_groups: Table, text: Bytes) -> None:
+def _describe(result: InputContents, slices: Ints, line_groups: Table, text: Bytes) -> None:
     owners, _, alphabets, counts = slices.T
     files = len(result.files)
     bounds = offsets(np.bincount(owners, counts, files).astype(np.int64))

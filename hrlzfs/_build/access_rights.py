@@ -3,26 +3,26 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 
-from hrlzfs._build.stored import Stored
-from hrlzfs._inputs.account import Account
+from hrlzfs._build.existing_archive import ExistingArchive
+from hrlzfs._inputs.finder import identity_of
 from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._inputs.modes import mask_for_readers, merged_folder_mode
 from hrlzfs._inputs.paths import folders_of
-from hrlzfs._inputs.sources import identity_of
+from hrlzfs._inputs.report import InputReport
 from hrlzfs._progress import Progress
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.workspace import Workspace
 
 
 def folder_entries(
-    account: Account, new_names: Iterable[bytes], stored: Stored, progress: Progress
+    report: InputReport, new_names: Iterable[bytes], stored: ExistingArchive, progress: Progress
 ) -> Iterator[Entry]:
     """For --all: each folder that isn't stored yet, and each stored one that must be narrowed.
 
     That is one which gains files from a folder that is less open. It is dropped from `stored`.
     """
     growing = folders_of(new_names)
-    for name, folder in account.folders_to_store().items():
+    for name, folder in report.folders_to_store().items():
         old = stored.get(name)
         if old is None:
             yield Entry(name, 0, folder.mtime_ns, form=Form.FOLDER, mode=folder.mode)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._build.executor import Worker
-from hrlzfs._build.options import Options
-from hrlzfs._build.pool import Selection, sort_rows
+from hrlzfs._build.executor import TaskResources
+from hrlzfs._build.options import BuildOptions
+from hrlzfs._build.packed_genomes import SelectedRanges, sort_rows
 from hrlzfs._codec.block_format import NODE_START
 from hrlzfs._codec.block_writer import ParsedSection
 from hrlzfs._codec.section_writer import CodedSection, code_section
@@ -30,7 +30,7 @@ _SECTION_PIECES = 4 * MAX_SECTION_NODES
 class ShardTask(NamedTuple):
     """The context's nodes come first. Positions and parents are local to the selection."""
 
-    selection: Selection
+    selection: SelectedRanges
     # See _parse/stages.py for the columns.
     nodes: Ints
     numbers: Ints
@@ -45,7 +45,7 @@ class ShardTask(NamedTuple):
     earlier_tables: EarlierTables
     novel_bases: int
     seed_bytes: int
-    options: Options
+    options: BuildOptions
 
 
 class EncodedSection(NamedTuple):
@@ -57,7 +57,7 @@ class EncodedSection(NamedTuple):
     part_bytes: collections.Counter[str]
 
 
-def encode_shard(task: ShardTask, worker: Worker) -> list[EncodedSection]:
+def encode_shard(task: ShardTask, worker: TaskResources) -> list[EncodedSection]:
     bases = task.selection.load(worker.threads)
     copies = _join_copies(sort_rows(_parse(task, bases, worker)), task.nodes[:, START])
     copies = _trim_to_letters(copies, task.nodes)
@@ -107,7 +107,7 @@ def encode_shard(task: ShardTask, worker: Worker) -> list[EncodedSection]:
     return sections
 
 
-def _parse(task: ShardTask, bases: Bases, worker: Worker) -> Ints:
+def _parse(task: ShardTask, bases: Bases, worker: TaskResources) -> Ints:
     if task.options.parser == "greedy":
         from hrlzfs._paper.greedy_copies import parse_greedily
 

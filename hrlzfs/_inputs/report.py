@@ -10,11 +10,11 @@ from hrlzfs._inputs.modes import merged_folder_mode
 from hrlzfs._inputs.paths import folders_of
 
 # A file within a source: its number in each container around it, then its record's number.
-Place = tuple[int, ...]
+IndexPath = tuple[int, ...]
 _SHOWN_REMARKS = 8
 
 
-class Topic(enum.Enum):
+class NoticeKind(enum.Enum):
     """The value heads a list of remarks."""
 
     SKIPPED = "skipped {count:,} file{s}"
@@ -28,12 +28,12 @@ class Topic(enum.Enum):
 
 
 # The originals hold something that the archive doesn't.
-LOSSES = (Topic.SKIPPED, Topic.IGNORED)
-LEFT_OUT = (*LOSSES, Topic.DUPLICATE)
+LOSSES = (NoticeKind.SKIPPED, NoticeKind.IGNORED)
+LEFT_OUT = (*LOSSES, NoticeKind.DUPLICATE)
 
 
-class Remark(NamedTuple):
-    topic: Topic
+class Notice(NamedTuple):
+    kind: NoticeKind
     origin: str
     text: str
 
@@ -52,14 +52,14 @@ class Alteration(enum.Enum):
     COPIED = enum.auto()
 
 
-class Altered(NamedTuple):
+class AlteredFile(NamedTuple):
     how: Alteration
     # The name that it would have had if it were stored as it is.
     name: bytes
     origin: str
 
 
-class Folder(NamedTuple):
+class InputFolder(NamedTuple):
     """A folder among the inputs. Its name ends with a slash."""
 
     name: bytes
@@ -68,13 +68,13 @@ class Folder(NamedTuple):
     mode: int
 
 
-class Sighting(NamedTuple):
+class FoundFile(NamedTuple):
     """A file to store."""
 
     name: bytes
     origin: str
     source: int
-    place: Place
+    index_path: IndexPath
     # Of a record that --split-records has named by its ID alone: its header, if that says more.
     header: bytes | None
     # The compression suffix that its name has lost, or None if nothing has come off it.
@@ -82,27 +82,27 @@ class Sighting(NamedTuple):
 
 
 @dataclass
-class Account:
-    sightings: list[Sighting] = field(default_factory=list)
-    remarks: list[Remark] = field(default_factory=list)
-    altered: list[Altered] = field(default_factory=list)
+class InputReport:
+    found_files: list[FoundFile] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
+    altered: list[AlteredFile] = field(default_factory=list)
     # Also those that aren't stored.
-    folders: list[Folder] = field(default_factory=list)
+    folders: list[InputFolder] = field(default_factory=list)
     # One line for each bad file, by its origin.
     faults: dict[str, str] = field(default_factory=dict)
     # The source and place of each member that a later one of its container replaces.
-    superseded: list[tuple[int, Place]] = field(default_factory=list)
+    superseded: list[tuple[int, IndexPath]] = field(default_factory=list)
     used_patterns: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
     # By name: the suffix of a compressed input that had an identical plain one beside it.
     twins: dict[bytes, bytes] = field(default_factory=dict)
 
     @classmethod
-    def joined(cls, accounts: Iterable["Account"]) -> "Account":
+    def joined(cls, accounts: Iterable["InputReport"]) -> "InputReport":
         whole = cls()
         for one in accounts:
-            whole.sightings += one.sightings
-            whole.remarks += one.remarks
+            whole.found_files += one.found_files
+            whole.notices += one.notices
             whole.altered += one.altered
             whole.folders += one.folders
             whole.faults |= one.faults
@@ -110,42 +110,42 @@ class Account:
             whole.used_patterns |= one.used_patterns
         return whole
 
-    def about(self, *topics: Topic) -> list[Remark]:
-        return [remark for remark in self.remarks if remark.topic in topics]
+    def notices_of(self, *kinds: NoticeKind) -> list[Notice]:
+        return [notice for notice in self.notices if notice.kind in kinds]
 
-    def folders_to_store(self) -> dict[bytes, Folder]:
+    def folders_to_store(self) -> dict[bytes, InputFolder]:
         """For --all, by name: the chosen folders, and those that lie above anything chosen.
 
         Folders of one name become one, which is no more open than any of them.
         """
-        needed = folders_of(one.name for one in self.sightings) if self.folders else set()
-        found: dict[bytes, Folder] = {}
+        needed = folders_of(one.name for one in self.found_files) if self.folders else set()
+        found: dict[bytes, InputFolder] = {}
         for one in self.folders:
             if one.name[:-1] in needed:
                 mode = merged_folder_mode(one.mode, found.get(one.name, one).mode)
                 found[one.name] = one._replace(mode=mode)
         return found
 
-    def lines(self, topics: Iterable[Topic] = Topic) -> Iterator[str]:
+    def lines(self, kinds: Iterable[NoticeKind] = NoticeKind) -> Iterator[str]:
         """The notes, and the first few remarks on each topic."""
         yield from self.notes
-        for topic in topics:
-            if remarks := self.about(topic):
-                yield topic.value.format(count=len(remarks), s="s" * (len(remarks) > 1)) + ":"
-                yield from (f"  {remark.origin}: {remark.text}" for remark in _varied(remarks))
-                if len(remarks) > _SHOWN_REMARKS:
-                    more = len(remarks) - _SHOWN_REMARKS
+        for kind in kinds:
+            if notices := self.notices_of(kind):
+                yield kind.value.format(count=len(notices), s="s" * (len(notices) > 1)) + ":"
+                yield from (f"  {notice.origin}: {notice.text}" for notice in _varied(notices))
+                if len(notices) > _SHOWN_REMARKS:
+                    more = len(notices) - _SHOWN_REMARKS
                     yield f"  and {more:,} more, which `build --dry-run` lists"
 
 
-def _varied(remarks: list[Remark]) -> list[Remark]:
+def _varied(notices: list[Notice]) -> list[Notice]:
     """Each reason gets a turn, or a hundred annotations would hide one zip file of genomes."""
     turns: collections.Counter[str] = collections.Counter()
 
     def turn(index: int) -> tuple[int, bool]:
-        text = remarks[index].text
+        text = notices[index].text
         turns[text] += 1
         return turns[text], "name it as an input" not in text
 
-    shown = sorted(range(len(remarks)), key=turn)[:_SHOWN_REMARKS]
-    return [remarks[index] for index in sorted(shown)]
+    shown = sorted(range(len(notices)), key=turn)[:_SHOWN_REMARKS]
+    return [notices[index] for index in sorted(shown)]

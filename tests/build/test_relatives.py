@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import hrlzfs
-from hrlzfs._build import excerpts, stored
-from hrlzfs._build.memory import RESERVE
+from hrlzfs._build import existing_archive, relatives
+from hrlzfs._build.memory import RESERVED_BYTES
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._read.hierarchy import Hierarchy
 from hrlzfs._store import catalog
@@ -32,10 +32,10 @@ def decoded(monkeypatch):
     """Makes every archive count as large, and lists the excerpts of each `add`."""
     settings = {"WHOLE_RATIO": 0, "WHOLE_BASES": 0, "PARENT_BASES": 0, "DONOR_BASES": 0}
     for name, value in settings.items():
-        monkeypatch.setattr(excerpts, f"_{name}", value)
-    found, choose = [], excerpts.Excerpter.excerpts
+        monkeypatch.setattr(relatives, f"_{name}", value)
+    found, choose = [], relatives.RelativeFinder.find
     monkeypatch.setattr(
-        excerpts.Excerpter, "excerpts", lambda *given: found.append(choose(*given)) or found[-1]
+        relatives.RelativeFinder, "find", lambda *given: found.append(choose(*given)) or found[-1]
     )
     return found
 
@@ -67,7 +67,7 @@ def test_a_genome_finds_its_parent_and_its_donor_in_a_tenth_of_the_archive(
     assert contents(archive) == as_files(sequences) | {"new.fa": fasta([(b"r", new)])}
 
 
-@pytest.mark.parametrize("memory", [None, RESERVE + 200_000])
+@pytest.mark.parametrize("memory", [None, RESERVED_BYTES + 200_000])
 def test_batches_of_any_kind_come_back_exactly(make_archive, tmp_path, decoded, memory):
     files = rough_genomes(45, 9000) | awkward_files()
     names = random.Random(2).sample(sorted(files), len(files))
@@ -117,7 +117,7 @@ def test_one_file_decodes_few_pages_of_the_catalog(tmp_path, monkeypatch):
     hrlzfs.build(
         archive, write_files(tmp_path / "in", {"all.fa": fasta(records)}), split_records=True
     )
-    monkeypatch.setattr(stored, "_SAMPLED_PAGES", 2)
+    monkeypatch.setattr(existing_archive, "_SAMPLED_PAGES", 2)
     page = catalog.Page
     monkeypatch.setattr(catalog, "Page", lambda *given: pages.append(1) or page(*given))
     hrlzfs.add(archive, write_files(tmp_path / "new", {"r03000x.fa": b">x\nAC\n"}))
