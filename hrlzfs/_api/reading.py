@@ -13,13 +13,13 @@ from collections.abc import Iterable, Iterator, Mapping
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TextIO, overload
 
-from hrlzfs._api.stream import StoredFile
+from hrlzfs._api.stored_file import StoredFile
 from hrlzfs._errors import ArchiveError, InputError, UnknownNameError
 from hrlzfs._fasta.indexes import SamtoolsIndexes
 from hrlzfs._lru import DEFAULT_CACHE_SIZE, CacheBudget
 from hrlzfs._progress import Progress
-from hrlzfs._read.annotated import records_of
-from hrlzfs._read.lookup import Lookup, followed
+from hrlzfs._read.annotation_records import records_of
+from hrlzfs._read.lookup import Lookup, follow_links
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.store import Store
 from hrlzfs._urls import is_url, name_of
@@ -77,7 +77,7 @@ class Archive(Mapping[str, "Genome"]):
 
     def __getitem__(self, name: str) -> "Genome":
         catalog = self._open_store().catalog
-        index = followed(catalog, _encoded(name))
+        index = follow_links(catalog, _encoded(name))
         if index is None or not catalog[index].is_file:
             raise UnknownNameError(f"{self._store.path}: no file named {name!r}")
         return Genome(self, index)

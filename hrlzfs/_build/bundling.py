@@ -16,7 +16,7 @@ from hrlzfs._build.executor import TaskResources
 from hrlzfs._build.existing_archive import ExistingArchive
 from hrlzfs._build.non_genome_files import NonGenomeFile, PendingChunk, digest_of
 from hrlzfs._kernels.arrays import group_bounds
-from hrlzfs._read.chunked import ChunkReader
+from hrlzfs._read.chunk_reader import ChunkReader
 from hrlzfs._store import bundles
 from hrlzfs._store.bundles import BASE_BYTES, BundlePlace, Chunk
 from hrlzfs._store.catalog_page import CHECKSUM_MASKS

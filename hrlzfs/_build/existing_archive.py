@@ -17,9 +17,9 @@ from hrlzfs._inputs.errors import refuse_inputs
 from hrlzfs._inputs.metadata import ContentType
 from hrlzfs._inputs.unpacked_file import UnpackedFile
 from hrlzfs._kernels.arrays import Ints
-from hrlzfs._read.cache import SharedCache
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.resolver import Resolver
+from hrlzfs._read.resolver_cache import ResolverCache
 from hrlzfs._read.sections import NO_FOREST, Forest
 from hrlzfs._read.stored_names import stored_digest, stored_names
 from hrlzfs._store.catalog import folders_of
@@ -72,12 +72,12 @@ class ExistingArchive(Mapping[bytes, Entry]):
         if self.store is None:
             return NO_FOREST
         with self.store.checking("the tree"):
-            return self.reader.shared.sections.forest
+            return self.reader.resolver_cache.sections.forest
 
-    def new_cache(self, size: int) -> SharedCache:
+    def new_cache(self, size: int) -> ResolverCache:
         """For one stage, so that its memory is free for the next."""
         assert self.store
-        return SharedCache(self.store, size, self.reader.shared.sections)
+        return ResolverCache(self.store, size, self.reader.resolver_cache.sections)
 
     def copies(self) -> Ints:
         with self.checking():
@@ -89,7 +89,7 @@ class ExistingArchive(Mapping[bytes, Entry]):
         if self.store is None:
             return NO_EARLIER_TABLES
         with self.checking():
-            sections = enumerate(self.reader.shared.sections)
+            sections = enumerate(self.reader.resolver_cache.sections)
             candidates = (EarlierTables(number, index.table_weights) for number, index in sections)
             return max(
                 candidates,

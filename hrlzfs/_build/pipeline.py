@@ -44,7 +44,7 @@ from hrlzfs._inputs.unpacked_file import UnpackedFile
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress
-from hrlzfs._read.as_input import ArchiveLister
+from hrlzfs._read.archive_input import ArchiveLister
 from hrlzfs._read.record_files import RecordFiles
 from hrlzfs._store.catalog_page import CHECKSUM_MASKS
 from hrlzfs._store.revision import Edit, Revision

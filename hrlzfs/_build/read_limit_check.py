@@ -3,10 +3,10 @@
 import numpy as np
 
 from hrlzfs._errors import ArchiveError
-from hrlzfs._read.cache import SharedCache
-from hrlzfs._read.effort import LIFTED_BY, PORTION_BASES
-from hrlzfs._read.follow import BASES_PLANE
+from hrlzfs._read.copy_resolution import BASES_PLANE
 from hrlzfs._read.resolver import Resolver
+from hrlzfs._read.resolver_cache import ResolverCache
+from hrlzfs._read.work_limit import BASES_PER_ALLOWANCE, NO_LIMIT_VARIABLE
 from hrlzfs._store.store import RefusedError, Store
 from hrlzfs._tree.forest import MAX_DEPTH, depths
 
@@ -28,17 +28,17 @@ def require_readable(draft: str, archive: str, first_node: int) -> None:
             or manifest.totals.get("max_depth", 0) < MAX_DEPTH
         ):
             return
-        shared = SharedCache(store, _CACHE_BYTES)
+        shared = ResolverCache(store, _CACHE_BYTES)
         forest, resolver = shared.sections.forest, Resolver(shared)
         spread = np.linspace(count - 1, first_node, _SAMPLES, endpoint=False).astype(int).tolist()
         for node in {first_node + int(depths(forest.parents)[first_node:].argmax()), *spread}:
             start, stop = forest.bounds[node : node + 2].tolist()
             try:
-                if length := min(stop - start, PORTION_BASES):
-                    resolver.effort.begin(_SHARE)
+                if length := min(stop - start, BASES_PER_ALLOWANCE):
+                    resolver.work_limit.begin(_SHARE)
                     resolver.resolve(BASES_PLANE, (start + stop - length) // 2, length)
             except RefusedError:
                 raise ArchiveError(
                     f"{archive}: its chains of copies would be too long to read; use a shallower "
-                    f"--tree or --no-donors, or {LIFTED_BY}=1 here and in every read"
+                    f"--tree or --no-donors, or {NO_LIMIT_VARIABLE}=1 here and in every read"
                 ) from None

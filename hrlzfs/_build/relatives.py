@@ -20,10 +20,10 @@ from hrlzfs._kernels.packed import START, STOP, VALUE
 from hrlzfs._parse.anchors import KMER_AFTER, KMER_BEFORE
 from hrlzfs._parse.soft_masking import lower_case_runs
 from hrlzfs._progress import Progress
-from hrlzfs._read.cache import SharedCache
-from hrlzfs._read.follow import BASES_PLANE, CASE_PLANE, MAX_BASES
-from hrlzfs._read.novelty import Novelty
+from hrlzfs._read.copy_resolution import BASES_PLANE, CASE_PLANE, MAX_BASES
+from hrlzfs._read.novel_bases import NovelBaseScanner
 from hrlzfs._read.phrases import Phrases
+from hrlzfs._read.resolver_cache import ResolverCache
 from hrlzfs._read.sections import Forest
 from hrlzfs._tree.forest import MAX_DEPTH, ancestors_at, depths
 from hrlzfs._tree.sketch import BASES_PER_ANCHOR, Sketches, levels_for, list_keys
@@ -83,14 +83,17 @@ class RelativeFinder:
 
     def __init__(
         self,
-        shared: SharedCache,
+        shared: ResolverCache,
         key_budget: int,
         executor: Executor,
         progress: Progress,
         require_room: Callable[[int], None],
     ) -> None:
         """`require_room` is told how many bases are about to be held in all."""
-        self._forest, self._novelty = shared.sections.forest, Novelty(shared, executor.here.threads)
+        self._forest, self._novelty = (
+            shared.sections.forest,
+            NovelBaseScanner(shared, executor.here.threads),
+        )
         self._key_budget, self._executor, self._progress = key_budget, executor, progress
         self._require_room = require_room
 
@@ -125,8 +128,8 @@ class RelativeFinder:
 
         def visit(phrases: Phrases) -> tuple[Ints, Ints, Ints, Ints]:
             # What spans the edge of a copy says more of an assembly than of a genome.
-            phrases, listed = phrases.without_edges(), [(np.zeros(0, np.uint32), bounds[:0])]
-            for text, spans, shifts in self._novelty.new_bases(
+            phrases, listed = phrases.with_copies_merged(), [(np.zeros(0, np.uint32), bounds[:0])]
+            for text, spans, shifts in self._novelty.novel_bases(
                 phrases, KMER_BEFORE + KMER_AFTER - 1
             ):
                 listed.append(list_keys(text, spans, shifts, level))
@@ -139,7 +142,7 @@ class RelativeFinder:
 
         self._progress.stage("finding relatives", self._novelty.length, "bases")
         edited, found = np.zeros(len(bounds) - 1, np.int64), []
-        for *matches, nodes in self._novelty.walk(visit, self._novelty.length):
+        for *matches, nodes in self._novelty.map_phrases(visit, self._novelty.length):
             np.add.at(edited, nodes, 1)
             found.append(matches)
         slots, positions, makers = map(np.concatenate, zip(*found, strict=True))

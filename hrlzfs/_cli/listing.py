@@ -57,9 +57,9 @@ def _selected(store: Store, names: tuple[str, ...]) -> list[Entry]:
 
 
 def _long_rows(store: Store, entries: list[Entry], printed: _Printed) -> Iterator[_Row]:
-    from hrlzfs._read.hierarchy import Hierarchy
+    from hrlzfs._read.genome_tree import GenomeTree
 
-    hierarchy = Hierarchy(store)
+    hierarchy = GenomeTree(store)
     for entry in entries:
         parent = hierarchy.parents[entry.nodes[0]] if entry.own_nodes else -1
         label = hierarchy.label(parent, printed) if parent >= 0 else "-"
@@ -68,7 +68,7 @@ def _long_rows(store: Store, entries: list[Entry], printed: _Printed) -> Iterato
 
 
 def _record_rows(store: Store, entries: list[Entry], printed: _Printed) -> Iterator[_Row]:
-    from hrlzfs._read.annotated import records_of
+    from hrlzfs._read.annotation_records import records_of
     from hrlzfs._read.reader import Reader
 
     reader, raw = Reader(store, 0), keeps_raw_bytes()

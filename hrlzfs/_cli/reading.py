@@ -62,25 +62,25 @@ def _streams(
 ) -> Iterator[tuple[str, bool, Iterator[bytes]]]:
     """Each file's name, whether it is FASTA, and its bytes."""
     from hrlzfs._fasta.id_prefix import with_prefixed_ids
-    from hrlzfs._read.companions import Companion, Companions
     from hrlzfs._read.lookup import Lookup
     from hrlzfs._read.reader import Reader
+    from hrlzfs._read.virtual_files import VirtualFile, VirtualFiles
 
     reader, lookup = Reader(store), Lookup(store)
-    companions = Companions(store.catalog, reader)
+    virtual_files = VirtualFiles(store.catalog, reader)
 
-    def meanings(name: str) -> Sequence[Entry | Companion]:
+    def meanings(name: str) -> Sequence[Entry | VirtualFile]:
         stored = lookup.path(typed := os.fsencode(name))
         for path in [stored] if stored else readings(typed.removeprefix(b"./")):
-            if store.catalog.find(path) is None and (companion := companions.find(path)):
-                return [companion]
-        return [companions.replacing(entry) or entry for entry in lookup.files(name)]
+            if store.catalog.find(path) is None and (virtual_file := virtual_files.find(path)):
+                return [virtual_file]
+        return [virtual_files.replacing(entry) or entry for entry in lookup.files(name)]
 
     everything = (entry for entry in store.catalog if entry.is_file)
     # Every name is looked up before the first byte is printed.
     for one in [one for name in names for one in meanings(name)] if names else everything:
-        if isinstance(one, Companion):
-            yield os.fsdecode(companions.paths(one)[0]), False, companions.stream(one)
+        if isinstance(one, VirtualFile):
+            yield os.fsdecode(virtual_files.paths(one)[0]), False, virtual_files.stream(one)
             continue
         chunks = reader.stream(one)
         if prefix_names and one.is_fasta:

@@ -204,7 +204,7 @@ class _Rows:
 
     def _record(self, hit: "Hit", also: str) -> str:
         def is_taken(text: bytes) -> bool:
-            from hrlzfs._read.annotated import records_of
+            from hrlzfs._read.annotation_records import records_of
 
             index = self._catalog.find(os.fsencode(hit.file))
             return index is not None and text in records_of(self._reader, self._catalog[index])

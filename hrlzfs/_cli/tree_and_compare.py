@@ -55,13 +55,13 @@ def tree(archive: str, plot: str | None) -> None:
       hrlzfs tree genomes.hrlz --plot tree.svg
     """
     from hrlzfs._compare.plots import plot_tree
-    from hrlzfs._read.hierarchy import Hierarchy
+    from hrlzfs._read.genome_tree import GenomeTree
     from hrlzfs._read.lookup import Lookup
     from hrlzfs._store.store import Store
     from hrlzfs._tree.newick import format_newick
 
     with Store(archive) as store:
-        hierarchy = Hierarchy(store)
+        hierarchy = GenomeTree(store)
         parents, printed = hierarchy.parents, Lookup(store).printed
         labels = [hierarchy.label(node, printed) for node in range(len(parents))]
     click.echo(format_newick(parents, labels))

@@ -20,7 +20,7 @@ from hrlzfs._paper.optimal_tree import check_size, cost_matrix, tree_of_costs
 from hrlzfs._paper.phrase_costs import costs_from, costs_to_all, edge_costs
 from hrlzfs._paper.strings import StringCollection, concatenate_strings
 from hrlzfs._progress import Progress
-from hrlzfs._read.as_input import ArchiveLister
+from hrlzfs._read.archive_input import ArchiveLister
 from hrlzfs._tree.forest import depths
 
 # One method's figures, under the keys that docs/paper.md lists. "root" is a string's index.

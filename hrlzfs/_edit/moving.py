@@ -11,7 +11,7 @@ from hrlzfs._build.stale_indexes import drop_stale_indexes
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.names import check_names, folder_of
 from hrlzfs._printable import printable, readings, unescaped
-from hrlzfs._read.lookup import Lookup, old_name
+from hrlzfs._read.lookup import Lookup, original_name
 from hrlzfs._store.catalog_page import with_start_replaced
 from hrlzfs._store.entry import Entry
 from hrlzfs._store.revision import Edit, Frame, revise
@@ -91,7 +91,7 @@ class _Move:
             return above or (folder if matches(os.fsdecode(folder)) else b"")
 
         tops = [matching_folder(one.name.rpartition(b"/")[0]) or one.name for one in entries]
-        if not self._into and old_name(self._catalog, entries[0]) == self._old:
+        if not self._into and original_name(self._catalog, entries[0]) == self._old:
             # `mv g.fa.gz h.fa.gz` means the file whose input was g.fa.gz.
             bare = self._new.removesuffix(entries[0].note)
             self._new = bare if bare[len(self._home) :].strip(b".") else self._new

@@ -6,7 +6,7 @@ from hrlzfs._build.memory import MemoryBudget
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress
-from hrlzfs._read.hierarchy import depth_first
+from hrlzfs._read.genome_tree import depth_first
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.entry import Entry
 from hrlzfs._store.store import Store

@@ -66,6 +66,6 @@ def _beyond_repair(store: Store, progress: Progress) -> BeyondRepairError:
     from hrlzfs._read.verify import verify
 
     verdict = verify(store, [], None, progress)
-    error = BeyondRepairError(f"{store.path} is unchanged: {verdict.outlook}")
+    error = BeyondRepairError(f"{store.path} is unchanged: {verdict.repair_advice}")
     error.faults = verdict.faults
     return error

@@ -1,6 +1,6 @@
-"""What an archive shows beneath a folder of changes: stored files as marked, and companions.
+"""What an archive shows beneath a folder of changes: stored files as marked, and virtual files.
 
-A companion is looked for among the names as they are now. So it follows a renamed file, and is
+A virtual file is looked for among the names as they are now. So it follows a renamed file, and is
 gone once its file is changed or removed. A stored index goes too when its genome is changed.
 """
 
@@ -14,16 +14,16 @@ from hrlzfs._changes.marks import joined
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._limits import MAX_NAME_PART_BYTES
 from hrlzfs._mount.view import Node, View
-from hrlzfs._read.companions import (
-    GZI,
-    PACKED,
-    Companion,
-    companion_paths,
-    may_be_companion,
-    may_be_genome,
-)
-from hrlzfs._read.lookup import GZIP_SUFFIXES, TABIX_SUFFIXES, old_name
+from hrlzfs._read.lookup import GZIP_SUFFIXES, TABIX_SUFFIXES, original_name
 from hrlzfs._read.stored_indexes import INDEX_SUFFIXES, indexed_files, is_stale, looks_like_index
+from hrlzfs._read.virtual_files import (
+    BGZF,
+    GZI,
+    VirtualFile,
+    may_be_genome,
+    may_be_virtual_file,
+    virtual_file_paths,
+)
 from hrlzfs._store.entry import Entry, Form
 
 _CACHED_CHECKS = 256
@@ -46,9 +46,9 @@ class Beneath:
         is_outdated = bool(stored and self._has_lost_its_genome(path, self._view.entry_of(stored)))
         if stored and not is_outdated and not path.endswith(b".gzi"):
             return stored
-        names = _Names(self._view, self._changes, path, *self._still_behind_old_name(path))
-        if companion := self._companion(path, names):
-            return self._view.node_of(companion)
+        names = _Names(self._view, self._changes, path, *self._still_behind_original_name(path))
+        if virtual_file := self._virtual_file(path, names):
+            return self._view.node_of(virtual_file)
         if is_outdated:
             # For good, or it would come back when the genome is removed, and stop `rm -r`.
             with contextlib.suppress(OSError):
@@ -56,7 +56,7 @@ class Beneath:
             return None
         return stored
 
-    def old_name_at(self, path: bytes) -> bytes | None:
+    def original_name_at(self, path: bytes) -> bytes | None:
         """The old name of the file that is stored at a path, even under a plain one."""
         stored = self._stored(path)
         suffix = self._view.entry_of(stored).note if stored and stored.type == stat.S_IFREG else b""
@@ -73,7 +73,7 @@ class Beneath:
         return names + [name for name, has_source in marked.items() if has_source]
 
     def as_listed(self, folder: bytes, names: list[bytes]) -> list[bytes]:
-        """The names, with the companions that the mount's flags ask for."""
+        """The names, with the virtual files that the mount's flags ask for."""
         if not (self._view.listed or self._view.original_names):
             return names
         start = len(joined(folder, b""))
@@ -88,30 +88,34 @@ class Beneath:
         index = names.find(path)
         if index is None or names[index].has_both_names:
             return None
-        return self._old_name(names, names[index].renamed(path))
+        return self._original_name(names, names[index].renamed(path))
 
     def file_behind(self, name: bytes, node: Node) -> bytes | None:
         """The inverse: the name of the stored file that an old name stands for."""
-        companion = self._view.companion_at(node.inode)
-        if not (self._view.original_names and companion and companion.kind == PACKED):
+        virtual_file = self._view.virtual_file_at(node.inode)
+        if not (self._view.original_names and virtual_file and virtual_file.kind == BGZF):
             return None
         return (
-            None if self._view.catalog[companion.owner].has_both_names else name.rpartition(b".")[0]
+            None
+            if self._view.catalog[virtual_file.owner].has_both_names
+            else name.rpartition(b".")[0]
         )
 
-    def would_keep_old_name(self, node: Node, path: bytes) -> bool:
+    def would_keep_original_name(self, node: Node, path: bytes) -> bool:
         """Whether the file behind an old name would be found under this one after a move."""
-        companion = self._view.companion_at(node.inode)
-        assert companion
-        entry = self._view.catalog[companion.owner].renamed(path.rpartition(b".")[0])
+        virtual_file = self._view.virtual_file_at(node.inode)
+        assert virtual_file
+        entry = self._view.catalog[virtual_file.owner].renamed(path.rpartition(b".")[0])
         is_name = entry.name.rpartition(b"/")[2].strip(b".")
-        return bool(is_name) and self._old_name(_Names(self._view, self._changes), entry) == path
+        return (
+            bool(is_name) and self._original_name(_Names(self._view, self._changes), entry) == path
+        )
 
     def _stored(self, path: bytes) -> Node | None:
         source = self._changes.marks.source(path)
         return self._view.stored(source) if source else None
 
-    def _still_behind_old_name(self, path: bytes) -> list[bytes]:
+    def _still_behind_original_name(self, path: bytes) -> list[bytes]:
         """For an old name or its index: the plain file that doesn't take that name away, if any.
 
         That is so while the plain file has the stored bytes, and while it is being overwritten,
@@ -121,7 +125,7 @@ class Beneath:
         own = packed.rpartition(b".")[0]
         if self._view.original_names or not packed.lower().endswith(GZIP_SUFFIXES):
             return []
-        if not (stored := self._stored(own)) or self.old_name_at(own) != packed:
+        if not (stored := self._stored(own)) or self.original_name_at(own) != packed:
             return []
         entry = self._view.entry_of(stored)
         stays = self._is_being_overwritten(own) or self._changes.files.has_bytes_of(own, entry)
@@ -151,31 +155,31 @@ class Beneath:
             return looks_like_index(index.name, content)
         return is_stale(self._view.reader, index.name, content, genomes)
 
-    def _old_name(self, names: "_Names", entry: Entry) -> bytes | None:
+    def _original_name(self, names: "_Names", entry: Entry) -> bytes | None:
         """Unless that name has been removed."""
-        old = old_name(names, entry)
+        old = original_name(names, entry)
         return None if old is None or self._changes.marks.is_hidden(old) else old
 
-    def _companion(self, path: bytes, names: "_Names") -> Companion | None:
-        if not may_be_companion(path) or self._changes.marks.is_hidden(path):
+    def _virtual_file(self, path: bytes, names: "_Names") -> VirtualFile | None:
+        if not may_be_virtual_file(path) or self._changes.marks.is_hidden(path):
             return None
-        return self._view.companions.find(path, names)
+        return self._view.virtual_files.find(path, names)
 
     def _listing(self, path: bytes) -> Iterator[bytes]:
-        """Companions come first, since `rm -r` would miss them once their file has gone."""
+        """Virtual files come first, since `rm -r` would miss them once their file has gone."""
         names, original = _Names(self._view, self._changes), self._view.original_names
         index = names.find(path)
         if index is None or index < 0:
             yield path
             return
         entry = names[index].renamed(path)
-        packed = original and self._old_name(names, entry) is not None
+        packed = original and self._original_name(names, entry) is not None
         try:
-            for kind in (*self._view.listed, PACKED):
-                for own in companion_paths(names, entry, kind, original):
-                    if kind in (PACKED, GZI) and not packed:
+            for kind in (*self._view.listed, BGZF):
+                for own in virtual_file_paths(names, entry, kind, original):
+                    if kind in (BGZF, GZI) and not packed:
                         continue
-                    if names.find(own) is None and self._companion(own, names) == (index, kind):
+                    if names.find(own) is None and self._virtual_file(own, names) == (index, kind):
                         yield own
                         break
         except DamagedArchiveError:

@@ -51,7 +51,7 @@ class OpenFile:
 
 class Item:
     __slots__ = (
-        *("children", "descriptor", "disk_id", "inode", "is_companion", "is_plain", "last"),
+        *("children", "descriptor", "disk_id", "inode", "is_virtual", "is_plain", "last"),
         *("lookups", "name", "open_files", "other_names", "parent", "stored", "type"),
     )
 
@@ -68,7 +68,7 @@ class Item:
         self.disk_id = _disk_id(plain) if plain and not self.is_folder else None
         # Its further hard links, as far as they have been looked up: the folder and the name.
         self.other_names: list[tuple[Item, bytes]] = []
-        self.is_companion = False
+        self.is_virtual = False
         self.children: dict[bytes, Item] = {}
         self.lookups = 0
         self.open_files: list[OpenFile] = []
@@ -127,7 +127,7 @@ class Items(dict[int, Item]):
 
     def set_copy(self, item: Item, copy: os.stat_result) -> None:
         """Record that a stored file has become the plain file `copy`."""
-        item.is_plain, item.is_companion, item.disk_id = True, False, _disk_id(copy)
+        item.is_plain, item.is_virtual, item.disk_id = True, False, _disk_id(copy)
         if self.get(item.inode) is item and not item.last:
             self._by_disk_id[item.disk_id] = item
 

@@ -20,8 +20,8 @@ from hrlzfs._mount.beneath import Beneath
 from hrlzfs._mount.items import Item, Items, Status
 from hrlzfs._mount.view import BLOCK_BYTES, ROOT, SECTOR_BYTES, View
 from hrlzfs._platform import descriptor_path
-from hrlzfs._read.companions import may_be_companion
 from hrlzfs._read.stored_indexes import INDEX_SUFFIXES
+from hrlzfs._read.virtual_files import may_be_virtual_file
 
 # Programs size their buffers by this, and each write is a request.
 _PLAIN_BLOCK_BYTES = 1 << 17
@@ -63,7 +63,7 @@ class Layers:
             self.items.add_name(linked, folder, name)
             return linked
         item = Item(folder, name, stored, plain)
-        item.is_companion = bool(stored and self._view.companion_at(stored.inode))
+        item.is_virtual = bool(stored and self._view.virtual_file_at(stored.inode))
         return item
 
     def names(self, folder: Item) -> list[bytes]:
@@ -80,15 +80,15 @@ class Layers:
         if old and (item := self.child(folder, old.rpartition(b"/")[2])):
             self.make_plain(item)
 
-    def keep_old_name(self, folder: Item, name: bytes) -> bool:
+    def keep_original_name(self, folder: Item, name: bytes) -> bool:
         """Call before a file is overwritten or removed. Says whether it has a virtual old name.
 
         A program that has g.fa.gz open meanwhile takes it for a file of its own, as it was in the
         original folder, and so does a user who sees both listed. It then becomes one.
         """
-        path = self.beneath.old_name_at(folder.path_of(name))
+        path = self.beneath.original_name_at(folder.path_of(name))
         packed = self.child(folder, path.rpartition(b"/")[2]) if path else None
-        if not (packed and packed.is_companion):
+        if not (packed and packed.is_virtual):
             return False
         if packed.open_files or (self._view.original_names and not self.file_behind(packed)):
             self.make_plain(packed)
@@ -99,7 +99,7 @@ class Layers:
 
     def stays_absent(self, name: bytes) -> bool:
         """Whether a name can come to be only through a request that names it."""
-        return not (self._view.original_names or may_be_companion(name))
+        return not (self._view.original_names or may_be_virtual_file(name))
 
     def status(self, item: Item) -> Status:
         descriptor = item.any_descriptor
@@ -207,7 +207,7 @@ class Layers:
 
     def file_behind(self, item: Item) -> Item | None:
         """See `Beneath.file_behind`."""
-        if not (item.is_companion and item.stored and item.parent):
+        if not (item.is_virtual and item.stored and item.parent):
             return None
         name = self.beneath.file_behind(item.name, item.stored)
         stored = name and self.beneath.find(item.parent.path_of(name))
@@ -224,7 +224,7 @@ class Layers:
         if item.is_plain or item.is_folder:
             return True
         return not (
-            item.is_companion or self._view.original_names or item.name.endswith(INDEX_SUFFIXES)
+            item.is_virtual or self._view.original_names or item.name.endswith(INDEX_SUFFIXES)
         )
 
     def _stored_status(self, item: Item) -> Status:

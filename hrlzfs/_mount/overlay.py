@@ -121,7 +121,7 @@ class Overlay:
         item = self._existing(parent, name)
         self._check_replaceable(item, is_folder)
         self._layers.make_plain(parent)
-        self._layers.keep_old_name(parent, name)
+        self._layers.keep_original_name(parent, name)
         if not item.is_plain:
             self._layers.hide(self._layers.file_behind(item) or item)
             self._mark_changed(parent)
@@ -149,11 +149,11 @@ class Overlay:
             self._check_replaceable(target, item.is_folder)
         self._layers.make_plain(parent)
         self._layers.make_plain(new_parent)
-        if target and not item.is_companion:
-            self._layers.keep_old_name(new_parent, new_name)
+        if target and not item.is_virtual:
+            self._layers.keep_original_name(new_parent, new_name)
         replaced = target and self._layers.file_behind(target)
         if target or not self._moves_file_behind(item, new_parent, new):
-            if item.is_companion:
+            if item.is_virtual:
                 self._layers.make_plain(item)
             last = target and self._layers.status(target)
             self._move(item, old, new, bool(target and target.is_plain))
@@ -220,7 +220,7 @@ class Overlay:
         status = self._layers.status(item)
         owners = zip(settings.owner, (status.uid, status.gid), strict=True)
         is_given_away = any(new not in (_KEPT, old) for new, old in owners)
-        return settings.size is not None or item.is_companion or is_given_away or bool(item.last)
+        return settings.size is not None or item.is_virtual or is_given_away or bool(item.last)
 
     def copier(self, inode: int, size: int | None) -> Callable[[], Callable[[], None]] | None:
         """The slow part of a first write, for any thread. What that returns is for this one."""
@@ -234,18 +234,18 @@ class Overlay:
         item, access = self._items[inode], flags & os.O_ACCMODE
         if item.is_folder and access != os.O_RDONLY:
             raise failure(errno.EISDIR)
-        has_old_name = False
+        has_original_name = False
         if flags & os.O_TRUNC and item.parent and not item.last:
-            has_old_name = self._layers.keep_old_name(item.parent, item.name)
+            has_original_name = self._layers.keep_original_name(item.parent, item.name)
         if access != os.O_RDONLY or flags & os.O_TRUNC:
             self._layers.make_plain(item, 0 if flags & os.O_TRUNC else None)
-        elif item.is_companion and self._layers.is_being_overwritten(item.path.rpartition(b".")[0]):
-            self._layers.make_plain(item)  # See `keep_old_name`.
+        elif item.is_virtual and self._layers.is_being_overwritten(item.path.rpartition(b".")[0]):
+            self._layers.make_plain(item)  # See `keep_original_name`.
         descriptor = None
         if item.is_plain and not item.is_folder:
             with self._layers.reach(item) as path:
                 descriptor = os.open(path, access | flags & os.O_TRUNC | os.O_NONBLOCK)
-        if has_old_name and access != os.O_RDONLY:
+        if has_original_name and access != os.O_RDONLY:
             self._layers.being_overwritten.add(item)
         return self._new_handle(OpenFile(item, descriptor, access != os.O_RDONLY))
 
@@ -399,7 +399,9 @@ class Overlay:
         """Where an old name stands for its file, renaming that instead saves a copy."""
         behind = self._layers.file_behind(item)
         if not (
-            behind and item.stored and self._layers.beneath.would_keep_old_name(item.stored, new)
+            behind
+            and item.stored
+            and self._layers.beneath.would_keep_original_name(item.stored, new)
         ):
             return False
         name = new.rpartition(b"/")[2].rpartition(b".")[0]

@@ -16,9 +16,9 @@ from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._limits import MAX_NAME_PART_BYTES
 from hrlzfs._mount.preload import preloading
 from hrlzfs._mount.read_ahead import ReadAhead
-from hrlzfs._read.companions import DICT, FAI, GZI, PACKED, Companion, Companions
-from hrlzfs._read.lookup import old_name
+from hrlzfs._read.lookup import original_name
 from hrlzfs._read.reader import Reader
+from hrlzfs._read.virtual_files import BGZF, DICT, FAI, GZI, VirtualFile, VirtualFiles
 from hrlzfs._store.catalog import Catalog
 from hrlzfs._store.entry import Entry, Form
 
@@ -27,7 +27,7 @@ ROOT = 1
 BLOCK_BYTES = 4096
 SECTOR_BYTES = 512
 
-# An inode's low byte: this, a companion's kind, or for a folder at depth d, from 1, DICT + d.
+# An inode's low byte: this, a virtual file's kind, or for a folder at depth d, from 1, DICT + d.
 _STORED = 0
 _KIND_BITS = 8
 _KIND_MASK = (1 << _KIND_BITS) - 1
@@ -66,7 +66,7 @@ class View:
         self._mtime_ns = mtime_ns
         self.listed = (FAI, GZI, DICT) if list_indexes else ()
         self.original_names = original_names
-        self.companions = Companions(catalog, reader)
+        self.virtual_files = VirtualFiles(catalog, reader)
         self._ahead: ReadAhead | None = None
 
     @contextlib.contextmanager
@@ -98,7 +98,7 @@ class View:
         if kind == _STORED:
             return _stored_node(inode, entry)
         if kind <= DICT:
-            size = self.companions.size(Companion(index, kind))
+            size = self.virtual_files.size(VirtualFile(index, kind))
             return Node(inode, stat.S_IFREG, size, entry.mtime_ns, entry.mode)
         if entry.name == self.path(inode):
             return Node(inode, stat.S_IFDIR, 0, entry.mtime_ns, entry.mode)
@@ -116,20 +116,20 @@ class View:
         return self._node_found(self._find, self.path(folder) + name)
 
     def stored(self, path: bytes) -> Node | None:
-        """A stored file or folder, and never a companion."""
+        """A stored file or folder, and never a virtual file."""
         return self._node_found(self._find_stored, path)
 
     def entry_of(self, node: Node) -> Entry:
-        """Of a stored file, or of the one that a companion belongs to."""
+        """Of a stored file, or of the one that a virtual file belongs to."""
         return self._entry(_split(node.inode)[0])
 
-    def node_of(self, companion: Companion) -> Node:
-        return self.node(_inode(*companion))
+    def node_of(self, virtual_file: VirtualFile) -> Node:
+        return self.node(_inode(*virtual_file))
 
     @staticmethod
-    def companion_at(inode: int) -> Companion | None:
+    def virtual_file_at(inode: int) -> VirtualFile | None:
         index, kind = _split(inode)
-        return Companion(index, kind) if inode != ROOT and _STORED < kind <= DICT else None
+        return VirtualFile(index, kind) if inode != ROOT and _STORED < kind <= DICT else None
 
     def names(self, folder: int) -> Iterator[bytes]:
         """Of the stored files and folders in a folder."""
@@ -167,15 +167,15 @@ class View:
         """Every byte asked for, up to the file's end. A link's bytes are its target."""
         index, kind = _split(inode)
         if kind != _STORED:
-            return self.companions.read(Companion(index, kind), offset, size)
+            return self.virtual_files.read(VirtualFile(index, kind), offset, size)
         if self._ahead:
             return self._ahead.read(index, self._entry(index), offset, size)
         return self.reader.read(self._entry(index), offset, size)
 
     def stream(self, inode: int) -> Iterator[bytes]:
         """A whole file, checked at its end. Unlike `read`, this may run beside other reads."""
-        if companion := self.companion_at(inode):
-            return self.companions.stream(companion)
+        if virtual_file := self.virtual_file_at(inode):
+            return self.virtual_files.stream(virtual_file)
         return self.reader.stream(self._entry(_split(inode)[0]))
 
     def is_slow(self, inode: int) -> bool:
@@ -199,21 +199,23 @@ class View:
         self, index: int, entry: Entry, position: int
     ) -> Iterator[tuple[int, bytes, Node]]:
         """What an entry adds to its folder's list from `position` on: kinds, paths and nodes."""
-        packed = self.original_names and old_name(self.catalog, entry)
+        packed = self.original_names and original_name(self.catalog, entry)
         if position <= _inode(index, _STORED) and (entry.has_both_names or not packed):
-            other = self.companions.replacing(entry)
+            other = self.virtual_files.replacing(entry)
             node = (
                 self.node(_inode(*other)) if other else _stored_node(_inode(index, _STORED), entry)
             )
             yield _STORED, entry.name, node
-        for kind in (PACKED, *self.listed) if packed else self.listed:
-            companion = Companion(index, kind)
-            if position > _inode(*companion) or (kind == GZI and not packed):
+        for kind in (BGZF, *self.listed) if packed else self.listed:
+            virtual_file = VirtualFile(index, kind)
+            if position > _inode(*virtual_file) or (kind == GZI and not packed):
                 continue
             try:
-                for path in self.companions.paths(companion, self.original_names):
-                    if self.catalog.find(path) is None and self._find(path) == _inode(*companion):
-                        yield kind, path, self.node(_inode(*companion))
+                for path in self.virtual_files.paths(virtual_file, self.original_names):
+                    if self.catalog.find(path) is None and self._find(path) == _inode(
+                        *virtual_file
+                    ):
+                        yield kind, path, self.node(_inode(*virtual_file))
                         break
             except DamagedArchiveError:
                 # The rest of the folder should still list. Opening the index gives the error.
@@ -235,13 +237,13 @@ class View:
         return self._find_folder(path) if index is None else _inode(index, _STORED)
 
     def _find(self, path: bytes) -> int | None:
-        """Stored files and folders take precedence over companions."""
+        """Stored files and folders take precedence over virtual files."""
         if (index := self.catalog.find(path)) is not None:
-            return _inode(*(self.companions.replacing(self._entry(index)) or (index, _STORED)))
+            return _inode(*(self.virtual_files.replacing(self._entry(index)) or (index, _STORED)))
         if folder := self._find_folder(path):
             return folder
-        companion = self.companions.find(path)
-        return _inode(*companion) if companion else None
+        virtual_file = self.virtual_files.find(path)
+        return _inode(*virtual_file) if virtual_file else None
 
     def _find_folder(self, path: bytes) -> int | None:
         index = self.catalog.lower_bound(path + b"/")

@@ -19,8 +19,8 @@ from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.paths import folders_of, resolved
 from hrlzfs._inputs.report import Alteration, AlteredFile, NoticeKind
 from hrlzfs._read.checksum_lists import is_named_like_a_list, lists_any_of
-from hrlzfs._read.hierarchy import depth_first
-from hrlzfs._read.lookup import old_name
+from hrlzfs._read.genome_tree import depth_first
+from hrlzfs._read.lookup import original_name
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.verify import Originals, changed_since
 from hrlzfs._store.entry import Form
@@ -157,7 +157,10 @@ class _Comparison:
     def _opens(self, file: AlteredFile) -> bool:
         """Whether a mount will have a decompressed file under the name that it has now."""
         entry = self._entries.get(without_compression_suffix(file.name))
-        return entry is not None and file.name in (entry.name, old_name(self._store.catalog, entry))
+        return entry is not None and file.name in (
+            entry.name,
+            original_name(self._store.catalog, entry),
+        )
 
     def _references(self) -> _Found:
         """The files, stored or skipped, that describe bytes which aren't kept."""

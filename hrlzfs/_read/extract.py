@@ -10,9 +10,9 @@ from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._progress import Progress
 from hrlzfs._read import bgzf
-from hrlzfs._read.lookup import old_name, select_entries
-from hrlzfs._read.sweep import sweep
-from hrlzfs._read.target import Target
+from hrlzfs._read.bulk_decoding import sweep
+from hrlzfs._read.lookup import original_name, select_entries
+from hrlzfs._read.output_folder import OutputFolder
 from hrlzfs._store.catalog import folders_of
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import Store
@@ -35,13 +35,13 @@ def extract(
     original_names: bool = False,
 ) -> Extraction:
     """Save every file that can be saved; with no names, of the whole archive."""
-    with contextlib.closing(Target(folder, force)) as target:
+    with contextlib.closing(OutputFolder(folder, force)) as target:
         return _extract(store, target, names, threads, progress, original_names)
 
 
 def _extract(
     store: Store,
-    target: Target,
+    target: OutputFolder,
     names: Sequence[str],
     threads: int | None,
     progress: Progress,
@@ -51,7 +51,7 @@ def _extract(
     chosen = {entry.name: entry for entry in entries}
     packed = {}
     if original_names:
-        packed = {one.name: old for one in entries if (old := old_name(store.catalog, one))}
+        packed = {one.name: old for one in entries if (old := original_name(store.catalog, one))}
     # A stored .gzi wouldn't fit the blocks that are written now, so it is made anew with them.
     indexes = {
         name: chosen.pop(old + b".gzi") for name, old in packed.items() if old + b".gzi" in chosen
@@ -92,7 +92,7 @@ def _extract(
     return Extraction(count, size, faults, narrowed + len(found.results))
 
 
-def _make_folders(store: Store, target: Target, chosen: dict[bytes, Entry]) -> int:
+def _make_folders(store: Store, target: OutputFolder, chosen: dict[bytes, Entry]) -> int:
     """Make the chosen folders, and those above anything chosen. Counts the narrowed ones."""
     narrowed = 0
     for name in sorted(folder + b"/" for folder in folders_of(chosen)):

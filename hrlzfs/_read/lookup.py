@@ -33,7 +33,7 @@ _MOST_LINKS = 40
 _ENCODING = sys.getfilesystemencoding(), sys.getfilesystemencodeerrors()
 
 
-class Names(Protocol):
+class NameTable(Protocol):
     """Where entries stand: a catalog, or an overlay, under which they may bear other names."""
 
     def find(self, name: bytes) -> int | None: ...
@@ -55,7 +55,7 @@ def select_files(store: Store, names: Iterable[str]) -> list[Entry]:
     return [entry for name in names for entry in lookup.files(name)]
 
 
-def old_name(catalog: Names, entry: Entry) -> bytes | None:
+def original_name(catalog: NameTable, entry: Entry) -> bytes | None:
     """The name of a file's gzipped input, where that can stand for BGZF of the same text."""
     if not entry.is_file or entry.note.lower() not in GZIP_SUFFIXES:
         return None
@@ -65,16 +65,16 @@ def old_name(catalog: Names, entry: Entry) -> bytes | None:
     return None if taken or len(name) - len(folder_of(name)) > MAX_NAME_PART_BYTES else name
 
 
-def find_by_old_name(catalog: Names, path: bytes) -> int | None:
+def find_by_original_name(catalog: NameTable, path: bytes) -> int | None:
     if not path.lower().endswith(GZIP_SUFFIXES):
         return None
     index = catalog.find(name := path.rpartition(b".")[0])
-    if index is None or old_name(catalog, catalog[index].renamed(name)) != path:
+    if index is None or original_name(catalog, catalog[index].renamed(name)) != path:
         return None
     return index
 
 
-def followed(catalog: Names, path: bytes) -> int | None:
+def follow_links(catalog: NameTable, path: bytes) -> int | None:
     """The entry at a path, or the one that its links lead to without leaving the archive."""
     index, links = catalog.find(path), 0
     if index is None or catalog[index].form != Form.LINK:
@@ -132,7 +132,7 @@ class Lookup:
     def files(self, name: str) -> list[Entry]:
         found = self.require(name)
         if len(found) == 1 and found[0].form == Form.LINK:
-            index = followed(self._catalog, found[0].name)
+            index = follow_links(self._catalog, found[0].name)
             if index is None:
                 link = f"{printable(found[0].name)} is a link to {printable(found[0].note)}"
                 raise UnknownNameError(f"{self._store.path}: {link}, which is no stored file")
@@ -155,7 +155,7 @@ class Lookup:
 
     def _file_at(self, path: bytes) -> int | None:
         index = None if path.endswith(b"/") else self._catalog.find(path)
-        return find_by_old_name(self._catalog, path) if index is None else index
+        return find_by_original_name(self._catalog, path) if index is None else index
 
     def _at(self, path: bytes) -> list[Entry]:
         """The file of this name or old name, or else all that is in this folder."""

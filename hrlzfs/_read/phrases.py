@@ -37,7 +37,7 @@ class Phrases(NamedTuple):
         """Their zeros then count as literals."""
         return self._replace(copies=self.copies[self.copies[:, VALUE] != BLANK])
 
-    def without_edges(self) -> "Phrases":
+    def with_copies_merged(self) -> "Phrases":
         """Copies that touch become one, whose diagonal means nothing."""
         copies = self.copies
         is_apart = np.append(True, copies[1:, START] > copies[:-1, STOP])[: len(copies)]

@@ -22,18 +22,18 @@ from hrlzfs._kernels.vectors import VECTOR_BYTES
 from hrlzfs._limits import MAX_SEGMENT_BYTES
 from hrlzfs._platform import usable_cores
 from hrlzfs._printable import printable
-from hrlzfs._read.cache import SharedCache
-from hrlzfs._read.follow import MAX_BASES
-from hrlzfs._read.loading import window_ranges
+from hrlzfs._read.block_loading import window_ranges
+from hrlzfs._read.copy_resolution import MAX_BASES
 from hrlzfs._read.lru import Lru
 from hrlzfs._read.resolver import LONG_READ_BASES, Resolver
+from hrlzfs._read.resolver_cache import ResolverCache
 from hrlzfs._read.sections import FileNodes
 from hrlzfs._store.catalog_page import CHECKSUM_MASKS
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import FAULTS, Store
 
 if TYPE_CHECKING:
-    from hrlzfs._read.chunked import ChunkReader
+    from hrlzfs._read.chunk_reader import ChunkReader
     from hrlzfs._text.expand import Expander
 
 Result = TypeVar("Result")
@@ -60,7 +60,7 @@ class _File(NamedTuple):
 class _Desk:
     """What a thread needs to itself while it reads."""
 
-    def __init__(self, shared: SharedCache) -> None:
+    def __init__(self, shared: ResolverCache) -> None:
         self.resolver = Resolver(shared)
         self.joined = scratch(MAX_BASES + VECTOR_BYTES, np.uint8)
 
@@ -79,7 +79,7 @@ class Reader:
         cache_size = store.cache_budget.size if cache_size is None else cache_size
         chunks = sum(page.chunks for page in store.manifest.chunks)
         self._for_bundles = min(cache_size * 3 // 4, chunks * _USUAL_CHUNK_BYTES)
-        self._shared = SharedCache(store, cache_size - self._for_bundles)
+        self._shared = ResolverCache(store, cache_size - self._for_bundles)
         self._genomes: Lru[FileNodes] = Lru(_PAGE_CACHE_BYTES)
         self._small_genomes: Lru[Bytes] = Lru(0)
         self._genes: Lru[tuple[Layout, Bytes]] = Lru(_FILE_CACHE_BYTES)
@@ -93,7 +93,7 @@ class Reader:
             self._tickets.put(None)
 
     @property
-    def shared(self) -> SharedCache:
+    def resolver_cache(self) -> ResolverCache:
         """For work on the archive's positions rather than on its files."""
         return self._shared
 
@@ -153,7 +153,7 @@ class Reader:
             return self._at_desk(self._split_genes, entry)[1][start:stop].tobytes()
         return self._at_desk(self._spelt, entry, start, stop)
 
-    def stored_ends(self, entry: Entry, size: int) -> tuple[bytes, bytes]:
+    def first_and_last_stored_bytes(self, entry: Entry, size: int) -> tuple[bytes, bytes]:
         """The first and last `size` bytes of a file's chunks, which may be tokens, unexpanded."""
         with self._store.checking(printable(entry.name)):
             chunks = self._chunks.chunks(entry)
@@ -176,7 +176,7 @@ class Reader:
     def _at_desk(self, work: Callable[..., Result], entry: Entry, *arguments: int) -> Result:
         desk = self._take_desk()
         try:
-            desk.resolver.effort.begin()
+            desk.resolver.work_limit.begin()
             return work(desk, entry, *arguments)
         except FAULTS as error:
             raise self._store.damage(printable(entry.name), error) from error
@@ -202,14 +202,14 @@ class Reader:
         desk = self._take_desk()
         try:
             with contextlib.suppress(*FAULTS):
-                desk.resolver.effort.begin()
+                desk.resolver.work_limit.begin()
                 method(desk.resolver, *arguments)
         finally:
             self._leave(desk)
 
     @functools.cached_property
     def _chunks(self) -> "ChunkReader":
-        from hrlzfs._read.chunked import ChunkReader
+        from hrlzfs._read.chunk_reader import ChunkReader
 
         return ChunkReader(self._store, self._for_bundles)
 
@@ -221,7 +221,7 @@ class Reader:
         def expand(tokens: memoryview, size: int) -> Bytes:
             return desk.expander.expand(tokens, size, letters)
 
-        return self._chunks.read(entry, start, stop, expand, desk.resolver.effort)
+        return self._chunks.read(entry, start, stop, expand, desk.resolver.work_limit)
 
     def _copied_letters(self, desk: _Desk, entry: Entry, start: int, stop: int) -> Bytes:
         """A sample's files copy a small genome several times over, so it is spelt only once."""

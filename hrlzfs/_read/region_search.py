@@ -14,8 +14,8 @@ from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.sniff import has_annotation_suffix, has_fasta_suffix
 from hrlzfs._printable import unescaped, unquoted
 from hrlzfs._progress import Progress
-from hrlzfs._read.annotated import records_of, require_sequence, unseen_sequence
-from hrlzfs._read.lookup import Lookup, find_by_old_name, followed
+from hrlzfs._read.annotation_records import records_of, require_sequence, skipped_sequence_warnings
+from hrlzfs._read.lookup import Lookup, find_by_original_name, follow_links
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.entry import Entry
 from hrlzfs._store.store import Store
@@ -106,14 +106,14 @@ class RegionSearch:
                 f"for; {os.fsdecode(name)} has {cause}"
             )
         if self._for_all and len(self._named) > 1:
-            for line in unseen_sequence(self._reader, self._named):
+            for line in skipped_sequence_warnings(self._reader, self._named):
                 self._progress.note(line)
 
     def _file_named(self, column: bytes) -> Entry | None:
         catalog = self._store.catalog
         path = self._lookup.path(column) or self._lookup.path(unquoted(column)) or b""
-        index = followed(catalog, path)
-        index = find_by_old_name(catalog, path) if index is None else index
+        index = follow_links(catalog, path)
+        index = find_by_original_name(catalog, path) if index is None else index
         return catalog[index] if index is not None and catalog[index].is_file else None
 
     def _records(self, entry: Entry) -> Records:
@@ -150,7 +150,9 @@ class RegionSearch:
             failure = f"{os.fsdecode(self._entries[0].name)}: {cause}"
         else:
             failure = f"{self._name}: {cause} in any of {len(self._entries):,} files"
-        raise InputError("; ".join([failure, *unseen_sequence(self._reader, self._named)]))
+        raise InputError(
+            "; ".join([failure, *skipped_sequence_warnings(self._reader, self._named)])
+        )
 
     def _objection(self, request: _Request, entry: Entry) -> UnknownNameError | None:
         try:

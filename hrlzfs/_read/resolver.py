@@ -14,9 +14,15 @@ from hrlzfs._fasta.render import spell
 from hrlzfs._kernels.arrays import Bytes, Packed, Table, scratch
 from hrlzfs._kernels.packed import START, STOP, VALUE
 from hrlzfs._kernels.vectors import VECTOR_BYTES
-from hrlzfs._read.cache import Blocks, SharedCache
-from hrlzfs._read.effort import PORTION_BASES, Effort
-from hrlzfs._read.follow import (
+from hrlzfs._read.block_loading import (
+    MALFORMED,
+    WINDOW_STEP,
+    list_loading,
+    load_blocks,
+    new_loader,
+    resolve_loading,
+)
+from hrlzfs._read.copy_resolution import (
     BASES_PLANE,
     CASE_PLANE,
     DONE,
@@ -26,16 +32,10 @@ from hrlzfs._read.follow import (
     waiting_ranges,
     write_rare_letters,
 )
-from hrlzfs._read.foresight import Foresight
-from hrlzfs._read.loading import (
-    MALFORMED,
-    WINDOW_STEP,
-    list_loading,
-    load_blocks,
-    new_loader,
-    resolve_loading,
-)
 from hrlzfs._read.phrases import Listing, Phrases, new_listing
+from hrlzfs._read.prefetcher import Prefetcher
+from hrlzfs._read.resolver_cache import Blocks, ResolverCache
+from hrlzfs._read.work_limit import BASES_PER_ALLOWANCE, WorkLimit
 from hrlzfs._store.store import FAULTS, RefusedError
 
 # A shorter read is cheap to repeat, and fresh memory for its tiles would cost it more.
@@ -51,12 +51,12 @@ class Resolver:
     and `letters` count as one read.
     """
 
-    def __init__(self, shared: SharedCache) -> None:
+    def __init__(self, shared: ResolverCache) -> None:
         self._shared, self._pass = shared, shared.new_pass()
         self._cache, self._sections = shared.rings, shared.sections
-        self.effort, self._is_remote = Effort(), shared.store.source.is_remote
-        self._foresight = Foresight(shared.store, shared.sections)
-        self._work, self._loader = new_work(self.effort.left), new_loader()
+        self.work_limit, self._is_remote = WorkLimit(), shared.store.source.is_remote
+        self._foresight = Prefetcher(shared.store, shared.sections)
+        self._work, self._loader = new_work(self.work_limit.left), new_loader()
         self._range = np.zeros((1, 3), np.int64)
         self._bases = scratch(len(self._work.out))
         self._letters = scratch(MAX_BASES + 2 * VECTOR_BYTES, np.uint8)
@@ -65,19 +65,19 @@ class Resolver:
         """Put the blocks of a range that lies in one window in the cache, as far as they fit."""
         self._run(load_blocks, start, stop - start > 1, start, stop)
 
-    def plane(self, plane: int, start: int, count: int, keep: bool = True) -> Packed:
+    def read_plane(self, plane: int, start: int, count: int, keep: bool = True) -> Packed:
         """From 1 to MAX_BASES bases. Without `keep`, nothing is likely to copy from them."""
-        self.effort.allow(count)
+        self.work_limit.allow(count)
         try:
             return self.resolve(plane, start, count, keep)
         except RefusedError:
-            if count <= PORTION_BASES:
+            if count <= BASES_PER_ALLOWANCE:
                 raise
         # By portions, what is beyond the limit is refused soon, however long the read.
         joined = np.zeros(count // 32 + 8, np.int64)
-        for at in range(0, count, PORTION_BASES):
-            self.effort.allow(PORTION_BASES)
-            length = min(PORTION_BASES, count - at)
+        for at in range(0, count, BASES_PER_ALLOWANCE):
+            self.work_limit.allow(BASES_PER_ALLOWANCE)
+            length = min(BASES_PER_ALLOWANCE, count - at)
             words = self.resolve(plane, start + at, length, keep)[: -(-length // 32)]
             joined[at // 32 : at // 32 + len(words)] = words
         return joined
@@ -92,7 +92,7 @@ class Resolver:
 
     def gather(self, plane: int, copies: Table, keep: bool) -> Packed:
         """Many ranges at once. The copies are forward, in order, and stop by MAX_BASES."""
-        self.effort.begin(1 + copies.item(-1, STOP) / PORTION_BASES)
+        self.work_limit.begin(1 + copies.item(-1, STOP) / BASES_PER_ALLOWANCE)
         self._work.state[STARTED] = 0
         start = copies.item(0, START) + (copies.item(0, VALUE) >> 1)
         self._run(resolve_loading, start, True, plane, copies, keep)
@@ -101,16 +101,16 @@ class Resolver:
     def prepare(self, start: int, count: int, case: int) -> None:
         """Leave in the cache what `letters` will need."""
         for plane in (BASES_PLANE, CASE_PLANE) if case >= MIXED else (BASES_PLANE,):
-            self.plane(plane, start, count)
+            self.read_plane(plane, start, count)
 
     def letters(self, start: int, count: int, alphabet: int, case: int, keep: bool) -> Bytes:
         """The letters of `count` bases of one node, at most MAX_BASES, and a spare vector."""
-        bases = cases = self.plane(BASES_PLANE, start, count, keep)
+        bases = cases = self.read_plane(BASES_PLANE, start, count, keep)
         if alphabet == RAW:
             return bases.view(np.uint8)
         if case >= MIXED:
             self._bases[: count // 32 + 1] = bases[: count // 32 + 1]
-            bases, cases = self._bases, self.plane(CASE_PLANE, start, count, keep)
+            bases, cases = self._bases, self.read_plane(CASE_PLANE, start, count, keep)
         spell(bases, cases, self._letters, count, alphabet, case)
         position = start
         while True:
@@ -128,7 +128,7 @@ class Resolver:
         position = first = starts.item(starts.searchsorted(start, "right") - 1)
         parts = []
         while position < stop:
-            self.effort.begin()
+            self.work_limit.begin()
             self._listing.restart(position)
             self._run(list_loading, position, True, self._listing, stop)
             position, listed = self._listing.taken()
@@ -149,7 +149,7 @@ class Resolver:
                 self._shared.make_room()
                 return
             require(missing != MALFORMED, "a block of phrases is malformed")
-            self.effort.spend(_STEPS_PER_RETURN)
+            self.work_limit.spend(_STEPS_PER_RETURN)
             section = self._sections.at_position(missing)
             if (
                 self._is_remote
@@ -164,7 +164,7 @@ class Resolver:
         if self._shared.has_blocks(section):
             return self._shared.blocks(section)
         place = self._sections.places[section]
-        self.effort.spend(_STEPS_PER_SECTION + place.nodes + place.index_bytes)
+        self.work_limit.spend(_STEPS_PER_SECTION + place.nodes + place.index_bytes)
         return self._shared.blocks(section)
 
     def _is_here(self, section: int, position: int) -> bool:

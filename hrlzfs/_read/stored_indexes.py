@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
-from hrlzfs._read.lookup import Names, find_by_old_name, followed
+from hrlzfs._read.lookup import NameTable, find_by_original_name, follow_links
 from hrlzfs._store.entry import Entry
 
 if TYPE_CHECKING:
@@ -25,12 +25,16 @@ _DICT_STARTS = (b"@HD\t", b"@SQ\t")
 _DICT_TAGS = [re.compile(rb"(?m)^@SQ\t(?:.*\t)?%b:(\S*)" % tag) for tag in (b"SN", b"LN", b"M5")]
 
 
-def file_named(names: Names, path: bytes) -> int | None:
+def file_named(names: NameTable, path: bytes) -> int | None:
     """The position of the file that opens under a path: by its name, its old name or a link."""
-    return find_by_old_name(names, path) if names.find(path) is None else followed(names, path)
+    return (
+        find_by_original_name(names, path)
+        if names.find(path) is None
+        else follow_links(names, path)
+    )
 
 
-def indexed_files(names: Names, index_path: bytes) -> Iterator[tuple[bytes, Entry]]:
+def indexed_files(names: NameTable, index_path: bytes) -> Iterator[tuple[bytes, Entry]]:
     """The path and entry of each file for which programs would use the index at `index_path`."""
     stem = index_path.rpartition(b".")[0]
     for suffix in b"", *(_REFERENCE_SUFFIXES if index_path.endswith(b".dict") else ()):

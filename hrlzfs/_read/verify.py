@@ -15,10 +15,10 @@ from hrlzfs._inputs.selective_decompression import would_be_decompressed
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress
-from hrlzfs._read.as_input import ArchiveLister
+from hrlzfs._read.archive_input import ArchiveLister
+from hrlzfs._read.bulk_decoding import sweep
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.stored_names import stored_digest, stored_names
-from hrlzfs._read.sweep import sweep
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.soundness import Soundness, examine
 from hrlzfs._store.store import Store
@@ -46,7 +46,7 @@ class Verdict(NamedTuple):
     size: int
     faults: list[str]
     # If the archive itself is damaged: what can be done about it.
-    outlook: str
+    repair_advice: str
 
 
 def verify(

@@ -15,10 +15,10 @@ from hrlzfs._kernels.arrays import among
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress, warn
-from hrlzfs._read.annotated import require_sequence, unseen_sequence
+from hrlzfs._read.annotation_records import require_sequence, skipped_sequence_warnings
 from hrlzfs._read.lookup import select_files
 from hrlzfs._read.lru import Lru
-from hrlzfs._read.novelty import Novelty
+from hrlzfs._read.novel_bases import NovelBaseScanner
 from hrlzfs._read.reader import Reader
 from hrlzfs._search.aligning import END_SLACK, Aligner, Alignment, comparable
 from hrlzfs._search.loci import Locus, loci_of, marks_on_letters
@@ -70,7 +70,7 @@ class Search:
         if self._named is not None:
             require_sequence(reader, self._named, ", ".join(names))
         if store.manifest.chunks:
-            for line in unseen_sequence(reader, self._named or store.catalog):
+            for line in skipped_sequence_warnings(reader, self._named or store.catalog):
                 warn(line)
         self._aligner = Aligner(queries, criteria)
         self._query_names = [os.fsdecode(query.name) for query in queries]
@@ -80,7 +80,9 @@ class Search:
         """Those searched that hold nucleotides, as far as their first letters tell."""
         with self._store.checking("the tree"):
             unsure = set(
-                np.flatnonzero(self._reader.shared.sections.forest.alphabets == RAW).tolist()
+                np.flatnonzero(
+                    self._reader.resolver_cache.sections.forest.alphabets == RAW
+                ).tolist()
             )
         for entry in self._entries():
             is_sure = entry.own_nodes and unsure.isdisjoint(entry.nodes)
@@ -107,7 +109,7 @@ class Search:
 
     def _mark_archive(self, threads: Threads, progress: Progress) -> Marks | None:
         """None if the named files are so small that scanning their letters is quicker."""
-        stored, shared = self._store.manifest.sections, self._reader.shared
+        stored, shared = self._store.manifest.sections, self._reader.resolver_cache
         size = sum(section.block_bytes for section in stored)
         if self._named and sum(one.size for one in self._named) < _LETTERS_PER_STORED_BYTE * size:
             return None
@@ -118,7 +120,7 @@ class Search:
             stop = bounds.item(-1)
             progress.stage("searching", stop, "bases")
             tables = self._aligner.strands, self._aligner.tables
-            return mark_archive(Novelty(shared, threads), *tables, stop, progress.advance)
+            return mark_archive(NovelBaseScanner(shared, threads), *tables, stop, progress.advance)
 
     def _loci(self, marks: Marks | None, progress: Progress) -> Iterator[Locus]:
         quiet = self._quiet_nodes(marks)
@@ -132,7 +134,7 @@ class Search:
         """Those of nucleotides that have no mark."""
         if marks is None:
             return set()
-        forest = self._reader.shared.sections.forest
+        forest = self._reader.resolver_cache.sections.forest
         firsts = marks["stop"].searchsorted(forest.bounds[:-1], "right")
         is_quiet = marks["start"].searchsorted(forest.bounds[1:]) <= firsts
         return set(np.flatnonzero(is_quiet & (forest.alphabets != RAW)).tolist())

@@ -10,7 +10,7 @@ from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
 from hrlzfs._kernels.arrays import Ints, Table
 from hrlzfs._kernels.bits import last_at_most
 from hrlzfs._kernels.kernel import kernel
-from hrlzfs._read.annotated import records_of
+from hrlzfs._read.annotation_records import records_of
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.sections import FileNodes
 from hrlzfs._search.marks import MARK, Marks, marks_ending_by

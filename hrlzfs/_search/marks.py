@@ -16,7 +16,7 @@ from hrlzfs._kernels.arrays import Packed, Rows, Table, row_type
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._kernels.packed import START, STOP, VALUE, copied_to, source_of
 from hrlzfs._platform import allocate
-from hrlzfs._read.novelty import Novelty
+from hrlzfs._read.novel_bases import NovelBaseScanner
 from hrlzfs._read.phrases import Phrases
 from hrlzfs._search.rules import SHORTEST_SEED, WITNESS_REACH
 from hrlzfs._search.seeds import Seeds, Strands
@@ -53,7 +53,7 @@ def merged(parts: Iterable[Marks]) -> Marks:
 
 
 def mark_archive(
-    novelty: Novelty,
+    novelty: NovelBaseScanner,
     strands: Strands,
     tables: list[Seeds],
     stop: int,
@@ -64,13 +64,13 @@ def mark_archive(
     def visit(listed: Phrases) -> tuple[Table, Marks]:
         phrases = listed.without_blanks()
         scan = functools.partial(marks_in, strands, tables)
-        parts = [part for new in novelty.new_bases(phrases, WITNESS_REACH) for part in scan(*new)]
+        parts = [part for new in novelty.novel_bases(phrases, WITNESS_REACH) for part in scan(*new)]
         advance(phrases.stop - phrases.start)
         return phrases.copies, merged(parts)
 
     reach = int(np.diff(strands.extents).max())
     marks, count = _room(1024), 0
-    for copies, fresh in novelty.walk(visit, stop):
+    for copies, fresh in novelty.map_phrases(visit, stop):
         while len(copies) or len(fresh):
             count, done, taken = _carry(marks, count, copies, fresh, reach)
             copies, fresh = copies[done:], fresh[taken:]

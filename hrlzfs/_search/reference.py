@@ -10,8 +10,8 @@ from hrlzfs._kernels.packed import START, STOP
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress, warn
-from hrlzfs._read.annotated import unseen_sequence
-from hrlzfs._read.novelty import Novelty
+from hrlzfs._read.annotation_records import skipped_sequence_warnings
+from hrlzfs._read.novel_bases import NovelBaseScanner
 from hrlzfs._read.phrases import Phrases
 from hrlzfs._read.reader import Reader
 from hrlzfs._search.loci import Locus, loci_of, marks_on_letters
@@ -30,13 +30,13 @@ _SAMPLED_LETTERS = 1000
 
 def reference_pieces(store: Store, reader: Reader, progress: Progress) -> Iterator[Locus]:
     """By file, record and position. Protein is left out."""
-    for line in unseen_sequence(reader, store.catalog):
+    for line in skipped_sequence_warnings(reader, store.catalog):
         warn(line)
     entries = [entry for entry in store.catalog if entry.own_nodes]
     with store.checking("the archive"), Threads(usable_cores()) as threads:
-        forest = reader.shared.sections.forest
+        forest = reader.resolver_cache.sections.forest
         orphans = find_orphans(forest.bounds, [node for entry in entries for node in entry.nodes])
-        marks = _new_stretches(Novelty(reader.shared, threads), orphans, progress)
+        marks = _new_stretches(NovelBaseScanner(reader.resolver_cache, threads), orphans, progress)
     progress.stage("writing", len(entries), "files")
     for entry in entries:
         nodes = reader.nodes(entry)
@@ -49,14 +49,14 @@ def reference_pieces(store: Store, reader: Reader, progress: Progress) -> Iterat
         progress.advance(1)
 
 
-def _new_stretches(novelty: Novelty, orphans: Orphans, progress: Progress) -> Marks:
+def _new_stretches(novelty: NovelBaseScanner, orphans: Orphans, progress: Progress) -> Marks:
     def visit(phrases: Phrases) -> tuple[Phrases, Table]:
         progress.advance(phrases.stop - phrases.start)
         return phrases, phrases.novel_ranges(_REACH)
 
     progress.stage("finding what is new", novelty.length, "bases")
     found = []
-    for phrases, novel in novelty.walk(visit, novelty.length):
+    for phrases, novel in novelty.map_phrases(visit, novelty.length):
         rows = novel[novel[:, STOP] - novel[:, START] >= _SHORTEST_NEW] + np.array(
             [_REACH, -_REACH]
         )

@@ -9,7 +9,7 @@ import hrlzfs
 from hrlzfs._build import existing_archive, relatives
 from hrlzfs._build.memory import RESERVED_BYTES
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._read.hierarchy import Hierarchy
+from hrlzfs._read.genome_tree import GenomeTree
 from hrlzfs._store import catalog
 from hrlzfs._store.store import Store
 from hrlzfs._tree.forest import MAX_DEPTH
@@ -46,7 +46,7 @@ def as_files(sequences):
 
 def parent_of(archive, name):
     with Store(archive) as store:
-        tree, (node,) = Hierarchy(store), store.catalog[store.catalog.find(name)].nodes
+        tree, (node,) = GenomeTree(store), store.catalog[store.catalog.find(name)].nodes
         return tree.label(tree.parents[node]) if tree.parents[node] >= 0 else None
 
 

@@ -138,7 +138,7 @@ def test_one_unknown_name_stops_rm(refused, archive, template):
     assert archive.read_bytes() == template.read_bytes()
 
 
-def test_an_old_name_can_be_moved(make_archive):
+def test_an_original_name_can_be_moved(make_archive):
     archive = make_archive({"g.fa.gz": gzip.compress(GENOMES["g0.fa"])})
     assert hrlzfs.mv(archive, "g.fa.gz", "h.fa.gz") == ["h.fa"]
     assert hrlzfs.rm(archive, "h.fa.gz") == ["h.fa"]

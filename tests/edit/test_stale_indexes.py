@@ -81,7 +81,7 @@ def test_what_comes_together_or_is_no_index_is_kept(archive, add):
     assert stored(archive) == FILES | given
 
 
-def test_the_index_of_a_link_or_an_old_name(tmp_path):
+def test_the_index_of_a_link_or_an_original_name(tmp_path):
     top = write_files(tmp_path / "in", {"s.fa.gz": bgzip(OLD), "ref/latest.fa.fai": FAI})
     shell("samtools faidx s.fa.gz; ln -s ../s.fa ref/latest.fa", top)
     hrlzfs.build(archive := tmp_path / "a.hrlz", top, all=True)
@@ -126,7 +126,7 @@ def test_an_overlay_keeps_them_beside_the_same_bytes(archive, tmp_path):
     assert stored(archive) == FILES | {"hard.fa": OLD}
 
 
-def test_the_gzi_of_an_overwritten_old_name_goes(tmp_path):
+def test_the_gzi_of_an_overwritten_original_name_goes(tmp_path):
     shell("samtools faidx s.fa.gz", write_files(tmp_path / "in", {"s.fa.gz": bgzip(OLD)}))
     hrlzfs.build(archive := tmp_path / "a.hrlz", tmp_path / "in", all=True)
     with overlaid(archive, tmp_path / "changes") as folder:

@@ -39,7 +39,7 @@ def built(request, tmp_path_factory):
     )
 
 
-def test_old_names_open_but_are_not_listed(cli, built, mount):
+def test_original_names_open_but_are_not_listed(cli, built, mount):
     archive, region, indexes = built
     point = mount(archive)
     assert sorted(os.listdir(point)) == ["g.fna", "i.fa", *indexes, "p.fa", "t.fa"]

@@ -71,7 +71,7 @@ def test_with_all_every_byte_is_kept(whole, changes, awkward):
     assert stored(whole) == FILES | awkward | {"z.fa": G0}
 
 
-def test_what_would_cost_an_old_name_its_file_stays(whole, changes):
+def test_what_would_cost_an_original_name_its_file_stays(whole, changes):
     with overlaid(whole, changes) as folder:
         put(folder, "z.fa.gz.tbi", b"\0")
         assert gzip.decompress(get(folder, "z.fa.gz")) == G3

@@ -156,7 +156,7 @@ def test_a_record_that_fails_late_fails_its_request(archive, changes, monkeypatc
         "zcat z.fa.gz > z.fa; rm z.fa",
     ],
 )
-def test_unzipping_an_old_name_keeps_both(request, mounted, changes, kind, script):
+def test_unzipping_an_original_name_keeps_both(request, mounted, changes, kind, script):
     archive = request.getfixturevalue(kind)
     with mounted(archive, "--overlay", changes) as top:
         shell(script, top)
@@ -168,7 +168,7 @@ def test_unzipping_an_old_name_keeps_both(request, mounted, changes, kind, scrip
         assert gzip.decompress(get(folder, "z.fa.gz")) == G3
 
 
-def test_an_old_name_goes_once_other_bytes_are_written(mount, archive, changes):
+def test_an_original_name_goes_once_other_bytes_are_written(mount, archive, changes):
     top = mount(archive, "--overlay", changes)
     assert gzip.decompress((top / "z.fa.gz").read_bytes()) == G3
     shell("cp g.fa z.fa; test ! -e z.fa.gz", top)

@@ -89,7 +89,7 @@ def test_the_archive_is_edited_between_mounts(tmp_path, whole):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_listed_old_names_are_ordinary_files(tmp_path, seed):
+def test_listed_original_names_are_ordinary_files(tmp_path, seed):
     packed = {
         f"{top}{name}": gzip.compress(GENOMES[0])
         for top in ("", "a/", "b/c/")

@@ -117,7 +117,7 @@ def test_listed_indexes_follow_their_files(archive, changes):
 
 
 @pytest.mark.parametrize("change", ["unlink", "rename", "write", "rename over", "other suffix"])
-def test_a_listed_old_name_stands_for_its_file(archive, changes, change):
+def test_a_listed_original_name_stands_for_its_file(archive, changes, change):
     with overlaid(archive, changes, original_names=True) as folder:
         assert folder.names("") == ["g.fa", "old", "z.fa.gz"]
         packed = get(folder, "z.fa.gz")

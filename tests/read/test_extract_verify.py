@@ -11,8 +11,8 @@ import pytest
 
 import hrlzfs
 from hrlzfs._errors import DamagedArchiveError, HrlzfsError
-from hrlzfs._read.forks import share_out
-from hrlzfs._read.target import Target
+from hrlzfs._read.output_folder import OutputFolder
+from hrlzfs._read.worker_processes import run_in_processes
 from tests.support.genomes import fasta, random_bases, read_files, related_genomes, write_files
 
 FILES = {**related_genomes(5), "a/b/deep.fa": b">d\nACGT", "a/empty.fa": b""}
@@ -75,7 +75,7 @@ def test_extract_follows_no_link_out_of_its_folder(cli, refused, archive, tmp_pa
     (out / "g0.fa").symlink_to(outside / "kept")
     assert "out/a is a symbolic link" in refused("extract", archive, "-o", out, "--force")
     with pytest.raises(OSError, match="a/late"):
-        Target(str(out), True).write(b"a/late.fa", [b">"], 0)
+        OutputFolder(str(out), True).write(b"a/late.fa", [b">"], 0)
     (out / "a").unlink()
     cli("extract", archive, "-o", out, "--force")
     assert read_files(out) == FILES and read_files(outside) == {"kept": b"mine"}
@@ -90,7 +90,7 @@ def test_a_file_gets_its_name_only_when_whole(tmp_path, monkeypatch, unnamed_fil
 
     if not unnamed_files:
         monkeypatch.setattr(os, "O_TMPFILE", os.O_DIRECTORY)  # As kernels that lack it see it.
-    careful, forceful = Target(str(tmp_path), False), Target(str(tmp_path), True)
+    careful, forceful = OutputFolder(str(tmp_path), False), OutputFolder(str(tmp_path), True)
     careful.write(b"g.fa", [b"o", b"ld"], 0)
     with pytest.raises(FileExistsError):
         careful.write(b"g.fa", [b"new"], 0)
@@ -161,7 +161,7 @@ def test_workers_share_the_tasks_and_no_failure_goes_unseen():
 
     def run():
         received = []
-        share_out(work, 256, 3, received.append)
+        run_in_processes(work, 256, 3, received.append)
         return sorted(received)
 
     trouble = int

@@ -13,7 +13,7 @@ from hrlzfs._kernels.kernel import kernel
 from hrlzfs._mount import read_ahead
 from hrlzfs._read.lru import Lru
 from hrlzfs._read.reader import Reader
-from hrlzfs._read.ring import ABSENT, Ring, add, find, new_ring
+from hrlzfs._read.ring_buffer import ABSENT, Ring, add, find, new_ring
 from hrlzfs._store.store import Store
 from tests.support.genomes import fasta, mutate, random_bases, reverse_complement
 

@@ -135,7 +135,7 @@ def test_links_that_stay_as_they_are_are_no_difference(here):
     assert built()[1:] == [YES]
 
 
-def test_an_old_name_that_is_not_gzip_will_not_open(here):
+def test_an_original_name_that_is_not_gzip_will_not_open(here):
     write_files(here / "in", {"g.fa.xz": lzma.compress(GENOME)})
     assert "old name won't open" in line_on("in/g.fa.xz", built())
 
@@ -351,7 +351,7 @@ def outlook_after(spoil, files, **options):
         spoil(file, os.path.getsize("a.hrlz"))
     with unwarned(), Store("a.hrlz") as store:
         extract(store, "out", (), False, 1, Progress())
-        return verify(store, [], 1, Progress()).outlook
+        return verify(store, [], 1, Progress()).repair_advice
 
 
 def zero_the_middle(file, size):
@@ -383,7 +383,7 @@ def test_a_file_that_is_refused_is_not_blamed_on_damage(monkeypatch):
     hrlzfs.build("a.hrlz", "in")
     monkeypatch.setattr("hrlzfs._read.reader.Reader.stream", stream)
     with Store("a.hrlz") as store:
-        outlook = verify(store, [], 1, Progress()).outlook
+        outlook = verify(store, [], 1, Progress()).repair_advice
     assert outlook == "files that can't be read, and that `repair` won't help: 1"
 
 

@@ -8,8 +8,8 @@ import pytest
 
 from hrlzfs._kernels.packed import BLANK
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._read import novelty
-from hrlzfs._read.follow import BASES_PLANE
+from hrlzfs._read import novel_bases
+from hrlzfs._read.copy_resolution import BASES_PLANE
 from hrlzfs._read.reader import Reader
 from hrlzfs._search.queries import Query
 from hrlzfs._search.rules import WHOLE, Criteria
@@ -94,26 +94,28 @@ def test_trimming_gives_the_longest_part_of_the_best_that_has_the_identity(seed)
 
 @pytest.mark.parametrize("cache_size", [0, 1 << 24])
 def test_all_outside_the_novel_ranges_has_occurred_before(make_archive, monkeypatch, cache_size):
-    monkeypatch.setattr(novelty, "_LONGEST_RANGE", 3000)
+    monkeypatch.setattr(novel_bases, "_LONGEST_RANGE", 3000)
     reach = 20
     with (
         Store(make_archive(as_texts(drifting_records(1, 5, 9000)))) as store,
         Threads(2) as threads,
     ):
-        walker = novelty.Novelty(Reader(store, cache_size).shared, threads)
-        whole = bytes(unpack(walker.resolver.plane(BASES_PLANE, 0, walker.length), walker.length))
+        walker = novel_bases.NovelBaseScanner(Reader(store, cache_size).resolver_cache, threads)
+        whole = bytes(
+            unpack(walker.resolver.read_plane(BASES_PLANE, 0, walker.length), walker.length)
+        )
 
         def visit(phrases):
             assert (phrases.copies[:, 2] == BLANK).any()
             starts = set()
-            for text, spans, shifts in walker.new_bases(phrases.without_blanks(), reach):
+            for text, spans, shifts in walker.novel_bases(phrases.without_blanks(), reach):
                 bases = bytes(unpack(text, int(spans[-1, 1])))
                 for (start, stop), shift in zip(spans.tolist(), shifts.tolist(), strict=True):
                     assert bases[start:stop] == whole[start + shift : stop + shift]
                     starts.update(range(start + shift, stop + shift - reach))
             return starts
 
-        novel = set().union(*walker.walk(visit, walker.length))
+        novel = set().union(*walker.map_phrases(visit, walker.length))
     seen, complement = set(), bytes.maketrans(bytes(range(4)), bytes(range(4))[::-1])
     for start in range(len(whole) - reach):
         word = whole[start : start + reach + 1]

@@ -12,7 +12,7 @@ import hrlzfs
 from hrlzfs._mount.view import ROOT, View
 from hrlzfs._progress import Progress
 from hrlzfs._read.extract import extract
-from hrlzfs._read.hierarchy import Hierarchy
+from hrlzfs._read.genome_tree import GenomeTree
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.store import Store
 from tests.support import spec_reader as spec
@@ -93,7 +93,7 @@ def use_folder(path, forgery):
                 with contextlib.suppress(hrlzfs.HrlzfsError):
                     if not inner.is_folder:
                         assert len(view.read(inner.inode, 0, 1 << 20)) == min(inner.size, 1 << 20)
-        list(map(Hierarchy(store).stored_bytes, store.catalog))
+        list(map(GenomeTree(store).stored_bytes, store.catalog))
     with contextlib.suppress(hrlzfs.HrlzfsError), hrlzfs.open(path) as archive:
         for genome in archive.values():
             assert all(len(genome.fetch(one)) == length for one, length in genome.records.items())

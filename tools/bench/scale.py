@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._read.hierarchy import Hierarchy
+from hrlzfs._read.genome_tree import GenomeTree
 from hrlzfs._store.store import Store
 from tools.bench import growing, latency, remote, searching
 from tools.bench.cluster import build_on_cluster
@@ -260,7 +260,7 @@ PARTS = {
 def _deepest_file(archive: Path) -> str:
     with Store(str(archive)) as store:
         depths: list[int] = []
-        for parent in Hierarchy(store).parents.tolist():
+        for parent in GenomeTree(store).parents.tolist():
             depths.append(depths[parent] + 1 if parent >= 0 else 0)
         deepest = max(store.catalog, key=lambda entry: max(depths[node] for node in entry.nodes))
         return os.fsdecode(deepest.name)

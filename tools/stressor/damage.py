@@ -22,7 +22,7 @@ import numpy as np
 import hrlzfs
 from hrlzfs._errors import ArchiveError, DamagedArchiveError
 from hrlzfs._progress import Progress, unwarned
-from hrlzfs._read.hierarchy import Hierarchy
+from hrlzfs._read.genome_tree import GenomeTree
 from hrlzfs._read.verify import verify
 from hrlzfs._store.store import Store
 from tools.bench.processes import CORES, Failure
@@ -125,11 +125,11 @@ def examine(archive: Path, contents: dict[str, bytes], sound: bytes) -> Outcome:
     with contextlib.suppress(ArchiveError), Store(archive) as store:
         with contextlib.suppress(DamagedArchiveError):
             store.summary()
-            Hierarchy(store)
+            GenomeTree(store)
         verdict = verify(store, [], 1, Progress())
         if not verdict.faults:
             return Outcome.VERIFY_WAS_WRONG
-        is_said_repairable = "can be repaired" in verdict.outlook
+        is_said_repairable = "can be repaired" in verdict.repair_advice
     try:
         is_repaired = hrlzfs.repair(archive)
     except ArchiveError:

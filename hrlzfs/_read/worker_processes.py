@@ -19,7 +19,7 @@ Send = Callable[[Any], None]
 Work = Callable[[Iterator[int], Send], None]
 
 
-def share_out(work: Work, tasks: int, processes: int, receive: Send) -> None:
+def run_in_processes(work: Work, tasks: int, processes: int, receive: Send) -> None:
     """Run `work(task numbers, send)` in each process; `receive` gets what they send, but None.
 
     An error in one is raised here. The others stop, by an exception, when they next send, and so

@@ -10,18 +10,18 @@ import numpy as np
 from hrlzfs._store.store import RefusedError
 
 # A step is about the work of following one copy. So many are allowed for each portion of bases.
-STEPS, PORTION_BASES = 1 << 25, 1 << 16
+STEPS, BASES_PER_ALLOWANCE = 1 << 25, 1 << 16
 # Of a bundle or of tokens.
 BYTES_PER_STEP = 16
-LIFTED_BY = "HRLZFS_NO_READ_LIMIT"
+NO_LIMIT_VARIABLE = "HRLZFS_NO_READ_LIMIT"
 
 
-class Effort:
+class WorkLimit:
     """The steps that one thread's read has left. Kernels count them down too."""
 
     def __init__(self) -> None:
         self.left = np.zeros(1, np.int64)
-        self._most = 1 << 54 if os.environ.get(LIFTED_BY) else STEPS
+        self._most = 1 << 54 if os.environ.get(NO_LIMIT_VARIABLE) else STEPS
         self.begin()
 
     def begin(self, portions: float = 1) -> None:
@@ -29,12 +29,12 @@ class Effort:
 
     def allow(self, bases: int) -> None:
         """The easy parts of a long read can't save up for a hard one."""
-        earned = self._most * bases // PORTION_BASES
+        earned = self._most * bases // BASES_PER_ALLOWANCE
         self.left[0] = min(max(self.left.item(0), 0) + earned, self._most)
 
     def spend(self, steps: int) -> None:
         self.left[0] = left = self.left.item(0) - steps
         if left < 0:
             raise RefusedError(
-                f"reading it takes more work than the limit; {LIFTED_BY}=1 lifts that"
+                f"reading it takes more work than the limit; {NO_LIMIT_VARIABLE}=1 lifts that"
             )

@@ -13,9 +13,9 @@ from hrlzfs._codec.rans import RansTables, tables_from
 from hrlzfs._codec.sites import Sites
 from hrlzfs._codec.table_inheritance import with_inherited
 from hrlzfs._kernels.arrays import Ints, offsets
-from hrlzfs._read.follow import TILE_BITS, TILE_WORDS, Cache
+from hrlzfs._read.copy_resolution import TILE_BITS, TILE_WORDS, Cache
 from hrlzfs._read.lru import Lru
-from hrlzfs._read.ring import new_ring
+from hrlzfs._read.ring_buffer import new_ring
 from hrlzfs._read.sections import Sections
 from hrlzfs._store.store import Store
 
@@ -35,7 +35,7 @@ class Blocks(NamedTuple):
     first_block: int
 
 
-class SharedCache:
+class ResolverCache:
     def __init__(self, store: Store, size: int, sections: Sections | None = None) -> None:
         self.store, self.sections = store, sections or Sections(store)
         counts = [place.blocks for place in self.sections.places]

@@ -53,7 +53,7 @@ def records_of(reader: Reader, entry: Entry) -> Records:
     return NamedRecords(layout, names)
 
 
-def unseen_sequence(reader: Reader, entries: Iterable[Entry]) -> Iterator[str]:
+def skipped_sequence_warnings(reader: Reader, entries: Iterable[Entry]) -> Iterator[str]:
     """Warnings, a line for each kind, of the files that hold sequence but not as bases."""
     missed: list[bytes] = []
     foreign: list[bytes] = []
@@ -84,7 +84,7 @@ def unseen_sequence(reader: Reader, entries: Iterable[Entry]) -> Iterator[str]:
 def require_sequence(reader: Reader, entries: Sequence[Entry], name: str) -> None:
     """Raise InputError unless one of the files that a NAME stands for has bases to read."""
     if not any(entry.nodes for entry in entries):
-        cause = next(unseen_sequence(reader, entries), "holds no sequence")
+        cause = next(skipped_sequence_warnings(reader, entries), "holds no sequence")
         raise InputError(f"{name}: {cause}")
 
 
@@ -117,7 +117,7 @@ def _has_records(reader: Reader, entry: Entry) -> bool:
 
 
 def _lacks_records(reader: Reader, entry: Entry) -> bool:
-    head, _ = reader.stored_ends(entry, _SAMPLE_BYTES)
+    head, _ = reader.first_and_last_stored_bytes(entry, _SAMPLE_BYTES)
     is_suspect = head.startswith(_BYTE_ORDER_MARKS)
     return is_suspect and len(_records_in_text(reader, entry)[0]) > entry.records
 
@@ -135,7 +135,7 @@ def _shows_bases(reader: Reader, entry: Entry) -> bool:
     if without_compression_suffix(entry.name).lower().endswith(_OTHER_SUFFIXES):
         return False
     # Without its NULs, UTF-16 is ASCII.
-    ends = reader.stored_ends(entry, _SAMPLE_BYTES)
+    ends = reader.first_and_last_stored_bytes(entry, _SAMPLE_BYTES)
     return any(_BASES.search(end.replace(b"\0", b"")) for end in ends)
 
 

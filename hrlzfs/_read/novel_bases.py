@@ -14,11 +14,11 @@ from hrlzfs._kernels.arrays import Ints, Packed, Table, group_bounds, offsets, r
 from hrlzfs._kernels.kernel import kernel
 from hrlzfs._kernels.packed import START, STOP, VALUE
 from hrlzfs._kernels.threads import Threads
-from hrlzfs._read.cache import SharedCache
-from hrlzfs._read.follow import BASES_PLANE, MAX_BASES, TILE_BITS
-from hrlzfs._read.loading import window_ranges
+from hrlzfs._read.block_loading import window_ranges
+from hrlzfs._read.copy_resolution import BASES_PLANE, MAX_BASES, TILE_BITS
 from hrlzfs._read.phrases import Phrases
 from hrlzfs._read.resolver import Resolver
+from hrlzfs._read.resolver_cache import ResolverCache
 
 Result = TypeVar("Result")
 
@@ -40,10 +40,10 @@ class Gathered(NamedTuple):
     shifts: Ints
 
 
-class Novelty:
+class NovelBaseScanner:
     """Its methods raise MalformedError on damage."""
 
-    def __init__(self, shared: SharedCache, threads: Threads) -> None:
+    def __init__(self, shared: ResolverCache, threads: Threads) -> None:
         self._shared, self._threads, self._local = shared, threads, threading.local()
         self.length = shared.sections.starts[-1]
         self._hubs = _hubs(shared)
@@ -55,7 +55,7 @@ class Novelty:
             self._local.resolver = Resolver(self._shared)
         return self._local.resolver
 
-    def walk(self, visit: Callable[[Phrases], Result], stop: int) -> Iterator[Result]:
+    def map_phrases(self, visit: Callable[[Phrases], Result], stop: int) -> Iterator[Result]:
         """Visit the phrases before `stop`, a stretch at a time on each thread. Yields in order."""
         step = _WINDOWS_PER_THREAD * self._threads.count
         for section, start in enumerate(self._shared.sections.starts[:-1]):
@@ -67,7 +67,7 @@ class Novelty:
                     lambda span: visit(self.resolver.phrases(*span)), spans[first : first + step]
                 )
 
-    def new_bases(self, phrases: Phrases, reach: int) -> Iterator[Gathered]:
+    def novel_bases(self, phrases: Phrases, reach: int) -> Iterator[Gathered]:
         """Some row of these holds any `reach` + 1 bases that are no exact copy of earlier ones."""
         hubs = self._hubs[slice(*self._hubs[:, START].searchsorted([phrases.start, phrases.stop]))]
         for rows in _batches(_cut(hubs, 0)):
@@ -105,7 +105,7 @@ def _batches(spans: Table) -> Iterator[Table]:
         yield np.stack([places[:-1], places[1:], 2 * (starts[first:stop] - places[:-1])], axis=1)
 
 
-def _hubs(shared: SharedCache) -> Table:
+def _hubs(shared: ResolverCache) -> Table:
     """The start and stop of each node that so much copies from that it is best resolved whole."""
     forest, tile = shared.sections.forest, 1 << TILE_BITS
     lengths = np.diff(forest.bounds)

@@ -24,7 +24,7 @@ _BYTES_BEFORE_AN_INDEX = 1 << 16
 _NEARBY_BASES = 1 << 22
 
 
-class Foresight:
+class Prefetcher:
     """For one thread."""
 
     def __init__(self, store: Store, sections: Sections) -> None:

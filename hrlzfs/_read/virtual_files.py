@@ -7,13 +7,13 @@ from typing import NamedTuple
 from hrlzfs._fasta.indexes import SamtoolsIndexes
 from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._read import bgzf
-from hrlzfs._read.lookup import GZIP_SUFFIXES, Names, find_by_old_name, old_name
+from hrlzfs._read.lookup import GZIP_SUFFIXES, NameTable, find_by_original_name, original_name
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.stored_indexes import file_named
 from hrlzfs._store.catalog import Catalog
 from hrlzfs._store.entry import Entry, Form
 
-PACKED, FAI, GZI, DICT = range(1, 5)
+BGZF, FAI, GZI, DICT = range(1, 5)
 # Enough for a few readers at once; the kernel's page cache keeps the rest.
 _CACHED = 4
 _STEP_BYTES = 1 << 20
@@ -26,72 +26,72 @@ _LESSER_SUFFIXES = {
 _NO_GENOME = 2
 
 
-class Companion(NamedTuple):
+class VirtualFile(NamedTuple):
     # The file's index in the catalog.
     owner: int
     kind: int
 
 
-class Companions:
+class VirtualFiles:
     def __init__(self, catalog: Catalog, reader: Reader) -> None:
         self._catalog, self._reader = catalog, reader
         self._index = functools.lru_cache(_CACHED)(self._make_index)
 
-    def find(self, path: bytes, names: Names | None = None) -> Companion | None:
+    def find(self, path: bytes, names: NameTable | None = None) -> VirtualFile | None:
         """What a path stands for among the names, by default the catalog's, if no file has it."""
         names = self._catalog if names is None else names
-        if (owner := find_by_old_name(names, path)) is not None:
-            return Companion(owner, PACKED)
+        if (owner := find_by_original_name(names, path)) is not None:
+            return VirtualFile(owner, BGZF)
         stem, _, suffix = path.rpartition(b".")
         if suffix == b"gzi":
-            owner, kind = find_by_old_name(names, stem), GZI
+            owner, kind = find_by_original_name(names, stem), GZI
         elif suffix == b"fai":
             owner, kind = _fasta_named(names, stem), FAI
-            if owner is not None and not self._index(Companion(owner, FAI)):
+            if owner is not None and not self._index(VirtualFile(owner, FAI)):
                 return None
         elif suffix == b"dict":
             owner, kind = self._dictionary_owner(names, stem), DICT
-        return None if owner is None else Companion(owner, kind)
+        return None if owner is None else VirtualFile(owner, kind)
 
-    def replacing(self, entry: Entry) -> Companion | None:
+    def replacing(self, entry: Entry) -> VirtualFile | None:
         """A stored .gzi describes the input's blocks, and would misplace every read of ours."""
         return self.find(entry.name) if entry.name.endswith(b".gzi") else None
 
-    def paths(self, companion: Companion, original_names: bool = False) -> list[bytes]:
-        entry = self._catalog[companion.owner]
-        return companion_paths(self._catalog, entry, companion.kind, original_names)
+    def paths(self, virtual_file: VirtualFile, original_names: bool = False) -> list[bytes]:
+        entry = self._catalog[virtual_file.owner]
+        return virtual_file_paths(self._catalog, entry, virtual_file.kind, original_names)
 
-    def size(self, companion: Companion) -> int:
-        entry = self._catalog[companion.owner]
-        if companion.kind == PACKED:
+    def size(self, virtual_file: VirtualFile) -> int:
+        entry = self._catalog[virtual_file.owner]
+        if virtual_file.kind == BGZF:
             return bgzf.stored_size(entry.size)
-        if companion.kind == DICT:
+        if virtual_file.kind == DICT:
             return SamtoolsIndexes(self._reader.layout(entry)).dictionary_size()
-        return len(self._index(companion))
+        return len(self._index(virtual_file))
 
-    def read(self, companion: Companion, offset: int, size: int) -> bytes:
-        if companion.kind != PACKED:
-            return self._index(companion)[offset : offset + size]
-        entry = self._catalog[companion.owner]
+    def read(self, virtual_file: VirtualFile, offset: int, size: int) -> bytes:
+        if virtual_file.kind != BGZF:
+            return self._index(virtual_file)[offset : offset + size]
+        entry = self._catalog[virtual_file.owner]
         return bgzf.read_stored(
             functools.partial(self._reader.read, entry), entry.size, offset, size
         )
 
-    def stream(self, companion: Companion) -> Iterator[bytes]:
-        for offset in range(0, self.size(companion), _STEP_BYTES):
-            yield self.read(companion, offset, _STEP_BYTES)
+    def stream(self, virtual_file: VirtualFile) -> Iterator[bytes]:
+        for offset in range(0, self.size(virtual_file), _STEP_BYTES):
+            yield self.read(virtual_file, offset, _STEP_BYTES)
 
-    def _make_index(self, companion: Companion) -> bytes:
+    def _make_index(self, virtual_file: VirtualFile) -> bytes:
         """Empty if samtools would refuse to index the file."""
-        entry = self._catalog[companion.owner]
-        if companion.kind == GZI:
+        entry = self._catalog[virtual_file.owner]
+        if virtual_file.kind == GZI:
             return bgzf.stored_index(entry.size)
         indexes = SamtoolsIndexes(self._reader.layout(entry))
-        if companion.kind == FAI:
+        if virtual_file.kind == FAI:
             return indexes.fai() or b""
         return indexes.dictionary(functools.partial(self._reader.read, entry))
 
-    def _dictionary_owner(self, names: Names, stem: bytes) -> int | None:
+    def _dictionary_owner(self, names: NameTable, stem: bytes) -> int | None:
         """g.dict describes the genome g.fa, not its genes or proteins.
 
         With g.fasta beside it, either would be a guess, so it is absent. The full name,
@@ -120,9 +120,11 @@ class Companions:
         return rank if is_genome and not self._reader.is_protein(entry) else _NO_GENOME
 
 
-def companion_paths(names: Names, entry: Entry, kind: int, original_names: bool) -> list[bytes]:
+def virtual_file_paths(
+    names: NameTable, entry: Entry, kind: int, original_names: bool
+) -> list[bytes]:
     """Where one may be found, the usual place first."""
-    name, packed = entry.name, old_name(names, entry)
+    name, packed = entry.name, original_name(names, entry)
     if kind == DICT:
         stem = name[: name.rindex(b".")] if b"." in name.rpartition(b"/")[2] else name
         return [stem + b".dict", name + b".dict"]
@@ -131,7 +133,7 @@ def companion_paths(names: Names, entry: Entry, kind: int, original_names: bool)
     return [packed + (b".gzi" if kind == GZI else b"")] if packed else []
 
 
-def may_be_companion(path: bytes) -> bool:
+def may_be_virtual_file(path: bytes) -> bool:
     return path.lower().endswith((b".fai", b".gzi", b".dict", *GZIP_SUFFIXES))
 
 
@@ -140,6 +142,6 @@ def may_be_genome(suffix: bytes) -> bool:
     return is_fasta and suffix.lower() not in _LESSER_SUFFIXES
 
 
-def _fasta_named(names: Names, path: bytes) -> int | None:
+def _fasta_named(names: NameTable, path: bytes) -> int | None:
     index = file_named(names, path)
     return index if index is not None and names[index].is_fasta else None

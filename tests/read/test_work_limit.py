@@ -4,7 +4,7 @@ import pytest
 
 import hrlzfs
 from hrlzfs._build import tree_methods
-from hrlzfs._read import effort, resolver
+from hrlzfs._read import resolver, work_limit
 from hrlzfs._store.store import Store
 from tests.support.forgery import Forgery, Step, encode, flat_tables
 from tests.support.genomes import fasta, related_genomes, write_files
@@ -50,32 +50,32 @@ def test_a_forged_chain_is_refused_and_cheap_reads_go_on(chain, refused):
 
 
 def test_the_limit_can_be_lifted(chain, monkeypatch):
-    monkeypatch.setattr(effort, "STEPS", 100_000)
+    monkeypatch.setattr(work_limit, "STEPS", 100_000)
     with hrlzfs.open(chain) as archive:
-        with pytest.raises(hrlzfs.DamagedArchiveError, match=effort.LIFTED_BY):
+        with pytest.raises(hrlzfs.DamagedArchiveError, match=work_limit.NO_LIMIT_VARIABLE):
             archive["a.fa"].fetch("a", LENGTH - 9)
-        with pytest.raises(hrlzfs.DamagedArchiveError, match=effort.LIFTED_BY):
+        with pytest.raises(hrlzfs.DamagedArchiveError, match=work_limit.NO_LIMIT_VARIABLE):
             list(archive.find({"q": "A" * 30}))
         assert archive["a.fa"].fetch("a", 0, 9) == "A" * 9
-    monkeypatch.setenv(effort.LIFTED_BY, "1")
+    monkeypatch.setenv(work_limit.NO_LIMIT_VARIABLE, "1")
     assert hrlzfs.open(chain)["a.fa"].fetch("a", LENGTH - 9) == "A" * 9
 
 
 def test_a_long_read_that_is_too_much_at_once_goes_by_portions(make_archive, monkeypatch):
     files, calls, usual = related_genomes(3, 1_000_000), [], resolver.Resolver.resolve
     path = make_archive(files)
-    monkeypatch.setattr(effort, "STEPS", 9000)
+    monkeypatch.setattr(work_limit, "STEPS", 9000)
     monkeypatch.setattr(resolver.Resolver, "resolve", lambda *a: calls.append(a[3]) or usual(*a))
     for name, text in files.items():
         assert hrlzfs.open(path)[name].open().read() == text
-    assert effort.PORTION_BASES in calls
+    assert work_limit.BASES_PER_ALLOWANCE in calls
 
 
 def test_bundles_count_too(tmp_path, monkeypatch):
     files = {"small": b"x", "large": bytes(900_000)}
     hrlzfs.build(tmp_path / "a.hrlz", write_files(tmp_path / "in", files), all=True)
-    monkeypatch.setattr(effort, "STEPS", 9000)
-    with pytest.raises(hrlzfs.DamagedArchiveError, match=effort.LIFTED_BY):
+    monkeypatch.setattr(work_limit, "STEPS", 9000)
+    with pytest.raises(hrlzfs.DamagedArchiveError, match=work_limit.NO_LIMIT_VARIABLE):
         hrlzfs.open(tmp_path / "a.hrlz")["large"].open().read()
 
 
@@ -89,18 +89,18 @@ def lineage(folder, count):
 def test_repack_brings_too_deep_a_tree_within_the_limit(tmp_path, monkeypatch):
     (files, inputs, tree), path = lineage(tmp_path, 400), tmp_path / "a.hrlz"
     hrlzfs.build(path, inputs, tree=tree, reference="0.fa")
-    monkeypatch.setattr(effort, "STEPS", 100_000)
-    with pytest.raises(hrlzfs.DamagedArchiveError, match=effort.LIFTED_BY):
+    monkeypatch.setattr(work_limit, "STEPS", 100_000)
+    with pytest.raises(hrlzfs.DamagedArchiveError, match=work_limit.NO_LIMIT_VARIABLE):
         hrlzfs.open(path)["399.fa"].open().read()
-    monkeypatch.setenv(effort.LIFTED_BY, "1")
+    monkeypatch.setenv(work_limit.NO_LIMIT_VARIABLE, "1")
     hrlzfs.repack(path)
-    monkeypatch.delenv(effort.LIFTED_BY)
+    monkeypatch.delenv(work_limit.NO_LIMIT_VARIABLE)
     assert {name: one.open().read() for name, one in hrlzfs.open(path).items()} == files
 
 
 def test_a_deep_tree_is_written_only_if_it_can_be_read(tmp_path, monkeypatch):
     (files, inputs, tree), path = lineage(tmp_path, 400), tmp_path / "a.hrlz"
-    monkeypatch.setattr(effort, "STEPS", 100_000)
+    monkeypatch.setattr(work_limit, "STEPS", 100_000)
     with pytest.raises(hrlzfs.ArchiveError, match="too long to read"):
         hrlzfs.build(path, inputs, tree=tree, reference="0.fa")
     assert not path.exists()

@@ -34,7 +34,7 @@ from hrlzfs._platform import (
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY
 
 
-class Target:
+class OutputFolder:
     """Call `check`, `make_top`, `make_folder` from the top down, `write` and `link`, and `finish`.
 
     Forked processes may `write`. A failure raises an OSError that has the file's path.

@@ -38,7 +38,7 @@ from hrlzfs._kernels.packed import (
     xor_copy,
     xor_fill,
 )
-from hrlzfs._read.ring import ABSENT, Ring, add, find
+from hrlzfs._read.ring_buffer import ABSENT, Ring, add, find
 
 # The case plane goes through the same copies as the bases. A base of it whose two bits differ
 # means lower case, so that complementing changes nothing.

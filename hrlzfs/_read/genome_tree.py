@@ -20,7 +20,7 @@ def depth_first(entries: Iterable[Entry]) -> list[Entry]:
     return sorted(entries, key=lambda entry: (entry.nodes[:1], entry.first_chunk))
 
 
-class Hierarchy:
+class GenomeTree:
     def __init__(self, store: Store) -> None:
         self._store, self._chunks = store, ChunkTable(store.manifest.chunks, store.read)
         with store.checking("the tree"):

@@ -16,10 +16,10 @@ from hrlzfs._codec.rans import MAX_BLOCK_BYTES, RansDecoder
 from hrlzfs._kernels.arrays import Bytes, Ints, Table, scratch, scratch_rows
 from hrlzfs._kernels.bits import copy_bytes, last_at_most
 from hrlzfs._kernels.kernel import helper, kernel
-from hrlzfs._read.cache import Blocks
-from hrlzfs._read.follow import DONE, LATEST_BLOCK, Cache, Work, block_at, resolve
+from hrlzfs._read.copy_resolution import DONE, LATEST_BLOCK, Cache, Work, block_at, resolve
 from hrlzfs._read.phrases import REACHED, Listing, has_room, list_block
-from hrlzfs._read.ring import ABSENT, add, find
+from hrlzfs._read.resolver_cache import Blocks
+from hrlzfs._read.ring_buffer import ABSENT, add, find
 
 MALFORMED = -2
 # A window serves the blocks that start in this many bytes, and has room for the last of them.

@@ -8,9 +8,9 @@ from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._lru import default_cache_size
 from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress
-from hrlzfs._read.forks import MAX_TASKS, Send, share_out
-from hrlzfs._read.hierarchy import depth_first
+from hrlzfs._read.genome_tree import depth_first
 from hrlzfs._read.reader import Reader
+from hrlzfs._read.worker_processes import MAX_TASKS, Send, run_in_processes
 from hrlzfs._store.entry import Entry
 from hrlzfs._store.store import Store
 
@@ -63,7 +63,7 @@ def sweep(
     # Or each worker would load, or even compile, the kernels for itself.
     with contextlib.suppress(DamagedArchiveError):
         Reader(store).warm_up()
-    share_out(work, len(runs), workers, receive)
+    run_in_processes(work, len(runs), workers, receive)
     return whole
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from hrlzfs._codec.columns import require
 from hrlzfs._kernels.arrays import Bytes
-from hrlzfs._read.effort import BYTES_PER_STEP, Effort
 from hrlzfs._read.lru import Lru
+from hrlzfs._read.work_limit import BYTES_PER_STEP, WorkLimit
 from hrlzfs._store import bundles
 from hrlzfs._store.bundles import BundlePlace, Chunk, ChunkTable
 from hrlzfs._store.entry import Entry
@@ -42,7 +42,7 @@ class ChunkReader:
     def chunks(self, entry: Entry) -> list[Chunk]:
         return self._of(entry).chunks
 
-    def read(self, entry: Entry, start: int, stop: int, expand: Expand, effort: Effort) -> bytes:
+    def read(self, entry: Entry, start: int, stop: int, expand: Expand, effort: WorkLimit) -> bytes:
         chunks, starts = self._of(entry)
         parts = []
         while start < stop:
@@ -53,19 +53,21 @@ class ChunkReader:
             start = starts[index + 1]
         return b"".join(parts)
 
-    def stored(self, chunk: Chunk, effort: Effort | None = None) -> memoryview:
+    def stored(self, chunk: Chunk, effort: WorkLimit | None = None) -> memoryview:
         data = self.bundle(chunk.bundle, False, effort)[chunk.start : chunk.start + chunk.length]
         require(len(data) == chunk.length, "a chunk lies outside its bundle")
         return data
 
     def bundle(
-        self, place: BundlePlace, is_base: bool = False, effort: Effort | None = None
+        self, place: BundlePlace, is_base: bool = False, effort: WorkLimit | None = None
     ) -> memoryview:
         with self._bundles.making((place, is_base)):
             content = self._bundles.get((place, is_base)) or self._bundles.get((place, True))
             return self._decompress(place, is_base, effort) if content is None else content
 
-    def _decompress(self, place: BundlePlace, is_base: bool, effort: Effort | None) -> memoryview:
+    def _decompress(
+        self, place: BundlePlace, is_base: bool, effort: WorkLimit | None
+    ) -> memoryview:
         require(place.size <= 2 * bundles.MAX_BUNDLE_BYTES, "a bundle has an impossible size")
         stored = self._store.read(*place)
         base = bundles.base_of(stored)
@@ -87,7 +89,7 @@ class ChunkReader:
             )
         return found
 
-    def _text(self, chunk: Chunk, key: object, expand: Expand, effort: Effort) -> memoryview:
+    def _text(self, chunk: Chunk, key: object, expand: Expand, effort: WorkLimit) -> memoryview:
         if not chunk.is_tokens:
             require(chunk.length == chunk.size, "its chunks don't add up")
             return self.stored(chunk, effort)
