@@ -19,7 +19,8 @@ from hrlzfs._fasta.indexes import SamtoolsIndexes
 from hrlzfs._lru import DEFAULT_CACHE_SIZE, CacheBudget
 from hrlzfs._progress import Progress
 from hrlzfs._read.annotation_records import records_of
-from hrlzfs._read.lookup import Lookup, follow_links
+from hrlzfs._read.lookup import Lookup
+from hrlzfs._read.path_resolution import follow_links
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.store import Store
 from hrlzfs._urls import is_url, name_of

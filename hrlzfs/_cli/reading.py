@@ -160,6 +160,7 @@ def verify(
     """
     from hrlzfs._cli.verdict import verdict_lines
     from hrlzfs._read import verify
+    from hrlzfs._read.original_inputs import read_originals
 
     if not against and (inputs or input_options != InputOptions()) and not from_list:
         raise click.UsageError("Originals to compare with must follow --against.")
@@ -167,7 +168,7 @@ def verify(
         originals, archive = None, store.path
         if against or from_list:
             given = all_inputs(inputs, from_list)
-            originals = verify.read_originals(store, given, input_options, threads, terminal)
+            originals = read_originals(store, given, input_options, threads, terminal)
             for line in originals.report.lines():
                 terminal.note(line)
         compared = originals.files if originals else []

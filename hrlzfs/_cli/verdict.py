@@ -3,7 +3,7 @@
 from hrlzfs._cli.units import counted
 from hrlzfs._inputs.report import LOSSES
 from hrlzfs._read.differences import Severity, find_differences
-from hrlzfs._read.verify import Originals
+from hrlzfs._read.original_inputs import Originals
 from hrlzfs._store.store import Store
 
 _NAMED_ORIGINALS = {Severity.EXPECTED: 1, Severity.MINOR: 2, Severity.SERIOUS: 8}

@@ -11,7 +11,8 @@ from hrlzfs._build.stale_indexes import drop_stale_indexes
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.names import check_names, folder_of
 from hrlzfs._printable import printable, readings, unescaped
-from hrlzfs._read.lookup import Lookup, original_name
+from hrlzfs._read.lookup import Lookup
+from hrlzfs._read.path_resolution import original_name
 from hrlzfs._store.catalog_page import with_start_replaced
 from hrlzfs._store.entry import Entry
 from hrlzfs._store.revision import Edit, Frame, revise

@@ -24,7 +24,7 @@ from hrlzfs._inputs.selective_decompression import decompress_selectively
 from hrlzfs._inputs.unpack import CandidateFile
 from hrlzfs._inputs.unpacked_file import PreparedFile
 from hrlzfs._read import bgzf
-from hrlzfs._read.lookup import GZIP_SUFFIXES, TABIX_SUFFIXES
+from hrlzfs._read.path_resolution import GZIP_SUFFIXES, TABIX_SUFFIXES
 from hrlzfs._store.catalog import folders_of
 from hrlzfs._store.entry import Entry
 

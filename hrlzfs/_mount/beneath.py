@@ -14,7 +14,7 @@ from hrlzfs._changes.marks import joined
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._limits import MAX_NAME_PART_BYTES
 from hrlzfs._mount.view import Node, View
-from hrlzfs._read.lookup import GZIP_SUFFIXES, TABIX_SUFFIXES, original_name
+from hrlzfs._read.path_resolution import GZIP_SUFFIXES, TABIX_SUFFIXES, original_name
 from hrlzfs._read.stored_indexes import INDEX_SUFFIXES, indexed_files, is_stale, looks_like_index
 from hrlzfs._read.virtual_files import (
     BGZF,

@@ -16,7 +16,7 @@ from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._limits import MAX_NAME_PART_BYTES
 from hrlzfs._mount.preload import preloading
 from hrlzfs._mount.read_ahead import ReadAhead
-from hrlzfs._read.lookup import original_name
+from hrlzfs._read.path_resolution import original_name
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.virtual_files import BGZF, DICT, FAI, GZI, VirtualFile, VirtualFiles
 from hrlzfs._store.catalog import Catalog

@@ -20,9 +20,9 @@ from hrlzfs._inputs.paths import folders_of, resolved
 from hrlzfs._inputs.report import Alteration, AlteredFile, NoticeKind
 from hrlzfs._read.checksum_lists import is_named_like_a_list, lists_any_of
 from hrlzfs._read.genome_tree import depth_first
-from hrlzfs._read.lookup import original_name
+from hrlzfs._read.original_inputs import Originals, changed_since
+from hrlzfs._read.path_resolution import original_name
 from hrlzfs._read.reader import Reader
-from hrlzfs._read.verify import Originals, changed_since
 from hrlzfs._store.entry import Form
 from hrlzfs._store.store import Store
 

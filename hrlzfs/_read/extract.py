@@ -11,8 +11,9 @@ from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._progress import Progress
 from hrlzfs._read import bgzf
 from hrlzfs._read.bulk_decoding import sweep
-from hrlzfs._read.lookup import original_name, select_entries
+from hrlzfs._read.lookup import select_entries
 from hrlzfs._read.output_folder import OutputFolder
+from hrlzfs._read.path_resolution import original_name
 from hrlzfs._store.catalog import folders_of
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import Store

@@ -7,7 +7,6 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from typing import Protocol
 
 from hrlzfs._errors import DamagedArchiveError, UnknownNameError
 from hrlzfs._inputs.names import (
@@ -18,29 +17,19 @@ from hrlzfs._inputs.names import (
     name_by_identifier,
     record_file_name,
 )
-from hrlzfs._limits import MAX_NAME_PART_BYTES
 from hrlzfs._printable import BLANK, escaped, printable, readings, with_percent_blanks
+from hrlzfs._read.path_resolution import (
+    find_by_original_name,
+    follow_links,
+)
 from hrlzfs._read.record_files import RecordFiles
 from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import Store
 
 # Comparing spellings is slow, so in a large archive only the names sorted nearby are tried.
 _NEARBY = 2000
-GZIP_SUFFIXES = (b".gz", b".bgz", b".bgzf", b".gzip")
-TABIX_SUFFIXES = (b".tbi", b".csi")
 _GLOB, _ENCODED_GLOB = re.compile(r"[*?[]"), re.compile(rb"%(2A|3F|5B)")
-_MOST_LINKS = 40
 _ENCODING = sys.getfilesystemencoding(), sys.getfilesystemencodeerrors()
-
-
-class NameTable(Protocol):
-    """Where entries stand: a catalog, or an overlay, under which they may bear other names."""
-
-    def find(self, name: bytes) -> int | None: ...
-
-    def names_starting(self, prefix: bytes) -> list[bytes]: ...
-
-    def __getitem__(self, index: int) -> Entry: ...
 
 
 def select_entries(store: Store, names: Iterable[str]) -> list[Entry]:
@@ -53,49 +42,6 @@ def select_files(store: Store, names: Iterable[str]) -> list[Entry]:
     """For reading: regular files only, and a link that is named is followed."""
     lookup = Lookup(store)
     return [entry for name in names for entry in lookup.files(name)]
-
-
-def original_name(catalog: NameTable, entry: Entry) -> bytes | None:
-    """The name of a file's gzipped input, where that can stand for BGZF of the same text."""
-    if not entry.is_file or entry.note.lower() not in GZIP_SUFFIXES:
-        return None
-    name = entry.name + entry.note
-    # A stored file wins, and a stored tabix index would point into other blocks than ours.
-    taken = any(catalog.find(name + more) is not None for more in (b"", b"/", *TABIX_SUFFIXES))
-    return None if taken or len(name) - len(folder_of(name)) > MAX_NAME_PART_BYTES else name
-
-
-def find_by_original_name(catalog: NameTable, path: bytes) -> int | None:
-    if not path.lower().endswith(GZIP_SUFFIXES):
-        return None
-    index = catalog.find(name := path.rpartition(b".")[0])
-    if index is None or original_name(catalog, catalog[index].renamed(name)) != path:
-        return None
-    return index
-
-
-def follow_links(catalog: NameTable, path: bytes) -> int | None:
-    """The entry at a path, or the one that its links lead to without leaving the archive."""
-    index, links = catalog.find(path), 0
-    if index is None or catalog[index].form != Form.LINK:
-        return index
-    done: list[bytes] = []
-    due = path.split(b"/")
-    while due and links <= _MOST_LINKS:
-        part = due.pop(0)
-        if part == b"..":
-            if not done:
-                return None
-            done.pop()
-        elif part not in (b"", b"."):
-            found = catalog.find(b"/".join([*done, part]))
-            if found is None or catalog[found].form != Form.LINK:
-                done.append(part)
-            elif catalog[found].note.startswith(b"/"):
-                return None
-            else:
-                due, links = catalog[found].note.split(b"/") + due, links + 1
-    return None if due else catalog.find(b"/".join(done))
 
 
 class Lookup:

@@ -14,9 +14,11 @@ from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.sniff import has_annotation_suffix, has_fasta_suffix
 from hrlzfs._printable import unescaped, unquoted
 from hrlzfs._progress import Progress
-from hrlzfs._read.annotation_records import records_of, require_sequence, skipped_sequence_warnings
-from hrlzfs._read.lookup import Lookup, find_by_original_name, follow_links
+from hrlzfs._read.annotation_records import records_of
+from hrlzfs._read.lookup import Lookup
+from hrlzfs._read.path_resolution import find_by_original_name, follow_links
 from hrlzfs._read.reader import Reader
+from hrlzfs._read.skipped_sequence import require_sequence, skipped_sequence_warnings
 from hrlzfs._store.entry import Entry
 from hrlzfs._store.store import Store
 

@@ -7,7 +7,12 @@ from typing import NamedTuple
 from hrlzfs._fasta.indexes import SamtoolsIndexes
 from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._read import bgzf
-from hrlzfs._read.lookup import GZIP_SUFFIXES, NameTable, find_by_original_name, original_name
+from hrlzfs._read.path_resolution import (
+    GZIP_SUFFIXES,
+    NameTable,
+    find_by_original_name,
+    original_name,
+)
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.stored_indexes import file_named
 from hrlzfs._store.catalog import Catalog

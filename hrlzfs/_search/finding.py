@@ -15,11 +15,11 @@ from hrlzfs._kernels.arrays import among
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress, warn
-from hrlzfs._read.annotation_records import require_sequence, skipped_sequence_warnings
 from hrlzfs._read.lookup import select_files
 from hrlzfs._read.lru import Lru
 from hrlzfs._read.novel_bases import NovelBaseScanner
 from hrlzfs._read.reader import Reader
+from hrlzfs._read.skipped_sequence import require_sequence, skipped_sequence_warnings
 from hrlzfs._search.aligning import END_SLACK, Aligner, Alignment, comparable
 from hrlzfs._search.loci import Locus, loci_of, marks_on_letters
 from hrlzfs._search.marks import Marks, mark_archive, marks_in, merged, no_marks

@@ -10,10 +10,10 @@ from hrlzfs._kernels.packed import START, STOP
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress, warn
-from hrlzfs._read.annotation_records import skipped_sequence_warnings
 from hrlzfs._read.novel_bases import NovelBaseScanner
 from hrlzfs._read.phrases import Phrases
 from hrlzfs._read.reader import Reader
+from hrlzfs._read.skipped_sequence import skipped_sequence_warnings
 from hrlzfs._search.loci import Locus, loci_of, marks_on_letters
 from hrlzfs._search.marks import MARK, Marks, merged
 from hrlzfs._search.orphans import Orphans, find_orphans

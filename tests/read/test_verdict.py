@@ -15,7 +15,8 @@ from hrlzfs._cli.verdict import verdict_lines
 from hrlzfs._inputs.options import InputOptions
 from hrlzfs._progress import Progress, unwarned
 from hrlzfs._read.extract import extract
-from hrlzfs._read.verify import read_originals, verify
+from hrlzfs._read.original_inputs import read_originals
+from hrlzfs._read.verify import verify
 from hrlzfs._store.store import Store
 from tests.support.genomes import fasta, random_bases, read_files, write_files
 from tests.support.packing import shell

@@ -1,0 +1,66 @@
+"""Which stored file a path leads to."""
+
+from typing import Protocol
+
+from hrlzfs._inputs.names import (
+    folder_of,
+)
+from hrlzfs._limits import MAX_NAME_PART_BYTES
+from hrlzfs._store.entry import Entry, Form
+
+GZIP_SUFFIXES = (b".gz", b".bgz", b".bgzf", b".gzip")
+TABIX_SUFFIXES = (b".tbi", b".csi")
+_MOST_LINKS = 40
+
+
+class NameTable(Protocol):
+    """Where entries stand: a catalog, or an overlay, under which they may bear other names."""
+
+    def find(self, name: bytes) -> int | None: ...
+
+    def names_starting(self, prefix: bytes) -> list[bytes]: ...
+
+    def __getitem__(self, index: int) -> Entry: ...
+
+
+def original_name(catalog: NameTable, entry: Entry) -> bytes | None:
+    """The name of a file's gzipped input, where that can stand for BGZF of the same text."""
+    if not entry.is_file or entry.note.lower() not in GZIP_SUFFIXES:
+        return None
+    name = entry.name + entry.note
+    # A stored file wins, and a stored tabix index would point into other blocks than ours.
+    taken = any(catalog.find(name + more) is not None for more in (b"", b"/", *TABIX_SUFFIXES))
+    return None if taken or len(name) - len(folder_of(name)) > MAX_NAME_PART_BYTES else name
+
+
+def find_by_original_name(catalog: NameTable, path: bytes) -> int | None:
+    if not path.lower().endswith(GZIP_SUFFIXES):
+        return None
+    index = catalog.find(name := path.rpartition(b".")[0])
+    if index is None or original_name(catalog, catalog[index].renamed(name)) != path:
+        return None
+    return index
+
+
+def follow_links(catalog: NameTable, path: bytes) -> int | None:
+    """The entry at a path, or the one that its links lead to without leaving the archive."""
+    index, links = catalog.find(path), 0
+    if index is None or catalog[index].form != Form.LINK:
+        return index
+    done: list[bytes] = []
+    due = path.split(b"/")
+    while due and links <= _MOST_LINKS:
+        part = due.pop(0)
+        if part == b"..":
+            if not done:
+                return None
+            done.pop()
+        elif part not in (b"", b"."):
+            found = catalog.find(b"/".join([*done, part]))
+            if found is None or catalog[found].form != Form.LINK:
+                done.append(part)
+            elif catalog[found].note.startswith(b"/"):
+                return None
+            else:
+                due, links = catalog[found].note.split(b"/") + due, links + 1
+    return None if due else catalog.find(b"/".join(done))
