@@ -18,7 +18,15 @@ from hrlzfs._store.lmdb_pages import PageError, Tree, find_trees
 from hrlzfs._store.manifest import decode_manifest
 from hrlzfs._store.parity import Parity, trailer_in
 from hrlzfs._store.sectors import FORMAT, MANIFEST_KEY, unseal
-from hrlzfs._store.source import NO_ARCHIVE, LocalFile, Ranges, Read, changed_error, open_source
+from hrlzfs._store.source import (
+    NO_ARCHIVE,
+    REOPEN,
+    LocalFile,
+    Ranges,
+    Read,
+    changed_error,
+    open_source,
+)
 from hrlzfs._store.stream import Stream
 from hrlzfs._store.trailer import PAGE_BYTES, Trailer
 from hrlzfs._urls import name_of
@@ -240,7 +248,12 @@ class Store:
         return self.source.facts().size
 
     def _warn(self) -> None:
-        warn(f"{self.path} is damaged, and is being healed in memory; run {self.repair_command()}")
+        cause, advice = "is damaged", f"run {self.repair_command()}"
+        if self.source.modifications:
+            # An overwrite that has only begun looks like this too.
+            cause = "has been written to since it was opened"
+            advice = f"if you are replacing it, {REOPEN}, and otherwise {advice}"
+        warn(f"{self.path} {cause}, and is being healed in memory; {advice}")
 
     def _places(self, start: int, stop: int) -> list[tuple[int, int]]:
         """Damage is left for a read to meet."""

@@ -273,7 +273,10 @@ def test_a_stale_nfs_handle_is_no_damage(live, monkeypatch, call):
 
 
 def test_damage_that_comes_after_opening_is_still_healed(live):
-    with hrlzfs.open(live) as archive, pytest.warns(RuntimeWarning, match="being healed"):
+    with (
+        hrlzfs.open(live) as archive,
+        pytest.warns(RuntimeWarning, match=r"written to.*being healed"),
+    ):
         with open(live, "r+b") as file:
             os.pwrite(file.fileno(), bytes(4096), 900_000)
         assert read(archive) == OLD
