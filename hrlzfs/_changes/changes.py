@@ -13,7 +13,7 @@ import stat
 from collections.abc import Iterable, Iterator
 
 from hrlzfs._changes.claim import ChangesError, claim, lies_within
-from hrlzfs._changes.files import OWN_FOLDER, Files, Statuses, is_covered, sync_and_close
+from hrlzfs._changes.files import OWN_FOLDER, Files, Statuses, is_covered
 from hrlzfs._changes.journal import Journal, JournalError, Record
 from hrlzfs._changes.marks import Marks, Touch
 from hrlzfs._changes.plain_indexes import remove_stale_indexes
@@ -23,6 +23,7 @@ from hrlzfs._errors import ArchiveError, DamagedArchiveError
 from hrlzfs._printable import printable, some_of
 from hrlzfs._progress import warn
 from hrlzfs._store.entry import Entry
+from hrlzfs._store.folders import sync_folder, sync_open_folder
 from hrlzfs._store.locks import LOCK, is_lock_file
 from hrlzfs._store.store import Store, version_of
 from hrlzfs._urls import identity, is_url
@@ -43,6 +44,10 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
         self.path, self.marks = path, Marks()
         self._descriptors = contextlib.ExitStack()
         self._numbers, self._has_unsynced_move = itertools.count(), False
+        # The folders of a move that has happened, and whose record is still pending.
+        self._unconfirmed: set[bytes] = set()
+        # The inodes of the folders that have lost a plain name, and haven't been synced since.
+        self._vacated: set[int] = set()
         if not store.source.is_remote and lies_within(store.path, path):
             raise ChangesError(f"{path}: the archive lies in it; give the changes their own folder")
         try:
@@ -71,7 +76,19 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
     def touch(self, path: bytes, touch: Touch) -> None:
         self._log([_TOUCH, path, *touch])
 
+    def vacate(self, path: bytes, covers_stored: bool) -> None:
+        """Call before a plain name goes. Whatever it covers is hidden, which doesn't show yet."""
+        if covers_stored:
+            self.hide(path)
+            self.journal.sync()  # Or a power cut could bring back the bytes that were replaced.
+        if folder := self.files.status(_parent(path)):
+            self._vacated.add(folder.st_ino)
+
     def move(self, old: bytes, new: bytes, source: bytes | None) -> None:
+        if (folder := self.files.status(_parent(new))) and folder.st_ino in self._vacated:
+            # Or a power cut could bring back a plain file of that name, on top of the moved one.
+            self.files.sync(_parent(new))
+            self._vacated.remove(folder.st_ino)
         self._log([_MOVE, old, new, source, None])
         self._has_unsynced_move = True
 
@@ -79,6 +96,7 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
     def moving(self, old: bytes, new: bytes, source: bytes | None, goes: bytes) -> Iterator[None]:
         """A move that counts once the block has taken the plain file or folder `goes` away."""
         record = [_MOVE, old, new, source, goes]
+        self._confirm_move()
         self.journal.append(record, pending=True)
         try:
             self.journal.sync()
@@ -87,14 +105,14 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
             self.journal.withdraw()
             raise
         self._apply(record)
-        try:
-            for path in old, new:
-                self.files.sync(path.rpartition(b"/")[0])
-        finally:
-            self.journal.confirm()
+        self._unconfirmed = {_parent(old), _parent(new)}
+        # The move has happened. If the disk fails now, whatever comes next tries again, or fails.
+        with contextlib.suppress(OSError):
+            self._confirm_move()
 
     def sync_moves(self) -> None:
-        """Call before making a file. If that outlived a move from its name, it would hide data."""
+        """Call before making a name. If that outlived a move from there, it would hide data."""
+        self._confirm_move()
         if self._has_unsynced_move:
             self.journal.sync()
             self._has_unsynced_move = False
@@ -163,11 +181,14 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
             if not is_lock_file(name):
                 os.unlink(name, dir_fd=self.own)
         self.journal.trim()
+        self._sync_inherited(store)
         if is_pending and records[-1][0] == _COMMIT and records[-1][1].decode() in versions:
             self._conclude_commit(records[-1][2], outline)
             return
         if is_pending and self._has_happened(records[-1], seen):
-            self.journal.confirm()
+            moved = records[-1][1:3] if records[-1][0] == _MOVE else [b""]
+            self._unconfirmed = set(map(_parent, moved))
+            self._confirm_move()
         elif is_pending:
             self.journal.withdraw()
             records.pop()
@@ -179,6 +200,20 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
             self._rebase(store, seen, outline)
         if last_owner != self._owner:
             self._log(self._owner)
+
+    def _sync_inherited(self, store: Store) -> None:
+        """A killed command may have left these unsynced, and all that follows relies on them."""
+        if not store.source.is_remote:
+            sync_folder(os.path.dirname(os.path.realpath(store.path)))
+        self.journal.sync()
+        sync_open_folder(self.own)
+
+    def _confirm_move(self) -> None:
+        if self._unconfirmed:
+            for folder in sorted(filter(self.files.status, self._unconfirmed)):
+                self.files.sync(folder)
+            self.journal.confirm()
+            self._unconfirmed = set()
 
     def _is_copy(self, last_owner: Record | None, seen: bytes) -> bool:
         """Whether the archive that these very changes were made to is still there, elsewhere."""
@@ -251,11 +286,11 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
         """Safe to repeat."""
         emptied = set()
         for path, *fingerprint in sorted(rows, reverse=True):
-            status, folder = self.files.status(path), path.rpartition(b"/")[0]
+            status, folder = self.files.status(path), _parent(path)
+            emptied.add(folder)  # Perhaps by a killed commit, which didn't sync it.
             if status and _fingerprint(status) == fingerprint:
                 with self.files.unnoticed(folder), _unless_filled():
                     self.files.remove(path, stat.S_ISDIR(status.st_mode))
-                    emptied.add(folder)
         for folder in filter(self.files.status, emptied):
             self.files.sync(folder)
         self._remember(outline)
@@ -275,7 +310,7 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
             os.fsync(file.fileno())
         os.rename(name, _OUTLINE, src_dir_fd=self.own, dst_dir_fd=self.own)
         for folder in self.own, self.files.top:
-            sync_and_close(os.dup(folder))
+            sync_open_folder(folder)
 
     def _seen_outline(self) -> bytes | None:
         with contextlib.suppress(FileNotFoundError), open(self._opened(_OUTLINE, 0), "rb") as file:
@@ -283,6 +318,7 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
         return None
 
     def _log(self, record: Record) -> None:
+        self._confirm_move()
         self.journal.append(record)
         self._apply(record)
 
@@ -310,6 +346,10 @@ class Changes(contextlib.AbstractContextManager["Changes"]):
     def _kept(self, descriptor: int) -> int:
         self._descriptors.callback(os.close, descriptor)
         return descriptor
+
+
+def _parent(path: bytes) -> bytes:
+    return path.rpartition(b"/")[0]
 
 
 def _fingerprint(status: os.stat_result) -> list[int]:

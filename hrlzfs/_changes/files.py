@@ -110,7 +110,8 @@ class Files:
         with self.reach(folder) as handle, _unlocked(handle):
             before = os.stat(handle)
             yield
-            with contextlib.suppress(PermissionError):
+            # The work is done by now, and the caller must get to record that.
+            with contextlib.suppress(OSError):
                 os.utime(handle, ns=(before.st_atime_ns, before.st_mtime_ns))
 
     @contextlib.contextmanager

@@ -1,7 +1,7 @@
 """Index files that programs have written on an overlay, for genomes that are in the archive."""
 
 import stat
-from collections.abc import Container
+from collections.abc import Collection
 
 from hrlzfs._changes.files import Files, Statuses
 from hrlzfs._printable import some_of
@@ -12,7 +12,7 @@ from hrlzfs._store.store import Store
 
 
 def remove_stale_indexes(
-    files: Files, plain: Statuses, store: Store, names: Container[bytes]
+    files: Files, plain: Statuses, store: Store, names: Collection[bytes]
 ) -> None:
     """Delete the plain indexes that don't fit the stored genomes of these names, with a warning."""
     reader, removed = Reader(store), []
@@ -23,8 +23,11 @@ def remove_stale_indexes(
                 folder = path.rpartition(b"/")[0]
                 with files.unnoticed(folder):
                     files.remove(path, is_folder=False)
-                files.sync(folder)
                 removed.append(path)
+    # Those of the genomes too, where a killed command may have removed an index already.
+    for folder in sorted({path.rpartition(b"/")[0] for path in [*removed, *names]}):
+        if (found := files.status(folder)) and stat.S_ISDIR(found.st_mode):
+            files.sync(folder)
     if removed:
         warn(
             f"removed indexes that no longer fit {store.path} from its changes: {some_of(removed)}"

@@ -44,11 +44,9 @@ class Rescuer:
         try:
             if entry.form == Form.LINK:
                 os.symlink(entry.note, scratch_name, dir_fd=self._scratch)
+                self._set_status(scratch_name, self._scratch, None, entry.mtime_ns)
             else:
-                self._write(scratch_name, entry)
-            self._set_status(
-                scratch_name, self._scratch, mode if entry.is_file else None, entry.mtime_ns
-            )
+                self._write(scratch_name, entry, mode)
             with self._files.unnoticed(_parent(path)), self._files.beside(path) as (folder, name):
                 os.rename(scratch_name, name, src_dir_fd=self._scratch, dst_dir_fd=folder)
         finally:
@@ -60,7 +58,8 @@ class Rescuer:
         for folder in self._changed_folders:
             self._files.sync(folder)
 
-    def _write(self, name: str, entry: Entry) -> None:
+    def _write(self, name: str, entry: Entry, mode: int) -> None:
+        mtime_ns = entry.mtime_ns
         mask, catalog = CHECKSUM_MASKS[self._store.manifest.format], self._store.catalog
         reader, entry = self._old_reader, entry._replace(checksum=entry.checksum & mask)
         if (index := catalog.find(entry.name)) is not None:
@@ -72,6 +71,7 @@ class Rescuer:
         with open(os.open(name, flags, 0o600, dir_fd=self._scratch), "wb") as file:
             file.writelines(reader.stream(entry))
             file.flush()
+            self._set_status(name, self._scratch, mode, mtime_ns)
             os.fsync(file.fileno())
 
     def _set_status(self, name: str | bytes, folder: int, mode: int | None, mtime_ns: int) -> None:

@@ -147,6 +147,7 @@ class Layers:
             raise failure(errno.ENOENT)
         assert item.parent
         self.make_plain(item.parent)
+        self._changes.sync_moves()
         with self._files.unnoticed(item.parent.path):
             with self._files.beside(item.path) as (folder, name):
                 os.mkdir(name, self._real_mode(item), dir_fd=folder)
@@ -188,6 +189,8 @@ class Layers:
             descriptor = os.open(copy, os.O_PATH | os.O_NOFOLLOW if is_link else 0, dir_fd=own)
             cleanup.callback(os.close, descriptor)
             self._dress(descriptor_path(descriptor), item)
+            if not is_link and os.fstat(descriptor).st_size:
+                os.fsync(descriptor)  # Its mode and time. The bytes are on the disk already.
             behind = None if item.last else self.file_behind(item)
             if not item.last:
                 assert item.parent

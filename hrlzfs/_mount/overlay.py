@@ -127,7 +127,7 @@ class Overlay:
             self._mark_changed(parent)
             return
         last, path = self._layers.status(item), parent.path_of(name)
-        self._hide_beneath(path)
+        self._vacate(path)
         self._files.remove(path, is_folder)
         self._items.detach(item, parent, name, last)
 
@@ -375,15 +375,13 @@ class Overlay:
         if by_folder and any(self._layers.child(item, name) for name in self._layers.names(item)):
             raise failure(errno.ENOTEMPTY)
 
-    def _hide_beneath(self, path: bytes) -> None:
-        """Before a plain thing goes. While it is there, this changes nothing that shows."""
-        if self._layers.beneath.find(path):
-            self._changes.hide(path)
+    def _vacate(self, path: bytes) -> None:
+        self._changes.vacate(path, covers_stored=bool(self._layers.beneath.find(path)))
 
     def _move(self, item: Item, old: bytes, new: bytes, onto_plain: bool) -> None:
         source = self._changes.marks.source(old) if item.stored else None
         if item.is_plain and not item.is_folder:
-            self._hide_beneath(old)
+            self._vacate(old)
             self._changes.sync_moves()
             self._files.rename(old, new)
         elif item.is_plain:
