@@ -84,10 +84,11 @@ class _Commit:
                 names = {one.name for one in held}
                 read_back(draft, draft.catalog.where(names.__contains__), self._progress)
                 staying = {path: self._plain[path] for path in self._staying}
-                with self._changes.committing(draft, taken):
-                    self._workspace.publish()
+                # First, because after a crash nothing would say which genomes have changed.
                 with self._changes.explaining():
                     remove_stale_indexes(self._changes.files, staying, draft, set(changed))
+                with self._changes.committing(draft, taken):
+                    self._workspace.publish()
 
         if held:
             job = BuildJob(self._workspace, BuildOptions(), self._progress, self._store, edit)

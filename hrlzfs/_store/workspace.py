@@ -63,7 +63,12 @@ class Workspace:
         self._refuse_if_replaced()
         os.replace(self.draft, self._target)
         self._is_published = True
-        sync_folder(self._home)
+        try:
+            sync_folder(self._home)
+        except OSError as error:
+            raise ArchiveError(
+                f"{self.archive}: written, but a power cut may undo it: {error.strerror}"
+            ) from error
 
     def refuse_existing(self) -> None:
         if os.path.isdir(self._target):
@@ -131,7 +136,7 @@ class Workspace:
         if isinstance(error, MemoryError) or error.errno == errno.ENOMEM:
             return "out of memory; try a lower --memory or fewer --threads"
         if self._is_published:
-            return f"written, but a power cut may undo it: {error.strerror}"
+            return f"written, but tidying up failed: {error.strerror}"
         return f"can't write: {error.strerror}"
 
     @contextlib.contextmanager
