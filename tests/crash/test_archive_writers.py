@@ -5,20 +5,21 @@ import os
 import pytest
 
 import hrlzfs
+from tests.support import samtools_oracle
 from tests.support.crashes import Replacing, command
 from tests.support.genomes import related_genomes, write_files
 from tools.stressor.damage import is_sound
 
 G0, G1, G2 = related_genomes(count=3, length=12_000).values()
 OLD = {"g0.fa": G0, "g1.fa": G1}
-INPUTS = {"new/g2.fa": G2, "newer/g1.fa": G2}
+INPUTS = {"new/g2.fa": G2, "newer/g1.fa": G2 + b">more\nACGT\n"}
 # Each command, and the files that the archive has afterwards.
 WRITERS = {
     "build": ("build -o a.hrlz ../new", {"g2.fa": G2}),
     # With so little memory, the bases go through a temporary file.
     "build --force": ("build --force --memory 129M -o a.hrlz ../new", {"g2.fa": G2}),
     "add": ("add a.hrlz ../new", OLD | {"g2.fa": G2}),
-    "add --replace": ("add --replace a.hrlz ../newer", OLD | {"g1.fa": G2}),
+    "add --replace": ("add --replace a.hrlz ../newer", OLD | {"g1.fa": INPUTS["newer/g1.fa"]}),
     "rm": ("rm a.hrlz g0.fa", {"g1.fa": G1}),
     "mv": ("mv a.hrlz g0.fa h.fa", {"h.fa": G0, "g1.fa": G1}),
     "repack": ("repack a.hrlz", OLD),
@@ -39,7 +40,9 @@ def work(request, tmp_path_factory):
     archive = top / "home" / "a.hrlz"
     archive.parent.mkdir()
     if request.param != "build":
-        hrlzfs.build(archive, write_files(top / "old", OLD))
+        # Dropping an index that no longer fits takes a second draft.
+        index = {"g1.fa.fai": samtools_oracle.fai(G1)} if "--replace" in words else {}
+        hrlzfs.build(archive, write_files(top / "old", OLD | index), all=bool(index))
         archive.chmod(0o640)
         os.setxattr(archive, "user.note", b"kept")
     if request.param == "repair":
@@ -57,7 +60,7 @@ def test_power_cuts(work):
 
 
 def test_the_power_cuts_would_show_any_sync_to_be_missing(work):
-    assert work.calls.count("fsync") == 2 and work.needless_syncs() == []
+    assert work.calls.count("fsync") == 2 and work.needed_syncs() == ["draft", "home"]
 
 
 def test_failures(work):

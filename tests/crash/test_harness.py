@@ -50,7 +50,7 @@ def test_a_careful_writer_passes(tmp_path):
     work.check_power_cuts()
     work.check_failures()
     work.check_kills()
-    assert work.needless_syncs() == []
+    assert work.needed_syncs() == ["draft", "disk"]
 
 
 @pytest.mark.parametrize(

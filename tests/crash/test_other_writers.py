@@ -9,7 +9,7 @@ import pytest
 
 import hrlzfs
 from hrlzfs._compare import plots
-from tests.support.crashes import Replacing, Work, command
+from tests.support.crashes import SYNCS, Replacing, Work, command
 from tests.support.genomes import related_genomes, write_files
 from tests.support.power_cuts import Disk
 
@@ -78,7 +78,7 @@ def test_extract(tmp_path, force, has_unnamed_files):
     with contextlib.closing(Disk(disk / "out")) as got, contextlib.closing(Disk(inputs)) as wanted:
         assert files_in(got.tree()) == files_in(wanted.tree())
     work.check_power_cuts()
-    assert work.needless_syncs() == []
+    assert len(work.needed_syncs()) == sum(map(work.calls.count, SYNCS)) > 0
     work.check_failures()
     work.check_kills()
 
@@ -92,6 +92,6 @@ def test_a_plot(tmp_path, make_archive, monkeypatch):
     work = Replacing(disk, action, "tree.svg")
     assert (work.old[0], work.new[0]) == (b"old", b"new")
     work.check_power_cuts()
-    assert work.needless_syncs() == []
+    assert len(work.needed_syncs()) == sum(map(work.calls.count, SYNCS)) > 0
     work.check_failures()
     work.check_kills()

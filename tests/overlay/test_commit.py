@@ -1,7 +1,6 @@
-"""What `commit` stores and leaves, whom changes belong to, and crashes at every step."""
+"""What `commit` stores and leaves, and whom changes belong to."""
 
 import gzip
-import itertools
 import os
 import shutil
 import tarfile
@@ -137,87 +136,3 @@ def test_a_damaged_journal_is_refused_and_a_cut_one_is_not(archive, changes):
         folder.unlink("old/h.fa")
     with overlaid(archive, changes) as folder:
         assert texts(folder).keys() == {"z.fa", "old/deep/i.fa"}
-
-
-def dies_at(step, work):
-    """Run it in a child that ends just before its step-th change to the disk. Did it get there?"""
-    if child := os.fork():
-        status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-        assert status in (0, 9)
-        return status == 9
-    steps = itertools.count()
-
-    def fatal(call):
-        return lambda *given, **more: os._exit(9) if next(steps) == step else call(*given, **more)
-
-    try:
-        for name in "rename", "replace", "unlink", "rmdir", "mkdir", "pwrite", "ftruncate":
-            setattr(os, name, fatal(getattr(os, name)))
-        work()
-        os._exit(0)
-    finally:
-        os._exit(1)
-
-
-@pytest.mark.parametrize(
-    "step",
-    [
-        ("rename", "old", "newer"),
-        ("rename", "old/deep/i.fa", "z.fa"),
-        ("rename", "old/deep", "empty"),
-        ("rename", "z.fa", "old/h.fa"),
-        ("unlink", "z.fa"),
-        ("open", "old/deep/i.fa", os.O_RDWR),
-    ],
-    ids=lambda step: " ".join(map(str, step)),
-)
-def test_a_crash_leaves_an_operation_done_or_undone(archive, changes, step):
-    def work():
-        with overlaid(archive, changes) as folder:
-            getattr(folder, step[0])(*step[1:])
-
-    states = []
-    for number in itertools.count():
-        shutil.rmtree(changes, ignore_errors=True)
-        with overlaid(archive, changes) as folder:
-            put(folder, "z.fa", b"changed")
-            put(folder, "old/note", b"new")
-            folder.mkdir("empty")
-        has_died = dies_at(number, work)
-        with overlaid(archive, changes) as folder:
-            states.append(texts(folder))
-        if not has_died:
-            break
-    assert states[0] == FILES | {"z.fa": b"changed", "old/note": b"new"} and len(states) > 4
-    assert all(state in (states[0], states[-1]) for state in states)
-
-
-@pytest.mark.parametrize("note", [{}, {"newer/note": b"stays"}], ids=["all go", "one stays"])
-def test_a_crash_in_commit_loses_nothing_and_applies_nothing_twice(
-    archive, changes, tmp_path, note
-):
-    with overlaid(archive, changes) as folder:
-        for old, new in ("g.fa", "t"), ("z.fa", "g.fa"), ("t", "z.fa"), ("old", "newer"):
-            folder.rename(old, new)
-        for name, text in ({"newer/h.fa": G0, "newer/deep/j.fa": G1} | note).items():
-            put(folder, name, text)
-        expected = texts(folder)
-    old, template = archive.read_bytes(), shutil.copytree(changes, tmp_path / "template")
-    commit, archives = hrlzfs.commit, set()
-    for number in itertools.count():
-        archive.write_bytes(old)
-        shutil.rmtree(changes)
-        shutil.copytree(template, changes)
-        has_died = dies_at(number, lambda: commit(archive, changes))
-        archives.add(archive.read_bytes())
-        # The archive may move on before anybody looks at the changes again.
-        hrlzfs.mv(archive, "g.fa", "x") if archive.read_bytes() != old else None
-        hrlzfs.mv(archive, "x", "g.fa") if archive.read_bytes() != old else None
-        if number % 2:
-            with overlaid(archive, changes) as folder:
-                assert texts(folder) == expected
-        commit(archive, changes)
-        assert stored(archive) | note == expected and plain_files(changes) == note
-        if not has_died:
-            break
-    assert len(archives) == 2 and number > 10

@@ -8,8 +8,8 @@ system_calls.py stops the work at its calls, and power_cuts.py says what a disk 
 
 import contextlib
 import errno
-import functools
 import os
+import re
 import shutil
 import sys
 
@@ -18,6 +18,7 @@ from tests.support.power_cuts import Disk, restore
 from tests.support.system_calls import KILL, PRETEND, PROCEED, run_supervised
 
 SYNCS = ("fsync", "syncfs")
+_UNSEEN = re.compile(r"\.hrlzfs-work|/lock$")
 _TAKING_ROOM = ("mkdir", "create", "write", "link")
 
 
@@ -42,8 +43,16 @@ def on_disk(folder, look):
     The real folder is set aside meanwhile, since a trial may still need its very files.
     """
 
-    @functools.cache
+    states = {}
+
     def observe(tree):
+        # Trees look alike if they differ only in times, locks and an archive's work folder.
+        key = tuple(one._replace(mtime_ns=0) for one in tree if not _UNSEEN.search(one.path))
+        if key not in states:
+            states[key] = look_at(tree)
+        return states[key]
+
+    def look_at(tree):
         os.rename(folder, aside := f"{folder}.aside")
         try:
             os.mkdir(folder)
@@ -55,8 +64,7 @@ def on_disk(folder, look):
             shutil.rmtree(folder)
             os.rename(aside, folder)
 
-    # Trees that differ only in an archive's work folder look alike.
-    return lambda tree: observe(tuple(one for one in tree if ".hrlzfs-work" not in one.path))
+    return observe
 
 
 class Work:
@@ -78,6 +86,12 @@ class Work:
         # The kind of each call that an undisturbed run makes, and what it leaves.
         self.calls, self.result = trial.calls, trial.tree
         self.new = self.observe(self.result)
+        # The calls that are to meet faults. Those that another test covers may be left out.
+        self.places = range(len(self.calls))
+
+    def reset(self):
+        """Put the folder back into the old state."""
+        restore(self.folder, self._start)
 
     def is_whole(self, state):
         return state in (self.old, self.new)
@@ -96,7 +110,7 @@ class Work:
 
     def check_failures(self):
         """Each call fails once with EIO. Then all fail with ENOSPC from each that takes room."""
-        places = range(len(self.calls))
+        places = self.places
         faults = [(errno.EIO, range(index, index + 1)) for index in places]
         faults += [
             (errno.ENOSPC, range(index, sys.maxsize))
@@ -116,8 +130,8 @@ class Work:
 
     def check_kills(self):
         """After a kill before each call, and then the recovery, nothing is lost or left over."""
-        for index, kind in enumerate(self.calls):
-            where = f"killed at call {index}, {kind}"
+        for index in self.places:
+            where = f"killed at call {index}, {self.calls[index]}"
             with self._trial() as trial:
                 assert trial.run(self.action, [index], KILL).status == -9, where
                 state = self.observe(trial.tree)
@@ -133,16 +147,18 @@ class Work:
     def leftovers(self, tree):
         return sorted({item.path for item in tree} - {item.path for item in self.result})
 
-    def needless_syncs(self):
-        """The places among `calls` of the syncs that no power cut would show to be missing."""
-        needless = []
-        for index in (index for index, kind in enumerate(self.calls) if kind in SYNCS):
-            with self._trial() as trial:
-                assert trial.run(self.action, [index], PRETEND).status == 0
-            with contextlib.suppress(AssertionError):
-                self._check_cuts(trial, True, "without a sync")
-                needless.append(index)
-        return needless
+    def needed_syncs(self):
+        """Leave out each sync in turn. Returns what was synced by those that prove necessary."""
+        needed = []
+        for index, path in self._undisturbed.synced.items():
+            if index in self.places:
+                with self._trial() as trial:
+                    assert trial.run(self.action, [index], PRETEND).status == 0
+                try:
+                    self._check_cuts(trial, True, "without a sync")
+                except AssertionError:
+                    needed.append(path)
+        return needed
 
     def _check_cuts(self, trial, has_succeeded, where):
         for tree, index in trial.cuts.items():
@@ -154,7 +170,7 @@ class Work:
 
     @contextlib.contextmanager
     def _trial(self):
-        restore(self.folder, self._start)
+        self.reset()
         with contextlib.closing(Disk(self.folder)) as disk:
             yield _Trial(self.folder, disk)
 
@@ -181,7 +197,9 @@ class _Trial:
         """The calls at `places` get `answer`."""
         disk = self._disk
         # Each tree that a power cut could leave, with the first call before which it could.
-        self.calls, self.cuts = [], {}
+        self.cuts = {}
+        # The kind of each call, and by their places, the last names of what the syncs were for.
+        self.calls, self.synced = [], {}
 
         def look(file=None):
             disk.look(file)
@@ -197,10 +215,14 @@ class _Trial:
                 if answer not in (KILL, PRETEND) and call.kind in ("fsync", "close"):
                     disk.lose_writes(call.file)
                 return answer
-            if call.kind == "close":
+            if call.kind == "write":
+                disk.write(call.file)
+            elif call.kind == "close":
                 disk.flush(call.file)
             elif call.kind in SYNCS:
                 disk.sync(call.file if call.kind == "fsync" else None)
+                name = os.path.basename(os.readlink(call.file))
+                self.synced[len(self.calls) - 1] = re.sub("-.*|#.*", "", name) or "unnamed"
                 return PRETEND  # The real disk needn't be waited for.
             return PROCEED
 

@@ -51,8 +51,8 @@ class Disk:
         self._synced = dict(self._now)
         self._unsynced = {}
         self._change_count = 0
-        # Each file's bytes when it was last closed or synced without an error.
-        self._flushed = {key[0]: value for key, value in self._now.items() if key[1] == _DATA}
+        # Of each file that has been written to since it was last closed or synced: its bytes then.
+        self._flushed = {}
 
     def close(self):
         for handle in self._handles.values():
@@ -89,18 +89,20 @@ class Disk:
         if file:
             self.flush(file)
 
+    def write(self, file):
+        """The open file is about to be written to."""
+        inode = self._track(file)
+        self._flushed.setdefault(inode, self._now[inode, _DATA][0])
+
     def flush(self, file):
         """The open file is closed without an error."""
-        inode = self._track(file)
-        self._flushed[inode] = self._now.get((inode, _DATA))
+        self._flushed.pop(self._track(file), None)
 
     def lose_writes(self, file):
         """Closing or syncing the open file fails, and as on NFS, its latest writes are lost."""
-        inode = self._track(file)
-        flushed = self._flushed.get(inode) or (b"", 0)
-        if stat.S_ISREG(self._mode(inode)) and flushed[0] != self._now[inode, _DATA][0]:
+        if (flushed := self._flushed.pop(self._track(file), None)) is not None:
             with open(file, "wb") as opened:
-                opened.write(flushed[0])
+                opened.write(flushed)
 
     def tree(self):
         """The folder as it is."""
