@@ -12,7 +12,9 @@ from hrlzfs._build.spill_store import PackedBatch
 from hrlzfs._codec.layout_format import MAX_PAGE_FILES
 from hrlzfs._codec.layout_writer import encode_layouts
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, pack_letters
-from hrlzfs._fasta.line_groups import HEADER_BYTES, LETTER_STOP, LETTERS, STRETCH_STOP, TEXT_BYTES
+from hrlzfs._fasta.line_groups import (
+    LineGroups,
+)
 from hrlzfs._fasta.split import FileFacts, split_lines
 from hrlzfs._inputs.batch_reader import BatchReader, InputBatch
 from hrlzfs._inputs.digests import FileDigest, digest_file
@@ -85,7 +87,7 @@ def read_genomes(members: Iterator[UnpackedFile], worker: TaskResources) -> Inpu
     all_line_groups, texts, slices = [], [], []
     group_count = text_bytes = 0
     for batch in split_lines(members):
-        bases, alphabets, stops = pack_letters(batch.letters, batch.slices[:, LETTER_STOP].copy())
+        bases, alphabets, stops = pack_letters(batch.letters, batch.slices["letter_stop"].copy())
         result.batches.append(worker.keeper.keep(int(stops[-1]), bases))
         owners = []
         for facts in batch.files:
@@ -93,14 +95,14 @@ def read_genomes(members: Iterator[UnpackedFile], worker: TaskResources) -> Inpu
                 result.files.append(facts)
                 group_count = text_bytes = 0
             owners.append(len(result.files) - 1)
-        counts = np.diff(batch.slices[:, STRETCH_STOP], prepend=0)
+        counts = np.diff(batch.slices["group_stop"], prepend=0)
         slices.append(np.stack([owners, np.diff(stops, prepend=0), alphabets, counts], axis=1))
         all_line_groups.append(batch.line_groups)
         texts.append(batch.text)
         # Checked as it grows, so that a decompression bomb is refused before it fills memory.
         last = np.repeat(np.array(owners) == owners[-1], counts)
         group_count += int(last.sum())
-        text_bytes += int(batch.line_groups[last, TEXT_BYTES].sum())
+        text_bytes += int(batch.line_groups["text_bytes"][last].sum())
         _check_layout(result.files[-1], group_count, text_bytes)
     if slices:
         _describe(
@@ -149,21 +151,21 @@ def _check_layout(facts: FileFacts, line_groups: int, text_bytes: int) -> None:
         )
 
 
-def _describe(result: InputContents, slices: Ints, line_groups: Table, text: Bytes) -> None:
+def _describe(result: InputContents, slices: Ints, line_groups: LineGroups, text: Bytes) -> None:
     owners, _, alphabets, counts = slices.T
     files = len(result.files)
     bounds = offsets(np.bincount(owners, counts, files).astype(np.int64))
-    record_numbers = offsets(np.sign(line_groups[:, HEADER_BYTES]))
+    record_numbers = offsets(np.sign(line_groups["header_bytes"]))
     result.records = np.diff(record_numbers[bounds]).tolist()
 
-    with_letters = np.flatnonzero(line_groups[:, LETTERS])
+    with_letters = np.flatnonzero(line_groups["letters"])
     ends_record = np.zeros(len(line_groups), np.uint8)
     ends_record[with_letters] = np.diff(record_numbers[with_letters + 1], append=-1) != 0
     scales = np.repeat(np.where(alphabets == RAW, BASES_PER_RAW_LETTER, 1), counts)
-    result.record_ends = (line_groups[:, LETTERS] * scales).cumsum()[ends_record != 0]
+    result.record_ends = (line_groups["letters"] * scales).cumsum()[ends_record != 0]
     result.parts = _parts(slices, files)
 
-    text_bounds = offsets(line_groups[:, TEXT_BYTES])
+    text_bounds = offsets(line_groups["text_bytes"])
     weights = np.maximum(np.diff(bounds), _PAGE_LINE_GROUPS // MAX_PAGE_FILES)
     for first, stop in group_bounds(weights, _PAGE_LINE_GROUPS):
         low, high = bounds[first], bounds[stop]

@@ -8,7 +8,7 @@ import numpy as np
 from hrlzfs._build.executor import TaskResources
 from hrlzfs._build.options import BuildOptions
 from hrlzfs._build.packed_genomes import SelectedRanges, sort_rows
-from hrlzfs._codec.block_format import NODE_START
+from hrlzfs._codec.block_format import NODE_ROW
 from hrlzfs._codec.block_writer import ParsedSection
 from hrlzfs._codec.section_writer import CodedSection, code_section
 from hrlzfs._codec.site_choice import choose_shifts
@@ -67,7 +67,9 @@ def encode_shard(task: ShardTask, worker: TaskResources) -> list[EncodedSection]
     starts, stops, parents = task.nodes[:, START], task.nodes[:, STOP], task.nodes[:, PARENT]
     parent_starts = np.append(task.archive_starts, 0)[parents]
     parent_lengths = np.append(stops - starts, 0)[parents]
-    rows = np.stack([starts, parent_starts, parent_lengths, task.nodes[:, ALPHABET], cases], axis=1)
+    rows = np.zeros(len(starts), NODE_ROW)
+    rows["start"], rows["alphabet"], rows["case"] = starts, task.nodes[:, ALPHABET], cases
+    rows["parent_start"], rows["parent_length"] = parent_starts, parent_lengths
     extents = np.stack([starts, stops, task.archive_starts - starts], axis=1)
     extents = _join_copies(extents[stops > starts], np.zeros(0, np.int64))
     piece_bounds = task.piece_ends.searchsorted(np.append(starts, stops[-1]), "right")
@@ -77,7 +79,8 @@ def encode_shard(task: ShardTask, worker: TaskResources) -> list[EncodedSection]
     sections = []
     for low, high in group_bounds(weights[task.first_own :], _SECTION_PIECES):
         first, stop = task.first_own + low, task.first_own + high
-        nodes = np.concatenate([rows[first:stop], [[stops[stop - 1], 0, 0, 0, 0]]])
+        nodes = np.zeros(stop - first + 1, NODE_ROW)
+        nodes[:-1], nodes["start"][-1] = rows[first:stop], stops[stop - 1]
         piece_ends = task.piece_ends[piece_bounds[first] : piece_bounds[stop]]
         shift = int(task.archive_starts[first] - starts[first])
         end = int(stops[stop - 1]) + shift
@@ -151,7 +154,7 @@ def _indexed(
     piece_bounds: Ints,
     earlier_section: int,
 ) -> EncodedSection:
-    start, stop = section.nodes[[0, -1], NODE_START].tolist()
+    start, stop = section.nodes["start"][[0, -1]].tolist()
     index = SectionIndex(
         first_node,
         section.nodes,

@@ -1,10 +1,11 @@
 """What the writer and the reader of phrase blocks agree on: symbols, contexts and state."""
 
 import itertools
+from typing import Annotated
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Ints, Table
+from hrlzfs._kernels.arrays import Ints, Rows, Table, row_type
 from hrlzfs._kernels.bits import bit_length, last_at_most, unsigned, widen
 from hrlzfs._kernels.kernel import helper, inline
 from hrlzfs._kernels.packed import diagonal_through
@@ -15,9 +16,11 @@ MAX_LITERALS = 1 << 16
 MAX_RUNS = 2048
 MALFORMED = -1
 
-# Columns of a section's nodes, which end with a row that holds the section's end.
-NODE_START, PARENT_START, PARENT_LENGTH, ALPHABET, CASE = range(5)
-NODE_COLUMNS = 5
+# A node of a section: its first position, its parent's first position and length in bases (both 0
+# for a root), its alphabet (see _fasta/letters.py) and how its case is stored (see below). A
+# section's table of nodes ends with an extra row, whose `start` is the section's end.
+NODE_ROW = row_type("start", "parent_start", "parent_length", "alphabet", "case")
+NodeRows = Annotated[Rows, NODE_ROW]
 # How a node's case is stored. With INHERITED, copies bring their source's case along.
 UPPER, LOWER, MIXED, INHERITED = range(4)
 
@@ -125,11 +128,11 @@ _NEXT_PHASES = np.array(
 
 
 @inline
-def forget_diagonals(recent: Table, node: Ints, position: int) -> int:
+def forget_diagonals(recent: Table, node: Rows, position: int) -> int:
     """Start a node or a block knowing only the parent's diagonal. Returns how many are known."""
-    recent[0, DIAGONAL] = diagonal_through(node[NODE_START], node[PARENT_START], 0)
+    recent[0, DIAGONAL] = diagonal_through(node.start, node.parent_start, 0)
     recent[0, LEFT_AT], recent[0, SPARSENESS] = position, FIRST_SPARSENESS
-    return 1 if node[PARENT_LENGTH] else 0
+    return 1 if node.parent_length else 0
 
 
 @helper

@@ -13,7 +13,6 @@ from hrlzfs._codec.block_format import (
     AT_NODE,
     AT_PIECE,
     AT_PIECE_EDGE,
-    CASE,
     COPY_END,
     DIAGONAL,
     END_CONTEXTS,
@@ -35,11 +34,8 @@ from hrlzfs._codec.block_format import (
     MAX_SUBSTITUTIONS,
     MIXED,
     NO_MORE_RUNS,
-    NODE_START,
     OPERATION_CONTEXTS,
     PARENT_CONTEXT,
-    PARENT_LENGTH,
-    PARENT_START,
     PARENT_TOP_BITS,
     PIECE_CONTEXTS,
     RARE_CONTEXTS,
@@ -52,6 +48,7 @@ from hrlzfs._codec.block_format import (
     SPARSENESS,
     TO_LIMIT,
     ZEROS,
+    NodeRows,
     after_phrase,
     event_context,
     first_level,
@@ -109,7 +106,7 @@ MAX_DECODED_WORDS = 16 + 3 * MAX_PHRASES + MAX_SUBSTITUTIONS + MAX_LITERALS // 3
 class SectionInfo(NamedTuple):
     """What a section's index says that its blocks depend on, besides the contexts' tables."""
 
-    nodes: Table
+    nodes: NodeRows
     piece_ends: Ints
     sites: Sites
     codons: RansTables
@@ -154,21 +151,21 @@ def decode_block(
     start_decoding(decoder)
     forget_block(out.recall)
     nodes, sites = info.nodes, info.sites
-    node = last_at_most(nodes[:, NODE_START], 0, len(nodes), start)
+    node = last_at_most(nodes["start"], 0, len(nodes), start)
     literals = _take_phrases(decoder, info, node, start, stop, out)
     if literals < 0 or not take_literals(decoder, info.codons, literals, out.literals):
         return MALFORMED
     out.sizes[LITERALS] = (literals >> 5) + 2
 
     rare = flips = 0
-    while nodes[node, NODE_START] < stop:
-        first, last = max(start, nodes[node, NODE_START]), min(stop, nodes[node + 1, NODE_START])
+    while nodes[node].start < stop:
+        first, last = max(start, nodes[node].start), min(stop, nodes[node + 1].start)
         if sites.shifts[node] == NOT_SITED:
             rare = _take_runs(decoder, RARE_CONTEXTS, out.rare, rare, first, last)
         else:
             axis = axis_of(nodes, node, sites.shifts[node])
             rare = take_sited_runs(decoder, sites, out.recall, axis, out.rare, rare, first, last)
-        if nodes[node, CASE] >= MIXED:
+        if nodes[node].case >= MIXED:
             flips = _take_runs(decoder, FLIP_CONTEXTS, out.flips, flips, first, last)
         if min(rare, flips) == MALFORMED:
             return MALFORMED
@@ -205,7 +202,7 @@ def _take_phrases(
     nodes, piece_ends, sites = info.nodes, info.piece_ends, info.sites
     piece = last_at_most(piece_ends, 0, len(piece_ends), position)
     known = forget_diagonals(out.recent, nodes[node], position)
-    before = AT_NODE if position == nodes[node, NODE_START] else AT_BLOCK
+    before = AT_NODE if position == nodes[node].start else AT_BLOCK
     phrases = literals = 0
     out.sizes[SUBSTITUTIONS] = 0
     while position < stop:
@@ -254,7 +251,7 @@ def _take_phrases(
             # Sources lie wholly before their phrase, which rules out cycles.
             if end - position > max_copy_length(diagonal, position):
                 return MALFORMED
-            kind = IS_COPY_WITH_CASE if nodes[node, CASE] == INHERITED else IS_COPY
+            kind = IS_COPY_WITH_CASE if nodes[node].case == INHERITED else IS_COPY
             out.sources[phrases] = diagonal << 2 | kind
         if not position < end <= limit or literals > MAX_LITERALS:
             return MALFORMED
@@ -264,8 +261,8 @@ def _take_phrases(
         phrases += 1
         if position == piece_ends[piece] and position < stop:
             before = AT_PIECE
-            if position == nodes[node + 1, NODE_START]:
-                node = last_at_most(nodes[:, NODE_START], node, len(nodes), position)
+            if position == nodes[node + 1].start:
+                node = last_at_most(nodes["start"], node, len(nodes), position)
                 before, known = AT_NODE, forget_diagonals(out.recent, nodes[node], position)
     out.starts[phrases], out.first_edits[phrases] = position, out.sizes[SUBSTITUTIONS]
     out.sizes[PHRASE_STARTS], out.sizes[PHRASE_SOURCES], out.sizes[FIRST_SUBSTITUTIONS] = (
@@ -279,7 +276,7 @@ def _take_phrases(
 @helper
 def _take_source(
     decoder: RansDecoder,
-    nodes: Table,
+    nodes: NodeRows,
     node: int,
     recent: Table,
     known: int,
@@ -299,12 +296,12 @@ def _take_source(
         diagonal = moved(recent[rank, DIAGONAL], move - away)
     else:
         first, context = 0, ANYWHERE_CONTEXT
-        bits = low_bits(nodes[-1, NODE_START], ANYWHERE_TOP_BITS)
+        bits = low_bits(nodes[-1].start, ANYWHERE_TOP_BITS)
         if operation < ANYWHERE:
-            if nodes[node, PARENT_LENGTH] == 0:
+            if nodes[node].parent_length == 0:
                 return MALFORMED
-            first, context = nodes[node, PARENT_START], PARENT_CONTEXT
-            bits = low_bits(nodes[node, PARENT_LENGTH], PARENT_TOP_BITS)
+            first, context = nodes[node].parent_start, PARENT_CONTEXT
+            bits = low_bits(nodes[node].parent_length, PARENT_TOP_BITS)
         top = take_symbol(decoder, context)
         source = first + (top << bits | take_bits(decoder, bits))
         diagonal = diagonal_through(position, source, (operation - IN_PARENT) & 1)
@@ -327,12 +324,12 @@ def _take_edge(
         return MALFORMED
     piece = take_number(decoder, PIECE_CONTEXTS + int(operation >= ANYWHERE), MANTISSA)
     if operation < ANYWHERE:
-        piece += pieces_before(ends, nodes[node, PARENT_START])
-    if piece >= len(ends) or (operation < ANYWHERE and nodes[node, PARENT_LENGTH] == 0):
+        piece += pieces_before(ends, nodes[node].parent_start)
+    if piece >= len(ends) or (operation < ANYWHERE and nodes[node].parent_length == 0):
         return MALFORMED
     source = ends[piece] - 1
     if not operation & 1:
-        source = ends[piece - 1] if piece else nodes[0, NODE_START]
+        source = ends[piece - 1] if piece else nodes[0].start
     return use_diagonal(recent, known, -1, 0, diagonal_through(position, source, operation & 1))
 
 

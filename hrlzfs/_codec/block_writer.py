@@ -17,7 +17,6 @@ from hrlzfs._codec.block_format import (
     AT_NODE,
     AT_PIECE,
     AT_PIECE_EDGE,
-    CASE,
     CONTEXTS,
     COPY_END,
     DIAGONAL,
@@ -38,11 +37,8 @@ from hrlzfs._codec.block_format import (
     MIXED,
     NEAR,
     NO_MORE_RUNS,
-    NODE_START,
     OPERATION_CONTEXTS,
     PARENT_CONTEXT,
-    PARENT_LENGTH,
-    PARENT_START,
     PARENT_TOP_BITS,
     PIECE_CONTEXTS,
     RARE_CONTEXTS,
@@ -55,6 +51,7 @@ from hrlzfs._codec.block_format import (
     SPARSENESS,
     TO_LIMIT,
     ZEROS,
+    NodeRows,
     after_phrase,
     event_context,
     first_level,
@@ -119,7 +116,7 @@ class ParsedSection(NamedTuple):
     copies: Table
     rare: Table
     flips: Table
-    nodes: Table
+    nodes: NodeRows
     piece_ends: Ints
     # Rows of: start and stop in `text`, and what to add for the archive's position.
     extents: Table
@@ -259,15 +256,15 @@ def _append(target: np.ndarray, used: int, items: np.ndarray) -> int:
 @helper
 def _put_all_runs(section: ParsedSection, sites: Sites, start: int, stop: int, work: _Work) -> None:
     nodes, tokens = section.nodes, work.tokens
-    node = last_at_most(nodes[:, NODE_START], 0, len(nodes), start)
-    while nodes[node, NODE_START] < stop:
-        first, last = max(start, nodes[node, NODE_START]), min(stop, nodes[node + 1, NODE_START])
+    node = last_at_most(nodes["start"], 0, len(nodes), start)
+    while nodes[node].start < stop:
+        first, last = max(start, nodes[node].start), min(stop, nodes[node + 1].start)
         if sites.shifts[node] == NOT_SITED:
             _put_runs(tokens, RARE_CONTEXTS, section.rare, first, last)
         else:
             axis = axis_of(nodes, node, sites.shifts[node])
             put_sited_runs(tokens, sites, work.recall, axis, section.rare, first, last)
-        if nodes[node, CASE] >= MIXED:
+        if nodes[node].case >= MIXED:
             _put_runs(tokens, FLIP_CONTEXTS, section.flips, first, last)
         node += 1
 
@@ -284,11 +281,11 @@ def _put_phrases(
 ) -> tuple[int, int]:
     """Put phrases until `stop` or until the block is full. Returns the end, and the literals."""
     tokens, recent, copies, nodes = work.tokens, work.recent, section.copies, section.nodes
-    node = last_at_most(nodes[:, NODE_START], 0, len(nodes), position)
+    node = last_at_most(nodes["start"], 0, len(nodes), position)
     piece = last_at_most(section.piece_ends, 0, len(section.piece_ends), position)
     copy = first_ending_after(copies, position)
     known = forget_diagonals(recent, nodes[node], position)
-    before = AT_NODE if position == nodes[node, NODE_START] else AT_BLOCK
+    before = AT_NODE if position == nodes[node].start else AT_BLOCK
     literals = 0
     # Counting phrases keeps a block of many tiny records within the reader's limit.
     phrases = 0
@@ -353,8 +350,8 @@ def _put_phrases(
             break
         if position == section.piece_ends[piece] and position < stop:
             before = AT_PIECE
-            if position == nodes[node + 1, NODE_START]:
-                while nodes[node + 1, NODE_START] == position:
+            if position == nodes[node + 1].start:
+                while nodes[node + 1].start == position:
                     node += 1
                 before, known = AT_NODE, forget_diagonals(recent, nodes[node], position)
     return position, literals
@@ -375,9 +372,9 @@ def _put_source(
     source = source_of(diagonal, position)
     operation, size, place = ANYWHERE, section.archive_stop, source
     context, top_bits = ANYWHERE_CONTEXT, ANYWHERE_TOP_BITS
-    in_parent = source - section.nodes[node, PARENT_START]
-    if 0 <= in_parent < section.nodes[node, PARENT_LENGTH]:
-        operation, size, place = IN_PARENT, section.nodes[node, PARENT_LENGTH], in_parent
+    in_parent = source - section.nodes[node].parent_start
+    if 0 <= in_parent < section.nodes[node].parent_length:
+        operation, size, place = IN_PARENT, section.nodes[node].parent_length, in_parent
         context, top_bits = PARENT_CONTEXT, PARENT_TOP_BITS
     operation += diagonal & 1
     # Costs are estimates, in half bits.
@@ -420,14 +417,14 @@ def _piece_with_edge(section: ParsedSection, node: int, operation: int, source: 
     Assemblies of one species break at the same repeats, so a contig often starts as another does.
     """
     nodes, ends = section.nodes, section.piece_ends
-    shift = section.archive_stop - nodes[-1, NODE_START]
+    shift = section.archive_stop - nodes[-1].start
     piece = pieces_before(ends, source - shift)
-    edge = ends[piece - 1] if piece else nodes[0, NODE_START]
+    edge = ends[piece - 1] if piece else nodes[0].start
     if source - shift != (ends[piece] - 1 if operation & 1 else edge):
         return -1
     if operation >= ANYWHERE:
         return piece
-    return piece - pieces_before(ends, nodes[node, PARENT_START] - shift)
+    return piece - pieces_before(ends, nodes[node].parent_start - shift)
 
 
 @helper

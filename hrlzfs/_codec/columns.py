@@ -9,6 +9,8 @@ from collections.abc import Iterable, Sequence
 
 import zstandard
 
+from hrlzfs._codec.checks import MalformedError, require
+
 MAX_FRAME_BYTES = 1 << 31
 _LEVEL = 17
 # The top levels crawl on large inputs and gain little there.
@@ -17,15 +19,6 @@ _LARGE_FRAME_BYTES, _QUICK_LEVEL = 1 << 18, 7
 _OWN_BLOCK_BYTES = 96
 
 assert sys.byteorder == "little", "hrlzfs runs only on little-endian processors"
-
-
-class MalformedError(Exception):
-    """Bytes that passed their checksum break the format's rules."""
-
-
-def require(condition: object, what: str) -> None:
-    if not condition:
-        raise MalformedError(what)
 
 
 def pack_strings(strings: Sequence[bytes], quickly: bool = False) -> bytes:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.columns import require, unpack_strings
+from hrlzfs._codec.checks import require
+from hrlzfs._codec.columns import unpack_strings
 from hrlzfs._codec.layout_format import (
     END,
     FIRST,
@@ -35,13 +36,10 @@ from hrlzfs._codec.layout_format import (
     stem_of,
 )
 from hrlzfs._fasta.layout import (
-    BYTE_START,
-    LETTER_START,
+    LAYOUT_ROW,
     MAX_TERMINATOR_BYTES,
-    TERMINATOR,
-    TEXT_START,
-    WIDTH,
     Layout,
+    LayoutRows,
 )
 from hrlzfs._fasta.render import terminator_size
 from hrlzfs._kernels.arrays import Bytes, Ints, Table, offsets
@@ -52,7 +50,6 @@ from hrlzfs._limits import MAX_LAYOUT_BYTES, MAX_LINE_GROUPS
 # Most layouts fit these, and the others take a second try.
 _USUAL_STRETCHES, _USUAL_TEXT_BYTES = 512, 1 << 16
 _NUMBER_LIMIT = 10**MAX_DIGITS
-_LAYOUT_COLUMNS = 5
 _CHECKPOINT_FILES = 16
 _STATE_WORDS = STREAMS + 1 + 3 * MAX_TOKENS
 
@@ -69,7 +66,7 @@ class _File(NamedTuple):
     size: int
     stem: Bytes
     piece_ends: Ints
-    table: Table
+    table: LayoutRows
     text: Bytes
 
 
@@ -110,7 +107,7 @@ class LayoutPage:
         stem = np.frombuffer(stem_of(name), np.uint8)
         rows, text_bytes = _USUAL_STRETCHES, _USUAL_TEXT_BYTES
         while True:
-            table = np.empty((rows + 1, _LAYOUT_COLUMNS), np.int64)
+            table = np.empty(rows + 1, LAYOUT_ROW)
             text = np.empty(text_bytes, np.uint8)
             rows, text_bytes = _read_file(self._streams, _File(size, stem, piece_ends, table, text))
             require(not self._state[STREAMS], "its layout is malformed")
@@ -165,8 +162,8 @@ def _read_file(streams: _Streams, file: _File) -> tuple[int, int]:
             return 0, 0
         if row < len(file.table):
             into = file.table[row]
-            into[TEXT_START], into[LETTER_START], into[BYTE_START] = text_at, letter_at, byte_at
-            into[WIDTH], into[TERMINATOR] = width, terminator
+            into.text_start, into.letter_start, into.byte_start = text_at, letter_at, byte_at
+            into.width, into.terminator = width, terminator
         if row < rows:
             text_bytes = _read_text(streams, file.stem, letters, file.text, text_at) - text_at
             lines = (letters + width - 1) // width if letters else 0

@@ -34,7 +34,9 @@ from hrlzfs._codec.layout_format import (
     digit_count,
     stem_of,
 )
-from hrlzfs._fasta.line_groups import HEADER_BYTES, LETTERS, LINE_END, LINE_WIDTH, TEXT_BYTES
+from hrlzfs._fasta.line_groups import (
+    LineGroups,
+)
 from hrlzfs._kernels.arrays import Bytes, Ints, Table, offsets
 from hrlzfs._kernels.bits import bit_length, widen, zigzag
 from hrlzfs._kernels.kernel import helper, inline, kernel
@@ -45,7 +47,7 @@ _SMALLEST_LENGTH = 20
 
 
 class _Files(NamedTuple):
-    line_groups: Table
+    line_groups: LineGroups
     ends_record: Bytes
     text: Bytes
     stretch_bounds: Ints
@@ -61,7 +63,11 @@ class _Streams(NamedTuple):
 
 
 def encode_layouts(
-    names: Sequence[bytes], stretch_bounds: Ints, line_groups: Ints, ends_record: Bytes, text: Bytes
+    names: Sequence[bytes],
+    stretch_bounds: Ints,
+    line_groups: LineGroups,
+    ends_record: Bytes,
+    text: Bytes,
 ) -> bytes:
     """`ends_record` marks the stretches that hold the last letter of a record."""
     stems = [stem_of(name) for name in names]
@@ -85,22 +91,22 @@ def _write_files(files: _Files, out: _Streams) -> None:
         _put_number(out, STRETCH_COUNTS, stop - first)
         for index in range(first, stop):
             row = files.line_groups[index]
-            letters = row[LETTERS]
+            letters = row.letters
             if letters == 0:
                 _put(out, LETTER_COUNTS, NO_LETTERS)
             else:
                 count = TO_PIECE_END if files.ends_record[index] else letters + 1
                 _put_number(out, LETTER_COUNTS, count)
-                if row[LINE_WIDTH] < letters:
-                    usual_width = row[LINE_WIDTH]
-                one_long_line = row[LINE_WIDTH] > usual_width
+                if row.width < letters:
+                    usual_width = row.width
+                one_long_line = row.width > usual_width
                 _put_number(out, WIDTHS, 0 if one_long_line else usual_width)
-                _put_number(out, TERMINATORS, row[LINE_END])
-            if row[HEADER_BYTES]:
-                _write_header(files.text, at, at + row[TEXT_BYTES], stem, letters, out)
+                _put_number(out, TERMINATORS, row.terminator)
+            if row.header_bytes:
+                _write_header(files.text, at, at + row.text_bytes, stem, letters, out)
             else:
-                _put_string(out, FIRST_OPERATIONS, VERBATIM, files.text[at : at + row[TEXT_BYTES]])
-            at += row[TEXT_BYTES]
+                _put_string(out, FIRST_OPERATIONS, VERBATIM, files.text[at : at + row.text_bytes])
+            at += row.text_bytes
 
 
 @helper

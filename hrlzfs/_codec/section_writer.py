@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.block_format import CONTEXTS, NODE_START, PARTS, UNSITED_CONTEXTS
+from hrlzfs._codec.block_format import CONTEXTS, PARTS, UNSITED_CONTEXTS
 from hrlzfs._codec.block_writer import Draft, ParsedSection, draft_blocks, write_blocks
 from hrlzfs._codec.gene_tables import plan_literals
 from hrlzfs._codec.literals import Literals, with_codon_tables
@@ -58,7 +58,7 @@ def code_section(
 
     Drafts are kept in up to `spare` bytes, and the rest are made again, which gives the same.
     """
-    start, stop = section.nodes[[0, -1], NODE_START].tolist()
+    start, stop = section.nodes["start"][[0, -1]].tolist()
     spans = list(itertools.pairwise([*range(start, stop, _SPAN_BASES), stop]))
     sites, drafts, histogram = _best_drafts(section, shifts, spans, spare, threads)
     plan = plan_literals(_move_literals(drafts), threads)
@@ -96,7 +96,7 @@ def _best_drafts(
 ) -> _Drafts:
     plain = _draft(section, no_sites(len(shifts)), shifts != NOT_SITED, spans, spare // 2, threads)
     changes = _joined([draft.changes for draft in plain.drafts])
-    sites = choose_sites(section.nodes[:, NODE_START], shifts, changes, section.rare)
+    sites = choose_sites(section.nodes["start"], shifts, changes, section.rare)
     if sites is None:
         return plain
     sited = _draft(section, sites, np.zeros(len(shifts), bool), spans, spare // 2, threads)
@@ -113,7 +113,7 @@ def _draft(
 ) -> _Drafts:
     """The drafts keep only a sample of their changes, from the nodes where `sampled` is true."""
     histogram, lock = new_histogram(CONTEXTS), threading.Lock()
-    starts = section.nodes[:, NODE_START]
+    starts = section.nodes["start"]
 
     def draft_span(span: _Span) -> Draft:
         nonlocal spare

@@ -16,7 +16,6 @@ from hrlzfs._codec.block_format import (
     CHANGE_SKIP_CONTEXTS,
     MAX_PHRASES,
     MAX_SUBSTITUTIONS,
-    NODE_START,
     RUN_END_CONTEXTS,
     RUN_END_SKIP_CONTEXTS,
     RUN_GAP_CONTEXTS,
@@ -24,8 +23,9 @@ from hrlzfs._codec.block_format import (
     RUN_LETTER_CONTEXTS,
     RUN_START_CONTEXTS,
     RUN_START_SKIP_CONTEXTS,
+    NodeRows,
 )
-from hrlzfs._kernels.arrays import Ints, Table, scratch
+from hrlzfs._kernels.arrays import Ints, scratch
 from hrlzfs._kernels.bits import bit_length, last_at_most
 from hrlzfs._kernels.kernel import helper, inline
 
@@ -95,8 +95,8 @@ class Axis(NamedTuple):
 
 
 @inline
-def axis_of(nodes: Table, node: int, shift: int) -> Axis:
-    start, stop = nodes[node, NODE_START], nodes[node + 1, NODE_START]
+def axis_of(nodes: NodeRows, node: int, shift: int) -> Axis:
+    start, stop = nodes[node].start, nodes[node + 1].start
     return Axis(start - shift, stop, stop - start)
 
 

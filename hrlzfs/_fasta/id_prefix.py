@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from hrlzfs._fasta.layout import BYTE_START, TEXT_START, Layout
+from hrlzfs._fasta.layout import Layout
 
 _BLANKS = np.frombuffer(b" \t", np.uint8)
 
@@ -29,7 +29,5 @@ def _identifier_starts(layout: Layout) -> np.ndarray:
     rows = layout.table[layout.record_groups()]
     solid = np.flatnonzero(~np.isin(np.frombuffer(layout.text + b"\n", np.uint8), _BLANKS))
     return (
-        rows[:, BYTE_START]
-        + solid[solid.searchsorted(rows[:, TEXT_START] + 1)]
-        - rows[:, TEXT_START]
+        rows["byte_start"] + solid[solid.searchsorted(rows["text_start"] + 1)] - rows["text_start"]
     )

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from hrlzfs._fasta.layout import LETTER_START, TERMINATOR, TEXT_START, WIDTH, Layout
+from hrlzfs._fasta.layout import Layout, LayoutRows
 from hrlzfs._fasta.records import HEADER_MARK, LINE_FEED, first_words
 from hrlzfs._kernels.arrays import Bytes, Ints, Table
 from hrlzfs._kernels.bits import shift_right
@@ -84,17 +84,17 @@ class SamtoolsIndexes:
 
 
 @kernel
-def _replay(text: Bytes, table: Table, state: Ints, rows: Table) -> None:
+def _replay(text: Bytes, table: LayoutRows, state: Ints, rows: Table) -> None:
     """Fill a row per record from row 1 on. `state` and `rows` start as zeros."""
     for group in range(len(table) - 1):
-        text_stop = table[group + 1, TEXT_START]
-        for place in range(table[group, TEXT_START], text_stop):
+        text_stop = table[group + 1].text_start
+        for place in range(table[group].text_start, text_stop):
             if text[place] == HEADER_MARK or text[place] == _FASTQ_MARK:
                 _meet_mark(state, rows, text[place], place + 1, text_stop)
             _take_byte(state, rows, text[place])
-        letters = table[group + 1, LETTER_START] - table[group, LETTER_START]
+        letters = table[group + 1].letter_start - table[group].letter_start
         if letters:
-            _take_lines(state, rows, letters, table[group, WIDTH], table[group, TERMINATOR])
+            _take_lines(state, rows, letters, table[group].width, table[group].terminator)
     _finish(state, rows)
 
 

@@ -1,13 +1,16 @@
 """Everything about a FASTA file but its sequence letters."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Ints
+from hrlzfs._kernels.arrays import Ints, Rows, row_type
 
-# Columns of Layout.table.
-TEXT_START, LETTER_START, BYTE_START, WIDTH, TERMINATOR = range(5)
+# A line group: where its text starts in the layout's text, where its letters start among the file's
+# letters, and where it starts among the file's bytes; then its letters per line and its terminator.
+LAYOUT_ROW = row_type("text_start", "letter_start", "byte_start", "width", "terminator")
+LayoutRows = Annotated[Rows, LAYOUT_ROW]
 MAX_TERMINATOR_BYTES = 7
 
 
@@ -29,13 +32,13 @@ class Layout:
     """
 
     text: bytes
-    table: Ints
+    table: LayoutRows
 
     def record_groups(self) -> Ints:
         """The index of each stretch that opens a record."""
-        starts = self.table[:, TEXT_START]
+        starts = self.table["text_start"]
         with_text = np.flatnonzero(starts[1:] > starts[:-1])
         return with_text[np.frombuffer(self.text, np.uint8)[starts[with_text]] == ord(">")]
 
 
-EMPTY_LAYOUT = Layout(b"", np.zeros((1, TERMINATOR + 1), np.int64))
+EMPTY_LAYOUT = Layout(b"", np.zeros(1, LAYOUT_ROW))

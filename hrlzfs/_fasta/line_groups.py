@@ -1,9 +1,9 @@
 """Cuts FASTA text into stretches (see layout.py), setting their letters apart from the rest."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 from hrlzfs._fasta.layout import MAX_TERMINATOR_BYTES
-from hrlzfs._kernels.arrays import Bytes, Ints, Table
+from hrlzfs._kernels.arrays import Bytes, Ints, Rows, row_type
 from hrlzfs._kernels.bits import (
     copy_bytes,
     load_word,
@@ -13,13 +13,15 @@ from hrlzfs._kernels.bits import (
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._kernels.vectors import ALL_BYTES, VECTOR_BYTES, bytes_between, copy_vector
 
-# Columns of a row of stretches. HEADER_BYTES is 0 unless the stretch opens a record.
-TEXT_BYTES, LETTERS, LINE_WIDTH, LINE_END, HEADER_BYTES = range(5)
-STRETCH_COLUMNS = 5
+# A line group: the size of its text, its number of letters, their wrapping, and the size of its
+# header line without the line end. `header_bytes` is 0 unless the group opens a record.
+LINE_GROUP = row_type("text_bytes", "letters", "width", "terminator", "header_bytes")
+LineGroups = Annotated[Rows, LINE_GROUP]
 
-# Columns of a row of portions. A portion is a file, or a part of one that splits no header line.
-DATA_STOP, FLAGS, STRETCH_STOP, LETTER_STOP, TEXT_STOP = range(5)
-PORTION_COLUMNS = 5
+# A file slice: where it stops in the input, its flags, and where its line groups, its letters and
+# its text stop in the output.
+FILE_SLICE = row_type("data_stop", "flags", "group_stop", "letter_stop", "text_stop")
+FileSlices = Annotated[Rows, FILE_SLICE]
 STARTS_FILE, CR_ENDS_LINES = 1, 2
 
 _LF, _CR, _HEADER_MARK = 10, 13, 62
@@ -32,46 +34,46 @@ class Lines(NamedTuple):
 
     letters: Bytes
     text: Bytes
-    line_groups: Table
+    line_groups: LineGroups
     # Carried from one portion to the next: inside a record, and at the start of a line.
     state: Ints
 
 
 @kernel
-def cut_lines(data: Bytes, slices: Table, out: Lines) -> None:
+def cut_lines(data: Bytes, slices: FileSlices, out: Lines) -> None:
     """Fill `out`, and each portion's last three columns. `data` ends with a spare vector."""
     at = rows = letters = text = 0
     in_record, line_start = out.state[0] != 0, out.state[1] != 0
     for file_slice in slices:
-        stop = file_slice[DATA_STOP]
-        other_end = _CR if file_slice[FLAGS] & CR_ENDS_LINES else _LF
+        stop = file_slice.data_stop
+        other_end = _CR if file_slice.flags & CR_ENDS_LINES else _LF
         first = at
-        if file_slice[FLAGS] & STARTS_FILE:
+        if file_slice.flags & STARTS_FILE:
             in_record, line_start = False, True
             if at + 3 <= stop and load_word(data, at) & 0xFFFFFF == _BYTE_ORDER_MARK:
                 at += 3
         while first < stop:
             row = out.line_groups[rows]
-            row[:] = 0
+            row.letters = row.width = row.terminator = row.header_bytes = 0
             if at == first and line_start and data[at] == _HEADER_MARK:
                 while at < stop and data[at] != _LF and data[at] != other_end:
                     at += 1
-                row[HEADER_BYTES] = at - first
+                row.header_bytes = at - first
                 in_record, line_start = True, False
             while at < stop and not _opens_record(data[at], line_start):
                 if in_record and _is_letter(data[at]):
                     break
                 line_start = data[at] == _LF or data[at] == other_end
                 at += 1
-            row[TEXT_BYTES] = at - first
+            row.text_bytes = at - first
             copy_bytes(out.text, text, data, first, at - first)
             text += at - first
             if at < stop and not _opens_record(data[at], line_start):
                 at, line_start = _take_lines(data, at, stop, other_end, out.letters[letters:], row)
-                letters += row[LETTERS]
+                letters += row.letters
             rows += 1
             first = at
-        file_slice[STRETCH_STOP], file_slice[LETTER_STOP], file_slice[TEXT_STOP] = (
+        file_slice.group_stop, file_slice.letter_stop, file_slice.text_stop = (
             rows,
             letters,
             text,
@@ -91,7 +93,7 @@ def _opens_record(byte: int, line_start: bool) -> bool:
 
 @helper
 def _take_lines(
-    data: Bytes, at: int, stop: int, other_end: int, letters: Bytes, row: Ints
+    data: Bytes, at: int, stop: int, other_end: int, letters: Bytes, row: Rows
 ) -> tuple[int, bool]:
     """Take a line of letters and all that follow its pattern. Says if a new line starts next."""
     width = count = _copy_letters(data, at, stop, letters, 0)
@@ -116,7 +118,7 @@ def _take_lines(
         at += length + size
         if length < width:
             break
-    row[LETTERS], row[LINE_WIDTH], row[LINE_END] = count, width, terminator
+    row.letters, row.width, row.terminator = count, width, terminator
     return at, line_start
 
 

@@ -4,8 +4,8 @@ import collections
 
 import numpy as np
 
-from hrlzfs._fasta.layout import LETTER_START, TERMINATOR, TEXT_START, WIDTH, Layout
-from hrlzfs._kernels.arrays import Bytes, Ints, Table
+from hrlzfs._fasta.layout import Layout, LayoutRows
+from hrlzfs._kernels.arrays import Bytes, Ints
 from hrlzfs._kernels.kernel import inline, kernel
 
 LINE_FEED, HEADER_MARK = b"\n>"
@@ -47,11 +47,11 @@ class Records:
     def bounds(self) -> tuple[Ints, Ints]:
         """The stretch that opens each record, and where each one's letters start."""
         line_groups = self._layout.record_groups()
-        return line_groups, self._layout.table[np.concatenate([line_groups, [-1]]), LETTER_START]
+        return line_groups, self._layout.table["letter_start"][np.concatenate([line_groups, [-1]])]
 
     def ids(self, line_groups: Ints) -> list[bytes]:
         """Of the records that these open, which are distinct."""
-        starts = self._layout.table[:, TEXT_START]
+        starts = self._layout.table["text_start"]
         return first_words(
             self._layout.text, starts[line_groups] + 1, starts[line_groups + 1], True
         )
@@ -60,11 +60,14 @@ class Records:
         """The letters on a record's first line."""
         first, end = self._span(record_id)
         table = self._layout.table
-        rows = table[slice(*table[:, LETTER_START].searchsorted([first, end]))]
+        rows = table[slice(*table["letter_start"].searchsorted([first, end]))]
         # A very long line, or one with blanks in it, is several stretches.
-        endings = rows[:, TERMINATOR].copy().view(np.uint8).reshape(-1, 8)
+        endings = rows["terminator"].copy().view(np.uint8).reshape(-1, 8)
         ended = np.flatnonzero(np.isin(endings, list(b"\r\n")).any(axis=1))
-        return int(rows[ended[0], [LETTER_START, WIDTH]].sum() if len(ended) else end) - first
+        return (
+            int(rows["letter_start"][ended[0]] + rows["width"][ended[0]] if len(ended) else end)
+            - first
+        )
 
     def locate(self, record_id: bytes, start: int, stop: int | None) -> tuple[int, int]:
         """The file's letters that hold [start, stop) of a record, cut off at the record's end."""
@@ -152,18 +155,18 @@ def _is_word(text: Bytes, place: int, stop: int, wanted: Bytes) -> bool:
 
 
 @kernel
-def _scan(text: Bytes, table: Table, wanted: Bytes) -> tuple[int, int]:
+def _scan(text: Bytes, table: LayoutRows, wanted: Bytes) -> tuple[int, int]:
     """The letters of the record with this ID, or (-1, -1)."""
     first, inside = -1, False
     for group in range(len(table) - 1):
-        place, stop = table[group, TEXT_START], table[group + 1, TEXT_START]
+        place, stop = table[group].text_start, table[group + 1].text_start
         if place < stop and text[place] == HEADER_MARK:
-            if inside and table[group, LETTER_START] > first:
-                return first, table[group, LETTER_START]
+            if inside and table[group].letter_start > first:
+                return first, table[group].letter_start
             inside = _is_word(text, _after_blanks(text, place + 1, stop), stop, wanted)
             if inside:
-                first = table[group, LETTER_START]
-    return first, table[len(table) - 1, LETTER_START] if inside else first
+                first = table[group].letter_start
+    return first, table[len(table) - 1].letter_start if inside else first
 
 
 @kernel

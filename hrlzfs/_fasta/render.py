@@ -1,8 +1,8 @@
 """Turns bases back into letters, and letters back into a file's bytes."""
 
-from hrlzfs._fasta.layout import BYTE_START, LETTER_START, TERMINATOR, TEXT_START, WIDTH
+from hrlzfs._fasta.layout import LayoutRows
 from hrlzfs._fasta.letters import SYMBOLS
-from hrlzfs._kernels.arrays import Bytes, Packed, Table
+from hrlzfs._kernels.arrays import Bytes, Packed
 from hrlzfs._kernels.bits import ONES, bit_length, copy_bytes, last_at_most, store_word
 from hrlzfs._kernels.kernel import inline, kernel
 from hrlzfs._kernels.packed import base_parities
@@ -33,39 +33,39 @@ def terminator_size(terminator: int) -> int:
 
 
 @kernel
-def letter_range(table: Table, start: int, stop: int) -> tuple[int, int]:
+def letter_range(table: LayoutRows, start: int, stop: int) -> tuple[int, int]:
     """The letters among a file's bytes [start, stop)."""
     return _letters_before(table, start), _letters_before(table, stop)
 
 
 @inline
-def _letters_before(table: Table, offset: int) -> int:
-    row = last_at_most(table[:, BYTE_START], 0, len(table) - 1, offset)
+def _letters_before(table: LayoutRows, offset: int) -> int:
+    row = last_at_most(table["byte_start"], 0, len(table) - 1, offset)
     this, following = table[row], table[row + 1]
-    inside = offset - this[BYTE_START] - (following[TEXT_START] - this[TEXT_START])
+    inside = offset - this.byte_start - (following.text_start - this.text_start)
     if inside <= 0:
-        return this[LETTER_START]
-    line, column = divmod(inside, this[WIDTH] + terminator_size(this[TERMINATOR]))
-    letters = line * this[WIDTH] + min(column, this[WIDTH])
-    return min(this[LETTER_START] + letters, following[LETTER_START])
+        return this.letter_start
+    line, column = divmod(inside, this.width + terminator_size(this.terminator))
+    letters = line * this.width + min(column, this.width)
+    return min(this.letter_start + letters, following.letter_start)
 
 
 @kernel
-def wrap(table: Table, text: Bytes, letters: Bytes, out: Bytes, start: int, stop: int) -> None:
+def wrap(table: LayoutRows, text: Bytes, letters: Bytes, out: Bytes, start: int, stop: int) -> None:
     """Write a file's bytes [start, stop), given their letters. Those end with a spare vector."""
-    row = last_at_most(table[:, BYTE_START], 0, len(table) - 1, start)
+    row = last_at_most(table["byte_start"], 0, len(table) - 1, start)
     size = stop - start
     done = used = 0
     while done < size:
         this, following = table[row], table[row + 1]
-        inside = start + done - this[BYTE_START]
-        text_bytes = following[TEXT_START] - this[TEXT_START]
+        inside = start + done - this.byte_start
+        text_bytes = following.text_start - this.text_start
         count = max(0, min(text_bytes - inside, size - done))
         if count:
-            copy_bytes(out, done, text, this[TEXT_START] + inside, count)
+            copy_bytes(out, done, text, this.text_start + inside, count)
         done += count
-        left = following[LETTER_START] - this[LETTER_START]
-        width, terminator = this[WIDTH], this[TERMINATOR]
+        left = following.letter_start - this.letter_start
+        width, terminator = this.width, this.terminator
         ending = terminator_size(terminator)
         column = 0
         if inside > text_bytes:

@@ -8,29 +8,21 @@ from typing import NamedTuple
 import numpy as np
 from isal.isal_zlib import crc32
 
-from hrlzfs._fasta import layout
+from hrlzfs._fasta.layout import LAYOUT_ROW, Layout
 from hrlzfs._fasta.line_groups import (
     CR_ENDS_LINES,
-    DATA_STOP,
-    FLAGS,
-    HEADER_BYTES,
-    LETTER_STOP,
-    LETTERS,
-    LINE_END,
-    LINE_WIDTH,
-    PORTION_COLUMNS,
+    FILE_SLICE,
+    LINE_GROUP,
     STARTS_FILE,
-    STRETCH_COLUMNS,
-    STRETCH_STOP,
-    TEXT_BYTES,
-    TEXT_STOP,
+    FileSlices,
+    LineGroups,
     Lines,
     cut_lines,
 )
 from hrlzfs._inputs.errors import UnusableInputError
 from hrlzfs._inputs.metadata import FileMetadata
 from hrlzfs._inputs.unpacked_file import UnpackedFile
-from hrlzfs._kernels.arrays import Bytes, Ints, offsets, scratch, scratch_rows
+from hrlzfs._kernels.arrays import Bytes, Ints, offsets, scratch
 from hrlzfs._kernels.vectors import VECTOR_BYTES
 from hrlzfs._limits import MAX_HEADER_BYTES
 
@@ -53,9 +45,8 @@ class SplitBatch(NamedTuple):
     """Consecutive portions of files. A file's size and checksum are final with its last."""
 
     files: list[FileFacts]
-    # A row per portion; see line_groups.py.
-    slices: Ints
-    line_groups: Ints
+    slices: FileSlices
+    line_groups: LineGroups
     text: Bytes
     # Valid only until the next batch is made.
     letters: Bytes
@@ -70,36 +61,36 @@ def split_lines(members: Iterable[UnpackedFile]) -> Iterator[SplitBatch]:
             del lines
             lines = _new_lines(len(data) + min(len(data), _BATCH_BYTES // 4), state)
         _add_checksums(files, rows, data.data)
-        slices = np.zeros((len(rows), PORTION_COLUMNS), np.int64)
-        slices[:, [DATA_STOP, FLAGS]] = rows
+        slices = np.zeros(len(rows), FILE_SLICE)
+        slices["data_stop"], slices["flags"] = zip(*rows, strict=True)
         cut_lines(data, slices, lines)
-        line_groups = lines.line_groups[: slices[-1, STRETCH_STOP]].copy()
-        for row in np.flatnonzero(line_groups[:, HEADER_BYTES] > MAX_HEADER_BYTES)[:1]:
-            raise _long_header(files[slices[:, STRETCH_STOP].searchsorted(row, "right")])
-        text = lines.text[: slices[-1, TEXT_STOP]].copy()
+        line_groups = lines.line_groups[: slices["group_stop"][-1]].copy()
+        for row in np.flatnonzero(line_groups["header_bytes"] > MAX_HEADER_BYTES)[:1]:
+            raise _long_header(files[slices["group_stop"].searchsorted(row, "right")])
+        text = lines.text[: slices["text_stop"][-1]].copy()
         yield SplitBatch(files, slices, line_groups, text, lines.letters)
 
 
 def joined_letters(member: UnpackedFile) -> Bytes:
     """A file's sequence lines, joined and otherwise unchanged."""
     batches = split_lines([member])
-    return np.concatenate([one.letters[: one.slices[-1, LETTER_STOP]].copy() for one in batches])
+    return np.concatenate([one.letters[: one.slices["letter_stop"][-1]].copy() for one in batches])
 
 
-def split_whole(name: bytes, text: bytes) -> tuple[layout.Layout, Bytes]:
-    """A file's layout and letters."""
+def split_whole(name: bytes, text: bytes) -> tuple[Layout, Bytes]:
+    """Split the text of one FASTA file, given whole, into its layout and its letters."""
     (batch,) = split_lines([UnpackedFile(name, os.fsdecode(name), 0, iter([text]))])
-    rows, endings = batch.line_groups, batch.line_groups[:, LINE_END].copy().view(np.uint8)
-    lines = -(-rows[:, LETTERS] // np.maximum(rows[:, LINE_WIDTH], 1))
-    breaks = lines * np.count_nonzero(endings.reshape(-1, 8), axis=1)
-    table = np.zeros((len(rows) + 1, layout.TERMINATOR + 1), np.int64)
-    table[:, layout.TEXT_START] = offsets(rows[:, TEXT_BYTES])
-    table[:, layout.LETTER_START] = offsets(rows[:, LETTERS])
-    table[:, layout.BYTE_START] = offsets(rows[:, TEXT_BYTES] + rows[:, LETTERS] + breaks)
-    table[:-1, [layout.WIDTH, layout.TERMINATOR]] = rows[:, [LINE_WIDTH, LINE_END]]
-    return layout.Layout(batch.text.tobytes(), table), batch.letters[
-        : table[-1, layout.LETTER_START]
-    ]
+    groups = batch.line_groups
+    lines = -(-groups["letters"] // np.maximum(groups["width"], 1))
+    terminator_bytes = groups["terminator"].copy().view(np.uint8).reshape(-1, 8)
+    break_bytes = lines * np.count_nonzero(terminator_bytes, axis=1)
+    table = np.zeros(len(groups) + 1, LAYOUT_ROW)
+    table["text_start"] = offsets(groups["text_bytes"])
+    table["letter_start"] = offsets(groups["letters"])
+    table["byte_start"] = offsets(groups["text_bytes"] + groups["letters"] + break_bytes)
+    table["width"][:-1] = groups["width"]
+    table["terminator"][:-1] = groups["terminator"]
+    return Layout(batch.text.tobytes(), table), batch.letters[: table["letter_start"][-1]]
 
 
 def _add_checksums(files: list[FileFacts], rows: list[tuple[int, int]], data: memoryview) -> None:
@@ -111,7 +102,7 @@ def _add_checksums(files: list[FileFacts], rows: list[tuple[int, int]], data: me
 
 def _new_lines(size: int, state: Ints) -> Lines:
     # A stretch takes a byte or more, and often far more: most of this is never touched.
-    line_groups = scratch_rows(size, STRETCH_COLUMNS)
+    line_groups = scratch(size, LINE_GROUP)
     return Lines(np.empty(size, np.uint8), scratch(size, np.uint8), line_groups, state)
 
 

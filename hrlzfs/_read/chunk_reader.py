@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.columns import require
+from hrlzfs._codec.checks import require
 from hrlzfs._kernels.arrays import Bytes
 from hrlzfs._read.lru import Lru
 from hrlzfs._read.work_limit import BYTES_PER_STEP, WorkLimit

@@ -5,7 +5,7 @@ import functools
 import os
 from collections.abc import Callable, Iterable
 
-from hrlzfs._codec.columns import require
+from hrlzfs._codec.checks import require
 from hrlzfs._read.sections import Sections
 from hrlzfs._store.bundles import BundlePlace, ChunkTable
 from hrlzfs._store.entry import Entry, Form

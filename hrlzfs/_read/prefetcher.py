@@ -9,7 +9,6 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from hrlzfs._codec.block_format import NODE_START
 from hrlzfs._kernels.arrays import Ints, Table, distinct
 from hrlzfs._read.sections import Sections
 from hrlzfs._store.section_index import SectionIndex
@@ -73,7 +72,7 @@ class Prefetcher:
         """
         parts = []
         for index, _, own in self._by_section(wanted):
-            starts, middles = index.nodes[:, NODE_START], own.sum(axis=1) // 2
+            starts, middles = index.nodes["start"], own.sum(axis=1) // 2
             local = starts.searchsorted(middles, "right") - 1
             shares = (middles - starts[local]) / (starts[local + 1] - starts[local])
             parts.append((local + index.first_node, shares))
@@ -95,8 +94,8 @@ class Prefetcher:
         numbers = np.searchsorted(self._sections.first_nodes, nodes, "right") - 1
         for index, number, rows in self._indexes(numbers):
             local = nodes[rows] - index.first_node
-            firsts = index.block_starts.searchsorted(index.nodes[local, NODE_START], "right") - 1
-            stops = index.block_starts.searchsorted(index.nodes[local + 1, NODE_START])
+            firsts = index.block_starts.searchsorted(index.nodes["start"][local], "right") - 1
+            stops = index.block_starts.searchsorted(index.nodes["start"][local + 1])
             offset = self._sections.places[number].offset
             spans[rows] = index.block_offsets[np.stack([firsts, stops], axis=1)] + offset
             parents[rows] = index.parents[local]

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 import numpy as np
 from isal.isal_zlib import crc32
 
-from hrlzfs._codec.block_format import ALPHABET, CASE, NODE_START
-from hrlzfs._codec.columns import MalformedError, require
+from hrlzfs._codec.checks import MalformedError, require
 from hrlzfs._codec.layout_reader import LayoutPage
 from hrlzfs._fasta.layout import EMPTY_LAYOUT, Layout
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
@@ -140,7 +139,7 @@ class Reader:
         return self._at_desk(self._file, entry).nodes
 
     def is_protein(self, entry: Entry) -> bool:
-        return bool(self.nodes(entry).rows[0, ALPHABET] == RAW)
+        return bool(self.nodes(entry).rows["alphabet"][0] == RAW)
 
     def read(self, entry: Entry, offset: int, size: int) -> bytes:
         """Every byte asked for, up to the file's end."""
@@ -312,12 +311,13 @@ def _letters(desk: _Desk, nodes: FileNodes, start: int, stop: int) -> Bytes:
     at = start
     while at < stop:
         node = bisect.bisect_right(nodes.letter_starts, at) - 1
-        row = nodes.rows[node].tolist()
-        scale = BASES_PER_RAW_LETTER if row[ALPHABET] == RAW else 1
+        row = nodes.rows[node]
+        alphabet, case = int(row["alphabet"]), int(row["case"])
+        scale = BASES_PER_RAW_LETTER if alphabet == RAW else 1
         count = min(stop, nodes.letter_starts[node + 1], at + MAX_BASES // scale) - at
-        position = row[NODE_START] + (at - nodes.letter_starts[node]) * scale
+        position = int(row["start"]) + (at - nodes.letter_starts[node]) * scale
         letters = desk.resolver.letters(
-            position, count * scale, row[ALPHABET], row[CASE], nodes.may_be_copied
+            position, count * scale, alphabet, case, nodes.may_be_copied
         )
         if count == stop - start:
             return letters

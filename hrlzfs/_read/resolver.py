@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hrlzfs._codec.block_format import MIXED
-from hrlzfs._codec.columns import require
+from hrlzfs._codec.checks import require
 from hrlzfs._fasta.letters import RAW
 from hrlzfs._fasta.render import spell
 from hrlzfs._kernels.arrays import Bytes, Packed, Table, scratch

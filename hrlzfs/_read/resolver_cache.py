@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hrlzfs._codec.block_reader import SectionInfo
-from hrlzfs._codec.columns import require
+from hrlzfs._codec.checks import require
 from hrlzfs._codec.literals import codon_weights
 from hrlzfs._codec.rans import RansTables, tables_from
 from hrlzfs._codec.sites import Sites

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hrlzfs._codec.block_format import ALPHABET, CASE, NODE_COLUMNS, NODE_START
-from hrlzfs._codec.columns import require
+from hrlzfs._codec.block_format import NODE_ROW, NodeRows
+from hrlzfs._codec.checks import require
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
 from hrlzfs._kernels.arrays import Ints, distinct, offsets, ranges
 from hrlzfs._kernels.kernel import kernel
@@ -24,8 +24,8 @@ _CACHE_BYTES = 48 << 20
 class FileNodes(NamedTuple):
     """Where a file's letters are."""
 
-    # The nodes' rows (see block_format.py), in the file's order.
-    rows: Ints
+    # The file's nodes, in the order of its letters.
+    rows: NodeRows
     # Counted in letters from the file's first: where each node starts, and each piece ends.
     letter_starts: list[int]
     piece_ends: Ints
@@ -93,7 +93,9 @@ class Sections:
     def forest(self) -> Forest:
         parts = [(_NONE, *NO_FOREST[1:])]
         for index in self:
-            starts, alphabets, cases = index.nodes.T[[NODE_START, ALPHABET, CASE]]
+            starts, alphabets, cases = (
+                index.nodes[field] for field in ("start", "alphabet", "case")
+            )
             shares = np.diff(np.interp(starts, index.block_starts, index.block_offsets))
             parts.append(
                 (starts[1:], index.parents, alphabets[:-1], cases[:-1], index.shifts, shares)
@@ -130,15 +132,15 @@ class Sections:
         node = nodes[0] - index.first_node
         row = index.nodes[node : node + 1].copy()
         first, stop = index.piece_bounds.item(node), index.piece_bounds.item(node + 1)
-        ends = index.piece_ends[first:stop] - row.item(NODE_START)
-        if row.item(ALPHABET) == RAW:
+        ends = index.piece_ends[first:stop] - row["start"].item()
+        if row["alphabet"].item() == RAW:
             ends //= BASES_PER_RAW_LETTER
         letter_starts = [0, ends.item(-1) if stop > first else 0]
         return FileNodes(row, letter_starts, ends, self._may_be_parent(nodes[0]))
 
     def _of_several(self, nodes: Ints) -> FileNodes:
         require(len(distinct(nodes)) == len(nodes), "it names a node twice")
-        rows = np.empty((len(nodes), NODE_COLUMNS), np.int64)
+        rows = np.empty(len(nodes), NODE_ROW)
         sections = np.searchsorted(self.first_nodes, nodes, "right") - 1
         owners, lengths = [], []
         for number in distinct(sections).tolist():
@@ -151,7 +153,7 @@ class Sections:
             owners.append(np.repeat(chosen, counts))
         owner = np.concatenate(owners)
         letters = np.concatenate(lengths)
-        letters[rows[owner, ALPHABET] == RAW] //= BASES_PER_RAW_LETTER
+        letters[rows["alphabet"][owner] == RAW] //= BASES_PER_RAW_LETTER
         bounds = offsets(letters[np.argsort(owner, kind="stable")])
         letter_starts = bounds[offsets(np.bincount(owner, minlength=len(nodes)))]
         return FileNodes(rows, letter_starts.tolist(), bounds[1:], True)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.block_format import ALPHABET
 from hrlzfs._errors import InputError
 from hrlzfs._fasta.letters import RAW
 from hrlzfs._fasta.records import Records
@@ -144,7 +143,7 @@ class Search:
             return self._scan(entry)
         nodes = self._reader.nodes(entry)
         # The archive's marks hold where each record is consecutive bases, one to a letter.
-        is_true = RAW not in nodes.rows[:, ALPHABET].tolist()
+        is_true = RAW not in nodes.rows["alphabet"].tolist()
         if is_true and len(nodes.rows) > 1:
             _, bounds = Records(self._reader.layout(entry)).bounds()
             is_true = bool(among(np.array(nodes.letter_starts), bounds).all())

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.block_format import ALPHABET, NODE_START
+from hrlzfs._codec.block_format import NodeRows
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
 from hrlzfs._kernels.arrays import Ints, Table
 from hrlzfs._kernels.bits import last_at_most
@@ -47,12 +47,12 @@ def loci_of(reader: Reader, entry: Entry, marks: Marks, slack: int, gap: int) ->
 
 
 @kernel
-def _move(marks: Marks, nodes: Table, letter_starts: Ints, own: Marks) -> int:
+def _move(marks: Marks, nodes: NodeRows, letter_starts: Ints, own: Marks) -> int:
     """Returns how many there are, and writes those that fit."""
     count = 0
     for node in range(len(nodes)):
-        origin, first, last = nodes[node, NODE_START], letter_starts[node], letter_starts[node + 1]
-        scale = BASES_PER_RAW_LETTER if nodes[node, ALPHABET] == RAW else 1
+        origin, first, last = nodes[node].start, letter_starts[node], letter_starts[node + 1]
+        scale = BASES_PER_RAW_LETTER if nodes[node].alphabet == RAW else 1
         for index in range(marks_ending_by(marks, len(marks), origin), len(marks)):
             mark = marks[index]
             if first == last or mark.start >= origin + scale * (last - first):

@@ -13,14 +13,8 @@ from typing import NamedTuple
 
 import zstandard
 
-from hrlzfs._codec.columns import (
-    MalformedError,
-    from_deltas,
-    pack_columns,
-    require,
-    to_deltas,
-    unpack_columns,
-)
+from hrlzfs._codec.checks import MalformedError, require
+from hrlzfs._codec.columns import from_deltas, pack_columns, to_deltas, unpack_columns
 from hrlzfs._store.manifest import ChunkPagePlace
 
 MAX_BUNDLE_BYTES = 1 << 25

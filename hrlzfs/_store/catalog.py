@@ -8,7 +8,7 @@ import os
 from collections.abc import Callable, Container, Iterator
 from contextlib import AbstractContextManager
 
-from hrlzfs._codec.columns import require
+from hrlzfs._codec.checks import require
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._inputs.paths import folders_of as folders_of
 from hrlzfs._store.catalog_page import PAGE_FILES, Page

@@ -4,12 +4,12 @@ import itertools
 import operator
 from collections.abc import Sequence
 
+from hrlzfs._codec.checks import require
 from hrlzfs._codec.columns import (
     from_byte_planes,
     from_deltas,
     pack_columns,
     pack_strings,
-    require,
     to_byte_planes,
     to_deltas,
     unpack_columns,

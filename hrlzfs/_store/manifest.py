@@ -4,7 +4,8 @@ import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from hrlzfs._codec.columns import MalformedError, pack_strings, require, unpack_strings
+from hrlzfs._codec.checks import MalformedError, require
+from hrlzfs._codec.columns import pack_strings, unpack_strings
 from hrlzfs._store.sectors import FORMAT, seal
 from hrlzfs._store.trailer import DEFAULT_PARITY
 

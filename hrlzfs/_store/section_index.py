@@ -6,18 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from hrlzfs._codec.block_format import (
-    ALPHABET,
-    CASE,
     CONTEXTS,
     FORMAT_1_CONTEXTS,
     MAX_BLOCK_BASES,
-    NODE_COLUMNS,
-    NODE_START,
-    PARENT_LENGTH,
-    PARENT_START,
+    NODE_ROW,
     UNSITED_CONTEXTS,
+    NodeRows,
 )
-from hrlzfs._codec.columns import count_strings, pack_columns, require, unpack_columns
+from hrlzfs._codec.checks import require
+from hrlzfs._codec.columns import count_strings, pack_columns, unpack_columns
 from hrlzfs._codec.literals import CODONS, MAX_GENE_TABLES
 from hrlzfs._codec.rans import SYMBOLS
 from hrlzfs._codec.sites import NOT_SITED, SITE_LISTS, Sites, no_sites
@@ -42,8 +39,7 @@ class SectionIndex(NamedTuple):
     """Positions and node numbers are the archive's."""
 
     first_node: int
-    # See block_format.py for the columns.
-    nodes: Ints
+    nodes: NodeRows
     parents: Ints
     # A piece is a record's bases within one node. Node n has pieces [bounds[n], bounds[n + 1]).
     piece_bounds: Ints
@@ -64,12 +60,13 @@ class SectionIndex(NamedTuple):
     def encode(self) -> bytes:
         nodes = self.nodes[:-1]
         is_outside = (self.parents >= 0) & (self.parents < self.first_node)
-        far_starts, far_lengths = nodes[is_outside].T[[PARENT_START, PARENT_LENGTH]]
+        far_starts = nodes["parent_start"][is_outside]
+        far_lengths = nodes["parent_length"][is_outside]
         climbs, tops = _climbs(self.parents - self.first_node)
-        lengths = np.diff(self.piece_ends, prepend=nodes[0, NODE_START])
+        lengths = np.diff(self.piece_ends, prepend=nodes["start"][0])
         short = lengths < 256
         columns = [
-            nodes[:, ALPHABET] * 4 + nodes[:, CASE],
+            nodes["alphabet"] * 4 + nodes["case"],
             np.diff(self.piece_bounds),
             _to_deltas(self.parents[tops] + 1),
             _to_deltas(far_starts - _guessed_starts(self.parents[is_outside], far_lengths)),
@@ -123,9 +120,9 @@ def decode_index(frame: bytes, place: SectionPlace, first_node: int, start: int)
         "its lengths don't add up",
     )
 
-    nodes = np.zeros((place.nodes + 1, NODE_COLUMNS), np.int64)
-    starts = nodes[:, NODE_START] = piece_starts[piece_bounds]
-    nodes[:-1, ALPHABET], nodes[:-1, CASE] = kinds >> 2, kinds & 3
+    nodes = np.zeros(place.nodes + 1, NODE_ROW)
+    starts = nodes["start"] = piece_starts[piece_bounds]
+    nodes["alphabet"][:-1], nodes["case"][:-1] = kinds >> 2, kinds & 3
     if kinds.max() >= 4 * RAW:
         raw_lengths = lengths[np.repeat(kinds == 4 * RAW, pieces)]
         whole_letters = not (raw_lengths % BASES_PER_RAW_LETTER).any()
@@ -140,9 +137,9 @@ def decode_index(frame: bytes, place: SectionPlace, first_node: int, start: int)
         )
     is_before = (far_starts >= 0) & (far_lengths >= 0) & (far_starts <= start - far_lengths)
     require(local.min() >= -first_node and is_before.all(), _LATE_PARENT)
-    nodes[inside, PARENT_START] = starts[local[inside]]
-    nodes[inside, PARENT_LENGTH] = np.diff(starts)[local[inside]]
-    nodes[outside, PARENT_START], nodes[outside, PARENT_LENGTH] = far_starts, far_lengths
+    nodes["parent_start"][inside] = starts[local[inside]]
+    nodes["parent_length"][inside] = np.diff(starts)[local[inside]]
+    nodes["parent_start"][outside], nodes["parent_length"][outside] = far_starts, far_lengths
     parents = np.where(distances > 0, first_node + local, -1)
     whole_tables = range(0, (MAX_GENE_TABLES + 1) * CODONS**2, CODONS**2)
     may_inherit = len(inherits) == contexts and len(set(inherits.tolist()) - {0}) == 1

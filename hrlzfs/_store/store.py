@@ -9,7 +9,7 @@ import time
 from collections.abc import Collection, Iterator
 from typing import Any
 
-from hrlzfs._codec.columns import MalformedError, require
+from hrlzfs._codec.checks import MalformedError, require
 from hrlzfs._errors import ArchiveError, DamagedArchiveError
 from hrlzfs._lru import CacheBudget
 from hrlzfs._progress import warn

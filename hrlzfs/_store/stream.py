@@ -5,7 +5,7 @@ import operator
 import struct
 from collections.abc import Collection
 
-from hrlzfs._codec.columns import MalformedError, require
+from hrlzfs._codec.checks import MalformedError, require
 from hrlzfs._store.lmdb_pages import PageError, Tree
 from hrlzfs._store.manifest import Manifest
 from hrlzfs._store.sectors import (

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.columns import MalformedError
+from hrlzfs._codec.checks import MalformedError
 from hrlzfs._kernels.arrays import Bytes, Ints, Rows
 from hrlzfs._text.expand import Expander
 from hrlzfs._text.gene_search import Matches, locate

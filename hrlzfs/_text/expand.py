@@ -9,7 +9,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.columns import require
+from hrlzfs._codec.checks import require
 from hrlzfs._kernels.arrays import Bytes, Rows, row_type, scratch
 from hrlzfs._kernels.bits import (
     HIGH_BITS,

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
-from hrlzfs._codec.columns import require
+from hrlzfs._codec.checks import require
 from hrlzfs._kernels.arrays import Bytes, Ints, Rows, row_type, scratch
 from hrlzfs._kernels.bits import copy_bytes, load_word, store_word
 from hrlzfs._kernels.kernel import helper, inline, kernel

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hrlzfs._fasta.indexes import SamtoolsIndexes
-from hrlzfs._fasta.layout import Layout
+from hrlzfs._fasta.layout import LAYOUT_ROW, Layout
 from hrlzfs._fasta.records import Records
 
 LINE_FEED = ord("\n")
@@ -13,10 +13,11 @@ LAYOUT = Layout(
     b">a\n>b\n",
     np.array(
         [
-            [0, 0, 0, 60, LINE_FEED],
-            [3, LENGTH, SECOND_START, 4, LINE_FEED],
-            [6, LENGTH + 4, SECOND_START + 8, 0, 0],
-        ]
+            (0, 0, 0, 60, LINE_FEED),
+            (3, LENGTH, SECOND_START, 4, LINE_FEED),
+            (6, LENGTH + 4, SECOND_START + 8, 0, 0),
+        ],
+        LAYOUT_ROW,
     ),
 )
 

@@ -8,7 +8,6 @@ import pytest
 import hrlzfs
 from hrlzfs._fasta import split
 from hrlzfs._fasta.letters import DNA, RAW, RNA, pack_letters
-from hrlzfs._fasta.line_groups import HEADER_BYTES, LETTER_STOP
 from hrlzfs._inputs.unpacked_file import UnpackedFile
 from tests.support.genomes import awkward_fasta, awkward_files, fasta, random_bases
 from tests.support.packed import codes_of, runs_in, unpack
@@ -35,9 +34,9 @@ def rebuild(batches):
     """The file's bytes, its letters and its number of records."""
     whole, all_letters, records = b"", b"", 0
     for batch in batches:
-        text, letters = bytes(batch.text), bytes(batch.letters[: batch.slices[-1, LETTER_STOP]])
+        text, letters = bytes(batch.text), bytes(batch.letters[: batch.slices["letter_stop"][-1]])
         all_letters += letters
-        records += np.count_nonzero(batch.line_groups[:, HEADER_BYTES])
+        records += np.count_nonzero(batch.line_groups["header_bytes"])
         for text_bytes, count, width, terminator, _ in batch.line_groups.tolist():
             whole, text = whole + text[:text_bytes], text[text_bytes:]
             for start in range(0, count, width or 1):

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from Bio import SeqIO
 
-from hrlzfs._codec.columns import MalformedError
+from hrlzfs._codec.checks import MalformedError
 from hrlzfs._text import chunk_coder
 from hrlzfs._text.chunk_coder import GeneFile, GenomeLetters, code_text, may_be_genes
 from hrlzfs._text.expand import Expander
