@@ -1,10 +1,11 @@
 """Carrying a folder of changes over to a newer version of its archive.
 
-A mark refers to a stored file by name, but stands for the bytes that the mount showed. An edit of
-the archive can give that name other bytes, or none. The result here is that of doing things in
-the order in which they were done: first the changes on the mount, and then the edit.
+The journal refers to stored files by name, but a rename or removal on the mount was meant for the
+bytes that the mount showed. An edit of the archive can give such a name other bytes, or none. The
+result here is that of doing things in order: first the changes on the mount, and then the edit.
 
-- A file that the archive has gained or replaced shows under its own name, untouched by any mark.
+- A file that the archive has gained or replaced shows under its own name, with its own mode and
+  time.
 - A file that was renamed on the mount keeps its bytes. If the archive no longer lists them, they
   are copied out of its stream, where they stay until `repack`.
 """
@@ -14,32 +15,33 @@ import stat
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from hrlzfs._changes.files import Statuses, is_in_the_way
-from hrlzfs._changes.marks import UNTOUCHED, Marks, Touch
+from hrlzfs._changes.path_edits import NO_METADATA_EDIT, MetadataEdit, PathEdits
+from hrlzfs._changes.upper_files import StatsByPath, is_in_the_way
 from hrlzfs._store.catalog import folders_of
 from hrlzfs._store.entry import Entry, Form
 
 
-class NewMarks(NamedTuple):
-    """Marks that name every moved file by itself, so that none can catch a newer file."""
+class NewPathEdits(NamedTuple):
+    """Path edits that name each moved file singly, so that none can apply to a newer file."""
 
     # Each folder before what it holds.
     hidden: list[bytes]
     # By path: the name in the archive.
     moved: dict[bytes, bytes]
-    touched: dict[bytes, Touch]
+    metadata_edits: dict[bytes, MetadataEdit]
 
 
 class Rebase:
-    """What must be done to changes that were made to the entries `old`, to suit the entries `new`.
+    """The plan for adapting changes that were made to the entries `old` to the entries `new`.
 
-    Nothing is written here. `plain` has the files in the folder of changes.
+    Nothing is written here. `upper` lists the upper layer, and `gained` has the entries that are
+    new.
     """
 
     def __init__(
-        self, old: Iterable[Entry], new: Iterable[Entry], marks: Marks, plain: Statuses
+        self, old: Iterable[Entry], new: Iterable[Entry], path_edits: PathEdits, upper: StatsByPath
     ) -> None:
-        self._marks, self._plain, self._place = marks, plain, marks.placer()
+        self._path_edits, self._upper, self._path_of = path_edits, upper, path_edits.path_finder()
         self._old, self._new = ({entry.name: entry for entry in own} for own in (old, new))
         self._old_folders, self._new_folders = folders_of(self._old), folders_of(self._new)
         self.gained, self._kept, self._lost = self._compare()
@@ -56,13 +58,15 @@ class Rebase:
         found = {}
         for name, path in self._moved(self._lost).items():
             entry = self._old[name]
-            mode, _, mtime_ns = self._marks.touch_of(path).over(entry.mode, 0, entry.mtime_ns)
+            mode, _, mtime_ns = self._path_edits.metadata_edit(path).applied_to(
+                entry.mode, 0, entry.mtime_ns
+            )
             found[path] = entry._replace(mode=mode, mtime_ns=mtime_ns)
         return found
 
     def conflict(self) -> bytes | None:
-        """The name of a new entry whose place is taken by something of the changes."""
-        is_folder = {path: stat.S_ISDIR(status.st_mode) for path, status in self._plain.items()}
+        """The name of a gained entry whose path is taken on the mount, if there is one."""
+        is_folder = {path: stat.S_ISDIR(status.st_mode) for path, status in self._upper.items()}
         is_folder |= dict.fromkeys(self.moved_folders, True)
         is_folder |= dict.fromkeys(self._moved([*self._kept, *self._lost]).values(), False)
         for entry in sorted(self.gained, key=lambda entry: entry.form == Form.FOLDER):
@@ -71,30 +75,41 @@ class Rebase:
         return None
 
     def is_needed(self) -> bool:
-        """Whether the marks as they are would mean something else with the new entries."""
-        marks, names = self._marks, (entry.name.rstrip(b"/") for entry in self.gained)
-        lost = filter(None, map(self._place, self._lost))
-        return bool(marks) and bool(
-            any(self._place(name) != name or marks.touch_of(name) != UNTOUCHED for name in names)
-            or any(marks.source(path) != path or marks.touch_of(path) != UNTOUCHED for path in lost)
+        """Whether the path edits as they are would mean something else with the new entries."""
+        path_edits, names = self._path_edits, (entry.name.rstrip(b"/") for entry in self.gained)
+        lost = filter(None, map(self._path_of, self._lost))
+        return bool(path_edits) and bool(
+            any(
+                self._path_of(name) != name or path_edits.metadata_edit(name) != NO_METADATA_EDIT
+                for name in names
+            )
+            or any(
+                path_edits.stored_name(path) != path
+                or path_edits.metadata_edit(path) != NO_METADATA_EDIT
+                for path in lost
+            )
             or self._moved(self._old_folders - self._new_folders)
         )
 
-    def new_marks(self) -> NewMarks:
-        """They hold once `moved_folders` and `moved_and_lost` are plain folders and files."""
-        paths = {name: self._place(name) for name in self._kept}
+    def new_path_edits(self) -> NewPathEdits:
+        """The edits to use once `moved_folders` and `moved_and_lost` have been copied up."""
+        paths = {name: self._path_of(name) for name in self._kept}
         unmoved = {name for name, path in paths.items() if path == name}
         unmoved.update(entry.name for entry in self.gained)
         staying = self._old_folders & self._new_folders
-        unmoved.update(name + b"/" for name in staying if self._place(name) == name)
+        unmoved.update(name + b"/" for name in staying if self._path_of(name) == name)
         shown = unmoved | folders_of(unmoved)
-        # The marks may also hide the names of virtual files, which have no entry.
-        hidden = {*paths, *self._new_folders, *self._marks.hidden_paths()} - shown
+        # The path edits may also hide the names of virtual files, which have no entry.
+        hidden = {*paths, *self._new_folders, *self._path_edits.hidden_paths()} - shown
         moved = {path: name for name, path in self._moved(self._kept).items()}
-        touched = {path: self._marks.touch_of(path) for path in filter(None, paths.values())}
-        touched |= self._touches_of_renamed()
-        return NewMarks(
-            sorted(hidden), moved, {path: one for path, one in touched.items() if one != UNTOUCHED}
+        metadata_edits = {
+            path: self._path_edits.metadata_edit(path) for path in filter(None, paths.values())
+        }
+        metadata_edits |= self._metadata_of_renamed()
+        return NewPathEdits(
+            sorted(hidden),
+            moved,
+            {path: one for path, one in metadata_edits.items() if one != NO_METADATA_EDIT},
         )
 
     def _compare(self) -> tuple[list[Entry], set[bytes], list[bytes]]:
@@ -102,7 +117,8 @@ class Rebase:
         gained, kept = [], set()
         for name, entry in self._new.items():
             if entry.form == Form.FOLDER:
-                gained += [entry] * (name[:-1] not in self._old_folders)
+                if name[:-1] not in self._old_folders:
+                    gained.append(entry)
             elif name in self._old and _identity(self._old[name]) == _identity(entry):
                 kept.add(name)
             else:
@@ -112,18 +128,18 @@ class Rebase:
 
     def _moved(self, names: Iterable[bytes]) -> dict[bytes, bytes]:
         """By name: the path of each that shows somewhere else on the mount."""
-        return {name: path for name in names if (path := self._place(name)) and path != name}
+        return {name: path for name in names if (path := self._path_of(name)) and path != name}
 
-    def _touches_of_renamed(self) -> dict[bytes, Touch]:
-        """A mode or time that was set on the mount follows a file that `hrlzfs mv` has renamed."""
+    def _metadata_of_renamed(self) -> dict[bytes, MetadataEdit]:
+        """By new name: the metadata edits of the files that `hrlzfs mv` has renamed since."""
         arrivals = collections.defaultdict(list)
         for entry in self.gained:
             arrivals[_identity(entry)].append(entry.name)
         return {
-            new_name: touch
+            new_name: metadata
             for name in self._lost
-            if self._place(name) == name and name not in self._plain
-            if (touch := self._marks.touch_of(name)) != UNTOUCHED
+            if self._path_of(name) == name and name not in self._upper
+            if (metadata := self._path_edits.metadata_edit(name)) != NO_METADATA_EDIT
             for new_name in arrivals[_identity(self._old[name])]
         }
 

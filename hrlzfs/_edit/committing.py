@@ -9,11 +9,11 @@ from hrlzfs._build.options import BuildOptions
 from hrlzfs._build.pipeline import BuildJob
 from hrlzfs._build.stale_indexes import drop_stale_indexes
 from hrlzfs._build.summary import Summary
-from hrlzfs._changes.changes import Changes
-from hrlzfs._changes.claim import COMMIT
-from hrlzfs._changes.files import Statuses, is_covered
-from hrlzfs._changes.marks import UNTOUCHED
-from hrlzfs._changes.plain_indexes import remove_stale_indexes
+from hrlzfs._changes.changes_folder import ChangesFolder
+from hrlzfs._changes.locking import COMMIT
+from hrlzfs._changes.path_edits import NO_METADATA_EDIT
+from hrlzfs._changes.upper_files import StatsByPath, is_covered
+from hrlzfs._changes.upper_indexes import remove_stale_upper_indexes
 from hrlzfs._edit.plain_files import PlainFiles
 from hrlzfs._edit.proof import read_back
 from hrlzfs._edit.unstored import unstored_properties
@@ -38,11 +38,11 @@ class Outcome(NamedTuple):
 
 def commit_changes(path: str, folder: str, progress: Progress) -> Outcome:
     workspace = Workspace(path)
-    with workspace.editing() as store, Changes(folder, store, COMMIT) as changes:
-        with changes.explaining():
+    with workspace.editing() as store, ChangesFolder(folder, store, COMMIT) as changes:
+        with changes.reporting_errors():
             plain = changes.files.walk()
         outcome = _Commit(workspace, store, changes, plain, progress).run()
-        with changes.explaining():
+        with changes.reporting_errors():
             changes.remove_if_empty()
     return outcome
 
@@ -52,13 +52,13 @@ class _Commit:
         self,
         workspace: Workspace,
         store: Store,
-        changes: Changes,
-        plain: Statuses,
+        changes: ChangesFolder,
+        plain: StatsByPath,
         progress: Progress,
     ) -> None:
         self._workspace, self._store, self._changes = workspace, store, changes
         self._plain, self._progress = plain, progress
-        self._placed = list(changes.placed(store.catalog))
+        self._placed = list(changes.with_paths(store.catalog))
         # The paths at which the mount shows something of the archive.
         self._shown = {
             path
@@ -74,7 +74,7 @@ class _Commit:
         check_names([one.name for one in edit.new] + [one.name for one in held], self._store.path)
         taken = self._taken()
         summary = Summary(0, 0, 0, 0)
-        with self._changes.explaining():
+        with self._changes.reporting_errors():
             unstored = unstored_properties(self._changes.files, taken, self._store.manifest.whole)
 
         def publish(_: object = None) -> None:
@@ -85,8 +85,8 @@ class _Commit:
                 read_back(draft, draft.catalog.where(names.__contains__), self._progress)
                 staying = {path: self._plain[path] for path in self._staying}
                 # First, because after a crash nothing would say which genomes have changed.
-                with self._changes.explaining():
-                    remove_stale_indexes(self._changes.files, staying, draft, set(changed))
+                with self._changes.reporting_errors():
+                    remove_stale_upper_indexes(self._changes.files, staying, draft, set(changed))
                 with self._changes.committing(draft, taken):
                     self._workspace.publish()
 
@@ -105,7 +105,7 @@ class _Commit:
 
     def _sort_plain_files(self) -> None:
         stored = {path: entry for entry, path in self._placed if path}
-        with self._changes.explaining():
+        with self._changes.reporting_errors():
             files = PlainFiles(self._changes, self._plain, stored, self._store.manifest.whole)
         for path in self._plain:
             found = files.held(path)
@@ -131,13 +131,13 @@ class _Commit:
     def _as_marked(self, entry: Entry, path: bytes) -> Entry:
         if (name := path + b"/" * (entry.form == Form.FOLDER)) != entry.name:
             entry = entry.renamed(name)
-        touch = self._changes.marks.touch_of(path)
-        if touch is UNTOUCHED:
+        touch = self._changes.path_edits.metadata_edit(path)
+        if touch is NO_METADATA_EDIT:
             return entry
-        mode, _, mtime_ns = touch.over(entry.mode, 0, entry.mtime_ns)
+        mode, _, mtime_ns = touch.applied_to(entry.mode, 0, entry.mtime_ns)
         return entry._replace(mode=mode if mode == NO_MODE else mode & 0o1777, mtime_ns=mtime_ns)
 
-    def _taken(self) -> Statuses:
+    def _taken(self) -> StatsByPath:
         """What leaves the folder of changes. So does a folder that stored names will stand for."""
         filled = folders_of([*self._shown, *self._held])
         empty = {path for path, status in self._plain.items() if stat.S_ISDIR(status.st_mode)}

@@ -9,8 +9,8 @@ import os
 import stat
 from collections.abc import Mapping
 
-from hrlzfs._changes.changes import Changes
-from hrlzfs._changes.files import Statuses
+from hrlzfs._changes.changes_folder import ChangesFolder
+from hrlzfs._changes.upper_files import StatsByPath
 from hrlzfs._inputs.chunks import digest_of, peek
 from hrlzfs._inputs.content_types import detect_content_type
 from hrlzfs._inputs.errors import UnusableInputError
@@ -34,7 +34,7 @@ _INDEX_SUFFIXES = (*TABIX_SUFFIXES, b".gzi")
 
 class PlainFiles:
     def __init__(
-        self, changes: Changes, plain: Statuses, stored: Mapping[bytes, Entry], whole: bool
+        self, changes: ChangesFolder, plain: StatsByPath, stored: Mapping[bytes, Entry], whole: bool
     ) -> None:
         """`stored` has the archive's entries by their paths, those that plain files hide too.
 

@@ -4,18 +4,20 @@ import os
 import stat
 from collections.abc import Iterator
 
-from hrlzfs._changes.files import Files, Statuses
+from hrlzfs._changes.upper_files import StatsByPath, UpperFiles
 from hrlzfs._inputs.modes import ACCESS_ACL, DEFAULT_ACL, attribute_names
 
 
-def unstored_properties(files: Files, taken: Statuses, whole: bool) -> dict[str, list[bytes]]:
+def unstored_properties(
+    files: UpperFiles, taken: StatsByPath, whole: bool
+) -> dict[str, list[bytes]]:
     """By property, such as "hard links": the paths of the files and folders that will lose it.
 
     `whole` says that the archive stores folders. Raises OSError.
     """
     top, found = os.fstat(files.top), dict[str, list[bytes]]()
     for path, status in sorted(taken.items()):
-        with files.reach(path) as handle:
+        with files.safe_path(path) as handle:
             xattrs = set(attribute_names(os.fsdecode(handle)))
         for name in _properties(status, xattrs, top, whole):
             found.setdefault(name, []).append(path)

@@ -11,18 +11,18 @@ from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._store.permissions import ACL
 
 
-class Access(NamedTuple):
+class ReadAccess(NamedTuple):
     uid: int
     gid: int
     mode: int
 
     @classmethod
-    def private(cls) -> "Access":
+    def private(cls) -> "ReadAccess":
         """Without allow_other the kernel keeps other users out, whatever the mode."""
         return cls(os.geteuid(), os.getegid(), 0o444)
 
     @classmethod
-    def of_archive(cls, path: str) -> "Access":
+    def of_archive(cls, path: str) -> "ReadAccess":
         """Admit only users who could read the archive file, its folders considered.
 
         One owner, group and mode can't say everything that a path of them can, let alone access
@@ -64,7 +64,7 @@ class Access(NamedTuple):
         return self.uid == os.geteuid() and self.mode == stat.S_IRUSR
 
 
-class Writers:
+class WriteAccess:
     """The users who could write to a folder of changes themselves. Where in doubt, they can't."""
 
     def __init__(self, path: str) -> None:

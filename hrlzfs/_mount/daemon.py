@@ -11,15 +11,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
-from hrlzfs._changes.changes import Changes
-from hrlzfs._changes.claim import lies_within
+from hrlzfs._changes.changes_folder import ChangesFolder
+from hrlzfs._changes.locking import lies_within
 from hrlzfs._kernels.loader import load_kernels
 from hrlzfs._lru import CacheBudget
 from hrlzfs._mount import mountpoint
-from hrlzfs._mount.access import Access, Writers
+from hrlzfs._mount.access import ReadAccess, WriteAccess
+from hrlzfs._mount.archive_view import ArchiveView
 from hrlzfs._mount.environment import make_paths_absolute
 from hrlzfs._mount.mountpoint import WITHOUT_FUSE, MountError
-from hrlzfs._mount.view import View
 from hrlzfs._platform import usable_cores
 from hrlzfs._progress import warning_listeners
 from hrlzfs._read.reader import Reader
@@ -68,11 +68,11 @@ def mount(
             undo.callback(_remove_if_unused, folder)
         file, archive = store.source.facts(), store.path
         reader = Reader(store)
-        view = View(store.catalog, reader, file.mtime_ns, list_indexes, original_names)
+        view = ArchiveView(store.catalog, reader, file.mtime_ns, list_indexes, original_names)
         load_kernels()
         # A URL has no permissions to pass on, so there --allow-other admits everyone.
         is_guarded = allow_other and not reader.is_remote
-        access = Access.of_archive(archive) if is_guarded else Access.private()
+        access = ReadAccess.of_archive(archive) if is_guarded else ReadAccess.private()
         if access.admits_only_the_mounter():
             note(f"{archive}: its permissions or its folders' keep other users out of the mount")
         log_file = None if foreground else _open_log()
@@ -83,7 +83,7 @@ def mount(
         else:
             if _prepare_changes(overlay, folder, file.mode):
                 undo.callback(_remove_if_unused, overlay)
-            changes = kept.enter_context(Changes(overlay, store, os.path.realpath(folder)))
+            changes = kept.enter_context(ChangesFolder(overlay, store, os.path.realpath(folder)))
             undo.callback(changes.remove_if_empty)
             operations = _writable(view, changes, access, allow_other)
         stop = fuse.StopSignals()
@@ -117,7 +117,9 @@ def _prepare_changes(path: str, folder: str, archive_mode: int) -> bool:
     return True
 
 
-def _writable(view: View, changes: Changes, access: Access, allow_other: bool) -> Any:
+def _writable(
+    view: ArchiveView, changes: ChangesFolder, access: ReadAccess, allow_other: bool
+) -> Any:
     from hrlzfs._mount.overlay import Overlay
     from hrlzfs._mount.writable import WritableOperations
 
@@ -127,7 +129,7 @@ def _writable(view: View, changes: Changes, access: Access, allow_other: bool) -
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    writers = Writers(changes.path) if allow_other else None
+    writers = WriteAccess(changes.path) if allow_other else None
     return WritableOperations(
         Overlay(view, changes, access, writers), writers, fuse.slow_threads(view)
     )
@@ -162,7 +164,7 @@ def _attach(operations: Any, archive: str, folder: str, flags: set[str]) -> None
             os.close(standard_error)
 
 
-def _serve(view: View, stop: fuse.StopSignals) -> None:
+def _serve(view: ArchiveView, stop: fuse.StopSignals) -> None:
     try:
         with view.serving(min(usable_cores(), _MOST_THREADS)):
             fuse.serve(stop)
@@ -174,7 +176,7 @@ def _serve(view: View, stop: fuse.StopSignals) -> None:
 
 
 def _serve_in_background(
-    view: View, stop: fuse.StopSignals, folder: str, log_path: Path, log_descriptor: int
+    view: ArchiveView, stop: fuse.StopSignals, folder: str, log_path: Path, log_descriptor: int
 ) -> None:
     if os.fork() == 0:
         _become_daemon(view, stop, log_descriptor)
@@ -188,7 +190,7 @@ def _serve_in_background(
         raise MountError(f"{folder}: the mount stopped at once; see {log_path}") from None
 
 
-def _become_daemon(view: View, stop: fuse.StopSignals, log_descriptor: int) -> NoReturn:
+def _become_daemon(view: ArchiveView, stop: fuse.StopSignals, log_descriptor: int) -> NoReturn:
     try:
         os.setsid()
         os.chdir("/")

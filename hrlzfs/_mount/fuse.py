@@ -21,10 +21,10 @@ import trio
 
 from hrlzfs._errors import HrlzfsError
 from hrlzfs._limits import MAX_NAME_PART_BYTES
-from hrlzfs._mount.access import Access
-from hrlzfs._mount.eager import eager_requests
+from hrlzfs._mount.access import ReadAccess
+from hrlzfs._mount.archive_view import BLOCK_BYTES, SECTOR_BYTES, ArchiveFile, ArchiveView
 from hrlzfs._mount.mountpoint import SUBTYPE, source_name
-from hrlzfs._mount.view import BLOCK_BYTES, SECTOR_BYTES, Node, View
+from hrlzfs._mount.request_polling import eager_requests
 from hrlzfs._printable import printable
 from hrlzfs._read.reader import MOST_WAITING_READS
 from hrlzfs._stopping import request_stop
@@ -38,13 +38,15 @@ TIMEOUT_SECONDS = 365 * 24 * 3600
 _REMEMBERED_FAULTS = 1024
 _LISTED_AT_ONCE = 64
 # Unlike ENOENT, inode 0 lets the kernel remember that a name is absent.
-_ABSENT = Node(0, stat.S_IFREG, 0, 0)
+_ABSENT = ArchiveFile(0, stat.S_IFREG, 0, 0)
 
 
 class Operations(pyfuse3.Operations):
     supports_dot_lookup = False
 
-    def __init__(self, view: View, access: Access, files: int, archive_bytes: int) -> None:
+    def __init__(
+        self, view: ArchiveView, access: ReadAccess, files: int, archive_bytes: int
+    ) -> None:
         self._view = view
         self._access = access
         self._files = files
@@ -60,7 +62,7 @@ class Operations(pyfuse3.Operations):
 
     async def getattr(self, inode: int, _: object) -> pyfuse3.EntryAttributes:
         try:
-            return self._attributes(await self._ask(self._view.node, inode))
+            return self._attributes(await self._ask(self._view.file, inode))
         except Exception as error:
             raise self._failure("examine", inode, error) from None
 
@@ -73,11 +75,11 @@ class Operations(pyfuse3.Operations):
     async def readdir(self, inode: int, position: int, token: pyfuse3.ReaddirToken) -> None:
         replied = False
         try:
-            entries: Iterable[tuple[bytes, Node, int]] = self._view.entries(inode, position)
+            entries: Iterable[tuple[bytes, ArchiveFile, int]] = self._view.entries(inode, position)
             if self._view.is_remote:
                 entries = await self._ask(list, itertools.islice(entries, _LISTED_AT_ONCE))
-            for name, node, after in entries:
-                if not pyfuse3.readdir_reply(token, name, self._attributes(node), after):
+            for name, file, after in entries:
+                if not pyfuse3.readdir_reply(token, name, self._attributes(file), after):
                     return
                 replied = True
         except Exception as error:
@@ -117,9 +119,9 @@ class Operations(pyfuse3.Operations):
             return await trio.to_thread.run_sync(function, *arguments, limiter=self._threads)
         return function(*arguments)
 
-    def _attributes(self, node: Node) -> pyfuse3.EntryAttributes:
+    def _attributes(self, file: ArchiveFile) -> pyfuse3.EntryAttributes:
         attributes = pyfuse3.EntryAttributes()
-        attributes.st_ino, kind, size, mtime_ns, mode = node
+        attributes.st_ino, kind, size, mtime_ns, mode = file
         attributes.st_mode = kind | self._access.shown(kind, mode)
         # For a folder, one link tells find(1) that the count says nothing about sub-folders.
         attributes.st_nlink = 1
@@ -137,7 +139,7 @@ class Operations(pyfuse3.Operations):
         return logged_failure(action, functools.partial(self._view.path, inode), error, place)
 
 
-def slow_threads(view: View) -> trio.CapacityLimiter:
+def slow_threads(view: ArchiveView) -> trio.CapacityLimiter:
     return trio.CapacityLimiter(MOST_WAITING_READS if view.is_remote else 1)
 
 

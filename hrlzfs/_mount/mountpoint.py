@@ -99,7 +99,7 @@ def source_name(archive: str) -> str:
 
 def mounts_of(archive: str) -> list[str]:
     wanted = source_name(archive).encode(), _KIND
-    return [os.fsdecode(point) for source, point, kind in _mounts() if (source, kind) == wanted]
+    return [os.fsdecode(point) for device, point, kind in _mounts() if (device, kind) == wanted]
 
 
 def one_line(output: bytes) -> str:

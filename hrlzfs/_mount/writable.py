@@ -14,18 +14,18 @@ from typing import Any, TypeVar, cast
 import pyfuse3
 import trio
 
-from hrlzfs._changes.files import failure
-from hrlzfs._changes.marks import Touch
+from hrlzfs._changes.descriptors import os_error
+from hrlzfs._changes.path_edits import MetadataEdit
 from hrlzfs._limits import MAX_NAME_PART_BYTES
-from hrlzfs._mount.access import Writers
+from hrlzfs._mount.access import WriteAccess
+from hrlzfs._mount.archive_view import ROOT
 from hrlzfs._mount.fuse import TIMEOUT_SECONDS, logged_failure
-from hrlzfs._mount.items import Status
-from hrlzfs._mount.overlay import Overlay, Owner, Settings
-from hrlzfs._mount.view import ROOT
+from hrlzfs._mount.inodes import Attributes
+from hrlzfs._mount.overlay import AttributeChanges, Overlay, Owner
 
 Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Any]])
 Context = pyfuse3.RequestContext
-Attributes = pyfuse3.EntryAttributes
+EntryAttributes = pyfuse3.EntryAttributes
 
 _DOTS = (b".", b"..")
 _SPACE_FIELDS = ("bsize", "frsize", "blocks", "bfree", "bavail", "files", "ffree", "favail")
@@ -40,7 +40,7 @@ def _answering(action: str) -> Callable[[Handler], Handler]:
             try:
                 return await handler(self, inode, *arguments)
             except Exception as error:
-                raise self.failure(action, inode, error) from None
+                raise self.os_error(action, inode, error) from None
 
         return cast(Handler, answer)
 
@@ -52,7 +52,7 @@ class WritableOperations(pyfuse3.Operations):
     enable_acl = True
 
     def __init__(
-        self, overlay: Overlay, writers: Writers | None, threads: trio.CapacityLimiter
+        self, overlay: Overlay, writers: WriteAccess | None, threads: trio.CapacityLimiter
     ) -> None:
         self._overlay, self._writers = overlay, writers
         self._threads = threads
@@ -61,7 +61,7 @@ class WritableOperations(pyfuse3.Operations):
         # The inodes of which the kernel may have cached bytes that never reached the disk.
         self._lost_writes: set[int] = set()
 
-    def failure(
+    def os_error(
         self, action: str, inode: int, error: Exception, place: str = ""
     ) -> pyfuse3.FUSEError:
         if isinstance(error, OSError) and error.errno and error.errno != errno.EIO:
@@ -70,10 +70,10 @@ class WritableOperations(pyfuse3.Operations):
         return logged_failure(action, functools.partial(self._overlay.path, inode), error, place)
 
     @_answering("look up a name in")
-    async def lookup(self, parent: int, name: bytes, _: Context) -> Attributes:
+    async def lookup(self, parent: int, name: bytes, _: Context) -> EntryAttributes:
         if status := self._overlay.lookup(parent, name):
             return _attributes(status)
-        absent = Attributes()
+        absent = EntryAttributes()
         absent.st_ino = 0
         absent.entry_timeout = TIMEOUT_SECONDS * self._overlay.stays_absent(name)
         return absent
@@ -83,28 +83,28 @@ class WritableOperations(pyfuse3.Operations):
             self._overlay.forget(inode, count)
 
     @_answering("examine")
-    async def getattr(self, inode: int, _: Context) -> Attributes:
+    async def getattr(self, inode: int, _: Context) -> EntryAttributes:
         return _attributes(self._overlay.status(inode))
 
     @_answering("change")
     async def setattr(
         self,
         inode: int,
-        new: Attributes,
+        new: EntryAttributes,
         fields: pyfuse3.SetattrFields,
         handle: int | None,
         who: Context,
-    ) -> Attributes:
+    ) -> EntryAttributes:
         if handle is None:
             self._admit(who)
         self._guard_top(inode, who)
-        touch = Touch(
+        touch = MetadataEdit(
             new.st_mode if fields.update_mode else None,
             new.st_atime_ns if fields.update_atime else None,
             new.st_mtime_ns if fields.update_mtime else None,
         )
         owner = new.st_uid if fields.update_uid else -1, new.st_gid if fields.update_gid else -1
-        settings = Settings(touch, new.st_size if fields.update_size else None, owner)
+        settings = AttributeChanges(touch, new.st_size if fields.update_size else None, owner)
         if self._overlay.needs_copy(inode, settings):
             await self._copy(inode, settings.size)
         return _attributes(self._overlay.set(inode, settings))
@@ -116,24 +116,28 @@ class WritableOperations(pyfuse3.Operations):
     @_answering("make a file in")
     async def create(
         self, parent: int, name: bytes, mode: int, flags: int, who: Context
-    ) -> tuple[pyfuse3.FileInfo, Attributes]:
+    ) -> tuple[pyfuse3.FileInfo, EntryAttributes]:
         handle, status = self._overlay.create(parent, name, mode, self._admit(who))
         return pyfuse3.FileInfo(fh=handle), _attributes(status)
 
     @_answering("make a file in")
-    async def mknod(self, parent: int, name: bytes, mode: int, _: int, who: Context) -> Attributes:
+    async def mknod(
+        self, parent: int, name: bytes, mode: int, _: int, who: Context
+    ) -> EntryAttributes:
         return _attributes(self._overlay.make(parent, name, mode, b"", self._admit(who)))
 
     @_answering("make a folder in")
-    async def mkdir(self, parent: int, name: bytes, mode: int, who: Context) -> Attributes:
+    async def mkdir(self, parent: int, name: bytes, mode: int, who: Context) -> EntryAttributes:
         return _attributes(self._overlay.make(parent, name, mode, b"", self._admit(who)))
 
     @_answering("make a link in")
-    async def symlink(self, parent: int, name: bytes, target: bytes, who: Context) -> Attributes:
+    async def symlink(
+        self, parent: int, name: bytes, target: bytes, who: Context
+    ) -> EntryAttributes:
         return _attributes(self._overlay.make(parent, name, stat.S_IFLNK, target, self._admit(who)))
 
     @_answering("make a link to")
-    async def link(self, inode: int, parent: int, name: bytes, who: Context) -> Attributes:
+    async def link(self, inode: int, parent: int, name: bytes, who: Context) -> EntryAttributes:
         self._admit(who)
         await self._copy(inode, None)
         return _attributes(self._overlay.link(inode, parent, name))
@@ -177,7 +181,7 @@ class WritableOperations(pyfuse3.Operations):
         self._admit(who)
         # The kernel has seen to this flag, and programs do without the others.
         if flags & ~pyfuse3.RENAME_NOREPLACE:
-            raise failure(errno.EINVAL)
+            raise os_error(errno.EINVAL)
         self._overlay.rename(parent, name, new_parent, new_name)
 
     @_answering("open")
@@ -205,7 +209,7 @@ class WritableOperations(pyfuse3.Operations):
         except Exception as error:
             # An error would discard this batch. The next request meets the fault again.
             if not replied:
-                raise self.failure("list", inode, error) from None
+                raise self.os_error("list", inode, error) from None
 
     async def releasedir(self, handle: int) -> None:
         del self._listings[handle]
@@ -230,7 +234,7 @@ class WritableOperations(pyfuse3.Operations):
             return self._overlay.read(handle, offset, size)
         except Exception as error:
             inode = self._overlay.inode_of(handle)
-            raise self.failure("read", inode, error, f" at byte {offset}") from None
+            raise self.os_error("read", inode, error, f" at byte {offset}") from None
 
     async def write(self, handle: int, offset: int, data: bytes) -> int:
         with self._reporting_lost_writes("write", handle):
@@ -253,7 +257,7 @@ class WritableOperations(pyfuse3.Operations):
         try:
             space, data = self._overlay.space(), pyfuse3.StatvfsData()
         except OSError as error:
-            raise self.failure("measure", ROOT, error) from None
+            raise self.os_error("measure", ROOT, error) from None
         for field in _SPACE_FIELDS:
             setattr(data, f"f_{field}", getattr(space, f"f_{field}"))
         data.f_namemax = min(space.f_namemax, MAX_NAME_PART_BYTES)
@@ -275,11 +279,11 @@ class WritableOperations(pyfuse3.Operations):
             self._lost_writes.add(inode)
             with contextlib.suppress(OSError):
                 pyfuse3.invalidate_inode(pyfuse3.InodeT(inode), attr_only=True)
-            raise self.failure(action, inode, error) from None
+            raise self.os_error(action, inode, error) from None
 
     def _guard_top(self, inode: int, who: Context) -> None:
         if inode == ROOT and self._writers and not self._writers.is_in_charge(who.uid):
-            raise failure(errno.EPERM)
+            raise os_error(errno.EPERM)
 
     def _admit(self, who: Context) -> Owner | None:
         """Refuse a user who couldn't write to the folder of changes. Else says who it is."""
@@ -290,14 +294,14 @@ class WritableOperations(pyfuse3.Operations):
         except (OSError, RuntimeError):
             groups = set()
         if not self._writers.admits(who.uid, {who.gid, *groups}):
-            raise failure(errno.EACCES)
+            raise os_error(errno.EACCES)
         return who.uid, who.gid
 
 
-def _attributes(status: Status) -> Attributes:
-    own = Attributes()
+def _attributes(status: Attributes) -> EntryAttributes:
+    own = EntryAttributes()
     own.st_ino, own.st_mode, own.st_nlink, own.st_uid, own.st_gid = status[:5]
     own.st_size, own.st_blocks, own.st_blksize = status[5:8]
     own.st_atime_ns, own.st_mtime_ns, own.st_ctime_ns = status[8:11]
-    own.entry_timeout, own.attr_timeout = TIMEOUT_SECONDS * status.is_lasting, TIMEOUT_SECONDS
+    own.entry_timeout, own.attr_timeout = TIMEOUT_SECONDS * status.is_cacheable, TIMEOUT_SECONDS
     return own

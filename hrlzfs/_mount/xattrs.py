@@ -7,11 +7,11 @@ file has none, and becomes a plain one when it gets its first. Failures are OSEr
 import errno
 import os
 
-from hrlzfs._changes.files import failure
+from hrlzfs._changes.descriptors import os_error
 from hrlzfs._inputs.modes import ACCESS_ACL, DEFAULT_ACL
-from hrlzfs._mount.items import Item
+from hrlzfs._mount.archive_view import ROOT
+from hrlzfs._mount.inodes import Inode
 from hrlzfs._mount.layers import Layers
-from hrlzfs._mount.view import ROOT
 
 _ACCESS_ACL, _DEFAULT_ACL = os.fsencode(ACCESS_ACL), os.fsencode(DEFAULT_ACL)
 
@@ -26,7 +26,7 @@ class ExtendedAttributes:
         if not _is_on_disk(item):
             return []
         try:
-            with self._layers.reach(item) as path:
+            with self._layers.safe_path(item) as path:
                 names = map(os.fsencode, os.listxattr(path))
         except OSError as error:
             if error.errno != errno.ENOTSUP:
@@ -37,37 +37,37 @@ class ExtendedAttributes:
     def get(self, inode: int, name: bytes) -> bytes:
         item = self._layers.items[inode]
         if not _is_on_disk(item) or self._is_ignored(inode, name):
-            raise failure(errno.ENODATA)
+            raise os_error(errno.ENODATA)
         try:
             # The kernel asks before every write, so the open file's descriptor is worth using.
             if item.open_files and (descriptor := item.open_files[0].descriptor) is not None:
                 return os.getxattr(descriptor, name)
-            with self._layers.reach(item) as path:
+            with self._layers.safe_path(item) as path:
                 return os.getxattr(path, name)
         except OSError as error:
             # The kernel denies all access to a file whose list gives any other error.
             if error.errno == errno.ENOTSUP:
-                raise failure(errno.ENODATA) from None
+                raise os_error(errno.ENODATA) from None
             raise
 
     def set(self, inode: int, name: bytes, value: bytes) -> None:
         item = self._layers.items[inode]
-        self._layers.make_plain(item)
-        with self._layers.reach(item) as path:
+        self._layers.copy_up(item)
+        with self._layers.safe_path(item) as path:
             os.setxattr(path, name, value)
 
     def remove(self, inode: int, name: bytes) -> None:
         item = self._layers.items[inode]
         if _is_on_disk(item):
-            with self._layers.reach(item) as path:
+            with self._layers.safe_path(item) as path:
                 os.removexattr(path, name)
         elif name not in (_ACCESS_ACL, _DEFAULT_ACL):  # Removing an absent list is no error.
-            raise failure(errno.ENODATA)
+            raise os_error(errno.ENODATA)
 
     def _is_ignored(self, inode: int, name: bytes) -> bool:
         """The archive's permissions decide who gets into the top folder, and nothing else may."""
         return self._is_shared and inode == ROOT and name == _ACCESS_ACL
 
 
-def _is_on_disk(item: Item) -> bool:
-    return item.is_plain and not (item.last and item.any_descriptor is None)
+def _is_on_disk(item: Inode) -> bool:
+    return item.is_upper and not (item.last and item.any_descriptor is None)

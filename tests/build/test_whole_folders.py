@@ -14,7 +14,7 @@ import hrlzfs
 from hrlzfs._build import bundling
 from hrlzfs._build.genome_guessing import GenomeGuesser
 from hrlzfs._build.memory import RESERVED_BYTES
-from hrlzfs._mount.access import Access
+from hrlzfs._mount.access import ReadAccess
 from hrlzfs._store import bundles
 from hrlzfs._store.entry import Form
 from hrlzfs._store.store import Store
@@ -235,13 +235,13 @@ def test_privileges_and_devices_are_not_kept(cli, tmp_path):
 
 
 def test_stored_modes_only_narrow_who_may_read_a_mount():
-    group_only = Access(0, 0, 0o440)
+    group_only = ReadAccess(0, 0, 0o440)
     assert [group_only.shown(stat.S_IFREG, mode) for mode in (0o777, 0o604, 0o2750)] == [
         0o770,
         0o600,
         0o750,
     ]
-    assert Access(0, 0, 0o400).shown(stat.S_IFDIR, 0o755) == 0o700
+    assert ReadAccess(0, 0, 0o400).shown(stat.S_IFDIR, 0o755) == 0o700
 
 
 def test_extract_writes_through_no_stored_link(cli, refused, tmp_path):

@@ -101,7 +101,7 @@ def test_indexes_that_hrlzfs_cannot_compute_are_named(archive, add):
 def test_an_overlay_never_shows_one(archive, tmp_path, change):
     text, changes = MUTATED if change == "write in place" else NEW, tmp_path / "changes"
     with overlaid(archive, changes) as folder:
-        assert get(folder, "s.fa.fai") == FAI and not folder.find("s.dict").is_lasting
+        assert get(folder, "s.fa.fai") == FAI and not folder.find("s.dict").is_cacheable
         if change == "rename over":
             folder.rename("t.fa", "s.fa")
             assert get(folder, "s.fa.fai") == samtools_oracle.fai(NEW)

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from hrlzfs._errors import DamagedArchiveError
-from hrlzfs._mount.access import Access
-from hrlzfs._mount.view import ROOT, View
+from hrlzfs._mount.access import ReadAccess
+from hrlzfs._mount.archive_view import ROOT, ArchiveView
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.catalog import PAGE_FILES
 from hrlzfs._store.store import Store
@@ -26,7 +26,7 @@ FILES = {name: b">%b\nACGT\n" % name.encode() for name in NAMES} | {"uneven.fa":
 @contextlib.contextmanager
 def viewing(archive, list_indexes=False):
     with Store(str(archive)) as store:
-        yield View(store.catalog, Reader(store), 5, list_indexes)
+        yield ArchiveView(store.catalog, Reader(store), 5, list_indexes)
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +47,7 @@ def view(archive):
 
 
 def find(view, path):
-    node = view.node(ROOT)
+    node = view.file(ROOT)
     for name in path.encode().split(b"/"):
         node = node and view.lookup(node.inode, name)
     return node
@@ -63,7 +63,7 @@ def walk(view, folder=ROOT, parent=ROOT, prefix=""):
     position = 0
     while entry := next(view.entries(folder, position), None):
         name, node, position = entry
-        assert node == view.node(node.inode)
+        assert node == view.file(node.inode)
         if name in (b".", b".."):
             assert node.inode == (folder if name == b"." else parent)
             continue
@@ -156,7 +156,11 @@ def test_shared_mode_follows_the_archive_and_its_folders(
 ):
     shared_file.parent.chmod(folder_mode)
     shared_file.chmod(file_mode)
-    assert Access.of_archive(str(shared_file)) == (os.geteuid(), shared_file.stat().st_gid, shown)
+    assert ReadAccess.of_archive(str(shared_file)) == (
+        os.geteuid(),
+        shared_file.stat().st_gid,
+        shown,
+    )
 
 
 def test_an_access_control_list_keeps_others_out(shared_file):
@@ -166,4 +170,4 @@ def test_an_access_control_list_keeps_others_out(shared_file):
     acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *rule) for rule in rules)
     os.setxattr(shared_file, "system.posix_acl_access", acl)
     assert shared_file.stat().st_mode & 0o777 == 0o644
-    assert Access.of_archive(str(shared_file)).admits_only_the_mounter()
+    assert ReadAccess.of_archive(str(shared_file)).admits_only_the_mounter()

@@ -8,7 +8,7 @@ import pytest
 
 import hrlzfs
 from hrlzfs._errors import DamagedArchiveError
-from hrlzfs._mount.view import ROOT
+from hrlzfs._mount.archive_view import ROOT
 from hrlzfs._read.reader import Reader
 from tests.overlay.conftest import FILES, G0, G1, G3
 from tests.support import samtools_oracle
@@ -66,7 +66,7 @@ def test_virtual_names_never_describe_old_content(archive, changes, change):
     with overlaid(archive, changes) as folder:
         folder.overlay.make(ROOT, b"link.fa", 0o120000, b"z.fa")
         names.append("link.fa.fai")
-        assert all(not folder.find(name).is_lasting for name in names)
+        assert all(not folder.find(name).is_cacheable for name in names)
         assert get(folder, "link.fa.fai") == samtools_oracle.fai(G3)
         {
             "write": lambda: put(folder, "z.fa", b"A", os.O_WRONLY | os.O_APPEND),

@@ -12,8 +12,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import hrlzfs
-from hrlzfs._changes.changes import Changes
-from hrlzfs._changes.claim import COMMIT, ChangesError
+from hrlzfs._changes.changes_folder import ChangesFolder
+from hrlzfs._changes.locking import COMMIT, ChangesError
 from hrlzfs._store import locks
 from hrlzfs._store.locks import lock_folder
 from hrlzfs._store.revision import Edit, revise
@@ -109,9 +109,9 @@ def test_edits_work_exclude_each_other_and_leave_nothing(any_filesystem, archive
 
 def test_a_folder_of_changes_has_one_user(any_filesystem, archive, folder):
     os.mkdir(folder)
-    with Store(archive) as store, Changes(folder, store, COMMIT) as changes:
+    with Store(archive) as store, ChangesFolder(folder, store, COMMIT) as changes:
         with pytest.raises(ChangesError, match="is at work on it"):
-            Changes(folder, store, COMMIT)
+            ChangesFolder(folder, store, COMMIT)
         changes.remove_if_empty()
     assert os.listdir(folder) == []
 

@@ -8,12 +8,12 @@ import shutil
 import stat
 from pathlib import Path
 
-from hrlzfs._changes.changes import Changes
-from hrlzfs._changes.files import failure
-from hrlzfs._changes.marks import Touch
-from hrlzfs._mount.access import Access
-from hrlzfs._mount.overlay import Overlay, Settings
-from hrlzfs._mount.view import ROOT, View
+from hrlzfs._changes.changes_folder import ChangesFolder
+from hrlzfs._changes.descriptors import os_error
+from hrlzfs._changes.path_edits import MetadataEdit
+from hrlzfs._mount.access import ReadAccess
+from hrlzfs._mount.archive_view import ROOT, ArchiveView
+from hrlzfs._mount.overlay import AttributeChanges, Overlay
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.store import Store
 from tests.support.genomes import read_files
@@ -120,16 +120,16 @@ class OverlayFolder:
         for name in filter(None, os.fsencode(path).split(b"/")):
             status = None if stat.S_ISLNK(status.mode) else self.overlay.lookup(status.inode, name)
             if status is None:
-                raise failure(errno.ENOENT)
+                raise os_error(errno.ENOENT)
             self.known.append(status.inode)
         if follow and stat.S_ISLNK(status.mode):
-            raise failure(errno.ENOENT)
+            raise os_error(errno.ENOENT)
         return status
 
     def folder(self, path):
         status = self.find(path, follow=True)
         if not stat.S_ISDIR(status.mode):
-            raise failure(errno.ENOTDIR)
+            raise os_error(errno.ENOTDIR)
         return status.inode
 
     def beside(self, path):
@@ -153,7 +153,7 @@ class OverlayFolder:
             return status.inode, flags, handle
         status = self.find(path)
         if stat.S_ISLNK(status.mode):
-            raise failure(errno.ELOOP)
+            raise os_error(errno.ELOOP)
         return status.inode, flags, self.overlay.open(status.inode, flags)
 
     def open_status(self, handle):
@@ -169,7 +169,7 @@ class OverlayFolder:
         self.overlay.write(number, end if flags & os.O_APPEND else offset, data)
 
     def resize(self, handle, size):
-        self.overlay.set(handle[0], Settings(size=size))
+        self.overlay.set(handle[0], AttributeChanges(size=size))
 
     def sync(self, handle):
         self.overlay.syncer(handle[2])()
@@ -214,13 +214,13 @@ class OverlayFolder:
         self.overlay.rename(*self.beside(old), *self.beside(new))
 
     def truncate(self, path, size):
-        self.overlay.set(self.find(path, follow=True).inode, Settings(size=size))
+        self.overlay.set(self.find(path, follow=True).inode, AttributeChanges(size=size))
 
     def chmod(self, path, mode):
-        self.overlay.set(self.find(path, follow=True).inode, Settings(Touch(mode)))
+        self.overlay.set(self.find(path, follow=True).inode, AttributeChanges(MetadataEdit(mode)))
 
     def utime(self, path, time):
-        self.overlay.set(self.find(path).inode, Settings(Touch(None, time, time)))
+        self.overlay.set(self.find(path).inode, AttributeChanges(MetadataEdit(None, time, time)))
 
     def _has(self, folder, name):
         if status := self.overlay.lookup(folder, name):
@@ -231,9 +231,9 @@ class OverlayFolder:
 @contextlib.contextmanager
 def overlaid(archive, changes, **flags):
     Path(changes).mkdir(exist_ok=True)
-    with Store(archive) as store, Changes(str(changes), store, "/no/mount") as opened:
-        view = View(store.catalog, Reader(store, 1 << 20), 5, **flags)
-        yield OverlayFolder(Overlay(view, opened, Access.private()))
+    with Store(archive) as store, ChangesFolder(str(changes), store, "/no/mount") as opened:
+        view = ArchiveView(store.catalog, Reader(store, 1 << 20), 5, **flags)
+        yield OverlayFolder(Overlay(view, opened, ReadAccess.private()))
 
 
 def get(folder, path):

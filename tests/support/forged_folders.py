@@ -9,7 +9,7 @@ from pathlib import Path
 import zstandard
 
 import hrlzfs
-from hrlzfs._mount.view import ROOT, View
+from hrlzfs._mount.archive_view import ROOT, ArchiveView
 from hrlzfs._progress import Progress
 from hrlzfs._read.extract import extract
 from hrlzfs._read.genome_tree import GenomeTree
@@ -87,7 +87,7 @@ FOLDER_MUTATIONS = [*[column_byte] * 4, *[tokens] * 3, bundle_head]
 def use_folder(path, forgery):
     """Read and edit it, and return the share of the files that `extract` saved."""
     with contextlib.suppress(hrlzfs.HrlzfsError), Store(path) as store:
-        view = View(store.catalog, Reader(store), 0, list_indexes=True)
+        view = ArchiveView(store.catalog, Reader(store), 0, list_indexes=True)
         for _, node, _ in view.entries(ROOT):
             for _, inner, _ in view.entries(node.inode) if node.is_folder else ():
                 with contextlib.suppress(hrlzfs.HrlzfsError):

@@ -1,16 +1,17 @@
-"""Taking a folder of changes for one command at a time."""
+"""Locking a folder of changes, so that only one mount or `commit` uses it at a time."""
 
 import os
 import stat
 import time
 
-from hrlzfs._changes.files import OWN_FOLDER
+from hrlzfs._changes.upper_files import STATE_FOLDER
 from hrlzfs._errors import HrlzfsError
 from hrlzfs._store.locks import LOCK, FolderLock, lock_folder
 
 COMMIT = "commit"
 # `unmount` returns a moment before the daemon has ended.
-_PATIENCE_SECONDS, _PAUSE_SECONDS = 10, 0.01
+_PATIENCE_SECONDS = 10
+_PAUSE_SECONDS = 0.01
 _LONGEST_PATH = 4096
 
 
@@ -18,16 +19,21 @@ class ChangesError(HrlzfsError):
     """A folder of changes can't be used."""
 
 
-def claim(path: str, top: bytes, user: str) -> tuple[int, FolderLock]:
-    """Our own folder in the folder `top`, and its lock. `user` is a mount point, or COMMIT."""
-    own = os.fsdecode(top + b"/" + OWN_FOLDER)
-    if os.path.lexists(own):
-        status = os.lstat(own)
+def lock_changes(path: str, top: bytes, user: str) -> tuple[int, FolderLock]:
+    """Make and lock the state folder, and return its open descriptor and the lock.
+
+    `path` names the folder of changes in messages, and `top` leads to it. `user` is the mount point
+    or COMMIT, and is written into the lock file for other commands' messages. Raises ChangesError
+    if another command holds the lock, or if the state folder is another user's.
+    """
+    state_folder = os.fsdecode(top + b"/" + STATE_FOLDER)
+    if os.path.lexists(state_folder):
+        status = os.lstat(state_folder)
         if not stat.S_ISDIR(status.st_mode) or os.geteuid() not in (0, status.st_uid):
             raise ChangesError(f"{path}: it holds another user's changes")
     deadline = time.monotonic() + _PATIENCE_SECONDS
-    while (lock := lock_folder(own)) is None:
-        holder = _holder(own)
+    while (lock := lock_folder(state_folder)) is None:
+        holder = _lock_holder(state_folder)
         if holder == COMMIT:
             raise ChangesError(f"{path}: `hrlzfs commit` is at work on it")
         if os.path.ismount(holder) or time.monotonic() > deadline:
@@ -36,15 +42,16 @@ def claim(path: str, top: bytes, user: str) -> tuple[int, FolderLock]:
     try:
         # Written over the last holder's, so that a full disk doesn't get in the way.
         os.pwrite(lock.descriptor, os.fsencode(user) + b"\0", 0)
-        return os.open(own, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW), lock
+        return os.open(state_folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW), lock
     except BaseException:
         lock.close()
         raise
 
 
-def _holder(own: str) -> str:
+def _lock_holder(state_folder: str) -> str:
+    """The mount point, or COMMIT, that the lock's holder has written into the lock file."""
     try:
-        with open(os.path.join(own, LOCK), "rb") as file:
+        with open(os.path.join(state_folder, LOCK), "rb") as file:
             return os.fsdecode(file.read(_LONGEST_PATH).partition(b"\0")[0])
     except FileNotFoundError:
         return ""

@@ -37,7 +37,7 @@ _REHEARSED_BYTES = 1 << 15
 _AFTER_SLASH = b"0"
 
 
-class Node(NamedTuple):
+class ArchiveFile(NamedTuple):
     inode: int
     # stat's S_IFREG, S_IFDIR or S_IFLNK.
     type: int
@@ -50,7 +50,7 @@ class Node(NamedTuple):
         return self.type == stat.S_IFDIR
 
 
-class View:
+class ArchiveView:
     def __init__(
         self,
         catalog: Catalog,
@@ -90,19 +90,19 @@ class View:
                 self._ahead = None
                 ahead.close()
 
-    def node(self, inode: int) -> Node:
+    def file(self, inode: int) -> ArchiveFile:
         index, kind = _split(inode)
         if inode == ROOT:
-            return Node(inode, stat.S_IFDIR, 0, self._mtime_ns)
+            return ArchiveFile(inode, stat.S_IFDIR, 0, self._mtime_ns)
         entry = self._entry(index)
         if kind == _STORED:
-            return _stored_node(inode, entry)
+            return _stored_file(inode, entry)
         if kind <= DICT:
             size = self.virtual_files.size(VirtualFile(index, kind))
-            return Node(inode, stat.S_IFREG, size, entry.mtime_ns, entry.mode)
+            return ArchiveFile(inode, stat.S_IFREG, size, entry.mtime_ns, entry.mode)
         if entry.name == self.path(inode):
-            return Node(inode, stat.S_IFDIR, 0, entry.mtime_ns, entry.mode)
-        return Node(inode, stat.S_IFDIR, 0, self._mtime_ns)
+            return ArchiveFile(inode, stat.S_IFDIR, 0, entry.mtime_ns, entry.mode)
+        return ArchiveFile(inode, stat.S_IFDIR, 0, self._mtime_ns)
 
     def path(self, inode: int) -> bytes:
         """A folder's path with a final slash, or the path of the file behind any other inode."""
@@ -112,19 +112,19 @@ class View:
         name = self.catalog[index].name
         return name if kind <= DICT else b"/".join(name.split(b"/")[: kind - DICT]) + b"/"
 
-    def lookup(self, folder: int, name: bytes) -> Node | None:
-        return self._node_found(self._find, self.path(folder) + name)
+    def lookup(self, folder: int, name: bytes) -> ArchiveFile | None:
+        return self._file_found(self._find, self.path(folder) + name)
 
-    def stored(self, path: bytes) -> Node | None:
+    def stored(self, path: bytes) -> ArchiveFile | None:
         """A stored file or folder, and never a virtual file."""
-        return self._node_found(self._find_stored, path)
+        return self._file_found(self._find_stored, path)
 
-    def entry_of(self, node: Node) -> Entry:
+    def entry_of(self, file: ArchiveFile) -> Entry:
         """Of a stored file, or of the one that a virtual file belongs to."""
-        return self._entry(_split(node.inode)[0])
+        return self._entry(_split(file.inode)[0])
 
-    def node_of(self, virtual_file: VirtualFile) -> Node:
-        return self.node(_inode(*virtual_file))
+    def file_of(self, virtual_file: VirtualFile) -> ArchiveFile:
+        return self.file(_inode(*virtual_file))
 
     @staticmethod
     def virtual_file_at(inode: int) -> VirtualFile | None:
@@ -141,14 +141,14 @@ class View:
             if name:
                 yield name
 
-    def entries(self, folder: int, position: int = 0) -> Iterator[tuple[bytes, Node, int]]:
+    def entries(self, folder: int, position: int = 0) -> Iterator[tuple[bytes, ArchiveFile, int]]:
         """A folder's names and nodes, each with the position at which to resume after it."""
         prefix = self.path(folder)
         if position < 1:
-            yield b".", self.node(folder), 1
+            yield b".", self.file(folder), 1
         if position < 2:
             parent = prefix[:-1].rpartition(b"/")[0]
-            yield b"..", self.node(self._find_folder(parent) or ROOT), 2
+            yield b"..", self.file(self._find_folder(parent) or ROOT), 2
         # Later positions are written as inodes are: the next file, and its next kind.
         index = _split(position)[0] if position > 2 else self.catalog.lower_bound(prefix)
         while entry := self._entry_below(prefix, index):
@@ -156,11 +156,11 @@ class View:
             if slash:
                 inode = _folder_inode(index, prefix + name)
                 index = self._after(prefix + name)
-                yield name, self.node(inode), _inode(index, _STORED)
+                yield name, self.file(inode), _inode(index, _STORED)
                 continue
-            for kind, path, node in self._listing(index, entry, position) if name else ():
+            for kind, path, file in self._listing(index, entry, position) if name else ():
                 if len(path) - len(prefix) <= MAX_NAME_PART_BYTES:
-                    yield path[len(prefix) :], node, _inode(index, kind) + 1
+                    yield path[len(prefix) :], file, _inode(index, kind) + 1
             index += 1
 
     def read(self, inode: int, offset: int, size: int) -> bytes | memoryview:
@@ -197,15 +197,15 @@ class View:
 
     def _listing(
         self, index: int, entry: Entry, position: int
-    ) -> Iterator[tuple[int, bytes, Node]]:
+    ) -> Iterator[tuple[int, bytes, ArchiveFile]]:
         """What an entry adds to its folder's list from `position` on: kinds, paths and nodes."""
         packed = self.original_names and original_name(self.catalog, entry)
         if position <= _inode(index, _STORED) and (entry.has_both_names or not packed):
             other = self.virtual_files.replacing(entry)
-            node = (
-                self.node(_inode(*other)) if other else _stored_node(_inode(index, _STORED), entry)
+            file = (
+                self.file(_inode(*other)) if other else _stored_file(_inode(index, _STORED), entry)
             )
-            yield _STORED, entry.name, node
+            yield _STORED, entry.name, file
         for kind in (BGZF, *self.listed) if packed else self.listed:
             virtual_file = VirtualFile(index, kind)
             if position > _inode(*virtual_file) or (kind == GZI and not packed):
@@ -215,13 +215,13 @@ class View:
                     if self.catalog.find(path) is None and self._find(path) == _inode(
                         *virtual_file
                     ):
-                        yield kind, path, self.node(_inode(*virtual_file))
+                        yield kind, path, self.file(_inode(*virtual_file))
                         break
             except DamagedArchiveError:
                 # The rest of the folder should still list. Opening the index gives the error.
                 return
 
-    def _node_found(self, find: Callable[[bytes], int | None], path: bytes) -> Node | None:
+    def _file_found(self, find: Callable[[bytes], int | None], path: bytes) -> ArchiveFile | None:
         try:
             inode = find(path)
         except DamagedArchiveError:
@@ -230,7 +230,7 @@ class View:
             if not self._entry_below(path + b"/", last):
                 raise
             inode = _folder_inode(last, path)
-        return self.node(inode) if inode else None
+        return self.file(inode) if inode else None
 
     def _find_stored(self, path: bytes) -> int | None:
         index = self.catalog.find(path)
@@ -259,9 +259,9 @@ class View:
         return self.catalog.lower_bound(folder_path + _AFTER_SLASH)
 
 
-def _stored_node(inode: int, entry: Entry) -> Node:
+def _stored_file(inode: int, entry: Entry) -> ArchiveFile:
     kind = stat.S_IFLNK if entry.form == Form.LINK else stat.S_IFREG
-    return Node(inode, kind, entry.size, entry.mtime_ns, entry.mode)
+    return ArchiveFile(inode, kind, entry.size, entry.mtime_ns, entry.mode)
 
 
 def _inode(index: int, kind: int) -> int:

@@ -1,9 +1,9 @@
-"""Index files that programs have written on an overlay, for genomes that are in the archive."""
+"""Removing indexes that programs wrote on a writable mount, once their genome has changed."""
 
 import stat
 from collections.abc import Collection
 
-from hrlzfs._changes.files import Files, Statuses
+from hrlzfs._changes.upper_files import StatsByPath, UpperFiles
 from hrlzfs._printable import some_of
 from hrlzfs._progress import warn
 from hrlzfs._read.reader import Reader
@@ -11,17 +11,17 @@ from hrlzfs._read.stored_indexes import INDEX_SUFFIXES, indexed_files, is_stale
 from hrlzfs._store.store import Store
 
 
-def remove_stale_indexes(
-    files: Files, plain: Statuses, store: Store, names: Collection[bytes]
+def remove_stale_upper_indexes(
+    files: UpperFiles, upper: StatsByPath, store: Store, names: Collection[bytes]
 ) -> None:
-    """Delete the plain indexes that don't fit the stored genomes of these names, with a warning."""
+    """Delete, with a warning, the upper indexes that don't fit the stored genomes in `names`."""
     reader, removed = Reader(store), []
-    for path, status in sorted(plain.items()):
+    for path, status in sorted(upper.items()):
         if path.endswith(INDEX_SUFFIXES) and stat.S_ISREG(status.st_mode):
             genomes = [one for _, one in indexed_files(store.catalog, path) if one.name in names]
             if genomes and is_stale(reader, path, b"".join(files.chunks(path)), genomes):
                 folder = path.rpartition(b"/")[0]
-                with files.unnoticed(folder):
+                with files.keeping_times(folder):
                     files.remove(path, is_folder=False)
                 removed.append(path)
     # Those of the genomes too, where a killed command may have removed an index already.

@@ -9,11 +9,11 @@ import functools
 import stat
 from collections.abc import Callable, Iterator
 
-from hrlzfs._changes.changes import Changes
-from hrlzfs._changes.marks import joined
+from hrlzfs._changes.changes_folder import ChangesFolder
+from hrlzfs._changes.path_edits import joined
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._limits import MAX_NAME_PART_BYTES
-from hrlzfs._mount.view import Node, View
+from hrlzfs._mount.archive_view import ArchiveFile, ArchiveView
 from hrlzfs._read.path_resolution import GZIP_SUFFIXES, TABIX_SUFFIXES, original_name
 from hrlzfs._read.stored_indexes import INDEX_SUFFIXES, indexed_files, is_stale, looks_like_index
 from hrlzfs._read.virtual_files import (
@@ -29,16 +29,19 @@ from hrlzfs._store.entry import Entry, Form
 _CACHED_CHECKS = 256
 
 
-class Beneath:
+class LowerLayer:
     def __init__(
-        self, view: View, changes: Changes, is_being_overwritten: Callable[[bytes], bool]
+        self,
+        view: ArchiveView,
+        changes: ChangesFolder,
+        is_being_overwritten: Callable[[bytes], bool],
     ) -> None:
         """`is_being_overwritten` says whether whoever truncated a file is still writing it."""
         self._view, self._changes = view, changes
         self._is_being_overwritten = is_being_overwritten
         self._is_stale = functools.lru_cache(_CACHED_CHECKS)(self._check_index)
 
-    def find(self, path: bytes) -> Node | None:
+    def find(self, path: bytes) -> ArchiveFile | None:
         """What would show at a path if nothing plain stood there."""
         stored = self._stored(path)
         if stored and (stored.type != stat.S_IFREG or not path.endswith(INDEX_SUFFIXES)):
@@ -48,7 +51,7 @@ class Beneath:
             return stored
         names = _Names(self._view, self._changes, path, *self._still_behind_original_name(path))
         if virtual_file := self._virtual_file(path, names):
-            return self._view.node_of(virtual_file)
+            return self._view.file_of(virtual_file)
         if is_outdated:
             # For good, or it would come back when the genome is removed, and stop `rm -r`.
             with contextlib.suppress(OSError):
@@ -62,15 +65,15 @@ class Beneath:
         suffix = self._view.entry_of(stored).note if stored and stored.type == stat.S_IFREG else b""
         return path + suffix if suffix.lower() in GZIP_SUFFIXES else None
 
-    def names(self, folder: bytes, stored: Node | None) -> list[bytes]:
+    def names(self, folder: bytes, stored: ArchiveFile | None) -> list[bytes]:
         """Those of stored files and folders. `stored` is the folder's own stored part."""
-        marked = self._changes.marks.names_in(folder)
+        marked = self._changes.path_edits.names_in(folder)
         names = (
             [name for name in self._view.names(stored.inode) if name not in marked]
             if stored
             else []
         )
-        return names + [name for name, has_source in marked.items() if has_source]
+        return names + [name for name, is_shown in marked.items() if is_shown]
 
     def as_listed(self, folder: bytes, names: list[bytes]) -> list[bytes]:
         """The names, with the virtual files that the mount's flags ask for."""
@@ -90,9 +93,9 @@ class Beneath:
             return None
         return self._original_name(names, names[index].renamed(path))
 
-    def file_behind(self, name: bytes, node: Node) -> bytes | None:
+    def file_behind(self, name: bytes, file: ArchiveFile) -> bytes | None:
         """The inverse: the name of the stored file that an old name stands for."""
-        virtual_file = self._view.virtual_file_at(node.inode)
+        virtual_file = self._view.virtual_file_at(file.inode)
         if not (self._view.original_names and virtual_file and virtual_file.kind == BGZF):
             return None
         return (
@@ -101,9 +104,9 @@ class Beneath:
             else name.rpartition(b".")[0]
         )
 
-    def would_keep_original_name(self, node: Node, path: bytes) -> bool:
+    def would_keep_original_name(self, file: ArchiveFile, path: bytes) -> bool:
         """Whether the file behind an old name would be found under this one after a move."""
-        virtual_file = self._view.virtual_file_at(node.inode)
+        virtual_file = self._view.virtual_file_at(file.inode)
         assert virtual_file
         entry = self._view.catalog[virtual_file.owner].renamed(path.rpartition(b".")[0])
         is_name = entry.name.rpartition(b"/")[2].strip(b".")
@@ -111,9 +114,9 @@ class Beneath:
             bool(is_name) and self._original_name(_Names(self._view, self._changes), entry) == path
         )
 
-    def _stored(self, path: bytes) -> Node | None:
-        source = self._changes.marks.source(path)
-        return self._view.stored(source) if source else None
+    def _stored(self, path: bytes) -> ArchiveFile | None:
+        stored_name = self._changes.path_edits.stored_name(path)
+        return self._view.stored(stored_name) if stored_name else None
 
     def _still_behind_original_name(self, path: bytes) -> list[bytes]:
         """For an old name or its index: the plain file that doesn't take that name away, if any.
@@ -137,7 +140,7 @@ class Beneath:
         names = _Names(self._view, self._changes)
         known, has_others = [], False
         for _, genome in indexed_files(names, path):
-            if genome in names.plain:
+            if genome in names.upper:
                 same = functools.partial(self._changes.files.has_bytes_of, genome.name)
                 copied = list(filter(same, before.values()))
                 known += copied
@@ -158,10 +161,10 @@ class Beneath:
     def _original_name(self, names: "_Names", entry: Entry) -> bytes | None:
         """Unless that name has been removed."""
         old = original_name(names, entry)
-        return None if old is None or self._changes.marks.is_hidden(old) else old
+        return None if old is None or self._changes.path_edits.is_hidden(old) else old
 
     def _virtual_file(self, path: bytes, names: "_Names") -> VirtualFile | None:
-        if not may_be_virtual_file(path) or self._changes.marks.is_hidden(path):
+        if not may_be_virtual_file(path) or self._changes.path_edits.is_hidden(path):
             return None
         return self._view.virtual_files.find(path, names)
 
@@ -191,14 +194,18 @@ class Beneath:
 class _Names:
     """The names as they are now, for one search. A plain file gets an index below 0."""
 
-    def __init__(self, view: View, changes: Changes, *ignored: bytes) -> None:
+    def __init__(self, view: ArchiveView, changes: ChangesFolder, *ignored: bytes) -> None:
         """Plain files at the `ignored` paths don't count."""
         self._ignored = ignored
-        self._catalog, self._marks, self._files = view.catalog, changes.marks, changes.files
-        self.plain: list[Entry] = []
+        self._catalog, self._path_edits, self._files = (
+            view.catalog,
+            changes.path_edits,
+            changes.files,
+        )
+        self.upper: list[Entry] = []
 
     def __getitem__(self, index: int) -> Entry:
-        return self._catalog[index] if index >= 0 else self.plain[~index]
+        return self._catalog[index] if index >= 0 else self.upper[~index]
 
     def find(self, name: bytes) -> int | None:
         counts = name not in self._ignored and len(name.rpartition(b"/")[2]) <= MAX_NAME_PART_BYTES
@@ -206,22 +213,24 @@ class _Names:
         counts = counts and not name.endswith(TABIX_SUFFIXES)
         status = self._files.status(name) if counts else None
         if status is None:
-            source = self._marks.source(name)
-            return self._catalog.find(source) if source else None
+            stored_name = self._path_edits.stored_name(name)
+            return self._catalog.find(stored_name) if stored_name else None
         if stat.S_ISDIR(status.st_mode):
             return None
         target = self._files.target(name) if stat.S_ISLNK(status.st_mode) else b""
-        self.plain.append(Entry(name, 0, 0, form=Form.LINK if target else Form.PLAIN, note=target))
-        return -len(self.plain)
+        self.upper.append(Entry(name, 0, 0, form=Form.LINK if target else Form.PLAIN, note=target))
+        return -len(self.upper)
 
     def names_starting(self, prefix: bytes) -> list[bytes]:
         """Within one folder. There are none if a plain genome could be the one that is meant."""
         folder, _, start = prefix.rpartition(b"/")
-        plain = self._files.names(folder) if self._files.status(folder) else []
-        if any(name.startswith(start) and may_be_genome(name[len(start) :]) for name in plain):
+        upper = self._files.names(folder) if self._files.status(folder) else []
+        if any(name.startswith(start) and may_be_genome(name[len(start) :]) for name in upper):
             return []
-        names = {*plain, *self._marks.names_in(folder)}
-        if (source := self._marks.source(folder)) is not None:
-            cut = len(joined(source, b""))
-            names.update(name[cut:] for name in self._catalog.names_starting(joined(source, start)))
+        names = {*upper, *self._path_edits.names_in(folder)}
+        if (stored_name := self._path_edits.stored_name(folder)) is not None:
+            cut = len(joined(stored_name, b""))
+            names.update(
+                name[cut:] for name in self._catalog.names_starting(joined(stored_name, start))
+            )
         return [joined(folder, name) for name in sorted(names) if name.startswith(start)]

@@ -4,7 +4,7 @@ import contextlib
 import os
 import stat
 
-from hrlzfs._changes.files import Files
+from hrlzfs._changes.upper_files import UpperFiles
 from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._read.reader import Reader
 from hrlzfs._store.catalog_page import CHECKSUM_MASKS
@@ -12,10 +12,13 @@ from hrlzfs._store.entry import Entry, Form
 from hrlzfs._store.store import Store
 
 
-class Rescuer:
-    """Each file appears whole or not at all. Call `sync` before relying on any of them."""
+class EarlierVersionCopier:
+    """Copies up entries from the saved catalog, whose data the archive's stream may still hold.
 
-    def __init__(self, files: Files, scratch_folder: int, store: Store) -> None:
+    Each file appears whole or not at all. Call `sync` before relying on any of them.
+    """
+
+    def __init__(self, files: UpperFiles, scratch_folder: int, store: Store) -> None:
         self._files, self._scratch, self._store = files, scratch_folder, store
         # A reader's caches go by name, so each version of the archive needs its own.
         self._old_reader, self._new_reader = Reader(store), Reader(store, 0)
@@ -24,13 +27,18 @@ class Rescuer:
         self._changed_folders: set[bytes] = set()
 
     def make_folder(self, path: bytes, entry: Entry | None) -> None:
-        """Its parent must be there."""
+        """Make an upper folder, with the mode and time of `entry` if it has one. Its parent must
+        exist.
+        """
         top = self._top
         mode = entry.mode if entry and entry.mode != NO_MODE else stat.S_IMODE(top.st_mode)
-        with self._files.unnoticed(_parent(path)), self._files.beside(path) as (folder, name):
+        with (
+            self._files.keeping_times(_parent(path)),
+            self._files.open_parent(path) as (folder, name),
+        ):
             os.mkdir(name, mode, dir_fd=folder)
             self._set_status(name, folder, None, entry.mtime_ns if entry else top.st_mtime_ns)
-            with self._files.reach(path) as made:
+            with self._files.safe_path(path) as made:
                 os.chmod(made, mode)
         self._changed_folders |= {path, _parent(path)}
 
@@ -47,7 +55,10 @@ class Rescuer:
                 self._set_status(scratch_name, self._scratch, None, entry.mtime_ns)
             else:
                 self._write(scratch_name, entry, mode)
-            with self._files.unnoticed(_parent(path)), self._files.beside(path) as (folder, name):
+            with (
+                self._files.keeping_times(_parent(path)),
+                self._files.open_parent(path) as (folder, name),
+            ):
                 os.rename(scratch_name, name, src_dir_fd=self._scratch, dst_dir_fd=folder)
         finally:
             with contextlib.suppress(FileNotFoundError):
