@@ -14,6 +14,7 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TextIO, overload
 
 from hrlzfs._api.stored_file import StoredFile
+from hrlzfs._archive.store import Store
 from hrlzfs._errors import ArchiveError, InputError, UnknownNameError
 from hrlzfs._fasta.indexes import SamtoolsIndexes
 from hrlzfs._lru import DEFAULT_CACHE_SIZE, CacheBudget
@@ -22,7 +23,6 @@ from hrlzfs._read.annotation_records import records_of
 from hrlzfs._read.lookup import Lookup
 from hrlzfs._read.path_resolution import follow_links
 from hrlzfs._read.reader import Reader
-from hrlzfs._store.store import Store
 from hrlzfs._urls import is_url, name_of
 
 if TYPE_CHECKING:

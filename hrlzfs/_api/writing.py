@@ -13,9 +13,9 @@ from hrlzfs._edit.removing import remove
 from hrlzfs._edit.repacking import repack_archive
 from hrlzfs._edit.repairing import repair_archive
 from hrlzfs._inputs.options import InputOptions
+from hrlzfs._pack.trailer import DEFAULT_PARITY
 from hrlzfs._printable import printable
 from hrlzfs._progress import Progress
-from hrlzfs._store.trailer import DEFAULT_PARITY
 
 _Path = str | os.PathLike[str]
 

@@ -3,6 +3,8 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 
+from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.workspace import Workspace
 from hrlzfs._build.existing_archive import ExistingArchive
 from hrlzfs._inputs.finder import identity_of
 from hrlzfs._inputs.metadata import NO_MODE
@@ -10,8 +12,6 @@ from hrlzfs._inputs.modes import mask_for_readers, merged_folder_mode
 from hrlzfs._inputs.paths import folders_of
 from hrlzfs._inputs.report import InputReport
 from hrlzfs._progress import Progress
-from hrlzfs._store.entry import Entry, Form
-from hrlzfs._store.workspace import Workspace
 
 
 def folder_entries(

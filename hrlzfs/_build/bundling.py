@@ -12,17 +12,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hrlzfs._archive import bundles
+from hrlzfs._archive.bundles import BASE_BYTES, BundlePlace, Chunk
+from hrlzfs._archive.catalog_page import CHECKSUM_MASKS
+from hrlzfs._archive.entry import Entry
+from hrlzfs._archive.store import BINARY_TOTAL, TEXT_TOTAL
+from hrlzfs._archive.stream_writer import StoreWriter
 from hrlzfs._build.executor import TaskResources
 from hrlzfs._build.existing_archive import ExistingArchive
 from hrlzfs._build.non_genome_files import NonGenomeFile, PendingChunk, digest_of
 from hrlzfs._kernels.arrays import group_bounds
 from hrlzfs._read.chunk_reader import ChunkReader
-from hrlzfs._store import bundles
-from hrlzfs._store.bundles import BASE_BYTES, BundlePlace, Chunk
-from hrlzfs._store.catalog_page import CHECKSUM_MASKS
-from hrlzfs._store.entry import Entry
-from hrlzfs._store.store import BINARY_TOTAL, TEXT_TOTAL
-from hrlzfs._store.writer import StoreWriter
 
 # A first read decompresses a bundle and its base, in less time than expanding a large file.
 _BUNDLE_BYTES = 1 << 23

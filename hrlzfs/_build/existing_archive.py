@@ -8,6 +8,10 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
+from hrlzfs._archive.catalog import folders_of
+from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.store import Store
+from hrlzfs._archive.writer import Edit
 from hrlzfs._codec.table_inheritance import NO_EARLIER_TABLES, EarlierTables
 from hrlzfs._fasta.letters import RAW
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile
@@ -22,10 +26,6 @@ from hrlzfs._read.resolver import Resolver
 from hrlzfs._read.resolver_cache import ResolverCache
 from hrlzfs._read.sections import NO_FOREST, Forest
 from hrlzfs._read.stored_names import stored_digest, stored_names
-from hrlzfs._store.catalog import folders_of
-from hrlzfs._store.entry import Entry, Form
-from hrlzfs._store.revision import Edit
-from hrlzfs._store.store import Store
 
 _SAMPLED_PAGES = 16
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hrlzfs._archive.entry import Entry, Form
 from hrlzfs._build.executor import TaskResources
 from hrlzfs._build.existing_archive import ExistingArchive
 from hrlzfs._build.genome_guessing import GenomeGuesser
@@ -16,7 +17,6 @@ from hrlzfs._fasta.records import Records
 from hrlzfs._kernels.arrays import Bytes, Ints, Rows, offsets
 from hrlzfs._paper.strings import node_letters
 from hrlzfs._read.reader import Reader
-from hrlzfs._store.entry import Entry, Form
 from hrlzfs._text.chunk_coder import GeneFile, GenomeLetters
 
 _TRIES = 3

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 from isal.isal_zlib import crc32
 
+from hrlzfs._archive import bundles
+from hrlzfs._archive.entry import Entry, Form
 from hrlzfs._build.spill_store import SpillableBytes, SpillStore
 from hrlzfs._fasta.split import FileFacts
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, peek
 from hrlzfs._inputs.metadata import ContentType
 from hrlzfs._inputs.unpacked_file import UnpackedFile
-from hrlzfs._store import bundles
-from hrlzfs._store.entry import Entry, Form
 from hrlzfs._text.chunk_coder import CodedChunk, code_text, may_be_genes
 
 _BINARY_CHUNK_BYTES = 1 << 20

@@ -7,6 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from hrlzfs._archive.catalog_page import CHECKSUM_MASKS
+from hrlzfs._archive.store import Store
+from hrlzfs._archive.workspace import Workspace
+from hrlzfs._archive.writer import Edit, Revision
 from hrlzfs._build.access_rights import folder_entries, protect_archive
 from hrlzfs._build.depth_warnings import Fingerprint, doubts
 from hrlzfs._build.executor import Executor
@@ -46,10 +50,6 @@ from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress
 from hrlzfs._read.archive_input import ArchiveLister
 from hrlzfs._read.record_files import RecordFiles
-from hrlzfs._store.catalog_page import CHECKSUM_MASKS
-from hrlzfs._store.revision import Edit, Revision
-from hrlzfs._store.store import Store
-from hrlzfs._store.workspace import Workspace
 from hrlzfs._tree.kmer_sets import novel_bases, number_kmers
 from hrlzfs._tree.sketch import Sketches, concatenate_sketches, levels_for
 

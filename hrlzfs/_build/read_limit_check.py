@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from hrlzfs._archive.store import RefusedError, Store
 from hrlzfs._errors import ArchiveError
 from hrlzfs._read.copy_resolution import BASES_PLANE
 from hrlzfs._read.resolver import Resolver
 from hrlzfs._read.resolver_cache import ResolverCache
 from hrlzfs._read.work_limit import BASES_PER_ALLOWANCE, NO_LIMIT_VARIABLE
-from hrlzfs._store.store import RefusedError, Store
 from hrlzfs._tree.forest import MAX_DEPTH, depths
 
 # Chains of copies can come near the limit only through at least so many genomes.

@@ -4,6 +4,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from hrlzfs._archive.bundles import PAGE_CHUNKS, Chunk, encode_chunk_page
+from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.manifest import ChunkPagePlace, SectionPlace
+from hrlzfs._archive.store import TEXT_TOTAL
+from hrlzfs._archive.writer import Edit, Revision
 from hrlzfs._build.bundling import Bundler, kind_of
 from hrlzfs._build.executor import TaskResources
 from hrlzfs._build.existing_archive import ExistingArchive
@@ -14,11 +19,6 @@ from hrlzfs._build.nodes import BuildNodes
 from hrlzfs._build.non_genome_files import NonGenomeFile
 from hrlzfs._build.shard_encoder import EncodedSection
 from hrlzfs._fasta.split import FileFacts
-from hrlzfs._store.bundles import PAGE_CHUNKS, Chunk, encode_chunk_page
-from hrlzfs._store.entry import Entry, Form
-from hrlzfs._store.manifest import ChunkPagePlace, SectionPlace
-from hrlzfs._store.revision import Edit, Revision
-from hrlzfs._store.store import TEXT_TOTAL
 from hrlzfs._tree.forest import depths
 
 

@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hrlzfs._archive.manifest import MAX_SECTION_NODES
+from hrlzfs._archive.section_index import SectionIndex
+from hrlzfs._archive.store import PART_PREFIX
 from hrlzfs._build.executor import TaskResources
 from hrlzfs._build.options import BuildOptions
 from hrlzfs._build.packed_genomes import SelectedRanges, sort_rows
@@ -19,9 +22,6 @@ from hrlzfs._kernels.packed import START, STOP, VALUE
 from hrlzfs._parse.seeded_parser import SeededParser
 from hrlzfs._parse.soft_masking import case_kinds, find_flips
 from hrlzfs._parse.stages import ALPHABET, PARENT
-from hrlzfs._store.manifest import MAX_SECTION_NODES
-from hrlzfs._store.section_index import SectionIndex
-from hrlzfs._store.store import PART_PREFIX
 
 # A section's index is decoded whole on the first read from it.
 _SECTION_PIECES = 4 * MAX_SECTION_NODES

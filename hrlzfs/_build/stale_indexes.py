@@ -11,6 +11,10 @@ import shutil
 from collections.abc import Collection, Iterable, Iterator
 from typing import TYPE_CHECKING
 
+from hrlzfs._archive.catalog import Catalog
+from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.store import Store
+from hrlzfs._archive.writer import Edit, revise
 from hrlzfs._printable import some_of
 from hrlzfs._progress import warn
 from hrlzfs._read.stored_indexes import (
@@ -18,10 +22,6 @@ from hrlzfs._read.stored_indexes import (
     indexed_files,
     is_stale,
 )
-from hrlzfs._store.catalog import Catalog
-from hrlzfs._store.entry import Entry, Form
-from hrlzfs._store.revision import Edit, revise
-from hrlzfs._store.store import Store
 
 if TYPE_CHECKING:
     from hrlzfs._read.reader import Reader

@@ -16,6 +16,8 @@ import os
 import stat
 from collections.abc import Iterable, Iterator
 
+from hrlzfs._archive.entry import Entry
+from hrlzfs._archive.store import Store, version_of
 from hrlzfs._changes.earlier_version import EarlierVersionCopier
 from hrlzfs._changes.journal import Journal, JournalError, Record
 from hrlzfs._changes.locking import ChangesError, lies_within, lock_changes
@@ -24,12 +26,10 @@ from hrlzfs._changes.rebase import Rebase
 from hrlzfs._changes.upper_files import STATE_FOLDER, StatsByPath, UpperFiles, is_covered
 from hrlzfs._changes.upper_indexes import remove_stale_upper_indexes
 from hrlzfs._errors import ArchiveError, DamagedArchiveError
+from hrlzfs._io.folder_sync import sync_folder, sync_open_folder
+from hrlzfs._io.locks import LOCK, is_lock_file
 from hrlzfs._printable import printable, some_of
 from hrlzfs._progress import warn
-from hrlzfs._store.entry import Entry
-from hrlzfs._store.folders import sync_folder, sync_open_folder
-from hrlzfs._store.locks import LOCK, is_lock_file
-from hrlzfs._store.store import Store, version_of
 from hrlzfs._urls import identity, is_url
 
 # The files in the state folder. Their names, like the records below, are those of release 2.

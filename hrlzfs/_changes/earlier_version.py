@@ -4,12 +4,12 @@ import contextlib
 import os
 import stat
 
+from hrlzfs._archive.catalog_page import CHECKSUM_MASKS
+from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.store import Store
 from hrlzfs._changes.upper_files import UpperFiles
 from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._read.reader import Reader
-from hrlzfs._store.catalog_page import CHECKSUM_MASKS
-from hrlzfs._store.entry import Entry, Form
-from hrlzfs._store.store import Store
 
 
 class EarlierVersionCopier:

@@ -6,7 +6,7 @@ import time
 
 from hrlzfs._changes.upper_files import STATE_FOLDER
 from hrlzfs._errors import HrlzfsError
-from hrlzfs._store.locks import LOCK, FolderLock, lock_folder
+from hrlzfs._io.locks import LOCK, FolderLock, lock_folder
 
 COMMIT = "commit"
 # `unmount` returns a moment before the daemon has ended.

@@ -13,11 +13,11 @@ from collections.abc import Callable, Iterator, Mapping
 
 from isal.isal_zlib import crc32
 
+from hrlzfs._archive.entry import Entry
 from hrlzfs._changes.descriptors import os_error, sync_and_close
 from hrlzfs._changes.path_edits import joined
 from hrlzfs._lru import CacheBudget, LruCache
 from hrlzfs._platform import descriptor_path, has_descriptor_paths, open_reference
-from hrlzfs._store.entry import Entry
 
 # The folder at the top that holds the journal and the lock. No path here can reach it.
 STATE_FOLDER = b".hrlzfs-changes"

@@ -3,12 +3,12 @@
 import stat
 from collections.abc import Collection
 
+from hrlzfs._archive.store import Store
 from hrlzfs._changes.upper_files import StatsByPath, UpperFiles
 from hrlzfs._printable import some_of
 from hrlzfs._progress import warn
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.stored_indexes import INDEX_SUFFIXES, indexed_files, is_stale
-from hrlzfs._store.store import Store
 
 
 def remove_stale_upper_indexes(

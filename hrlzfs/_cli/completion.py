@@ -5,9 +5,9 @@ import os
 import click
 from click.shell_completion import CompletionItem, shell_complete
 
+from hrlzfs._archive.store import Store
 from hrlzfs._errors import HrlzfsError
 from hrlzfs._printable import unescaped
-from hrlzfs._store.store import Store
 
 VARIABLE = "_HRLZFS_COMPLETE"
 _MOST_NAMES = 2000

@@ -71,12 +71,12 @@ def get(
     if not regions and region_file is None and bed is None:
         raise click.UsageError("Give a region, --region-file or --bed.")
 
+    from hrlzfs._archive.store import Store
     from hrlzfs._fasta.bed import read_bed
     from hrlzfs._fasta.regions import sequence_lines
     from hrlzfs._read.lookup import Lookup
     from hrlzfs._read.reader import Reader
     from hrlzfs._read.region_search import RegionSearch
-    from hrlzfs._store.store import Store
 
     texts = [*filter(bytes.strip, _lines(region_file)), *map(os.fsencode, regions)]
     intervals = list(read_bed(_lines(bed), bed.name)) if bed else []

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator
 
 import click
 
+from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.store import REMOVED_TOTAL, Store
 from hrlzfs._cli.options import archive_argument, names_argument
 from hrlzfs._cli.stdout import keeps_raw_bytes, print_rows
 from hrlzfs._cli.terminal import fail_on
 from hrlzfs._cli.units import scaled
 from hrlzfs._printable import escaped
-from hrlzfs._store.entry import Entry, Form
-from hrlzfs._store.store import REMOVED_TOTAL, Store
 
 _Row = tuple[str | bytes, ...]
 _Printed = Callable[[bytes], str]

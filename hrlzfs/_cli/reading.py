@@ -6,6 +6,9 @@ from collections.abc import Iterator, Sequence
 
 import click
 
+from hrlzfs._archive.entry import Entry
+from hrlzfs._archive.integrity import open_to_examine
+from hrlzfs._archive.store import Store
 from hrlzfs._cli.completion import FILE, FOLDER
 from hrlzfs._cli.options import (
     all_inputs,
@@ -22,9 +25,6 @@ from hrlzfs._cli.units import counted, scaled
 from hrlzfs._inputs.options import InputOptions
 from hrlzfs._printable import readings
 from hrlzfs._progress import unwarned
-from hrlzfs._store.entry import Entry
-from hrlzfs._store.soundness import open_to_examine
-from hrlzfs._store.store import Store
 
 _MOST_WARNINGS = 8
 

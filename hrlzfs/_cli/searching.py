@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, TypeVar
 
 import click
 
+from hrlzfs._archive.entry import Entry
+from hrlzfs._archive.store import Store
 from hrlzfs._cli.completion import FILE
 from hrlzfs._cli.options import archive_argument, names_argument, threads_option
 from hrlzfs._cli.stdout import keeps_raw_bytes, print_rows
 from hrlzfs._cli.terminal import terminal
 from hrlzfs._inputs.errors import refuse_inputs
 from hrlzfs._printable import CELL_START, COMMENT_START, escaped
-from hrlzfs._store.entry import Entry
-from hrlzfs._store.store import Store
 
 if TYPE_CHECKING:
     from hrlzfs._read.reader import Reader

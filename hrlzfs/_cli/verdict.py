@@ -1,10 +1,10 @@
 """What `verify --against` tells someone who is about to delete the originals."""
 
+from hrlzfs._archive.store import Store
 from hrlzfs._cli.units import counted
 from hrlzfs._inputs.report import LOSSES
 from hrlzfs._read.differences import Severity, find_differences
 from hrlzfs._read.original_inputs import Originals
-from hrlzfs._store.store import Store
 
 _NAMED_ORIGINALS = {Severity.EXPECTED: 1, Severity.MINOR: 2, Severity.SERIOUS: 8}
 _CONCLUSIONS = {

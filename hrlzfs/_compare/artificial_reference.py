@@ -5,6 +5,7 @@ import tempfile
 
 import numpy as np
 
+from hrlzfs._archive.store import Store
 from hrlzfs._build.options import BuildOptions
 from hrlzfs._build.pipeline import build_archive
 from hrlzfs._kernels.arrays import Bytes
@@ -12,7 +13,6 @@ from hrlzfs._paper.strings import StringCollection
 from hrlzfs._progress import Progress
 from hrlzfs._read.reader import Reader
 from hrlzfs._search.reference import reference_pieces
-from hrlzfs._store.store import Store
 
 
 def artificial_reference(strings: StringCollection, threads: int) -> Bytes:

@@ -7,9 +7,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from hrlzfs._archive.workspace import Workspace
 from hrlzfs._errors import InputError
 from hrlzfs._kernels.arrays import Ints
-from hrlzfs._store.workspace import Workspace
 from hrlzfs._tree.forest import depths, preorder
 
 _FORMATS = (".png", ".svg", ".pdf")

@@ -5,6 +5,11 @@ import stat
 from dataclasses import replace
 from typing import NamedTuple
 
+from hrlzfs._archive.catalog import folders_of
+from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.store import Store
+from hrlzfs._archive.workspace import Workspace
+from hrlzfs._archive.writer import Edit, revise
 from hrlzfs._build.options import BuildOptions
 from hrlzfs._build.pipeline import BuildJob
 from hrlzfs._build.stale_indexes import drop_stale_indexes
@@ -22,11 +27,6 @@ from hrlzfs._inputs.names import check_names
 from hrlzfs._inputs.unpacked_file import PreparedFile
 from hrlzfs._printable import some_of
 from hrlzfs._progress import Progress, warn
-from hrlzfs._store.catalog import folders_of
-from hrlzfs._store.entry import Entry, Form
-from hrlzfs._store.revision import Edit, revise
-from hrlzfs._store.store import Store
-from hrlzfs._store.workspace import Workspace
 
 
 class Outcome(NamedTuple):

@@ -7,18 +7,18 @@ import os
 import re
 from collections.abc import Iterable
 
+from hrlzfs._archive.catalog_page import with_start_replaced
+from hrlzfs._archive.entry import Entry
+from hrlzfs._archive.store import Store
+from hrlzfs._archive.workspace import Workspace
+from hrlzfs._archive.writer import Edit, Frame, revise
 from hrlzfs._build.stale_indexes import drop_stale_indexes
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.names import check_names, folder_of
+from hrlzfs._pack.sectors import FORMAT
 from hrlzfs._printable import printable, readings, unescaped
 from hrlzfs._read.lookup import Lookup
 from hrlzfs._read.path_resolution import original_name
-from hrlzfs._store.catalog_page import with_start_replaced
-from hrlzfs._store.entry import Entry
-from hrlzfs._store.revision import Edit, Frame, revise
-from hrlzfs._store.sectors import FORMAT
-from hrlzfs._store.store import Store
-from hrlzfs._store.workspace import Workspace
 
 
 def move(path: str, old: str, new: str, has_escapes: bool = False) -> list[bytes]:

@@ -9,6 +9,8 @@ import os
 import stat
 from collections.abc import Mapping
 
+from hrlzfs._archive.catalog import folders_of
+from hrlzfs._archive.entry import Entry
 from hrlzfs._changes.changes_folder import ChangesFolder
 from hrlzfs._changes.upper_files import StatsByPath
 from hrlzfs._inputs.chunks import digest_of, peek
@@ -25,8 +27,6 @@ from hrlzfs._inputs.unpack import CandidateFile
 from hrlzfs._inputs.unpacked_file import PreparedFile
 from hrlzfs._read import bgzf
 from hrlzfs._read.path_resolution import GZIP_SUFFIXES, TABIX_SUFFIXES
-from hrlzfs._store.catalog import folders_of
-from hrlzfs._store.entry import Entry
 
 # These point into a compressed file's own blocks.
 _INDEX_SUFFIXES = (*TABIX_SUFFIXES, b".gzi")

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
+from hrlzfs._archive.entry import Entry
+from hrlzfs._archive.store import Store
 from hrlzfs._build.memory import MemoryBudget
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress
 from hrlzfs._read.genome_tree import depth_first
 from hrlzfs._read.reader import Reader
-from hrlzfs._store.entry import Entry
-from hrlzfs._store.store import Store
 
 # Threads would only take turns at smaller files.
 _LARGE_BYTES = 1 << 18

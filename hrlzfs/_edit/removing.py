@@ -3,10 +3,10 @@
 import os
 from collections.abc import Sequence
 
+from hrlzfs._archive.entry import Entry
+from hrlzfs._archive.workspace import Workspace
+from hrlzfs._archive.writer import Edit, revise
 from hrlzfs._read.lookup import Lookup
-from hrlzfs._store.entry import Entry
-from hrlzfs._store.revision import Edit, revise
-from hrlzfs._store.workspace import Workspace
 
 
 def remove(path: str, names: Sequence[str]) -> list[bytes]:

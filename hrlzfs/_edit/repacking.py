@@ -2,6 +2,11 @@
 
 import os
 
+from hrlzfs._archive.catalog_page import CHECKSUM_MASKS
+from hrlzfs._archive.entry import Entry
+from hrlzfs._archive.store import Store
+from hrlzfs._archive.workspace import Workspace
+from hrlzfs._archive.writer import Edit, Revision
 from hrlzfs._build.options import BuildOptions
 from hrlzfs._build.pipeline import BuildJob
 from hrlzfs._build.summary import Summary
@@ -9,11 +14,6 @@ from hrlzfs._edit.proof import read_back
 from hrlzfs._errors import ArchiveError
 from hrlzfs._inputs.options import InputOptions
 from hrlzfs._progress import Progress
-from hrlzfs._store.catalog_page import CHECKSUM_MASKS
-from hrlzfs._store.entry import Entry
-from hrlzfs._store.revision import Edit, Revision
-from hrlzfs._store.store import Store
-from hrlzfs._store.workspace import Workspace
 
 
 def repack_archive(path: str, progress: Progress, parity: float | None = None) -> Summary:

@@ -2,13 +2,13 @@
 
 import os
 
+from hrlzfs._archive.integrity import examine, open_to_examine
+from hrlzfs._archive.store import Store
+from hrlzfs._archive.workspace import Workspace
 from hrlzfs._errors import DamagedArchiveError
+from hrlzfs._pack.healing import Parity, append_trailer
+from hrlzfs._pack.trailer import PAGE_BYTES
 from hrlzfs._progress import Progress, unwarned
-from hrlzfs._store.parity import Parity, append_trailer
-from hrlzfs._store.soundness import examine, open_to_examine
-from hrlzfs._store.store import Store
-from hrlzfs._store.trailer import PAGE_BYTES
-from hrlzfs._store.workspace import Workspace
 
 _COPY_BYTES = 1 << 20
 

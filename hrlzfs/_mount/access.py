@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hrlzfs._inputs.metadata import NO_MODE
-from hrlzfs._store.permissions import ACL
+from hrlzfs._io.permissions import ACL
 
 
 class ReadAccess(NamedTuple):

@@ -11,6 +11,8 @@ import stat
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from hrlzfs._archive.catalog import Catalog
+from hrlzfs._archive.entry import Entry, Form
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._limits import MAX_NAME_PART_BYTES
@@ -19,8 +21,6 @@ from hrlzfs._mount.read_ahead import ReadAhead
 from hrlzfs._read.path_resolution import original_name
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.virtual_files import BGZF, DICT, FAI, GZI, VirtualFile, VirtualFiles
-from hrlzfs._store.catalog import Catalog
-from hrlzfs._store.entry import Entry, Form
 
 ROOT = 1
 # Readers size their buffers by this, and a small region should decode little.

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
+from hrlzfs._archive.store import Store
 from hrlzfs._changes.changes_folder import ChangesFolder
 from hrlzfs._changes.locking import lies_within
 from hrlzfs._kernels.loader import load_kernels
@@ -23,7 +24,6 @@ from hrlzfs._mount.mountpoint import WITHOUT_FUSE, MountError
 from hrlzfs._platform import usable_cores
 from hrlzfs._progress import warning_listeners
 from hrlzfs._read.reader import Reader
-from hrlzfs._store.store import Store
 from hrlzfs._urls import is_url
 
 try:

@@ -9,6 +9,7 @@ import functools
 import stat
 from collections.abc import Callable, Iterator
 
+from hrlzfs._archive.entry import Entry, Form
 from hrlzfs._changes.changes_folder import ChangesFolder
 from hrlzfs._changes.path_edits import joined
 from hrlzfs._errors import DamagedArchiveError
@@ -24,7 +25,6 @@ from hrlzfs._read.virtual_files import (
     may_be_virtual_file,
     virtual_file_paths,
 )
-from hrlzfs._store.entry import Entry, Form
 
 _CACHED_CHECKS = 256
 

@@ -10,10 +10,10 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 
+from hrlzfs._archive.entry import Entry
 from hrlzfs._errors import ArchiveError
 from hrlzfs._read.lru import Lru
 from hrlzfs._read.reader import Reader
-from hrlzfs._store.entry import Entry
 
 # The kernel asks for this much at a time only once a reader is going straight on.
 _STREAMING_BYTES = 1 << 17

@@ -6,11 +6,11 @@ text. What it missed has no bases in the archive until `repack`, and can only be
 
 import numpy as np
 
+from hrlzfs._archive.entry import Entry, Form
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._fasta.layout import Layout
 from hrlzfs._fasta.records import NamedRecords, Records
 from hrlzfs._read.reader import Reader
-from hrlzfs._store.entry import Entry, Form
 from hrlzfs._text.record_names import RecordNames, is_placeholder
 
 

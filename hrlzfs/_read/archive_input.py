@@ -9,6 +9,8 @@ import weakref
 from collections.abc import Iterator
 from typing import Any
 
+from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.store import Store, is_archive, version_of
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.finder import MOST_INTERLEAVED
 from hrlzfs._inputs.metadata import ContentType, FileMetadata
@@ -17,8 +19,6 @@ from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._inputs.unpacked_file import PreparedFile
 from hrlzfs._lru import default_cache_size
 from hrlzfs._read.reader import Reader
-from hrlzfs._store.entry import Entry, Form
-from hrlzfs._store.store import Store, is_archive, version_of
 
 _CONTENTS = {
     Form.FASTA: ContentType.FASTA,

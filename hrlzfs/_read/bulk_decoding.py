@@ -4,6 +4,8 @@ import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
+from hrlzfs._archive.entry import Entry
+from hrlzfs._archive.store import Store
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._lru import default_cache_size
 from hrlzfs._platform import usable_cores
@@ -11,8 +13,6 @@ from hrlzfs._progress import Progress
 from hrlzfs._read.genome_tree import depth_first
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.worker_processes import MAX_TASKS, Send, run_in_processes
-from hrlzfs._store.entry import Entry
-from hrlzfs._store.store import Store
 
 # Each worker has a cache of its own, and a few already outrun a disk.
 _MAX_DEFAULT_WORKERS = 8

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hrlzfs._archive import bundles
+from hrlzfs._archive.bundles import BundlePlace, Chunk, ChunkTable
+from hrlzfs._archive.entry import Entry
+from hrlzfs._archive.store import Store
 from hrlzfs._codec.checks import require
 from hrlzfs._kernels.arrays import Bytes
 from hrlzfs._read.lru import Lru
 from hrlzfs._read.work_limit import BYTES_PER_STEP, WorkLimit
-from hrlzfs._store import bundles
-from hrlzfs._store.bundles import BundlePlace, Chunk, ChunkTable
-from hrlzfs._store.entry import Entry
-from hrlzfs._store.store import Store
 
 # The kernel asks for a chunk in several pieces, and a few files may be read at once.
 _EXPANDED_BYTES = 8 << 20

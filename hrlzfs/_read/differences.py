@@ -12,6 +12,8 @@ import stat
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from hrlzfs._archive.entry import Form
+from hrlzfs._archive.store import Store
 from hrlzfs._inputs.chunks import HEAD_BYTES
 from hrlzfs._inputs.metadata import NO_MODE, ContentType
 from hrlzfs._inputs.modes import mode_without_acl
@@ -23,8 +25,6 @@ from hrlzfs._read.genome_tree import depth_first
 from hrlzfs._read.original_inputs import Originals, changed_since
 from hrlzfs._read.path_resolution import original_name
 from hrlzfs._read.reader import Reader
-from hrlzfs._store.entry import Form
-from hrlzfs._store.store import Store
 
 # Indexes, signatures and checksums that are named after a file, and are about its very bytes.
 _SIDECARS = ".tbi .csi .gbi .idx .fxi .sig .asc .par2 .zsync .md5 .md5sum .sha1 .sha256 .sha512"

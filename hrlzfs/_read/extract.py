@@ -6,6 +6,9 @@ import stat
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from hrlzfs._archive.catalog import folders_of
+from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.store import Store
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._progress import Progress
@@ -14,9 +17,6 @@ from hrlzfs._read.bulk_decoding import sweep
 from hrlzfs._read.lookup import select_entries
 from hrlzfs._read.output_folder import OutputFolder
 from hrlzfs._read.path_resolution import original_name
-from hrlzfs._store.catalog import folders_of
-from hrlzfs._store.entry import Entry, Form
-from hrlzfs._store.store import Store
 
 
 class Extraction(NamedTuple):

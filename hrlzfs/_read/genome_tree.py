@@ -5,11 +5,11 @@ import functools
 import os
 from collections.abc import Callable, Iterable
 
+from hrlzfs._archive.bundles import BundlePlace, ChunkTable
+from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.store import Store
 from hrlzfs._codec.checks import require
 from hrlzfs._read.sections import Sections
-from hrlzfs._store.bundles import BundlePlace, ChunkTable
-from hrlzfs._store.entry import Entry, Form
-from hrlzfs._store.store import Store
 
 # The label of a node whose file is gone.
 _REMOVED = "(removed)"

@@ -8,6 +8,8 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Sequence
 
+from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.store import Store
 from hrlzfs._errors import DamagedArchiveError, UnknownNameError
 from hrlzfs._inputs.names import (
     folder_of,
@@ -23,8 +25,6 @@ from hrlzfs._read.path_resolution import (
     follow_links,
 )
 from hrlzfs._read.record_files import RecordFiles
-from hrlzfs._store.entry import Entry, Form
-from hrlzfs._store.store import Store
 
 # Comparing spellings is slow, so in a large archive only the names sorted nearby are tried.
 _NEARBY = 2000

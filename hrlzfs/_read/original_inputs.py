@@ -5,6 +5,8 @@ import stat
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+from hrlzfs._archive.store import Store
+from hrlzfs._archive.workspace import Workspace
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.collection import InputCollection, require_files
 from hrlzfs._inputs.digests import FileDigest, digest_file
@@ -18,8 +20,6 @@ from hrlzfs._progress import Progress
 from hrlzfs._read.archive_input import ArchiveLister
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.stored_names import stored_names
-from hrlzfs._store.store import Store
-from hrlzfs._store.workspace import Workspace
 from hrlzfs._urls import is_url, name_of
 
 

@@ -2,11 +2,11 @@
 
 from typing import Protocol
 
+from hrlzfs._archive.entry import Entry, Form
 from hrlzfs._inputs.names import (
     folder_of,
 )
 from hrlzfs._limits import MAX_NAME_PART_BYTES
-from hrlzfs._store.entry import Entry, Form
 
 GZIP_SUFFIXES = (b".gz", b".bgz", b".bgzf", b".gzip")
 TABIX_SUFFIXES = (b".tbi", b".csi")

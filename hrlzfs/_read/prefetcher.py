@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from hrlzfs._archive.section_index import SectionIndex
+from hrlzfs._archive.store import FAULTS, Store
 from hrlzfs._kernels.arrays import Ints, Table, distinct
 from hrlzfs._read.sections import Sections
-from hrlzfs._store.section_index import SectionIndex
-from hrlzfs._store.store import FAULTS, Store
 
 # A lineage may take this share of the archive, within these limits.
 _LINEAGE_SHARE, _LINEAGE_BYTES = 32, (1 << 16, 1 << 23)

@@ -10,6 +10,9 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 import numpy as np
 from isal.isal_zlib import crc32
 
+from hrlzfs._archive.catalog_page import CHECKSUM_MASKS
+from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.store import FAULTS, Store
 from hrlzfs._codec.checks import MalformedError, require
 from hrlzfs._codec.layout_reader import LayoutPage
 from hrlzfs._fasta.layout import EMPTY_LAYOUT, Layout
@@ -27,9 +30,6 @@ from hrlzfs._read.lru import Lru
 from hrlzfs._read.resolver import LONG_READ_BASES, Resolver
 from hrlzfs._read.resolver_cache import ResolverCache
 from hrlzfs._read.sections import FileNodes
-from hrlzfs._store.catalog_page import CHECKSUM_MASKS
-from hrlzfs._store.entry import Entry, Form
-from hrlzfs._store.store import FAULTS, Store
 
 if TYPE_CHECKING:
     from hrlzfs._read.chunk_reader import ChunkReader

@@ -4,11 +4,11 @@ import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.store import Store
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._inputs.names import folder_of, identifier_in, identifier_of, is_named_after
 from hrlzfs._inputs.record_cutter import first_header
-from hrlzfs._store.entry import Entry, Form
-from hrlzfs._store.store import Store
 
 if TYPE_CHECKING:
     from hrlzfs._read.reader import Reader

@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from hrlzfs._archive.entry import Entry
+from hrlzfs._archive.store import Store
 from hrlzfs._errors import InputError, UnknownNameError
 from hrlzfs._fasta.bed import Interval
 from hrlzfs._fasta.records import Records
@@ -19,8 +21,6 @@ from hrlzfs._read.lookup import Lookup
 from hrlzfs._read.path_resolution import find_by_original_name, follow_links
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.skipped_sequence import require_sequence, skipped_sequence_warnings
-from hrlzfs._store.entry import Entry
-from hrlzfs._store.store import Store
 
 # In BED12, narrowPeak and their like, the seventh column is a number.
 _NUMBER = re.compile(rb"\.?|-?[\d.]+([eE][-+]?\d+)?")

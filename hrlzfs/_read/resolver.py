@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hrlzfs._archive.store import FAULTS, RefusedError
 from hrlzfs._codec.block_format import MIXED
 from hrlzfs._codec.checks import require
 from hrlzfs._fasta.letters import RAW
@@ -36,7 +37,6 @@ from hrlzfs._read.phrases import Listing, Phrases, new_listing
 from hrlzfs._read.prefetcher import Prefetcher
 from hrlzfs._read.resolver_cache import Blocks, ResolverCache
 from hrlzfs._read.work_limit import BASES_PER_ALLOWANCE, WorkLimit
-from hrlzfs._store.store import FAULTS, RefusedError
 
 # A shorter read is cheap to repeat, and fresh memory for its tiles would cost it more.
 LONG_READ_BASES = 100_000

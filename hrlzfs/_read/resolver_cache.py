@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hrlzfs._archive.store import Store
 from hrlzfs._codec.block_reader import SectionInfo
 from hrlzfs._codec.checks import require
 from hrlzfs._codec.literals import codon_weights
@@ -17,7 +18,6 @@ from hrlzfs._read.copy_resolution import TILE_BITS, TILE_WORDS, Cache
 from hrlzfs._read.lru import Lru
 from hrlzfs._read.ring_buffer import new_ring
 from hrlzfs._read.sections import Sections
-from hrlzfs._store.store import Store
 
 _SECTION_BYTES = 48 << 20
 # Decoded, most blocks take less than the first of these, and few less than the second.

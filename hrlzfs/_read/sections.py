@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hrlzfs._archive.section_index import SectionIndex, decode_index
+from hrlzfs._archive.store import Store
 from hrlzfs._codec.block_format import NODE_ROW, NodeRows
 from hrlzfs._codec.checks import require
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
 from hrlzfs._kernels.arrays import Ints, distinct, offsets, ranges
 from hrlzfs._kernels.kernel import kernel
 from hrlzfs._read.lru import Lru
-from hrlzfs._store.section_index import SectionIndex, decode_index
-from hrlzfs._store.store import Store
 
 _CACHE_BYTES = 48 << 20
 

@@ -4,13 +4,13 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
+from hrlzfs._archive.entry import Entry, Form
 from hrlzfs._errors import DamagedArchiveError, InputError
 from hrlzfs._inputs.metadata import ContentType
 from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._read.annotation_records import records_in_text
 from hrlzfs._read.reader import Reader
-from hrlzfs._store.entry import Entry, Form
 
 _SAMPLE_BYTES = 1 << 12
 # Formats that hold sequence, and that are often packed or binary.

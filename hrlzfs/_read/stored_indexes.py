@@ -8,8 +8,8 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
+from hrlzfs._archive.entry import Entry
 from hrlzfs._read.path_resolution import NameTable, find_by_original_name, follow_links
-from hrlzfs._store.entry import Entry
 
 if TYPE_CHECKING:
     from hrlzfs._fasta.indexes import SamtoolsIndexes

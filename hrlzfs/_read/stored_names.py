@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 
+from hrlzfs._archive.entry import Entry, Form
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._inputs.chunks import digest_of
 from hrlzfs._inputs.clashes import StoredNames
 from hrlzfs._inputs.digests import LINK_DIGEST_SUFFIX
 from hrlzfs._inputs.record_cutter import first_header
 from hrlzfs._read.reader import Reader
-from hrlzfs._store.entry import Entry, Form
 
 
 def stored_names(reader: Reader, by_name: Mapping[bytes, Entry]) -> StoredNames:

@@ -4,13 +4,13 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.integrity import Soundness, examine
+from hrlzfs._archive.store import Store
 from hrlzfs._inputs.digests import FileDigest
 from hrlzfs._progress import Progress
 from hrlzfs._read.bulk_decoding import sweep
 from hrlzfs._read.stored_names import stored_digest
-from hrlzfs._store.entry import Entry, Form
-from hrlzfs._store.soundness import Soundness, examine
-from hrlzfs._store.store import Store
 
 
 class Verdict(NamedTuple):

@@ -4,6 +4,8 @@ import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from hrlzfs._archive.catalog import Catalog
+from hrlzfs._archive.entry import Entry, Form
 from hrlzfs._fasta.indexes import SamtoolsIndexes
 from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._read import bgzf
@@ -15,8 +17,6 @@ from hrlzfs._read.path_resolution import (
 )
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.stored_indexes import file_named
-from hrlzfs._store.catalog import Catalog
-from hrlzfs._store.entry import Entry, Form
 
 BGZF, FAI, GZI, DICT = range(1, 5)
 # Enough for a few readers at once; the kernel's page cache keeps the rest.

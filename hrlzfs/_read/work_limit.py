@@ -7,7 +7,7 @@ import os
 
 import numpy as np
 
-from hrlzfs._store.store import RefusedError
+from hrlzfs._archive.store import RefusedError
 
 # A step is about the work of following one copy. So many are allowed for each portion of bases.
 STEPS, BASES_PER_ALLOWANCE = 1 << 25, 1 << 16

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.store import Store
 from hrlzfs._errors import InputError
 from hrlzfs._fasta.letters import RAW
 from hrlzfs._fasta.records import Records
@@ -25,8 +27,6 @@ from hrlzfs._search.marks import Marks, mark_archive, marks_in, merged, no_marks
 from hrlzfs._search.queries import Query, is_nucleotides
 from hrlzfs._search.rules import WITNESS_REACH, Criteria
 from hrlzfs._search.seeds import MARGIN, MOST_QUERY_BASES, packed_letters
-from hrlzfs._store.entry import Entry, Form
-from hrlzfs._store.store import Store
 
 # Scanning this many letters of a file takes about as long as a byte of the archive does.
 _LETTERS_PER_STORED_BYTE = 20

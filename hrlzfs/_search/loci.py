@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hrlzfs._archive.entry import Entry
 from hrlzfs._codec.block_format import NodeRows
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
 from hrlzfs._kernels.arrays import Ints, Table
@@ -14,7 +15,6 @@ from hrlzfs._read.annotation_records import records_of
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.sections import FileNodes
 from hrlzfs._search.marks import MARK, Marks, marks_ending_by
-from hrlzfs._store.entry import Entry
 
 
 class Locus(NamedTuple):

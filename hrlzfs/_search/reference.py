@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hrlzfs._archive.store import Store
 from hrlzfs._fasta.letters import RAW
 from hrlzfs._kernels.arrays import Table
 from hrlzfs._kernels.packed import START, STOP
@@ -18,7 +19,6 @@ from hrlzfs._search.loci import Locus, loci_of, marks_on_letters
 from hrlzfs._search.marks import MARK, Marks, merged
 from hrlzfs._search.orphans import Orphans, find_orphans
 from hrlzfs._search.queries import is_nucleotides
-from hrlzfs._store.store import Store
 
 # A stretch is new if it has no exact copy of twice the first, and is as long as the second with
 # that much on each side. A read of 100 bases then has something to seed on everywhere.

@@ -11,10 +11,10 @@ import types
 import pytest
 
 import hrlzfs
+from hrlzfs._archive.store import Store
 from hrlzfs._build import nodes
 from hrlzfs._build.memory import RESERVED_BYTES
 from hrlzfs._read.reader import Reader
-from hrlzfs._store.store import Store
 from hrlzfs._tree.forest import MAX_DEPTH
 from tests.support.genomes import (
     awkward_files,

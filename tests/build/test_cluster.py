@@ -10,10 +10,10 @@ import distributed
 import pytest
 
 import hrlzfs
+from hrlzfs._archive.store import Store
 from hrlzfs._build.cluster import within_workers
 from hrlzfs._build.memory import RESERVED_BYTES, MemoryBudget
 from hrlzfs._progress import Progress
-from hrlzfs._store.store import Store
 from tests.support.annotations import lab_files
 from tests.support.genomes import related_genomes, write_files
 

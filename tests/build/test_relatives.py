@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import hrlzfs
+from hrlzfs._archive import catalog
+from hrlzfs._archive.store import Store
 from hrlzfs._build import existing_archive, relatives
 from hrlzfs._build.memory import RESERVED_BYTES
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._read.genome_tree import GenomeTree
-from hrlzfs._store import catalog
-from hrlzfs._store.store import Store
 from hrlzfs._tree.forest import MAX_DEPTH
 from hrlzfs._tree.sketch import Sketches
 from hrlzfs._tree.stored_parents import NOT_FOUND, NovelKmers, key_table, likeliest_parents

@@ -11,13 +11,13 @@ import tarfile
 import pytest
 
 import hrlzfs
+from hrlzfs._archive import bundles
+from hrlzfs._archive.entry import Form
+from hrlzfs._archive.store import Store
 from hrlzfs._build import bundling
 from hrlzfs._build.genome_guessing import GenomeGuesser
 from hrlzfs._build.memory import RESERVED_BYTES
 from hrlzfs._mount.access import ReadAccess
-from hrlzfs._store import bundles
-from hrlzfs._store.entry import Form
-from hrlzfs._store.store import Store
 from tests.support.annotations import lab_files, spoilt
 from tests.support.genomes import awkward_files, fasta, random_bases, read_files, write_files
 from tests.support.packing import bgzip, shell, tar_of, zip_of

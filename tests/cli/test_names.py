@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import hrlzfs
+from hrlzfs._archive.store import Store
 from hrlzfs._fasta.bed import read_bed
 from hrlzfs._printable import BLANK, CELL_START, escaped, printable, unescaped
 from hrlzfs._read.lookup import Lookup
-from hrlzfs._store.store import Store
 from hrlzfs._tree.newick import format_newick
 from hrlzfs._tree.phylogeny import phylogeny_tree
 from tests.support.genomes import fasta, random_bases, read_files, reverse_complement, write_files

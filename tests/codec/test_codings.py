@@ -5,10 +5,10 @@ import random
 import pytest
 
 import hrlzfs
+from hrlzfs._archive.store import Store
 from hrlzfs._build import shard_encoder
 from hrlzfs._codec import gene_tables, section_writer, site_choice
 from hrlzfs._read.sections import Sections
-from hrlzfs._store.store import Store
 from tests.support import spec_reader
 from tests.support.genomes import (
     ALPHABETS,

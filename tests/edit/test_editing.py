@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import hrlzfs
-from hrlzfs._store.store import Store
+from hrlzfs._archive.store import Store
 from tests.support import spec_reader
 from tests.support.annotations import lab_files
 from tests.support.archives import stored

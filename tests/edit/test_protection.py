@@ -7,8 +7,8 @@ import types
 import pytest
 
 import hrlzfs
-from hrlzfs._store.revision import Edit, revise
-from hrlzfs._store.workspace import Workspace
+from hrlzfs._archive.workspace import Workspace
+from hrlzfs._archive.writer import Edit, revise
 from tests.support.genomes import related_genomes, write_files
 
 FILES = related_genomes(count=2, length=20_000)

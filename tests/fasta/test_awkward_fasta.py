@@ -9,10 +9,10 @@ import pytest
 from click.testing import CliRunner
 
 import hrlzfs
+from hrlzfs._archive.store import Store
 from hrlzfs._cli.get import get
 from hrlzfs._fasta.records import Records
 from hrlzfs._read.reader import Reader
-from hrlzfs._store.store import Store
 from tests.support import samtools_oracle
 from tests.support.genomes import awkward_fasta, awkward_files
 

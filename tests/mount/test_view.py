@@ -9,12 +9,12 @@ from pathlib import Path
 
 import pytest
 
+from hrlzfs._archive.catalog import PAGE_FILES
+from hrlzfs._archive.store import Store
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._mount.access import ReadAccess
 from hrlzfs._mount.archive_view import ROOT, ArchiveView
 from hrlzfs._read.reader import Reader
-from hrlzfs._store.catalog import PAGE_FILES
-from hrlzfs._store.store import Store
 from tests.support import samtools_oracle
 
 # Around the folder "a" lie names that sort just before and just after its files.

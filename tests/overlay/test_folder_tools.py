@@ -9,8 +9,8 @@ import sys
 import pytest
 
 import hrlzfs
+from tests.archive.test_format import GOLDEN
 from tests.overlay.conftest import FILES, G0, G1, G3
-from tests.store.test_format import GOLDEN
 from tests.support.archives import stored
 from tests.support.folder_games import get, overlaid, plain_files, texts
 from tests.support.genomes import write_files

@@ -6,8 +6,8 @@ import shutil
 import pytest
 
 import hrlzfs
+from tests.archive.test_format import GOLDEN
 from tests.overlay.conftest import FILES, G0, G1, G2, G3
-from tests.store.test_format import GOLDEN
 from tests.support.archives import stored
 from tests.support.folder_games import overlaid, plain_files, put, texts
 from tests.support.genomes import write_files

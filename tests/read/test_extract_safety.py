@@ -9,10 +9,10 @@ import pytest
 
 import hrlzfs
 from hrlzfs import _platform
+from hrlzfs._archive.catalog import Catalog
+from hrlzfs._archive.store import Store
 from hrlzfs._progress import Progress
 from hrlzfs._read.extract import extract
-from hrlzfs._store.catalog import Catalog
-from hrlzfs._store.store import Store
 from tests.support.genomes import read_files, write_files
 from tests.support.packing import shell
 

@@ -10,9 +10,9 @@ import tarfile
 import pytest
 
 import hrlzfs
+from hrlzfs._archive.store import Store
 from hrlzfs._progress import Progress
 from hrlzfs._read.verify import verify
-from hrlzfs._store.store import Store
 from tests.conftest import TIMEOUT
 from tests.support import fuzzer
 from tests.support.aimed_cases import AIMED_CASES, folder_on_the_next_page, manifest

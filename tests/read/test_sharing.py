@@ -8,13 +8,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
+from hrlzfs._archive.store import Store
 from hrlzfs._kernels.arrays import Ints
 from hrlzfs._kernels.kernel import kernel
 from hrlzfs._mount import read_ahead
 from hrlzfs._read.lru import Lru
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.ring_buffer import ABSENT, Ring, add, find, new_ring
-from hrlzfs._store.store import Store
 from tests.support.genomes import fasta, mutate, random_bases, reverse_complement
 
 

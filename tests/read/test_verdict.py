@@ -11,13 +11,13 @@ from pathlib import Path
 import pytest
 
 import hrlzfs
+from hrlzfs._archive.store import Store
 from hrlzfs._cli.verdict import verdict_lines
 from hrlzfs._inputs.options import InputOptions
 from hrlzfs._progress import Progress, unwarned
 from hrlzfs._read.extract import extract
 from hrlzfs._read.original_inputs import read_originals
 from hrlzfs._read.verify import verify
-from hrlzfs._store.store import Store
 from tests.support.genomes import fasta, random_bases, read_files, write_files
 from tests.support.packing import shell
 
@@ -393,6 +393,6 @@ def test_a_lack_of_memory_is_not_taken_for_the_loss_of_every_file(monkeypatch):
         raise MemoryError
 
     hrlzfs.build("a.hrlz", "in")
-    monkeypatch.setattr("hrlzfs._store.store.decode_manifest", decode_manifest)
+    monkeypatch.setattr("hrlzfs._archive.store.decode_manifest", decode_manifest)
     with pytest.raises(hrlzfs.DamagedArchiveError, match=r"more memory than there is$"):
         hrlzfs.repair("a.hrlz")

@@ -3,9 +3,9 @@
 import pytest
 
 import hrlzfs
+from hrlzfs._archive.store import Store
 from hrlzfs._build import tree_methods
 from hrlzfs._read import resolver, work_limit
-from hrlzfs._store.store import Store
 from tests.support.forgery import Forgery, Step, encode, flat_tables
 from tests.support.genomes import fasta, related_genomes, write_files
 from tests.support.samples import serial_genomes

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import pytest
 
-from hrlzfs._store import web
+from hrlzfs._io import web_file as web
 from tools.bench.processes import started, wait_until
 
 PASSWORD = "open-sesame"

@@ -15,10 +15,10 @@ from pathlib import Path
 import pytest
 
 import hrlzfs
-from hrlzfs._store import web
-from hrlzfs._store.sectors import PAYLOAD_BYTES, seal
-from hrlzfs._store.source import open_source
-from hrlzfs._store.store import Store
+from hrlzfs._archive.store import Store
+from hrlzfs._io import web_file as web
+from hrlzfs._io.byte_source import open_source
+from hrlzfs._pack.sectors import PAYLOAD_BYTES, seal
 from tests.remote.conftest import PASSWORD
 from tests.remote.test_traffic import unrelated
 from tests.support.archives import stored

@@ -9,7 +9,7 @@ import botocore.session
 import pytest
 
 import hrlzfs
-from hrlzfs._store.s3 import S3Address
+from hrlzfs._io.s3_address import S3Address
 from tests.remote.test_answers import FILES, reply
 from tests.support.archives import stored
 from tests.support.genomes import read_files

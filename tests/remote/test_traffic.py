@@ -11,8 +11,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import hrlzfs
-from hrlzfs._store import remote_file, web
-from hrlzfs._store.source import open_source
+from hrlzfs._io import remote_file
+from hrlzfs._io import web_file as web
+from hrlzfs._io.byte_source import open_source
 from hrlzfs._urls import name_of, shown
 from tests.conftest import TIMEOUT
 from tests.support.genomes import fasta, write_files

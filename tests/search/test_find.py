@@ -7,8 +7,8 @@ import pytest
 from Bio.Align import PairwiseAligner
 
 import hrlzfs
+from hrlzfs._archive.store import Store
 from hrlzfs._search import finding, marks
-from hrlzfs._store.store import Store
 from tests.support.genomes import (
     fasta,
     mutate,

@@ -6,6 +6,7 @@ import random
 import numpy as np
 import pytest
 
+from hrlzfs._archive.store import Store
 from hrlzfs._kernels.packed import BLANK
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._read import novel_bases
@@ -16,7 +17,6 @@ from hrlzfs._search.rules import WHOLE, Criteria
 from hrlzfs._search.seeds import MARGIN, index_queries, packed_letters
 from hrlzfs._search.trimming import trim
 from hrlzfs._search.witnesses import find_witnesses
-from hrlzfs._store.store import Store
 from tests.support.genomes import random_bases, reverse_complement
 from tests.support.packed import unpack
 from tests.support.searching import as_texts, drifting_records, prefix_distances, with_differences

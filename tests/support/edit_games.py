@@ -12,7 +12,7 @@ import stat
 import pytest
 
 import hrlzfs
-from hrlzfs._store.store import Store
+from hrlzfs._archive.store import Store
 from tests.support.folder_games import contents, overlaid
 from tests.support.genomes import write_files
 

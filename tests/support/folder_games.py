@@ -8,6 +8,7 @@ import shutil
 import stat
 from pathlib import Path
 
+from hrlzfs._archive.store import Store
 from hrlzfs._changes.changes_folder import ChangesFolder
 from hrlzfs._changes.descriptors import os_error
 from hrlzfs._changes.path_edits import MetadataEdit
@@ -15,7 +16,6 @@ from hrlzfs._mount.access import ReadAccess
 from hrlzfs._mount.archive_view import ROOT, ArchiveView
 from hrlzfs._mount.overlay import AttributeChanges, Overlay
 from hrlzfs._read.reader import Reader
-from hrlzfs._store.store import Store
 from tests.support.genomes import read_files
 
 NAMES = ["a", "b", "c", "g.fa", "h.fa", "notes.txt", "caf\udce9 \n"]

@@ -9,12 +9,12 @@ from pathlib import Path
 import zstandard
 
 import hrlzfs
+from hrlzfs._archive.store import Store
 from hrlzfs._mount.archive_view import ROOT, ArchiveView
 from hrlzfs._progress import Progress
 from hrlzfs._read.extract import extract
 from hrlzfs._read.genome_tree import GenomeTree
 from hrlzfs._read.reader import Reader
-from hrlzfs._store.store import Store
 from tests.support import spec_reader as spec
 from tests.support.forgery import column_strings, pack_frame, write_container
 from tests.support.mutations import odd_number, spoil

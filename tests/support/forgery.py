@@ -153,7 +153,7 @@ class Page:
 
 
 def first_format_page(archive):
-    """The mutations know one kind of catalog, and tests/store forges the other."""
+    """The mutations know one kind of catalog, and tests/archive forges the other."""
     rows = [
         archive.rows[name]
         | {"shared": 0, "checksum": zlib.crc32(text), "seconds": 0, "nanoseconds": 0}

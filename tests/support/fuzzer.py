@@ -24,13 +24,13 @@ from pathlib import Path
 from click.testing import CliRunner
 
 import hrlzfs
+from hrlzfs._archive.store import Store
 from hrlzfs._cli.main import cli
 from hrlzfs._fasta.indexes import SamtoolsIndexes
 from hrlzfs._kernels.targets import BOUNDS_CHECKED
 from hrlzfs._progress import Progress
 from hrlzfs._read.reader import Reader
 from hrlzfs._search.reference import reference_pieces
-from hrlzfs._store.store import Store
 from tests.support import spec_reader
 from tests.support.aimed_cases import AIMED_CASES
 from tests.support.forged_folders import FOLDER_MUTATIONS, FolderForgery, use_folder

@@ -15,9 +15,10 @@ from pathlib import Path
 from unittest import mock
 
 import hrlzfs
+from hrlzfs._archive import stream_writer as writer
 from hrlzfs._build import bundling
 from hrlzfs._codec import gene_tables, site_choice
-from hrlzfs._store import trailer, writer
+from hrlzfs._pack import trailer
 from tests.support.annotations import lab_files
 from tests.support.genomes import fasta, write_files
 from tests.support.samples import coding_genome, contigs, outbreak, with_silent_changes

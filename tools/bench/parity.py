@@ -5,8 +5,8 @@ import shutil
 import statistics
 import sys
 
-from hrlzfs._store.store import Store
-from hrlzfs._store.trailer import PAGE_BYTES
+from hrlzfs._archive.store import Store
+from hrlzfs._pack.trailer import PAGE_BYTES
 from tools.bench.comparison import SIZE
 from tools.bench.processes import HRLZFS, in_turn, output, run
 from tools.bench.study import Study
@@ -14,8 +14,8 @@ from tools.bench.study import Study
 # In a process of its own, so that the time includes loading the library.
 _TIME_THE_TRAILER = """
 import os, sys, time
-from hrlzfs._store.parity import append_trailer
-from hrlzfs._store.trailer import DEFAULT_PARITY, plan_trailer
+from hrlzfs._pack.healing import append_trailer
+from hrlzfs._pack.trailer import DEFAULT_PARITY, plan_trailer
 file, start = os.open(sys.argv[1], os.O_RDWR), time.perf_counter()
 append_trailer(file, plan_trailer(int(sys.argv[2]), DEFAULT_PARITY))
 print(time.perf_counter() - start)

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hrlzfs._archive.store import Store
 from hrlzfs._read.genome_tree import GenomeTree
-from hrlzfs._store.store import Store
 from tools.bench import growing, latency, remote, searching
 from tools.bench.cluster import build_on_cluster
 from tools.bench.comparison import SIZE

@@ -20,11 +20,11 @@ from typing import BinaryIO, NamedTuple, cast
 import numpy as np
 
 import hrlzfs
+from hrlzfs._archive.store import Store
 from hrlzfs._errors import ArchiveError, DamagedArchiveError
 from hrlzfs._progress import Progress, unwarned
 from hrlzfs._read.genome_tree import GenomeTree
 from hrlzfs._read.verify import verify
-from hrlzfs._store.store import Store
 from tools.bench.processes import CORES, Failure
 from tools.bench.report import Report
 

@@ -1,0 +1,75 @@
+"""Whether an archive's file has the very bytes that were written."""
+
+from typing import NamedTuple
+
+from hrlzfs._archive.store import FAULTS, RefusedError, Store
+from hrlzfs._errors import DamagedArchiveError
+from hrlzfs._io.byte_source import LocalFile
+from hrlzfs._pack.sectors import PAYLOAD_BYTES
+
+
+class Soundness(NamedTuple):
+    # A line for each thing that is wrong.
+    faults: list[str]
+    is_repairable: bool
+
+
+def open_to_examine(path: str) -> Store:
+    try:
+        return Store(path)
+    except DamagedArchiveError as error:
+        if isinstance(error.__cause__, MemoryError | OSError | RefusedError):
+            raise  # The bytes may be sound.
+        raise DamagedArchiveError(
+            f"{error}; it can't be repaired, and every file is lost"
+        ) from None
+
+
+def examine(store: Store) -> Soundness:
+    """Reads the whole file, but decodes nothing. Raises ArchiveError if it is being overwritten."""
+    soundness = _examine(store)
+    if soundness.faults:
+        store.require_unchanged()
+    return soundness
+
+
+def _examine(store: Store) -> Soundness:
+    parity = store.parity()
+    if damage := parity and parity.damage():
+        parts = {
+            f"bad pages: {damage.pages:,}": damage.pages,
+            f"bad records of parity or checksums: {damage.records:,}": damage.records,
+            f"bytes cut off its end: {-damage.extra_bytes:,}": damage.extra_bytes < 0,
+            f"bytes after its end: {damage.extra_bytes:,}": damage.extra_bytes > 0,
+        }
+        found = "; ".join(part for part, is_so in parts.items() if is_so)
+        line = f"{store.path}: damaged from about byte {damage.first_offset:,}; {found}"
+        return Soundness([line], damage.is_repairable)
+    faults = _lmdb_faults(store.source) if isinstance(store.source, LocalFile) else []
+    if store.source.facts().size < store.lmdb_bytes():
+        faults.append("the file is cut short")
+    if not parity:
+        faults += ["its parity and checksums are gone"] * (store.manifest.format > 1)
+        faults += _sector_faults(store)
+    return Soundness([f"{store.path}: {fault}" for fault in dict.fromkeys(faults)], False)
+
+
+def _lmdb_faults(file: LocalFile) -> list[str]:
+    from lmdb.verify import verify
+
+    # By now the archive's name may be another file's.
+    path = f"/dev/fd/{file.fileno()}"
+    try:
+        return [f"LMDB structure: {fault}" for fault in verify(path, subdir=False)]
+    except Exception as error:  # On some damage the checker itself gives up.
+        return [f"LMDB structure: {error}"]
+
+
+def _sector_faults(store: Store) -> list[str]:
+    faults = []
+    for offset in range(0, store.manifest.stream_bytes, PAYLOAD_BYTES):
+        try:
+            store.read(offset, 1)
+        except FAULTS as error:
+            faults.append(str(error))
+    return faults

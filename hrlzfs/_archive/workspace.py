@@ -1,0 +1,201 @@
+"""A private folder beside an archive, in which its next version is made.
+
+The folder's name depends only on the archive's. Its lock excludes other writers, and whoever
+gets the lock clears what a killed writer left, so temporary files can't pile up.
+
+A lock can fail to exclude: a filesystem may keep locks to each machine, or a lease may expire while
+its holder is suspended. The later writer then clears the earlier one's draft too, and a writer
+whose draft has gone publishes nothing. So neither undoes an edit that the other has reported.
+"""
+
+import contextlib
+import errno
+import hashlib
+import os
+import shutil
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from hrlzfs._archive.store import Store, is_archive
+from hrlzfs._errors import ArchiveError
+from hrlzfs._io.byte_source import LocalFile, changed_error
+from hrlzfs._io.folder_sync import sync_folder
+from hrlzfs._io.locks import LOCK, is_lock_file, lock_folder
+from hrlzfs._io.permissions import close_like, copy_permissions
+from hrlzfs._urls import is_url, name_of
+
+_LONGEST_PLAIN_NAME = 200
+_MOST_LINKS = 40
+_WRITE_BITS = 0o222
+
+
+class Workspace:
+    def __init__(self, archive: str) -> None:
+        if is_url(archive):
+            raise ArchiveError(f"{name_of(archive)}: a URL can only be read; work on a local copy")
+        self.archive = archive
+        # Through a symlink, the file that it points to is the one to replace.
+        self._target = _followed(archive)
+        home, name = os.path.split(self._target)
+        self._home = home or "."
+        if len(os.fsencode(name)) > _LONGEST_PLAIN_NAME:
+            name = hashlib.sha256(os.fsencode(name)).hexdigest()
+        self.folder = os.path.join(self._home, f".{name}.hrlzfs-work")
+        self.draft = os.path.join(self.folder, f"draft-{os.urandom(8).hex()}")
+        # The draft is open from the start, so that its sync learns of every write that failed.
+        self._open_draft = -1
+        self._is_published = False
+        self._edited: Store | None = None
+        # Files whose data the draft holds. Those who can't read them won't read the archive.
+        self.no_more_open_than: list[str] = []
+
+    def publish(self, replace: bool = True) -> None:
+        """Give the draft the archive's name in one step, and wait until that is on the disk."""
+        if not replace:
+            self.refuse_existing()
+        self._refuse_protected()
+        if self._is_ousted():
+            raise self._busy()
+        with contextlib.suppress(FileNotFoundError):
+            copy_permissions(self._target, self.draft)
+        close_like(self.draft, self.no_more_open_than)
+        os.fsync(self._open_draft)
+        self._refuse_if_replaced()
+        os.replace(self.draft, self._target)
+        self._is_published = True
+        try:
+            sync_folder(self._home)
+        except OSError as error:
+            raise ArchiveError(
+                f"{self.archive}: written, but a power cut may undo it: {error.strerror}"
+            ) from error
+
+    def refuse_existing(self) -> None:
+        if os.path.isdir(self._target):
+            raise ArchiveError(
+                f"{self.archive}: is a folder; the archive's name is probably missing"
+            )
+        if os.path.exists(self._target):
+            raise ArchiveError(f"{self.archive}: already exists; use --force to replace it")
+
+    def require_space(self, size: int) -> None:
+        """Raise ArchiveError unless the folder's disk has room for `size` more bytes."""
+        disk = shutil.disk_usage(self.folder)
+        # Some network filesystems give no figures, and report zeros.
+        if disk.total and size > disk.free:
+            raise ArchiveError(
+                f"{self.archive}: needs {size:,} bytes free beside it to work in, "
+                f"and the disk has {disk.free:,}"
+            )
+
+    def has_other_file(self) -> bool:
+        """Whether the archive's name is taken by a file that is no archive."""
+        if not os.path.isfile(self._target):
+            return False
+        try:
+            return not is_archive(self._target)
+        except PermissionError:
+            return not self.archive.endswith(".hrlz")
+
+    @contextlib.contextmanager
+    def editing(self) -> Iterator[Store]:
+        """The archive, opened under the lock, or another writer's work could be lost."""
+        Store(self.archive).close()
+        with self.locked(), Store(self.archive) as store:
+            self._edited = store
+            try:
+                yield store
+            finally:
+                self._edited = None
+
+    def _refuse_if_replaced(self) -> None:
+        """`cp` and `mv` take no lock, and what they put there during an edit must not be lost."""
+        if self._edited and isinstance(file := self._edited.source, LocalFile):
+            file.compare()
+            with contextlib.suppress(FileNotFoundError):
+                if not os.path.samestat(os.fstat(file.fileno()), os.stat(self._target)):
+                    raise changed_error(self.archive)
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Hold the folder, remove it afterwards, and report disk errors by the archive's name."""
+        is_folder = os.path.basename(self._target) in ("", ".", "..")
+        if is_folder or (os.path.lexists(self._target) and not os.path.isfile(self._target)):
+            raise ArchiveError(f"{self.archive}: not a regular file")
+        try:
+            self._refuse_protected()
+            with self._holding_folder():
+                yield
+                if not self._is_published:
+                    # What was found to be done already may be the work of a killed writer.
+                    sync_folder(self._home)
+        except (OSError, MemoryError) as error:
+            raise ArchiveError(f"{self.archive}: {self._explained(error)}") from error
+
+    def _explained(self, error: OSError | MemoryError) -> str:
+        if isinstance(error, MemoryError) or error.errno == errno.ENOMEM:
+            return "out of memory; try a lower --memory or fewer --threads"
+        if self._is_published:
+            return f"written, but tidying up failed: {error.strerror}"
+        return f"can't write: {error.strerror}"
+
+    @contextlib.contextmanager
+    def _holding_folder(self) -> Iterator[None]:
+        """Lock the folder, and leave only an empty draft in it. Tidying up never fails."""
+        if os.path.islink(self.folder):
+            raise ArchiveError(f"{self.folder}: is a symlink; remove it")
+        with contextlib.ExitStack() as cleanup:
+            cleanup.callback(_try, os.rmdir, self.folder)
+            if (lock := lock_folder(self.folder)) is None:
+                raise self._busy()
+            cleanup.callback(lock.close)
+            cleanup.callback(_try, os.unlink, os.path.join(self.folder, LOCK))
+            self._open_draft = os.open(self.draft, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+            cleanup.callback(_try, os.unlink, self.draft)
+            cleanup.callback(_try, os.close, self._open_draft)
+            self._clear()
+            try:
+                yield
+            finally:
+                with contextlib.suppress(OSError):
+                    if not self._is_ousted():
+                        self._clear()
+
+    def _clear(self) -> None:
+        """Remove all but the lock and our own draft."""
+        for name in os.listdir(self.folder):
+            path = os.path.join(self.folder, name)
+            if not is_lock_file(name) and path != self.draft:
+                os.unlink(path)
+
+    def _is_ousted(self) -> bool:
+        """Whether another writer has cleared the folder since we took it."""
+        try:
+            is_ours = os.path.samestat(os.stat(self.draft), os.fstat(self._open_draft))
+        except FileNotFoundError:
+            return not self._is_published
+        return not is_ours
+
+    def _refuse_protected(self) -> None:
+        """A rename needs no right to the file that it replaces, so the kernel won't refuse."""
+        with contextlib.suppress(FileNotFoundError):
+            if not os.stat(self._target).st_mode & _WRITE_BITS:
+                raise ArchiveError(f"{self.archive}: is write-protected; `chmod u+w` lifts that")
+
+    def _busy(self) -> ArchiveError:
+        return ArchiveError(f"{self.archive}: another hrlzfs is writing it")
+
+
+def _try(action: Callable[[Any], None], subject: str | int) -> None:
+    """For tidying up. Whatever is left, the next writer clears."""
+    with contextlib.suppress(OSError):
+        action(subject)
+
+
+def _followed(path: str) -> str:
+    """Where a last part that is a link leads. Folders stay as given, for the kernel to resolve."""
+    for _ in range(_MOST_LINKS):
+        if not os.path.islink(path):
+            break
+        path = os.path.join(os.path.dirname(path), os.readlink(path))
+    return path

@@ -1,1 +1,0 @@
-"""The archive file and its directories."""
