@@ -14,7 +14,7 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TextIO, overload
 
 from hrlzfs._api.stored_file import StoredFile
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._errors import ArchiveError, InputError, UnknownNameError
 from hrlzfs._fasta.indexes import SamtoolsIndexes
 from hrlzfs._lru import DEFAULT_CACHE_SIZE, CacheBudget
@@ -49,7 +49,7 @@ class Archive(Mapping[str, "Genome"]):
     def __init__(self, path: str, cache_size: int) -> None:
         if cache_size < 0:
             raise ValueError(f"cache_size is {cache_size}, but can't be negative")
-        self._store = Store(path, CacheBudget(cache_size))
+        self._store = ArchiveStore(path, CacheBudget(cache_size))
         self._closer = weakref.finalize(self, self._store.close)
         # A worker's current folder may differ.
         self._path = path if is_url(path) else os.path.realpath(path)
@@ -68,11 +68,11 @@ class Archive(Mapping[str, "Genome"]):
 
     def __len__(self) -> int:
         store = self._open_store()
-        return sum(1 for _ in self) if store.manifest.whole else len(store.catalog)
+        return sum(1 for _ in self) if store.manifest.all_files else len(store.catalog)
 
     def __iter__(self) -> Iterator[str]:
         store = self._open_store()
-        if not store.manifest.whole:
+        if not store.manifest.all_files:
             return map(os.fsdecode, store.catalog.names())
         return filter(self.__contains__, map(os.fsdecode, store.catalog.names()))
 
@@ -132,7 +132,7 @@ class Archive(Mapping[str, "Genome"]):
     def __repr__(self) -> str:
         return f"<hrlzfs.Archive {name_of(self._path)!r}>"
 
-    def _open_store(self) -> Store:
+    def _open_store(self) -> ArchiveStore:
         if not self._closer.alive:
             raise ValueError(f"{self._store.path}: the archive is closed")
         return self._store
@@ -225,7 +225,7 @@ class Genome:
 class _Caches:
     """What one process has decoded."""
 
-    def __init__(self, store: Store, cache_size: int) -> None:
+    def __init__(self, store: ArchiveStore, cache_size: int) -> None:
         self.process = os.getpid()
         self.reader = reader = Reader(store, cache_size)
         # Nearly every read ends up in the first section, which holds the first root.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import zstandard
 
-from hrlzfs._archive.manifest import ChunkPagePlace
+from hrlzfs._archive.manifest import ChunkPageLocation
 from hrlzfs._codec.checks import MalformedError, require
 from hrlzfs._codec.columns import from_deltas, pack_columns, to_deltas, unpack_columns
 
@@ -28,7 +28,7 @@ _WIDTHS = (3, 1, 7, 5, 4, 4)
 _CACHED_PAGES = 16
 
 
-class BundlePlace(NamedTuple):
+class BundleLocation(NamedTuple):
     offset: int
     size: int
 
@@ -44,8 +44,8 @@ class Chunk(NamedTuple):
     length: int
 
     @property
-    def bundle(self) -> BundlePlace:
-        return BundlePlace(self.bundle_offset, self.bundle_size)
+    def bundle(self) -> BundleLocation:
+        return BundleLocation(self.bundle_offset, self.bundle_size)
 
 
 def compress(content: bytes, level: int, base: bytes = b"") -> bytes:
@@ -57,15 +57,15 @@ def compress(content: bytes, level: int, base: bytes = b"") -> bytes:
     return compressor.compress(content)
 
 
-def header(base: BundlePlace | None = None, base_bytes: int = 0) -> bytes:
+def header(base: BundleLocation | None = None, base_bytes: int = 0) -> bytes:
     """What goes before a bundle's frame."""
     return _HEADER.pack(*(base or (0, 0)), base_bytes)
 
 
-def base_of(bundle: bytes) -> BundlePlace | None:
+def base_of(bundle: bytes) -> BundleLocation | None:
     require(len(bundle) >= _HEADER.size, "a bundle is cut short")
     offset, size, _ = _HEADER.unpack_from(bundle)
-    return BundlePlace(offset, size) if size else None
+    return BundleLocation(offset, size) if size else None
 
 
 def decompress(
@@ -107,7 +107,7 @@ def encode_chunk_page(chunks: Sequence[Chunk]) -> bytes:
 class ChunkTable:
     """All of an archive's chunks by number, decoded a page at a time."""
 
-    def __init__(self, places: list[ChunkPagePlace], read: Callable[[int, int], bytes]) -> None:
+    def __init__(self, places: list[ChunkPageLocation], read: Callable[[int, int], bytes]) -> None:
         self._places, self._read = places, read
         self._bounds = list(itertools.accumulate((place.chunks for place in places), initial=0))
         self._page = functools.lru_cache(_CACHED_PAGES)(self._decode)

@@ -8,7 +8,7 @@ import os
 from collections.abc import Callable, Container, Iterator
 from contextlib import AbstractContextManager
 
-from hrlzfs._archive.catalog_page import PAGE_FILES, Page
+from hrlzfs._archive.catalog_page import PAGE_FILES, CatalogPage
 from hrlzfs._archive.entry import Entry
 from hrlzfs._archive.manifest import Manifest
 from hrlzfs._codec.checks import require
@@ -25,7 +25,7 @@ class Catalog:
         read: Callable[[int, int], bytes],
         checking: Callable[[str], AbstractContextManager[None]],
     ) -> None:
-        self._places = places = manifest.pages
+        self._places = places = manifest.catalog_pages
         self._manifest = manifest
         self._first_names = [place.first_name for place in places]
         self._bounds = list(itertools.accumulate((place.files for place in places), initial=0))
@@ -127,9 +127,11 @@ class Catalog:
                 faults.append(str(error))
         return [entry for entry in entries if entry.name not in folders], faults
 
-    def _decode(self, number: int) -> Page:
+    def _decode(self, number: int) -> CatalogPage:
         place = self._places[number]
         next_name = self._first_names[number + 1] if number + 1 < len(self._places) else None
         part = f"the list of {place.files} files from {os.fsdecode(place.first_name)!r}"
         with self._checking(part):
-            return Page(self._read(place.offset, place.size), place, next_name, self._manifest)
+            return CatalogPage(
+                self._read(place.offset, place.size), place, next_name, self._manifest
+            )

@@ -4,8 +4,8 @@ import itertools
 import operator
 from collections.abc import Sequence
 
-from hrlzfs._archive.entry import Entry, Form
-from hrlzfs._archive.manifest import Manifest, PagePlace
+from hrlzfs._archive.entry import Entry, EntryKind
+from hrlzfs._archive.manifest import CatalogPageLocation, Manifest
 from hrlzfs._codec.checks import require
 from hrlzfs._codec.columns import (
     from_byte_planes,
@@ -70,7 +70,7 @@ def encode_page(entries: Sequence[Entry]) -> bytes:
     return pack_columns(b"\0".join(strings), columns, _WIDTHS[2])
 
 
-def with_start_replaced(frame: bytes, old: bytes, new: bytes) -> tuple[bytes, list[bytes]]:
+def with_prefix_replaced(frame: bytes, old: bytes, new: bytes) -> tuple[bytes, list[bytes]]:
     """A page whose names all start with `old`, and its names, once that has become `new`."""
     strings = unpack_strings(frame, 1 + sum(_WIDTHS[2]), _MAX_PAGE_BYTES)
     shared, endings = from_byte_planes(strings[1:3]), strings[1 + sum(_FIRST_WIDTHS)]
@@ -103,9 +103,9 @@ def _differences(names: Sequence[bytes]) -> tuple[list[int], list[int], list[byt
     return shared, endings, [name[start : -end or None] for name, start, end in parts]
 
 
-class Page:
+class CatalogPage:
     def __init__(
-        self, frame: bytes, place: PagePlace, next_name: bytes | None, manifest: Manifest
+        self, frame: bytes, place: CatalogPageLocation, next_name: bytes | None, manifest: Manifest
     ) -> None:
         count, is_first_format = place.files, manifest.format == 1
         text, columns = unpack_columns(frame, _WIDTHS[manifest.format], _MAX_PAGE_BYTES)
@@ -198,14 +198,16 @@ def _check_names(
 ) -> None:
     if any(forms) or any(notes):
         for name, form, note, size in zip(names, forms, notes, sizes, strict=True):
-            if form == Form.LINK:
+            if form == EntryKind.LINK:
                 sound = 0 < len(note) == size <= _MAX_LINK_BYTES
-            elif form == Form.FOLDER:
+            elif form == EntryKind.FOLDER:
                 sound = name.endswith(b"/") and not note and not size
             else:
-                sound = form < Form.FOLDER and b"/" not in note
+                sound = form < EntryKind.FOLDER and b"/" not in note
             require(sound, "an entry is of no known form")
-        names = [n[:-1] if form == Form.FOLDER else n for n, form in zip(names, forms, strict=True)]
+        names = [
+            n[:-1] if form == EntryKind.FOLDER else n for n, form in zip(names, forms, strict=True)
+        ]
     joined = b"/".join(names)
     parts = set(joined.split(b"/"))
     require(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from hrlzfs._inputs.metadata import NO_MODE
 
 
-class Form(enum.IntEnum):
+class EntryKind(enum.IntEnum):
     """How an entry's bytes are stored."""
 
     # A layout, and letters in nodes.
@@ -33,7 +33,7 @@ class Entry(NamedTuple):
     layout_size: int = 0
     layout_slot: int = 0
     nodes: tuple[int, ...] = ()
-    form: int = Form.FASTA
+    kind: int = EntryKind.FASTA
     # The permission bits.
     mode: int = NO_MODE
     first_chunk: int = 0
@@ -41,19 +41,19 @@ class Entry(NamedTuple):
     # Of an annotated file: the size of the FASTA that its layout describes.
     sequence_size: int = 0
     # A link's target, or the compression suffix that a file's input had.
-    note: bytes = b""
+    suffix_or_target: bytes = b""
     # Whether there was an input without that suffix too.
     has_both_names: int = 0
     # Once a file is renamed: the last part of the name that its layout was written under.
-    first_leaf: bytes = b""
+    layout_name: bytes = b""
 
     @property
     def is_file(self) -> bool:
-        return self.form < Form.FOLDER
+        return self.kind < EntryKind.FOLDER
 
     @property
     def is_fasta(self) -> bool:
-        return self.form in (Form.FASTA, Form.GENES)
+        return self.kind in (EntryKind.FASTA, EntryKind.GENES)
 
     @property
     def content_key(self) -> tuple[int, int]:
@@ -62,11 +62,11 @@ class Entry(NamedTuple):
 
     @property
     def own_nodes(self) -> tuple[int, ...]:
-        return () if self.form == Form.GENES else self.nodes
+        return () if self.kind == EntryKind.GENES else self.nodes
 
     def renamed(self, name: bytes) -> "Entry":
         """A folder's name must keep its slash."""
-        leaf = self.first_leaf or self.name.rpartition(b"/")[2]
+        leaf = self.layout_name or self.name.rpartition(b"/")[2]
         is_needed = self.layout_size and name.rpartition(b"/")[2] != leaf
         # Several times quicker than `_replace`.
         return tuple.__new__(Entry, (name, *self[1:-1], leaf if is_needed else b""))

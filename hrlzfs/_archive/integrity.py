@@ -2,21 +2,21 @@
 
 from typing import NamedTuple
 
-from hrlzfs._archive.store import FAULTS, RefusedError, Store
+from hrlzfs._archive.store import READ_ERRORS, ArchiveStore, RefusedError
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._io.byte_source import LocalFile
 from hrlzfs._pack.sectors import PAYLOAD_BYTES
 
 
-class Soundness(NamedTuple):
+class IntegrityReport(NamedTuple):
     # A line for each thing that is wrong.
     faults: list[str]
     is_repairable: bool
 
 
-def open_to_examine(path: str) -> Store:
+def open_for_checking(path: str) -> ArchiveStore:
     try:
-        return Store(path)
+        return ArchiveStore(path)
     except DamagedArchiveError as error:
         if isinstance(error.__cause__, MemoryError | OSError | RefusedError):
             raise  # The bytes may be sound.
@@ -25,7 +25,7 @@ def open_to_examine(path: str) -> Store:
         ) from None
 
 
-def examine(store: Store) -> Soundness:
+def check_integrity(store: ArchiveStore) -> IntegrityReport:
     """Reads the whole file, but decodes nothing. Raises ArchiveError if it is being overwritten."""
     soundness = _examine(store)
     if soundness.faults:
@@ -33,7 +33,7 @@ def examine(store: Store) -> Soundness:
     return soundness
 
 
-def _examine(store: Store) -> Soundness:
+def _examine(store: ArchiveStore) -> IntegrityReport:
     parity = store.parity()
     if damage := parity and parity.damage():
         parts = {
@@ -44,14 +44,14 @@ def _examine(store: Store) -> Soundness:
         }
         found = "; ".join(part for part, is_so in parts.items() if is_so)
         line = f"{store.path}: damaged from about byte {damage.first_offset:,}; {found}"
-        return Soundness([line], damage.is_repairable)
+        return IntegrityReport([line], damage.is_repairable)
     faults = _lmdb_faults(store.source) if isinstance(store.source, LocalFile) else []
     if store.source.facts().size < store.lmdb_bytes():
         faults.append("the file is cut short")
     if not parity:
         faults += ["its parity and checksums are gone"] * (store.manifest.format > 1)
         faults += _sector_faults(store)
-    return Soundness([f"{store.path}: {fault}" for fault in dict.fromkeys(faults)], False)
+    return IntegrityReport([f"{store.path}: {fault}" for fault in dict.fromkeys(faults)], False)
 
 
 def _lmdb_faults(file: LocalFile) -> list[str]:
@@ -65,11 +65,11 @@ def _lmdb_faults(file: LocalFile) -> list[str]:
         return [f"LMDB structure: {error}"]
 
 
-def _sector_faults(store: Store) -> list[str]:
+def _sector_faults(store: ArchiveStore) -> list[str]:
     faults = []
     for offset in range(0, store.manifest.stream_bytes, PAYLOAD_BYTES):
         try:
             store.read(offset, 1)
-        except FAULTS as error:
+        except READ_ERRORS as error:
             faults.append(str(error))
     return faults

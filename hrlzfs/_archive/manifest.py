@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from hrlzfs._codec.checks import MalformedError, require
 from hrlzfs._codec.columns import pack_strings, unpack_strings
-from hrlzfs._pack.sectors import FORMAT, seal
+from hrlzfs._pack.sectors import FORMAT, with_checksum
 from hrlzfs._pack.trailer import DEFAULT_PARITY
 
 MAX_BASES = 1 << 48
@@ -15,7 +15,7 @@ _MAX_MANIFEST_BYTES = 1 << 26
 _SMALLEST_BLOCK_BYTES = 4
 
 
-class SectionPlace(NamedTuple):
+class SectionLocation(NamedTuple):
     """A section's blocks start at `offset` in the stream, and its index follows them."""
 
     nodes: int
@@ -26,14 +26,14 @@ class SectionPlace(NamedTuple):
     index_bytes: int
 
 
-class PagePlace(NamedTuple):
+class CatalogPageLocation(NamedTuple):
     first_name: bytes
     files: int
     offset: int
     size: int
 
 
-class ChunkPagePlace(NamedTuple):
+class ChunkPageLocation(NamedTuple):
     chunks: int
     offset: int
     size: int
@@ -48,16 +48,16 @@ class ValueRun(NamedTuple):
 
 
 class Manifest(NamedTuple):
-    sections: list[SectionPlace]
-    pages: list[PagePlace]
+    sections: list[SectionLocation]
+    catalog_pages: list[CatalogPageLocation]
     # The catalog fills the stream from here to its end; an edit keeps all that comes before.
     catalog_offset: int
     stream_bytes: int
     # Counts for `info`, which no read depends on.
     totals: dict[str, int]
-    chunks: list[ChunkPagePlace]
+    chunk_pages: list[ChunkPageLocation]
     # Whether it was built with --all.
-    whole: bool
+    all_files: bool
     # The versions that it has been, oldest first.
     history: list[str]
     # Per cent, as it was asked for. Format 1 has no trailer, and gets the default when edited.
@@ -67,27 +67,35 @@ class Manifest(NamedTuple):
     format: int = FORMAT
 
     def encode(self) -> bytes:
-        pages = [(page.first_name.decode("latin-1"), *page[1:]) for page in self.pages]
-        fields = {**self._asdict(), "pages": pages}
+        pages = [(page.first_name.decode("latin-1"), *page[1:]) for page in self.catalog_pages]
+        keys = {"catalog_pages": "pages", "chunk_pages": "chunks", "all_files": "whole"}
+        fields = {keys.get(name, name): value for name, value in self._asdict().items()}
+        fields["pages"] = pages
         del fields["format"]
         for optional in "history", "value_runs":
             if not fields[optional]:
                 del fields[optional]
         text = json.dumps(fields, separators=(",", ":"))
-        return seal(FORMAT.to_bytes(4, "little") + pack_strings([text.encode()]))
+        return with_checksum(FORMAT.to_bytes(4, "little") + pack_strings([text.encode()]))
 
 
 def decode_manifest(frame: bytes, version: int, file_bytes: int) -> Manifest:
     try:
         fields = json.loads(unpack_strings(frame, 1, _MAX_MANIFEST_BYTES)[0])
         manifest = Manifest(
-            [SectionPlace(*_counts(*row)) for row in fields["sections"]],
-            [PagePlace(row[0].encode("latin-1"), *_counts(*row[1:])) for row in fields["pages"]],
+            [SectionLocation(*_counts(*row)) for row in fields["sections"]],
+            [
+                CatalogPageLocation(row[0].encode("latin-1"), *_counts(*row[1:]))
+                for row in fields["pages"]
+            ],
             _counts(fields["catalog_offset"])[0],
             _counts(fields["stream_bytes"])[0],
             # No read depends on these, so a bad one is dropped rather than losing the archive.
             {key: n for key, n in fields["totals"].items() if key.isprintable() and _is_count(n)},
-            [ChunkPagePlace(*_counts(*row)) for row in (fields["chunks"] if version > 1 else ())],
+            [
+                ChunkPageLocation(*_counts(*row))
+                for row in (fields["chunks"] if version > 1 else ())
+            ],
             version > 1 and fields["whole"] is True,
             [str(one) for one in fields.get("history", ())] if version > 1 else [],
             _per_cent(fields["parity"]) if version > 1 else DEFAULT_PARITY,
@@ -111,7 +119,7 @@ def decode_manifest(frame: bytes, version: int, file_bytes: int) -> Manifest:
     require(
         all(
             page.chunks and page.offset + page.size <= manifest.catalog_offset
-            for page in manifest.chunks
+            for page in manifest.chunk_pages
         ),
         "a page of chunks lies outside the stream",
     )

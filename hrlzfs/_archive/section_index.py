@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._archive.manifest import SectionPlace
+from hrlzfs._archive.manifest import SectionLocation
 from hrlzfs._codec.block_format import (
     CONTEXTS,
     FORMAT_1_CONTEXTS,
@@ -90,7 +90,7 @@ class SectionIndex(NamedTuple):
         return pack_columns(text, [column.tolist() for column in columns], _WIDTHS)
 
 
-def decode_index(frame: bytes, place: SectionPlace, first_node: int, start: int) -> SectionIndex:
+def decode_index(frame: bytes, place: SectionLocation, first_node: int, start: int) -> SectionIndex:
     old = count_strings(frame) == 1 + sum(_FORMAT_1_WIDTHS)
     text, stored = unpack_columns(frame, _FORMAT_1_WIDTHS if old else _WIDTHS, _MAX_INDEX_BYTES)
     kinds, pieces, distances, far_starts, far_lengths, lengths, block_bases, block_bytes, *added = (

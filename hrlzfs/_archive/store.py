@@ -21,12 +21,12 @@ from hrlzfs._io.byte_source import (
     Ranges,
     Read,
     changed_error,
-    open_source,
+    open_byte_source,
 )
 from hrlzfs._lru import CacheBudget
 from hrlzfs._pack.healing import Parity, trailer_in
 from hrlzfs._pack.lmdb_reader import PageError, Tree, find_trees
-from hrlzfs._pack.sectors import FORMAT, MANIFEST_KEY, unseal
+from hrlzfs._pack.sectors import FORMAT, MANIFEST_KEY, checked_payload
 from hrlzfs._pack.trailer import PAGE_BYTES, Trailer
 from hrlzfs._progress import warn
 from hrlzfs._urls import name_of
@@ -41,7 +41,7 @@ _FINGERPRINT_BYTES = 1 << 23
 # Damage fails many reads in a row, and one look for an overwrite serves them all.
 _COMPARISON_SECONDS = 1.0
 # What reading bad stored bytes can raise. A huge declared length may ask for too much memory.
-FAULTS = (MalformedError, OSError, MemoryError)
+READ_ERRORS = (MalformedError, OSError, MemoryError)
 # Totals with this prefix count the bytes that a part of the phrase blocks takes.
 PART_PREFIX = "bytes of "
 TEXT_TOTAL, BINARY_TOTAL = "text bytes", "binary bytes"
@@ -73,7 +73,7 @@ def _prefetched_bytes(lmdb_bytes: int) -> int:
     return min(_LAST_BYTES, lmdb_bytes // 32)
 
 
-class Store:
+class ArchiveStore:
     """Threads and forked children may share one.
 
     Reads give the bytes that the file had on opening, or fail. Each page is checked against the
@@ -89,7 +89,9 @@ class Store:
         location = os.fsdecode(path)
         # For messages, so a URL's credentials are left out.
         self.path = name_of(location)
-        self.source = open_source(location, self.cache_budget.size)
+        self.source = open_byte_source(location, self.cache_budget.size)
+        self.has_latency = self.source.is_remote
+        self.local_path = None if self.source.is_remote else location
         self._parity: Parity | None = None
         self._healed_stream: Stream | None = None
         self._next_comparison = 0.0
@@ -102,7 +104,7 @@ class Store:
             self.close()
             raise
 
-    def __enter__(self) -> "Store":
+    def __enter__(self) -> "ArchiveStore":
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -130,7 +132,7 @@ class Store:
         """Report whatever goes wrong with stored bytes as damage to `part`."""
         try:
             yield
-        except FAULTS as error:
+        except READ_ERRORS as error:
             raise self.damage(part, error) from error
 
     def damage(self, part: str, error: Exception) -> DamagedArchiveError:
@@ -158,9 +160,14 @@ class Store:
             self._healed_stream = Stream(parity.read, tree, self.manifest, parity.bad_pages)
         return self._healed_stream.read(offset, size)
 
-    def holds(self, start: int, stop: int) -> bool:
+    def renew_prefetch_budget(self) -> None:
+        self.source.renew_prefetch_budget()
+
+    def is_cached(self, start: int, stop: int) -> bool:
         """Whether this range of the stream can be read with no round trip."""
-        return all(self.source.holds(low, high - low) for low, high in self._places(start, stop))
+        return all(
+            self.source.is_cached(low, high - low) for low, high in self._places(start, stop)
+        )
 
     def prefetch(self, needed: Ranges, guesses: Ranges = ()) -> None:
         """As a source's, for ranges of the stream."""
@@ -209,7 +216,7 @@ class Store:
         parts["headers and line layout"] = (
             self.manifest.catalog_offset - blocks - indexes - text - other
         )
-        if self.manifest.whole:
+        if self.manifest.all_files:
             parts["annotation and other text"], parts["other files"] = text, other
         parts["file catalog"] = self.manifest.stream_bytes - self.manifest.catalog_offset
         parity, file_bytes = self.parity(), self._file_bytes()
@@ -231,7 +238,7 @@ class Store:
             "max_depth": totals["max_depth"],
             "parity_percent": self.manifest.parity if parity else 0.0,
             "survives_burst_bytes": trailer.longest_burst,
-            "survives_bad_pages": trailer.spares,
+            "survives_bad_pages": trailer.parity_per_stripe,
             "bytes": parts,
         }
 
@@ -259,7 +266,7 @@ class Store:
         """Damage is left for a read to meet."""
         try:
             return (self._healed_stream or self._stream).places(max(start, 0), stop)
-        except FAULTS:
+        except READ_ERRORS:
             return []
 
     def _open_stream(self) -> Stream:
@@ -273,7 +280,7 @@ class Store:
         if not (parity and trees and trees[0].file_bytes == parity.trailer.pages * PAGE_BYTES):
             try:
                 return self._open(self.source.read)
-            except (_NoManifestError, *FAULTS):
+            except (_NoManifestError, *READ_ERRORS):
                 if not parity:
                     raise
         assert parity
@@ -323,7 +330,7 @@ class Store:
 
     def _opened(self, sealed: bytes) -> tuple[bytes, int]:
         """The manifest's frame, and the format."""
-        payload = unseal(sealed) or b""
+        payload = checked_payload(sealed) or b""
         require(len(payload) > 4, "the manifest's checksum fails")
         version = int.from_bytes(payload[:4], "little")
         if not 1 <= version <= FORMAT:

@@ -15,8 +15,8 @@ from hrlzfs._pack.sectors import (
     SECTORS_PER_VALUE,
     VALUE_PAYLOAD_BYTES,
     VALUE_STEP,
+    checked_payload,
     first_unsound,
-    unseal,
     value_key,
 )
 from hrlzfs._pack.trailer import PAGE_BYTES
@@ -100,7 +100,7 @@ class Stream:
         for index in range(max(start, 0) // SECTOR_BYTES, -(-(start + PAGE_BYTES) // SECTOR_BYTES)):
             at = index * SECTOR_BYTES
             sealed = self._read(offset + at, min(SECTOR_BYTES, size - at))
-            if unseal(sealed, value * SECTORS_PER_VALUE + index) is None:
+            if checked_payload(sealed, value * SECTORS_PER_VALUE + index) is None:
                 return True
         return False
 

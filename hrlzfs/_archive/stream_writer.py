@@ -9,8 +9,8 @@ from hrlzfs._pack.sectors import (
     SECTORS_PER_VALUE,
     VALUE_PAYLOAD_BYTES,
     VALUE_STEP,
-    seal,
     value_key,
+    with_checksum,
 )
 from hrlzfs._pack.trailer import plan_trailer
 
@@ -19,7 +19,7 @@ _BUFFER_BYTES = 1 << 20
 _ONE_LEAF_BYTES = 1 << 23
 
 
-class StoreWriter:
+class StreamWriter:
     """Raises OSError when the disk fails. Syncing the file is left to whoever publishes it."""
 
     def __init__(self, path: str) -> None:
@@ -59,7 +59,9 @@ class StoreWriter:
     def _write_value(self) -> None:
         payload, runs = bytes(self._pending), self._runs
         cuts = enumerate(range(0, len(payload), PAYLOAD_BYTES), self._values * SECTORS_PER_VALUE)
-        sectors = [seal(payload[cut : cut + PAYLOAD_BYTES], number) for number, cut in cuts]
+        sectors = [
+            with_checksum(payload[cut : cut + PAYLOAD_BYTES], number) for number, cut in cuts
+        ]
         offset = self._database.put(value_key(self._values), b"".join(sectors))
         if runs and offset == runs[-1].offset + runs[-1].values * VALUE_STEP:
             runs[-1] = runs[-1]._replace(values=runs[-1].values + 1)

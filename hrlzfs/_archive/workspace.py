@@ -16,7 +16,7 @@ import shutil
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from hrlzfs._archive.store import Store, is_archive
+from hrlzfs._archive.store import ArchiveStore, is_archive
 from hrlzfs._errors import ArchiveError
 from hrlzfs._io.byte_source import LocalFile, changed_error
 from hrlzfs._io.folder_sync import sync_folder
@@ -45,7 +45,7 @@ class Workspace:
         # The draft is open from the start, so that its sync learns of every write that failed.
         self._open_draft = -1
         self._is_published = False
-        self._edited: Store | None = None
+        self._edited: ArchiveStore | None = None
         # Files whose data the draft holds. Those who can't read them won't read the archive.
         self.no_more_open_than: list[str] = []
 
@@ -98,10 +98,10 @@ class Workspace:
             return not self.archive.endswith(".hrlz")
 
     @contextlib.contextmanager
-    def editing(self) -> Iterator[Store]:
+    def editing(self) -> Iterator[ArchiveStore]:
         """The archive, opened under the lock, or another writer's work could be lost."""
-        Store(self.archive).close()
-        with self.locked(), Store(self.archive) as store:
+        ArchiveStore(self.archive).close()
+        with self.locked(), ArchiveStore(self.archive) as store:
             self._edited = store
             try:
                 yield store

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 
-from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._archive.workspace import Workspace
 from hrlzfs._build.existing_archive import ExistingArchive
 from hrlzfs._inputs.finder import identity_of
@@ -25,7 +25,7 @@ def folder_entries(
     for name, folder in report.folders_to_store().items():
         old = stored.get(name)
         if old is None:
-            yield Entry(name, 0, folder.mtime_ns, form=Form.FOLDER, mode=folder.mode)
+            yield Entry(name, 0, folder.mtime_ns, kind=EntryKind.FOLDER, mode=folder.mode)
         elif name[:-1] in growing:
             mode = folder.mode if old.mode == NO_MODE else merged_folder_mode(old.mode, folder.mode)
             if mode != old.mode:

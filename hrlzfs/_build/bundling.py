@@ -13,11 +13,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hrlzfs._archive import bundles
-from hrlzfs._archive.bundles import BASE_BYTES, BundlePlace, Chunk
+from hrlzfs._archive.bundles import BASE_BYTES, BundleLocation, Chunk
 from hrlzfs._archive.catalog_page import CHECKSUM_MASKS
 from hrlzfs._archive.entry import Entry
 from hrlzfs._archive.store import BINARY_TOTAL, TEXT_TOTAL
-from hrlzfs._archive.stream_writer import StoreWriter
+from hrlzfs._archive.stream_writer import StreamWriter
 from hrlzfs._build.executor import TaskResources
 from hrlzfs._build.existing_archive import ExistingArchive
 from hrlzfs._build.non_genome_files import NonGenomeFile, PendingChunk, digest_of
@@ -41,7 +41,7 @@ class _Bundle:
     base: "_Bundle | None" = None
     # What later bundles may be compressed against.
     start: bytes = b""
-    place: BundlePlace | None = None
+    place: BundleLocation | None = None
 
     def content(self, most_bytes: int = bundles.MAX_BUNDLE_BYTES) -> bytes:
         count = int(np.cumsum([piece.length for piece in self.pieces]).searchsorted(most_bytes)) + 1
@@ -55,13 +55,13 @@ def kind_of(name: bytes) -> bytes:
 
 class Bundler:
     def __init__(
-        self, writer: StoreWriter, stored: ExistingArchive, worker: TaskResources, most_bytes: int
+        self, writer: StreamWriter, stored: ExistingArchive, worker: TaskResources, most_bytes: int
     ) -> None:
         self._writer, self._stored, self._worker = writer, stored, worker
         self._bundle_bytes = min(_BUNDLE_BYTES, most_bytes)
         self._reader = ChunkReader(stored.store, 0) if stored.store else None
         # By digest: a chunk's bundle and its start there. Identical chunks are stored once.
-        self._places: dict[bytes, tuple[BundlePlace, int]] = {}
+        self._places: dict[bytes, tuple[BundleLocation, int]] = {}
         self.totals: collections.Counter[str] = collections.Counter()
 
     def write(self, files: list[NonGenomeFile]) -> Iterator[list[Chunk]]:
@@ -140,7 +140,7 @@ class Bundler:
         if not bundle.pieces[0].sealed:
             base = bundle.base or _Bundle()
             data = bundles.header(base.place, len(base.start)) + data
-        bundle.place = BundlePlace(self._writer.append(data), len(data))
+        bundle.place = BundleLocation(self._writer.append(data), len(data))
         starts = itertools.accumulate((piece.length for piece in bundle.pieces), initial=0)
         for piece, start in zip(bundle.pieces, starts, strict=False):
             self._places[piece.digest] = bundle.place, start

@@ -9,9 +9,9 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from hrlzfs._archive.catalog import folders_of
-from hrlzfs._archive.entry import Entry, Form
-from hrlzfs._archive.store import Store
-from hrlzfs._archive.writer import Edit
+from hrlzfs._archive.entry import Entry, EntryKind
+from hrlzfs._archive.store import ArchiveStore
+from hrlzfs._archive.writer import CatalogEdit
 from hrlzfs._codec.table_inheritance import NO_EARLIER_TABLES, EarlierTables
 from hrlzfs._fasta.letters import RAW
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile
@@ -33,12 +33,12 @@ _SAMPLED_PAGES = 16
 class ExistingArchive(Mapping[bytes, Entry]):
     """The entries by name, as an edit leaves them. For `build`, `store` is None and it is empty."""
 
-    def __init__(self, store: Store | None, cache_size: int, edit: Edit) -> None:
+    def __init__(self, store: ArchiveStore | None, cache_size: int, edit: CatalogEdit) -> None:
         """`edit` is made to the catalog before any file joins it."""
         self.store, self.edit, self._cache_size = store, edit, cache_size
         # What differs from the catalog, and what has been looked up in it.
-        self._known: dict[bytes, Entry | None] = dict.fromkeys(entry.name for entry in edit.gone)
-        self._known |= {entry.name: entry for entry in edit.new}
+        self._known: dict[bytes, Entry | None] = dict.fromkeys(entry.name for entry in edit.removed)
+        self._known |= {entry.name: entry for entry in edit.added}
         self.names = stored_names(self.reader, self) if store else StoredNames()
 
     def __getitem__(self, name: bytes) -> Entry:
@@ -54,7 +54,9 @@ class ExistingArchive(Mapping[bytes, Entry]):
 
     def __len__(self) -> int:
         return (
-            len(self.store.catalog if self.store else ()) + len(self.edit.new) - len(self.edit.gone)
+            len(self.store.catalog if self.store else ())
+            + len(self.edit.added)
+            - len(self.edit.removed)
         )
 
     @functools.cached_property
@@ -103,7 +105,7 @@ class ExistingArchive(Mapping[bytes, Entry]):
     def sample(self) -> list[Entry]:
         """All of a small archive's entries, and some from all over a large one."""
         assert self.store
-        pages = len(self.store.manifest.pages)
+        pages = len(self.store.manifest.catalog_pages)
         numbers = range(0, pages, -(-pages // _SAMPLED_PAGES) or 1)
         return self._edited(itertools.chain.from_iterable(map(self.store.catalog.page, numbers)))
 
@@ -111,7 +113,7 @@ class ExistingArchive(Mapping[bytes, Entry]):
         """Make way for files of these names. Returns those that were stored."""
         gone = [self[name] for name in names if name in self] if self.store else []
         self._known |= dict.fromkeys(entry.name for entry in gone)
-        self.edit = self.edit._replace(gone=[*self.edit.gone, *gone])
+        self.edit = self.edit._replace(removed=[*self.edit.removed, *gone])
         return [entry.name for entry in gone]
 
     def checking(self) -> AbstractContextManager[None]:
@@ -133,7 +135,7 @@ class ExistingArchive(Mapping[bytes, Entry]):
         What the two share is read from the archive again, so even a pipe is read only once.
         """
         entry = self[member.name]
-        if (member.metadata.content_type == ContentType.LINK) != (entry.form == Form.LINK):
+        if (member.metadata.content_type == ContentType.LINK) != (entry.kind == EntryKind.LINK):
             return member
         stored, shared = ChunkFile(filter(None, self.reader.stream(entry))), 0
         rest: Iterable[bytes] = ()
@@ -161,7 +163,7 @@ class ExistingArchive(Mapping[bytes, Entry]):
             if self.differs(one)
         ]
         # The stored names that could be a new one's folder, or have it for theirs.
-        near = {*folders_of(new), *(entry.name for entry in self.edit.new)}
+        near = {*folders_of(new), *(entry.name for entry in self.edit.added)}
         near.update(*(catalog.names_starting(name + b"/") for name in sorted(new)))
         rivals: dict[bytes, list[tuple[bytes, str]]] = {}
         for name, prize in clashing_names([*sorted(filter(self.__contains__, near)), *new]).items():
@@ -170,6 +172,6 @@ class ExistingArchive(Mapping[bytes, Entry]):
         refuse_inputs([*faults, *map(clash_message, rivals.values())])
 
     def _edited(self, entries: Iterable[Entry]) -> list[Entry]:
-        gone = {entry.name for entry in self.edit.gone}
+        gone = {entry.name for entry in self.edit.removed}
         kept = [entry for entry in entries if entry.name not in gone]
-        return kept + [entry for entry in self.edit.new if self._known[entry.name]]
+        return kept + [entry for entry in self.edit.added if self._known[entry.name]]

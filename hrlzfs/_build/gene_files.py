@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._build.executor import TaskResources
 from hrlzfs._build.existing_archive import ExistingArchive
 from hrlzfs._build.genome_guessing import GenomeGuesser
@@ -100,5 +100,5 @@ def code_genes(
     pieces = [pending_chunk(coded, worker.keeper) for coded in genes.code(*best[1:])]
     records = text.count(b"\n>") + text.removeprefix(b"\xef\xbb\xbf").startswith(b">")
     return NonGenomeFile(
-        waiting.facts, Form.GENES, pieces, b"", records, genomes.reference(best[0])
+        waiting.facts, EntryKind.GENES, pieces, b"", records, genomes.reference(best[0])
     )

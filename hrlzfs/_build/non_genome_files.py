@@ -9,7 +9,7 @@ from typing import NamedTuple
 from isal.isal_zlib import crc32
 
 from hrlzfs._archive import bundles
-from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._build.spill_store import SpillableBytes, SpillStore
 from hrlzfs._fasta.split import FileFacts
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, peek
@@ -19,7 +19,7 @@ from hrlzfs._text.chunk_coder import CodedChunk, code_text, may_be_genes
 
 _BINARY_CHUNK_BYTES = 1 << 20
 _BINARY_LEVEL = 7
-_FORMS = {ContentType.FOLDER: Form.FOLDER, ContentType.LINK: Form.LINK}
+_FORMS = {ContentType.FOLDER: EntryKind.FOLDER, ContentType.LINK: EntryKind.LINK}
 
 
 class PendingChunk(NamedTuple):
@@ -38,7 +38,7 @@ class PendingChunk(NamedTuple):
 @dataclass
 class NonGenomeFile:
     facts: FileFacts
-    form: Form = Form.PLAIN
+    kind: EntryKind = EntryKind.PLAIN
     pieces: list[PendingChunk] = field(default_factory=list)
     target: bytes = b""
     records: int = 0
@@ -73,7 +73,9 @@ class GenomeFilter:
             if content == ContentType.FASTA:
                 chunks = member.chunks if self._split else self._unless_genes(member, facts)
             else:
-                self.others.append(other := NonGenomeFile(facts, _FORMS.get(content, Form.PLAIN)))
+                self.others.append(
+                    other := NonGenomeFile(facts, _FORMS.get(content, EntryKind.PLAIN))
+                )
                 chunks = self._take(other, _measured(member.chunks, facts))
             if chunks is not None:
                 yield member._replace(chunks=chunks)
@@ -91,12 +93,12 @@ class GenomeFilter:
         return None
 
     def _take(self, other: NonGenomeFile, chunks: Iterator[bytes]) -> Iterator[bytes] | None:
-        if other.form != Form.PLAIN:
+        if other.kind != EntryKind.PLAIN:
             other.target = b"".join(chunks)
         elif other.facts.metadata.content_type == ContentType.BINARY:
             self._take_binary(other, ChunkFile(chunks))
         elif first := next(sequence := self._take_text(other, chunks), None):
-            other.form = Form.ANNOTATED
+            other.kind = EntryKind.ANNOTATED
             return itertools.chain([first], sequence)
         return None
 

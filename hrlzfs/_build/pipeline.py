@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from hrlzfs._archive.catalog_page import CHECKSUM_MASKS
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._archive.workspace import Workspace
-from hrlzfs._archive.writer import Edit, Revision
+from hrlzfs._archive.writer import ArchiveWriter, CatalogEdit
 from hrlzfs._build.access_rights import folder_entries, protect_archive
 from hrlzfs._build.depth_warnings import Fingerprint, doubts
 from hrlzfs._build.executor import Executor
@@ -53,7 +53,7 @@ from hrlzfs._read.record_files import RecordFiles
 from hrlzfs._tree.kmer_sets import novel_bases, number_kmers
 from hrlzfs._tree.sketch import Sketches, concatenate_sketches, levels_for
 
-_NO_EDIT = Edit()
+_NO_EDIT = CatalogEdit()
 
 
 def build_archive(
@@ -77,7 +77,7 @@ def add_to_archive(
     path: str, inputs: Sequence[str], options: BuildOptions, progress: Progress
 ) -> Summary:
     workspace = Workspace(path)
-    with Store(path) if options.dry_run else workspace.editing() as store:
+    with ArchiveStore(path) if options.dry_run else workspace.editing() as store:
 
         def publish(names: list[bytes]) -> None:
             drop_stale_indexes(store, workspace.draft, names, given=names)
@@ -94,14 +94,14 @@ class BuildJob:
         workspace: Workspace,
         options: BuildOptions,
         progress: Progress,
-        store: Store | None = None,
-        edit: Edit = _NO_EDIT,
+        store: ArchiveStore | None = None,
+        edit: CatalogEdit = _NO_EDIT,
         history: Sequence[str] = (),
     ) -> None:
         if store:
             options = replace(
                 options,
-                input_options=options.input_options._replace(all_files=store.manifest.whole),
+                input_options=options.input_options._replace(all_files=store.manifest.all_files),
             )
         self._history = store.versions() if store else history
         self._workspace, self._options, self._progress = workspace, options, progress
@@ -255,7 +255,9 @@ class BuildJob:
         return join_contents([found, read_genomes(homeless, worker)])
 
     def _store(self, found: InputContents, report: InputReport, executor: Executor) -> None:
-        with Revision(self._workspace.draft, self._stored.store, self._options.parity) as revision:
+        with ArchiveWriter(
+            self._workspace.draft, self._stored.store, self._options.parity
+        ) as revision:
             output = ResultWriter(revision, self._stored)
             if found.files:
                 self._store_genomes(found, executor, output)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hrlzfs._archive.store import RefusedError, Store
+from hrlzfs._archive.store import ArchiveStore, RefusedError
 from hrlzfs._errors import ArchiveError
 from hrlzfs._read.copy_resolution import BASES_PLANE
 from hrlzfs._read.resolver import Resolver
@@ -20,7 +20,7 @@ _CACHE_BYTES = 4 << 20
 
 def require_readable(draft: str, archive: str, first_node: int) -> None:
     """A tree that has reached the usual cap on depth may hide longer chains, through donors."""
-    with Store(draft) as store, store.checking("the new archive"):
+    with ArchiveStore(draft) as store, store.checking("the new archive"):
         manifest = store.manifest
         count = sum(section.nodes for section in manifest.sections)
         if (

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from hrlzfs._archive.bundles import PAGE_CHUNKS, Chunk, encode_chunk_page
-from hrlzfs._archive.entry import Entry, Form
-from hrlzfs._archive.manifest import ChunkPagePlace, SectionPlace
+from hrlzfs._archive.entry import Entry, EntryKind
+from hrlzfs._archive.manifest import ChunkPageLocation, SectionLocation
 from hrlzfs._archive.store import TEXT_TOTAL
-from hrlzfs._archive.writer import Edit, Revision
+from hrlzfs._archive.writer import ArchiveWriter, CatalogEdit
 from hrlzfs._build.bundling import Bundler, kind_of
 from hrlzfs._build.executor import TaskResources
 from hrlzfs._build.existing_archive import ExistingArchive
@@ -25,7 +25,7 @@ from hrlzfs._tree.forest import depths
 class ResultWriter:
     """Call `add_genomes` if there are any, `add_others`, and `finish`."""
 
-    def __init__(self, revision: Revision, stored: ExistingArchive) -> None:
+    def __init__(self, revision: ArchiveWriter, stored: ExistingArchive) -> None:
         self._revision, self._stored = revision, stored
         self._writer, self._totals = revision.writer, revision.totals
         self._new: dict[bytes, Entry] = {}
@@ -79,7 +79,7 @@ class ResultWriter:
         for start in range(0, len(chunks), PAGE_CHUNKS):
             page = encode_chunk_page(rows := chunks[start : start + PAGE_CHUNKS])
             self._revision.chunk_pages.append(
-                ChunkPagePlace(len(rows), self._writer.append(page), len(page))
+                ChunkPageLocation(len(rows), self._writer.append(page), len(page))
             )
             self._totals[TEXT_TOTAL] += len(page)
 
@@ -90,9 +90,11 @@ class ResultWriter:
     def finish(self, twins: dict[bytes, bytes], whole: bool, history: Sequence[str]) -> None:
         """`twins` has the suffix of each file that had an identical compressed one beside it."""
         for name in twins.keys() & self._new.keys():
-            self._new[name] = self._new[name]._replace(note=twins[name], has_both_names=1)
+            self._new[name] = self._new[name]._replace(
+                suffix_or_target=twins[name], has_both_names=1
+            )
         new, edit = self._new.values(), self._stored.edit
-        edit = Edit(edit.gone, [*edit.new, *new], sum(entry.size for entry in new))
+        edit = CatalogEdit(edit.removed, [*edit.added, *new], sum(entry.size for entry in new))
         self._revision.finish(edit, whole, history)
 
     def _add_section(self, section: EncodedSection) -> None:
@@ -102,7 +104,7 @@ class ResultWriter:
         block_bytes = self._writer.append(section.index_frame) - offset
         counts = section.nodes, section.bases, section.block_count
         self._revision.sections.append(
-            SectionPlace(*counts, offset, block_bytes, len(section.index_frame))
+            SectionLocation(*counts, offset, block_bytes, len(section.index_frame))
         )
         self._totals.update(section.part_bytes)
 
@@ -132,15 +134,15 @@ def _entry(
     summary = facts.name, facts.size, facts.mtime_ns, records, facts.checksum
     _, mode, suffix, has_both_names = facts.metadata
     return Entry(
-        *summary, offset, size, slot, nodes, Form.FASTA, mode, 0, 0, 0, suffix, has_both_names
+        *summary, offset, size, slot, nodes, EntryKind.FASTA, mode, 0, 0, 0, suffix, has_both_names
     )
 
 
 def _other_entry(other: NonGenomeFile, genome: Entry | None) -> Entry:
     """An annotated file's `genome` is the entry of its own sequence."""
     facts = other.facts
-    if genome and other.form == Form.ANNOTATED:
+    if genome and other.kind == EntryKind.ANNOTATED:
         own = genome._replace(size=facts.size, checksum=facts.checksum, sequence_size=genome.size)
     else:
         own = _entry(facts, other.records, nodes=genome.nodes if genome else ())
-    return own._replace(form=other.form, note=other.target or own.note)
+    return own._replace(kind=other.kind, suffix_or_target=other.target or own.suffix_or_target)

@@ -12,9 +12,9 @@ from collections.abc import Collection, Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from hrlzfs._archive.catalog import Catalog
-from hrlzfs._archive.entry import Entry, Form
-from hrlzfs._archive.store import Store
-from hrlzfs._archive.writer import Edit, revise
+from hrlzfs._archive.entry import Entry, EntryKind
+from hrlzfs._archive.store import ArchiveStore
+from hrlzfs._archive.writer import CatalogEdit, write_edited
 from hrlzfs._printable import some_of
 from hrlzfs._progress import warn
 from hrlzfs._read.stored_indexes import (
@@ -28,20 +28,20 @@ if TYPE_CHECKING:
 
 
 def drop_stale_indexes(
-    old: Store, draft_path: str, changed: Collection[bytes], given: Collection[bytes] = ()
+    old: ArchiveStore, draft_path: str, changed: Collection[bytes], given: Collection[bytes] = ()
 ) -> None:
     """Rewrite a finished draft without its stale indexes, if it has any.
 
     `changed` has the names that the edit has added, replaced or renamed, both old and new. An index
     whose genome is in `given` along with it is kept as it is. A warning names what is dropped.
     """
-    if not old.manifest.whole:
+    if not old.manifest.all_files:
         return
     revised = f"{draft_path}.revised"
-    with Store(draft_path) as draft:
+    with ArchiveStore(draft_path) as draft:
         stale = list(_Pairs(old, draft, changed).stale_indexes(set(given)))
         if stale:
-            revise(draft, Edit(stale), revised)
+            write_edited(draft, CatalogEdit(stale), revised)
         doubtful = _made_from_replaced(old.catalog, draft.catalog, changed)
     if stale:
         shutil.copyfile(revised, draft_path)  # The workspace has the draft open.
@@ -55,7 +55,7 @@ def drop_stale_indexes(
 class _Pairs:
     """The indexes and genomes of two versions that the changed names can have affected."""
 
-    def __init__(self, old: Store, new: Store, changed: Iterable[bytes]) -> None:
+    def __init__(self, old: ArchiveStore, new: ArchiveStore, changed: Iterable[bytes]) -> None:
         self._old, self._new, self._changed = old.catalog, new, changed
 
     def stale_indexes(self, given: set[bytes]) -> Iterator[Entry]:
@@ -80,7 +80,7 @@ class _Pairs:
     @functools.cached_property
     def _stems(self) -> set[bytes]:
         """A link may lead to a changed file from any name."""
-        links = (entry.name for entry in self._new.catalog if entry.form == Form.LINK)
+        links = (entry.name for entry in self._new.catalog if entry.kind == EntryKind.LINK)
         return set(map(_stem, [*self._changed, *links]))
 
     @functools.cached_property

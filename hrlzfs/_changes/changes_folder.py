@@ -17,7 +17,7 @@ import stat
 from collections.abc import Iterable, Iterator
 
 from hrlzfs._archive.entry import Entry
-from hrlzfs._archive.store import Store, version_of
+from hrlzfs._archive.store import ArchiveStore, version_of
 from hrlzfs._changes.earlier_version import EarlierVersionCopier
 from hrlzfs._changes.journal import Journal, JournalError, Record
 from hrlzfs._changes.locking import ChangesError, lies_within, lock_changes
@@ -61,7 +61,7 @@ class ChangesFolder(contextlib.AbstractContextManager["ChangesFolder"]):
     raise OSError when the disk fails, unless they say otherwise.
     """
 
-    def __init__(self, path: str, store: Store, user: str) -> None:
+    def __init__(self, path: str, store: ArchiveStore, user: str) -> None:
         """Lock the folder, recover from any crash, and adapt it to later edits of the archive.
 
         `user` is the mount point, or COMMIT, and is named to other commands that find the folder
@@ -76,7 +76,7 @@ class ChangesFolder(contextlib.AbstractContextManager["ChangesFolder"]):
         self._unconfirmed: set[bytes] = set()
         # The inodes of the folders that have lost an upper name, and haven't been synced since.
         self._vacated: set[int] = set()
-        if not store.source.is_remote and lies_within(store.path, path):
+        if store.local_path and lies_within(store.path, path):
             raise ChangesError(f"{path}: the archive lies in it; give the changes their own folder")
         try:
             with self.reporting_errors():
@@ -176,7 +176,7 @@ class ChangesFolder(contextlib.AbstractContextManager["ChangesFolder"]):
         return ((entry, path_of(entry.name.rstrip(b"/"))) for entry in entries)
 
     @contextlib.contextmanager
-    def committing(self, draft: Store, committed: StatsByPath) -> Iterator[None]:
+    def committing(self, draft: ArchiveStore, committed: StatsByPath) -> Iterator[None]:
         """Wrap the block that publishes `draft`, and then drop the changes that it contains.
 
         Those are the whole journal and the `committed` upper files. If the process dies after
@@ -202,7 +202,7 @@ class ChangesFolder(contextlib.AbstractContextManager["ChangesFolder"]):
             with contextlib.suppress(OSError):
                 os.rmdir(STATE_FOLDER, dir_fd=self.files.top)
 
-    def _open(self, store: Store, user: str) -> None:
+    def _open(self, store: ArchiveStore, user: str) -> None:
         self.files = UpperFiles(
             self.path,
             self._close_later(os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)),
@@ -256,9 +256,9 @@ class ChangesFolder(contextlib.AbstractContextManager["ChangesFolder"]):
         if last_owner != self._owner:
             self._log(self._owner)
 
-    def _sync_leftovers(self, store: Store) -> None:
+    def _sync_leftovers(self, store: ArchiveStore) -> None:
         """Sync what a killed command may have left unsynced, since all later steps rely on it."""
-        if not store.source.is_remote:
+        if store.local_path:
             sync_folder(os.path.dirname(os.path.realpath(store.path)))
         self.journal.sync()
         sync_open_folder(self.state_folder)
@@ -277,7 +277,7 @@ class ChangesFolder(contextlib.AbstractContextManager["ChangesFolder"]):
             return False
         if is_url(os.fsdecode(last_owner[1])):
             return False  # So that changes made over a URL can go into a downloaded copy.
-        with contextlib.suppress(ArchiveError), Store(last_owner[1]) as other:
+        with contextlib.suppress(ArchiveError), ArchiveStore(last_owner[1]) as other:
             return version_of(saved) in other.versions()
         return False
 
@@ -287,7 +287,7 @@ class ChangesFolder(contextlib.AbstractContextManager["ChangesFolder"]):
             return saved is not None and pending[1].decode() == version_of(saved)
         return pending[0] == _MOVE and not self.files.status(pending[-1])
 
-    def _rebase(self, store: Store, saved: bytes, outline: bytes) -> None:
+    def _rebase(self, store: ArchiveStore, saved: bytes, outline: bytes) -> None:
         """Carry the changes over from the `saved` catalog's version to the archive as it is now."""
         upper = self.files.walk()
         with store.checking("its outline in the folder of changes"):
@@ -316,7 +316,7 @@ class ChangesFolder(contextlib.AbstractContextManager["ChangesFolder"]):
         self.journal.confirm()
         self._apply(record)
 
-    def _copy_up_moved(self, store: Store, rebase: Rebase, upper: StatsByPath) -> None:
+    def _copy_up_moved(self, store: ArchiveStore, rebase: Rebase, upper: StatsByPath) -> None:
         """Copy up the moved folders, and the moved files that the archive no longer lists.
 
         This changes nothing that the mount shows, so a crash may interrupt it anywhere.

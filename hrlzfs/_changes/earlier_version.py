@@ -5,8 +5,8 @@ import os
 import stat
 
 from hrlzfs._archive.catalog_page import CHECKSUM_MASKS
-from hrlzfs._archive.entry import Entry, Form
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.entry import Entry, EntryKind
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._changes.upper_files import UpperFiles
 from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._read.reader import Reader
@@ -18,7 +18,7 @@ class EarlierVersionCopier:
     Each file appears whole or not at all. Call `sync` before relying on any of them.
     """
 
-    def __init__(self, files: UpperFiles, scratch_folder: int, store: Store) -> None:
+    def __init__(self, files: UpperFiles, scratch_folder: int, store: ArchiveStore) -> None:
         self._files, self._scratch, self._store = files, scratch_folder, store
         # A reader's caches go by name, so each version of the archive needs its own.
         self._old_reader, self._new_reader = Reader(store), Reader(store, 0)
@@ -50,8 +50,8 @@ class EarlierVersionCopier:
         top = self._top
         mode = top.st_mode & 0o666 if entry.mode == NO_MODE else entry.mode
         try:
-            if entry.form == Form.LINK:
-                os.symlink(entry.note, scratch_name, dir_fd=self._scratch)
+            if entry.kind == EntryKind.LINK:
+                os.symlink(entry.suffix_or_target, scratch_name, dir_fd=self._scratch)
                 self._set_status(scratch_name, self._scratch, None, entry.mtime_ns)
             else:
                 self._write(scratch_name, entry, mode)

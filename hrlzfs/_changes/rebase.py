@@ -16,7 +16,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from hrlzfs._archive.catalog import folders_of
-from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._changes.path_edits import NO_METADATA_EDIT, MetadataEdit, PathEdits
 from hrlzfs._changes.upper_files import StatsByPath, is_in_the_way
 
@@ -69,7 +69,7 @@ class Rebase:
         is_folder = {path: stat.S_ISDIR(status.st_mode) for path, status in self._upper.items()}
         is_folder |= dict.fromkeys(self.moved_folders, True)
         is_folder |= dict.fromkeys(self._moved([*self._kept, *self._lost]).values(), False)
-        for entry in sorted(self.gained, key=lambda entry: entry.form == Form.FOLDER):
+        for entry in sorted(self.gained, key=lambda entry: entry.kind == EntryKind.FOLDER):
             if is_in_the_way(entry.name, is_folder.get):
                 return entry.name
         return None
@@ -116,7 +116,7 @@ class Rebase:
         """The new entries, the names of the files in both versions, and those of the lost ones."""
         gained, kept = [], set()
         for name, entry in self._new.items():
-            if entry.form == Form.FOLDER:
+            if entry.kind == EntryKind.FOLDER:
                 if name[:-1] not in self._old_folders:
                     gained.append(entry)
             elif name in self._old and _identity(self._old[name]) == _identity(entry):

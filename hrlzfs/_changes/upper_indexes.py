@@ -3,7 +3,7 @@
 import stat
 from collections.abc import Collection
 
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._changes.upper_files import StatsByPath, UpperFiles
 from hrlzfs._printable import some_of
 from hrlzfs._progress import warn
@@ -12,7 +12,7 @@ from hrlzfs._read.stored_indexes import INDEX_SUFFIXES, indexed_files, is_stale
 
 
 def remove_stale_upper_indexes(
-    files: UpperFiles, upper: StatsByPath, store: Store, names: Collection[bytes]
+    files: UpperFiles, upper: StatsByPath, store: ArchiveStore, names: Collection[bytes]
 ) -> None:
     """Delete, with a warning, the upper indexes that don't fit the stored genomes in `names`."""
     reader, removed = Reader(store), []

@@ -5,7 +5,7 @@ import os
 import click
 from click.shell_completion import CompletionItem, shell_complete
 
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._errors import HrlzfsError
 from hrlzfs._printable import unescaped
 
@@ -32,7 +32,7 @@ class _StoredName(click.types.StringParamType):
         from hrlzfs._read.lookup import Lookup
 
         try:
-            with Store(os.path.expanduser(ctx.params.get("archive") or "")) as store:
+            with ArchiveStore(os.path.expanduser(ctx.params.get("archive") or "")) as store:
                 typed = os.fsencode(incomplete)
                 names = _continuations(store, typed) or _continuations(store, unescaped(typed))
                 return [CompletionItem(name) for name in map(Lookup(store).printed, names)]
@@ -47,7 +47,7 @@ def complete(command: click.Command) -> int:
     return shell_complete(command, {}, "hrlzfs", VARIABLE, os.environ[VARIABLE])
 
 
-def _continuations(store: Store, typed: bytes) -> list[bytes]:
+def _continuations(store: ArchiveStore, typed: bytes) -> list[bytes]:
     """The names that start so, up to their next slash."""
     catalog, found = store.catalog, []
     index = catalog.lower_bound(typed)

@@ -71,7 +71,7 @@ def get(
     if not regions and region_file is None and bed is None:
         raise click.UsageError("Give a region, --region-file or --bed.")
 
-    from hrlzfs._archive.store import Store
+    from hrlzfs._archive.store import ArchiveStore
     from hrlzfs._fasta.bed import read_bed
     from hrlzfs._fasta.regions import sequence_lines
     from hrlzfs._read.lookup import Lookup
@@ -83,7 +83,7 @@ def get(
     if not texts and not intervals:
         terminal.note("no regions are listed")
     output = sys.stdout.buffer
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         reader, lookup = Reader(store), Lookup(store)
         search = RegionSearch(store, reader, name, terminal)
         search.add_intervals(intervals, bed.name if bed else "")

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 
 import click
 
-from hrlzfs._archive.entry import Entry, Form
-from hrlzfs._archive.store import REMOVED_TOTAL, Store
+from hrlzfs._archive.entry import Entry, EntryKind
+from hrlzfs._archive.store import REMOVED_TOTAL, ArchiveStore
 from hrlzfs._cli.options import archive_argument, names_argument
 from hrlzfs._cli.stdout import keeps_raw_bytes, print_rows
 from hrlzfs._cli.terminal import fail_on
@@ -39,9 +39,9 @@ def ls(archive: str, names: tuple[str, ...], long: bool, records: bool) -> None:
 
     if long and records:
         raise click.UsageError("-l and --records print different tables; choose one.")
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         entries, faults = (_selected(store, names), []) if names else store.catalog.readable()
-        entries = [entry for entry in entries if entry.form != Form.FOLDER]
+        entries = [entry for entry in entries if entry.kind != EntryKind.FOLDER]
         printed = functools.partial(Lookup(store).printed, keep_raw_bytes=keeps_raw_bytes())
         if long or records:
             print_rows((_long_rows if long else _record_rows)(store, entries, printed))
@@ -50,13 +50,13 @@ def ls(archive: str, names: tuple[str, ...], long: bool, records: bool) -> None:
     fail_on(faults, f"{store.path} is damaged, and the list is incomplete")
 
 
-def _selected(store: Store, names: tuple[str, ...]) -> list[Entry]:
+def _selected(store: ArchiveStore, names: tuple[str, ...]) -> list[Entry]:
     from hrlzfs._read.lookup import select_entries
 
     return sorted(set(select_entries(store, names)))
 
 
-def _long_rows(store: Store, entries: list[Entry], printed: _Printed) -> Iterator[_Row]:
+def _long_rows(store: ArchiveStore, entries: list[Entry], printed: _Printed) -> Iterator[_Row]:
     from hrlzfs._read.genome_tree import GenomeTree
 
     hierarchy = GenomeTree(store)
@@ -67,7 +67,7 @@ def _long_rows(store: Store, entries: list[Entry], printed: _Printed) -> Iterato
         yield printed(entry.name), str(entry.size), str(entry.records), label, str(stored)
 
 
-def _record_rows(store: Store, entries: list[Entry], printed: _Printed) -> Iterator[_Row]:
+def _record_rows(store: ArchiveStore, entries: list[Entry], printed: _Printed) -> Iterator[_Row]:
     from hrlzfs._read.annotation_records import records_of
     from hrlzfs._read.reader import Reader
 
@@ -91,7 +91,7 @@ def info(archive: str, as_json: bool) -> None:
       hrlzfs info genomes.hrlz
       hrlzfs info --json genomes.hrlz | jq .ratio
     """
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         summary = store.summary()
     summary["ratio"] = round(summary["input_bytes"] / summary["archive_bytes"], 2)
     if as_json:

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 import click
 
 from hrlzfs._archive.entry import Entry
-from hrlzfs._archive.integrity import open_to_examine
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.integrity import open_for_checking
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._cli.completion import FILE, FOLDER
 from hrlzfs._cli.options import (
     all_inputs,
@@ -46,7 +46,7 @@ def cat(archive: str, names: tuple[str, ...], prefix_names: bool) -> None:
       hrlzfs cat genomes.hrlz '*.fna' --prefix-names > all.fa
     """
     unended, warnings = None, 0
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         for name, is_fasta, chunks in _streams(store, names, prefix_names):
             for number, chunk in enumerate(filter(None, chunks)):
                 if unended and number == 0 and (warnings := warnings + 1) <= _MOST_WARNINGS:
@@ -58,7 +58,7 @@ def cat(archive: str, names: tuple[str, ...], prefix_names: bool) -> None:
 
 
 def _streams(
-    store: Store, names: tuple[str, ...], prefix_names: bool
+    store: ArchiveStore, names: tuple[str, ...], prefix_names: bool
 ) -> Iterator[tuple[str, bool, Iterator[bytes]]]:
     """Each file's name, whether it is FASTA, and its bytes."""
     from hrlzfs._fasta.id_prefix import with_prefixed_ids
@@ -117,7 +117,7 @@ def extract(
     """
     from hrlzfs._read import extract
 
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         files, size, faults, narrowed = extract.extract(
             store, output, names, force, threads, terminal, original_names
         )
@@ -164,7 +164,7 @@ def verify(
 
     if not against and (inputs or input_options != InputOptions()) and not from_list:
         raise click.UsageError("Originals to compare with must follow --against.")
-    with unwarned(), open_to_examine(archive) as store:
+    with unwarned(), open_for_checking(archive) as store:
         originals, archive = None, store.path
         if against or from_list:
             given = all_inputs(inputs, from_list)

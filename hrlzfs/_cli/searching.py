@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, TypeVar
 import click
 
 from hrlzfs._archive.entry import Entry
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._cli.completion import FILE
 from hrlzfs._cli.options import archive_argument, names_argument, threads_option
 from hrlzfs._cli.stdout import keeps_raw_bytes, print_rows
@@ -86,7 +86,7 @@ def find(
     from hrlzfs._search.rules import Criteria
 
     criteria = Criteria(exact, min_identity, min_coverage, best)
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         usable, faults = read_queries(queries, criteria)
         refuse_inputs([] if usable else faults)
         reader = Reader(store)
@@ -126,7 +126,7 @@ def reference(archive: str) -> None:
     from hrlzfs._read.reader import Reader
     from hrlzfs._search.reference import reference_pieces
 
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         reader, lookup = Reader(store), Lookup(store)
         for entry, record, origin, start, stop in _clearing(
             reference_pieces(store, reader, terminal)
@@ -163,7 +163,7 @@ def _per_cent(share: float) -> str:
 class _Rows:
     """Hits in each of `find`'s formats, with names that other commands take back."""
 
-    def __init__(self, store: Store, reader: "Reader", queries: list[bytes]) -> None:
+    def __init__(self, store: ArchiveStore, reader: "Reader", queries: list[bytes]) -> None:
         from hrlzfs._read.lookup import Lookup
 
         self._catalog, self._reader, self._lookup = store.catalog, reader, Lookup(store)

@@ -54,13 +54,13 @@ def tree(archive: str, plot: str | None) -> None:
       hrlzfs tree genomes.hrlz > genomes.nwk
       hrlzfs tree genomes.hrlz --plot tree.svg
     """
-    from hrlzfs._archive.store import Store
+    from hrlzfs._archive.store import ArchiveStore
     from hrlzfs._compare.plots import plot_tree
     from hrlzfs._read.genome_tree import GenomeTree
     from hrlzfs._read.lookup import Lookup
     from hrlzfs._tree.newick import format_newick
 
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         hierarchy = GenomeTree(store)
         parents, printed = hierarchy.parents, Lookup(store).printed
         labels = [hierarchy.label(node, printed) for node in range(len(parents))]

@@ -1,6 +1,6 @@
 """What `verify --against` tells someone who is about to delete the originals."""
 
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._cli.units import counted
 from hrlzfs._inputs.report import LOSSES
 from hrlzfs._read.differences import Severity, find_differences
@@ -14,7 +14,7 @@ _CONCLUSIONS = {
 }
 
 
-def verdict_lines(store: Store, originals: Originals) -> list[str]:
+def verdict_lines(store: ArchiveStore, originals: Originals) -> list[str]:
     """For a sound archive that has each of the originals. The last line is the conclusion."""
     differences = find_differences(store, originals)
     lines = ["how the archive differs from the originals:"] if differences.origins else []
@@ -36,11 +36,11 @@ def verdict_lines(store: Store, originals: Originals) -> list[str]:
     return [*lines, conclusion]
 
 
-def _parity_line(store: Store) -> str:
+def _parity_line(store: ArchiveStore) -> str:
     parity = store.parity()
-    if not parity or not parity.trailer.spares:
+    if not parity or not parity.trailer.parity_per_stripe:
         return "it has no parity, so one bad byte can cost files; `repack --parity 1` adds some"
-    pages = counted(parity.trailer.spares, "bad 4 kB page")
+    pages = counted(parity.trailer.parity_per_stripe, "bad 4 kB page")
     return (
         f"its parity survives one burst of {parity.trailer.longest_burst:,} bad bytes, or {pages} "
         "anywhere, but not a lost disk: keep a second copy"

@@ -5,7 +5,7 @@ import tempfile
 
 import numpy as np
 
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._build.options import BuildOptions
 from hrlzfs._build.pipeline import build_archive
 from hrlzfs._kernels.arrays import Bytes
@@ -24,7 +24,7 @@ def artificial_reference(strings: StringCollection, threads: int) -> Bytes:
             with open(os.path.join(inputs, f"{index:09}.fa"), "wb") as file:
                 file.writelines([b">s\n", strings.string(index).data, b"\n"])
         build_archive(archive, [inputs], BuildOptions(threads=threads), Progress())
-        with Store(archive) as store:
+        with ArchiveStore(archive) as store:
             reader = Reader(store)
             pieces = reference_pieces(store, reader, Progress())
             letters = b"".join(reader.letters(one.entry, one.start, one.stop) for one in pieces)

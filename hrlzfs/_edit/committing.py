@@ -6,10 +6,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from hrlzfs._archive.catalog import folders_of
-from hrlzfs._archive.entry import Entry, Form
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.entry import Entry, EntryKind
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._archive.workspace import Workspace
-from hrlzfs._archive.writer import Edit, revise
+from hrlzfs._archive.writer import CatalogEdit, write_edited
 from hrlzfs._build.options import BuildOptions
 from hrlzfs._build.pipeline import BuildJob
 from hrlzfs._build.stale_indexes import drop_stale_indexes
@@ -51,7 +51,7 @@ class _Commit:
     def __init__(
         self,
         workspace: Workspace,
-        store: Store,
+        store: ArchiveStore,
         changes: ChangesFolder,
         plain: StatsByPath,
         progress: Progress,
@@ -63,7 +63,7 @@ class _Commit:
         self._shown = {
             path
             for entry, path in self._placed
-            if path and not is_covered(path + b"/" * (entry.form == Form.FOLDER), plain)
+            if path and not is_covered(path + b"/" * (entry.kind == EntryKind.FOLDER), plain)
         }
         self._held: dict[bytes, PreparedFile] = {}
         self._staying: dict[bytes, str] = {}
@@ -71,16 +71,18 @@ class _Commit:
     def run(self) -> Outcome:
         self._sort_plain_files()
         edit, held = self._edit(), sorted(self._held.values())
-        check_names([one.name for one in edit.new] + [one.name for one in held], self._store.path)
+        check_names([one.name for one in edit.added] + [one.name for one in held], self._store.path)
         taken = self._taken()
         summary = Summary(0, 0, 0, 0)
         with self._changes.reporting_errors():
-            unstored = unstored_properties(self._changes.files, taken, self._store.manifest.whole)
+            unstored = unstored_properties(
+                self._changes.files, taken, self._store.manifest.all_files
+            )
 
         def publish(_: object = None) -> None:
-            changed = [one.name for own in (edit.gone, edit.new, held) for one in own]
+            changed = [one.name for own in (edit.removed, edit.added, held) for one in own]
             drop_stale_indexes(self._store, self._workspace.draft, changed)
-            with Store(self._workspace.draft) as draft:
+            with ArchiveStore(self._workspace.draft) as draft:
                 names = {one.name for one in held}
                 read_back(draft, draft.catalog.where(names.__contains__), self._progress)
                 staying = {path: self._plain[path] for path in self._staying}
@@ -93,8 +95,8 @@ class _Commit:
         if held:
             job = BuildJob(self._workspace, BuildOptions(), self._progress, self._store, edit)
             summary = job.run([self._changes.path.rstrip("/") or "/"], publish, lambda *_: held)
-        elif edit.gone:
-            revise(self._store, edit, self._workspace.draft)
+        elif edit.removed:
+            write_edited(self._store, edit, self._workspace.draft)
             publish()
         else:
             with self._changes.committing(self._store, taken):
@@ -106,7 +108,7 @@ class _Commit:
     def _sort_plain_files(self) -> None:
         stored = {path: entry for entry, path in self._placed if path}
         with self._changes.reporting_errors():
-            files = PlainFiles(self._changes, self._plain, stored, self._store.manifest.whole)
+            files = PlainFiles(self._changes, self._plain, stored, self._store.manifest.all_files)
         for path in self._plain:
             found = files.held(path)
             if isinstance(found, str):
@@ -114,7 +116,7 @@ class _Commit:
             elif found:
                 self._held[path] = found
 
-    def _edit(self) -> Edit:
+    def _edit(self) -> CatalogEdit:
         """Whatever a plain file replaces goes first, so that all of those are new."""
         gone, new = [], []
         for entry, path in self._placed:
@@ -126,10 +128,10 @@ class _Commit:
             elif (changed := self._as_marked(entry, path)) != entry:
                 gone.append(entry)
                 new.append(changed)
-        return Edit(gone, new)
+        return CatalogEdit(gone, new)
 
     def _as_marked(self, entry: Entry, path: bytes) -> Entry:
-        if (name := path + b"/" * (entry.form == Form.FOLDER)) != entry.name:
+        if (name := path + b"/" * (entry.kind == EntryKind.FOLDER)) != entry.name:
             entry = entry.renamed(name)
         touch = self._changes.path_edits.metadata_edit(path)
         if touch is NO_METADATA_EDIT:
@@ -147,12 +149,12 @@ class _Commit:
         kept = empty | self._staying.keys()
         return {path: status for path, status in self._plain.items() if path not in kept}
 
-    def _outcome(self, summary: Summary, edit: Edit, held: list[PreparedFile]) -> Outcome:
+    def _outcome(self, summary: Summary, edit: CatalogEdit, held: list[PreparedFile]) -> Outcome:
         names = {one.name for one in held}
         paths = {entry.name: path for entry, path in self._placed}
-        gone = [paths[entry.name] for entry in edit.gone if entry.form != Form.FOLDER]
+        gone = [paths[entry.name] for entry in edit.removed if entry.kind != EntryKind.FOLDER]
         replaced = tuple(os.fsdecode(path) for path in gone if path and path in names)
-        altered = sum(entry.form != Form.FOLDER for entry in edit.new)
+        altered = sum(entry.kind != EntryKind.FOLDER for entry in edit.added)
         left_out = tuple(
             (os.path.join(self._changes.path, os.fsdecode(path)), reason)
             for path, reason in sorted(self._staying.items())

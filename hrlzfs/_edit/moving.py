@@ -7,11 +7,11 @@ import os
 import re
 from collections.abc import Iterable
 
-from hrlzfs._archive.catalog_page import with_start_replaced
+from hrlzfs._archive.catalog_page import with_prefix_replaced
 from hrlzfs._archive.entry import Entry
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._archive.workspace import Workspace
-from hrlzfs._archive.writer import Edit, Frame, revise
+from hrlzfs._archive.writer import CatalogEdit, EncodedPage, write_edited
 from hrlzfs._build.stale_indexes import drop_stale_indexes
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.names import check_names, folder_of
@@ -30,7 +30,7 @@ def move(path: str, old: str, new: str, has_escapes: bool = False) -> list[bytes
     with workspace.editing() as store:
         plan = _Move(store, old, new, has_escapes)
         check_names(plan.names, path)
-        revise(store, Edit(plan.gone, plan.new, 0, plan.pages), workspace.draft)
+        write_edited(store, CatalogEdit(plan.gone, plan.new, 0, plan.pages), workspace.draft)
         drop_stale_indexes(store, workspace.draft, [*(one.name for one in plan.gone), *plan.names])
         workspace.publish()
     return plan.names
@@ -45,7 +45,7 @@ def _as_printed(lookup: Lookup, typed: bytes) -> bytes:
 
 
 class _Move:
-    def __init__(self, store: Store, old: str, new: str, has_escapes: bool) -> None:
+    def __init__(self, store: ArchiveStore, old: str, new: str, has_escapes: bool) -> None:
         self._store, self._catalog = store, store.catalog
         lookup, typed_old = Lookup(store), os.fsencode(old)
         self._old = (lookup.path(typed_old) or typed_old.removeprefix(b"./")).rstrip(b"/")
@@ -59,7 +59,7 @@ class _Move:
         self._home = self._new + b"/" * (not to_top) if self._into else folder_of(self._new)
         self.gone: list[Entry] = []
         self.new: list[Entry] = []
-        self.pages: dict[int, Frame] = {}
+        self.pages: dict[int, EncodedPage] = {}
         self.names: list[bytes] = []
         if self._is_folder(self._old):
             self._move_folder(self._places([self._old])[self._old] + b"/")
@@ -70,13 +70,13 @@ class _Move:
     def _move_folder(self, new: bytes) -> None:
         """Pages that lie wholly inside it keep all their columns but the names."""
         old, manifest = self._old + b"/", self._store.manifest
-        for number, (place, following) in enumerate(itertools.pairwise(manifest.pages)):
+        for number, (place, following) in enumerate(itertools.pairwise(manifest.catalog_pages)):
             inside = place.first_name.startswith(old) and following.first_name.startswith(old)
             if inside and manifest.format == FORMAT:
                 with self._store.checking("the list of files"):
                     frame = self._store.read(place.offset, place.size)
-                    frame, names = with_start_replaced(frame, old, new)
-                self.pages[number] = Frame(names[0], len(names), frame)
+                    frame, names = with_prefix_replaced(frame, old, new)
+                self.pages[number] = EncodedPage(names[0], len(names), frame)
                 self.names += names
         self.gone = self._catalog.starting(old, self.pages)
         self.new = [entry.renamed(new + entry.name[len(old) :]) for entry in self.gone]
@@ -94,7 +94,7 @@ class _Move:
         tops = [matching_folder(one.name.rpartition(b"/")[0]) or one.name for one in entries]
         if not self._into and original_name(self._catalog, entries[0]) == self._old:
             # `mv g.fa.gz h.fa.gz` means the file whose input was g.fa.gz.
-            bare = self._new.removesuffix(entries[0].note)
+            bare = self._new.removesuffix(entries[0].suffix_or_target)
             self._new = bare if bare[len(self._home) :].strip(b".") else self._new
         places = self._places(dict.fromkeys(tops))
         for entry, top in zip(entries, tops, strict=True):

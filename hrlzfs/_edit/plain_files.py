@@ -97,10 +97,10 @@ class PlainFiles:
         if (
             hidden
             and hidden.is_file
-            and hidden.note
+            and hidden.suffix_or_target
             and self._changes.files.has_bytes_of(path, hidden)
         ):
-            return hidden.note, bool(hidden.has_both_names)
+            return hidden.suffix_or_target, bool(hidden.has_both_names)
         return b"", False
 
     def _is_own_copy(self, packed: bytes, path: bytes) -> bool:
@@ -123,12 +123,12 @@ class PlainFiles:
     def _danger(self, path: bytes, size: int) -> str | None:
         """What storing the file would do to a stored one that has an old name."""
         hidden = self._stored.get(path)
-        if hidden and hidden.size and not size and hidden.note.lower() in GZIP_SUFFIXES:
+        if hidden and hidden.size and not size and hidden.suffix_or_target.lower() in GZIP_SUFFIXES:
             # As `zcat g.fa.gz > g.fa` leaves it if zcat fails, or under release 2.
             return "it is empty; delete it here to get the stored file back"
         indexed = path.rpartition(b".")[0]
         behind = self._stored.get(indexed.rpartition(b".")[0])
-        is_virtual = behind and behind.note and indexed not in self._taken
+        is_virtual = behind and behind.suffix_or_target and indexed not in self._taken
         if is_virtual and path.endswith(TABIX_SUFFIXES):
             return "it indexes a file that only the mount makes"
         return None

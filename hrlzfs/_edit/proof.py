@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from hrlzfs._archive.entry import Entry
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._build.memory import MemoryBudget
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._platform import usable_cores
@@ -15,7 +15,7 @@ from hrlzfs._read.reader import Reader
 _LARGE_BYTES = 1 << 18
 
 
-def read_back(draft: Store, entries: Sequence[Entry], progress: Progress) -> None:
+def read_back(draft: ArchiveStore, entries: Sequence[Entry], progress: Progress) -> None:
     """Raises DamagedArchiveError unless each file matches the checksum that its input had."""
     budget = MemoryBudget(None)
     reader, size = Reader(draft, budget.cache_bytes), sum(entry.size for entry in entries)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from hrlzfs._archive.entry import Entry
 from hrlzfs._archive.workspace import Workspace
-from hrlzfs._archive.writer import Edit, revise
+from hrlzfs._archive.writer import CatalogEdit, write_edited
 from hrlzfs._read.lookup import Lookup
 
 
@@ -20,13 +20,16 @@ def remove(path: str, names: Sequence[str]) -> list[bytes]:
         for name in names:
             found = lookup.require(name)
             first = found[0]
-            if first.has_both_names and lookup.path(os.fsencode(name)) == first.name + first.note:
+            if (
+                first.has_both_names
+                and lookup.path(os.fsencode(name)) == first.name + first.suffix_or_target
+            ):
                 twins[first.name] = first
             else:
                 gone.update((entry.name, entry) for entry in found)
         staying = [entry for name, entry in twins.items() if name not in gone]
         if gone or staying:
-            plain = [entry._replace(note=b"", has_both_names=0) for entry in staying]
-            revise(store, Edit([*gone.values(), *staying], plain), workspace.draft)
+            plain = [entry._replace(suffix_or_target=b"", has_both_names=0) for entry in staying]
+            write_edited(store, CatalogEdit([*gone.values(), *staying], plain), workspace.draft)
             workspace.publish()
-    return [*gone, *(entry.name + entry.note for entry in staying)]
+    return [*gone, *(entry.name + entry.suffix_or_target for entry in staying)]

@@ -4,9 +4,9 @@ import os
 
 from hrlzfs._archive.catalog_page import CHECKSUM_MASKS
 from hrlzfs._archive.entry import Entry
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._archive.workspace import Workspace
-from hrlzfs._archive.writer import Edit, Revision
+from hrlzfs._archive.writer import ArchiveWriter, CatalogEdit
 from hrlzfs._build.options import BuildOptions
 from hrlzfs._build.pipeline import BuildJob
 from hrlzfs._build.summary import Summary
@@ -19,14 +19,14 @@ from hrlzfs._progress import Progress
 def repack_archive(path: str, progress: Progress, parity: float | None = None) -> Summary:
     workspace = Workspace(path)
     with workspace.editing() as store:
-        whole, history = store.manifest.whole, store.versions()
+        whole, history = store.manifest.all_files, store.versions()
         options = BuildOptions(
             InputOptions(all_files=whole),
             parity=store.manifest.parity if parity is None else parity,
         )
 
         def publish() -> None:
-            with Store(workspace.draft) as draft:
+            with ArchiveStore(workspace.draft) as draft:
                 entries = list(draft.catalog)
                 if list(map(_facts, entries)) != list(map(_facts, store.catalog)):
                     raise ArchiveError(f"{path}: repacking would change its files; it is as it was")
@@ -37,8 +37,8 @@ def repack_archive(path: str, progress: Progress, parity: float | None = None) -
             return BuildJob(workspace, options, progress, history=history).run(
                 [path], lambda _: publish()
             )
-        with Revision(workspace.draft, None, options.parity) as revision:
-            revision.finish(Edit(), whole, history)
+        with ArchiveWriter(workspace.draft, None, options.parity) as revision:
+            revision.finish(CatalogEdit(), whole, history)
         publish()
     return Summary(0, 0, os.path.getsize(path), 0)
 
@@ -52,6 +52,6 @@ def _facts(entry: Entry) -> tuple[object, ...]:
         checksum,
         entry.mtime_ns,
         entry.mode,
-        entry.note,
+        entry.suffix_or_target,
         entry.has_both_names,
     )

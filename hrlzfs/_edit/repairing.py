@@ -2,8 +2,8 @@
 
 import os
 
-from hrlzfs._archive.integrity import examine, open_to_examine
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.integrity import check_integrity, open_for_checking
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._archive.workspace import Workspace
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._pack.healing import Parity, append_trailer
@@ -22,21 +22,21 @@ class BeyondRepairError(DamagedArchiveError):
 def repair_archive(path: str, progress: Progress) -> list[str]:
     """Returns a line for each fault that was mended."""
     workspace = Workspace(path)
-    with unwarned(), open_to_examine(path) as store:
+    with unwarned(), open_for_checking(path) as store:
         progress.stage("checking", None, "bytes")
-        faults, is_repairable = examine(store)
+        faults, is_repairable = check_integrity(store)
         if not faults:
             return []
         if not is_repairable:
             raise _beyond_repair(store, progress)
     # Only now, so that a sound archive may lie in a folder that can't be written.
     with unwarned(), workspace.editing() as store:
-        faults, is_repairable = examine(store)
+        faults, is_repairable = check_integrity(store)
         if is_repairable and (parity := store.parity()):
             workspace.require_space(parity.trailer.end)
             _write_draft(parity, workspace.draft, store.source.facts().mtime_ns, progress)
-            with Store(workspace.draft) as draft:
-                if examine(draft).faults or not _has_checksums(draft, parity):
+            with ArchiveStore(workspace.draft) as draft:
+                if check_integrity(draft).faults or not _has_checksums(draft, parity):
                     raise DamagedArchiveError(f"{path}: it read differently twice; it is as it was")
             workspace.publish()
         elif faults:
@@ -56,13 +56,13 @@ def _write_draft(parity: Parity, path: str, mtime_ns: int, progress: Progress) -
         os.utime(file.fileno(), ns=(mtime_ns, mtime_ns))
 
 
-def _has_checksums(draft: Store, original: Parity) -> bool:
+def _has_checksums(draft: ArchiveStore, original: Parity) -> bool:
     own = draft.parity()
     pairs = zip(original.checksums(), own.checksums() if own else [], strict=False)
     return own is not None and all(old is None or old == new for old, new in pairs)
 
 
-def _beyond_repair(store: Store, progress: Progress) -> BeyondRepairError:
+def _beyond_repair(store: ArchiveStore, progress: Progress) -> BeyondRepairError:
     from hrlzfs._read.verify import verify
 
     verdict = verify(store, [], None, progress)

@@ -1,1 +1,1 @@
-"""Ranges of bytes from a disk, a web server or S3, and safe ways to lock and replace local files."""
+"""Ranges of bytes from a disk, a web server or S3, and locking and replacing local files."""

@@ -30,13 +30,13 @@ Ranges = Iterable[Sequence[int]]
 Fingerprint = Mapping[tuple[int, int], int | None]
 
 
-class Facts(NamedTuple):
+class FileStatus(NamedTuple):
     size: int
     mtime_ns: int
     mode: int
 
 
-class Source(Protocol):
+class ByteSource(Protocol):
     """Threads and forked children may share one."""
 
     # Whether a read can take a round trip, so that it pays to ask for much at once.
@@ -44,7 +44,7 @@ class Source(Protocol):
     # How often reads have found a new size or modification time, with the fingerprint intact.
     modifications: int
 
-    def facts(self) -> Facts: ...
+    def facts(self) -> FileStatus: ...
 
     def read(self, offset: int, size: int) -> bytes:
         """Raises ArchiveError if the file is no longer the one that was opened."""
@@ -55,7 +55,7 @@ class Source(Protocol):
     def compare(self) -> None:
         """Read the fingerprint's ranges past any cache. Raises ArchiveError if they differ."""
 
-    def holds(self, offset: int, size: int) -> bool:
+    def is_cached(self, offset: int, size: int) -> bool:
         """Whether reading this needs no round trip."""
 
     def prefetch(self, needed: Ranges, guesses: Ranges = (), exactly: bool = False) -> None:
@@ -64,7 +64,7 @@ class Source(Protocol):
         The most urgent come first. `exactly` leaves out all that lies between and around them.
         """
 
-    def move_on(self) -> None:
+    def renew_prefetch_budget(self) -> None:
         """Reading turns to another part, for which guessing may start afresh."""
 
     def close(self) -> None: ...
@@ -93,13 +93,13 @@ class LocalFile:
         )
         self._path, self.modifications = path, 0
         status = os.fstat(self._file.fileno())
-        self._facts = Facts(status.st_size, status.st_mtime_ns, status.st_mode)
+        self._facts = FileStatus(status.st_size, status.st_mtime_ns, status.st_mode)
         self._accepted = _Stamp(status.st_size, status.st_mtime_ns, status.st_ctime_ns)
         self._fingerprint: Fingerprint = {}
         # Whether an overwrite would be noticed that hasn't yet reached the fingerprint's ranges.
         self._may_be_modified = True
 
-    def facts(self) -> Facts:
+    def facts(self) -> FileStatus:
         """As they were on opening."""
         return self._facts
 
@@ -171,20 +171,20 @@ class LocalFile:
                 f"({error.strerror}); {REOPEN}"
             ) from None
 
-    def holds(self, offset: int, size: int) -> bool:
+    def is_cached(self, offset: int, size: int) -> bool:
         return True
 
     def prefetch(self, needed: Ranges, guesses: Ranges = (), exactly: bool = False) -> None:
         """The kernel's own reading ahead is enough."""
 
-    def move_on(self) -> None:
+    def renew_prefetch_budget(self) -> None:
         """As `prefetch`."""
 
     def close(self) -> None:
         self._file.close()
 
 
-def open_source(location: str, cache_size: int | None = None) -> Source:
+def open_byte_source(location: str, cache_size: int | None = None) -> ByteSource:
     """`cache_size` is the user's figure for decoded data, by which a URL's cache is sized too."""
     if is_url(location):
         return _open_url(location, cache_size)
@@ -200,7 +200,7 @@ def open_source(location: str, cache_size: int | None = None) -> Source:
     return file
 
 
-def _open_url(url: str, cache_size: int | None) -> Source:
+def _open_url(url: str, cache_size: int | None) -> ByteSource:
     try:
         from hrlzfs._io.remote_file import RemoteFile
 

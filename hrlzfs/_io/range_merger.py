@@ -17,7 +17,7 @@ _FEW_REQUESTS = 3
 _REMEMBERED = 4096
 
 
-class Widener:
+class RangeMerger:
     def __init__(self, count: int, is_absent: Callable[[int], bool]) -> None:
         """For a file of `count` slabs."""
         self._count, self._is_absent = count, is_absent

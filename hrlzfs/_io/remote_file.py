@@ -9,9 +9,9 @@ from collections import OrderedDict
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 
-from hrlzfs._io.byte_source import Facts, Ranges
+from hrlzfs._io.byte_source import FileStatus, Ranges
 from hrlzfs._io.http_address import MOST_CONNECTIONS, Address
-from hrlzfs._io.range_merger import Widener, runs_of
+from hrlzfs._io.range_merger import RangeMerger, runs_of
 from hrlzfs._io.web_file import WebFile
 from hrlzfs._platform import machine_memory
 
@@ -48,15 +48,15 @@ class RemoteFile:
             self.close()
             raise
         assert self._web.size is not None
-        self._facts = Facts(self._web.size, self._web.mtime_ns, stat.S_IFREG | 0o600)
+        self._facts = FileStatus(self._web.size, self._web.mtime_ns, stat.S_IFREG | 0o600)
         self._count = -(-self._facts.size // _SLAB_BYTES)
-        self._widener = Widener(self._count, self._is_absent)
+        self._widener = RangeMerger(self._count, self._is_absent)
 
     def close(self) -> None:
         self._web.close()
         self._slabs = OrderedDict()
 
-    def facts(self) -> Facts:
+    def facts(self) -> FileStatus:
         return self._facts
 
     def pin(self, spans: Ranges, has_checksums: bool) -> None:
@@ -66,7 +66,7 @@ class RemoteFile:
     def compare(self) -> None:
         self._web.compare()
 
-    def holds(self, offset: int, size: int) -> bool:
+    def is_cached(self, offset: int, size: int) -> bool:
         slabs = self._span(offset, offset + size)
         return bool(self._web.download) or all(map(self._slabs.__contains__, slabs))
 
@@ -86,7 +86,7 @@ class RemoteFile:
             )
             self._request(next(slabs), next(slabs), exactly)
 
-    def move_on(self) -> None:
+    def renew_prefetch_budget(self) -> None:
         self._widener.renew()
 
     def _span(self, start: int, stop: int) -> range:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from hrlzfs._archive.catalog import Catalog
-from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._limits import MAX_NAME_PART_BYTES
@@ -61,7 +61,7 @@ class ArchiveView:
     ) -> None:
         """`mtime_ns` is the time that folders show, unless they have their own."""
         self.catalog = catalog
-        self.reader, self.is_remote = reader, reader.is_remote
+        self.reader, self.has_latency = reader, reader.has_latency
         self._entry = functools.lru_cache(_CACHED_ENTRIES)(catalog.__getitem__)
         self._mtime_ns = mtime_ns
         self.listed = (FAI, GZI, DICT) if list_indexes else ()
@@ -75,7 +75,7 @@ class ArchiveView:
 
         Neither holds for a remote archive, of which nothing is fetched until it is asked for.
         """
-        if self.is_remote:
+        if self.has_latency:
             yield
             return
         self.reader.warm_up()
@@ -180,14 +180,14 @@ class ArchiveView:
 
     def is_slow(self, inode: int) -> bool:
         """Whether a read may have to wait for a server, or to decode a whole genome first."""
-        return self.is_remote or inode & _KIND_MASK == DICT
+        return self.has_latency or inode & _KIND_MASK == DICT
 
     def _rehearse(self) -> None:
         """A first read is slow for touching code and buffers, so no user's should be it."""
         with contextlib.suppress(DamagedArchiveError):
             if entry := self._entry_or_none(len(self.catalog) // 2):
                 self.lookup(ROOT, entry.name)
-                self.reader.read(entry, 0, _REHEARSED_BYTES * (entry.form == Form.FASTA))
+                self.reader.read(entry, 0, _REHEARSED_BYTES * (entry.kind == EntryKind.FASTA))
 
     def _entry_or_none(self, index: int) -> Entry | None:
         try:
@@ -260,7 +260,7 @@ class ArchiveView:
 
 
 def _stored_file(inode: int, entry: Entry) -> ArchiveFile:
-    kind = stat.S_IFLNK if entry.form == Form.LINK else stat.S_IFREG
+    kind = stat.S_IFLNK if entry.kind == EntryKind.LINK else stat.S_IFREG
     return ArchiveFile(inode, kind, entry.size, entry.mtime_ns, entry.mode)
 
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._changes.changes_folder import ChangesFolder
 from hrlzfs._changes.locking import lies_within
 from hrlzfs._kernels.loader import load_kernels
@@ -60,7 +60,7 @@ def mount(
     mountpoint.check_fuse()
     _occupy_standard_streams()
     with (
-        Store(archive, CacheBudget(cache_size)) as store,
+        ArchiveStore(archive, CacheBudget(cache_size)) as store,
         contextlib.ExitStack() as kept,
         contextlib.ExitStack() as undo,
     ):
@@ -71,7 +71,7 @@ def mount(
         view = ArchiveView(store.catalog, reader, file.mtime_ns, list_indexes, original_names)
         load_kernels()
         # A URL has no permissions to pass on, so there --allow-other admits everyone.
-        is_guarded = allow_other and not reader.is_remote
+        is_guarded = allow_other and store.local_path is not None
         access = ReadAccess.of_archive(archive) if is_guarded else ReadAccess.private()
         if access.admits_only_the_mounter():
             note(f"{archive}: its permissions or its folders' keep other users out of the mount")

@@ -76,7 +76,7 @@ class Operations(pyfuse3.Operations):
         replied = False
         try:
             entries: Iterable[tuple[bytes, ArchiveFile, int]] = self._view.entries(inode, position)
-            if self._view.is_remote:
+            if self._view.has_latency:
                 entries = await self._ask(list, itertools.islice(entries, _LISTED_AT_ONCE))
             for name, file, after in entries:
                 if not pyfuse3.readdir_reply(token, name, self._attributes(file), after):
@@ -115,7 +115,7 @@ class Operations(pyfuse3.Operations):
         return data
 
     async def _ask(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        if self._view.is_remote:
+        if self._view.has_latency:
             return await trio.to_thread.run_sync(function, *arguments, limiter=self._threads)
         return function(*arguments)
 
@@ -140,7 +140,7 @@ class Operations(pyfuse3.Operations):
 
 
 def slow_threads(view: ArchiveView) -> trio.CapacityLimiter:
-    return trio.CapacityLimiter(MOST_WAITING_READS if view.is_remote else 1)
+    return trio.CapacityLimiter(MOST_WAITING_READS if view.has_latency else 1)
 
 
 def logged_failure(

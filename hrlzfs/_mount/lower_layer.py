@@ -9,7 +9,7 @@ import functools
 import stat
 from collections.abc import Callable, Iterator
 
-from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._changes.changes_folder import ChangesFolder
 from hrlzfs._changes.path_edits import joined
 from hrlzfs._errors import DamagedArchiveError
@@ -62,7 +62,11 @@ class LowerLayer:
     def original_name_at(self, path: bytes) -> bytes | None:
         """The old name of the file that is stored at a path, even under a plain one."""
         stored = self._stored(path)
-        suffix = self._view.entry_of(stored).note if stored and stored.type == stat.S_IFREG else b""
+        suffix = (
+            self._view.entry_of(stored).suffix_or_target
+            if stored and stored.type == stat.S_IFREG
+            else b""
+        )
         return path + suffix if suffix.lower() in GZIP_SUFFIXES else None
 
     def names(self, folder: bytes, stored: ArchiveFile | None) -> list[bytes]:
@@ -218,7 +222,15 @@ class _Names:
         if stat.S_ISDIR(status.st_mode):
             return None
         target = self._files.target(name) if stat.S_ISLNK(status.st_mode) else b""
-        self.upper.append(Entry(name, 0, 0, form=Form.LINK if target else Form.PLAIN, note=target))
+        self.upper.append(
+            Entry(
+                name,
+                0,
+                0,
+                kind=EntryKind.LINK if target else EntryKind.PLAIN,
+                suffix_or_target=target,
+            )
+        )
         return -len(self.upper)
 
     def names_starting(self, prefix: bytes) -> list[bytes]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from isal.isal_zlib import crc32
 
-from hrlzfs._io.byte_source import Source
+from hrlzfs._io.byte_source import ByteSource
 from hrlzfs._pack import erasure_code
 from hrlzfs._pack.lmdb_reader import find_trees
 from hrlzfs._pack.trailer import PAGE_BYTES, TABLE_PAGES, Trailer, find_trailer
@@ -37,7 +37,11 @@ def append_trailer(descriptor: int, trailer: Trailer) -> None:
         numbers = trailer.pages_of(stripe)
         pages = [os.pread(descriptor, PAGE_BYTES, number * PAGE_BYTES) for number in numbers]
         checksums[stripe :: trailer.stripes] = array.array("I", map(crc32, pages, numbers))
-        parity = erasure_code.parity_of(pages, trailer.spares) if trailer.spares else []
+        parity = (
+            erasure_code.parity_of(pages, trailer.parity_per_stripe)
+            if trailer.parity_per_stripe
+            else []
+        )
         for record, content in zip(trailer.parity_of(stripe), parity, strict=True):
             put(record, content)
     for table in range(trailer.tables):
@@ -59,7 +63,7 @@ class Parity:
 
     def __init__(
         self,
-        source: Source,
+        source: ByteSource,
         trailer: Trailer,
         on_healing: Callable[[], None],
         require_unchanged: Callable[[], None],
@@ -68,7 +72,9 @@ class Parity:
         self.trailer, self._source, self._on_healing = trailer, source, on_healing
         self._require_unchanged = require_unchanged
         self._table = functools.lru_cache(_CACHED_TABLES)(self._read_table)
-        self._healed = functools.lru_cache(_CACHED_PAGES // max(trailer.spares, 1))(self._heal)
+        self._healed = functools.lru_cache(_CACHED_PAGES // max(trailer.parity_per_stripe, 1))(
+            self._heal
+        )
         self._quiet = threading.Lock()
         # By stripe, the source's count of modifications when it last agreed with its parity.
         self._compared: dict[int, int] = {}
@@ -117,7 +123,7 @@ class Parity:
         in it is replaced. The parity doesn't.
         """
         trailer, modifications = self.trailer, self._source.modifications
-        if not trailer.spares or trailer.pages > _MOST_COMPARED_PAGES:
+        if not trailer.parity_per_stripe or trailer.pages > _MOST_COMPARED_PAGES:
             return
         for stripe in {number % trailer.stripes for number in range(first, stop)}:
             if self._compared.get(stripe) != modifications:
@@ -157,7 +163,7 @@ class Parity:
         if len(stored) - stored.count(None) <= lost:
             return False
         pages = [next(self._healed_pages(one, one + 1)) for one in self.trailer.pages_of(stripe)]
-        parity = erasure_code.parity_of(pages, self.trailer.spares)
+        parity = erasure_code.parity_of(pages, self.trailer.parity_per_stripe)
         return all(old in (None, new) for old, new in zip(stored, parity, strict=True))
 
     def _pages(self, first: int, stop: int) -> Iterator[tuple[int, bytes]]:
@@ -185,7 +191,7 @@ class Parity:
     def _heal(self, stripe: int) -> dict[int, bytes]:
         """The stripe's damaged pages, restored. There are none if too many are lost."""
         trailer = self.trailer
-        if not trailer.spares:
+        if not trailer.parity_per_stripe:
             return {}
         numbers, records = trailer.pages_of(stripe), trailer.parity_of(stripe)
         places = [(number * PAGE_BYTES, PAGE_BYTES) for number in numbers]
@@ -197,10 +203,10 @@ class Parity:
             for number, page in zip(numbers, pages, strict=True)
         ]
         members += [trailer.content(self._raw, record) for record in records]
-        if members.count(None) > trailer.spares:
+        if members.count(None) > trailer.parity_per_stripe:
             self._require_unchanged()  # Or the failure would be remembered after an overwrite.
             return {}
-        restored = erasure_code.restored(members, trailer.spares)
+        restored = erasure_code.restored(members, trailer.parity_per_stripe)
         return {
             number: page
             for number, old, page in zip(numbers, members, restored, strict=False)
@@ -208,12 +214,12 @@ class Parity:
         }
 
 
-def trailer_in(source: Source) -> Trailer | None:
+def trailer_in(source: ByteSource) -> Trailer | None:
     read = functools.partial(_salvaged, source)
     return find_trailer(read, source.facts().size, (tree.file_bytes for tree in find_trees(read)))
 
 
-def _salvaged(source: Source, offset: int, size: int) -> bytes:
+def _salvaged(source: ByteSource, offset: int, size: int) -> bytes:
     """With zeros for the pages that the disk refuses to give."""
     try:
         return source.read(offset, size)

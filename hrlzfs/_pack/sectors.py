@@ -24,7 +24,7 @@ def value_key(number: int) -> bytes:
     return number.to_bytes(6, "big")
 
 
-def seal(payload: bytes, sector: int = 0) -> bytes:
+def with_checksum(payload: bytes, sector: int = 0) -> bytes:
     """Append a checksum. It starts from the sector's number, so a misplaced sector fails too."""
     return payload + crc32(payload, sector & 0xFFFFFFFF).to_bytes(4, "little")
 
@@ -37,7 +37,7 @@ def first_unsound(sectors: Sequence[memoryview], first: int) -> int | None:
     return next(index for index, crc in enumerate(found) if crc != _CRC_OF_SEALED)
 
 
-def unseal(sealed: bytes, sector: int = 0) -> bytes | None:
+def checked_payload(sealed: bytes, sector: int = 0) -> bytes | None:
     """The payload, or None if the checksum fails."""
     payload = sealed[:-4]
     checksum = crc32(payload, sector & 0xFFFFFFFF).to_bytes(4, "little")

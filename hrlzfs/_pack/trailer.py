@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from hrlzfs._io.byte_source import Read
-from hrlzfs._pack.sectors import seal, unseal
+from hrlzfs._pack.sectors import checked_payload, with_checksum
 
 PAGE_BYTES = 4096
 TABLE_PAGES = PAGE_BYTES // 4
@@ -30,7 +30,7 @@ class Trailer(NamedTuple):
     pages: int
     stripes: int
     # Each stripe's parity records, and so how many of its members may be lost.
-    spares: int
+    parity_per_stripe: int
 
     @property
     def tables(self) -> int:
@@ -39,11 +39,11 @@ class Trailer(NamedTuple):
 
     @property
     def parities(self) -> int:
-        return self.stripes * self.spares
+        return self.stripes * self.parity_per_stripe
 
     @property
     def records(self) -> int:
-        return self.tables * (2 if self.spares else 1) + self.parities
+        return self.tables * (2 if self.parity_per_stripe else 1) + self.parities
 
     @property
     def end(self) -> int:
@@ -62,7 +62,7 @@ class Trailer(NamedTuple):
 
     def copies(self, table: int) -> list[int]:
         """The records that hold a part of the checksums."""
-        return [table, table + self.tables + self.parities][: 2 if self.spares else 1]
+        return [table, table + self.tables + self.parities][: 2 if self.parity_per_stripe else 1]
 
     def pages_of(self, stripe: int) -> range:
         return range(stripe, self.pages, self.stripes)
@@ -72,12 +72,12 @@ class Trailer(NamedTuple):
         return range(self.tables + first, self.tables + self.parities, self.stripes)
 
     def encode(self, record: int, content: bytes) -> bytes:
-        return seal(_HEADER.pack(_MAGIC, *self, record) + content)
+        return with_checksum(_HEADER.pack(_MAGIC, *self, record) + content)
 
     def content(self, read: Read, record: int) -> bytes | None:
         """None if the record is damaged or missing."""
         offset, size = self.place(record)
-        payload = unseal(read(offset, size)) or b""
+        payload = checked_payload(read(offset, size)) or b""
         is_sound = len(payload) == size - 4 and payload.startswith(
             _HEADER.pack(_MAGIC, *self, record)
         )

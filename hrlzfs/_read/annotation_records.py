@@ -6,7 +6,7 @@ text. What it missed has no bases in the archive until `repack`, and can only be
 
 import numpy as np
 
-from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._fasta.layout import Layout
 from hrlzfs._fasta.records import NamedRecords, Records
@@ -17,7 +17,7 @@ from hrlzfs._text.record_names import RecordNames, is_placeholder
 def records_of(reader: Reader, entry: Entry) -> Records:
     """Any file's records. One of GenBank or EMBL is also found by its other names."""
     layout = reader.layout(entry)
-    if entry.form != Form.ANNOTATED:
+    if entry.kind != EntryKind.ANNOTATED:
         return Records(layout)
     names, lengths = _stored_records(layout)
     if any(map(_may_be_misnamed, names, lengths)) or len({own[0] for own in names}) < len(names):

@@ -9,8 +9,8 @@ import weakref
 from collections.abc import Iterator
 from typing import Any
 
-from hrlzfs._archive.entry import Entry, Form
-from hrlzfs._archive.store import Store, is_archive, version_of
+from hrlzfs._archive.entry import Entry, EntryKind
+from hrlzfs._archive.store import ArchiveStore, is_archive, version_of
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.finder import MOST_INTERLEAVED
 from hrlzfs._inputs.metadata import ContentType, FileMetadata
@@ -21,10 +21,10 @@ from hrlzfs._lru import default_cache_size
 from hrlzfs._read.reader import Reader
 
 _CONTENTS = {
-    Form.FASTA: ContentType.FASTA,
-    Form.GENES: ContentType.FASTA,
-    Form.FOLDER: ContentType.FOLDER,
-    Form.LINK: ContentType.LINK,
+    EntryKind.FASTA: ContentType.FASTA,
+    EntryKind.GENES: ContentType.FASTA,
+    EntryKind.FOLDER: ContentType.FOLDER,
+    EntryKind.LINK: ContentType.LINK,
 }
 
 
@@ -40,7 +40,7 @@ class ArchiveLister:
         if status and not _is_archive(path, status):
             return None
         self._count += 1
-        with Store(path) as store:
+        with ArchiveStore(path) as store:
             stream = functools.partial(self._stream, path, version_of(store.outline()))
             return [_held(entry, functools.partial(stream, entry)) for entry in store.catalog]
 
@@ -60,7 +60,7 @@ class ArchiveLister:
         yield from filter(None, reader.stream(entry))
 
     def _open(self, path: str, version: str) -> Reader:
-        store = Store(path)
+        store = ArchiveStore(path)
         reader = Reader(store, self._cache_size // min(self._count, MOST_INTERLEAVED))
         # A thread may still be reading it when it is dropped here.
         weakref.finalize(reader, store.close)
@@ -82,7 +82,7 @@ def _is_archive(path: str, status: os.stat_result) -> bool:
 
 
 def _held(entry: Entry, chunks: functools.partial[Iterator[bytes]]) -> PreparedFile:
-    suffix = entry.note if entry.is_file else b""
-    content = _CONTENTS.get(Form(entry.form), ContentType.TEXT)
+    suffix = entry.suffix_or_target if entry.is_file else b""
+    content = _CONTENTS.get(EntryKind(entry.kind), ContentType.TEXT)
     metadata = FileMetadata(content, entry.mode, suffix, bool(entry.has_both_names))
     return PreparedFile(entry.name, entry.size, entry.mtime_ns, metadata, chunks)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from hrlzfs._archive.entry import Entry
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._lru import default_cache_size
 from hrlzfs._platform import usable_cores
@@ -33,7 +33,7 @@ class Findings:
 
 
 def sweep(
-    store: Store,
+    store: ArchiveStore,
     entries: Sequence[Entry],
     consume: Consumer,
     workers: int | None,
@@ -68,7 +68,7 @@ def sweep(
 
 
 class _Worker:
-    def __init__(self, store: Store, consume: Consumer, send: Send, cache_size: int) -> None:
+    def __init__(self, store: ArchiveStore, consume: Consumer, send: Send, cache_size: int) -> None:
         self._store, self._consume, self._send = store, consume, send
         self._cache_size = cache_size
         self._reader: Reader | None = None

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hrlzfs._archive import bundles
-from hrlzfs._archive.bundles import BundlePlace, Chunk, ChunkTable
+from hrlzfs._archive.bundles import BundleLocation, Chunk, ChunkTable
 from hrlzfs._archive.entry import Entry
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._codec.checks import require
 from hrlzfs._kernels.arrays import Bytes
 from hrlzfs._read.lru import Lru
@@ -32,9 +32,9 @@ class _Chunks(NamedTuple):
 class ChunkReader:
     """Any thread may call. Raises MalformedError on damage."""
 
-    def __init__(self, store: Store, cache_size: int) -> None:
+    def __init__(self, store: ArchiveStore, cache_size: int) -> None:
         self._store = store
-        self._table = ChunkTable(store.manifest.chunks, store.read)
+        self._table = ChunkTable(store.manifest.chunk_pages, store.read)
         self._files: Lru[_Chunks] = Lru(_TABLE_BYTES)
         self._bundles: Lru[memoryview] = Lru(cache_size)
         self._expanded: Lru[memoryview] = Lru(min(_EXPANDED_BYTES, cache_size))
@@ -59,14 +59,14 @@ class ChunkReader:
         return data
 
     def bundle(
-        self, place: BundlePlace, is_base: bool = False, effort: WorkLimit | None = None
+        self, place: BundleLocation, is_base: bool = False, effort: WorkLimit | None = None
     ) -> memoryview:
         with self._bundles.making((place, is_base)):
             content = self._bundles.get((place, is_base)) or self._bundles.get((place, True))
             return self._decompress(place, is_base, effort) if content is None else content
 
     def _decompress(
-        self, place: BundlePlace, is_base: bool, effort: WorkLimit | None
+        self, place: BundleLocation, is_base: bool, effort: WorkLimit | None
     ) -> memoryview:
         require(place.size <= 2 * bundles.MAX_BUNDLE_BYTES, "a bundle has an impossible size")
         stored = self._store.read(*place)

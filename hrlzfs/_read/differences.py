@@ -12,8 +12,8 @@ import stat
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from hrlzfs._archive.entry import Form
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.entry import EntryKind
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._inputs.chunks import HEAD_BYTES
 from hrlzfs._inputs.metadata import NO_MODE, ContentType
 from hrlzfs._inputs.modes import mode_without_acl
@@ -98,7 +98,7 @@ class Differences(NamedTuple):
     severity: Severity
 
 
-def find_differences(store: Store, originals: Originals) -> Differences:
+def find_differences(store: ArchiveStore, originals: Originals) -> Differences:
     """For a sound archive, in which `verify` has found each of the originals."""
     found = collections.defaultdict[Difference, dict[str, None]](dict)
     for difference, origin in _Comparison(store, originals).run():
@@ -113,7 +113,7 @@ def find_differences(store: Store, originals: Originals) -> Differences:
 class _Comparison:
     """Each check yields the differences that it finds, with the origin of each."""
 
-    def __init__(self, store: Store, originals: Originals) -> None:
+    def __init__(self, store: ArchiveStore, originals: Originals) -> None:
         self._store, self._originals, self._account = store, originals, originals.report
         self._entries = {entry.name: entry for entry in store.catalog}
         self._stored_folders = {b"", *folders_of(self._entries)}
@@ -178,7 +178,9 @@ class _Comparison:
                 elif one.origin + suffix in self._skipped and difference is not _GZI:
                     yield difference, one.origin + suffix
         is_list, reader = lists_any_of(one.name for one in gone), Reader(self._store)
-        for entry in depth_first(one for one in self._entries.values() if one.form == Form.PLAIN):
+        for entry in depth_first(
+            one for one in self._entries.values() if one.kind == EntryKind.PLAIN
+        ):
             offsets = range(0, entry.size, HEAD_BYTES)
             chunks = (reader.read(entry, at, HEAD_BYTES) for at in offsets)
             if entry.name not in reported and is_list(entry.name, chunks):
@@ -202,7 +204,11 @@ class _Comparison:
         ]
         if not own:
             return
-        targets = {name: one.note for name, one in self._entries.items() if one.form == Form.LINK}
+        targets = {
+            name: one.suffix_or_target
+            for name, one in self._entries.items()
+            if one.kind == EntryKind.LINK
+        }
         # What a link in a tar file, a zip file or an archive can lead to there.
         gone = {one.name for one in self._altered}
         split = {one.name for one in self._altered if one.how is Alteration.SPLIT}
@@ -233,7 +239,7 @@ class _Comparison:
                 yield from ((_HARD_LINKS, origin) for origin in group.values())
 
     def _folders(self) -> _Found:
-        if self._store.manifest.whole:
+        if self._store.manifest.all_files:
             for name, folder in self._account.folders_to_store().items():
                 if name not in self._entries:
                     yield _NO_FOLDER_MODE, folder.origin
@@ -263,14 +269,14 @@ class _Comparison:
 
     def _privacy(self) -> _Found:
         """What has no stored mode is extracted as open as the archive is."""
-        if self._store.source.is_remote:
+        if self._store.local_path is None:
             readers = _SHARED_READ
         else:
             readers = mode_without_acl(self._store.path, os.stat(self._store.path).st_mode)
         tops = {one.origin for one in self._account.folders if not one.name}
         for origin, status in self._statuses.items():
             if readers & _SHARED_READ & ~status.st_mode:
-                is_expected = self._store.manifest.whole or origin in tops
+                is_expected = self._store.manifest.all_files or origin in tops
                 yield _PRIVATE if is_expected else _PRIVATE_MODE, origin
 
     def _owners(self) -> _Found:

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from hrlzfs._archive.catalog import folders_of
-from hrlzfs._archive.entry import Entry, Form
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.entry import Entry, EntryKind
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._progress import Progress
@@ -27,7 +27,7 @@ class Extraction(NamedTuple):
 
 
 def extract(
-    store: Store,
+    store: ArchiveStore,
     folder: str,
     names: Sequence[str],
     force: bool,
@@ -41,7 +41,7 @@ def extract(
 
 
 def _extract(
-    store: Store,
+    store: ArchiveStore,
     target: OutputFolder,
     names: Sequence[str],
     threads: int | None,
@@ -60,7 +60,7 @@ def _extract(
     files = {name: entry for name, entry in chosen.items() if entry.is_file}
     plain = [name for name, entry in chosen.items() if name not in packed or entry.has_both_names]
     target.check([*plain, *packed.values(), *(entry.name for entry in indexes.values())])
-    target.make_top(None if store.source.is_remote else store.path)
+    target.make_top(store.local_path)
     narrowed = _make_folders(store, target, chosen)
 
     def save(entry: Entry, chunks: Iterator[bytes]) -> bytes | None:
@@ -84,21 +84,21 @@ def _extract(
         del files[name]
         if index := indexes.pop(name, None):
             faults.append(f"{os.fsdecode(index.name)} was not extracted, as its file wasn't")
-    links = [entry for entry in chosen.values() if entry.form == Form.LINK]
+    links = [entry for entry in chosen.values() if entry.kind == EntryKind.LINK]
     for entry in links:
-        target.link(entry.name, entry.note, entry.mtime_ns)
+        target.link(entry.name, entry.suffix_or_target, entry.mtime_ns)
     progress.stage("syncing", None, "bytes")
     target.finish()
     count, size = len(files) + len(links) + len(indexes), sum(one.size for one in files.values())
     return Extraction(count, size, faults, narrowed + len(found.results))
 
 
-def _make_folders(store: Store, target: OutputFolder, chosen: dict[bytes, Entry]) -> int:
+def _make_folders(store: ArchiveStore, target: OutputFolder, chosen: dict[bytes, Entry]) -> int:
     """Make the chosen folders, and those above anything chosen. Counts the narrowed ones."""
     narrowed = 0
     for name in sorted(folder + b"/" for folder in folders_of(chosen)):
         entry, mode = chosen.get(name), NO_MODE
-        if entry is None and store.manifest.whole:
+        if entry is None and store.manifest.all_files:
             try:
                 index = store.catalog.find(name)
                 entry = None if index is None else store.catalog[index]

@@ -5,9 +5,9 @@ import functools
 import os
 from collections.abc import Callable, Iterable
 
-from hrlzfs._archive.bundles import BundlePlace, ChunkTable
-from hrlzfs._archive.entry import Entry, Form
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.bundles import BundleLocation, ChunkTable
+from hrlzfs._archive.entry import Entry, EntryKind
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._codec.checks import require
 from hrlzfs._read.sections import Sections
 
@@ -21,8 +21,8 @@ def depth_first(entries: Iterable[Entry]) -> list[Entry]:
 
 
 class GenomeTree:
-    def __init__(self, store: Store) -> None:
-        self._store, self._chunks = store, ChunkTable(store.manifest.chunks, store.read)
+    def __init__(self, store: ArchiveStore) -> None:
+        self._store, self._chunks = store, ChunkTable(store.manifest.chunk_pages, store.read)
         with store.checking("the tree"):
             forest = Sections(store).forest
         self.parents, self._shares = forest.parents, forest.stored_bytes.tolist()
@@ -43,8 +43,8 @@ class GenomeTree:
         return round(text + sum(self._shares[node] for node in entry.own_nodes))
 
     @functools.cached_property
-    def _bundle_lengths(self) -> dict[BundlePlace, int]:
-        lengths: dict[BundlePlace, int] = collections.defaultdict(lambda: 1)
+    def _bundle_lengths(self) -> dict[BundleLocation, int]:
+        lengths: dict[BundleLocation, int] = collections.defaultdict(lambda: 1)
         for chunk in self._chunks.range(0, len(self._chunks)):
             lengths[chunk.bundle] += chunk.length
         return lengths
@@ -55,7 +55,8 @@ class GenomeTree:
             for entry in self._store.catalog:
                 lacking = max(entry.nodes, default=-1) >= len(labels)
                 require(
-                    not lacking and (entry.nodes or entry.form != Form.FASTA), "a node is missing"
+                    not lacking and (entry.nodes or entry.kind != EntryKind.FASTA),
+                    "a node is missing",
                 )
                 for number, node in enumerate(entry.own_nodes, 1):
                     labels[node] = entry.name, number if len(entry.nodes) > 1 else 0

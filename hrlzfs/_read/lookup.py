@@ -8,8 +8,8 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Sequence
 
-from hrlzfs._archive.entry import Entry, Form
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.entry import Entry, EntryKind
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._errors import DamagedArchiveError, UnknownNameError
 from hrlzfs._inputs.names import (
     folder_of,
@@ -32,20 +32,20 @@ _GLOB, _ENCODED_GLOB = re.compile(r"[*?[]"), re.compile(rb"%(2A|3F|5B)")
 _ENCODING = sys.getfilesystemencoding(), sys.getfilesystemencodeerrors()
 
 
-def select_entries(store: Store, names: Iterable[str]) -> list[Entry]:
+def select_entries(store: ArchiveStore, names: Iterable[str]) -> list[Entry]:
     """The files that the NAMEs stand for, in the order given."""
     lookup = Lookup(store)
     return [entry for name in names for entry in lookup.require(name)]
 
 
-def select_files(store: Store, names: Iterable[str]) -> list[Entry]:
+def select_files(store: ArchiveStore, names: Iterable[str]) -> list[Entry]:
     """For reading: regular files only, and a link that is named is followed."""
     lookup = Lookup(store)
     return [entry for name in names for entry in lookup.files(name)]
 
 
 class Lookup:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: ArchiveStore) -> None:
         self._store, self._catalog = store, store.catalog
         self._record_files = RecordFiles(store)
 
@@ -77,10 +77,11 @@ class Lookup:
 
     def files(self, name: str) -> list[Entry]:
         found = self.require(name)
-        if len(found) == 1 and found[0].form == Form.LINK:
+        if len(found) == 1 and found[0].kind == EntryKind.LINK:
             index = follow_links(self._catalog, found[0].name)
             if index is None:
-                link = f"{printable(found[0].name)} is a link to {printable(found[0].note)}"
+                target = found[0].suffix_or_target
+                link = f"{printable(found[0].name)} is a link to {printable(target)}"
                 raise UnknownNameError(f"{self._store.path}: {link}, which is no stored file")
             return [self._catalog[index]]
         return [entry for entry in found if entry.is_file]

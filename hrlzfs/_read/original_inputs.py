@@ -5,7 +5,7 @@ import stat
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._archive.workspace import Workspace
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.collection import InputCollection, require_files
@@ -39,7 +39,7 @@ class Originals(NamedTuple):
 
 
 def read_originals(
-    store: Store,
+    store: ArchiveStore,
     inputs: Sequence[str],
     input_options: InputOptions,
     threads: int | None,
@@ -50,8 +50,8 @@ def read_originals(
     for given in inputs:
         if (own and identity_of(given) == own) or (is_url(given) and name_of(given) == store.path):
             raise InputError(f"{name_of(given)}: it is the archive itself, and no original")
-    input_options = input_options._replace(all_files=store.manifest.whole)
-    workspace = None if store.source.is_remote else Workspace(store.path).folder
+    input_options = input_options._replace(all_files=store.manifest.all_files)
+    workspace = Workspace(store.local_path).folder if store.local_path else None
     finder = InputFinder(store.path, lister=ArchiveLister(), workspace=workspace, is_thorough=True)
     names = stored_names(Reader(store, 0), {one.name: one for one in store.catalog.readable()[0]})
     with (

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._inputs.names import (
     folder_of,
 )
@@ -25,9 +25,9 @@ class NameTable(Protocol):
 
 def original_name(catalog: NameTable, entry: Entry) -> bytes | None:
     """The name of a file's gzipped input, where that can stand for BGZF of the same text."""
-    if not entry.is_file or entry.note.lower() not in GZIP_SUFFIXES:
+    if not entry.is_file or entry.suffix_or_target.lower() not in GZIP_SUFFIXES:
         return None
-    name = entry.name + entry.note
+    name = entry.name + entry.suffix_or_target
     # A stored file wins, and a stored tabix index would point into other blocks than ours.
     taken = any(catalog.find(name + more) is not None for more in (b"", b"/", *TABIX_SUFFIXES))
     return None if taken or len(name) - len(folder_of(name)) > MAX_NAME_PART_BYTES else name
@@ -45,7 +45,7 @@ def find_by_original_name(catalog: NameTable, path: bytes) -> int | None:
 def follow_links(catalog: NameTable, path: bytes) -> int | None:
     """The entry at a path, or the one that its links lead to without leaving the archive."""
     index, links = catalog.find(path), 0
-    if index is None or catalog[index].form != Form.LINK:
+    if index is None or catalog[index].kind != EntryKind.LINK:
         return index
     done: list[bytes] = []
     due = path.split(b"/")
@@ -57,10 +57,10 @@ def follow_links(catalog: NameTable, path: bytes) -> int | None:
             done.pop()
         elif part not in (b"", b"."):
             found = catalog.find(b"/".join([*done, part]))
-            if found is None or catalog[found].form != Form.LINK:
+            if found is None or catalog[found].kind != EntryKind.LINK:
                 done.append(part)
-            elif catalog[found].note.startswith(b"/"):
+            elif catalog[found].suffix_or_target.startswith(b"/"):
                 return None
             else:
-                due, links = catalog[found].note.split(b"/") + due, links + 1
+                due, links = catalog[found].suffix_or_target.split(b"/") + due, links + 1
     return None if due else catalog.find(b"/".join(done))

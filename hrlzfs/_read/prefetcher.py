@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hrlzfs._archive.section_index import SectionIndex
-from hrlzfs._archive.store import FAULTS, Store
+from hrlzfs._archive.store import READ_ERRORS, ArchiveStore
 from hrlzfs._kernels.arrays import Ints, Table, distinct
 from hrlzfs._read.sections import Sections
 
@@ -26,7 +26,7 @@ _NEARBY_BASES = 1 << 22
 class Prefetcher:
     """For one thread."""
 
-    def __init__(self, store: Store, sections: Sections) -> None:
+    def __init__(self, store: ArchiveStore, sections: Sections) -> None:
         self._store, self._sections = store, sections
         least, most = _LINEAGE_BYTES
         self._allowance = min(max(store.manifest.stream_bytes // _LINEAGE_SHARE, least), most)
@@ -38,9 +38,9 @@ class Prefetcher:
         Damage is left for the read to meet.
         """
         if abs(position - self._last_position) >= _NEARBY_BASES:
-            self._store.source.move_on()
+            self._store.renew_prefetch_budget()
         self._last_position = position
-        with contextlib.suppress(*FAULTS):
+        with contextlib.suppress(*READ_ERRORS):
             needed = np.concatenate([self._blocks(*group) for group in self._by_section(wanted)])
             self._store.prefetch(needed[::-1].tolist(), self._lineages(wanted).tolist())
 

@@ -11,8 +11,8 @@ import numpy as np
 from isal.isal_zlib import crc32
 
 from hrlzfs._archive.catalog_page import CHECKSUM_MASKS
-from hrlzfs._archive.entry import Entry, Form
-from hrlzfs._archive.store import FAULTS, Store
+from hrlzfs._archive.entry import Entry, EntryKind
+from hrlzfs._archive.store import READ_ERRORS, ArchiveStore
 from hrlzfs._codec.checks import MalformedError, require
 from hrlzfs._codec.layout_reader import LayoutPage
 from hrlzfs._fasta.layout import EMPTY_LAYOUT, Layout
@@ -73,10 +73,10 @@ class _Desk:
 class Reader:
     """Threads may share one, and then share its caches too."""
 
-    def __init__(self, store: Store, cache_size: int | None = None) -> None:
-        self._store, self.is_remote = store, store.source.is_remote
+    def __init__(self, store: ArchiveStore, cache_size: int | None = None) -> None:
+        self._store, self.has_latency = store, store.has_latency
         cache_size = store.cache_budget.size if cache_size is None else cache_size
-        chunks = sum(page.chunks for page in store.manifest.chunks)
+        chunks = sum(page.chunks for page in store.manifest.chunk_pages)
         self._for_bundles = min(cache_size * 3 // 4, chunks * _USUAL_CHUNK_BYTES)
         self._shared = ResolverCache(store, cache_size - self._for_bundles)
         self._genomes: Lru[FileNodes] = Lru(_PAGE_CACHE_BYTES)
@@ -88,7 +88,7 @@ class Reader:
         # More threads than cores would only take more memory, unless they wait for a server.
         self._tickets: queue.SimpleQueue[None] = queue.SimpleQueue()
         desks = min(usable_cores(), _MOST_THREADS) + 1
-        for _ in range(MOST_WAITING_READS if self.is_remote else desks):
+        for _ in range(MOST_WAITING_READS if self.has_latency else desks):
             self._tickets.put(None)
 
     @property
@@ -99,14 +99,14 @@ class Reader:
     def warm_up(self, sections: int = _PRELOADED_SECTIONS) -> None:
         """Load the kernels and the first sections' tables. Damage is left for a read to report."""
         load_kernels()
-        if self.is_remote:
+        if self.has_latency:
             return
         count = len(self._shared.sections.places)
         for number in range(min(sections, count)):
-            with contextlib.suppress(*FAULTS):
+            with contextlib.suppress(*READ_ERRORS):
                 self._shared.blocks(number)
         if count <= sections:
-            with contextlib.suppress(*FAULTS):
+            with contextlib.suppress(*READ_ERRORS):
                 self._shared.sections.find_leaves()
 
     def preloading(self) -> Iterator[Callable[[], None]]:
@@ -115,9 +115,9 @@ class Reader:
         There are none unless the archive is local, and the cache can hold all the blocks.
         """
         shared = self._shared
-        if self.is_remote or not shared.holds_all_blocks:
+        if self.has_latency or not shared.holds_all_blocks:
             return
-        with contextlib.suppress(*FAULTS):
+        with contextlib.suppress(*READ_ERRORS):
             for number in range(len(shared.sections.places)):
                 for start, stop in window_ranges(shared.blocks(number)):
                     yield functools.partial(self._preload, Resolver.load, start, stop)
@@ -131,7 +131,7 @@ class Reader:
 
     def layout(self, entry: Entry) -> Layout:
         """Of a FASTA file. An annotated file's describes its sequence, as FASTA would hold it."""
-        if entry.form == Form.GENES:
+        if entry.kind == EntryKind.GENES:
             return self._at_desk(self._split_genes, entry)[0]
         return self._at_desk(self._file, entry).layout if entry.nodes else EMPTY_LAYOUT
 
@@ -143,12 +143,12 @@ class Reader:
 
     def read(self, entry: Entry, offset: int, size: int) -> bytes:
         """Every byte asked for, up to the file's end."""
-        read = self._render if entry.form == Form.FASTA else self._read_chunks
+        read = self._render if entry.kind == EntryKind.FASTA else self._read_chunks
         return self._at_desk(read, entry, offset, min(offset + size, entry.size))
 
     def letters(self, entry: Entry, start: int, stop: int) -> bytes:
         """Sequence letters, counted through all the file's records."""
-        if entry.form == Form.GENES:
+        if entry.kind == EntryKind.GENES:
             return self._at_desk(self._split_genes, entry)[1][start:stop].tobytes()
         return self._at_desk(self._spelt, entry, start, stop)
 
@@ -177,7 +177,7 @@ class Reader:
         try:
             desk.resolver.work_limit.begin()
             return work(desk, entry, *arguments)
-        except FAULTS as error:
+        except READ_ERRORS as error:
             raise self._store.damage(printable(entry.name), error) from error
         finally:
             self._leave(desk)
@@ -200,7 +200,7 @@ class Reader:
     def _preload(self, method: Callable[..., None], *arguments: int) -> None:
         desk = self._take_desk()
         try:
-            with contextlib.suppress(*FAULTS):
+            with contextlib.suppress(*READ_ERRORS):
                 desk.resolver.work_limit.begin()
                 method(desk.resolver, *arguments)
         finally:
@@ -214,7 +214,7 @@ class Reader:
 
     def _read_chunks(self, desk: _Desk, entry: Entry, start: int, stop: int) -> bytes:
         if not entry.is_file:
-            return entry.note[start:stop]
+            return entry.suffix_or_target[start:stop]
         letters = functools.partial(self._copied_letters, desk, entry)
 
         def expand(tokens: memoryview, size: int) -> Bytes:
@@ -227,7 +227,7 @@ class Reader:
         length = self._genome(entry).letter_starts[-1]
         if length <= min(_SMALL_GENOME_LETTERS, 16 * (stop - start)):
             # Damage may lie elsewhere in the genome.
-            with self._small_genomes.making(entry.nodes), contextlib.suppress(*FAULTS):
+            with self._small_genomes.making(entry.nodes), contextlib.suppress(*READ_ERRORS):
                 whole = self._small_genomes.get(entry.nodes)
                 if whole is None:
                     whole = self._genome_letters(desk, entry, 0, length)
@@ -288,7 +288,7 @@ class Reader:
         file = self._files.get(entry.name)
         if file is not None:
             return file
-        if self.is_remote:
+        if self.has_latency:
             layout_span = entry.layout_offset, entry.layout_offset + entry.layout_size
             self._store.prefetch([layout_span, *self._shared.sections.spans_for(entry.nodes)])
         nodes = self._shared.sections.of_file(entry.nodes)
@@ -296,8 +296,8 @@ class Reader:
         if page is None:
             page = LayoutPage(self._store.read(entry.layout_offset, entry.layout_size))
             self._pages.add(entry.layout_offset, page, page.size)
-        size = entry.size if entry.form == Form.FASTA else entry.sequence_size
-        name = entry.first_leaf or entry.name
+        size = entry.size if entry.kind == EntryKind.FASTA else entry.sequence_size
+        name = entry.layout_name or entry.name
         layout = page.layout(entry.layout_slot, name, size, nodes.piece_ends)
         size = (
             len(layout.text) + layout.table.nbytes + 2 * nodes.rows.nbytes + nodes.piece_ends.nbytes

@@ -4,8 +4,8 @@ import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from hrlzfs._archive.entry import Entry, Form
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.entry import Entry, EntryKind
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._inputs.names import folder_of, identifier_in, identifier_of, is_named_after
 from hrlzfs._inputs.record_cutter import first_header
@@ -17,12 +17,12 @@ _SAMPLED_FILES = 16
 
 
 class RecordFiles:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: ArchiveStore) -> None:
         self._store = store
 
     def identifier(self, entry: Entry) -> bytes | None:
         """The ID of a file's only record, if the file is named after that record."""
-        if entry.form != Form.FASTA or entry.records != 1 or identifier_in(entry.name) is None:
+        if entry.kind != EntryKind.FASTA or entry.records != 1 or identifier_in(entry.name) is None:
             return None
         header = first_header(self._reader.layout(entry).text)
         if header is None or not is_named_after(entry.name[len(folder_of(entry.name)) :], header):

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from hrlzfs._archive.entry import Entry
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._errors import InputError, UnknownNameError
 from hrlzfs._fasta.bed import Interval
 from hrlzfs._fasta.records import Records
@@ -43,7 +43,7 @@ class RegionSearch:
     What is passed over is told to `progress`.
     """
 
-    def __init__(self, store: Store, reader: Reader, name: str, progress: Progress) -> None:
+    def __init__(self, store: ArchiveStore, reader: Reader, name: str, progress: Progress) -> None:
         self._store, self._reader, self._lookup = store, reader, Lookup(store)
         self._name, self._progress = name, progress
         self._named = self._lookup.files(name)

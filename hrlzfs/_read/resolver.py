@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hrlzfs._archive.store import FAULTS, RefusedError
+from hrlzfs._archive.store import READ_ERRORS, RefusedError
 from hrlzfs._codec.block_format import MIXED
 from hrlzfs._codec.checks import require
 from hrlzfs._fasta.letters import RAW
@@ -54,7 +54,7 @@ class Resolver:
     def __init__(self, shared: ResolverCache) -> None:
         self._shared, self._pass = shared, shared.new_pass()
         self._cache, self._sections = shared.rings, shared.sections
-        self.work_limit, self._is_remote = WorkLimit(), shared.store.source.is_remote
+        self.work_limit, self._has_latency = WorkLimit(), shared.store.has_latency
         self._foresight = Prefetcher(shared.store, shared.sections)
         self._work, self._loader = new_work(self.work_limit.left), new_loader()
         self._range = np.zeros((1, 3), np.int64)
@@ -152,7 +152,7 @@ class Resolver:
             self.work_limit.spend(_STEPS_PER_RETURN)
             section = self._sections.at_position(missing)
             if (
-                self._is_remote
+                self._has_latency
                 and kernel is resolve_loading
                 and not self._is_here(section, missing)
             ):
@@ -168,7 +168,7 @@ class Resolver:
         return self._shared.blocks(section)
 
     def _is_here(self, section: int, position: int) -> bool:
-        return self._sections.has(section) and self._shared.store.holds(
+        return self._sections.has(section) and self._shared.store.is_cached(
             *_span_of(self._blocks(section), position)
         )
 
@@ -182,8 +182,8 @@ class Resolver:
             first, last = blocks.offsets[:-1].searchsorted([low, low + WINDOW_STEP])
             wide_offset, wide_end = blocks.offsets[[first, last]].tolist()
             # Damage to a neighbour is no reason to fail.
-            with contextlib.suppress(*FAULTS):
-                if not self._is_remote or store.holds(wide_offset, wide_end):
+            with contextlib.suppress(*READ_ERRORS):
+                if not self._has_latency or store.is_cached(wide_offset, wide_end):
                     self._loader.put(wide_offset, store.read(wide_offset, wide_end - wide_offset))
                     return
         self._loader.put(offset, store.read(offset, end - offset))

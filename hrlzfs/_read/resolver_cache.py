@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._codec.block_reader import SectionInfo
 from hrlzfs._codec.checks import require
 from hrlzfs._codec.literals import codon_weights
@@ -36,7 +36,7 @@ class Blocks(NamedTuple):
 
 
 class ResolverCache:
-    def __init__(self, store: Store, size: int, sections: Sections | None = None) -> None:
+    def __init__(self, store: ArchiveStore, size: int, sections: Sections | None = None) -> None:
         self.store, self.sections = store, sections or Sections(store)
         counts = [place.blocks for place in self.sections.places]
         self._first_blocks = offsets(counts).tolist()

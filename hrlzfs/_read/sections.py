@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hrlzfs._archive.section_index import SectionIndex, decode_index
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._codec.block_format import NODE_ROW, NodeRows
 from hrlzfs._codec.checks import require
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
@@ -51,7 +51,7 @@ NO_FOREST = Forest(np.zeros(1, np.int64), _NONE, _NONE, _NONE, _NONE, np.zeros(0
 
 
 class Sections:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: ArchiveStore) -> None:
         self._store = store
         self.places = store.manifest.sections
         self.first_nodes = list(itertools.accumulate((p.nodes for p in self.places), initial=0))

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._errors import DamagedArchiveError, InputError
 from hrlzfs._inputs.metadata import ContentType
 from hrlzfs._inputs.names import without_compression_suffix
@@ -32,11 +32,11 @@ def skipped_sequence_warnings(reader: Reader, entries: Iterable[Entry]) -> Itera
     """Warnings, a line for each kind, of the files that hold sequence but not as bases."""
     missed: list[bytes] = []
     foreign: list[bytes] = []
-    texts = [entry for entry in entries if entry.form in (Form.PLAIN, Form.ANNOTATED)]
+    texts = [entry for entry in entries if entry.kind in (EntryKind.PLAIN, EntryKind.ANNOTATED)]
     # In this order each bundle is decompressed once.
     for entry in sorted(texts, key=lambda entry: entry.first_chunk):
         try:
-            if entry.form == Form.ANNOTATED:
+            if entry.kind == EntryKind.ANNOTATED:
                 missed += [entry.name] * _lacks_records(reader, entry)
             elif entry.size and _is_named_as_sequence(entry.name):
                 foreign.append(entry.name)

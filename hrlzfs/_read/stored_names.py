@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._inputs.chunks import digest_of
 from hrlzfs._inputs.clashes import StoredNames
@@ -23,4 +23,4 @@ def stored_names(reader: Reader, by_name: Mapping[bytes, Entry]) -> StoredNames:
 
 def stored_digest(entry: Entry, chunks: Iterator[bytes]) -> bytes:
     """As an Original's."""
-    return digest_of(chunks) + LINK_DIGEST_SUFFIX * (entry.form == Form.LINK)
+    return digest_of(chunks) + LINK_DIGEST_SUFFIX * (entry.kind == EntryKind.LINK)

@@ -4,9 +4,9 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from hrlzfs._archive.entry import Entry, Form
-from hrlzfs._archive.integrity import Soundness, examine
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.entry import Entry, EntryKind
+from hrlzfs._archive.integrity import IntegrityReport, check_integrity
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._inputs.digests import FileDigest
 from hrlzfs._progress import Progress
 from hrlzfs._read.bulk_decoding import sweep
@@ -22,13 +22,13 @@ class Verdict(NamedTuple):
 
 
 def verify(
-    store: Store, originals: Sequence[FileDigest], threads: int | None, progress: Progress
+    store: ArchiveStore, originals: Sequence[FileDigest], threads: int | None, progress: Progress
 ) -> Verdict:
     """Check the structure, every checksum and every file's bytes, and find each original."""
     entries, lost_pages = store.catalog.readable()
     size = sum(entry.size for entry in entries)
     progress.stage("verifying", size, "bytes")
-    soundness = examine(store)
+    soundness = check_integrity(store)
     faults = [*soundness.faults, *lost_pages]
 
     def check(entry: Entry, chunks: Iterator[bytes]) -> bytes | None:
@@ -43,8 +43,10 @@ def verify(
         faults.append(f"{os.fsdecode(name)} can't be read: {cause}")
     readable = [original for original in originals if original.name not in found.damage]
     faults += _differences(readable, found.results)
-    files = sum(entry.form != Form.FOLDER for entry in entries)
-    saved = sum(entry.form != Form.FOLDER and entry.name not in found.damage for entry in entries)
+    files = sum(entry.kind != EntryKind.FOLDER for entry in entries)
+    saved = sum(
+        entry.kind != EntryKind.FOLDER and entry.name not in found.damage for entry in entries
+    )
     # The manifest also counts the files on pages of the catalog that are lost.
     lost = max(len(store.catalog) - store.manifest.totals.get("folders", 0), files) - saved
     is_intact = not lost_pages and not found.damage
@@ -54,7 +56,9 @@ def verify(
     return Verdict(files, size, list(dict.fromkeys(faults)), outlook)
 
 
-def _outlook(store: Store, soundness: Soundness, is_intact: bool, lost: int, saved: int) -> str:
+def _outlook(
+    store: ArchiveStore, soundness: IntegrityReport, is_intact: bool, lost: int, saved: int
+) -> str:
     """What can be done. `is_intact` says that every entry reads, and the counts are of files."""
     if is_intact and soundness.is_repairable:
         return f"it can be repaired: run {store.repair_command()}"
@@ -63,14 +67,14 @@ def _outlook(store: Store, soundness: Soundness, is_intact: bool, lost: int, sav
         # It was written so, or a read went beyond a limit on its work or memory.
         return f"files that can't be read, and that `repair` won't help: {lost:,}{rescue}"
     parity = store.parity()
-    if parity and parity.trailer.spares:
+    if parity and parity.trailer.parity_per_stripe:
         cause = "the damage is beyond its parity"
     elif not parity and store.manifest.format > 1 and store.manifest.parity:
         cause = "its parity is lost"
     else:
         cause = "it has no parity"
     if is_intact:
-        place = " of a local copy" * store.source.is_remote
+        place = "" if store.local_path else " of a local copy"
         rest = f"no file is lost, so `repack`{place} makes a sound archive"
     elif lost:
         rest = f"files lost: {lost:,}{rescue}" if saved else "every file is lost"

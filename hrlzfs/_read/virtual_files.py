@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from hrlzfs._archive.catalog import Catalog
-from hrlzfs._archive.entry import Entry, Form
+from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._fasta.indexes import SamtoolsIndexes
 from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._read import bgzf
@@ -121,7 +121,7 @@ class VirtualFiles:
 
     def _rank(self, index: int, suffix: bytes) -> int:
         entry, rank = self._catalog[index], _LESSER_SUFFIXES.get(suffix.lower(), 0)
-        is_genome = rank < _NO_GENOME and entry.form == Form.FASTA
+        is_genome = rank < _NO_GENOME and entry.kind == EntryKind.FASTA
         return rank if is_genome and not self._reader.is_protein(entry) else _NO_GENOME
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._archive.entry import Entry, Form
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.entry import Entry, EntryKind
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._errors import InputError
 from hrlzfs._fasta.letters import RAW
 from hrlzfs._fasta.records import Records
@@ -56,7 +56,7 @@ class Hit(NamedTuple):
 class Search:
     def __init__(
         self,
-        store: Store,
+        store: ArchiveStore,
         reader: Reader,
         queries: Sequence[Query],
         names: Sequence[str],
@@ -68,7 +68,7 @@ class Search:
         self._named = list(dict.fromkeys(select_files(store, names))) if names else None
         if self._named is not None:
             require_sequence(reader, self._named, ", ".join(names))
-        if store.manifest.chunks:
+        if store.manifest.chunk_pages:
             for line in skipped_sequence_warnings(reader, self._named or store.catalog):
                 warn(line)
         self._aligner = Aligner(queries, criteria)
@@ -139,7 +139,7 @@ class Search:
         return set(np.flatnonzero(is_quiet & (forest.alphabets != RAW)).tolist())
 
     def _marks_of(self, entry: Entry, marks: Marks | None) -> Marks:
-        if marks is None or entry.form == Form.GENES:
+        if marks is None or entry.kind == EntryKind.GENES:
             return self._scan(entry)
         nodes = self._reader.nodes(entry)
         # The archive's marks hold where each record is consecutive bases, one to a letter.

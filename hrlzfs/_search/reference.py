@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._fasta.letters import RAW
 from hrlzfs._kernels.arrays import Table
 from hrlzfs._kernels.packed import START, STOP
@@ -28,7 +28,7 @@ _FLANK, _GAP = 100, 500
 _SAMPLED_LETTERS = 1000
 
 
-def reference_pieces(store: Store, reader: Reader, progress: Progress) -> Iterator[Locus]:
+def reference_pieces(store: ArchiveStore, reader: Reader, progress: Progress) -> Iterator[Locus]:
     """By file, record and position. Protein is left out."""
     for line in skipped_sequence_warnings(reader, store.catalog):
         warn(line)

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import hrlzfs
-from hrlzfs._archive.entry import Form
+from hrlzfs._archive.entry import EntryKind
 from hrlzfs._build import bundling
 from tests.support import spec_reader
 from tests.support.annotations import lab_files
@@ -135,7 +135,7 @@ def test_ranges_equal_the_slow_decoder(path):
     with hrlzfs.open(path, cache_size=0) as archive:
         slow = read_by_spec(path)
         for name, (text, _) in slow.files.items():
-            if slow.rows[name]["form"] >= Form.FOLDER:
+            if slow.rows[name]["form"] >= EntryKind.FOLDER:
                 continue
             file = archive[os.fsdecode(name)].open().detach()
             for _ in range(min(50, len(text) // 20)):

@@ -13,11 +13,11 @@ import pytest
 
 import hrlzfs
 from hrlzfs._archive import store
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._archive.workspace import Workspace
-from hrlzfs._archive.writer import Edit, revise
+from hrlzfs._archive.writer import CatalogEdit, write_edited
 from hrlzfs._io import byte_source as source
-from hrlzfs._pack.sectors import PAYLOAD_BYTES, SECTOR_BYTES, seal
+from hrlzfs._pack.sectors import PAYLOAD_BYTES, SECTOR_BYTES, with_checksum
 from hrlzfs._progress import Progress
 from hrlzfs._read.extract import extract
 from hrlzfs._read.verify import verify
@@ -67,13 +67,13 @@ def other(build, old):
 def twin(build, old):
     """Differs in one byte, of a sector that lies within a page, so that page's CRC is the same."""
     content, data = old.read_bytes(), OLD["r.bin"]
-    with Store(old) as opened:
+    with ArchiveStore(old) as opened:
         places = opened._stream.places(700_000, 900_000)
     sectors = (at for start, stop in places for at in range(start, stop, SECTOR_BYTES))
     place = next(at for at in sectors if at % 4096 + SECTOR_BYTES <= 4096)
     at = data.index(content[place + 100 : place + 120])
     path = build(OLD | {"r.bin": data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]})
-    with Store(old) as one, Store(path) as two:
+    with ArchiveStore(old) as one, ArchiveStore(path) as two:
         tables = [each.parity().checksums()[0] for each in (one, two)]
         assert one.manifest == two.manifest and tables[0][place // 4096] == tables[1][place // 4096]
     return path
@@ -126,7 +126,7 @@ def test_an_overwrite_is_refused(live, command, new, request):
 
 @pytest.mark.parametrize("command", HARMLESS)
 def test_what_keeps_the_bytes_keeps_the_reader(live, other, command):
-    with hrlzfs.open(live) as archive, Store(live) as opened:
+    with hrlzfs.open(live) as archive, ArchiveStore(live) as opened:
         shell(command, live, other)
         assert read(archive) == OLD
         assert not verify(opened, [], 1, Progress()).faults
@@ -147,14 +147,14 @@ WORK = {
     "extract": lambda opened, folder: extract(
         opened, str(folder / "out"), [], False, 2, Progress()
     ),
-    "edit": lambda opened, folder: revise(opened, Edit(), str(folder / "draft")),
+    "edit": lambda opened, folder: write_edited(opened, CatalogEdit(), str(folder / "draft")),
 }
 
 
 @pytest.mark.parametrize("command", [KEEPING_THE_TIME, HALF_WAY])
 @pytest.mark.parametrize("work", WORK)
 def test_commands_stop_and_blame_no_damage(live, other, tmp_path, command, work):
-    with Store(live) as opened:
+    with ArchiveStore(live) as opened:
         opened.catalog.readable()
         shell(command, live, other)
         with pytest.raises(hrlzfs.ArchiveError, match=CHANGED):
@@ -237,7 +237,7 @@ def test_page_checksums_notice_an_overwrite_that_the_times_hide(live, other, mon
 
 def test_checksums_that_are_read_late_are_never_the_new_archives(live, other, monkeypatch):
     monkeypatch.setattr(store, "_MOST_PINNED_TABLES", 0)
-    with Store(live) as opened:
+    with ArchiveStore(live) as opened:
         opened.parity()._table.cache_clear()
         shell(KEEPING_THE_TIME, live, other)
         with pytest.raises(hrlzfs.ArchiveError, match=CHANGED):
@@ -248,14 +248,14 @@ def test_checksums_that_are_read_late_are_never_the_new_archives(live, other, mo
 def test_format_1_has_no_page_checksums_and_is_guarded_too(tmp_path, monkeypatch, is_small):
     monkeypatch.setattr(source, "_MOST_HASHED_BYTES", is_small << 30)
     live = Path(shutil.copyfile(GOLDEN / "format1-large.hrlz", tmp_path / "live.hrlz"))
-    with Store(live) as opened:
+    with ArchiveStore(live) as opened:
         first, ((place, _),) = opened.read(0, PAYLOAD_BYTES), opened._stream.places(0, 1)
         live.chmod(0o600)
         if is_small:
             live.touch()
         assert opened.read(0, PAYLOAD_BYTES) == first
         with open(live, "r+b") as file:
-            os.pwrite(file.fileno(), seal(first[::-1]), place)
+            os.pwrite(file.fileno(), with_checksum(first[::-1]), place)
         with pytest.raises(hrlzfs.ArchiveError, match=CHANGED):
             opened.read(0, PAYLOAD_BYTES)
 
@@ -265,7 +265,7 @@ def test_a_stale_nfs_handle_is_no_damage(live, monkeypatch, call):
     def stale(*_):
         raise OSError(errno.ESTALE, os.strerror(errno.ESTALE))
 
-    with hrlzfs.open(live) as archive, Store(live) as opened:
+    with hrlzfs.open(live) as archive, ArchiveStore(live) as opened:
         monkeypatch.setattr(source, "os", types.SimpleNamespace(**vars(os) | {call: stale}))
         for work in lambda: read(archive), lambda: verify(opened, [], 1, Progress()):
             with pytest.raises(hrlzfs.ArchiveError, match=r"file server.*mount it again") as caught:

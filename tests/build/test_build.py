@@ -11,7 +11,7 @@ import types
 import pytest
 
 import hrlzfs
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._build import nodes
 from hrlzfs._build.memory import RESERVED_BYTES
 from hrlzfs._read.reader import Reader
@@ -30,13 +30,13 @@ AMINO_ACIDS = b"ACDEFGHIKLMNPQRSTVWY"
 
 
 def contents(path):
-    with Store(path) as store:
+    with ArchiveStore(path) as store:
         reader = Reader(store)
         return {os.fsdecode(entry.name): b"".join(reader.stream(entry)) for entry in store.catalog}
 
 
 def summary(path):
-    with Store(path) as store:
+    with ArchiveStore(path) as store:
         return {**store.summary(), "stream": store.manifest.stream_bytes}
 
 
@@ -72,7 +72,7 @@ def test_random_ranges_are_right_whatever_the_cache(make_archive, large_genomes,
     files = {**large_genomes, **rough_genomes(4, 300_000), **awkward_files()}
     files["novel.fa"] = fasta([(b"a", random_bases(rng, 3_000_000))])
     files["protein.fa"] = fasta([(b"a", random_bases(rng, 400_000, AMINO_ACIDS))])
-    with Store(make_archive(files)) as store:
+    with ArchiveStore(make_archive(files)) as store:
         reader, entries = Reader(store, cache_size), list(store.catalog)
         for entry in rng.choices(entries, [entry.size + 20_000 for entry in entries], k=200):
             start, size = rng.randrange(entry.size + 2), rng.choice([1, 61, 5000, 140_000, 600_000])
@@ -163,7 +163,7 @@ def test_more_files_than_a_section_holds(tmp_path):
     records = [(b"r%05d" % i, sequences[i % 50]) for i in range(17_000)]
     (tmp_path / "all.fa").write_bytes(fasta(records))
     hrlzfs.build(tmp_path / "a.hrlz", tmp_path / "all.fa", split_records=True)
-    with Store(tmp_path / "a.hrlz") as store:
+    with ArchiveStore(tmp_path / "a.hrlz") as store:
         assert len(store.manifest.sections) == 2
     assert list(contents(tmp_path / "a.hrlz").values()) == [fasta([record]) for record in records]
 
@@ -228,11 +228,11 @@ def test_adds_leave_stored_bytes_alone_and_every_file_exact(tmp_path, make_archi
     random.Random(5).shuffle(names)
     archive = make_archive({name: files[name] for name in names[:20]})
     for first in range(20, len(names), 15):
-        with Store(archive) as store:
+        with ArchiveStore(archive) as store:
             kept = store.read(0, store.manifest.catalog_offset)
         batch = {name: files[name] for name in names[first : first + 15]}
         hrlzfs.add(archive, write_files(tmp_path / str(first), batch), memory=memory)
-        with Store(archive) as store:
+        with ArchiveStore(archive) as store:
             assert store.read(0, len(kept)) == kept
     assert contents(archive) == files
 
@@ -270,7 +270,7 @@ def test_add_keeps_times_permissions_and_a_symlink(tmp_path):
     hrlzfs.add(tmp_path / "link", inputs / "g1.fa")
     assert contents(tmp_path / "a.hrlz") == files and (tmp_path / "link").is_symlink()
     assert (tmp_path / "a.hrlz").stat().st_mode & 0o777 == 0o640
-    with Store(tmp_path / "a.hrlz") as store:
+    with ArchiveStore(tmp_path / "a.hrlz") as store:
         assert store.catalog[0].mtime_ns == 1_234_567_890_123_456_789
 
 

@@ -10,7 +10,7 @@ import distributed
 import pytest
 
 import hrlzfs
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._build.cluster import within_workers
 from hrlzfs._build.memory import RESERVED_BYTES, MemoryBudget
 from hrlzfs._progress import Progress
@@ -30,7 +30,7 @@ def cluster():
 @pytest.fixture(scope="module")
 def local(make_archive):
     archive = make_archive(related_genomes(120), memory=MEMORY)
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         assert store.summary()["shards"] > 10
     return archive
 

@@ -7,7 +7,7 @@ import pytest
 
 import hrlzfs
 from hrlzfs._archive import catalog
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._build import existing_archive, relatives
 from hrlzfs._build.memory import RESERVED_BYTES
 from hrlzfs._kernels.threads import Threads
@@ -45,7 +45,7 @@ def as_files(sequences):
 
 
 def parent_of(archive, name):
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         tree, (node,) = GenomeTree(store), store.catalog[store.catalog.find(name)].nodes
         return tree.label(tree.parents[node]) if tree.parents[node] >= 0 else None
 
@@ -62,7 +62,7 @@ def test_a_genome_finds_its_parent_and_its_donor_in_a_tenth_of_the_archive(
     hrlzfs.add(archive, write_files(tmp_path, {"new.fa": fasta([(b"r", new)])}))
     assert parent_of(archive, b"new.fa") == "g077.fa"
     assert decoded[0].lengths.sum() < sum(map(len, sequences)) / 10
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         assert store.manifest.sections[-1].block_bytes < 100
     assert contents(archive) == as_files(sequences) | {"new.fa": fasta([(b"r", new)])}
 
@@ -118,8 +118,8 @@ def test_one_file_decodes_few_pages_of_the_catalog(tmp_path, monkeypatch):
         archive, write_files(tmp_path / "in", {"all.fa": fasta(records)}), split_records=True
     )
     monkeypatch.setattr(existing_archive, "_SAMPLED_PAGES", 2)
-    page = catalog.Page
-    monkeypatch.setattr(catalog, "Page", lambda *given: pages.append(1) or page(*given))
+    page = catalog.CatalogPage
+    monkeypatch.setattr(catalog, "CatalogPage", lambda *given: pages.append(1) or page(*given))
     hrlzfs.add(archive, write_files(tmp_path / "new", {"r03000x.fa": b">x\nAC\n"}))
     assert len(pages) <= 3
     with pytest.raises(hrlzfs.InputError, match="needs as a folder"):

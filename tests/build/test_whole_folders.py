@@ -12,8 +12,8 @@ import pytest
 
 import hrlzfs
 from hrlzfs._archive import bundles
-from hrlzfs._archive.entry import Form
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.entry import EntryKind
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._build import bundling
 from hrlzfs._build.genome_guessing import GenomeGuesser
 from hrlzfs._build.memory import RESERVED_BYTES
@@ -60,7 +60,7 @@ def snapshot(folder):
 
 
 def entries_of(archive):
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         return {os.fsdecode(entry.name): entry for entry in store.catalog}
 
 
@@ -91,10 +91,15 @@ def test_everything_comes_back_through_the_mount_and_extract(cli, lab, mount, tm
 
 
 def test_each_file_is_stored_in_the_form_that_suits_it(cli, lab):
-    forms = {name: entry.form for name, entry in entries_of(lab[0]).items()}
-    expected = {"fna": Form.FASTA, "log": Form.PLAIN, "faa": Form.GENES, "ffn": Form.GENES}
-    assert all(forms[name] == expected.get(name[-3:], Form.ANNOTATED) for name in LAB)
-    assert forms["odd/protein.fa"] == Form.FASTA
+    forms = {name: entry.kind for name, entry in entries_of(lab[0]).items()}
+    expected = {
+        "fna": EntryKind.FASTA,
+        "log": EntryKind.PLAIN,
+        "faa": EntryKind.GENES,
+        "ffn": EntryKind.GENES,
+    }
+    assert all(forms[name] == expected.get(name[-3:], EntryKind.ANNOTATED) for name in LAB)
+    assert forms["odd/protein.fa"] == EntryKind.FASTA
     info = json.loads(cli("info", "--json", lab[0]).stdout)
     assert len(NOISE) < info["bytes"]["other files"] < 1.03 * len(NOISE)
     assert sum(info["bytes"].values()) == lab[0].stat().st_size and min(info["bytes"].values()) >= 0
@@ -278,7 +283,7 @@ def test_an_archive_remembers_all(cli, tmp_path):
         and b"new/ is not in" in lacking.stderr
     )
     assert hrlzfs.add(archive, tmp_path / "in").files == 7
-    assert entries_of(archive)["s2/s2.faa"].form == Form.GENES
+    assert entries_of(archive)["s2/s2.faa"].kind == EntryKind.GENES
     assert archive.stat().st_size - before <= 16384
     cli("verify", archive, "--against", tmp_path / "in")
 
@@ -288,7 +293,7 @@ def test_without_all_a_build_points_to_it(cli, tmp_path):
         b"build --all"
         in cli("build", "-o", tmp_path / "a.hrlz", write_files(tmp_path / "in", LAB)).stderr
     )
-    assert {entry.form for entry in entries_of(tmp_path / "a.hrlz").values()} == {Form.FASTA}
+    assert {entry.kind for entry in entries_of(tmp_path / "a.hrlz").values()} == {EntryKind.FASTA}
 
 
 def test_a_folder_with_no_sequence_can_gain_some(cli, make_archive, mount, tmp_path):
@@ -311,8 +316,8 @@ def test_later_bundles_lean_on_the_first_and_threads_change_nothing(cli, monkeyp
         )
     assert (tmp_path / "1.hrlz").read_bytes() == (tmp_path / "3.hrlz").read_bytes()
     cli("verify", tmp_path / "1.hrlz", "--against", folder)
-    with Store(tmp_path / "1.hrlz") as store:
-        table = bundles.ChunkTable(store.manifest.chunks, store.read)
+    with ArchiveStore(tmp_path / "1.hrlz") as store:
+        table = bundles.ChunkTable(store.manifest.chunk_pages, store.read)
         places = {chunk.bundle for chunk in table.range(0, len(table))}
         assert sum(bundles.base_of(store.read(*place)) is not None for place in places) > 5
 
@@ -325,7 +330,7 @@ def test_a_genome_too_large_to_hold_is_searched_on_disk(make_archive):
         all=True,
         memory=RESERVED_BYTES + (9 << 20),
     )
-    assert entries_of(archive)["g.ffn"].form == Form.GENES
+    assert entries_of(archive)["g.ffn"].kind == EntryKind.GENES
     with hrlzfs.open(archive) as opened:
         assert opened["g.ffn"].open().read() == genes
 

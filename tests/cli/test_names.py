@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hrlzfs
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._fasta.bed import read_bed
 from hrlzfs._printable import BLANK, CELL_START, escaped, printable, unescaped
 from hrlzfs._read.lookup import Lookup
@@ -43,7 +43,7 @@ def test_every_printed_name_stands_for_its_own_file(make_archive, tmp_path, seed
     rng = random.Random(seed)
     names = awkward_names(rng, 120)
     names += [f"{rng.choice(names)}d/{rng.choice(names)}" for _ in range(30)]
-    with Store(str(make_archive(dict.fromkeys(names, b"text"), all=True))) as store:
+    with ArchiveStore(str(make_archive(dict.fromkeys(names, b"text"), all=True))) as store:
         lookup, stored = Lookup(store), [entry.name for entry in store.catalog if entry.is_file]
         assert len(stored) == len(set(names))
         for name in stored:

@@ -5,7 +5,7 @@ import random
 import pytest
 
 import hrlzfs
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._build import shard_encoder
 from hrlzfs._codec import gene_tables, section_writer, site_choice
 from hrlzfs._read.sections import Sections
@@ -35,12 +35,12 @@ def features(path, files):
 
 
 def indexes(path):
-    with Store(path) as store:
+    with ArchiveStore(path) as store:
         return list(Sections(store))
 
 
 def stored_bytes(path):
-    with Store(path) as store:
+    with ArchiveStore(path) as store:
         return sum(place.block_bytes + place.index_bytes for place in store.manifest.sections)
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import hrlzfs
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from tests.support import spec_reader
 from tests.support.annotations import lab_files
 from tests.support.archives import stored
@@ -28,9 +28,10 @@ FILES = {
 
 
 def visible(archive):
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         return [
-            (e.name, e.size, e.mtime_ns, e.mode, e.note, e.has_both_names) for e in store.catalog
+            (e.name, e.size, e.mtime_ns, e.mode, e.suffix_or_target, e.has_both_names)
+            for e in store.catalog
         ]
 
 
@@ -58,11 +59,11 @@ def lab(tmp_path):
 
 
 def test_removing_a_root_keeps_the_others_and_parses_nothing(cli, archive):
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         before = store.read(0, store.manifest.catalog_offset)
     assert b"hrlzfs repack" in cli("rm", archive, "sample1.fa", "run/").stderr
     assert stored(archive) == {"other/sample2.fa": FILES["other/sample2.fa"]}
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         assert store.read(0, store.manifest.catalog_offset) == before
         summary = store.summary()
     assert (summary["files"], summary["input_bytes"]) == (1, len(FILES["other/sample2.fa"]))
@@ -175,7 +176,7 @@ def test_format_1_can_be_edited_and_repacked(tmp_path):
     path = shutil.copy(Path(__file__).parents[1] / "golden/format1-genomes.hrlz", tmp_path / "a")
     expected = stored(path)
     hrlzfs.repack(packed := shutil.copy(path, tmp_path / "b"))
-    assert stored(packed) == expected and Store(packed).manifest.format == 2
+    assert stored(packed) == expected and ArchiveStore(packed).manifest.format == 2
     hrlzfs.mv(path, "masked", "moved")
     assert stored(path) == {
         name.replace("masked/", "moved/"): one for name, one in expected.items()
@@ -226,7 +227,7 @@ def test_repack_leaves_nothing_of_removed_files(lab, tmp_path):
         "consent": random.Random(6).randbytes(999),
     }
     before = visible(lab)
-    with Store(lab) as store:
+    with ArchiveStore(lab) as store:
         size = store.manifest.stream_bytes
     hrlzfs.add(lab, [write_files(tmp_path / "new", files) / name for name in files])
     hrlzfs.rm(lab, list(files))
@@ -244,7 +245,7 @@ def test_repack_leaves_nothing_of_removed_files(lab, tmp_path):
 
 def test_repack_refuses_damage_that_nothing_heals(make_archive):
     archive = make_archive(GENOMES, parity=0)
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         first = store.read(0, 16)
     damaged = archive.read_bytes().replace(first, bytes(16))
     archive.write_bytes(damaged)

@@ -8,7 +8,7 @@ import pytest
 
 import hrlzfs
 from hrlzfs._archive.workspace import Workspace
-from hrlzfs._archive.writer import Edit, revise
+from hrlzfs._archive.writer import CatalogEdit, write_edited
 from tests.support.genomes import related_genomes, write_files
 
 FILES = related_genomes(count=2, length=20_000)
@@ -63,7 +63,7 @@ def test_repair_is_refused_only_if_there_is_something_to_mend(archive, refused):
 def test_protection_that_comes_during_an_edit_counts(archive):
     workspace, before = Workspace(str(archive)), archive.read_bytes()
     with pytest.raises(hrlzfs.ArchiveError, match="write-protected"), workspace.editing() as store:
-        revise(store, Edit([store.catalog[0]]), workspace.draft)
+        write_edited(store, CatalogEdit([store.catalog[0]]), workspace.draft)
         archive.chmod(0o444)
         workspace.publish()
     assert archive.read_bytes() == before

@@ -9,7 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 import hrlzfs
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._cli.get import get
 from hrlzfs._fasta.records import Records
 from hrlzfs._read.reader import Reader
@@ -55,7 +55,7 @@ def test_any_byte_range_reads_back(archive):
 
 
 def test_records_are_found_as_a_plain_parser_finds_them(archive):
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         reader = Reader(store)
         for entry in store.catalog:
             layout, expected = reader.layout(entry), parse(FILES[entry.name.decode()])

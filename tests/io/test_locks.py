@@ -12,9 +12,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import hrlzfs
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._archive.workspace import Workspace
-from hrlzfs._archive.writer import Edit, revise
+from hrlzfs._archive.writer import CatalogEdit, write_edited
 from hrlzfs._changes.changes_folder import ChangesFolder
 from hrlzfs._changes.locking import COMMIT, ChangesError
 from hrlzfs._io import locks
@@ -73,7 +73,7 @@ def held_by_a_child(folder):
 
 
 def names_in(archive):
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         return [entry.name for entry in store.catalog]
 
 
@@ -109,7 +109,7 @@ def test_edits_work_exclude_each_other_and_leave_nothing(any_filesystem, archive
 
 def test_a_folder_of_changes_has_one_user(any_filesystem, archive, folder):
     os.mkdir(folder)
-    with Store(archive) as store, ChangesFolder(folder, store, COMMIT) as changes:
+    with ArchiveStore(archive) as store, ChangesFolder(folder, store, COMMIT) as changes:
         with pytest.raises(ChangesError, match="is at work on it"):
             ChangesFolder(folder, store, COMMIT)
         changes.remove_if_empty()
@@ -151,8 +151,8 @@ def test_where_locks_exclude_nobody_no_edit_is_undone(archive, monkeypatch):
     with contextlib.ExitStack() as later:
         with pytest.raises(hrlzfs.ArchiveError, match="another hrlzfs"), first.editing() as store:
             same = later.enter_context(second.editing())
-            revise(same, Edit([same.catalog[0]]), second.draft)
-            revise(store, Edit([store.catalog[1]]), first.draft)
+            write_edited(same, CatalogEdit([same.catalog[0]]), second.draft)
+            write_edited(store, CatalogEdit([store.catalog[1]]), first.draft)
             first.publish()
         second.publish()
     assert names_in(archive) == [b"c.fa"]

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from hrlzfs._archive.catalog import PAGE_FILES
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._mount.access import ReadAccess
 from hrlzfs._mount.archive_view import ROOT, ArchiveView
@@ -25,7 +25,7 @@ FILES = {name: b">%b\nACGT\n" % name.encode() for name in NAMES} | {"uneven.fa":
 
 @contextlib.contextmanager
 def viewing(archive, list_indexes=False):
-    with Store(str(archive)) as store:
+    with ArchiveStore(str(archive)) as store:
         yield ArchiveView(store.catalog, Reader(store), 5, list_indexes)
 
 
@@ -115,11 +115,13 @@ def test_reads_stop_at_the_end(view, path):
 
 @pytest.mark.parametrize("lost_page", [0, 4])
 def test_a_lookup_needs_only_its_own_catalog_page(paged_archive, monkeypatch, lost_page):
-    with Store(paged_archive) as store:
-        lost = store.manifest.pages[lost_page]
-    read = Store.read
+    with ArchiveStore(paged_archive) as store:
+        lost = store.manifest.catalog_pages[lost_page]
+    read = ArchiveStore.read
     monkeypatch.setattr(
-        Store, "read", lambda self, at, size: b"?" if at == lost.offset else read(self, at, size)
+        ArchiveStore,
+        "read",
+        lambda self, at, size: b"?" if at == lost.offset else read(self, at, size),
     )
     with viewing(paged_archive) as view:
         assert content(view, "sub/r1234.fa.fai") == b"r1234\t4\t7\t4\t5\n"

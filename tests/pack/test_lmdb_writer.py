@@ -7,8 +7,8 @@ import lmdb
 import pytest
 from lmdb.verify import verify
 
-from hrlzfs._archive.store import Store
-from hrlzfs._archive.writer import Edit, Revision
+from hrlzfs._archive.store import ArchiveStore
+from hrlzfs._archive.writer import ArchiveWriter, CatalogEdit
 from hrlzfs._pack.lmdb_writer import LmdbWriter
 from hrlzfs._pack.sectors import VALUE_PAYLOAD_BYTES, VALUE_STEP, value_key
 
@@ -64,11 +64,11 @@ def test_every_shape_of_a_small_tree(tmp_path):
 def test_the_manifest_gives_the_places_that_the_tree_does(tmp_path, last_value_bytes):
     path, values = str(tmp_path / "a.hrlz"), 345
     stream = random.Random(1).randbytes(values * VALUE_PAYLOAD_BYTES + last_value_bytes)
-    with Revision(path) as revision:
+    with ArchiveWriter(path) as revision:
         revision.writer.append(stream)
-        revision.finish(Edit(), False)
+        revision.finish(CatalogEdit(), False)
     assert verify(path, subdir=False) == []
-    with Store(path) as store:
+    with ArchiveStore(path) as store:
         assert store.read(0, len(stream)) == stream
         runs = store.manifest.value_runs
         places = [range(run.offset, 1 << 40, VALUE_STEP)[: run.values] for run in runs]

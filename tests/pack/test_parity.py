@@ -12,9 +12,9 @@ import pytest
 
 import hrlzfs
 from hrlzfs._archive import stream_writer as writer
-from hrlzfs._archive.integrity import examine
-from hrlzfs._archive.store import Store
-from hrlzfs._archive.writer import Edit, Revision
+from hrlzfs._archive.integrity import check_integrity
+from hrlzfs._archive.store import ArchiveStore
+from hrlzfs._archive.writer import ArchiveWriter, CatalogEdit
 from hrlzfs._io.byte_source import LocalFile
 from hrlzfs._pack.trailer import plan_trailer
 from tests.support.genomes import read_files, related_genomes, write_files
@@ -48,8 +48,8 @@ def contents(path):
 
 
 def soundness(path):
-    with Store(path) as store:
-        return examine(store)
+    with ArchiveStore(path) as store:
+        return check_integrity(store)
 
 
 def test_any_plan_fits_the_code_and_is_about_what_was_asked_for():
@@ -57,8 +57,12 @@ def test_any_plan_fits_the_code_and_is_about_what_was_asked_for():
     for _ in range(3000):
         pages, percent = int(3 * 10 ** rng.uniform(0, 8)), rng.choice([0.01, 0.5, 1, 2.5, 30, 100])
         trailer = plan_trailer(pages, percent)
-        assert len(trailer.pages_of(0)) + trailer.spares <= 256 and trailer.stripes <= pages
-        assert trailer.longest_burst >= 4096 and len(trailer.parity_of(0)) == trailer.spares
+        assert (
+            len(trailer.pages_of(0)) + trailer.parity_per_stripe <= 256 and trailer.stripes <= pages
+        )
+        assert (
+            trailer.longest_burst >= 4096 and len(trailer.parity_of(0)) == trailer.parity_per_stripe
+        )
         if percent >= 1 and pages > 5000:
             assert trailer.parities == pytest.approx(pages * percent / 100, rel=0.05)
 
@@ -103,11 +107,11 @@ def test_the_loss_of_the_whole_trailer_is_noticed(sound, path):
 def test_a_long_burst_is_spread_over_the_stripes(path, monkeypatch):
     monkeypatch.setattr(writer, "_ONE_LEAF_BYTES", 1 << 20)
     rng = random.Random(2)
-    with Revision(str(path), None, 3) as revision:
+    with ArchiveWriter(str(path), None, 3) as revision:
         revision.writer.append(stream := rng.randbytes(5 << 20))
-        revision.finish(Edit(), False)
+        revision.finish(CatalogEdit(), False)
     sound = path.read_bytes()
-    with Store(path) as store:
+    with ArchiveStore(path) as store:
         trailer, runs = store.parity().trailer, store.manifest.value_runs
     assert (
         read_trailer(sound) == trailer[1:] and trailer.stripes > 4 and trailer.tables > 1 and runs
@@ -115,7 +119,7 @@ def test_a_long_burst_is_spread_over_the_stripes(path, monkeypatch):
     length, border = trailer.longest_burst, trailer.pages * 4096
     for offset in 0, 1_000_001, border - length // 2, border - 1, len(sound) - length:
         path.write_bytes(spoilt(sound, (offset, length)))
-        with Store(path) as store:
+        with ArchiveStore(path) as store:
             assert store.read(0, len(stream)) == stream
         assert hrlzfs.repair(path) and path.read_bytes() == sound
     path.write_bytes(spoilt(sound, (1_000_001, length + 4096)))
@@ -148,7 +152,7 @@ def test_a_sound_archive_is_read_without_its_parity(make_archive, monkeypatch):
 def test_the_trailer_of_a_stored_archive_is_not_taken_for_its_own(sound, tmp_path, path):
     golden = (GOLDEN / "format1-genomes.hrlz").read_bytes()
     path.write_bytes(golden + sound[-12_000:])
-    with Store(path) as store:
+    with ArchiveStore(path) as store:
         assert store.parity() is None
 
 

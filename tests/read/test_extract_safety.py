@@ -10,7 +10,7 @@ import pytest
 import hrlzfs
 from hrlzfs import _platform
 from hrlzfs._archive.catalog import Catalog
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._progress import Progress
 from hrlzfs._read.extract import extract
 from tests.support.genomes import read_files, write_files
@@ -42,7 +42,7 @@ def bare(tmp_path):
 
 
 def extracted(archive, *names, force=False):
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         return extract(store, str(archive.parent / "out"), names, force, 1, Progress())
 
 

@@ -10,7 +10,7 @@ import tarfile
 import pytest
 
 import hrlzfs
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._progress import Progress
 from hrlzfs._read.verify import verify
 from tests.conftest import TIMEOUT
@@ -37,7 +37,7 @@ def forge(tmp_path_factory):
 
 def faults_of(path):
     try:
-        with Store(path) as store:
+        with ArchiveStore(path) as store:
             return verify(store, [], 1, Progress()).faults
     except hrlzfs.ArchiveError as error:
         return [str(error)]
@@ -82,5 +82,5 @@ def test_a_time_beyond_the_format_is_stored_as_the_nearest(tmp_path):
             header.size, header.pax_headers = 3, {"mtime": seconds}
             tar.addfile(header, io.BytesIO(b">a\n"))
     hrlzfs.build(tmp_path / "times.hrlz", tmp_path / "times.tar")
-    with Store(tmp_path / "times.hrlz") as store:
+    with ArchiveStore(tmp_path / "times.hrlz") as store:
         assert [entry.mtime_ns // 10**9 for entry in store.catalog] == [2**53, -(2**53)]

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._kernels.arrays import Ints
 from hrlzfs._kernels.kernel import kernel
 from hrlzfs._mount import read_ahead
@@ -76,7 +76,7 @@ def family(make_archive):
 @pytest.mark.parametrize("cache_size", [0, 300_000, 5 << 20, 1 << 28])
 def test_threads_read_right_while_the_caches_turn_over(family, cache_size):
     archive, files = family
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         reader, entries = Reader(store, cache_size), list(store.catalog)
         reader.warm_up()
 
@@ -104,7 +104,7 @@ def test_slow_decoding_moves_ahead_of_the_reader_to_other_threads(family, monkey
             elsewhere.append(len(data) * (threading.current_thread() != threading.main_thread()))
             return data
 
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         entries = dict(enumerate(store.catalog))
         ahead = read_ahead.ReadAhead(Watched(store), entries.get, 2)
         for index, entry in entries.items():

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import hrlzfs
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._cli.verdict import verdict_lines
 from hrlzfs._inputs.options import InputOptions
 from hrlzfs._progress import Progress, unwarned
@@ -41,7 +41,7 @@ def here(tmp_path, monkeypatch):
 
 def told(*inputs, archive="a.hrlz", meanwhile="", **input_options):
     """The lines about the inputs, and those of the verdict."""
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         originals = read_originals(
             store, inputs or ["in"], InputOptions(**input_options), 1, Progress()
         )
@@ -62,7 +62,7 @@ def line_on(origin, lines):
 
 def extracted(archive="a.hrlz"):
     """The mode of each file and folder."""
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         assert not extract(store, "out", (), False, 1, Progress()).faults
     return {
         os.path.relpath(path, "out"): stat.S_IMODE(os.stat(path).st_mode)
@@ -350,7 +350,7 @@ def outlook_after(spoil, files, **options):
     hrlzfs.build("a.hrlz", path, **options)
     with open("a.hrlz", "r+b") as file:
         spoil(file, os.path.getsize("a.hrlz"))
-    with unwarned(), Store("a.hrlz") as store:
+    with unwarned(), ArchiveStore("a.hrlz") as store:
         extract(store, "out", (), False, 1, Progress())
         return verify(store, [], 1, Progress()).repair_advice
 
@@ -383,7 +383,7 @@ def test_a_file_that_is_refused_is_not_blamed_on_damage(monkeypatch):
 
     hrlzfs.build("a.hrlz", "in")
     monkeypatch.setattr("hrlzfs._read.reader.Reader.stream", stream)
-    with Store("a.hrlz") as store:
+    with ArchiveStore("a.hrlz") as store:
         outlook = verify(store, [], 1, Progress()).repair_advice
     assert outlook == "files that can't be read, and that `repair` won't help: 1"
 

@@ -3,7 +3,7 @@
 import pytest
 
 import hrlzfs
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._build import tree_methods
 from hrlzfs._read import resolver, work_limit
 from tests.support.forgery import Forgery, Step, encode, flat_tables
@@ -116,7 +116,7 @@ def test_a_chosen_tree_keeps_its_shape_up_to_a_depth(tmp_path, monkeypatch, caps
     for limit in 29, 8:
         monkeypatch.setattr(tree_methods, "MAX_CHOSEN_DEPTH", limit)
         hrlzfs.build(path, inputs, **choice, force=True, verbose=True)
-        with Store(str(path)) as store:
+        with ArchiveStore(str(path)) as store:
             assert store.manifest.totals["max_depth"] == limit
         assert ("were hung nearer the root" in capsys.readouterr().err) == (limit == 8)
         assert {name: one.open().read() for name, one in hrlzfs.open(path).items()} == files

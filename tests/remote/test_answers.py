@@ -15,10 +15,10 @@ from pathlib import Path
 import pytest
 
 import hrlzfs
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._io import web_file as web
-from hrlzfs._io.byte_source import open_source
-from hrlzfs._pack.sectors import PAYLOAD_BYTES, seal
+from hrlzfs._io.byte_source import open_byte_source
+from hrlzfs._pack.sectors import PAYLOAD_BYTES, with_checksum
 from tests.remote.conftest import PASSWORD
 from tests.remote.test_traffic import unrelated
 from tests.support.archives import stored
@@ -166,7 +166,7 @@ def test_several_ranges_may_come_in_any_arrangement(server, kind, monkeypatch):
         reply(request, 206, kind, b"".join([b"preamble", *parts, b"\r\n--a b--\r\n"]))
 
     server.answer = answer
-    source = open_source(server.url)
+    source = open_byte_source(server.url)
     source.prefetch(SPANS, exactly=True)
     assert all(source.read(start, 4096) == content[start:stop] for start, stop in SPANS)
     assert len(server.asked) <= 1 + most
@@ -193,12 +193,12 @@ def test_validators_alone_prove_no_change(archive, kind, is_format_1):
 
 def test_a_mirror_with_another_archive_of_format_1_is_never_mixed_in():
     other, numbers = bytearray(FORMAT_1.read_bytes()), itertools.count()
-    with Store(FORMAT_1) as store:
+    with ArchiveStore(FORMAT_1) as store:
         size = store.manifest.stream_bytes
         for at in range(0, size, PAYLOAD_BYTES):
             ((start, stop),) = store._stream.places(at, at + 1)
-            other[start:stop] = seal(other[start : stop - 4][::-1], at // PAYLOAD_BYTES)
-    with serving(FORMAT_1) as server, Store(server.url) as store:
+            other[start:stop] = with_checksum(other[start : stop - 4][::-1], at // PAYLOAD_BYTES)
+    with serving(FORMAT_1) as server, ArchiveStore(server.url) as store:
         store.source._slabs.clear()
         server.answer = lambda request: (
             request.send_range() if next(numbers) % 3 else send(request, content=other, ETag='"b"')
@@ -236,14 +236,14 @@ def test_retry_after_is_obeyed_for_up_to_two_minutes(server, monkeypatch, as_dat
 
     server.answer = answer
     with pytest.warns(RuntimeWarning, match="429 Too Many Requests; waiting 120 s"):
-        source = open_source(server.url)
+        source = open_byte_source(server.url)
     with pytest.raises(hrlzfs.ArchiveError, match="asks to wait 121 s"):
         source.read(100_000, 1)
     assert slept == [120]
 
 
 def test_one_pause_holds_back_all_threads_and_forks(server):
-    source, times = open_source(server.url), []
+    source, times = open_byte_source(server.url), []
 
     def answer(request):
         times.append(time.monotonic())
@@ -293,12 +293,12 @@ def test_a_redirector_is_asked_once_and_once_more_when_its_link_expires(server):
             request.send_range()
 
     server.answer = answer
-    source = open_source(server.url)
+    source = open_byte_source(server.url)
     source.prefetch(SPANS[:7], exactly=True)
     assert valid == ["/file?0"]
     valid.clear()
     source.prefetch(SPANS[7:], exactly=True)
-    assert valid == ["/file?1"] and all(source.holds(start, 1) for start, _ in SPANS)
+    assert valid == ["/file?1"] and all(source.is_cached(start, 1) for start, _ in SPANS)
 
 
 def test_a_target_that_stays_down_is_given_up(server):

@@ -11,7 +11,7 @@ import botocore.session
 import pytest
 
 import hrlzfs
-from hrlzfs._io.byte_source import open_source
+from hrlzfs._io.byte_source import open_byte_source
 from tests.remote.conftest import PASSWORD
 from tests.support.genomes import read_files, related_genomes, write_files
 
@@ -90,7 +90,7 @@ def test_many_ranges_go_in_one_request_where_that_works(nginx, tmp_path, place, 
     content = random.Random(1).randbytes(1_000_000)
     write_files(nginx.folder / "files", {"noise": content})
     spans = [(start, start + 5000) for start in range(999_000, 50_000, -50_000)]
-    source = open_source(f"{nginx.url}/{place}noise")
+    source = open_byte_source(f"{nginx.url}/{place}noise")
     nginx.requests()
     source.prefetch(spans, exactly=True)
     assert all(source.read(start, 5000) == content[start:stop] for start, stop in spans)

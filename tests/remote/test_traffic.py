@@ -13,7 +13,7 @@ import pytest
 import hrlzfs
 from hrlzfs._io import remote_file
 from hrlzfs._io import web_file as web
-from hrlzfs._io.byte_source import open_source
+from hrlzfs._io.byte_source import open_byte_source
 from hrlzfs._urls import name_of, shown
 from tests.conftest import TIMEOUT
 from tests.support.genomes import fasta, write_files
@@ -68,7 +68,7 @@ def test_a_chain_through_many_added_sections_costs_no_request_a_link(server, tmp
 
 def test_any_ranges_are_right_from_any_thread_and_the_cache_is_bounded(server, monkeypatch):
     monkeypatch.setattr(remote_file, "_LEAST_CACHE_BYTES", 200_000)
-    source, content = open_source(server.url, 0), server.file.read_bytes()
+    source, content = open_byte_source(server.url, 0), server.file.read_bytes()
 
     def browse(seed):
         rng = random.Random(seed)
@@ -78,14 +78,14 @@ def test_any_ranges_are_right_from_any_thread_and_the_cache_is_bounded(server, m
             assert source.read(start, size) == content[start : start + size]
 
     list(ThreadPoolExecutor(4).map(browse, range(4)))
-    assert 0 < sum(source.holds(at, 1) for at in range(0, len(content), 4096)) * 4096 <= 200_000
+    assert 0 < sum(source.is_cached(at, 1) for at in range(0, len(content), 4096)) * 4096 <= 200_000
 
 
 def test_scattered_ranges_are_fetched_side_by_side(server):
-    source, together = open_source(server.url), threading.Barrier(3, timeout=TIMEOUT)
+    source, together = open_byte_source(server.url), threading.Barrier(3, timeout=TIMEOUT)
     server.answer = lambda request: (together.wait(), request.send_range())
     source.prefetch([(start, start + 10) for start in (500_000, 1_000_000, 1_008_000, 2_000_000)])
-    assert len(server.asked) == 1 + 3 and source.holds(1_000_000, 8010)
+    assert len(server.asked) == 1 + 3 and source.is_cached(1_000_000, 8010)
 
 
 FAULTS = {

@@ -7,7 +7,7 @@ import pytest
 from Bio.Align import PairwiseAligner
 
 import hrlzfs
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._search import finding, marks
 from tests.support.genomes import (
     fasta,
@@ -55,7 +55,7 @@ def test_exact_hits_are_those_of_a_naive_search(make_archive, tmp_path, monkeypa
     texts = as_texts(files)
     later = {name: texts.pop(name) for name in list(texts)[9:12] * (seed % 2)}
     archive = make_archive(texts, memory=SMALL_SHARDS if seed in (2, 3) else None)
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         assert seed not in (2, 3) or store.summary()["shards"] > 2
         assert seed >= 2 or store.manifest.sections[0].blocks > 5
     if later:

@@ -6,7 +6,7 @@ import random
 import numpy as np
 import pytest
 
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._kernels.packed import BLANK
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._read import novel_bases
@@ -97,7 +97,7 @@ def test_all_outside_the_novel_ranges_has_occurred_before(make_archive, monkeypa
     monkeypatch.setattr(novel_bases, "_LONGEST_RANGE", 3000)
     reach = 20
     with (
-        Store(make_archive(as_texts(drifting_records(1, 5, 9000)))) as store,
+        ArchiveStore(make_archive(as_texts(drifting_records(1, 5, 9000)))) as store,
         Threads(2) as threads,
     ):
         walker = novel_bases.NovelBaseScanner(Reader(store, cache_size).resolver_cache, threads)

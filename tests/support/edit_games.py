@@ -12,7 +12,7 @@ import stat
 import pytest
 
 import hrlzfs
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from tests.support.folder_games import contents, overlaid
 from tests.support.genomes import write_files
 
@@ -130,7 +130,7 @@ class Editor(contextlib.ExitStack):
                 hrlzfs.rm(self.archive, name)
 
     def _extract(self, name):
-        with Store(self.archive) as store, hrlzfs.open(self.archive) as opened:
+        with ArchiveStore(self.archive) as store, hrlzfs.open(self.archive) as opened:
             entry, path = store.catalog[store.catalog.find(os.fsencode(name))], self.top / name
             path.write_bytes(opened[name].open().read())
         path.chmod(0o644 if entry.mode < 0 else entry.mode)
@@ -143,7 +143,7 @@ class Editor(contextlib.ExitStack):
         self.inodes[name] = os.fstat(descriptor).st_ino
 
     def _stored_files(self):
-        with Store(self.archive) as store:
+        with ArchiveStore(self.archive) as store:
             return [os.fsdecode(entry.name) for entry in store.catalog if entry.is_file]
 
 

@@ -8,7 +8,7 @@ import shutil
 import stat
 from pathlib import Path
 
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._changes.changes_folder import ChangesFolder
 from hrlzfs._changes.descriptors import os_error
 from hrlzfs._changes.path_edits import MetadataEdit
@@ -231,7 +231,7 @@ class OverlayFolder:
 @contextlib.contextmanager
 def overlaid(archive, changes, **flags):
     Path(changes).mkdir(exist_ok=True)
-    with Store(archive) as store, ChangesFolder(str(changes), store, "/no/mount") as opened:
+    with ArchiveStore(archive) as store, ChangesFolder(str(changes), store, "/no/mount") as opened:
         view = ArchiveView(store.catalog, Reader(store, 1 << 20), 5, **flags)
         yield OverlayFolder(Overlay(view, opened, ReadAccess.private()))
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import zstandard
 
 import hrlzfs
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._mount.archive_view import ROOT, ArchiveView
 from hrlzfs._progress import Progress
 from hrlzfs._read.extract import extract
@@ -86,7 +86,7 @@ FOLDER_MUTATIONS = [*[column_byte] * 4, *[tokens] * 3, bundle_head]
 
 def use_folder(path, forgery):
     """Read and edit it, and return the share of the files that `extract` saved."""
-    with contextlib.suppress(hrlzfs.HrlzfsError), Store(path) as store:
+    with contextlib.suppress(hrlzfs.HrlzfsError), ArchiveStore(path) as store:
         view = ArchiveView(store.catalog, Reader(store), 0, list_indexes=True)
         for _, node, _ in view.entries(ROOT):
             for _, inner, _ in view.entries(node.inode) if node.is_folder else ():
@@ -98,7 +98,7 @@ def use_folder(path, forgery):
         for genome in archive.values():
             assert all(len(genome.fetch(one)) == length for one, length in genome.records.items())
     target, original, saved = path.parent / "out", forgery.original, []
-    with contextlib.suppress(hrlzfs.HrlzfsError), Store(path) as store:
+    with contextlib.suppress(hrlzfs.HrlzfsError), ArchiveStore(path) as store:
         extract(store, str(target), [], False, 1, Progress())
     assert set(os.listdir(path.parent)) <= {path.name, target.name}
     for top, folders, names in os.walk(target):

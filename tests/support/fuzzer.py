@@ -24,7 +24,7 @@ from pathlib import Path
 from click.testing import CliRunner
 
 import hrlzfs
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._cli.main import cli
 from hrlzfs._fasta.indexes import SamtoolsIndexes
 from hrlzfs._kernels.targets import BOUNDS_CHECKED
@@ -64,7 +64,7 @@ def succeeds(*arguments):
 def read_ranges(path, rng):
     """Each listed file's entry and its bytes, unchecked, or None if it can't be read."""
     files = {}
-    with refusable(), Store(path) as store:
+    with refusable(), ArchiveStore(path) as store:
         reader = Reader(store, rng.choice([0, 1 << 20]))
         for entry in store.catalog.readable()[0]:
             files[entry.name] = entry, None
@@ -90,7 +90,7 @@ def fetch_records(path):
 
 
 def declared_bases(path):
-    with refusable(), Store(path) as store:
+    with refusable(), ArchiveStore(path) as store:
         return sum(section.bases for section in store.manifest.sections)
     return 0
 
@@ -120,7 +120,7 @@ def search(path, sound, rng):
     with refusable(), hrlzfs.open(path) as archive:
         for hit in archive.find({"q": letters[-200:].decode().ljust(20, "A")}, threads=1):
             assert len(hit.sequence) == hit.end + 1 - hit.start
-    with refusable(), Store(path) as store:
+    with refusable(), ArchiveStore(path) as store:
         assert all(
             one.start < one.stop for one in reference_pieces(store, Reader(store), Progress())
         )

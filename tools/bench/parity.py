@@ -5,7 +5,7 @@ import shutil
 import statistics
 import sys
 
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._pack.trailer import PAGE_BYTES
 from tools.bench.comparison import SIZE
 from tools.bench.processes import HRLZFS, in_turn, output, run
@@ -40,7 +40,7 @@ def parity(study: Study) -> None:
     for percent, archive in archives.items():
         table.put(f"--parity {percent}", SIZE, archive.stat().st_size)
     # Two builds differ by more than the parity takes, so it is also timed alone.
-    with Store(archives["1"]) as store:
+    with ArchiveStore(archives["1"]) as store:
         pages = store.lmdb_bytes() // PAGE_BYTES
     copy = shutil.copy(archives["1"], study.scratch / "copy.hrlz")
     command = [sys.executable, "-c", _TIME_THE_TRAILER, copy, pages]

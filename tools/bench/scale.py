@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._read.genome_tree import GenomeTree
 from tools.bench import growing, latency, remote, searching
 from tools.bench.cluster import build_on_cluster
@@ -219,7 +219,7 @@ class Scale:
 
     def _record(self, built: Built, originals: Originals) -> Built:
         _, archive, usage = built
-        with Store(str(archive)) as store:
+        with ArchiveStore(str(archive)) as store:
             summary = store.summary()
         for column, value in {
             "FASTA, MB": originals.total_bytes,
@@ -258,7 +258,7 @@ PARTS = {
 
 
 def _deepest_file(archive: Path) -> str:
-    with Store(str(archive)) as store:
+    with ArchiveStore(str(archive)) as store:
         depths: list[int] = []
         for parent in GenomeTree(store).parents.tolist():
             depths.append(depths[parent] + 1 if parent >= 0 else 0)

@@ -20,7 +20,7 @@ from typing import BinaryIO, NamedTuple, cast
 import numpy as np
 
 import hrlzfs
-from hrlzfs._archive.store import Store
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._errors import ArchiveError, DamagedArchiveError
 from hrlzfs._progress import Progress, unwarned
 from hrlzfs._read.genome_tree import GenomeTree
@@ -74,7 +74,7 @@ class Damage(NamedTuple):
 def random_damage(path: Path, counts: Mapping[str, int], seed: int) -> list[Damage]:
     """`counts` has the numbers that tools/stress takes as flags."""
     rng, archive = random.Random(seed), path.read_bytes()
-    with Store(path) as store:
+    with ArchiveStore(path) as store:
         longest, size = store.summary()["survives_burst_bytes"], len(archive)
 
     def flips(kind: str, offsets: Sequence[int], count: int) -> Iterator[Damage]:
@@ -122,7 +122,7 @@ def examine(archive: Path, contents: dict[str, bytes], sound: bytes) -> Outcome:
     if readable is None:
         return Outcome.WRONG_BYTES
     is_said_repairable = False
-    with contextlib.suppress(ArchiveError), Store(archive) as store:
+    with contextlib.suppress(ArchiveError), ArchiveStore(archive) as store:
         with contextlib.suppress(DamagedArchiveError):
             store.summary()
             GenomeTree(store)
@@ -147,7 +147,7 @@ def is_sound(archive: Path, contents: dict[str, bytes]) -> bool:
     """Whether it holds just these files, and `verify` finds no fault."""
     if _readable_files(archive, contents) != len(contents):
         return False
-    with Store(archive) as store:
+    with ArchiveStore(archive) as store:
         return not verify(store, [], 1, Progress()).faults
 
 
