@@ -12,3 +12,5 @@ MAX_LINE_GROUPS = 1 << 26
 MAX_LAYOUT_BYTES = 1 << 29
 # Text is modelled this much at a time, at most. A file of genes or proteins must fit in one go.
 MAX_SEGMENT_BYTES = 96 << 20
+# Of the bytes of a file that one stored chunk stands for.
+MAX_CHUNK_BYTES = 1 << 22

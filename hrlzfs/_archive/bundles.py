@@ -16,9 +16,9 @@ import zstandard
 from hrlzfs._archive.manifest import ChunkPageLocation
 from hrlzfs._codec.checks import MalformedError, require
 from hrlzfs._codec.columns import from_deltas, pack_columns, to_deltas, unpack_columns
+from hrlzfs._limits import MAX_CHUNK_BYTES
 
 MAX_BUNDLE_BYTES = 1 << 25
-MAX_CHUNK_BYTES = 1 << 22
 PAGE_CHUNKS = 4096
 BASE_BYTES = 1 << 23
 _WINDOW_LOG = 25

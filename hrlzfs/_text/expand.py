@@ -9,7 +9,6 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from hrlzfs._archive.bundles import MAX_CHUNK_BYTES
 from hrlzfs._codec.checks import require
 from hrlzfs._kernels.arrays import Bytes, Rows, row_type, scratch
 from hrlzfs._kernels.bits import (
@@ -22,6 +21,7 @@ from hrlzfs._kernels.bits import (
     widen,
 )
 from hrlzfs._kernels.kernel import helper, inline, kernel
+from hrlzfs._limits import MAX_CHUNK_BYTES
 from hrlzfs._text.holes import HOLE, Filler, Holes
 from hrlzfs._text.token_format import (
     CLASSES,

@@ -5,11 +5,11 @@ from typing import Annotated
 
 import numpy as np
 
-from hrlzfs._archive.bundles import MAX_CHUNK_BYTES
 from hrlzfs._codec.checks import require
 from hrlzfs._kernels.arrays import Bytes, Ints, Rows, row_type, scratch
 from hrlzfs._kernels.bits import copy_bytes, load_word, store_word
 from hrlzfs._kernels.kernel import helper, inline, kernel
+from hrlzfs._limits import MAX_CHUNK_BYTES
 from hrlzfs._text.token_format import (
     EMBL_COLUMNS,
     EMBL_LINES,

@@ -5,7 +5,6 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from hrlzfs._archive.bundles import MAX_CHUNK_BYTES
 from hrlzfs._kernels.arrays import Bytes, Ints, Rows, row_type
 from hrlzfs._kernels.bits import (
     HIGH_BITS,
@@ -19,6 +18,7 @@ from hrlzfs._kernels.bits import (
     zigzag,
 )
 from hrlzfs._kernels.kernel import helper, inline, kernel
+from hrlzfs._limits import MAX_CHUNK_BYTES
 from hrlzfs._text.gene_search import Matches
 from hrlzfs._text.scan import Spans
 from hrlzfs._text.token_format import (
