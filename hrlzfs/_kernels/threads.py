@@ -10,7 +10,11 @@ Result = TypeVar("Result")
 
 
 class Threads:
-    """The caller's thread works too, which keeps a short parallel step cheap."""
+    """Runs tasks on up to `count` threads, of which the caller's is one.
+
+    Having the caller work too keeps a short parallel job cheap. After a task has raised, no more
+    are started, in that call or any later one.
+    """
 
     def __init__(self, count: int) -> None:
         self.count = count
@@ -25,9 +29,14 @@ class Threads:
         self._pool.shutdown()
 
     def run(self, tasks: Sequence[Callable[[], Result]]) -> list[Result]:
+        """Call each task, and return their results in order. Raises the first error of any task."""
         return self.map(lambda task: task(), tasks)
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Call a function on each item, and return the results in order.
+
+        If a call raises, the first such error is raised here once the running calls have ended.
+        """
         results: list[Any] = [None] * len(items)
         indexes = itertools.count()
         errors: list[BaseException] = []
@@ -40,12 +49,12 @@ class Threads:
                 errors.append(error)
                 self.failed = True
 
-        others = [self._pool.submit(work) for _ in range(min(self.count, len(items)) - 1)]
+        futures = [self._pool.submit(work) for _ in range(min(self.count, len(items)) - 1)]
         work()
         try:
-            for other in others:
-                if not other.cancel():
-                    other.result()
+            for future in futures:
+                if not future.cancel():
+                    future.result()
         except BaseException:
             self.failed = True
             raise

@@ -1,4 +1,8 @@
-"""LLVM code for the machine instructions that `hrlzfs._kernels.bits` declares."""
+"""LLVM code for the instructions that `hrlzfs._kernels.bits` declares.
+
+Each is a numba intrinsic. That is a function which takes a typing context and the types of the
+arguments, and returns a signature and a function that emits the code.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,25 +12,25 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from hrlzfs._kernels.vector_code import VECTOR_INSTRUCTIONS, pointer
+from hrlzfs._kernels.aot.vector_instructions import item_pointer
 
 _WORD = ir.IntType(64)
-_FALSE = ir.IntType(1)(0)
+# Tells LLVM that counting the zeros of 0 must give 64, and not an undefined value.
+_ZERO_IS_DEFINED = ir.IntType(1)(0)
 _INT = types.int64
 
 
 def _unary(operation: Callable[[Any, Any], Any]) -> Any:
-    def typer(_: Any, value: Any) -> Any:
+    """An intrinsic on one word, whose code is `operation(builder, word)`."""
+
+    def define(_: Any, value: Any) -> Any:
         return _INT(_INT), lambda context, builder, _, values: operation(builder, values[0])
 
-    return intrinsic(typer)
+    return intrinsic(define)
 
 
-def _binary(operation: Callable[[Any, Any, Any], Any]) -> Any:
-    def typer(_: Any, first: Any, second: Any) -> Any:
-        return _INT(_INT, _INT), lambda context, builder, _, values: operation(builder, *values)
-
-    return intrinsic(typer)
+def _shift_right(_: Any, word: Any, bits: Any) -> Any:
+    return _INT(_INT, _INT), lambda context, builder, _, values: builder.lshr(*values)
 
 
 def _unsigned(_: Any, value: Any) -> Any:
@@ -34,7 +38,8 @@ def _unsigned(_: Any, value: Any) -> Any:
 
 
 def _word_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    address = pointer(context, builder, signature.args[0], values[0], values[1], 8)
+    """A pointer to the eight bytes that the first two arguments, an array and an index, name."""
+    address = item_pointer(context, builder, signature.args[0], values[0], values[1], count=8)
     return builder.bitcast(address, _WORD.as_pointer())
 
 
@@ -58,60 +63,71 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, values[0]).data
         address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
         flag = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
+        # The flags say: for reading, into every level of the cache, and as data.
         builder.call(function, [address, flag(0), flag(3), flag(1)])
         return context.get_dummy_value()
 
     return types.none(array, _INT), emit
 
 
-def _on_item(result: Any, array: Any, integers: int, operation: Callable[..., Any]) -> Any:
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        item = pointer(context, builder, array, values[0], values[1], 1)
-        value = operation(builder, item, *values[2:])
-        return context.get_dummy_value() if result is types.none else value
+def _on_item(signature: Any, operation: Callable[..., Any]) -> Any:
+    """Define an instruction whose first arguments are an array and an index.
 
-    return result(array, *[_INT] * integers), emit
+    Its code is `operation(builder, pointer to that item, *other arguments)`.
+    """
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        item = item_pointer(context, builder, signature.args[0], values[0], values[1], count=1)
+        value = operation(builder, item, *values[2:])
+        return context.get_dummy_value() if signature.return_type is types.none else value
+
+    return signature, emit
 
 
 def _fetch_and_add(_: Any, array: Any, index: Any, amount: Any) -> Any:
     return _on_item(
-        _INT, array, 2, lambda b, item, value: b.atomic_rmw("add", item, value, "monotonic")
+        _INT(array, _INT, _INT),
+        lambda builder, item, word: builder.atomic_rmw("add", item, word, "monotonic"),
     )
 
 
 def _store_release(_: Any, array: Any, index: Any, value: Any) -> Any:
     return _on_item(
-        types.none, array, 2, lambda b, item, word: b.store_atomic(word, item, "release", 8)
+        types.none(array, _INT, _INT),
+        lambda builder, item, word: builder.store_atomic(word, item, "release", 8),
     )
 
 
 def _load_acquire(_: Any, array: Any, index: Any) -> Any:
-    return _on_item(_INT, array, 1, lambda builder, item: builder.load_atomic(item, "acquire", 8))
+    return _on_item(
+        _INT(array, _INT), lambda builder, item: builder.load_atomic(item, "acquire", 8)
+    )
 
 
 def _address_of(_: Any, array: Any, index: Any) -> Any:
-    return _on_item(_INT, array, 1, lambda builder, item: builder.ptrtoint(item, _WORD))
+    return _on_item(_INT(array, _INT), lambda builder, item: builder.ptrtoint(item, _WORD))
 
 
 def _call_c(_: Any, function: Any, a: Any, b: Any, c: Any, d: Any, e: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        kind = ir.FunctionType(_WORD, [_WORD] * 5)
-        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), values[1:])
+        address, *arguments = values
+        function_type = ir.FunctionType(_WORD, [_WORD] * len(arguments))
+        return builder.call(builder.inttoptr(address, function_type.as_pointer()), arguments)
 
-    return _INT(*[_INT] * 6), emit
+    return _INT(_INT, _INT, _INT, _INT, _INT, _INT), emit
 
 
-INSTRUCTIONS = {
-    **VECTOR_INSTRUCTIONS,
+WORD_INSTRUCTIONS = {
     "unsigned": intrinsic(_unsigned),
+    # The signature alone makes numba convert the argument.
     "widen": _unary(lambda builder, value: value),
-    "trailing_zeros": _unary(lambda builder, value: builder.cttz(value, _FALSE)),
-    "leading_zeros": _unary(lambda builder, value: builder.ctlz(value, _FALSE)),
+    "trailing_zeros": _unary(lambda builder, value: builder.cttz(value, _ZERO_IS_DEFINED)),
+    "leading_zeros": _unary(lambda builder, value: builder.ctlz(value, _ZERO_IS_DEFINED)),
     "count_ones": _unary(lambda builder, value: builder.ctpop(value)),
     "swap_bytes": _unary(lambda builder, value: builder.bswap(value)),
-    "shift_right": _binary(ir.IRBuilder.lshr),
+    "shift_right": intrinsic(_shift_right),
     "load_word": intrinsic(_load_word),
     "store_word": intrinsic(_store_word),
     "prefetch": intrinsic(_prefetch),
