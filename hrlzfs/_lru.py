@@ -4,13 +4,16 @@ A `CacheBudget` is a number of bytes, such as the user's `--cache-size`. Every `
 a budget. When the caches of a budget together hold too much, the value that has gone unused for
 longest is evicted, whichever cache it is in. So memory goes to the kind of data that is being read.
 
-Each cache keeps its few newest values even if they don't fit, because a read in progress would
-otherwise make them again and again. That is the only way in which a budget can be exceeded.
+Each cache keeps its one or two newest values even if they don't fit, because a read in progress
+would otherwise make them again and again. They count against the budget, but for no more than half
+of it, so that they can't crowd out everything else. That is the only way in which a budget can be
+exceeded.
 
 Any thread may use a cache, and so may a forked child. This module must not import numpy, since
 `hrlzfs ls` uses it.
 """
 
+import itertools
 import os
 import sys
 import threading
@@ -26,6 +29,8 @@ Value = TypeVar("Value")
 DEFAULT_CACHE_SIZE = 256 << 20
 # The memory that a cache needs to keep track of one value, including a short key.
 _ENTRY_BYTES = 320
+# Eviction frees up to this much more than it must, so that it needn't run for every small value.
+_EVICTION_SLACK_BYTES = 64 << 10
 
 
 def default_cache_size(processes: int = 1) -> int:
@@ -55,10 +60,9 @@ class CacheBudget:
     def __init__(self, size: int | None = None) -> None:
         self.size = default_cache_size() if size is None else size
         self._reservations: dict[str, int] = {}
-        self._reserved = 0
         self._caches: weakref.WeakSet[LruCache[Any]] = weakref.WeakSet()
-        # At least what the caches hold. It is counted afresh before anything is evicted.
-        self._used_at_most = 0
+        # The bytes that can be added before the caches must be measured again.
+        self._room = self.size
         # Counts the uses of all values, to tell which was used least recently.
         self._clock = 0
         # Guards the budget and its caches. It is reentrant because a finalizer may clear a cache.
@@ -68,7 +72,7 @@ class CacheBudget:
     @property
     def available(self) -> int:
         """The bytes that the LRU caches may hold together: the size, less the reservations."""
-        return max(0, self.size - self._reserved)
+        return max(0, self.size - sum(self._reservations.values()))
 
     def reserve(self, purpose: str, size: int) -> None:
         """Set bytes aside for a cache that isn't an `LruCache`.
@@ -77,19 +81,29 @@ class CacheBudget:
         """
         with self._lock:
             self._reservations[purpose] = size
-            self._reserved = sum(self._reservations.values())
+            self._evict()
+
+    def limit_to(self, size: int) -> None:
+        """Lower the budget to `size` bytes, if it is larger."""
+        with self._lock:
+            self.size = min(self.size, size)
             self._evict()
 
     def _evict(self) -> None:
         """Evict the least recently used values until the rest fit. The caller holds the lock."""
-        caches = list(self._caches)
-        used, available = sum([cache._used for cache in caches]), self.available
-        while used > available:
-            shrinkable = [cache for cache in caches if len(cache._entries) > cache._keep]
-            if not shrinkable:
-                break
-            used -= min(shrinkable, key=LruCache._oldest_use)._evict_oldest()
-        self._used_at_most = used
+        caches, available = [cache for cache in self._caches if cache._entries], self.available
+        kept = sum(cache._kept_bytes() for cache in caches)
+        evictable = sum(cache._used for cache in caches) - kept
+        self._room = available - min(kept, available // 2) - evictable
+        if self._room >= 0:
+            return
+        slack = min(available // 4, _EVICTION_SLACK_BYTES)
+        shrinkable = [cache for cache in caches if len(cache._entries) > cache._keep]
+        while shrinkable and self._room < slack:
+            cache = min(shrinkable, key=LruCache._oldest_use)
+            self._room += cache._evict_oldest()
+            if len(cache._entries) <= cache._keep:
+                shrinkable.remove(cache)
 
     def _recover_from_fork(self) -> None:
         """In a forked child, abandon whatever the parent's other threads had half done."""
@@ -162,7 +176,8 @@ class LruCache(Generic[Value]):
             return entry.value
         with self._making.setdefault(key, threading.Lock()):
             try:
-                entry = self._use(key)
+                # Another thread may have made it in the meantime.
+                entry = self._entries.get(key)
                 return self.put(key, make(*arguments)) if entry is None else entry.value
             finally:
                 self._making.pop(key, None)
@@ -172,14 +187,15 @@ class LruCache(Generic[Value]):
         size = _ENTRY_BYTES + (self._size_of(value) if size is None else size)
         budget = self._budget
         with budget._lock:
-            self.discard(key)
+            if key in self._entries:
+                self.discard(key)
             budget._clock += 1
             self._entries[key] = _Entry(value, size, budget._clock)
             self._used += size
-            budget._used_at_most += size
+            budget._room -= size
             while self._used > self._max_bytes and len(self._entries) > self._keep:
-                budget._used_at_most -= self._evict_oldest()
-            if budget._used_at_most > budget.size - budget._reserved:
+                budget._room += self._evict_oldest()
+            if budget._room < 0:
                 budget._evict()
         return value
 
@@ -196,13 +212,20 @@ class LruCache(Generic[Value]):
 
     def _use(self, key: Hashable) -> _Entry[Value] | None:
         """Find a key's entry, and mark it as the most recently used."""
+        entry = self._entries.get(key)
         budget = self._budget
-        with budget._lock:
-            entry = self._entries.get(key)
-            if entry is not None:
-                self._entries.move_to_end(key)
-                entry.last_use = budget._clock = budget._clock + 1
-            return entry
+        # A value that was the budget's last to be used needs no marking, and so no lock.
+        if entry is not None and entry.last_use != budget._clock:
+            with budget._lock:
+                if key in self._entries:
+                    self._entries.move_to_end(key)
+                    entry.last_use = budget._clock = budget._clock + 1
+        return entry
+
+    def _kept_bytes(self) -> int:
+        """The size of the newest values, which are never evicted."""
+        newest = itertools.islice(reversed(self._entries.values()), self._keep)
+        return sum(entry.size for entry in newest)
 
     def _oldest_use(self) -> int:
         return next(iter(self._entries.values())).last_use

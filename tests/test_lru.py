@@ -12,11 +12,11 @@ import pytest
 
 from hrlzfs._lru import CacheBudget, LruCache, size_in_memory
 
-VALUE = bytes(100_000)
+VALUE = bytes(1_000_000)
 
 
 def budget_for(values):
-    return CacheBudget(values * len(VALUE) + 10_000)
+    return CacheBudget(values * len(VALUE) + 100_000)
 
 
 def test_the_least_recently_used_value_of_any_cache_is_evicted():
@@ -39,9 +39,18 @@ def test_the_newest_values_stay_however_small_the_budget():
     assert [key in cache for key in "abc"] == [False, True, True]
 
 
+def test_a_value_that_is_too_large_leaves_half_the_budget_to_the_others():
+    budget = budget_for(4)
+    other, large = LruCache(budget, keep=0), LruCache(budget)
+    large.put("large", VALUE * 10)
+    for key in range(10):
+        other.put(key, bytes(900_000))
+    assert "large" in large and len(other) == 2
+
+
 def test_a_cache_with_a_limit_of_its_own_leaves_the_others_alone():
     budget = budget_for(5)
-    other, limited = LruCache(budget, keep=0), LruCache(budget, max_bytes=250_000)
+    other, limited = LruCache(budget, keep=0), LruCache(budget, max_bytes=2_500_000)
     other.put("old", VALUE)
     for key in range(20):
         limited.put(key, VALUE)
@@ -113,6 +122,6 @@ def test_a_forked_child_does_not_wait_for_its_parents_threads():
 
 
 def test_sizes_include_items_and_the_bytes_that_views_show():
-    array = np.zeros(100_000, np.uint8)
-    value = (array, [array[:50_000], memoryview(VALUE)], {"key": VALUE})
-    assert 350_000 < size_in_memory(value) < 352_000
+    array = np.zeros(1_000_000, np.uint8)
+    value = (array, [array[:500_000], memoryview(VALUE)], {"key": VALUE})
+    assert 3_500_000 < size_in_memory(value) < 3_502_000

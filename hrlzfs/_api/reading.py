@@ -4,7 +4,6 @@ Any thread may use an archive. A forked child makes a reader of its own, because
 have been locked and half-way through a change at the fork.
 """
 
-import functools
 import io
 import operator
 import os
@@ -14,10 +13,12 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TextIO, overload
 
 from hrlzfs._api.stored_file import StoredFile
+from hrlzfs._archive.entry import Entry
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._errors import ArchiveError, InputError, UnknownNameError
 from hrlzfs._fasta.indexes import SamtoolsIndexes
-from hrlzfs._lru import DEFAULT_CACHE_SIZE, CacheBudget
+from hrlzfs._fasta.records import Records
+from hrlzfs._lru import DEFAULT_CACHE_SIZE, CacheBudget, LruCache
 from hrlzfs._progress import Progress
 from hrlzfs._read.annotation_records import records_of
 from hrlzfs._read.lookup import Lookup
@@ -28,7 +29,8 @@ from hrlzfs._urls import is_url, name_of
 if TYPE_CHECKING:
     from hrlzfs._search.finding import Hit
 
-_CACHED_RECORD_TABLES = 8
+_RECORD_TABLES_BYTES = 24 << 20
+_BYTES_PER_RECORD = 300
 
 
 def open(path: str | os.PathLike[str], *, cache_size: int = DEFAULT_CACHE_SIZE) -> "Archive":
@@ -54,7 +56,7 @@ class Archive(Mapping[str, "Genome"]):
         # A worker's current folder may differ.
         self._path = path if is_url(path) else os.path.realpath(path)
         self._cache_size = cache_size
-        self._own_caches = _Caches(self._store, cache_size)
+        self._own_caches = _Caches(self._store)
 
     def close(self) -> None:
         """Release the file. Its genomes and their open files can no longer be read."""
@@ -140,7 +142,7 @@ class Archive(Mapping[str, "Genome"]):
     def _caches(self) -> "_Caches":
         store = self._open_store()
         if self._own_caches.process != os.getpid():
-            self._own_caches = _Caches(store, self._cache_size)
+            self._own_caches = _Caches(store)
         return self._own_caches
 
 
@@ -167,7 +169,7 @@ class Genome:
     def records(self) -> Mapping[str, int]:
         """Each record's ID and length, in the file's order."""
         if self._lengths is None:
-            lengths = self._archive._caches().records(self._index).lengths()
+            lengths = self._archive._caches().records(self._entry).lengths()
             self._lengths = {os.fsdecode(key): length for key, length in lengths.items()}
         return MappingProxyType(self._lengths)
 
@@ -178,7 +180,7 @@ class Genome:
         if start < 0 or (end is not None and end < start):
             raise ValueError(f"{self.name}: [{start}, {end}) is not a range of {record!r}")
         caches = self._archive._caches()
-        records = caches.records(self._index)
+        records = caches.records(self._entry)
         try:
             span = records.locate(_encoded(record), start, end)
         except KeyError:
@@ -225,14 +227,24 @@ class Genome:
 class _Caches:
     """What one process has decoded."""
 
-    def __init__(self, store: ArchiveStore, cache_size: int) -> None:
+    def __init__(self, store: ArchiveStore) -> None:
         self.process = os.getpid()
-        self.reader = reader = Reader(store, cache_size)
+        self.reader = reader = Reader(store)
         # Nearly every read ends up in the first section, which holds the first root.
         reader.warm_up(sections=1)
-        self.records = functools.lru_cache(_CACHED_RECORD_TABLES)(
-            lambda index: records_of(reader, store.catalog[index])
+        self._records: LruCache[Records] = LruCache(
+            store.cache_budget,
+            keep=2,
+            max_bytes=max(_RECORD_TABLES_BYTES, store.cache_budget.size // 4),
         )
+
+    def records(self, entry: Entry) -> Records:
+        records = self._records.get(entry.name)
+        if records is None:
+            layout = self.reader.layout(entry)
+            size = len(layout.text) + layout.table.nbytes + _BYTES_PER_RECORD * (entry.records + 4)
+            records = self._records.put(entry.name, records_of(self.reader, entry), size)
+        return records
 
 
 def _same_genome(archive: Archive, name: str, content_key: tuple[int, int]) -> Genome:

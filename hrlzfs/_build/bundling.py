@@ -22,6 +22,7 @@ from hrlzfs._build.executor import TaskResources
 from hrlzfs._build.existing_archive import ExistingArchive
 from hrlzfs._build.non_genome_files import NonGenomeFile, PendingChunk, digest_of
 from hrlzfs._kernels.arrays import group_bounds
+from hrlzfs._lru import CacheBudget
 from hrlzfs._read.chunk_reader import ChunkReader
 
 # A first read decompresses a bundle and its base, in less time than expanding a large file.
@@ -59,7 +60,7 @@ class Bundler:
     ) -> None:
         self._writer, self._stored, self._worker = writer, stored, worker
         self._bundle_bytes = min(_BUNDLE_BYTES, most_bytes)
-        self._reader = ChunkReader(stored.store, 0) if stored.store else None
+        self._reader = ChunkReader(stored.store, CacheBudget(0)) if stored.store else None
         # By digest: a chunk's bundle and its start there. Identical chunks are stored once.
         self._places: dict[bytes, tuple[BundleLocation, int]] = {}
         self.totals: collections.Counter[str] = collections.Counter()

@@ -21,6 +21,7 @@ from hrlzfs._inputs.errors import refuse_inputs
 from hrlzfs._inputs.metadata import ContentType
 from hrlzfs._inputs.unpacked_file import UnpackedFile
 from hrlzfs._kernels.arrays import Ints
+from hrlzfs._lru import CacheBudget
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.resolver import Resolver
 from hrlzfs._read.resolver_cache import ResolverCache
@@ -74,12 +75,12 @@ class ExistingArchive(Mapping[bytes, Entry]):
         if self.store is None:
             return NO_FOREST
         with self.store.checking("the tree"):
-            return self.reader.resolver_cache.sections.forest
+            return self.reader.sections.forest
 
     def new_cache(self, size: int) -> ResolverCache:
         """For one stage, so that its memory is free for the next."""
         assert self.store
-        return ResolverCache(self.store, size, self.reader.resolver_cache.sections)
+        return ResolverCache(self.store, CacheBudget(size), self.reader.sections)
 
     def copies(self) -> Ints:
         with self.checking():
@@ -91,7 +92,7 @@ class ExistingArchive(Mapping[bytes, Entry]):
         if self.store is None:
             return NO_EARLIER_TABLES
         with self.checking():
-            sections = enumerate(self.reader.resolver_cache.sections)
+            sections = enumerate(self.reader.sections)
             candidates = (EarlierTables(number, index.table_weights) for number, index in sections)
             return max(
                 candidates,

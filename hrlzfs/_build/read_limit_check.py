@@ -4,6 +4,7 @@ import numpy as np
 
 from hrlzfs._archive.store import ArchiveStore, RefusedError
 from hrlzfs._errors import ArchiveError
+from hrlzfs._lru import CacheBudget
 from hrlzfs._read.copy_resolution import BASES_PLANE
 from hrlzfs._read.resolver import Resolver
 from hrlzfs._read.resolver_cache import ResolverCache
@@ -28,7 +29,7 @@ def require_readable(draft: str, archive: str, first_node: int) -> None:
             or manifest.totals.get("max_depth", 0) < MAX_DEPTH
         ):
             return
-        shared = ResolverCache(store, _CACHE_BYTES)
+        shared = ResolverCache(store, CacheBudget(_CACHE_BYTES))
         forest, resolver = shared.sections.forest, Resolver(shared)
         spread = np.linspace(count - 1, first_node, _SAMPLES, endpoint=False).astype(int).tolist()
         for node in {first_node + int(depths(forest.parents)[first_node:].argmax()), *spread}:

@@ -71,7 +71,7 @@ def _record_rows(store: ArchiveStore, entries: list[Entry], printed: _Printed) -
     from hrlzfs._read.annotation_records import records_of
     from hrlzfs._read.reader import Reader
 
-    reader, raw = Reader(store, 0), keeps_raw_bytes()
+    reader, raw = Reader(store), keeps_raw_bytes()
     for entry in entries:
         ids, bounds = records_of(reader, entry).listing()
         lengths = map(str, (bounds[1:] - bounds[:-1]).tolist())

@@ -12,7 +12,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 from hrlzfs._archive.entry import Entry
 from hrlzfs._errors import ArchiveError
-from hrlzfs._read.lru import Lru
+from hrlzfs._lru import CacheBudget, LruCache
 from hrlzfs._read.reader import Reader
 
 # The kernel asks for this much at a time only once a reader is going straight on.
@@ -33,7 +33,7 @@ class ReadAhead:
         self._pool, self._slow = ThreadPoolExecutor(threads), _SLOW_NANOSECONDS / threads
         self._steps: dict[tuple[int, int], Future[bytes]] = {}
         # By file, where its last read ended.
-        self._reached: Lru[int] = Lru(_FOLLOWED_BYTES)
+        self._reached: LruCache[int] = LruCache(CacheBudget(_FOLLOWED_BYTES))
         self._nanoseconds = 0.0
 
     def close(self) -> None:
@@ -50,7 +50,7 @@ class ReadAhead:
                     range(1 + _STEPS_AHEAD), self._coming(index, first), strict=False
                 ):
                     self._submit(*step)
-            self._reached.add(index, stop, 0)
+            self._reached.put(index, stop)
         parts = [self._part(index, entry, step, offset, stop) for step in range(first, last + 1)]
         return parts[0] if first == last else b"".join(parts)
 

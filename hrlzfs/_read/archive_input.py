@@ -4,7 +4,6 @@ import functools
 import gc
 import os
 import stat
-import threading
 import weakref
 from collections.abc import Iterator
 from typing import Any
@@ -17,7 +16,7 @@ from hrlzfs._inputs.metadata import ContentType, FileMetadata
 from hrlzfs._inputs.names import without_compression_suffix
 from hrlzfs._inputs.sniff import has_fasta_suffix
 from hrlzfs._inputs.unpacked_file import PreparedFile
-from hrlzfs._lru import default_cache_size
+from hrlzfs._lru import CacheBudget, LruCache, default_cache_size
 from hrlzfs._read.reader import Reader
 
 _CONTENTS = {
@@ -33,8 +32,8 @@ class ArchiveLister:
 
     def __init__(self, cache_size: int | None = None, count: int = 0) -> None:
         self._cache_size = default_cache_size() if cache_size is None else cache_size
-        self._count, self._lock = count, threading.Lock()
-        self._reader = functools.lru_cache(MOST_INTERLEAVED)(self._open)
+        self._count = count
+        self._readers: LruCache[Reader] = LruCache(CacheBudget(0), keep=MOST_INTERLEAVED)
 
     def __call__(self, path: str, status: os.stat_result | None) -> list[PreparedFile] | None:
         if status and not _is_archive(path, status):
@@ -46,8 +45,8 @@ class ArchiveLister:
 
     def release(self) -> None:
         """Free the caches and buffers of the archives that have been read. Reading reopens them."""
-        if self._reader.cache_info().currsize:
-            self._reader.cache_clear()
+        if self._readers:
+            self._readers.clear()
             gc.collect()  # A reader's caches refer back to it.
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -55,13 +54,14 @@ class ArchiveLister:
         return ArchiveLister, (self._cache_size, self._count)
 
     def _stream(self, path: str, version: str, entry: Entry) -> Iterator[bytes]:
-        with self._lock:
-            reader = self._reader(path, version)
+        reader = self._readers.get_or_make((path, version), self._open, path, version)
         yield from filter(None, reader.stream(entry))
 
     def _open(self, path: str, version: str) -> Reader:
-        store = ArchiveStore(path)
-        reader = Reader(store, self._cache_size // min(self._count, MOST_INTERLEAVED))
+        store = ArchiveStore(
+            path, CacheBudget(self._cache_size // min(self._count, MOST_INTERLEAVED))
+        )
+        reader = Reader(store)
         # A thread may still be reading it when it is dropped here.
         weakref.finalize(reader, store.close)
         if version_of(store.outline()) != version:

@@ -48,7 +48,8 @@ def sweep(
     whole = Findings()
 
     def work(tasks: Iterator[int], send: Send) -> None:
-        worker = _Worker(store, consume, send, default_cache_size(workers))
+        store.cache_budget.limit_to(default_cache_size(workers))
+        worker = _Worker(store, consume, send)
         for task in tasks:
             for start in range(0, len(runs[task]), _BATCH_FILES):
                 worker.decode(runs[task][start : start + _BATCH_FILES])
@@ -68,10 +69,9 @@ def sweep(
 
 
 class _Worker:
-    def __init__(self, store: ArchiveStore, consume: Consumer, send: Send, cache_size: int) -> None:
-        self._store, self._consume, self._send = store, consume, send
-        self._cache_size = cache_size
-        self._reader: Reader | None = None
+    def __init__(self, store: ArchiveStore, consume: Consumer, send: Send) -> None:
+        self._consume, self._send = consume, send
+        self._reader = Reader(store)
         self._news = Findings()
 
     def decode(self, entries: Sequence[Entry]) -> None:
@@ -95,7 +95,6 @@ class _Worker:
         return self._chunks(entry)
 
     def _chunks(self, entry: Entry) -> Iterator[bytes]:
-        self._reader = self._reader or Reader(self._store, self._cache_size)
         for chunk in self._reader.stream(entry):
             self._news.decoded_bytes += len(chunk)
             if self._news.decoded_bytes >= _REPORT_BYTES:

@@ -13,7 +13,7 @@ from hrlzfs._archive.entry import Entry
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._codec.checks import require
 from hrlzfs._kernels.arrays import Bytes
-from hrlzfs._read.lru import Lru
+from hrlzfs._lru import CacheBudget, LruCache
 from hrlzfs._read.work_limit import BYTES_PER_STEP, WorkLimit
 
 # The kernel asks for a chunk in several pieces, and a few files may be read at once.
@@ -32,12 +32,17 @@ class _Chunks(NamedTuple):
 class ChunkReader:
     """Any thread may call. Raises MalformedError on damage."""
 
-    def __init__(self, store: ArchiveStore, cache_size: int) -> None:
+    def __init__(self, store: ArchiveStore, budget: CacheBudget) -> None:
         self._store = store
         self._table = ChunkTable(store.manifest.chunk_pages, store.read)
-        self._files: Lru[_Chunks] = Lru(_TABLE_BYTES)
-        self._bundles: Lru[memoryview] = Lru(cache_size)
-        self._expanded: Lru[memoryview] = Lru(min(_EXPANDED_BYTES, cache_size))
+        self._files: LruCache[_Chunks] = LruCache(
+            budget,
+            lambda found: _BYTES_PER_CHUNK * (len(found.chunks) + 1),
+            keep=2,
+            max_bytes=_TABLE_BYTES,
+        )
+        self._bundles: LruCache[memoryview] = LruCache(budget, keep=2)
+        self._expanded: LruCache[memoryview] = LruCache(budget, keep=2, max_bytes=_EXPANDED_BYTES)
 
     def chunks(self, entry: Entry) -> list[Chunk]:
         return self._of(entry).chunks
@@ -61,45 +66,46 @@ class ChunkReader:
     def bundle(
         self, place: BundleLocation, is_base: bool = False, effort: WorkLimit | None = None
     ) -> memoryview:
-        with self._bundles.making((place, is_base)):
-            content = self._bundles.get((place, is_base)) or self._bundles.get((place, True))
-            return self._decompress(place, is_base, effort) if content is None else content
-
-    def _decompress(
-        self, place: BundleLocation, is_base: bool, effort: WorkLimit | None
-    ) -> memoryview:
+        content = self._bundles.get((place, True))
+        if content is None and not is_base:
+            content = self._bundles.get((place, False))
+        if content is not None:
+            return content
         require(place.size <= 2 * bundles.MAX_BUNDLE_BYTES, "a bundle has an impossible size")
         stored = self._store.read(*place)
         base = bundles.base_of(stored)
         require(not (base and is_base), "a bundle's base has a base")
+        return self._bundles.get_or_make(
+            (place, base is None), self._decompress, stored, base, effort
+        )
+
+    def _decompress(
+        self, stored: bytes, base: BundleLocation | None, effort: WorkLimit | None
+    ) -> memoryview:
         dictionary = self.bundle(base, True, effort) if base else memoryview(b"")
         content = bundles.decompress(stored, dictionary, _room)
         if effort:
             effort.spend((len(stored) + len(content)) // BYTES_PER_STEP)
-        return self._bundles.add((place, base is None), content, len(content))
+        return content
 
     def _of(self, entry: Entry) -> _Chunks:
-        found = self._files.get(entry.name)
-        if found is None:
-            chunks = self._table.range(entry.first_chunk, entry.chunks)
-            starts = list(itertools.accumulate((chunk.size for chunk in chunks), initial=0))
-            require(starts[-1] == entry.size, "its chunks don't add up")
-            found = self._files.add(
-                entry.name, _Chunks(chunks, starts), _BYTES_PER_CHUNK * len(chunks)
-            )
-        return found
+        return self._files.get_or_make(entry.name, self._list_chunks, entry)
+
+    def _list_chunks(self, entry: Entry) -> _Chunks:
+        chunks = self._table.range(entry.first_chunk, entry.chunks)
+        starts = list(itertools.accumulate((chunk.size for chunk in chunks), initial=0))
+        require(starts[-1] == entry.size, "its chunks don't add up")
+        return _Chunks(chunks, starts)
 
     def _text(self, chunk: Chunk, key: object, expand: Expand, effort: WorkLimit) -> memoryview:
         if not chunk.is_tokens:
             require(chunk.length == chunk.size, "its chunks don't add up")
             return self.stored(chunk, effort)
-        with self._expanded.making(key):
-            text = self._expanded.get(key)
-            if text is None:
-                effort.spend(chunk.length // BYTES_PER_STEP)
-                text = expand(self.stored(chunk, effort), chunk.size).data
-                self._expanded.add(key, text, chunk.size)
-            return text
+        return self._expanded.get_or_make(key, self._expand, chunk, expand, effort)
+
+    def _expand(self, chunk: Chunk, expand: Expand, effort: WorkLimit) -> memoryview:
+        effort.spend(chunk.length // BYTES_PER_STEP)
+        return expand(self.stored(chunk, effort), chunk.size).data
 
 
 def _room(size: int) -> memoryview:

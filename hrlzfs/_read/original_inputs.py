@@ -53,7 +53,7 @@ def read_originals(
     input_options = input_options._replace(all_files=store.manifest.all_files)
     workspace = Workspace(store.local_path).folder if store.local_path else None
     finder = InputFinder(store.path, lister=ArchiveLister(), workspace=workspace, is_thorough=True)
-    names = stored_names(Reader(store, 0), {one.name: one for one in store.catalog.readable()[0]})
+    names = stored_names(Reader(store), {one.name: one for one in store.catalog.readable()[0]})
     with (
         InputCollection(inputs, input_options, progress, names, finder) as collection,
         Threads(threads or usable_cores()) as pool,

@@ -4,6 +4,7 @@ import bisect
 import contextlib
 import functools
 import queue
+import threading
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
@@ -22,14 +23,14 @@ from hrlzfs._kernels.arrays import Bytes, new_bytes, scratch
 from hrlzfs._kernels.loader import load_kernels
 from hrlzfs._kernels.vectors import VECTOR_BYTES
 from hrlzfs._limits import MAX_SEGMENT_BYTES
+from hrlzfs._lru import CacheBudget, LruCache
 from hrlzfs._platform import usable_cores
 from hrlzfs._printable import printable
 from hrlzfs._read.block_loading import window_ranges
 from hrlzfs._read.copy_resolution import MAX_BASES
-from hrlzfs._read.lru import Lru
 from hrlzfs._read.resolver import LONG_READ_BASES, Resolver
 from hrlzfs._read.resolver_cache import ResolverCache
-from hrlzfs._read.sections import FileNodes
+from hrlzfs._read.sections import FileNodes, Sections
 
 if TYPE_CHECKING:
     from hrlzfs._read.chunk_reader import ChunkReader
@@ -37,14 +38,13 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result")
 
-_FILE_CACHE_BYTES = 24 << 20
-_PAGE_CACHE_BYTES = 16 << 20
+_PER_FILE_CACHE_BYTES = 24 << 20
+_OBJECT_BYTES = 1200
 # A long step needs each block fewer times, and threads meet less often in Python.
 _STEP_BYTES = MAX_BASES
 _PRELOADED_SECTIONS = 16
 # A word holds 32, so this is about a third of the tiles.
 _PRELOADED_BASES_PER_WORD = 10
-_USUAL_CHUNK_BYTES = 1 << 20
 _SMALL_GENOME_LETTERS = 1 << 23
 _MOST_THREADS = 16
 MOST_WAITING_READS = 32
@@ -75,16 +75,22 @@ class Reader:
 
     def __init__(self, store: ArchiveStore, cache_size: int | None = None) -> None:
         self._store, self.has_latency = store, store.has_latency
-        cache_size = store.cache_budget.size if cache_size is None else cache_size
-        chunks = sum(page.chunks for page in store.manifest.chunk_pages)
-        self._for_bundles = min(cache_size * 3 // 4, chunks * _USUAL_CHUNK_BYTES)
-        self._shared = ResolverCache(store, cache_size - self._for_bundles)
-        self._genomes: Lru[FileNodes] = Lru(_PAGE_CACHE_BYTES)
-        self._small_genomes: Lru[Bytes] = Lru(0)
-        self._genes: Lru[tuple[Layout, Bytes]] = Lru(_FILE_CACHE_BYTES)
-        self._files: Lru[_File] = Lru(_FILE_CACHE_BYTES)
-        self._pages: Lru[LayoutPage] = Lru(_PAGE_CACHE_BYTES)
-        self._free_desks = [_Desk(self._shared)]
+        budget = store.cache_budget if cache_size is None else CacheBudget(cache_size)
+        self.cache_budget = budget
+        self.sections = Sections(store, budget)
+        self._shared: ResolverCache | None = None
+        self._lock = threading.Lock()
+        limit = max(_PER_FILE_CACHE_BYTES, budget.size // 16)
+        self._genomes: LruCache[FileNodes] = LruCache(budget, _size_of_nodes, max_bytes=limit)
+        self._small_genomes: LruCache[Bytes] = LruCache(budget, max_bytes=2 * _SMALL_GENOME_LETTERS)
+        self._genes: LruCache[tuple[Layout, Bytes]] = LruCache(
+            budget, lambda split: _size_of_layout(split[0]) + len(split[1]), max_bytes=limit
+        )
+        self._files: LruCache[_File] = LruCache(budget, _size_of_file, keep=2, max_bytes=limit)
+        self._pages: LruCache[LayoutPage] = LruCache(
+            budget, lambda page: _OBJECT_BYTES + page.size, keep=2, max_bytes=limit
+        )
+        self._free_desks: list[_Desk] = []
         # More threads than cores would only take more memory, unless they wait for a server.
         self._tickets: queue.SimpleQueue[None] = queue.SimpleQueue()
         desks = min(usable_cores(), _MOST_THREADS) + 1
@@ -94,27 +100,31 @@ class Reader:
     @property
     def resolver_cache(self) -> ResolverCache:
         """For work on the archive's positions rather than on its files."""
-        return self._shared
+        with self._lock:
+            if self._shared is None:
+                self._shared = ResolverCache(self._store, self.cache_budget, self.sections)
+            return self._shared
 
     def warm_up(self, sections: int = _PRELOADED_SECTIONS) -> None:
         """Load the kernels and the first sections' tables. Damage is left for a read to report."""
         load_kernels()
+        shared = self.resolver_cache
         if self.has_latency:
             return
-        count = len(self._shared.sections.places)
+        count = len(self.sections.places)
         for number in range(min(sections, count)):
             with contextlib.suppress(*READ_ERRORS):
-                self._shared.blocks(number)
+                shared.blocks(number)
         if count <= sections:
             with contextlib.suppress(*READ_ERRORS):
-                self._shared.sections.find_leaves()
+                self.sections.find_leaves()
 
     def preloading(self) -> Iterator[Callable[[], None]]:
         """Small tasks that decode, before they are needed, the blocks and then the main ancestors.
 
         There are none unless the archive is local, and the cache can hold all the blocks.
         """
-        shared = self._shared
+        shared = self.resolver_cache
         if self.has_latency or not shared.holds_all_blocks:
             return
         with contextlib.suppress(*READ_ERRORS):
@@ -133,10 +143,10 @@ class Reader:
         """Of a FASTA file. An annotated file's describes its sequence, as FASTA would hold it."""
         if entry.kind == EntryKind.GENES:
             return self._at_desk(self._split_genes, entry)[0]
-        return self._at_desk(self._file, entry).layout if entry.nodes else EMPTY_LAYOUT
+        return self._checked_file(entry).layout if entry.nodes else EMPTY_LAYOUT
 
     def nodes(self, entry: Entry) -> FileNodes:
-        return self._at_desk(self._file, entry).nodes
+        return self._checked_file(entry).nodes
 
     def is_protein(self, entry: Entry) -> bool:
         return bool(self.nodes(entry).rows["alphabet"][0] == RAW)
@@ -188,12 +198,13 @@ class Reader:
             return self._free_desks.pop()
         except IndexError:
             try:
-                return _Desk(self._shared)
+                return _Desk(self.resolver_cache)
             except BaseException:
                 self._tickets.put(None)
                 raise
 
     def _leave(self, desk: _Desk) -> None:
+        desk.resolver.end_read()
         self._free_desks.append(desk)
         self._tickets.put(None)
 
@@ -210,7 +221,7 @@ class Reader:
     def _chunks(self) -> "ChunkReader":
         from hrlzfs._read.chunk_reader import ChunkReader
 
-        return ChunkReader(self._store, self._for_bundles)
+        return ChunkReader(self._store, self.cache_budget)
 
     def _read_chunks(self, desk: _Desk, entry: Entry, start: int, stop: int) -> bytes:
         if not entry.is_file:
@@ -227,22 +238,17 @@ class Reader:
         length = self._genome(entry).letter_starts[-1]
         if length <= min(_SMALL_GENOME_LETTERS, 16 * (stop - start)):
             # Damage may lie elsewhere in the genome.
-            with self._small_genomes.making(entry.nodes), contextlib.suppress(*READ_ERRORS):
-                whole = self._small_genomes.get(entry.nodes)
-                if whole is None:
-                    whole = self._genome_letters(desk, entry, 0, length)
-                    self._small_genomes.add(entry.nodes, whole, length)
+            with contextlib.suppress(*READ_ERRORS):
+                whole = self._small_genomes.get_or_make(
+                    entry.nodes, self._genome_letters, desk, entry, 0, length
+                )
                 return whole[start:stop]
         return self._genome_letters(desk, entry, start, stop)
 
     def _genome(self, entry: Entry) -> FileNodes:
         if file := self._files.get(entry.name):
             return file.nodes
-        nodes = self._genomes.get(entry.name)
-        if nodes is None:
-            nodes = self._shared.sections.of_file(entry.nodes)
-            self._genomes.add(entry.name, nodes, 2 * nodes.rows.nbytes + nodes.piece_ends.nbytes)
-        return nodes
+        return self._genomes.get_or_make(entry.name, self.sections.of_file, entry.nodes)
 
     def _genome_letters(self, desk: _Desk, entry: Entry, start: int, stop: int) -> Bytes:
         return np.frombuffer(self._spelt(desk, entry, start, stop), np.uint8)
@@ -253,26 +259,22 @@ class Reader:
         result, out = new_bytes(max(0, min(stop, nodes.letter_starts[-1]) - start))
         for done in range(0, len(out), _STEP_BYTES):
             own = out[done : done + _STEP_BYTES]
-            copy_into(own, _letters(desk, nodes, start + done, start + done + len(own)))
+            copy_into(own, self._letters(desk, nodes, start + done, start + done + len(own)))
         return result
 
     def _split_genes(self, desk: _Desk, entry: Entry) -> tuple[Layout, Bytes]:
         """No layout is stored for these files, which are small enough to split on demand."""
+        return self._genes.get_or_make(entry.name, self._split, desk, entry)
+
+    def _split(self, desk: _Desk, entry: Entry) -> tuple[Layout, Bytes]:
         from hrlzfs._fasta.split import split_whole
 
-        found = self._genes.get(entry.name)
-        if found is None:
-            require(entry.size <= MAX_SEGMENT_BYTES, "it is impossibly large")
-            text = self._read_chunks(desk, entry, 0, entry.size)
-            found = layout, letters = split_whole(entry.name, text)
-            self._genes.add(
-                entry.name, found, len(layout.text) + layout.table.nbytes + len(letters)
-            )
-        return found
+        require(entry.size <= MAX_SEGMENT_BYTES, "it is impossibly large")
+        return split_whole(entry.name, self._read_chunks(desk, entry, 0, entry.size))
 
     def _render(self, desk: _Desk, entry: Entry, start: int, stop: int) -> bytes:
         # Even an empty read checks the layout, which vouches for the size.
-        layout, text, nodes = self._file(desk, entry)
+        layout, text, nodes = self._file(entry)
         result, out = new_bytes(max(0, stop - start))
         for low in range(start, stop, _STEP_BYTES):
             high = min(stop, low + _STEP_BYTES)
@@ -280,47 +282,60 @@ class Reader:
                 first, last = 0, nodes.letter_starts[-1]
             else:
                 first, last = letter_range(layout.table, low, high)
-            letters = _letters(desk, nodes, first, last)
+            letters = self._letters(desk, nodes, first, last)
             wrap(layout.table, text, letters, out[low - start :], low, high)
         return result
 
-    def _file(self, _: _Desk, entry: Entry) -> _File:
-        file = self._files.get(entry.name)
-        if file is not None:
-            return file
+    def _checked_file(self, entry: Entry) -> _File:
+        try:
+            return self._file(entry)
+        except READ_ERRORS as error:
+            raise self._store.damage(printable(entry.name), error) from error
+
+    def _file(self, entry: Entry) -> _File:
+        return self._files.get_or_make(entry.name, self._load_file, entry)
+
+    def _load_file(self, entry: Entry) -> _File:
         if self.has_latency:
             layout_span = entry.layout_offset, entry.layout_offset + entry.layout_size
-            self._store.prefetch([layout_span, *self._shared.sections.spans_for(entry.nodes)])
-        nodes = self._shared.sections.of_file(entry.nodes)
-        page = self._pages.get(entry.layout_offset)
-        if page is None:
-            page = LayoutPage(self._store.read(entry.layout_offset, entry.layout_size))
-            self._pages.add(entry.layout_offset, page, page.size)
+            self._store.prefetch([layout_span, *self.sections.spans_for(entry.nodes)])
+        nodes = self.sections.of_file(entry.nodes)
+        page = self._pages.get_or_make(entry.layout_offset, self._load_page, entry)
         size = entry.size if entry.kind == EntryKind.FASTA else entry.sequence_size
         name = entry.layout_name or entry.name
         layout = page.layout(entry.layout_slot, name, size, nodes.piece_ends)
-        size = (
-            len(layout.text) + layout.table.nbytes + 2 * nodes.rows.nbytes + nodes.piece_ends.nbytes
-        )
-        file = _File(layout, np.frombuffer(layout.text, np.uint8), nodes)
-        return self._files.add(entry.name, file, size)
+        return _File(layout, np.frombuffer(layout.text, np.uint8), nodes)
+
+    def _load_page(self, entry: Entry) -> LayoutPage:
+        return LayoutPage(self._store.read(entry.layout_offset, entry.layout_size))
+
+    def _letters(self, desk: _Desk, nodes: FileNodes, start: int, stop: int) -> Bytes:
+        """Up to MAX_BASES letters, in a buffer that the next call overwrites."""
+        at = start
+        while at < stop:
+            node = bisect.bisect_right(nodes.letter_starts, at) - 1
+            row = nodes.rows[node]
+            alphabet, case = int(row["alphabet"]), int(row["case"])
+            scale = BASES_PER_RAW_LETTER if alphabet == RAW else 1
+            count = min(stop, nodes.letter_starts[node + 1], at + MAX_BASES // scale) - at
+            position = int(row["start"]) + (at - nodes.letter_starts[node]) * scale
+            letters = desk.resolver.letters(
+                position, count * scale, alphabet, case, nodes.may_be_copied
+            )
+            if count == stop - start:
+                return letters
+            desk.joined[at - start : at - start + count] = letters[:count]
+            at += count
+        return desk.joined
 
 
-def _letters(desk: _Desk, nodes: FileNodes, start: int, stop: int) -> Bytes:
-    """Up to MAX_BASES letters, in a buffer that the next call overwrites."""
-    at = start
-    while at < stop:
-        node = bisect.bisect_right(nodes.letter_starts, at) - 1
-        row = nodes.rows[node]
-        alphabet, case = int(row["alphabet"]), int(row["case"])
-        scale = BASES_PER_RAW_LETTER if alphabet == RAW else 1
-        count = min(stop, nodes.letter_starts[node + 1], at + MAX_BASES // scale) - at
-        position = int(row["start"]) + (at - nodes.letter_starts[node]) * scale
-        letters = desk.resolver.letters(
-            position, count * scale, alphabet, case, nodes.may_be_copied
-        )
-        if count == stop - start:
-            return letters
-        desk.joined[at - start : at - start + count] = letters[:count]
-        at += count
-    return desk.joined
+def _size_of_layout(layout: Layout) -> int:
+    return _OBJECT_BYTES + len(layout.text) + layout.table.nbytes
+
+
+def _size_of_nodes(nodes: FileNodes) -> int:
+    return 2 * nodes.rows.nbytes + nodes.piece_ends.nbytes + _OBJECT_BYTES // 2
+
+
+def _size_of_file(file: _File) -> int:
+    return _size_of_layout(file.layout) + _size_of_nodes(file.nodes)

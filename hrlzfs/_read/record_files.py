@@ -43,4 +43,4 @@ class RecordFiles:
         # Imported late, since `ls`, `rm` and `mv` seldom need numpy.
         from hrlzfs._read.reader import Reader
 
-        return Reader(self._store, 0)
+        return Reader(self._store)

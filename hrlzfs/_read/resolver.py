@@ -41,6 +41,7 @@ from hrlzfs._read.work_limit import BASES_PER_ALLOWANCE, WorkLimit
 # A shorter read is cheap to repeat, and fresh memory for its tiles would cost it more.
 LONG_READ_BASES = 100_000
 _STEPS_PER_RETURN, _STEPS_PER_SECTION = 256, 4096
+_MAX_SECTIONS_IN_USE = 32
 _MOST_FORESEEN_TASKS = 1 << 16
 
 
@@ -60,6 +61,10 @@ class Resolver:
         self._range = np.zeros((1, 3), np.int64)
         self._bases = scratch(len(self._work.out))
         self._letters = scratch(MAX_BASES + 2 * VECTOR_BYTES, np.uint8)
+        self._sections_in_use: dict[int, Blocks] = {}
+
+    def end_read(self) -> None:
+        self._sections_in_use.clear()
 
     def load(self, start: int, stop: int) -> None:
         """Put the blocks of a range that lies in one window in the cache, as far as they fit."""
@@ -161,11 +166,15 @@ class Resolver:
             self._fill_window(blocks, missing, wide)
 
     def _blocks(self, section: int) -> Blocks:
-        if self._shared.has_blocks(section):
-            return self._shared.blocks(section)
-        place = self._sections.places[section]
-        self.work_limit.spend(_STEPS_PER_SECTION + place.nodes + place.index_bytes)
-        return self._shared.blocks(section)
+        if blocks := self._sections_in_use.get(section):
+            return blocks
+        if not self._shared.has_blocks(section):
+            place = self._sections.places[section]
+            self.work_limit.spend(_STEPS_PER_SECTION + place.nodes + place.index_bytes)
+        if len(self._sections_in_use) == _MAX_SECTIONS_IN_USE:
+            self._sections_in_use.clear()
+        blocks = self._sections_in_use[section] = self._shared.blocks(section)
+        return blocks
 
     def _is_here(self, section: int, position: int) -> bool:
         return self._sections.has(section) and self._shared.store.is_cached(

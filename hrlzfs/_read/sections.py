@@ -1,7 +1,6 @@
 """An archive's sections, found by node or by position and decoded when first needed."""
 
 import bisect
-import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -16,9 +15,7 @@ from hrlzfs._codec.checks import require
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW
 from hrlzfs._kernels.arrays import Ints, distinct, offsets, ranges
 from hrlzfs._kernels.kernel import kernel
-from hrlzfs._read.lru import Lru
-
-_CACHE_BYTES = 48 << 20
+from hrlzfs._lru import CacheBudget, LruCache
 
 
 class FileNodes(NamedTuple):
@@ -51,13 +48,15 @@ NO_FOREST = Forest(np.zeros(1, np.int64), _NONE, _NONE, _NONE, _NONE, np.zeros(0
 
 
 class Sections:
-    def __init__(self, store: ArchiveStore) -> None:
+    def __init__(self, store: ArchiveStore, budget: CacheBudget | None = None) -> None:
+        budget = budget or store.cache_budget
         self._store = store
         self.places = store.manifest.sections
         self.first_nodes = list(itertools.accumulate((p.nodes for p in self.places), initial=0))
         self.starts = list(itertools.accumulate((p.bases for p in self.places), initial=0))
-        self._indexes: Lru[SectionIndex] = Lru(_CACHE_BYTES)
-        self._children = np.zeros(0, np.int64)
+        self._indexes: LruCache[SectionIndex] = LruCache(budget, keep=2)
+        self._forest: LruCache[Forest] = LruCache(budget)
+        self._children = np.zeros(0, np.bool_)
 
     def __iter__(self) -> Iterator[SectionIndex]:
         numbers = range(len(self.places))
@@ -69,7 +68,7 @@ class Sections:
 
     def has(self, number: int) -> bool:
         """Whether its index is decoded."""
-        return self._indexes.get(number) is not None
+        return number in self._indexes
 
     def index_span(self, number: int) -> tuple[int, int]:
         """The start and stop in the stream."""
@@ -82,15 +81,18 @@ class Sections:
         return [self.index_span(number) for number in numbers if not self.has(number)]
 
     def index(self, number: int) -> SectionIndex:
-        if index := self._indexes.get(number):
-            return index
+        return self._indexes.get_or_make(number, self._decode_index, number)
+
+    def _decode_index(self, number: int) -> SectionIndex:
         place = self.places[number]
         frame = self._store.read(place.offset + place.block_bytes, place.index_bytes)
-        index = decode_index(frame, place, self.first_nodes[number], self.starts[number])
-        return self._indexes.add(number, index, sum(array.nbytes for array in index[1:]))
+        return decode_index(frame, place, self.first_nodes[number], self.starts[number])
 
-    @functools.cached_property
+    @property
     def forest(self) -> Forest:
+        return self._forest.get_or_make(None, self._read_forest)
+
+    def _read_forest(self) -> Forest:
         parts = [(_NONE, *NO_FOREST[1:])]
         for index in self:
             starts, alphabets, cases = (
@@ -105,13 +107,13 @@ class Sections:
 
     def find_leaves(self) -> None:
         parents = np.concatenate([np.zeros(0, np.int64), *(index.parents for index in self)])
-        self._children = np.bincount(parents[parents >= 0], minlength=self.first_nodes[-1])
+        self._children = np.bincount(parents[parents >= 0], minlength=self.first_nodes[-1]) > 0
 
     def main_ancestors(self, most_bases: int) -> Ints:
         """The start, length and case of the nodes with most descendants, in the archive's order."""
         if not self._children.any():
             return np.zeros((0, 3), np.int64)
-        forest = self.forest
+        forest = self._read_forest()
         lengths = np.diff(forest.bounds)
         counts = np.zeros_like(lengths)
         _count_descendants(forest.parents, counts)
@@ -121,7 +123,7 @@ class Sections:
 
     def _may_be_parent(self, node: int) -> bool:
         """False only after `find_leaves`."""
-        return len(self._children) == 0 or self._children.item(node) > 0
+        return len(self._children) == 0 or self._children.item(node)
 
     def of_file(self, nodes: Sequence[int]) -> FileNodes:
         require(nodes and max(nodes) < self.first_nodes[-1], "it names a node that doesn't exist")

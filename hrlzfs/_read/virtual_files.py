@@ -8,6 +8,7 @@ from hrlzfs._archive.catalog import Catalog
 from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._fasta.indexes import SamtoolsIndexes
 from hrlzfs._inputs.sniff import has_fasta_suffix
+from hrlzfs._lru import LruCache
 from hrlzfs._read import bgzf
 from hrlzfs._read.path_resolution import (
     GZIP_SUFFIXES,
@@ -20,7 +21,7 @@ from hrlzfs._read.stored_indexes import file_named
 
 BGZF, FAI, GZI, DICT = range(1, 5)
 # Enough for a few readers at once; the kernel's page cache keeps the rest.
-_CACHED = 4
+_CACHED_INDEX_BYTES = 16 << 20
 _STEP_BYTES = 1 << 20
 # Annotation tools write these beside the genome, under its stem. `.fsa` is Prokka's second copy.
 _LESSER_SUFFIXES = {
@@ -40,7 +41,11 @@ class VirtualFile(NamedTuple):
 class VirtualFiles:
     def __init__(self, catalog: Catalog, reader: Reader) -> None:
         self._catalog, self._reader = catalog, reader
-        self._index = functools.lru_cache(_CACHED)(self._make_index)
+        self._indexes: LruCache[bytes] = LruCache(
+            reader.cache_budget,
+            keep=2,
+            max_bytes=max(_CACHED_INDEX_BYTES, reader.cache_budget.size // 4),
+        )
 
     def find(self, path: bytes, names: NameTable | None = None) -> VirtualFile | None:
         """What a path stands for among the names, by default the catalog's, if no file has it."""
@@ -85,6 +90,9 @@ class VirtualFiles:
     def stream(self, virtual_file: VirtualFile) -> Iterator[bytes]:
         for offset in range(0, self.size(virtual_file), _STEP_BYTES):
             yield self.read(virtual_file, offset, _STEP_BYTES)
+
+    def _index(self, virtual_file: VirtualFile) -> bytes:
+        return self._indexes.get_or_make(virtual_file, self._make_index, virtual_file)
 
     def _make_index(self, virtual_file: VirtualFile) -> bytes:
         """Empty if samtools would refuse to index the file."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import edlib
 
-from hrlzfs._read.lru import Lru
+from hrlzfs._lru import CacheBudget, LruCache
 from hrlzfs._search.anchors import find_anchors
 from hrlzfs._search.queries import Query
 from hrlzfs._search.rules import WHOLE, Criteria
@@ -51,7 +51,7 @@ class Aligner:
         letters, rows = self.strands.letters.tobytes(), self.strands.rows
         self._texts = [letters[start:stop] for start, stop in rows[["start", "stop"]].tolist()]
         self._spans = [criteria.shortest_span(len(text)) for text in self._texts]
-        self._alleles: Lru[Span] = Lru(_CACHE_BYTES)
+        self._alleles: LruCache[Span] = LruCache(CacheBudget(_CACHE_BYTES))
 
     def hits(self, letters: bytes) -> list[Alignment]:
         """By position, in letters that are `comparable`."""
@@ -83,7 +83,7 @@ class Aligner:
         key = strand, before, after, start - low, stop - low, target, limit
         span = self._alleles.get(key)
         if span is None:
-            span = self._alleles.add(key, self._span(*key), len(target))
+            span = self._alleles.put(key, self._span(*key), len(target) + 1000)
         if span.query_bases < needed:
             return None
         shares = 100 * span.matches / span.columns, 100 * span.query_bases / length

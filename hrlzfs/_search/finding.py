@@ -14,10 +14,10 @@ from hrlzfs._fasta.records import Records
 from hrlzfs._fasta.regions import other_strand
 from hrlzfs._kernels.arrays import among
 from hrlzfs._kernels.threads import Threads
+from hrlzfs._lru import CacheBudget, LruCache
 from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress, warn
 from hrlzfs._read.lookup import select_files
-from hrlzfs._read.lru import Lru
 from hrlzfs._read.novel_bases import NovelBaseScanner
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.skipped_sequence import require_sequence, skipped_sequence_warnings
@@ -73,7 +73,7 @@ class Search:
                 warn(line)
         self._aligner = Aligner(queries, criteria)
         self._query_names = [os.fsdecode(query.name) for query in queries]
-        self._known: Lru[list[Alignment]] = Lru(_CACHE_BYTES)
+        self._known: LruCache[list[Alignment]] = LruCache(CacheBudget(_CACHE_BYTES))
 
     def files(self) -> Iterator[Entry]:
         """Those searched that hold nucleotides, as far as their first letters tell."""
@@ -165,7 +165,7 @@ class Search:
         for letters, found in zip(
             new, threads.map(lambda one: self._aligner.hits(comparable(one)), new), strict=True
         ):
-            known[letters] = self._known.add(letters, found, len(letters) + _HIT_BYTES * len(found))
+            known[letters] = self._known.put(letters, found, len(letters) + _HIT_BYTES * len(found))
         for locus, letters in batch:
             file, record = os.fsdecode(locus.entry.name), os.fsdecode(locus.record)
             shift = locus.start - locus.origin

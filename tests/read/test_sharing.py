@@ -12,7 +12,6 @@ from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._kernels.arrays import Ints
 from hrlzfs._kernels.kernel import kernel
 from hrlzfs._mount import read_ahead
-from hrlzfs._read.lru import Lru
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.ring_buffer import ABSENT, Ring, add, find, new_ring
 from tests.support.genomes import fasta, mutate, random_bases, reverse_complement
@@ -45,20 +44,6 @@ def test_a_ring_gives_what_was_put_or_nothing_and_keeps_what_is_used():
         if ring.is_crowded():
             ring.make_room()
     assert 500 < hits < 2000 and ring.counters.max() > 10 * ring.capacity
-
-
-def test_a_value_that_threads_miss_together_is_made_once():
-    lru, made, start = Lru(1 << 20), [], threading.Barrier(4)
-
-    def obtain(_):
-        start.wait()
-        with lru.making("key"):
-            if lru.get("key") is None:
-                threading.Event().wait(0.05)
-                made.append(lru.add("key", "value", 1))
-
-    list(ThreadPoolExecutor(4).map(obtain, range(4)))
-    assert made == ["value"]
 
 
 @pytest.fixture(scope="module")
