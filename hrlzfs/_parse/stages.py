@@ -12,7 +12,8 @@ from hrlzfs._kernels.arrays import Ints, Packed, Table
 from hrlzfs._kernels.bits import last_at_most
 from hrlzfs._kernels.kernel import helper, kernel
 from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, first_ending_after
-from hrlzfs._parse.beam import Beam, Target, find_copies
+from hrlzfs._parse.beam import Beam, Target
+from hrlzfs._parse.beam_search import find_copies
 from hrlzfs._parse.imputation import impute
 from hrlzfs._parse.seed_table import SeedTable, index_novelty, index_whole, sized_for
 
