@@ -1,4 +1,8 @@
-"""The artificial reference that the paper leaves open: what `reference` makes of the strings."""
+"""Makes an artificial reference for RLZ, which the paper leaves as an open problem.
+
+It is what the `reference` command prints for an archive of the strings: the sequence that the
+archive doesn't store as long copies.
+"""
 
 import os
 import tempfile
@@ -16,7 +20,7 @@ from hrlzfs._search.reference import reference_pieces
 
 
 def artificial_reference(strings: StringCollection, threads: int) -> Bytes:
-    """The pieces end to end, from a temporary archive in which each string is a file."""
+    """Return the reference's records end to end. This builds a temporary archive of the strings."""
     with tempfile.TemporaryDirectory(prefix="hrlzfs-") as folder:
         inputs, archive = os.path.join(folder, "strings"), os.path.join(folder, "strings.hrlz")
         os.mkdir(inputs)

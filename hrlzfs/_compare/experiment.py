@@ -1,4 +1,9 @@
-"""Counts a collection's phrases under LZ77, RLZ and each kind of tree, as the paper does."""
+"""Repeats the HRLZ paper's experiment: counts a collection's phrases under each method.
+
+The methods are LZ77 of the whole collection, relative Lempel-Ziv (RLZ) against one reference, and
+each kind of tree, in which a string is parsed against its parent. No root or reference costs any
+phrases. docs/paper.md describes the methods and their figures.
+"""
 
 import time
 from collections.abc import Callable, Sequence
@@ -16,25 +21,29 @@ from hrlzfs._kernels.arrays import Ints
 from hrlzfs._kernels.threads import Threads
 from hrlzfs._paper.lsh_tree import lsh_tree_with_phrases
 from hrlzfs._paper.lz77 import count_lz77
-from hrlzfs._paper.optimal_tree import check_size, cost_matrix, tree_of_costs
-from hrlzfs._paper.phrase_costs import costs_from, costs_to_all, edge_costs
+from hrlzfs._paper.optimal_tree import check_graph_size, cost_matrix, tree_of_costs
+from hrlzfs._paper.phrase_costs import costs_against, costs_of_all, edge_costs
 from hrlzfs._paper.strings import StringCollection, concatenate_strings
 from hrlzfs._progress import Progress
 from hrlzfs._read.archive_input import ArchiveLister
 from hrlzfs._tree.forest import depths
 
 # One method's figures, under the keys that docs/paper.md lists. "root" is a string's index.
-Result = dict[str, Any]
+MethodResult = dict[str, Any]
 
+# RLZ tries every string as the reference, or a random sample of this many.
 _MAX_REFERENCES = 50
-_SEED = 0
+_RANDOM_SEED = 0
 _MAX_HALVINGS = 6
 
 
 def read_collection(
     inputs: Sequence[str], split_records: bool, progress: Progress
 ) -> tuple[list[bytes], StringCollection]:
-    """Each file's name, and its sequence lines joined."""
+    """Return the name of each FASTA file, and as its string, its sequence lines joined.
+
+    Raises InputError if the inputs can't be read or hold no FASTA file.
+    """
     input_options, finder = InputOptions(split_records), InputFinder(lister=ArchiveLister())
     with (
         InputCollection(inputs, input_options, progress, finder=finder) as collection,
@@ -49,11 +58,14 @@ def read_collection(
 
 def compare(
     strings: StringCollection, methods: Sequence[str], threads: Threads, progress: Progress
-) -> dict[str, Result]:
-    """Each method starts from the strings alone, so that its seconds are all its own."""
+) -> dict[str, MethodResult]:
+    """Run and time each method, and return their results by name.
+
+    The methods share no work, so each one's seconds cover all that it needs.
+    """
     if "optimal" in methods:
-        check_size(strings.size)
-    # A rehearsal loads the kernels, which keeps that out of the seconds.
+        check_graph_size(strings.size)
+    # A first run on a small sample loads the kernels, so that the loading isn't timed.
     sample = concatenate_strings(
         [strings.string(index)[:1000] for index in range(min(strings.size, 8))]
     )
@@ -68,71 +80,79 @@ def compare(
 
 def compare_prefixes(
     strings: StringCollection, methods: Sequence[str], threads: Threads, progress: Progress
-) -> dict[int, dict[str, Result]]:
-    """The results for the first half of the strings, the first quarter and so on, by number."""
+) -> dict[int, dict[str, MethodResult]]:
+    """Run the methods on the first half of the strings, the first quarter and so on.
+
+    Returns the results by the number of strings, the smallest number first.
+    """
     counts = [strings.size >> halvings for halvings in range(_MAX_HALVINGS, 0, -1)]
     return {n: compare(strings.first(n), methods, threads, progress) for n in counts if n > 1}
 
 
-def _lz77(strings: StringCollection, _threads: Threads, progress: Progress) -> Result:
+def _lz77(strings: StringCollection, _threads: Threads, progress: Progress) -> MethodResult:
     progress.stage("LZ77: sorting the suffixes of the whole collection", None, "bases")
     return {"phrases": count_lz77(strings.text)}
 
 
-def _rlz(strings: StringCollection, threads: Threads, progress: Progress) -> Result:
-    references = np.sort(np.random.default_rng(_SEED).permutation(strings.size)[:_MAX_REFERENCES])
+def _rlz(strings: StringCollection, threads: Threads, progress: Progress) -> MethodResult:
+    """The result for the best reference, with the mean and the worst of those tried."""
+    references = np.sort(
+        np.random.default_rng(_RANDOM_SEED).permutation(strings.size)[:_MAX_REFERENCES]
+    )
     progress.stage("RLZ", len(references) * (strings.size - 1), "pairs")
     totals = threads.map(
-        lambda reference: int(costs_to_all(strings, reference, threads, progress).sum()),
+        lambda reference: int(costs_of_all(strings, reference, threads, progress).sum()),
         references.tolist(),
     )
     best = references[np.argmin(totals)]
     star = np.where(np.arange(strings.size) == best, -1, best)
-    return _describe(star, min(totals)) | {
+    return _tree_result(star, min(totals)) | {
         "mean_phrases": sum(totals) / len(totals),
         "worst_phrases": max(totals),
         "references": len(totals),
     }
 
 
-def _artificial(strings: StringCollection, threads: Threads, progress: Progress) -> Result:
+def _artificial(strings: StringCollection, threads: Threads, progress: Progress) -> MethodResult:
     progress.stage("Making the artificial reference", None, "bases")
     letters = artificial_reference(strings, threads.count)
     progress.stage("RLZ against it", strings.size, "pairs")
-    costs = costs_from(strings, letters, np.arange(strings.size), threads, progress)
+    costs = costs_against(strings, letters, np.arange(strings.size), threads, progress)
     return {"phrases": int(costs.sum()), "reference_bases": len(letters)}
 
 
-def _optimal(strings: StringCollection, threads: Threads, progress: Progress) -> Result:
+def _optimal(strings: StringCollection, threads: Threads, progress: Progress) -> MethodResult:
     costs = cost_matrix(strings, threads, progress)
     parents = tree_of_costs(costs, None)
     children = np.flatnonzero(parents >= 0)
-    return _describe(parents, costs[parents[children], children].sum())
+    return _tree_result(parents, costs[parents[children], children].sum())
 
 
-def _lsh(strings: StringCollection, threads: Threads, progress: Progress) -> Result:
-    return _describe(*lsh_tree_with_phrases(strings, None, threads, progress))
+def _lsh(strings: StringCollection, threads: Threads, progress: Progress) -> MethodResult:
+    parents, phrases = lsh_tree_with_phrases(strings, None, threads, progress)
+    return _tree_result(parents, phrases)
 
 
-def _sketch(strings: StringCollection, threads: Threads, progress: Progress) -> Result:
+def _sketch(strings: StringCollection, threads: Threads, progress: Progress) -> MethodResult:
     progress.stage("Sketching", None, "bases")
     parents = sketch_tree_of_strings(list(map(strings.string, range(strings.size))), threads.count)
     children = np.flatnonzero(parents >= 0)
     costs = edge_costs(strings, parents[children], children, threads, progress)
-    return _describe(parents, costs.sum())
+    return _tree_result(parents, costs.sum())
 
 
-def _describe(parents: Ints, phrases: int) -> Result:
-    levels = depths(parents)
+def _tree_result(parents: Ints, phrases: int) -> MethodResult:
+    """The figures for a tree, given each string's parent or -1, and the total of phrases."""
+    node_depths = depths(parents)
     return {
         "phrases": int(phrases),
-        "mean_depth": float(levels.mean()),
-        "max_depth": int(levels.max()),
+        "mean_depth": float(node_depths.mean()),
+        "max_depth": int(node_depths.max()),
         "root": int(parents.argmin()),
     }
 
 
-_METHODS: dict[str, Callable[[StringCollection, Threads, Progress], Result]] = {
+_METHODS: dict[str, Callable[[StringCollection, Threads, Progress], MethodResult]] = {
     "lz77": _lz77,
     "rlz": _rlz,
     "artificial": _artificial,

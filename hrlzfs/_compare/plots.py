@@ -1,4 +1,8 @@
-"""Draws the experiment and an archive's tree. matplotlib is an optional extra."""
+"""Draws the plots of `compare --plot` and `tree --plot`.
+
+matplotlib is an optional extra, so it is imported only when a plot is wanted. A plot's format
+follows from the suffix of its path.
+"""
 
 import io
 import os
@@ -19,7 +23,7 @@ _INCHES_PER_ROW = 0.14
 
 
 def check_plot_path(path: str) -> None:
-    """Refuse, before the long work, a plot that could not be made after it."""
+    """Raise InputError if no plot could be written to `path`. Call this before any long work."""
     if not path.lower().endswith(_FORMATS):
         raise InputError(f"{path}: a plot's name must end in one of {', '.join(_FORMATS)}")
     if os.path.isdir(path):
@@ -35,7 +39,7 @@ def check_plot_path(path: str) -> None:
 
 
 def plot_phrases(path: str, curves: dict[str, dict[int, int]]) -> None:
-    """Each curve maps a number of genomes to their phrases."""
+    """Plot phrases against the number of genomes. `curves` has those points for each title."""
     axes = _new_axes(7, 5)
     for title, curve in curves.items():
         axes.plot(list(curve), list(curve.values()), marker="o", label=title)
@@ -51,35 +55,40 @@ def plot_phrases(path: str, curves: dict[str, dict[int, int]]) -> None:
 
 
 def plot_tree(path: str, parents: Ints, labels: Sequence[str]) -> None:
-    """A row per node, depth first, at its depth and joined to its parent by an elbow."""
+    """Draw a forest, given each node's parent or -1.
+
+    Each node has a row, in depth-first order, and is indented by its depth. An elbow joins it to
+    its parent. A large tree is drawn without labels.
+    """
     from matplotlib.collections import LineCollection
 
-    levels = depths(parents).tolist()
-    places = {node: (levels[node], row) for row, node in enumerate(preorder(parents).tolist())}
+    node_depths = depths(parents).tolist()
+    points = {node: (node_depths[node], row) for row, node in enumerate(preorder(parents).tolist())}
     elbows = [
-        (places[parents[node]], (depth - 1, row), (depth, row))
-        for node, (depth, row) in places.items()
+        (points[parents[node]], (depth - 1, row), (depth, row))
+        for node, (depth, row) in points.items()
         if depth
     ]
 
-    labelled = len(places) <= _MAX_LABELLED_NODES
-    axes = _new_axes(8, 1 + _INCHES_PER_ROW * len(places) if labelled else 12)
+    labelled = len(points) <= _MAX_LABELLED_NODES
+    axes = _new_axes(8, 1 + _INCHES_PER_ROW * len(points) if labelled else 12)
     axes.add_collection(LineCollection(elbows, linewidths=0.7 if labelled else 0.2))
     if labelled:
-        axes.plot(*zip(*places.values(), strict=True), ".")
-        for node, place in places.items():
+        axes.plot(*zip(*points.values(), strict=True), ".")
+        for node, point in points.items():
             label = labels[node]
-            label = label if len(label) <= _MAX_LABEL_LENGTH else "…" + label[-_MAX_LABEL_LENGTH:]
-            axes.text(*place, "  " + label, fontsize=7, va="center", parse_math=False)
+            if len(label) > _MAX_LABEL_LENGTH:
+                label = "…" + label[-_MAX_LABEL_LENGTH:]
+            axes.text(*point, "  " + label, fontsize=7, va="center", parse_math=False)
     axes.autoscale_view()
-    axes.set(xlabel="depth", yticks=[], ylim=(len(places), -1))
+    axes.set(xlabel="depth", yticks=[], ylim=(len(points), -1))
     axes.locator_params("x", integer=True)
     axes.spines[["left", "right", "top"]].set_visible(False)
     _save(axes, path)
 
 
 def _new_axes(width: float, height: float) -> Any:
-    # Not pyplot, which would look for a display.
+    # pyplot is avoided, since it would look for a display.
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height)).add_subplot()
@@ -94,7 +103,7 @@ def _save(axes: Any, path: str) -> None:
 
 
 def _write(path: str, picture: bytes) -> None:
-    """Replace the file as an archive is replaced, so that no failure leaves half of a picture."""
+    """Replace the file atomically, as an archive is, so that no failure leaves half a picture."""
     workspace = Workspace(path)
     with workspace.locked():
         with open(workspace.draft, "wb") as file:

@@ -1,10 +1,10 @@
-"""The experiment's results as a table, as JSON and as curves."""
+"""Formats the results of `compare` as a table, as JSON, and as curves for a plot."""
 
 import json
 import os
 from collections.abc import Iterator, Sequence
 
-from hrlzfs._compare.experiment import Result
+from hrlzfs._compare.experiment import MethodResult
 
 _TITLES = {
     "lz77": "LZ77",
@@ -16,8 +16,8 @@ _TITLES = {
 _HEADINGS = ["method", "phrases", "mean depth", "max depth", "seconds"]
 
 
-def _rows(results: dict[str, Result]) -> Iterator[tuple[str, Result]]:
-    """A title and figures for each line of the table or curve of the plot."""
+def _rows(results: dict[str, MethodResult]) -> Iterator[tuple[str, MethodResult]]:
+    """Yield a title and figures for each line of the table, or curve of the plot. RLZ has three."""
     for method, result in results.items():
         if method == "rlz":
             yield "RLZ, best", result
@@ -27,7 +27,8 @@ def _rows(results: dict[str, Result]) -> Iterator[tuple[str, Result]]:
             yield _TITLES[method], result
 
 
-def as_table(results: dict[str, Result]) -> str:
+def as_table(results: dict[str, MethodResult]) -> str:
+    """The results in aligned columns, with "-" where a method has no such figure."""
     columns = {"phrases": ",", "mean_depth": ".1f", "max_depth": ",", "seconds": ",.1f"}
     cells = [_HEADINGS] + [
         [title, *(format(row[key], form) if key in row else "-" for key, form in columns.items())]
@@ -46,8 +47,11 @@ def as_table(results: dict[str, Result]) -> str:
     return "\n".join(lines)
 
 
-def as_json(results: dict[str, Result], names: Sequence[bytes]) -> str:
-    """In ASCII, so that no name can send a terminal commands."""
+def as_json(results: dict[str, MethodResult], names: Sequence[bytes]) -> str:
+    """The results as JSON, with each root given by its file's name.
+
+    The text is ASCII with escapes, so that no name can send commands to a terminal.
+    """
     named = {method: dict(result) for method, result in results.items()}
     for result in named.values():
         if "root" in result:
@@ -55,8 +59,8 @@ def as_json(results: dict[str, Result], names: Sequence[bytes]) -> str:
     return json.dumps(named, indent=2)
 
 
-def curves(series: dict[int, dict[str, Result]]) -> dict[str, dict[int, int]]:
-    """Each line's phrases by number of genomes, from the results for each number."""
+def curves(series: dict[int, dict[str, MethodResult]]) -> dict[str, dict[int, int]]:
+    """Rearrange results by number of genomes into curves: for each title, phrases by number."""
     phrases: dict[str, dict[int, int]] = {}
     for count, results in series.items():
         for title, row in _rows(results):

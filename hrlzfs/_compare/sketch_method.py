@@ -1,4 +1,4 @@
-"""The default tree of a build, made from plain strings."""
+"""The `sketch` method of `compare`: the default tree of a build, made from plain strings."""
 
 from collections.abc import Sequence
 
@@ -13,12 +13,17 @@ from hrlzfs._tree.sketch_tree import UNDECIDED, sketch_tree
 
 
 def sketch_tree_of_strings(strings: Sequence[Bytes], threads: int) -> Ints:
-    """The same tree for `compare`, which wants one root: the others hang from the first."""
+    """Return each string's parent, or -1 for the root.
+
+    The experiment needs a single root, so any further roots become children of the first. Unlike in
+    a build, the depth isn't limited.
+    """
     levels = levels_for(
         np.array([len(string) for string in strings]), MAX_SKETCH_KEYS * len(strings)
     )
 
     def sketch_one(index: int) -> Sketches:
+        # Packing reads up to 8 bytes beyond the letters.
         padded = np.concatenate([strings[index], np.zeros(8, np.uint8)])
         bases, _, lengths = pack_letters(padded, np.array([len(strings[index])]))
         return sketch(bases.packed, bases.rare, lengths, levels[index : index + 1])

@@ -1,4 +1,4 @@
-"""Sorting and comparing the suffixes of plain text, for the greedy parse and LZ77."""
+"""Sorts and compares the suffixes of a string, for the greedy parse and LZ77."""
 
 import numpy as np
 
@@ -6,11 +6,13 @@ from hrlzfs._kernels.arrays import Bytes, Ints, Ints32
 from hrlzfs._kernels.bits import load_word, trailing_zeros
 from hrlzfs._kernels.kernel import inline
 
-# 32 bits wide below 2^31 symbols, and 64 from there.
+# Positions in a string are 32 bits wide if it has under 2^31 symbols, and 64 otherwise. A kernel
+# that takes them is compiled for both.
 Positions = Ints32 | Ints
 
 
 def suffix_array(text: Bytes) -> Positions:
+    """Return the starts of the text's suffixes in sorted order, which libdivsufsort finds."""
     from pydivsufsort import divsufsort, dll
 
     if not len(text):
@@ -27,7 +29,7 @@ def suffix_array(text: Bytes) -> Positions:
 def common_prefix(
     first: Bytes, first_start: int, second: Bytes, second_start: int, known: int, limit: int
 ) -> int:
-    """How many symbols agree, up to `limit`, given that the first `known` do."""
+    """Count the symbols, up to `limit`, that agree from two starts. The first `known` do agree."""
     while known + 8 <= limit:
         difference = load_word(first, first_start + known) ^ load_word(second, second_start + known)
         if difference:

@@ -1,4 +1,9 @@
-"""Compares a genome with a diagonal. Bases under a rare letter, such as N, match anything."""
+"""Compares a genome's bases with their sources along a diagonal.
+
+`wildcards` is a sorted table of the runs of rare letters, which are N and the others outside the
+alphabet. Those letters are stored apart and written over the bases, so the bases under them match
+anything.
+"""
 
 from hrlzfs._kernels.arrays import Packed, Table
 from hrlzfs._kernels.bits import count_ones, leading_zeros, trailing_zeros
@@ -16,57 +21,65 @@ from hrlzfs._kernels.packed import (
     xor_with_source,
 )
 
-# Going back, a match earns one point and a mismatch costs these, until so many are lost.
-_MISMATCH_POINTS = 3
-_GIVE_UP_POINTS = 24
+# In `extend_back`, a match scores 1 and a mismatch loses this much.
+_MISMATCH_PENALTY = 3
+# The extension ends once its score is this far below the best so far.
+_X_DROP = 24
 
 
 @helper
-def next_mismatch(text: Packed, wild: Table, diagonal: int, position: int, stop: int) -> int:
-    """The first position from `position` that differs from its source, or `stop`."""
+def next_mismatch(text: Packed, wildcards: Table, diagonal: int, position: int, stop: int) -> int:
+    """The first position in [position, stop) that differs from its source, or else `stop`."""
     while position < stop:
-        word = word_at(text, position) ^ source_word(text, diagonal, position)
-        if word == 0:
+        difference = word_at(text, position) ^ source_word(text, diagonal, position)
+        if difference == 0:
             position = skip_equal(text, diagonal, position + 32, stop)
             continue
-        position += trailing_zeros(word) >> 1
-        run = first_ending_after(wild, position)
-        if run == len(wild) or wild[run, START] > position:
+        position += trailing_zeros(difference) >> 1
+        run = first_ending_after(wildcards, position)
+        if run == len(wildcards) or wildcards[run, START] > position:
             break
-        position = wild[run, STOP]
+        position = wildcards[run, STOP]
     return min(position, stop)
 
 
 @inline
-def mismatches(text: Packed, diagonal: int, position: int, count: int) -> int:
-    """Among up to 32 bases; all of them if the diagonal has no source there."""
+def count_mismatches(text: Packed, diagonal: int, position: int, count: int) -> int:
+    """How many of `count` bases from `position`, at most 32, differ from their sources.
+
+    Wildcards get no special treatment. If the source isn't an earlier position, all bases differ.
+    """
     if max_copy_length(diagonal, position) == 0:
         return count
     return count_ones(nonzero_bases(xor_with_source(text, diagonal, position, position + count)))
 
 
 @helper
-def extend_back(text: Packed, wild: Table, diagonal: int, position: int, floor: int) -> int:
-    """Where, from `floor` to `position`, a copy that covers `position` had best start."""
+def extend_back(text: Packed, wildcards: Table, diagonal: int, position: int, earliest: int) -> int:
+    """Extend a match backwards from `position` without gaps, by the X-drop rule.
+
+    Returns the start, from `earliest` to `position`, that has the best score.
+    """
     if diagonal & 1:
-        # Going back, the source rises to meet the copy.
-        floor = max(floor, (diagonal >> 2) + 1)
+        # As a reverse copy grows backwards its source grows forwards, and the two must not meet.
+        earliest = max(earliest, (diagonal >> 2) + 1)
     else:
-        floor = max(floor, position - source_of(diagonal, position))
-    best, points = position, 0
-    while position > floor and points > -_GIVE_UP_POINTS:
-        count = min(32, position - floor)
-        word = xor_with_source(text, diagonal, position - count, position)
-        same = count - 1 - ((63 - leading_zeros(word)) >> 1)
-        position -= same
-        points += same
-        if word:
-            run = first_ending_after(wild, position - 1)
-            if run < len(wild) and wild[run, START] < position:
-                position, word = max(floor, wild[run, START]), 0
-        if points >= 0:
-            best, points = position, 0
-        if word:
+        earliest = max(earliest, position - source_of(diagonal, position))
+    # The score is relative to that of the best start so far.
+    best, score = position, 0
+    while position > earliest and score > -_X_DROP:
+        count = min(32, position - earliest)
+        difference = xor_with_source(text, diagonal, position - count, position)
+        matches = count - 1 - ((63 - leading_zeros(difference)) >> 1)
+        position -= matches
+        score += matches
+        if difference:
+            run = first_ending_after(wildcards, position - 1)
+            if run < len(wildcards) and wildcards[run, START] < position:
+                position, difference = max(earliest, wildcards[run, START]), 0
+        if score >= 0:
+            best, score = position, 0
+        if difference:
             position -= 1
-            points -= _MISMATCH_POINTS
+            score -= _MISMATCH_PENALTY
     return best

@@ -1,8 +1,13 @@
-"""Tarjan's minimum arborescence, with the correction of Camerini, Fratta and Maffioli.
+"""Finds a minimum arborescence, which is the directed form of a minimum spanning tree.
 
-Contraction gives every node its cheapest incoming edge, and turns each cycle that this closes
-into a new node. Expansion then opens the cycles again, the last one first. A virtual root with
-an edge to every node makes sure that there is an answer.
+This is Tarjan's algorithm, with the correction of Camerini, Fratta and Maffioli. An edge leads from
+its *tail*, the would-be parent, to its *head*. Contraction gives every vertex its cheapest incoming
+edge, and turns each cycle that this closes into a new vertex. Expansion then opens the cycles
+again, the last one first. A virtual root with an edge to every node makes sure that there is an
+answer, and the nodes that take such an edge become the roots.
+
+With n nodes, the vertices 0 to n - 1 are the nodes, up to n - 1 cycles follow them, and the virtual
+root is vertex 2n.
 """
 
 from collections.abc import Callable
@@ -13,11 +18,11 @@ import numpy as np
 from hrlzfs._kernels.arrays import Ints
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._tree.two_level_heap import (
-    OWNER_MASK,
+    QUEUE_MASK,
     TAG_SHIFT,
     Queues,
     add_constant,
-    extract_foreign,
+    extract_min_outside,
     find_leader,
     meld,
     new_queues,
@@ -25,122 +30,141 @@ from hrlzfs._tree.two_level_heap import (
 
 
 class Contraction(NamedTuple):
-    """One item per node: the n real ones, then up to n - 1 cycles, and the virtual root at 2n."""
+    """The state of the contraction. Each array has an item for every vertex."""
 
+    # The priority queue that holds the vertex's incoming edges.
     queue: Ints
-    # The incoming edge taken, as source << 32 | target between real nodes.
+    # The incoming edge that was chosen, or -1. It is tail << 32 | head, where neither is a cycle.
     edge: Ints
-    # The cycle that holds the node directly, and a union-find link towards its outermost one.
+    # The cycle that directly contains the vertex, or -1.
     cycle: Ints
+    # A union-find link, which leads to the outermost cycle that contains the vertex.
     leader: Ints
-    # The node from which the walk that reached this one began, or -1.
+    # The node from which the walk that reached this vertex began, or -1 if none has.
     walk: Ints
 
 
 def minimum_arborescence(
-    nodes: int,
-    sources: Ints,
-    targets: Ints,
+    node_count: int,
+    tails: Ints,
+    heads: Ints,
     weights: Ints,
     root_costs: Ints | None = None,
     root: int | None = None,
 ) -> Ints:
-    """Each node's parent, -1 for a root, with the least total of edge weights and root costs.
+    """Return each node's parent, or -1, so that edge weights and root costs have the least total.
 
-    Without `root_costs` there are as few roots as the graph allows, wherever suits best.
-    `root` names a node that must be a root. Weights are not negative. Ties go to the lower
-    source, which keeps identical genomes in a shallow tree, and the edges' order has no effect.
+    Edge i offers tails[i] as the parent of heads[i], and no weight may be negative. A node that
+    becomes a root costs its item of `root_costs`. Without those, there are as few roots as the
+    graph allows, at whichever nodes are cheapest. `root` names a node that must be a root.
+
+    Ties go to the lower tail, which keeps identical genomes in a shallow tree. The order of the
+    edges has no effect.
     """
     if root is not None:
-        kept = targets != root
-        sources, targets, weights = sources[kept], targets[kept], weights[kept]
-    edges = with_virtual_root(nodes, sources, targets, weights, root_costs)
-    return solve(nodes, new_queues(nodes, *edges), contract)
+        kept = heads != root
+        tails, heads, weights = tails[kept], heads[kept], weights[kept]
+    heads, weights, tails = with_virtual_root(node_count, tails, heads, weights, root_costs)
+    return solve(node_count, new_queues(node_count, heads, weights, tails), contract)
 
 
 def with_virtual_root(
-    nodes: int, sources: Ints, targets: Ints, weights: Ints, root_costs: Ints | None
+    node_count: int, tails: Ints, heads: Ints, weights: Ints, root_costs: Ints | None
 ) -> tuple[Ints, Ints, Ints]:
-    """The targets, weights and sources of the edges, those from the virtual root included."""
+    """Add the virtual root's edges. Returns heads, weights and tails, in `new_queues` order."""
     if root_costs is None:
-        # Dearer than any whole tree, so that one root fewer always wins.
-        root_costs = np.full(nodes, nodes * int(weights.max(initial=0)) + 1)
+        # A root is dearer than any whole tree, so that one root fewer always wins.
+        root_costs = np.full(node_count, node_count * int(weights.max(initial=0)) + 1)
     return (
-        np.concatenate((targets, np.arange(nodes)), dtype=np.int64),
+        np.concatenate((heads, np.arange(node_count)), dtype=np.int64),
         np.concatenate((weights, root_costs), dtype=np.int64),
-        np.concatenate((sources, np.full(nodes, 2 * nodes)), dtype=np.int64),
+        np.concatenate((tails, np.full(node_count, 2 * node_count)), dtype=np.int64),
     )
 
 
-def solve(nodes: int, queues: Any, contract: Callable[[Any, Contraction], int]) -> Ints:
-    """The parents, given each node's queue of incoming edges and the contraction for them."""
-    numbers = np.arange(2 * nodes + 1)
-    unset = np.full_like(numbers, -1)
-    state = Contraction(numbers.copy(), unset.copy(), unset.copy(), numbers, unset)
-    parents = np.empty(nodes, np.int64)
+def solve(node_count: int, queues: Any, contract: Callable[[Any, Contraction], int]) -> Ints:
+    """Return each node's parent, given a queue of incoming edges for each node.
+
+    `contract` is the contraction kernel for the kind of heap that `queues` uses.
+    """
+    vertices = 2 * node_count + 1
+    state = Contraction(
+        queue=np.arange(vertices),
+        edge=np.full(vertices, -1),
+        cycle=np.full(vertices, -1),
+        leader=np.arange(vertices),
+        walk=np.full(vertices, -1),
+    )
+    parents = np.empty(node_count, np.int64)
     _expand(state, contract(queues, state), parents)
     return parents
 
 
-def contraction_on(
-    extract_foreign: Callable[[Any, int, Ints, int], tuple[int, int]],
+def make_contraction(
+    extract_min_outside: Callable[[Any, int, Ints, int], tuple[int, int]],
     add_constant: Callable[[Any, int, int], None],
     meld: Callable[[Any, int, int], int],
 ) -> Callable[[Any, Contraction], int]:
-    """The contraction for one kind of heap, so that the benchmark can swap in another."""
+    """Make the contraction from a heap's three operations, so that a benchmark can swap heaps."""
 
     @helper
     def run(queues: Any, state: Contraction) -> int:
-        nodes = len(state.walk) // 2
-        virtual_root = 2 * nodes
+        node_count = len(state.walk) // 2
+        virtual_root = 2 * node_count
         state.walk[virtual_root] = virtual_root
-        count = nodes
-        for first in range(nodes):
-            node = first
-            while state.walk[node] < 0:
-                state.walk[node] = first
-                queue = state.queue[node]
-                weight, state.edge[node] = extract_foreign(queues, queue, state.leader, node)
-                source = _source(state, node)
+        vertex_count = node_count
+        for first in range(node_count):
+            # Walk backwards along the cheapest edges until an earlier walk is met.
+            vertex = first
+            while state.walk[vertex] < 0:
+                state.walk[vertex] = first
+                queue = state.queue[vertex]
+                weight, edge = extract_min_outside(queues, queue, state.leader, vertex)
+                state.edge[vertex] = edge
+                tail = _outermost_tail(state, vertex)
+                # The other edges now weigh what it would cost to take them in place of this one.
                 add_constant(queues, queue, -weight)
-                if state.walk[source] == first:
-                    state.cycle[node] = state.leader[node] = count
-                    while source != count:
-                        queue = meld(queues, queue, state.queue[source])
-                        state.cycle[source] = state.leader[source] = count
-                        source = _source(state, source)
-                    state.queue[count] = queue
-                    count += 1
-                node = source
-        return count
+                if state.walk[tail] == first:
+                    # The walk has met itself, and goes on from the cycle as a new vertex.
+                    cycle = vertex_count
+                    state.cycle[vertex] = state.leader[vertex] = cycle
+                    while tail != cycle:
+                        queue = meld(queues, queue, state.queue[tail])
+                        state.cycle[tail] = state.leader[tail] = cycle
+                        tail = _outermost_tail(state, tail)
+                    state.queue[cycle] = queue
+                    vertex_count += 1
+                vertex = tail
+        return vertex_count
 
     return run
 
 
-_contract_on_two_level_heaps = contraction_on(extract_foreign, add_constant, meld)
+_contract_on_two_level_heaps = make_contraction(extract_min_outside, add_constant, meld)
 
 
 @kernel
 def contract(queues: Queues, state: Contraction) -> int:
-    """Contract on two-level heaps. Returns the number of nodes, cycles included."""
+    """Run the contraction on two-level heaps. Returns the number of nodes and cycles together."""
     return _contract_on_two_level_heaps(queues, state)
 
 
 @inline
-def _source(state: Contraction, node: int) -> int:
-    """The outermost cycle, or lone node, that the node's incoming edge comes from."""
-    return find_leader(state.leader, state.edge[node] >> TAG_SHIFT)
+def _outermost_tail(state: Contraction, vertex: int) -> int:
+    """The tail of a vertex's chosen edge, or the outermost cycle that contains that tail."""
+    return find_leader(state.leader, state.edge[vertex] >> TAG_SHIFT)
 
 
 @kernel
-def _expand(state: Contraction, count: int, parents: Ints) -> None:
-    for node in range(count - 1, -1, -1):
-        edge = state.edge[node]
+def _expand(state: Contraction, vertex_count: int, parents: Ints) -> None:
+    """Open the cycles of a finished contraction, and write each node's parent."""
+    for vertex in range(vertex_count - 1, -1, -1):
+        edge = state.edge[vertex]
         if edge < 0:
             continue
-        source, inner = edge >> TAG_SHIFT, edge & OWNER_MASK
-        parents[inner] = source if source < len(parents) else -1
-        # This edge enters every cycle on the way to its target, and displaces their own edges.
-        while inner != node:
+        tail, inner = edge >> TAG_SHIFT, edge & QUEUE_MASK
+        parents[inner] = tail if tail < len(parents) else -1
+        # This edge enters every cycle on the way to its head, and displaces their own edges.
+        while inner != vertex:
             state.edge[inner] = -1
             inner = state.cycle[inner]

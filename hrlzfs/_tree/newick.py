@@ -9,21 +9,23 @@ from typing import Any, NamedTuple
 from hrlzfs._errors import InputError
 from hrlzfs._kernels.arrays import Ints
 
-_HEAD_LENGTH = 1 << 16
+# This much of a file is checked before the rest is read, in case it is a genome and not a tree.
+_HEAD_BYTES = 1 << 16
 # Older writers put a backslash before a quote, where the standard doubles it.
 _QUOTED = r"'(?:[^']|''|(?<=\\)'(?![\s,:;)]))*'"
 _COMMENT_OR_QUOTED = re.compile(rf"\[[^\]]*\]|({_QUOTED})")
-# A tree of one genome has no parentheses.
+# After any comments, a tree opens with a parenthesis. A tree of one genome is only a label.
 _OPENING = re.compile(rf"\s*(\[[^\]]*\]\s*)*(\(|({_QUOTED}|[\w./+-]+);\s*\Z)")
-# Not the underscore, which strict readers take for a blank unless it is quoted.
+# Such a label needs no quotes. An underscore does, since strict readers take it for a space.
 _PLAIN_LABEL = re.compile(r"[A-Za-z0-9./+-]+")
-# On an inner node, this would be taken for a support value.
+# A label like this is quoted, since on an inner node it would be taken for a support value.
 _NUMBER = re.compile(r"[0-9.e+-]+|[+-]?(nan|inf|infinity)", re.IGNORECASE)
 
 
 class Clade(NamedTuple):
-    """A node of a phylogeny. In a list of them, a parent comes before its children."""
+    """A leaf or a branching point of a phylogeny, in a list where parents precede children."""
 
+    # The parent's index in the list, or -1, and the length of the branch to it.
     parent: int
     length: float
     label: bytes
@@ -31,30 +33,33 @@ class Clade(NamedTuple):
 
 
 def read_phylogeny(path: str) -> list[Clade]:
+    """Read a Newick file. Raises InputError unless it can be read and holds exactly one tree."""
     clades = []
     root, quoted = _parse(path)
     pending = [(-1, root)]
     while pending:
         parent, node = pending.pop()
-        # Without lengths, distance counts branches. Neighbour joining can give negative ones.
+        # A branch with no length counts as 1. Neighbour joining can give negative lengths.
         length = 1.0 if node.branch_length is None else min(max(node.branch_length, 0.0), 1e100)
         label = os.fsencode(quoted.get(node.name, node.name or ""))
-        clades.append(Clade(parent, length, label, not node.clades))
+        clades.append(Clade(parent=parent, length=length, label=label, is_leaf=not node.clades))
         pending += [(len(clades) - 1, child) for child in reversed(node.clades)]
     return clades
 
 
 def _parse(path: str) -> tuple[Any, dict[str, str]]:
-    """Biopython's root clade, and the quoted label that each of its names stands in for.
+    """Parse a file with Biopython. Returns the root clade, and the quoted labels by placeholder.
 
-    Its parser loses quoted labels that are numbers, start with a quote or end in a backslash.
+    Biopython loses quoted labels that are numbers, start with a quote or end in a backslash. So
+    each quoted label is replaced by a placeholder before it sees the text.
     """
-    # Its parser does not recurse, so depth is no limit. Its tree walks and its writer do.
+    # Biopython's parser doesn't recurse, so any depth works. Its tree walks and its writer do
+    # recurse, which is why they aren't used.
     from Bio.Phylo import NewickIO
 
     quoted: dict[str, str] = {}
 
-    def stand_in(found: re.Match[str]) -> str:
+    def to_placeholder(found: re.Match[str]) -> str:
         if not found[1]:
             return found[0]
         key = f"\0{len(quoted)}"
@@ -63,10 +68,10 @@ def _parse(path: str) -> tuple[Any, dict[str, str]]:
 
     try:
         with open(path, "rb") as file:
-            head = file.read(_HEAD_LENGTH).removeprefix(b"\xef\xbb\xbf")
+            head = file.read(_HEAD_BYTES).removeprefix(b"\xef\xbb\xbf")
             if not _OPENING.match(os.fsdecode(head)):
                 raise InputError(f"{path}: not a Newick tree, which would begin with '('")
-            text = _COMMENT_OR_QUOTED.sub(stand_in, os.fsdecode(head + file.read()))
+            text = _COMMENT_OR_QUOTED.sub(to_placeholder, os.fsdecode(head + file.read()))
             trees = list(NewickIO.parse(io.StringIO(text)))
     except OSError as error:
         raise InputError(f"{path}: can't read the Newick tree: {error.strerror}") from error
@@ -78,27 +83,32 @@ def _parse(path: str) -> tuple[Any, dict[str, str]]:
 
 
 def format_newick(parents: Ints, labels: Sequence[str]) -> str:
-    """One tree with every node labelled. Several roots hang from a node without a label."""
+    """Write a forest as one Newick tree, with a label on every node and no branch lengths.
+
+    `parents` has -1 for a root. Several roots become the children of a node without a label.
+    """
+    # The roots go into the last list, at index -1.
     children: list[list[int]] = [[] for _ in range(len(parents) + 1)]
     for node, parent in enumerate(parents.tolist()):
         children[parent].append(node)
     roots = children[-1]
-    parts = []
+    texts = []
+    # This is a stack of nodes still to expand and of text to write, which avoids recursion.
     pending: list[int | str] = [";", roots[0] if len(roots) == 1 else -1]
     while pending:
         item = pending.pop()
         if isinstance(item, str):
-            parts.append(item)
+            texts.append(item)
             continue
-        pending.append(_quoted(labels[item]) if item >= 0 else "")
+        pending.append(_quote_if_needed(labels[item]) if item >= 0 else "")
         if children[item]:
             pending.append(")")
             for child in reversed(children[item]):
                 pending += [child, ","]
             pending[-1] = "("
-    return "".join(parts)
+    return "".join(texts)
 
 
-def _quoted(label: str) -> str:
+def _quote_if_needed(label: str) -> str:
     is_plain = _PLAIN_LABEL.fullmatch(label) and not _NUMBER.fullmatch(label)
     return label if is_plain else "'" + label.replace("'", "''") + "'"

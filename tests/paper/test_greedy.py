@@ -1,3 +1,5 @@
+"""The greedy parse and the LZ77 count, against naive versions."""
+
 import random
 
 import numpy as np
@@ -19,7 +21,7 @@ def awkward_strings(seed, count):
     first = random_bases(rng, rng.choice([1, 5, 70, 1500]), alphabets[seed % len(alphabets)])
     strings = []
     for _ in range(count):
-        pieces = [
+        ingredients = [
             first,
             mutate(rng, first, 0.05),
             first[rng.randrange(len(first)) :],
@@ -27,14 +29,14 @@ def awkward_strings(seed, count):
             b"N" * rng.randrange(30),
             random_bases(rng, 50, rng.choice(alphabets)),
         ]
-        strings.append(b"".join(rng.choices(pieces, k=rng.randrange(5))))
+        strings.append(b"".join(rng.choices(ingredients, k=rng.randrange(5))))
     return strings
 
 
-def check_parse(reference, target, rows):
-    assert rows[:, 1].tolist() == naive_greedy(reference, target)
+def check_parse(reference, target, phrases):
+    assert phrases["length"].tolist() == naive_greedy(reference, target)
     position = 0
-    for start, length in rows.tolist():
+    for start, length in phrases.tolist():
         phrase = target[position : position + length]
         if start >= 0:
             assert reference[start : start + length] == phrase
@@ -45,8 +47,8 @@ def check_parse(reference, target, rows):
 
 def test_the_papers_example():
     assert ReferenceIndex(as_array(b"actccta")).parse(as_array(b"ctctcc")).tolist() == [
-        [1, 3],
-        [2, 3],
+        (1, 3),
+        (2, 3),
     ]
 
 
@@ -62,14 +64,14 @@ def test_greedy_parse_equals_the_naive_one(seed):
 def test_counts_of_interleaved_targets_equal_the_naive_ones(seed):
     strings = awkward_strings(seed, 40)
     targets = np.random.default_rng(seed).permutation(40)[:35]
-    counts = ReferenceIndex(as_array(strings[0])).count_each(
+    counts = ReferenceIndex(as_array(strings[0])).count_phrases(
         concatenate_strings(list(map(as_array, strings))), targets
     )
     assert counts.tolist() == [len(naive_greedy(strings[0], strings[i])) for i in targets]
 
 
 def test_parse_goes_on_across_calls_and_with_wide_positions(monkeypatch):
-    monkeypatch.setattr(greedy, "_ROWS_PER_CALL", 7)
+    monkeypatch.setattr(greedy, "_PHRASES_PER_CALL", 7)
     monkeypatch.setattr(greedy, "suffix_array", lambda text: suffix_array(text).astype(np.int64))
     rng = random.Random(0)
     text, target = random_bases(rng, 900), random_bases(rng, 500, b"ACGTN")

@@ -1,3 +1,5 @@
+"""The paper's optimal and LSH trees, against naive versions."""
+
 import random
 
 import networkx as nx
@@ -40,7 +42,7 @@ def test_optimal_tree_has_the_least_phrases(root):
     assert parents.tolist().index(-1) in roots
 
 
-def test_optimal_tree_foretells_its_time_before_most_of_the_work():
+def test_optimal_tree_estimates_its_time_before_most_of_the_work():
     progress = Recorder()
     optimal_tree(arrays(related_sequences(10, 300)), None, 1, progress)
     done, note, *rest = progress.events
@@ -54,13 +56,13 @@ def test_optimal_tree_refuses_a_graph_beyond_memory():
 
 
 def naive_fingerprint(string, functions):
-    k, words = lsh.KMER_LENGTH, []
+    k, hashes = lsh.KMER_LENGTH, []
     for start in range(max(len(string) - k, 0) + 1):
-        word = 0
+        rolling = 0
         for symbol in string[start : start + k]:
-            word = (word * lsh.BASE + symbol) % 2**64
-        words.append(word)
-    return [min(((a | 1) * x + b) % 2**64 >> 1 for x in words) for a, b in functions.T.tolist()]
+            rolling = (rolling * lsh.ROLLING_RADIX + symbol) % 2**64
+        hashes.append(rolling)
+    return [min(((a | 1) * x + b) % 2**64 >> 1 for x in hashes) for a, b in functions.T.tolist()]
 
 
 def test_fingerprints_equal_the_naive_ones():
@@ -89,8 +91,10 @@ def naive_candidates(count, draw):
                         collisions[node] += len(group)
             if nx.is_connected(graph):
                 return graph
-        parts = [sorted(part & set(active)) for part in nx.connected_components(graph)]
-        active = sorted(max(part, key=collisions.__getitem__) for part in parts)
+        components = [
+            sorted(component & set(active)) for component in nx.connected_components(graph)
+        ]
+        active = sorted(max(component, key=collisions.__getitem__) for component in components)
     graph.update(nx.complete_graph(active))
     return graph
 
@@ -105,9 +109,9 @@ def test_candidate_edges_follow_the_papers_rounds(rate):
             strings, np.array(active), rng.integers(-(2**63), 2**63, (2, 4)), Threads(1)
         )
 
-    sources, targets = lsh.candidate_edges(strings, Threads(2), Progress())
+    tails, heads = lsh.candidate_edges(strings, Threads(2), Progress())
     expected = naive_candidates(80, draw).to_directed().edges
-    assert list(zip(sources, targets, strict=True)) == sorted(expected)
+    assert list(zip(tails, heads, strict=True)) == sorted(expected)
 
 
 def hard_collections():
@@ -127,8 +131,8 @@ def hard_collections():
 @pytest.mark.parametrize("kind", hard_collections())
 def test_lsh_ends_with_a_sparse_connected_graph(kind):
     strings = arrays(hard_collections()[kind])
-    sources, _ = lsh.candidate_edges(concatenate_strings(strings), Threads(2), Progress())
-    assert len(sources) <= 2 * len(strings) ** 1.5
+    tails, _ = lsh.candidate_edges(concatenate_strings(strings), Threads(2), Progress())
+    assert len(tails) <= 2 * len(strings) ** 1.5
     assert len(tree_edges(lsh.lsh_tree(strings, None, 2, Progress()))) == len(strings) - 1
 
 

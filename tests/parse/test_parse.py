@@ -1,6 +1,7 @@
-"""The default parser: it must find what was planted, and its steps equal slow versions."""
+"""The default parser: it must find what was planted, and its stages equal slow versions."""
 
 import random
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -19,26 +20,33 @@ from tests.support.genomes import random_bases, reverse_complement
 from tests.support.packed import along, codes_of, pack, runs_in, table, unpack
 
 
+class Copy(NamedTuple):
+    # The start and stop count from the start of the genome, and the source from that of all.
+    start: int
+    stop: int
+    source: int
+    reverse: int
+    substitutions: int
+
+
 def parse(sequences, parents, donors=True):
-    """The last sequence's copies, as (start in it, stop in it, source, reverse, substitutions)."""
+    """Parse all the sequences, and return the copies of the last one."""
     joined = b"".join(sequences)
     bounds = offsets([len(sequence) for sequence in sequences])
-    wild = table(runs_in([letter == ord("N") for letter in joined]))
-    bases = Bases(pack(codes_of(joined)), wild, table([]))
-    nodes = np.stack(
-        [bounds[:-1], bounds[1:], parents, *np.full((2, len(parents)), [[1], [DNA]])], axis=1
-    )
+    wildcards = table(runs_in([letter == ord("N") for letter in joined]))
+    bases = Bases(pack(codes_of(joined)), wildcards, table([]))
+    may_impute, alphabets = np.full(len(parents), 1), np.full(len(parents), DNA)
+    nodes = np.stack([bounds[:-1], bounds[1:], parents, may_impute, alphabets], axis=1)
     with Threads(2) as threads:
-        novel = len(joined) if donors else None
-        parser = SeededParser(bases, nodes, bounds[1:].copy(), novel, 1 << 24, threads)
+        novel_bases = len(joined) if donors else None
+        parser = SeededParser(bases, nodes, bounds[1:].copy(), novel_bases, 1 << 24, threads)
         copies = sort_rows(parser.parse(0, len(nodes), lambda _: None))
     codes, first, found = unpack(bases.packed, len(joined)), int(bounds[-2]), []
     for start, stop, diagonal in copies[copies[:, 0] >= first].tolist():
         pairs = zip(along(codes, diagonal, start, stop), codes[start:stop], strict=True)
         source = (diagonal >> 1) + (-start if diagonal & 1 else start)
-        found.append(
-            (start - first, stop - first, source, diagonal & 1, sum(a != b for a, b in pairs))
-        )
+        substitutions = sum(a != b for a, b in pairs)
+        found.append(Copy(start - first, stop - first, source, diagonal & 1, substitutions))
     return found
 
 
@@ -66,26 +74,26 @@ def test_indels_an_inversion_and_new_sequence_cost_a_copy_each(rng):
     parts += [reverse_complement(parent[6000:8000]), random_bases(rng, 500), parent[8000:]]
     child = b"".join(parts)
     copies = parse([parent, child], [-1, 0])
-    assert [copy[3] for copy in copies] == [0, 0, 0, 1, 0]
+    assert [copy.reverse for copy in copies] == [0, 0, 0, 1, 0]
     assert 480 <= len(child) - sum(stop - start for start, stop, *_ in copies) <= 502
-    assert sum(copy[4] for copy in copies) <= 2
+    assert sum(copy.substitutions for copy in copies) <= 2
 
 
 @pytest.mark.parametrize("donors", [True, False])
 def test_a_gene_from_a_cousin_is_copied_only_with_donors(rng, donors):
     root, gene = random_bases(rng, 8000), random_bases(rng, 1000)
     cousin, child = root[:2000] + gene + root[2000:], root[:6000] + gene + root[6000:]
-    sources = [copy[2] for copy in parse([root, cousin, child], [-1, 0, 0], donors)]
+    sources = [copy.source for copy in parse([root, cousin, child], [-1, 0, 0], donors)]
     assert [source >= 8000 for source in sources] == (
         [False, True, False] if donors else [False] * 2
     )
 
 
-def test_a_recombined_stretch_switches_to_the_genome_that_has_it(rng):
+def test_a_recombined_region_switches_to_the_genome_that_has_it(rng):
     root = random_bases(rng, 9000)
     cousin = substitute(root, range(20, 9000, 45))
     child = root[:3000] + cousin[3000:6000] + root[6000:]
-    assert [copy[4] for copy in parse([root, cousin, child], [-1, 0, 0])] == [0, 0, 0]
+    assert [copy.substitutions for copy in parse([root, cousin, child], [-1, 0, 0])] == [0, 0, 0]
 
 
 def test_a_child_does_not_pay_for_its_parents_gap(rng):
@@ -99,46 +107,48 @@ def test_a_genome_copies_its_own_repeats(rng, length):
     unit = random_bases(rng, 1500)
     genome = unit + random_bases(rng, length) + reverse_complement(unit)
     ((start, stop, _, reverse, _),) = [
-        copy for copy in parse([genome], [-1]) if copy[1] - copy[0] > 99
+        copy for copy in parse([genome], [-1]) if copy.stop - copy.start > 99
     ]
     assert reverse and stop - start >= 1500
 
 
-@pytest.mark.parametrize("fill", [0, 1])
-def test_settling_equals_a_base_by_base_version(rng, fill):
+@pytest.mark.parametrize("may_impute", [0, 1])
+def test_imputation_equals_a_base_by_base_version(rng, may_impute):
     for _ in range(100):
         cuts = sorted(rng.sample(range(500, 1000), 12))
         copies = table([(cuts[i], cuts[i + 1], 0) for i in (0, 4, 5, 9)])
         copies[:, 2] = [2 * (rng.randrange(500 - b + a) - a) for a, b, _ in copies]
         cuts = sorted(rng.sample(range(500, 1000), 10))
-        wild = table([(cuts[i], cuts[i + 1], 78) for i in range(0, 10, 2)])
-        is_wild = [any(a <= at < b for a, b, _ in wild) for at in range(1000)]
-        codes = [0 if hidden else rng.randrange(4) for hidden in is_wild]
+        wildcards = table([(cuts[i], cuts[i + 1], 78) for i in range(0, 10, 2)])
+        is_wildcard = [any(a <= at < b for a, b, _ in wildcards) for at in range(1000)]
+        codes = [0 if hidden else rng.randrange(4) for hidden in is_wildcard]
         words, out = pack(codes), np.zeros((99, 3), np.int64)
-        rows = out[: impute(words, wild, copies, 500, 1000, fill, out)].tolist()
+        rows = out[: impute(words, wildcards, copies, 500, 1000, may_impute, out)].tolist()
 
-        owners = [None] * 1000
+        diagonals = [None] * 1000
         for start, stop, diagonal in copies.tolist():
             for at in range(start, stop):
-                owners[at] = diagonal
-                if fill and is_wild[at]:
+                diagonals[at] = diagonal
+                if may_impute and is_wildcard[at]:
                     codes[at] = along(codes, diagonal, at, at + 1)[0]
-        for start, stop, _ in runs_in([w and (owners[at] or 1) for at, w in enumerate(is_wild)]):
-            if stop - start >= SHORTEST_BLANK and (owners[start] is None or not fill):
-                owners[start:stop] = [BLANK] * (stop - start)
+        for start, stop, _ in runs_in(
+            [w and (diagonals[at] or 1) for at, w in enumerate(is_wildcard)]
+        ):
+            if stop - start >= SHORTEST_BLANK and (diagonals[start] is None or not may_impute):
+                diagonals[start:stop] = [BLANK] * (stop - start)
         assert unpack(words, 1000) == codes
-        assert runs_in([owner or 0 for owner in owners]) == runs_in(
+        assert runs_in([diagonal or 0 for diagonal in diagonals]) == runs_in(
             [next((value for a, b, value in rows if a <= at < b), 0) for at in range(1000)]
         )
 
 
-def test_chains_of_copies_are_cut():
+def test_a_copy_that_would_lie_too_deep_is_left_out():
     units = 500
     copies = table([(128 * unit, 128 * unit + 128, -256) for unit in range(1, units)])
-    chain = [0] * units
+    depths = [0] * units
     for start, _, _ in limit_copy_depth(copies, 0, 128 * units).tolist():
-        chain[start // 128] = chain[start // 128 - 1] + 1
-    assert max(chain) == MAX_COPY_DEPTH and chain.count(0) == 1 + (units - 1) // (
+        depths[start // 128] = depths[start // 128 - 1] + 1
+    assert max(depths) == MAX_COPY_DEPTH and depths.count(0) == 1 + (units - 1) // (
         MAX_COPY_DEPTH + 1
     )
 

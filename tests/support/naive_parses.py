@@ -12,7 +12,7 @@ def arrays(strings):
 
 
 def naive_greedy(reference, target):
-    """The length of each phrase."""
+    """The length of each phrase in the greedy parse of the target against the reference."""
     lengths, start = [], 0
     while start < len(target):
         length = 1
@@ -24,6 +24,7 @@ def naive_greedy(reference, target):
 
 
 def naive_lz77(text):
+    """The number of phrases in the LZ77 parse."""
     phrases = start = 0
     while start < len(text):
         stop = start + 1
@@ -34,4 +35,5 @@ def naive_lz77(text):
 
 
 def naive_phrases(strings, edges):
+    """For each edge (i, j), the number of phrases of string j against string i."""
     return {(i, j): len(naive_greedy(strings[i], strings[j])) for i, j in edges}

@@ -15,11 +15,11 @@ def random_graph(seed):
     return rng, nodes, rng.integers(0, nodes, edges), rng.integers(0, nodes, edges), weights
 
 
-def cheapest_edges(sources, targets, weights, root_costs):
+def cheapest_edges(tails, heads, weights, root_costs):
     costs = {(-1, node): int(cost) for node, cost in enumerate(root_costs)}
-    for source, target, weight in zip(sources, targets, weights, strict=True):
-        if source != target:
-            costs[source, target] = min(int(weight), costs.get((source, target), weight))
+    for tail, head, weight in zip(tails, heads, weights, strict=True):
+        if tail != head:
+            costs[tail, head] = min(int(weight), costs.get((tail, head), weight))
     return costs
 
 
@@ -32,12 +32,12 @@ def weight_of(parents, costs):
 @pytest.mark.parametrize("seed", range(60))
 @pytest.mark.parametrize("virtual", [False, True])
 def test_weight_equals_that_of_networkx(seed, virtual):
-    rng, nodes, sources, targets, weights = random_graph(seed)
+    rng, nodes, tails, heads, weights = random_graph(seed)
     root_costs = rng.integers(0, 2 * weights.max() + 2, nodes) if virtual else None
     root = int(rng.integers(nodes)) if seed % 5 == 0 else None
-    parents = minimum_arborescence(nodes, sources, targets, weights, root_costs, root)
+    parents = minimum_arborescence(nodes, tails, heads, weights, root_costs, root)
 
-    costs = cheapest_edges(sources, targets, weights, root_costs if virtual else [10**6] * nodes)
+    costs = cheapest_edges(tails, heads, weights, root_costs if virtual else [10**6] * nodes)
     costs = {edge: cost for edge, cost in costs.items() if edge[0] == -1 or edge[1] != root}
     assert weight_of(parents, costs) == weight_by_networkx(costs)
 
@@ -51,8 +51,8 @@ def test_the_order_of_edges_has_no_effect(seed):
 
 
 def test_identical_genomes_form_a_star():
-    sources, targets = np.divmod(np.arange(900), 30)
-    parents = minimum_arborescence(30, sources, targets, np.zeros(900, np.int64))
+    tails, heads = np.divmod(np.arange(900), 30)
+    parents = minimum_arborescence(30, tails, heads, np.zeros(900, np.int64))
     assert parents.tolist() == [-1] + [0] * 29
 
 
@@ -65,6 +65,6 @@ def test_without_edges_every_node_is_a_root(nodes):
 def test_cycles_nested_a_hundred_thousand_deep():
     nodes = 100_000
     low, high = np.arange(nodes - 1), np.arange(1, nodes)
-    sources, targets = np.concatenate((low, high)), np.concatenate((high, low))
-    parents = minimum_arborescence(nodes, sources, targets, np.ones_like(sources), root=nodes - 1)
+    tails, heads = np.concatenate((low, high)), np.concatenate((high, low))
+    parents = minimum_arborescence(nodes, tails, heads, np.ones_like(tails), root=nodes - 1)
     assert np.array_equal(parents, np.append(high, -1))

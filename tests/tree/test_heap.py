@@ -8,13 +8,13 @@ def check_against_sorted_lists(module, seed):
     """Drive a heap module with random operations, beside one sorted list per queue."""
     rng = np.random.default_rng(seed)
     count = int(rng.integers(1, 40))
-    owners = rng.integers(0, count, rng.integers(0, 300))
-    keys = rng.integers(-3, [4, 1000][seed % 2], len(owners))
-    tags = rng.integers(0, 5, len(owners))
-    queues = module.new_queues(count, owners, keys, tags)
+    queue_numbers = rng.integers(0, count, rng.integers(0, 300))
+    keys = rng.integers(-3, [4, 1000][seed % 2], len(queue_numbers))
+    tags = rng.integers(0, 5, len(queue_numbers))
+    queues = module.new_queues(count, queue_numbers, keys, tags)
     lists = {queue: [] for queue in range(count)}
-    for owner, key, tag in zip(owners.tolist(), keys.tolist(), tags.tolist(), strict=True):
-        lists[owner].append((key, tag << 32 | owner))
+    for queue, key, tag in zip(queue_numbers.tolist(), keys.tolist(), tags.tolist(), strict=True):
+        lists[queue].append((key, tag << 32 | queue))
 
     while len(lists) > 1 or any(lists.values()):
         queue, other = rng.choice(list(lists), 2).tolist()
@@ -28,13 +28,14 @@ def check_against_sorted_lists(module, seed):
             lists[queue] = [(key + amount, item) for key, item in lists[queue]]
         elif lists[queue]:
             lists[queue].sort()
-            own = 5 if len(lists) > 1 else int(rng.integers(5))
-            foreign = [entry for entry in lists[queue] if entry[1] >> 32 != own]
-            if not foreign:
+            leader = 5 if len(lists) > 1 else int(rng.integers(5))
+            outside = [entry for entry in lists[queue] if entry[1] >> 32 != leader]
+            if not outside:
                 break
-            assert module.extract_foreign(queues, queue, np.arange(6), own) == foreign[0]
-            # Whether the others were dropped is open, so the last queue gives only one entry.
-            lists[queue] = foreign[1:] if len(lists) > 1 else []
+            assert module.extract_min_outside(queues, queue, np.arange(6), leader) == outside[0]
+            # Entries inside the set may or may not have been discarded. So only the last queue
+            # has such entries, and it is asked only once.
+            lists[queue] = outside[1:] if len(lists) > 1 else []
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -43,7 +44,7 @@ def test_two_level_heap_behaves_as_sorted_lists_do(seed):
 
 
 @pytest.mark.parametrize("group", [2, 3, 5])
-def test_balanced_melds_fit_the_room_set_aside(group):
+def test_balanced_melds_fit_the_rows_set_aside(group):
     count = 1215
     numbers = np.arange(count)
     queues = two_level_heap.new_queues(count, numbers, -numbers, numbers)
@@ -53,7 +54,7 @@ def test_balanced_melds_fit_the_room_set_aside(group):
             for other in live[start + 1 : start + group]:
                 live[start] = two_level_heap.meld(queues, live[start], other)
         live = live[::group]
-    assert queues.unused[0] <= len(queues.top_entries)
+    assert queues.top_rows_used[0] <= len(queues.top_entries)
     assert [
-        two_level_heap.extract_foreign(queues, live[0], numbers, -1)[0] for _ in numbers
+        two_level_heap.extract_min_outside(queues, live[0], numbers, -1)[0] for _ in numbers
     ] == sorted(-numbers)

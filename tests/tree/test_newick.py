@@ -23,7 +23,7 @@ def parents_from(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_hierarchy_is_a_minimum_spanning_tree_of_the_leaves_present(parents_from, seed):
+def test_the_tree_is_a_minimum_spanning_tree_of_the_leaves_present(parents_from, seed):
     rng = random.Random(seed)
     clades = [f"g{number}" for number in range(14)]
     while len(clades) > 1:
@@ -111,7 +111,7 @@ def test_format(parents, text):
     assert format_newick(np.array(parents), ["a.fa", "b_1", "it's", "(c)"]) == text
 
 
-def test_a_very_deep_hierarchy_comes_back_from_its_newick(parents_from):
+def test_a_very_deep_tree_comes_back_from_its_newick(parents_from):
     parents = np.arange(-1, 20_000)
     labels = [f"g {node}.fa" for node in range(len(parents))]
     text = format_newick(parents, labels).encode()

@@ -18,10 +18,10 @@ from tests.support.packed import codes_of, pack, runs_in, table
 
 def sketch_of(sequences, levels):
     joined = b"".join(sequences)
-    wild = table(runs_in([letter == ord("N") for letter in joined]))
+    wildcards = table(runs_in([letter == ord("N") for letter in joined]))
     lengths = np.array([len(sequence) for sequence in sequences])
     return sketch(
-        pack(codes_of(joined)), wild, lengths, np.broadcast_to(levels, lengths.shape).copy()
+        pack(codes_of(joined)), wildcards, lengths, np.broadcast_to(levels, lengths.shape).copy()
     )
 
 
@@ -49,11 +49,11 @@ def test_a_sketch_has_a_key_for_each_anchor(level):
     assert len(set(keys)) == len(set(kmers)) == len(set(zip(keys, kmers, strict=True)))
 
 
-def test_a_coarse_sketch_is_part_of_a_fine_one_from_either_strand():
+def test_a_sparse_sketch_is_part_of_a_dense_one_from_either_strand():
     sequence = random_bases(random.Random(1), 60_000)
-    fine = sketch_of([sequence], 2).keys
-    coarse = sketch_of([reverse_complement(sequence)], 7).keys
-    assert len(coarse) > 50 and sorted(coarse) == sorted(fine[fine % 32 >= 7])
+    dense = sketch_of([sequence], 2).keys
+    sparse = sketch_of([reverse_complement(sequence)], 7).keys
+    assert len(sparse) > 50 and sorted(sparse) == sorted(dense[dense % 32 >= 7])
 
 
 def test_costs_count_the_kmers_that_the_parent_lacks():
@@ -65,16 +65,19 @@ def test_costs_count_the_kmers_that_the_parent_lacks():
     assert sets.distinct_bases == 2 * BASES_PER_ANCHOR * len(set().union(*kmers))
 
 
-def test_a_donor_is_worth_the_kmers_that_it_had_first_and_the_shard_lacks():
+def test_a_donor_supplies_the_kmers_that_it_had_first_and_the_shard_lacks():
     sequences = related_sequences(8, 3000, rate=0.02)
     order = np.array([3, 0, 6, 1, 7, 2, 5, 4])
     kmers = [set(slow_kmers(sequences[genome], 1)) for genome in order]
     lacking = set().union(*kmers[5:]) - kmers[1]
-    owned = [(kmers[n] - set().union(*kmers[:n])) & lacking for n in range(5)]
-    worth = DonorScorer(number_kmers(sketch_of(sequences, 1)), order).supplied_bases(
+    had_first = [(kmers[n] - set().union(*kmers[:n])) & lacking for n in range(5)]
+    supplied = DonorScorer(number_kmers(sketch_of(sequences, 1)), order).supplied_bases(
         np.array([1]), 5, 8
     )
-    assert worth.tolist() == [2 * BASES_PER_ANCHOR * len(own) for own in owned] and worth.any()
+    assert (
+        supplied.tolist() == [2 * BASES_PER_ANCHOR * len(own) for own in had_first]
+        and supplied.any()
+    )
 
 
 def test_numbering_survives_a_growing_table():
@@ -83,7 +86,7 @@ def test_numbering_survives_a_growing_table():
     sketches = sketch_of(sequences, 0)
     distinct = len(np.unique(sketches.keys))
     sets = number_kmers(sketches)
-    assert len(sets.genomes) == distinct > 2**17 and sets.genomes.min() == 2
+    assert len(sets.genome_counts) == distinct > 2**17 and sets.genome_counts.min() == 2
 
 
 def tree_of(sets, decided=None):
@@ -95,9 +98,9 @@ def tree_of(sets, decided=None):
 def test_the_tree_is_near_the_best_over_all_pairs():
     count = 200
     sets = number_kmers(sketch_of(related_sequences(count, 3000, rate=0.001), 1))
-    weights = np.concatenate([novel_bases(sets, np.full(count, source)) for source in range(count)])
-    sources, targets = np.divmod(np.arange(count**2), count)
-    edges = (column[sources != targets] for column in (sources, targets, weights))
+    weights = np.concatenate([novel_bases(sets, np.full(count, parent)) for parent in range(count)])
+    tails, heads = np.divmod(np.arange(count**2), count)
+    edges = (column[tails != heads] for column in (tails, heads, weights))
     best = minimum_arborescence(count, *edges, unique_bases(sets))
     assert novel_bases(sets, tree_of(sets)).sum() <= 1.03 * novel_bases(sets, best).sum()
 

@@ -10,7 +10,7 @@ from hrlzfs._kernels.arrays import Ints
 from hrlzfs._tree import arborescence, two_level_heap
 from tools.bench import pairing_heap
 
-# Nodes, then each edge's source, target and weight.
+# The number of nodes, and then each edge's tail, head and weight.
 Graph = tuple[int, Ints, Ints, Ints]
 
 _HEAPS: dict[str, tuple[Any, Any]] = {
@@ -24,19 +24,19 @@ _DEGREE = 30
 def graphs(dense_nodes: int, sparse_nodes: int) -> Iterator[tuple[str, Graph]]:
     """Complete graphs as the optimal tree has them, and sparse ones as the other trees do."""
     random = np.random.default_rng(0)
-    sources, targets = np.divmod(np.arange(dense_nodes**2), dense_nodes)
-    weights = random.integers(0, 10**6, len(sources))
-    yield "complete, random weights", (dense_nodes, sources, targets, weights)
+    tails, heads = np.divmod(np.arange(dense_nodes**2), dense_nodes)
+    weights = random.integers(0, 10**6, len(tails))
+    yield "complete, random weights", (dense_nodes, tails, heads, weights)
     weights = _tree_distances(random, dense_nodes).ravel()
-    yield "complete, distances in a tree", (dense_nodes, sources, targets, weights)
+    yield "complete, distances in a tree", (dense_nodes, tails, heads, weights)
 
-    targets = np.arange(sparse_nodes).repeat(_DEGREE)
-    sources = random.integers(0, sparse_nodes, len(targets))
-    weights = random.integers(0, 10**6, len(targets))
-    yield "sparse, random weights", (sparse_nodes, sources, targets, weights)
-    sources = (targets + random.integers(-_DEGREE, _DEGREE + 1, len(targets))) % sparse_nodes
-    weights = random.integers(0, 10, len(targets))
-    yield "sparse, near neighbours, many ties", (sparse_nodes, sources, targets, weights)
+    heads = np.arange(sparse_nodes).repeat(_DEGREE)
+    tails = random.integers(0, sparse_nodes, len(heads))
+    weights = random.integers(0, 10**6, len(heads))
+    yield "sparse, random weights", (sparse_nodes, tails, heads, weights)
+    tails = (heads + random.integers(-_DEGREE, _DEGREE + 1, len(heads))) % sparse_nodes
+    weights = random.integers(0, 10, len(heads))
+    yield "sparse, near neighbours, many ties", (sparse_nodes, tails, heads, weights)
 
 
 def _tree_distances(random: np.random.Generator, nodes: int) -> Ints:

@@ -1,61 +1,62 @@
 """A pairing heap with the operations of `hrlzfs._tree.two_level_heap`, to time that one against.
 
-A node's key is stored less its parent's, so that adding a constant touches only the root.
+An entry's key is stored less its parent's, so that adding a constant touches only the root.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from hrlzfs._kernels.arrays import Ints, Table
+from hrlzfs._kernels.arrays import Ints, Rows, row_type
 from hrlzfs._kernels.kernel import inline, kernel
-from hrlzfs._tree.arborescence import Contraction, contraction_on
+from hrlzfs._tree.arborescence import Contraction, make_contraction
 from hrlzfs._tree.two_level_heap import TAG_SHIFT, find_leader, precedes
 
-_KEY, _ITEM, _CHILD, _SIBLING = range(4)
+_ENTRY = row_type("key", "item", "child", "sibling")
+_Entries = Annotated[Rows, _ENTRY]
 _NONE = -1
 
 
 class PairingQueues(NamedTuple):
-    nodes: Table
+    entries: _Entries
     roots: Ints
 
 
-def new_queues(count: int, owners: Ints, keys: Ints, tags: Ints) -> PairingQueues:
-    queues = PairingQueues(np.empty((len(owners), 4), np.int64), np.full(count, _NONE))
-    # A queue's nodes lie together, as the two-level heap's entries do, for the cache's sake.
-    _fill(queues, owners, keys, tags, np.bincount(owners, minlength=count).cumsum())
+def new_queues(count: int, queue_numbers: Ints, keys: Ints, tags: Ints) -> PairingQueues:
+    queues = PairingQueues(np.empty(len(queue_numbers), _ENTRY), np.full(count, _NONE))
+    # A queue's entries lie together, as the two-level heap's entries do, for the cache's sake.
+    _fill(queues, queue_numbers, keys, tags, np.bincount(queue_numbers, minlength=count).cumsum())
     return queues
 
 
 @kernel
-def _fill(queues: PairingQueues, owners: Ints, keys: Ints, tags: Ints, ends: Ints) -> None:
-    nodes = queues.nodes
-    for index in range(len(owners)):
-        owner = owners[index]
-        ends[owner] -= 1
-        node = ends[owner]
-        nodes[node, _KEY] = keys[index]
-        nodes[node, _ITEM] = tags[index] << TAG_SHIFT | owner
-        nodes[node, _CHILD] = _NONE
-        queues.roots[owner] = _link(nodes, queues.roots[owner], node)
+def _fill(queues: PairingQueues, queue_numbers: Ints, keys: Ints, tags: Ints, ends: Ints) -> None:
+    entries = queues.entries
+    for index in range(len(queue_numbers)):
+        queue = queue_numbers[index]
+        ends[queue] -= 1
+        entry = ends[queue]
+        entries[entry].key = keys[index]
+        entries[entry].item = tags[index] << TAG_SHIFT | queue
+        entries[entry].child = _NONE
+        queues.roots[queue] = _link(entries, queues.roots[queue], entry)
 
 
 @inline
-def _link(nodes: Table, upper: int, lower: int) -> int:
-    """Hang the greater of two roots from the lesser, and return that."""
+def _link(entries: _Entries, upper: int, lower: int) -> int:
+    """Hang the greater of two roots from the lesser, and return the lesser."""
     if upper == _NONE or lower == _NONE:
         return max(upper, lower)
-    if precedes(nodes[lower, _KEY], nodes[lower, _ITEM], nodes[upper, _KEY], nodes[upper, _ITEM]):
+    if precedes(entries[lower].key, entries[lower].item, entries[upper].key, entries[upper].item):
         upper, lower = lower, upper
-    nodes[lower, _KEY] -= nodes[upper, _KEY]
-    nodes[lower, _SIBLING] = nodes[upper, _CHILD]
-    nodes[upper, _CHILD] = lower
+    entries[lower].key -= entries[upper].key
+    entries[lower].sibling = entries[upper].child
+    entries[upper].child = lower
     return upper
 
 
 @kernel
-def extract_foreign(
+def extract_min_outside(
     queues: PairingQueues, queue: int, leaders: Ints, leader: int
 ) -> tuple[int, int]:
     while True:
@@ -67,37 +68,37 @@ def extract_foreign(
 @inline
 def _extract_min(queues: PairingQueues, queue: int) -> tuple[int, int]:
     """Link the root's children in pairs from the left, then the pairs from the right."""
-    nodes, old = queues.nodes, queues.roots[queue]
-    child, pairs = nodes[old, _CHILD], _NONE
+    entries, old = queues.entries, queues.roots[queue]
+    child, pairs = entries[old].child, _NONE
     while child != _NONE:
-        partner = nodes[child, _SIBLING]
-        following = _NONE if partner == _NONE else nodes[partner, _SIBLING]
-        pair = _link(nodes, child, partner)
-        nodes[pair, _SIBLING] = pairs
+        partner = entries[child].sibling
+        following = _NONE if partner == _NONE else entries[partner].sibling
+        pair = _link(entries, child, partner)
+        entries[pair].sibling = pairs
         child, pairs = following, pair
     root = _NONE
     while pairs != _NONE:
-        following = nodes[pairs, _SIBLING]
-        root = _link(nodes, root, pairs)
+        following = entries[pairs].sibling
+        root = _link(entries, root, pairs)
         pairs = following
     queues.roots[queue] = root
-    add_constant(queues, queue, nodes[old, _KEY])
-    return nodes[old, _KEY], nodes[old, _ITEM]
+    add_constant(queues, queue, entries[old].key)
+    return entries[old].key, entries[old].item
 
 
 @kernel
 def add_constant(queues: PairingQueues, queue: int, amount: int) -> None:
     if queues.roots[queue] != _NONE:
-        queues.nodes[queues.roots[queue], _KEY] += amount
+        queues.entries[queues.roots[queue]].key += amount
 
 
 @kernel
 def meld(queues: PairingQueues, first: int, second: int) -> int:
-    queues.roots[first] = _link(queues.nodes, queues.roots[first], queues.roots[second])
+    queues.roots[first] = _link(queues.entries, queues.roots[first], queues.roots[second])
     return first
 
 
-_contract_on_pairing_heaps = contraction_on(extract_foreign, add_constant, meld)
+_contract_on_pairing_heaps = make_contraction(extract_min_outside, add_constant, meld)
 
 
 @kernel
