@@ -5,6 +5,7 @@ import os
 import pytest
 
 import hrlzfs
+from hrlzfs._build import memory
 from tests.support import samtools_oracle
 from tests.support.crashes import Replacing, command
 from tests.support.genomes import related_genomes, write_files
@@ -16,8 +17,7 @@ INPUTS = {"new/g2.fa": G2, "newer/g1.fa": G2 + b">more\nACGT\n"}
 # Each command, and the files that the archive has afterwards.
 WRITERS = {
     "build": ("build -o a.hrlz ../new", {"g2.fa": G2}),
-    # With so little memory, the bases go through a temporary file.
-    "build --force": ("build --force --memory 129M -o a.hrlz ../new", {"g2.fa": G2}),
+    "build --force": ("build --force -o a.hrlz ../new", {"g2.fa": G2}),
     "add": ("add a.hrlz ../new", OLD | {"g2.fa": G2}),
     "add --replace": ("add --replace a.hrlz ../newer", OLD | {"g1.fa": INPUTS["newer/g1.fa"]}),
     "rm": ("rm a.hrlz g0.fa", {"g1.fa": G1}),
@@ -48,7 +48,15 @@ def work(request, tmp_path_factory):
     if request.param == "repair":
         archive.write_bytes(archive.read_bytes() + b"damage")
     kind = Adding if words.startswith("add") else Replacing
-    work = kind(archive.parent, command(*words.split()), "a.hrlz")
+
+    def action():
+        if "--force" in words:
+            memory._MOST_POOL_BYTES = 0  # The bases go through a temporary file, in this child.
+        command(*words.split())()
+
+    work = kind(archive.parent, action, "a.hrlz")
+    # The lock, the draft and the draft again, and then any temporary files.
+    assert (work.calls.count("create") > 3) == ("--force" in words or "--replace" in words)
     assert is_sound(archive, files) and os.listdir(archive.parent) == ["a.hrlz"]
     assert work.new != work.old and (not work.old or work.new[1:] == work.old[1:])
     assert {"mkdir", "create", "write", "close", "fsync", "rename", "unlink"} <= set(work.calls)

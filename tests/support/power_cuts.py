@@ -51,6 +51,7 @@ class Disk:
         self._synced = dict(self._now)
         self._unsynced = {}
         self._change_count = 0
+        self._trees = {}
         # Of each file that has been written to since it was last closed or synced: its bytes then.
         self._flushed = {}
 
@@ -115,13 +116,17 @@ class Disk:
         for number, change in changes.items():
             choices.add(change.needs.intersection(changes))
             choices.add(frozenset(one for one in changes if number not in changes[one].needs))
-        trees = set()
-        for survivors in choices:
+        return {self._tree_without(frozenset(changes.keys() - survivors)) for survivors in choices}
+
+    def _tree_without(self, lost):
+        # Most choices were there at the call before, and give what they gave then.
+        survivors = frozenset(range(1, self._change_count + 1)) - lost
+        if survivors not in self._trees:
             disk = dict(self._synced)
-            for number in sorted(survivors):
-                disk.update(changes[number].values)
-            trees.add(self._tree(disk))
-        return trees
+            for number in sorted(survivors & self._unsynced.keys()):
+                disk.update(self._unsynced[number].values)
+            self._trees[survivors] = self._tree(disk)
+        return self._trees[survivors]
 
     def _record(self, values):
         keys = set(values)

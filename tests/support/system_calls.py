@@ -162,9 +162,11 @@ def _answer_calls(listener, ended, kinds, folder, supervise):
     waiting.register(ended, select.POLLIN)
     while ended not in (ready := dict(waiting.poll(1000 * _TIMEOUT_SECONDS))):
         assert ready, "the child hangs"
-        # A call is withdrawn if its thread ends, or gets a signal.
-        if not ready[listener] & select.POLLIN or not (stopped := _receive(listener)):
+        if ready[listener] & select.POLLHUP:
+            waiting.unregister(listener)
             continue
+        if not (stopped := _receive(listener)):
+            continue  # Its thread has ended, or got a signal.
         identity, thread, number, *arguments = stopped
         call = _described(*kinds[number], thread, arguments, folder)
         answer = supervise(call) if call else PROCEED
