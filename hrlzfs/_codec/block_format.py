@@ -128,7 +128,7 @@ _NEXT_PHASES = np.array(
 
 
 @inline
-def forget_diagonals(recent: Table, node: Rows, position: int) -> int:
+def reset_diagonals(recent: Table, node: Rows, position: int) -> int:
     """Start a node or a block knowing only the parent's diagonal. Returns how many are known."""
     recent[0, DIAGONAL] = diagonal_through(node.start, node.parent_start, 0)
     recent[0, LEFT_AT], recent[0, SPARSENESS] = position, FIRST_SPARSENESS

@@ -52,7 +52,6 @@ from hrlzfs._codec.block_format import (
     after_phrase,
     event_context,
     first_level,
-    forget_diagonals,
     gap_context,
     length_context,
     level_of,
@@ -62,6 +61,7 @@ from hrlzfs._codec.block_format import (
     next_phase,
     next_sparseness,
     pieces_before,
+    reset_diagonals,
     run_length_context,
     use_diagonal,
 )
@@ -69,16 +69,23 @@ from hrlzfs._codec.literals import take_literals
 from hrlzfs._codec.rans import (
     RansDecoder,
     RansTables,
-    decoded_whole,
+    decode_number_tail,
+    decode_symbol,
+    ended_cleanly,
     start_decoding,
-    step_symbol,
-    step_unbucket,
     take_bits,
     take_number,
     take_symbol,
 )
 from hrlzfs._codec.site_reader import take_changes, take_sited_runs
-from hrlzfs._codec.sites import NOT_SITED, Recall, Sites, axis_of, forget_block, new_recall
+from hrlzfs._codec.sites import (
+    NOT_SITED,
+    SiteHistory,
+    Sites,
+    new_site_history,
+    reset_history,
+    sited_node,
+)
 from hrlzfs._kernels.arrays import Ints, Packed, Table, scratch, scratch_rows
 from hrlzfs._kernels.bits import last_at_most, unsigned, unzigzag
 from hrlzfs._kernels.kernel import helper, inline, view
@@ -97,7 +104,7 @@ from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, max_cop
     LITERALS,
     RARE_RUNS,
     CASE_FLIPS,
-    PART_COUNT,
+    ARRAY_COUNT,
 ) = range(8)
 IS_ZEROS, IS_LITERAL, IS_COPY, IS_COPY_WITH_CASE = range(4)
 MAX_DECODED_WORDS = 16 + 3 * MAX_PHRASES + MAX_SUBSTITUTIONS + MAX_LITERALS // 32 + 6 * MAX_RUNS
@@ -117,14 +124,14 @@ class DecodeBuffers(NamedTuple):
 
     starts: Ints
     sources: Ints
-    first_edits: Ints
-    edits: Ints
+    first_substitutions: Ints
+    substitutions: Ints
     literals: Packed
     rare: Ints
     flips: Ints
     sizes: Ints
     recent: Table
-    recall: Recall
+    history: SiteHistory
 
 
 def new_decode_buffers() -> DecodeBuffers:
@@ -137,9 +144,9 @@ def new_decode_buffers() -> DecodeBuffers:
         scratch(MAX_LITERALS // 32 + 2),
         scratch(3 * MAX_RUNS),
         scratch(3 * MAX_RUNS),
-        scratch(PART_COUNT),
+        scratch(ARRAY_COUNT),
         scratch_rows(RECENT_DIAGONALS, 3),
-        new_recall(),
+        new_site_history(),
     )
 
 
@@ -149,7 +156,7 @@ def decode_block(
 ) -> int:
     """Decode bases [start, stop) of a section. Returns the words needed, or -1 if malformed."""
     start_decoding(decoder)
-    forget_block(out.recall)
+    reset_history(out.history)
     nodes, sites = info.nodes, info.sites
     node = last_at_most(nodes["start"], 0, len(nodes), start)
     literals = _take_phrases(decoder, info, node, start, stop, out)
@@ -163,30 +170,30 @@ def decode_block(
         if sites.shifts[node] == NOT_SITED:
             rare = _take_runs(decoder, RARE_CONTEXTS, out.rare, rare, first, last)
         else:
-            axis = axis_of(nodes, node, sites.shifts[node])
-            rare = take_sited_runs(decoder, sites, out.recall, axis, out.rare, rare, first, last)
+            axis = sited_node(nodes, node, sites.shifts[node])
+            rare = take_sited_runs(decoder, sites, out.history, axis, out.rare, rare, first, last)
         if nodes[node].case >= MIXED:
             flips = _take_runs(decoder, FLIP_CONTEXTS, out.flips, flips, first, last)
         if min(rare, flips) == MALFORMED:
             return MALFORMED
         node += 1
     out.sizes[RARE_RUNS], out.sizes[CASE_FLIPS] = rare, flips
-    return PART_COUNT + 1 + out.sizes.sum() if decoded_whole(decoder, size) else MALFORMED
+    return ARRAY_COUNT + 1 + out.sizes.sum() if ended_cleanly(decoder, size) else MALFORMED
 
 
 @helper
 def store_block(decoded: DecodeBuffers, block: Ints) -> None:
-    block[0] = PART_COUNT + 1
-    for part, words in enumerate(decoded[:PART_COUNT]):
-        into = block[block[part] :]
-        for index in range(decoded.sizes[part]):
+    block[0] = ARRAY_COUNT + 1
+    for array, words in enumerate(decoded[:ARRAY_COUNT]):
+        into = block[block[array] :]
+        for index in range(decoded.sizes[array]):
             into[index] = words[index]
-        block[part + 1] = block[part] + decoded.sizes[part]
+        block[array + 1] = block[array] + decoded.sizes[array]
 
 
 @view
-def block_array(block: Ints, part: int) -> Ints:
-    return block[block[part] : block[part + 1]]
+def block_array(block: Ints, array: int) -> Ints:
+    return block[block[array] : block[array + 1]]
 
 
 @inline
@@ -201,7 +208,7 @@ def _take_phrases(
     """Returns the number of literal bases."""
     nodes, piece_ends, sites = info.nodes, info.piece_ends, info.sites
     piece = last_at_most(piece_ends, 0, len(piece_ends), position)
-    known = forget_diagonals(out.recent, nodes[node], position)
+    known = reset_diagonals(out.recent, nodes[node], position)
     before = AT_NODE if position == nodes[node].start else AT_BLOCK
     phrases = literals = 0
     out.sizes[SUBSTITUTIONS] = 0
@@ -211,7 +218,7 @@ def _take_phrases(
         limit = min(stop, piece_ends[piece])
         if phrases == MAX_PHRASES:
             return MALFORMED
-        out.starts[phrases], out.first_edits[phrases] = position, out.sizes[SUBSTITUTIONS]
+        out.starts[phrases], out.first_substitutions[phrases] = position, out.sizes[SUBSTITUTIONS]
         operation = take_symbol(decoder, OPERATION_CONTEXTS + before)
         if operation <= ZEROS:
             length = take_number(decoder, length_context(operation, before), MANTISSA)
@@ -233,19 +240,19 @@ def _take_phrases(
             diagonal = out.recent[0, DIAGONAL]
             level = first_level(operation, out.recent[0, SPARSENESS])
             if sites.shifts[node] == NOT_SITED:
-                end = _take_edits(decoder, level, position, limit, out)
+                end = _take_substitutions(decoder, level, position, limit, out)
             else:
-                axis = axis_of(nodes, node, sites.shifts[node])
+                axis = sited_node(nodes, node, sites.shifts[node])
                 end, out.sizes[SUBSTITUTIONS] = take_changes(
                     decoder,
                     sites,
-                    out.recall,
+                    out.history,
                     axis,
                     out.recent[0],
                     level,
                     position,
                     limit,
-                    out.edits,
+                    out.substitutions,
                     out.sizes[SUBSTITUTIONS],
                 )
             # Sources lie wholly before their phrase, which rules out cycles.
@@ -263,8 +270,8 @@ def _take_phrases(
             before = AT_PIECE
             if position == nodes[node + 1].start:
                 node = last_at_most(nodes["start"], node, len(nodes), position)
-                before, known = AT_NODE, forget_diagonals(out.recent, nodes[node], position)
-    out.starts[phrases], out.first_edits[phrases] = position, out.sizes[SUBSTITUTIONS]
+                before, known = AT_NODE, reset_diagonals(out.recent, nodes[node], position)
+    out.starts[phrases], out.first_substitutions[phrases] = position, out.sizes[SUBSTITUTIONS]
     out.sizes[PHRASE_STARTS], out.sizes[PHRASE_SOURCES], out.sizes[FIRST_SUBSTITUTIONS] = (
         phrases + 1,
         phrases,
@@ -334,7 +341,7 @@ def _take_edge(
 
 
 @helper
-def _take_edits(
+def _take_substitutions(
     decoder: RansDecoder, level: int, start: int, limit: int, out: DecodeBuffers
 ) -> int:
     """Take a copy's substitutions. Returns where the copy ends."""
@@ -343,19 +350,19 @@ def _take_edits(
     state, at, old = decoder.registers[0], decoder.registers[1], _is_format_1(decoder)
     while True:
         context = event_context(level, phase, cursor == start)
-        event, state, at = step_symbol(decoder, context, state, at)
+        event, state, at = decode_symbol(decoder, context, state, at)
         if not TO_LIMIT < event < COPY_END:
             break
-        symbol, state, at = step_symbol(decoder, gap_context(level, phase, event), state, at)
+        symbol, state, at = decode_symbol(decoder, gap_context(level, phase, event), state, at)
         # A third of a byte, without the sign tests of a division.
         third = symbol * 171 >> 9
-        codons, state, at = step_unbucket(decoder, third, GAP_MANTISSA, state, at)
+        codons, state, at = decode_number_tail(decoder, third, GAP_MANTISSA, state, at)
         rest = symbol - 3 * third
         gap, phase = 3 * codons + rest, rest if old else next_phase(phase, rest)
         cursor += gap + 1
         if cursor > limit or count == MAX_SUBSTITUTIONS:
             return MALFORMED
-        out.edits[unsigned(count)] = (cursor - 1) << 2 | event
+        out.substitutions[unsigned(count)] = (cursor - 1) << 2 | event
         count += 1
         sparseness = next_sparseness(sparseness, gap)
         level = level_of(sparseness)

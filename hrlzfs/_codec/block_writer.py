@@ -55,7 +55,6 @@ from hrlzfs._codec.block_format import (
     after_phrase,
     event_context,
     first_level,
-    forget_diagonals,
     gap_context,
     length_context,
     level_of,
@@ -64,23 +63,31 @@ from hrlzfs._codec.block_format import (
     next_phase,
     next_sparseness,
     pieces_before,
+    reset_diagonals,
     run_length_context,
     use_diagonal,
 )
 from hrlzfs._codec.literals import Literals, put_literals
 from hrlzfs._codec.rans import (
     MAX_BLOCK_BYTES,
-    Frequencies,
-    bucket,
-    count_tokens,
-    encode_tokens,
+    SlotStarts,
+    count_symbols,
+    encode_symbols,
     new_histogram,
     put_bits,
     put_number,
     put_symbol,
+    split_number,
 )
-from hrlzfs._codec.site_writer import SEEN_SLOTS, put_changes, put_sited_runs
-from hrlzfs._codec.sites import NOT_SITED, Recall, Sites, axis_of, forget_block, new_recall
+from hrlzfs._codec.site_writer import LAST_SEEN_SLOTS, put_changes, put_sited_runs
+from hrlzfs._codec.sites import (
+    NOT_SITED,
+    SiteHistory,
+    Sites,
+    new_site_history,
+    reset_history,
+    sited_node,
+)
 from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, Packed, Rows, Table, new_packed, scratch
 from hrlzfs._kernels.bits import bit_length, last_at_most, trailing_zeros, zigzag
 from hrlzfs._kernels.kernel import helper, inline, kernel
@@ -100,19 +107,19 @@ from hrlzfs._kernels.packed import (
 )
 
 # Tokens per block. Larger blocks make the archive smaller and a cold read slower.
-_BLOCK_TOKENS = 3000
+_BLOCK_SYMBOLS = 3000
 _BLOCK_RUNS = 500
 _BLOCKS_PER_CALL = 16
-_MOST_TOKENS = 1 << 17
+_MAX_SYMBOLS = 1 << 17
 _BLOCK = np.dtype(
-    [(name, np.int64) for name in ("bases", "phrase_tokens", "run_tokens", "literals")]
+    [(name, np.int64) for name in ("bases", "phrase_symbols", "run_symbols", "literals")]
 )
 
 
 class ParsedSection(NamedTuple):
     """A section's parse. Positions are those of `text`, but parents' are the archive's."""
 
-    text: Packed
+    bases: Packed
     copies: Table
     rare: Table
     flips: Table
@@ -124,65 +131,65 @@ class ParsedSection(NamedTuple):
     archive_stop: int
 
 
-class Draft(NamedTuple):
+class BlockSymbols(NamedTuple):
     """Consecutive blocks. Each array has the share of each block in turn."""
 
     blocks: Annotated[Rows, _BLOCK]
     # Of the phrases, and then of the runs.
-    tokens: Ints32
+    symbols: Ints32
     # literals // 32 + 2 words a block, of which the first is zero.
     literals: Packed
     # Position << 2 | XOR for a substitution, or | 0 for a copy's end, in nodes that aren't sited.
     changes: Ints
 
 
-class _Work(NamedTuple):
+class _BlockBuffers(NamedTuple):
     """The block being drafted. Like `tokens`, `changes` has its length in its first item."""
 
-    tokens: Ints32
+    symbols: Ints32
     literals: Packed
     changes: Ints
     recent: Table
-    recall: Recall
-    seen: Ints
+    history: SiteHistory
+    last_seen: Ints
 
 
-def draft_blocks(
+def make_block_symbols(
     section: ParsedSection, sites: Sites, start: int, stop: int, with_changes: bool = False
-) -> tuple[Draft, Ints]:
+) -> tuple[BlockSymbols, Ints]:
     """The blocks of bases [start, stop), and a histogram of their tokens."""
-    work = _Work(
-        scratch(_MOST_TOKENS, np.int32),
+    buffers = _BlockBuffers(
+        scratch(_MAX_SYMBOLS, np.int32),
         new_packed(MAX_LITERALS),
         scratch(MAX_PHRASES + MAX_SUBSTITUTIONS),
         np.zeros((RECENT_DIAGONALS, 3), np.int64),
-        new_recall(),
-        scratch(SEEN_SLOTS),
+        new_site_history(),
+        scratch(LAST_SEEN_SLOTS),
     )
-    buffers = Draft(
+    out = BlockSymbols(
         np.zeros(_BLOCKS_PER_CALL, _BLOCK),
-        *(scratch(_BLOCKS_PER_CALL * len(part), part.dtype) for part in work[:3]),
+        *(scratch(_BLOCKS_PER_CALL * len(part), part.dtype) for part in buffers[:3]),
     )
-    arrays: tuple[np.ndarray, ...] = buffers
+    arrays: tuple[np.ndarray, ...] = out
     histogram, parts = new_histogram(CONTEXTS), []
     while start < stop:
-        start, blocks, tokens, words, changes = _draft_some(
-            section, sites, start, stop, work, buffers, histogram
+        start, blocks, symbols, words, changes = _make_some_blocks(
+            section, sites, start, stop, buffers, out, histogram
         )
-        used = blocks, tokens, words, changes if with_changes else 0
+        used = blocks, symbols, words, changes if with_changes else 0
         parts.append([np.array(part[:count]) for part, count in zip(arrays, used, strict=True)])
-    return Draft(*map(np.concatenate, zip(*parts, strict=True))), histogram
+    return BlockSymbols(*map(np.concatenate, zip(*parts, strict=True))), histogram
 
 
 def write_blocks(
-    draft: Draft, literals: Literals, first_block: int, starts: Frequencies
+    batch: BlockSymbols, literals: Literals, first_block: int, starts: SlotStarts
 ) -> tuple[bytes, Ints]:
     """The blocks, and each one's size. `first_block` is their place among the literals."""
-    tokens, data = scratch(_MOST_TOKENS, np.int32), scratch(4 * MAX_BLOCK_BYTES, np.uint8)
-    sizes, written, block, token = np.zeros(len(draft.blocks), np.int64), [], 0, 0
+    symbols, data = scratch(_MAX_SYMBOLS, np.int32), scratch(4 * MAX_BLOCK_BYTES, np.uint8)
+    sizes, written, block, symbol_index = np.zeros(len(batch.blocks), np.int64), [], 0, 0
     while block < len(sizes):
-        block, token, size = _write_some(
-            draft, literals, first_block, starts, block, token, tokens, data, sizes
+        block, symbol_index, size = _write_some(
+            batch, literals, first_block, starts, block, symbol_index, symbols, data, sizes
         )
         written.append(data[:size].tobytes())
     return b"".join(written), sizes
@@ -190,59 +197,62 @@ def write_blocks(
 
 @kernel
 def _write_some(
-    draft: Draft,
+    batch: BlockSymbols,
     literals: Literals,
     first_block: int,
-    starts: Frequencies,
+    starts: SlotStarts,
     block: int,
-    token: int,
-    tokens: Ints32,
+    symbol_index: int,
+    symbols: Ints32,
     data: Bytes,
     sizes: Ints,
 ) -> tuple[int, int, int]:
     """Go on from a block and its first token. Returns the next of each, and the bytes written."""
     size = 0
     while block < len(sizes) and size + MAX_BLOCK_BYTES <= len(data):
-        middle = token + draft.blocks[block]["phrase_tokens"]
-        stop = middle + draft.blocks[block]["run_tokens"]
-        tokens[0] = _append(tokens, 1, draft.tokens[token:middle]) - 1
-        put_literals(tokens, literals, first_block + block)
-        tokens[0] = _append(tokens, tokens[0] + 1, draft.tokens[middle:stop]) - 1
-        sizes[block] = encode_tokens(tokens, starts, data[size:])
-        block, token, size = block + 1, stop, size + sizes[block]
-    return block, token, size
+        middle = symbol_index + batch.blocks[block]["phrase_symbols"]
+        stop = middle + batch.blocks[block]["run_symbols"]
+        symbols[0] = _append(symbols, 1, batch.symbols[symbol_index:middle]) - 1
+        put_literals(symbols, literals, first_block + block)
+        symbols[0] = _append(symbols, symbols[0] + 1, batch.symbols[middle:stop]) - 1
+        sizes[block] = encode_symbols(symbols, starts, data[size:])
+        block, symbol_index, size = block + 1, stop, size + sizes[block]
+    return block, symbol_index, size
 
 
 @kernel
-def _draft_some(
+def _make_some_blocks(
     section: ParsedSection,
     sites: Sites,
     start: int,
     stop: int,
-    work: _Work,
-    out: Draft,
+    buffers: _BlockBuffers,
+    out: BlockSymbols,
     histogram: Table,
 ) -> tuple[int, int, int, int, int]:
     """Returns the position reached, and how much of each array of `out` is filled."""
-    blocks = tokens = words = changes = 0
+    blocks = symbols = words = changes = 0
     while start < stop and blocks < len(out.blocks):
-        work.tokens[0] = work.changes[0] = 0
-        forget_block(work.recall)
+        buffers.symbols[0] = buffers.changes[0] = 0
+        reset_history(buffers.history)
         end = min(_runs_end(section.rare, start, stop), _runs_end(section.flips, start, stop))
-        end, literals = _put_phrases(section, sites, start, end, work)
+        end, literals = _put_phrases(section, sites, start, end, buffers)
         block = out.blocks[blocks]
-        block["bases"], block["phrase_tokens"] = end - start, work.tokens[0]
-        _put_all_runs(section, sites, start, end, work)
-        block["run_tokens"], block["literals"] = work.tokens[0] - block["phrase_tokens"], literals
-        count_tokens(work.tokens, histogram)
+        block["bases"], block["phrase_symbols"] = end - start, buffers.symbols[0]
+        _put_all_runs(section, sites, start, end, buffers)
+        block["run_symbols"], block["literals"] = (
+            buffers.symbols[0] - block["phrase_symbols"],
+            literals,
+        )
+        count_symbols(buffers.symbols, histogram)
 
-        tokens = _append(out.tokens, tokens, work.tokens[1 : work.tokens[0] + 1])
-        changes = _append(out.changes, changes, work.changes[1 : work.changes[0] + 1])
+        symbols = _append(out.symbols, symbols, buffers.symbols[1 : buffers.symbols[0] + 1])
+        changes = _append(out.changes, changes, buffers.changes[1 : buffers.changes[0] + 1])
         out.literals[words] = 0
-        words = _append(out.literals, words + 1, work.literals[: (literals >> 5) + 1])
-        work.literals[: (literals >> 5) + 1] = 0
+        words = _append(out.literals, words + 1, buffers.literals[: (literals >> 5) + 1])
+        buffers.literals[: (literals >> 5) + 1] = 0
         start, blocks = end, blocks + 1
-    return start, blocks, tokens, words, changes
+    return start, blocks, symbols, words, changes
 
 
 @helper
@@ -254,18 +264,20 @@ def _append(target: np.ndarray, used: int, items: np.ndarray) -> int:
 
 
 @helper
-def _put_all_runs(section: ParsedSection, sites: Sites, start: int, stop: int, work: _Work) -> None:
-    nodes, tokens = section.nodes, work.tokens
+def _put_all_runs(
+    section: ParsedSection, sites: Sites, start: int, stop: int, buffers: _BlockBuffers
+) -> None:
+    nodes, symbols = section.nodes, buffers.symbols
     node = last_at_most(nodes["start"], 0, len(nodes), start)
     while nodes[node].start < stop:
         first, last = max(start, nodes[node].start), min(stop, nodes[node + 1].start)
         if sites.shifts[node] == NOT_SITED:
-            _put_runs(tokens, RARE_CONTEXTS, section.rare, first, last)
+            _put_runs(symbols, RARE_CONTEXTS, section.rare, first, last)
         else:
-            axis = axis_of(nodes, node, sites.shifts[node])
-            put_sited_runs(tokens, sites, work.recall, axis, section.rare, first, last)
+            axis = sited_node(nodes, node, sites.shifts[node])
+            put_sited_runs(symbols, sites, buffers.history, axis, section.rare, first, last)
         if nodes[node].case >= MIXED:
-            _put_runs(tokens, FLIP_CONTEXTS, section.flips, first, last)
+            _put_runs(symbols, FLIP_CONTEXTS, section.flips, first, last)
         node += 1
 
 
@@ -277,21 +289,21 @@ def _runs_end(runs: Table, start: int, stop: int) -> int:
 
 @helper
 def _put_phrases(
-    section: ParsedSection, sites: Sites, position: int, stop: int, work: _Work
+    section: ParsedSection, sites: Sites, position: int, stop: int, buffers: _BlockBuffers
 ) -> tuple[int, int]:
     """Put phrases until `stop` or until the block is full. Returns the end, and the literals."""
-    tokens, recent, copies, nodes = work.tokens, work.recent, section.copies, section.nodes
+    symbols, recent, copies, nodes = buffers.symbols, buffers.recent, section.copies, section.nodes
     node = last_at_most(nodes["start"], 0, len(nodes), position)
     piece = last_at_most(section.piece_ends, 0, len(section.piece_ends), position)
     copy = first_ending_after(copies, position)
-    known = forget_diagonals(recent, nodes[node], position)
+    known = reset_diagonals(recent, nodes[node], position)
     before = AT_NODE if position == nodes[node].start else AT_BLOCK
     literals = 0
     # Counting phrases keeps a block of many tiny records within the reader's limit.
     phrases = 0
     while position < stop:
-        budget = _BLOCK_TOKENS - literals // 4 - phrases
-        if tokens[0] >= budget:
+        max_symbols = _BLOCK_SYMBOLS - literals // 4 - phrases
+        if symbols[0] >= max_symbols:
             break
         while section.piece_ends[piece] <= position:
             piece += 1
@@ -310,37 +322,41 @@ def _put_phrases(
             inside = source + 1 - extent[START] if diagonal & 1 else extent[STOP] - source
             end = min(end, position + min(inside, max_copy_length(diagonal, position)))
             stored = diagonal_through(position, source + extent[VALUE], diagonal & 1)
-            operation, known = _put_source(section, node, work, known, before, position, stored)
-            text, level = section.text, first_level(operation, recent[0, SPARSENESS])
+            operation, known = _put_source(section, node, buffers, known, before, position, stored)
+            bases, level = section.bases, first_level(operation, recent[0, SPARSENESS])
             if sites.shifts[node] == NOT_SITED:
-                end, full = _put_edits(text, diagonal, position, end, limit, level, budget, work)
+                end, full = _put_substitutions(
+                    bases, diagonal, position, end, limit, level, max_symbols, buffers
+                )
             else:
-                axis = axis_of(nodes, node, sites.shifts[node])
+                axis = sited_node(nodes, node, sites.shifts[node])
                 end, full = put_changes(
-                    tokens,
+                    symbols,
                     sites,
-                    work.recall,
-                    work.seen,
+                    buffers.history,
+                    buffers.last_seen,
                     axis,
                     recent[0],
                     level,
-                    text,
+                    bases,
                     diagonal,
                     position,
                     end,
                     limit,
-                    budget,
+                    max_symbols,
                 )
         else:
-            full = operation == LITERAL and end - position > 4 * (budget - tokens[0])
+            full = operation == LITERAL and end - position > 4 * (max_symbols - symbols[0])
             if full:
-                end = position + 4 * (budget - tokens[0])
-            put_symbol(tokens, OPERATION_CONTEXTS + before, operation)
+                end = position + 4 * (max_symbols - symbols[0])
+            put_symbol(symbols, OPERATION_CONTEXTS + before, operation)
             length = 0 if full or end == limit else end - position
-            put_number(tokens, length_context(operation, before), length, MANTISSA)
+            put_number(symbols, length_context(operation, before), length, MANTISSA)
             if operation == LITERAL:
                 gather = diagonal_through(literals, position, 0)
-                xor_copy(work.literals, literals, literals + end - position, section.text, gather)
+                xor_copy(
+                    buffers.literals, literals, literals + end - position, section.bases, gather
+                )
                 literals += end - position
 
         before = after_phrase(operation, end - position)
@@ -353,7 +369,7 @@ def _put_phrases(
             if position == nodes[node + 1].start:
                 while nodes[node + 1].start == position:
                     node += 1
-                before, known = AT_NODE, forget_diagonals(recent, nodes[node], position)
+                before, known = AT_NODE, reset_diagonals(recent, nodes[node], position)
     return position, literals
 
 
@@ -361,14 +377,14 @@ def _put_phrases(
 def _put_source(
     section: ParsedSection,
     node: int,
-    work: _Work,
+    buffers: _BlockBuffers,
     known: int,
     before: int,
     position: int,
     diagonal: int,
 ) -> tuple[int, int]:
     """Name a diagonal in the way that is likely cheapest. Returns the operation and `known`."""
-    recent, tokens = work.recent, work.tokens
+    recent, symbols = buffers.recent, buffers.symbols
     source = source_of(diagonal, position)
     operation, size, place = ANYWHERE, section.archive_stop, source
     context, top_bits = ANYWHERE_CONTEXT, ANYWHERE_TOP_BITS
@@ -399,14 +415,14 @@ def _put_source(
             operation = RECENT + 3 * rank + way
 
     at_edge = best_rank < 0 and piece >= 0
-    put_symbol(tokens, OPERATION_CONTEXTS + before, operation + AT_PIECE_EDGE * at_edge)
+    put_symbol(symbols, OPERATION_CONTEXTS + before, operation + AT_PIECE_EDGE * at_edge)
     if at_edge:
-        put_number(tokens, PIECE_CONTEXTS + int(operation >= ANYWHERE), piece, MANTISSA)
+        put_number(symbols, PIECE_CONTEXTS + int(operation >= ANYWHERE), piece, MANTISSA)
     elif best_rank < 0:
-        put_symbol(tokens, context, place >> low_bits(size, top_bits))
-        put_bits(tokens, place, low_bits(size, top_bits))
+        put_symbol(symbols, context, place >> low_bits(size, top_bits))
+        put_bits(symbols, place, low_bits(size, top_bits))
     elif best_way != EXACT:
-        put_number(tokens, move_context(best_way, best_rank, before), zigzag(best_move), MANTISSA)
+        put_number(symbols, move_context(best_way, best_rank, before), zigzag(best_move), MANTISSA)
     return operation, use_diagonal(recent, known, best_rank, best_move, diagonal)
 
 
@@ -428,46 +444,46 @@ def _piece_with_edge(section: ParsedSection, node: int, operation: int, source: 
 
 
 @helper
-def _put_edits(
-    text: Packed,
+def _put_substitutions(
+    bases: Packed,
     diagonal: int,
     start: int,
     end: int,
     limit: int,
     level: int,
-    budget: int,
-    work: _Work,
+    max_symbols: int,
+    buffers: _BlockBuffers,
 ) -> tuple[int, bool]:
     """Put a copy's substitutions and its end. Returns where it ended, and if the block did too."""
-    tokens, sparseness = work.tokens, work.recent[0, SPARSENESS]
+    symbols, sparseness = buffers.symbols, buffers.recent[0, SPARSENESS]
     phase, cursor = FIRST_PHASE, start
     at = start
     while at < end:
-        word = xor_with_source(text, diagonal, at, end)
+        word = xor_with_source(bases, diagonal, at, end)
         changed = nonzero_bases(word)
         while changed:
             bit = trailing_zeros(changed)
             changed &= changed - 1
             event, gap = (word >> bit) & 3, at + (bit >> 1) - cursor
-            put_symbol(tokens, event_context(level, phase, cursor == start), event)
-            symbol, extra = bucket(gap // 3, GAP_MANTISSA)
-            put_symbol(tokens, gap_context(level, phase, event), 3 * symbol + gap % 3)
-            put_bits(tokens, gap // 3, extra)
-            _note_change(work.changes, cursor + gap, event)
+            put_symbol(symbols, event_context(level, phase, cursor == start), event)
+            symbol, extra = split_number(gap // 3, GAP_MANTISSA)
+            put_symbol(symbols, gap_context(level, phase, event), 3 * symbol + gap % 3)
+            put_bits(symbols, gap // 3, extra)
+            _note_change(buffers.changes, cursor + gap, event)
             sparseness = next_sparseness(sparseness, gap)
             level, phase = level_of(sparseness), next_phase(phase, gap % 3)
             cursor += gap + 1
-            if tokens[0] >= budget:
-                put_symbol(tokens, event_context(level, phase, cursor == start), TO_LIMIT)
+            if symbols[0] >= max_symbols:
+                put_symbol(symbols, event_context(level, phase, cursor == start), TO_LIMIT)
                 return cursor, True
-        at = skip_equal(text, diagonal, at + 32, end)
+        at = skip_equal(bases, diagonal, at + 32, end)
     event = TO_LIMIT if end == limit else COPY_END
-    put_symbol(tokens, event_context(level, phase, cursor == start), event)
+    put_symbol(symbols, event_context(level, phase, cursor == start), event)
     if event == COPY_END:
-        put_number(tokens, END_CONTEXTS + level, end - cursor, GAP_MANTISSA)
-        _note_change(work.changes, end, 0)
-    work.recent[0, LEFT_AT] = end
-    work.recent[0, SPARSENESS] = next_sparseness(sparseness, end - cursor)
+        put_number(symbols, END_CONTEXTS + level, end - cursor, GAP_MANTISSA)
+        _note_change(buffers.changes, end, 0)
+    buffers.recent[0, LEFT_AT] = end
+    buffers.recent[0, SPARSENESS] = next_sparseness(sparseness, end - cursor)
     return end, False
 
 
@@ -478,20 +494,20 @@ def _note_change(changes: Ints, position: int, xor: int) -> None:
 
 
 @helper
-def _put_runs(tokens: Ints32, contexts: int, runs: Table, start: int, stop: int) -> None:
+def _put_runs(symbols: Ints32, contexts: int, runs: Table, start: int, stop: int) -> None:
     """Put the runs in a node's part of the block."""
     row, cursor, count = first_ending_after(runs, start), start, 0
     while cursor < stop:
         if row == len(runs) or runs[row, START] >= stop:
-            put_symbol(tokens, contexts + min(count, 2), NO_MORE_RUNS)
+            put_symbol(symbols, contexts + min(count, 2), NO_MORE_RUNS)
             return
         first, last = max(runs[row, START], start), min(runs[row, STOP], stop)
         event = FINAL_RUN if last == stop else INNER_RUN
-        put_symbol(tokens, contexts + min(count, 2), event)
+        put_symbol(symbols, contexts + min(count, 2), event)
         if event == INNER_RUN:
-            put_number(tokens, contexts + RUN_GAP + min(count, 1), first - cursor, RUN_MANTISSA)
+            put_number(symbols, contexts + RUN_GAP + min(count, 1), first - cursor, RUN_MANTISSA)
         context = run_length_context(contexts, event, first == start)
-        put_number(tokens, context, last - first - 1, RUN_MANTISSA)
+        put_number(symbols, context, last - first - 1, RUN_MANTISSA)
         if contexts == RARE_CONTEXTS:
-            put_symbol(tokens, contexts + RUN_LETTER, runs[row, VALUE])
+            put_symbol(symbols, contexts + RUN_LETTER, runs[row, VALUE])
         row, cursor, count = row + 1, last, count + 1

@@ -23,23 +23,26 @@ assert sys.byteorder == "little", "hrlzfs runs only on little-endian processors"
 
 def pack_strings(strings: Sequence[bytes], quickly: bool = False) -> bytes:
     """Strings differ in their statistics, so each gets a block, and with it a Huffman table."""
-    parts = [struct.pack(f"<{len(strings) + 1}I", len(strings), *map(len, strings)), *strings]
-    total = sum(map(len, parts))
+    strings_with_header = [
+        struct.pack(f"<{len(strings) + 1}I", len(strings), *map(len, strings)),
+        *strings,
+    ]
+    total = sum(map(len, strings_with_header))
     level = _QUICK_LEVEL if quickly or total >= _LARGE_FRAME_BYTES else _LEVEL
-    frame = zstandard.ZstdCompressor(level).compressobj(total)
+    zstd_frame = zstandard.ZstdCompressor(level).compressobj(total)
     output = []
-    for part, following in itertools.pairwise([*parts, b""]):
-        output.append(frame.compress(part))
-        if max(len(part), len(following)) >= _OWN_BLOCK_BYTES:
-            output.append(frame.flush(zstandard.COMPRESSOBJ_FLUSH_BLOCK))
-    return b"".join([*output, frame.flush()])
+    for string, following in itertools.pairwise([*strings_with_header, b""]):
+        output.append(zstd_frame.compress(string))
+        if max(len(string), len(following)) >= _OWN_BLOCK_BYTES:
+            output.append(zstd_frame.flush(zstandard.COMPRESSOBJ_FLUSH_BLOCK))
+    return b"".join([*output, zstd_frame.flush()])
 
 
-def unpack_strings(frame: bytes, expected: int, limit: int = MAX_FRAME_BYTES) -> list[bytes]:
+def unpack_strings(zstd_frame: bytes, expected: int, limit: int = MAX_FRAME_BYTES) -> list[bytes]:
     try:
-        size = zstandard.frame_content_size(frame)
+        size = zstandard.frame_content_size(zstd_frame)
         require(4 * (expected + 1) <= size <= limit, "a frame has an impossible size")
-        data = zstandard.ZstdDecompressor().decompress(frame)
+        data = zstandard.ZstdDecompressor().decompress(zstd_frame)
     except zstandard.ZstdError as error:
         raise MalformedError("a frame can't be decompressed") from error
     count, *lengths = struct.unpack_from(f"<{expected + 1}I", data)
@@ -48,10 +51,10 @@ def unpack_strings(frame: bytes, expected: int, limit: int = MAX_FRAME_BYTES) ->
     return [data[start:stop] for start, stop in itertools.pairwise(bounds)]
 
 
-def count_strings(frame: bytes) -> int:
+def count_strings(zstd_frame: bytes) -> int:
     """How many strings a frame says that it has, for telling its versions apart."""
     try:
-        with zstandard.ZstdDecompressor().stream_reader(frame) as content:
+        with zstandard.ZstdDecompressor().stream_reader(zstd_frame) as content:
             return int.from_bytes(content.read(4), "little")
     except zstandard.ZstdError:
         return 0
@@ -84,9 +87,9 @@ def pack_columns(text: bytes, columns: Sequence[Sequence[int]], widths: Sequence
 
 
 def unpack_columns(
-    frame: bytes, widths: Sequence[int], limit: int
+    zstd_frame: bytes, widths: Sequence[int], limit: int
 ) -> tuple[bytes, list["array[int]"]]:
-    strings = unpack_strings(frame, 1 + sum(widths), limit)
+    strings = unpack_strings(zstd_frame, 1 + sum(widths), limit)
     bounds = itertools.pairwise(itertools.accumulate(widths, initial=1))
     return strings[0], [from_byte_planes(strings[start:stop]) for start, stop in bounds]
 
@@ -97,9 +100,9 @@ def to_deltas(values: Iterable[int]) -> list[int]:
     return zigzag(map(operator.sub, column, [0, *column]))
 
 
-def zigzag(steps: Iterable[int]) -> list[int]:
-    return [2 * step if step >= 0 else -2 * step - 1 for step in steps]
+def zigzag(deltas: Iterable[int]) -> list[int]:
+    return [2 * delta if delta >= 0 else -2 * delta - 1 for delta in deltas]
 
 
-def from_deltas(steps: Iterable[int]) -> list[int]:
-    return list(itertools.accumulate([(step >> 1) ^ -(step & 1) for step in steps]))
+def from_deltas(deltas: Iterable[int]) -> list[int]:
+    return list(itertools.accumulate([(delta >> 1) ^ -(delta & 1) for delta in deltas]))

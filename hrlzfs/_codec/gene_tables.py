@@ -12,16 +12,16 @@ from hrlzfs._codec.literals import (
     MAX_GENE_TABLES,
     UNIT,
     Literals,
-    other_strand,
     put_literals,
+    reverse_complement_tables,
     with_codon_tables,
 )
 from hrlzfs._codec.rans import (
     SYMBOLS,
-    count_tokens,
+    count_symbols,
     new_histogram,
-    roots_of,
     stored_bits,
+    weights_of,
 )
 from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, Table, group_bounds, scratch
 from hrlzfs._kernels.kernel import kernel
@@ -48,7 +48,7 @@ _BIAS = np.array([[1.05, 0.9, 1.4, 0.65], [1.2, 0.95, 0.7, 1.2], [0.85, 1.05, 0.
 _MORE_GC = np.array([0.8, 1.25, 1.25, 0.8])
 
 
-class _Model(NamedTuple):
+class _CostModel(NamedTuple):
     costs: ModeCosts
     codon_tables: int
 
@@ -60,27 +60,27 @@ class LiteralPlan(NamedTuple):
     histogram: Ints
 
     def bits(self) -> float:
-        weights = with_codon_tables(roots_of(self.histogram[:CONTEXTS]), self.gene_weights)
+        weights = with_codon_tables(weights_of(self.histogram[:CONTEXTS]), self.gene_weights)
         return stored_bits(self.histogram, weights, weights[:CONTEXTS], self.gene_weights)
 
 
 def plan_literals(literals: Literals, threads: Threads) -> LiteralPlan:
     """The cheaper of quads alone and segments."""
-    plain = _tally(literals, None, threads)
+    quads_only = _count_symbols(literals, None, threads)
     total = int(literals.counts.sum())
     if total < _FEWEST_BASES:
-        return plain
-    framed = literals._replace(modes=scratch(32 * len(literals.bases) // UNIT, np.uint8))
-    model = _learn(framed, plain.histogram[_QUAD_CONTEXTS, :SYMBOLS], total, threads)
+        return quads_only
+    with_modes = literals._replace(modes=scratch(32 * len(literals.bases) // UNIT, np.uint8))
+    model = _learn(with_modes, quads_only.histogram[_QUAD_CONTEXTS, :SYMBOLS], total, threads)
     if model is None:
-        return plain
-    plan = _tally(framed, model, threads)
-    return plan if plan.bits() < (1 - _LEAST_GAIN) * plain.bits() else plain
+        return quads_only
+    plan = _count_symbols(with_modes, model, threads)
+    return plan if plan.bits() < (1 - _LEAST_GAIN) * quads_only.bits() else quads_only
 
 
-def _learn(literals: Literals, quads: Ints, total: int, threads: Threads) -> _Model | None:
+def _learn(literals: Literals, quads: Ints, total: int, threads: Threads) -> _CostModel | None:
     """Choose lanes and count what is in them, in turn, on a sample. None if it shows no genes."""
-    sample = _some(literals, slice(None, None, max(1, total // _SAMPLE_BASES)))
+    sample = _select_blocks(literals, slice(None, None, max(1, total // _SAMPLE_BASES)))
     shares = quads.sum(axis=0).reshape(-1, 4).sum(axis=0) + 1.0
     guess = _by_codon(shares * _BIAS)
     guess[_STOPS] /= 100
@@ -93,17 +93,20 @@ def _learn(literals: Literals, quads: Ints, total: int, threads: Threads) -> _Mo
             tilt = _by_codon(np.tile(_MORE_GC, (3, 1)))
             pairs = np.concatenate([pairs * tilt, pairs / tilt])
         for _ in range(_ROUNDS):
-            plan = _tally(sample, _model(quads, pairs), threads)
-            quads, pairs = plan.histogram[_QUAD_CONTEXTS, :SYMBOLS], _pairs(plan.histogram)
+            plan = _count_symbols(sample, _cost_model(quads, pairs), threads)
+            quads, pairs = (
+                plan.histogram[_QUAD_CONTEXTS, :SYMBOLS],
+                _codon_pair_counts(plan.histogram),
+            )
         # A sample that can't repay a table shows too little gain to try all the literals.
         if tables == 1 and total > 4 * _SAMPLE_BASES:
-            plain = _tally(sample._replace(modes=literals.modes[:0]), None, threads)
-            if plan.bits() >= plain.bits():
+            quads_only = _count_symbols(sample._replace(modes=literals.modes[:0]), None, threads)
+            if plan.bits() >= quads_only.bits():
                 return None
-    return _model(quads, pairs)
+    return _cost_model(quads, pairs)
 
 
-def _some(literals: Literals, blocks: slice) -> Literals:
+def _select_blocks(literals: Literals, blocks: slice) -> Literals:
     return literals._replace(
         firsts=literals.firsts[blocks].copy(), counts=literals.counts[blocks].copy()
     )
@@ -114,21 +117,21 @@ def _by_codon(weights: np.ndarray) -> np.ndarray:
     return np.einsum("i,j,k->kji", *weights).ravel()
 
 
-def _pairs(histogram: Table) -> Ints:
+def _codon_pair_counts(histogram: Table) -> Ints:
     strands = histogram[CONTEXTS:, :CODONS].reshape(-1, 2, CODONS, CODONS)
-    return strands[:, 0] + other_strand(strands[:, 1])
+    return strands[:, 0] + reverse_complement_tables(strands[:, 1])
 
 
-def _model(quads: np.ndarray, pairs: np.ndarray) -> _Model:
-    tables = np.stack([pairs, other_strand(pairs)], axis=1).reshape(-1, CODONS, CODONS)
+def _cost_model(quads: np.ndarray, pairs: np.ndarray) -> _CostModel:
+    tables = np.stack([pairs, reverse_complement_tables(pairs)], axis=1).reshape(-1, CODONS, CODONS)
     fields = np.full((FIELDS, CODONS**2), COST_PER_BIT * (_MOST_BITS + 1))
-    fields[: len(tables)] = list(map(_by_six_bases, tables))
+    fields[: len(tables)] = list(map(_costs_by_hexamer, tables))
     codons = (fields << COST_BITS * np.arange(FIELDS)[:, None]).sum(axis=0)
-    costs = ModeCosts(_by_six_bases(quads), codons, _SWITCH_BITS * COST_PER_BIT)
-    return _Model(costs, len(tables))
+    costs = ModeCosts(_costs_by_hexamer(quads), codons, _SWITCH_BITS * COST_PER_BIT)
+    return _CostModel(costs, len(tables))
 
 
-def _by_six_bases(counts: np.ndarray) -> Ints:
+def _costs_by_hexamer(counts: np.ndarray) -> Ints:
     """The costs of a table of counts by context and symbol. A rare context leans on the rest."""
     overall = counts.sum(axis=0) + 0.5
     smooth = counts + overall * (len(overall) / overall.sum())
@@ -136,13 +139,13 @@ def _by_six_bases(counts: np.ndarray) -> Ints:
     return np.rint(COST_PER_BIT * np.minimum(bits, _MOST_BITS)).astype(np.int64).T.ravel()
 
 
-def _tally(literals: Literals, model: _Model | None, threads: Threads) -> LiteralPlan:
+def _count_symbols(literals: Literals, model: _CostModel | None, threads: Threads) -> LiteralPlan:
     """Count the literals' symbols, after choosing their lanes if there is a model."""
     histogram = new_histogram(CONTEXTS + (CODONS * model.codon_tables if model else 0))
     lock = threading.Lock()
 
     def count(blocks: tuple[int, int]) -> None:
-        part, own = _some(literals, slice(*blocks)), new_histogram(len(histogram))
+        part, own = _select_blocks(literals, slice(*blocks)), new_histogram(len(histogram))
         if model:
             choose_modes(part, model.costs, np.empty((MAX_LITERALS // UNIT + 1, 4), np.int64))
         _count_literals(part, np.empty(MAX_LITERALS, np.int32), own)
@@ -153,13 +156,15 @@ def _tally(literals: Literals, model: _Model | None, threads: Threads) -> Litera
     if not model:
         return LiteralPlan(literals, _NO_GENES, histogram)
     # One scale serves a whole table, so that its columns are the other strand's rows.
-    weights = roots_of(_pairs(histogram).reshape(-1, CODONS * CODONS), CODONS * CODONS)
+    weights = weights_of(
+        _codon_pair_counts(histogram).reshape(-1, CODONS * CODONS), CODONS * CODONS
+    )
     return LiteralPlan(literals, weights.reshape(-1, CODONS, CODONS), histogram)
 
 
 @kernel
-def _count_literals(literals: Literals, tokens: Ints32, histogram: Table) -> None:
+def _count_literals(literals: Literals, symbols: Ints32, histogram: Table) -> None:
     for block in range(len(literals.firsts)):
-        tokens[0] = 0
-        put_literals(tokens, literals, block)
-        count_tokens(tokens, histogram)
+        symbols[0] = 0
+        put_literals(symbols, literals, block)
+        count_symbols(symbols, histogram)

@@ -7,20 +7,20 @@ of that place's own: counters, lengths and file names then cost next to nothing.
 
 from hrlzfs._kernels.kernel import inline
 
-MAX_TOKENS = 32
+MAX_FIELDS = 32
 MAX_DIGITS = 18
 MAX_PAGE_FILES = 1024
 
-STRETCH_COUNTS, LETTER_COUNTS, WIDTHS, TERMINATORS, TEXT = range(5)
+GROUP_COUNTS, LETTER_COUNTS, WIDTHS, TERMINATORS, STRING_BYTES = range(5)
 # Token place t has its operations in stream FIRST_OPERATIONS + 2t and its numbers in the next.
 FIRST_OPERATIONS = 5
-STREAMS = FIRST_OPERATIONS + 2 * MAX_TOKENS
+SUBSTREAMS = FIRST_OPERATIONS + 2 * MAX_FIELDS
 
-END, SAME, LENGTH, STEM, STRING, VERBATIM, STEP = range(7)
+END, SAME, LETTER_COUNT, STEM, STRING, VERBATIM, DELTA = range(7)
 # NUMBER + w: a number padded with zeros to w digits.
 NUMBER = 8
 # SMALL_STEP + zigzag(d): the previous number plus d.
-SMALL_STEP = 32
+SMALL_DELTA = 32
 
 # Letter counts: none, as many as reach the next piece's end, or else the count plus one.
 NO_LETTERS, TO_PIECE_END = 0, 1

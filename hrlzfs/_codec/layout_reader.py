@@ -8,27 +8,27 @@ import numpy as np
 from hrlzfs._codec.checks import require
 from hrlzfs._codec.columns import unpack_strings
 from hrlzfs._codec.layout_format import (
+    DELTA,
     END,
     FIRST,
     FIRST_OPERATIONS,
+    GROUP_COUNTS,
     KIND,
-    LENGTH,
+    LETTER_COUNT,
     LETTER_COUNTS,
     MAX_DIGITS,
+    MAX_FIELDS,
     MAX_PAGE_FILES,
-    MAX_TOKENS,
     NO_LETTERS,
     NUMBER,
     SAME,
     SECOND,
-    SMALL_STEP,
+    SMALL_DELTA,
     STEM,
-    STEP,
-    STREAMS,
-    STRETCH_COUNTS,
     STRING,
+    STRING_BYTES,
+    SUBSTREAMS,
     TERMINATORS,
-    TEXT,
     TO_PIECE_END,
     VERBATIM,
     WIDTHS,
@@ -48,13 +48,13 @@ from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._limits import MAX_LAYOUT_BYTES, MAX_LINE_GROUPS
 
 # Most layouts fit these, and the others take a second try.
-_USUAL_STRETCHES, _USUAL_TEXT_BYTES = 512, 1 << 16
+_USUAL_LINE_GROUPS, _USUAL_TEXT_BYTES = 512, 1 << 16
 _NUMBER_LIMIT = 10**MAX_DIGITS
 _CHECKPOINT_FILES = 16
-_STATE_WORDS = STREAMS + 1 + 3 * MAX_TOKENS
+_STATE_WORDS = SUBSTREAMS + 1 + 3 * MAX_FIELDS
 
 
-class _Streams(NamedTuple):
+class _Substreams(NamedTuple):
     data: Bytes
     bounds: Ints
     # One per stream, then a flag that something was malformed.
@@ -75,22 +75,22 @@ class LayoutPage:
 
     def __init__(self, frame: bytes) -> None:
         self._lock = threading.Lock()
-        streams = unpack_strings(frame, STREAMS)
-        self._data = np.frombuffer(b"".join(streams), np.uint8)
-        self._bounds = offsets([len(stream) for stream in streams])
+        substreams = unpack_strings(frame, SUBSTREAMS)
+        self._data = np.frombuffer(b"".join(substreams), np.uint8)
+        self._bounds = offsets([len(substream) for substream in substreams])
         # The state before every _CHECKPOINT_FILES-th file, as far as reads have come.
         self._checkpoints = np.empty((MAX_PAGE_FILES // _CHECKPOINT_FILES, _STATE_WORDS), np.int64)
         self._checkpoints[0] = 0
-        self._checkpoints[0, :STREAMS] = self._bounds[:-1]
+        self._checkpoints[0, :SUBSTREAMS] = self._bounds[:-1]
         self._reached = 1
         # The file that the state is just before, if the last was read to its end.
         self._next_slot = -1
         self._state = np.empty(_STATE_WORDS, np.int64)
-        self._streams = _Streams(
+        self._substreams = _Substreams(
             self._data,
             self._bounds,
-            self._state[: STREAMS + 1],
-            self._state[STREAMS + 1 :].reshape(MAX_TOKENS, 3),
+            self._state[: SUBSTREAMS + 1],
+            self._state[SUBSTREAMS + 1 :].reshape(MAX_FIELDS, 3),
         )
         self.size = len(self._data) + self._checkpoints.nbytes
 
@@ -105,12 +105,14 @@ class LayoutPage:
         if not follows:
             self._seek(slot)
         stem = np.frombuffer(stem_of(name), np.uint8)
-        rows, text_bytes = _USUAL_STRETCHES, _USUAL_TEXT_BYTES
+        rows, text_bytes = _USUAL_LINE_GROUPS, _USUAL_TEXT_BYTES
         while True:
             table = np.empty(rows + 1, LAYOUT_ROW)
             text = np.empty(text_bytes, np.uint8)
-            rows, text_bytes = _read_file(self._streams, _File(size, stem, piece_ends, table, text))
-            require(not self._state[STREAMS], "its layout is malformed")
+            rows, text_bytes = _read_file(
+                self._substreams, _File(size, stem, piece_ends, table, text)
+            )
+            require(not self._state[SUBSTREAMS], "its layout is malformed")
             if rows < len(table) and text_bytes <= len(text):
                 self._next_slot = slot + 1
                 return Layout(text[:text_bytes].tobytes(), table[: rows + 1].copy())
@@ -120,94 +122,94 @@ class LayoutPage:
         checkpoint, skipped = divmod(slot, _CHECKPOINT_FILES)
         while self._reached <= checkpoint:
             self._state[:] = self._checkpoints[self._reached - 1]
-            _skip_files(self._streams, _CHECKPOINT_FILES)
+            _skip_files(self._substreams, _CHECKPOINT_FILES)
             self._checkpoints[self._reached] = self._state
             self._reached += 1
         self._state[:] = self._checkpoints[checkpoint]
-        _skip_files(self._streams, skipped)
+        _skip_files(self._substreams, skipped)
 
 
 @kernel
-def _skip_files(streams: _Streams, count: int) -> None:
-    nothing = streams.data[:0]
+def _skip_files(substreams: _Substreams, count: int) -> None:
+    nothing = substreams.data[:0]
     for _ in range(count):
-        for _ in range(_take_number(streams, STRETCH_COUNTS)):
-            if _take_number(streams, LETTER_COUNTS) != NO_LETTERS:
-                _take_number(streams, WIDTHS)
-                _take_number(streams, TERMINATORS)
-            _read_text(streams, nothing, 0, nothing, 0)
-            if streams.cursors[STREAMS]:
+        for _ in range(_take_varint(substreams, GROUP_COUNTS)):
+            if _take_varint(substreams, LETTER_COUNTS) != NO_LETTERS:
+                _take_varint(substreams, WIDTHS)
+                _take_varint(substreams, TERMINATORS)
+            _read_text(substreams, nothing, 0, nothing, 0)
+            if substreams.cursors[SUBSTREAMS]:
                 return
 
 
 @kernel
-def _read_file(streams: _Streams, file: _File) -> tuple[int, int]:
+def _read_file(substreams: _Substreams, file: _File) -> tuple[int, int]:
     """Fill the file's buffers as far as they reach. Returns its stretches and bytes of text."""
-    rows = _take_number(streams, STRETCH_COUNTS)
-    _check(streams, rows <= MAX_LINE_GROUPS)
+    rows = _take_varint(substreams, GROUP_COUNTS)
+    _check(substreams, rows <= MAX_LINE_GROUPS)
     total_letters = file.piece_ends[-1] if len(file.piece_ends) else 0
     text_at = letter_at = byte_at = piece = 0
     for row in range(rows + 1):
         letters = width = terminator = 0
-        code = _take_number(streams, LETTER_COUNTS) if row < rows else NO_LETTERS
-        if code != NO_LETTERS and _check(streams, letter_at < total_letters):
+        code = _take_varint(substreams, LETTER_COUNTS) if row < rows else NO_LETTERS
+        if code != NO_LETTERS and _check(substreams, letter_at < total_letters):
             while file.piece_ends[piece] <= letter_at:
                 piece += 1
             letters = file.piece_ends[piece] - letter_at if code == TO_PIECE_END else code - 1
-            width = _take_number(streams, WIDTHS)
+            width = _take_varint(substreams, WIDTHS)
             width = letters if width == 0 else min(width, letters)
-            terminator = _take_number(streams, TERMINATORS)
-            _check(streams, terminator >> (8 * MAX_TERMINATOR_BYTES) == 0)
-        if not _check(streams, letters <= total_letters - letter_at):
+            terminator = _take_varint(substreams, TERMINATORS)
+            _check(substreams, terminator >> (8 * MAX_TERMINATOR_BYTES) == 0)
+        if not _check(substreams, letters <= total_letters - letter_at):
             return 0, 0
         if row < len(file.table):
             into = file.table[row]
             into.text_start, into.letter_start, into.byte_start = text_at, letter_at, byte_at
             into.width, into.terminator = width, terminator
         if row < rows:
-            text_bytes = _read_text(streams, file.stem, letters, file.text, text_at) - text_at
+            text_bytes = _read_text(substreams, file.stem, letters, file.text, text_at) - text_at
             lines = (letters + width - 1) // width if letters else 0
             text_at += text_bytes
             letter_at += letters
             byte_at += text_bytes + letters + lines * terminator_size(terminator)
-            _check(streams, byte_at <= file.size and text_at <= MAX_LAYOUT_BYTES)
-    _check(streams, byte_at == file.size and letter_at == total_letters)
+            _check(substreams, byte_at <= file.size and text_at <= MAX_LAYOUT_BYTES)
+    _check(substreams, byte_at == file.size and letter_at == total_letters)
     return rows, text_at
 
 
 @helper
-def _read_text(streams: _Streams, stem: Bytes, letters: int, text: Bytes, at: int) -> int:
+def _read_text(substreams: _Substreams, stem: Bytes, letters: int, text: Bytes, at: int) -> int:
     """Append a stretch's text, where it fits. Returns where it ends."""
-    for place in range(MAX_TOKENS):
-        stream, token = FIRST_OPERATIONS + 2 * place, streams.previous[place]
-        operation = _take(streams, stream)
+    for column in range(MAX_FIELDS):
+        substream, field = FIRST_OPERATIONS + 2 * column, substreams.previous[column]
+        operation = _take_byte(substreams, substream)
         if operation == END:
             break
         if operation == VERBATIM:
-            start, size = _take_string(streams, stream + 1)
-            return _append(text, at, streams.data, start, size)
+            start, size = _take_string(substreams, substream + 1)
+            return _append(text, at, substreams.data, start, size)
         if operation == STRING:
-            token[KIND] = STRING
-            token[FIRST], token[SECOND] = _take_string(streams, stream + 1)
-        elif operation == STEP or operation >= SMALL_STEP:
-            small = operation >= SMALL_STEP
-            step = operation - SMALL_STEP if small else _take_number(streams, stream + 1)
-            if _check(streams, token[KIND] == NUMBER):
-                token[FIRST] += unzigzag(step)
+            field[KIND] = STRING
+            field[FIRST], field[SECOND] = _take_string(substreams, substream + 1)
+        elif operation == DELTA or operation >= SMALL_DELTA:
+            small = operation >= SMALL_DELTA
+            delta = operation - SMALL_DELTA if small else _take_varint(substreams, substream + 1)
+            if _check(substreams, field[KIND] == NUMBER):
+                field[FIRST] += unzigzag(delta)
         elif operation >= NUMBER:
-            token[KIND], token[SECOND] = NUMBER, operation - NUMBER
-            token[FIRST] = _take_number(streams, stream + 1)
+            field[KIND], field[SECOND] = NUMBER, operation - NUMBER
+            field[FIRST] = _take_varint(substreams, substream + 1)
         elif operation != SAME:
-            token[KIND] = operation
+            field[KIND] = operation
 
-        if token[KIND] == STRING:
-            at = _append(text, at, streams.data, token[FIRST], token[SECOND])
-        elif token[KIND] == STEM:
+        if field[KIND] == STRING:
+            at = _append(text, at, substreams.data, field[FIRST], field[SECOND])
+        elif field[KIND] == STEM:
             at = _append(text, at, stem, 0, len(stem))
-        elif token[KIND] == LENGTH:
+        elif field[KIND] == LETTER_COUNT:
             at = _append_digits(text, at, letters, 0)
-        elif _check(streams, token[KIND] == NUMBER and 0 <= token[FIRST] < _NUMBER_LIMIT):
-            at = _append_digits(text, at, token[FIRST], token[SECOND])
+        elif _check(substreams, field[KIND] == NUMBER and 0 <= field[FIRST] < _NUMBER_LIMIT):
+            at = _append_digits(text, at, field[FIRST], field[SECOND])
     return at
 
 
@@ -219,8 +221,8 @@ def _append(text: Bytes, at: int, source: Bytes, start: int, size: int) -> int:
 
 
 @helper
-def _append_digits(text: Bytes, at: int, value: int, pad: int) -> int:
-    stop = at + max(pad, digit_count(value))
+def _append_digits(text: Bytes, at: int, value: int, min_digits: int) -> int:
+    stop = at + max(min_digits, digit_count(value))
     if stop <= len(text):
         for index in range(stop - 1, at - 1, -1):
             text[index] = 48 + value % 10
@@ -229,38 +231,38 @@ def _append_digits(text: Bytes, at: int, value: int, pad: int) -> int:
 
 
 @inline
-def _check(streams: _Streams, condition: bool) -> bool:
+def _check(substreams: _Substreams, condition: bool) -> bool:
     """Note a broken rule. Says whether all has been sound so far."""
     if not condition:
-        streams.cursors[STREAMS] = 1
-    return streams.cursors[STREAMS] == 0
+        substreams.cursors[SUBSTREAMS] = 1
+    return substreams.cursors[SUBSTREAMS] == 0
 
 
 @inline
-def _take(streams: _Streams, stream: int) -> int:
-    at = streams.cursors[stream]
-    if not _check(streams, at < streams.bounds[stream + 1]):
+def _take_byte(substreams: _Substreams, substream: int) -> int:
+    at = substreams.cursors[substream]
+    if not _check(substreams, at < substreams.bounds[substream + 1]):
         return 0
-    streams.cursors[stream] = at + 1
-    return widen(streams.data[at])
+    substreams.cursors[substream] = at + 1
+    return widen(substreams.data[at])
 
 
 @helper
-def _take_number(streams: _Streams, stream: int) -> int:
+def _take_varint(substreams: _Substreams, substream: int) -> int:
     value = 0
     for shift in range(0, 63, 7):
-        byte = _take(streams, stream)
+        byte = _take_byte(substreams, substream)
         value |= (byte & 127) << shift
         if byte < 128:
             return value
-    _check(streams, value < 0)
+    _check(substreams, value < 0)
     return 0
 
 
 @inline
-def _take_string(streams: _Streams, length_stream: int) -> tuple[int, int]:
-    size, start = _take_number(streams, length_stream), streams.cursors[TEXT]
-    if not _check(streams, size <= streams.bounds[TEXT + 1] - start):
+def _take_string(substreams: _Substreams, length_substream: int) -> tuple[int, int]:
+    size, start = _take_varint(substreams, length_substream), substreams.cursors[STRING_BYTES]
+    if not _check(substreams, size <= substreams.bounds[STRING_BYTES + 1] - start):
         return 0, 0
-    streams.cursors[TEXT] += size
+    substreams.cursors[STRING_BYTES] += size
     return start, size

@@ -8,26 +8,26 @@ import numpy as np
 
 from hrlzfs._codec.columns import pack_strings
 from hrlzfs._codec.layout_format import (
+    DELTA,
     END,
     FIRST,
     FIRST_OPERATIONS,
+    GROUP_COUNTS,
     KIND,
-    LENGTH,
+    LETTER_COUNT,
     LETTER_COUNTS,
     MAX_DIGITS,
-    MAX_TOKENS,
+    MAX_FIELDS,
     NO_LETTERS,
     NUMBER,
     SAME,
     SECOND,
-    SMALL_STEP,
+    SMALL_DELTA,
     STEM,
-    STEP,
-    STREAMS,
-    STRETCH_COUNTS,
     STRING,
+    STRING_BYTES,
+    SUBSTREAMS,
     TERMINATORS,
-    TEXT,
     TO_PIECE_END,
     VERBATIM,
     WIDTHS,
@@ -50,12 +50,12 @@ class _Files(NamedTuple):
     line_groups: LineGroups
     ends_record: Bytes
     text: Bytes
-    stretch_bounds: Ints
+    group_bounds: Ints
     stems: Bytes
     stem_bounds: Ints
 
 
-class _Streams(NamedTuple):
+class _Substreams(NamedTuple):
     # Empty in the first pass, which only measures.
     data: Bytes
     cursors: Ints
@@ -64,7 +64,7 @@ class _Streams(NamedTuple):
 
 def encode_layouts(
     names: Sequence[bytes],
-    stretch_bounds: Ints,
+    group_bounds: Ints,
     line_groups: LineGroups,
     ends_record: Bytes,
     text: Bytes,
@@ -73,35 +73,35 @@ def encode_layouts(
     stems = [stem_of(name) for name in names]
     joined = np.frombuffer(b"".join(stems), np.uint8)
     stem_bounds = offsets([len(stem) for stem in stems])
-    files = _Files(line_groups, ends_record, text, stretch_bounds, joined, stem_bounds)
-    sizes, previous = np.zeros(STREAMS, np.int64), np.zeros((MAX_TOKENS, 3), np.int64)
-    _write_files(files, _Streams(np.zeros(0, np.uint8), sizes, previous.copy()))
+    files = _Files(line_groups, ends_record, text, group_bounds, joined, stem_bounds)
+    sizes, previous = np.zeros(SUBSTREAMS, np.int64), np.zeros((MAX_FIELDS, 3), np.int64)
+    _write_files(files, _Substreams(np.zeros(0, np.uint8), sizes, previous.copy()))
     bounds = offsets(sizes)
     data = np.zeros(bounds[-1], np.uint8)
-    _write_files(files, _Streams(data, bounds.copy(), previous))
+    _write_files(files, _Substreams(data, bounds.copy(), previous))
     return pack_strings([data[start:stop].tobytes() for start, stop in itertools.pairwise(bounds)])
 
 
 @kernel
-def _write_files(files: _Files, out: _Streams) -> None:
+def _write_files(files: _Files, out: _Substreams) -> None:
     at = usual_width = 0
-    for file in range(len(files.stretch_bounds) - 1):
-        first, stop = files.stretch_bounds[file], files.stretch_bounds[file + 1]
+    for file in range(len(files.group_bounds) - 1):
+        first, stop = files.group_bounds[file], files.group_bounds[file + 1]
         stem = files.stems[files.stem_bounds[file] : files.stem_bounds[file + 1]]
-        _put_number(out, STRETCH_COUNTS, stop - first)
+        _put_varint(out, GROUP_COUNTS, stop - first)
         for index in range(first, stop):
             row = files.line_groups[index]
             letters = row.letters
             if letters == 0:
-                _put(out, LETTER_COUNTS, NO_LETTERS)
+                _put_byte(out, LETTER_COUNTS, NO_LETTERS)
             else:
                 count = TO_PIECE_END if files.ends_record[index] else letters + 1
-                _put_number(out, LETTER_COUNTS, count)
+                _put_varint(out, LETTER_COUNTS, count)
                 if row.width < letters:
                     usual_width = row.width
                 one_long_line = row.width > usual_width
-                _put_number(out, WIDTHS, 0 if one_long_line else usual_width)
-                _put_number(out, TERMINATORS, row.terminator)
+                _put_varint(out, WIDTHS, 0 if one_long_line else usual_width)
+                _put_varint(out, TERMINATORS, row.terminator)
             if row.header_bytes:
                 _write_header(files.text, at, at + row.text_bytes, stem, letters, out)
             else:
@@ -111,14 +111,14 @@ def _write_files(files: _Files, out: _Streams) -> None:
 
 @helper
 def _write_header(
-    text: Bytes, at: int, stop: int, stem: Bytes, letters: int, out: _Streams
+    text: Bytes, at: int, stop: int, stem: Bytes, letters: int, out: _Substreams
 ) -> None:
-    for place in range(MAX_TOKENS):
-        stream, before = FIRST_OPERATIONS + 2 * place, out.previous[place]
+    for column in range(MAX_FIELDS):
+        substream, previous = FIRST_OPERATIONS + 2 * column, out.previous[column]
         if at == stop:
-            _put(out, stream, END)
+            _put_byte(out, substream, END)
             return
-        start, last = at, place == MAX_TOKENS - 1
+        start, last = at, column == MAX_FIELDS - 1
         first = second = 0
         if not last and len(stem) >= _SHORTEST_STEM and _starts_with(text[at:stop], stem):
             kind = STEM
@@ -131,42 +131,44 @@ def _write_header(
             if at - start > digit_count(first):
                 second = at - start
             elif first == letters and letters >= _SMALLEST_LENGTH:
-                kind, first = LENGTH, 0
+                kind, first = LETTER_COUNT, 0
         else:
             kind = STRING
             at = stop if last else _string_end(text, at + 1, stop, stem)
             first, second = start, at - start
 
         if kind == STRING:
-            same = before[KIND] == STRING and before[SECOND] == second
-            if same and _starts_with(text[before[FIRST] :], text[start:at]):
-                _put(out, stream, SAME)
+            same = previous[KIND] == STRING and previous[SECOND] == second
+            if same and _starts_with(text[previous[FIRST] :], text[start:at]):
+                _put_byte(out, substream, SAME)
             else:
-                _put_string(out, stream, STRING, text[start:at])
+                _put_string(out, substream, STRING, text[start:at])
         elif kind == NUMBER:
-            second = _put_digits(out, stream, first, second, at - start, before)
+            second = _put_number_field(out, substream, first, second, at - start, previous)
         else:
-            _put(out, stream, SAME if before[KIND] == kind else kind)
-        before[KIND], before[FIRST], before[SECOND] = kind, first, second
+            _put_byte(out, substream, SAME if previous[KIND] == kind else kind)
+        previous[KIND], previous[FIRST], previous[SECOND] = kind, first, second
 
 
 @helper
-def _put_digits(out: _Streams, stream: int, value: int, pad: int, size: int, before: Ints) -> int:
+def _put_number_field(
+    out: _Substreams, substream: int, value: int, min_digits: int, size: int, previous: Ints
+) -> int:
     """Returns the padding that the reader will remember."""
-    step = zigzag(value - before[FIRST])
-    follows = before[KIND] == NUMBER and max(before[SECOND], digit_count(value)) == size
-    if follows and step == 0:
-        _put(out, stream, SAME)
-    elif follows and step < 256 - SMALL_STEP and step <= max(8, value // 2):
-        _put(out, stream, SMALL_STEP + step)
-    elif follows and bit_length(step) + 3 < bit_length(value):
-        _put(out, stream, STEP)
-        _put_number(out, stream + 1, step)
+    delta = zigzag(value - previous[FIRST])
+    follows = previous[KIND] == NUMBER and max(previous[SECOND], digit_count(value)) == size
+    if follows and delta == 0:
+        _put_byte(out, substream, SAME)
+    elif follows and delta < 256 - SMALL_DELTA and delta <= max(8, value // 2):
+        _put_byte(out, substream, SMALL_DELTA + delta)
+    elif follows and bit_length(delta) + 3 < bit_length(value):
+        _put_byte(out, substream, DELTA)
+        _put_varint(out, substream + 1, delta)
     else:
-        _put(out, stream, NUMBER + pad)
-        _put_number(out, stream + 1, value)
-        return pad
-    return before[SECOND]
+        _put_byte(out, substream, NUMBER + min_digits)
+        _put_varint(out, substream + 1, value)
+        return min_digits
+    return previous[SECOND]
 
 
 @inline
@@ -192,23 +194,23 @@ def _starts_with(text: Bytes, prefix: Bytes) -> bool:
 
 
 @helper
-def _put_string(out: _Streams, stream: int, operation: int, string: Bytes) -> None:
-    _put(out, stream, operation)
-    _put_number(out, stream + 1, len(string))
+def _put_string(out: _Substreams, substream: int, operation: int, string: Bytes) -> None:
+    _put_byte(out, substream, operation)
+    _put_varint(out, substream + 1, len(string))
     for byte in string:
-        _put(out, TEXT, widen(byte))
+        _put_byte(out, STRING_BYTES, widen(byte))
 
 
 @helper
-def _put_number(out: _Streams, stream: int, value: int) -> None:
+def _put_varint(out: _Substreams, substream: int, value: int) -> None:
     while value >= 128:
-        _put(out, stream, value & 127 | 128)
+        _put_byte(out, substream, value & 127 | 128)
         value >>= 7
-    _put(out, stream, value)
+    _put_byte(out, substream, value)
 
 
 @inline
-def _put(out: _Streams, stream: int, byte: int) -> None:
+def _put_byte(out: _Substreams, substream: int, byte: int) -> None:
     if len(out.data):
-        out.data[out.cursors[stream]] = byte
-    out.cursors[stream] += 1
+        out.data[out.cursors[substream]] = byte
+    out.cursors[substream] += 1

@@ -32,50 +32,54 @@ class ModeCosts(NamedTuple):
 
 
 @kernel
-def choose_modes(literals: Literals, costs: ModeCosts, trail: Table) -> None:
+def choose_modes(literals: Literals, costs: ModeCosts, lags: Table) -> None:
     """Fill the blocks' lanes. `trail` is scratch, with four columns and a row for each unit."""
     for block in range(len(literals.firsts)):
         first, units = literals.firsts[block], (literals.counts[block] + UNIT - 1) // UNIT
-        _go_forward(literals, first, units, costs, trail)
+        _forward_pass(literals, first, units, costs, lags)
         mode, modes = 3 * QUADS, literals.modes[first // UNIT :]
         for unit in range(units - 1, -1, -1):
-            if _lag(trail[unit], mode) > (costs.switch if unit < units - 1 else 0):
+            if _lag_of(lags[unit], mode) > (costs.switch if unit < units - 1 else 0):
                 mode = 3 * QUADS
-                while _lag(trail[unit], mode):
+                while _lag_of(lags[unit], mode):
                     mode = max(mode + 1, 3)
             modes[unit] = mode
 
 
 @helper
-def _go_forward(literals: Literals, first: int, units: int, costs: ModeCosts, trail: Ints) -> None:
+def _forward_pass(literals: Literals, first: int, units: int, costs: ModeCosts, lags: Ints) -> None:
     """Note how far each lane lags behind the best one after each unit."""
     ceiling = costs.switch * _ONES
-    zero = one = two = quads = 0
+    frame_0 = frame_1 = frame_2 = quads = 0
     for unit in range(units):
         bases = word_at(literals.bases, first + UNIT * unit - 3)
-        zero = _lower(zero, ceiling) + _sum_along(costs.codons, bases, 3)
-        one = _lower(one, ceiling) + _sum_along(costs.codons, bases >> 2, 3)
-        two = _lower(two, ceiling) + _sum_along(costs.codons, bases >> 4, 3)
+        frame_0 = _fieldwise_min(frame_0, ceiling) + _sum_along(costs.codons, bases, 3)
+        frame_1 = _fieldwise_min(frame_1, ceiling) + _sum_along(costs.codons, bases >> 2, 3)
+        frame_2 = _fieldwise_min(frame_2, ceiling) + _sum_along(costs.codons, bases >> 4, 3)
         quads = min(quads, costs.switch) + _sum_along(costs.quads, bases >> 2, 4)
-        lowest = _lower(_lower(zero, one), two)
-        lowest = _lower(lowest, shift_right(lowest, 2 * COST_BITS))
+        lowest = _fieldwise_min(_fieldwise_min(frame_0, frame_1), frame_2)
+        lowest = _fieldwise_min(lowest, shift_right(lowest, 2 * COST_BITS))
         best = min(quads, lowest & _FIELD, lowest >> COST_BITS & _FIELD)
-        zero, one, two = zero - best * _ONES, one - best * _ONES, two - best * _ONES
+        frame_0, frame_1, frame_2 = (
+            frame_0 - best * _ONES,
+            frame_1 - best * _ONES,
+            frame_2 - best * _ONES,
+        )
         quads -= best
-        row = trail[unit]
-        row[0], row[1], row[2], row[_QUAD_COLUMN] = zero, one, two, quads
+        row = lags[unit]
+        row[0], row[1], row[2], row[_QUAD_COLUMN] = frame_0, frame_1, frame_2, quads
 
 
 @inline
-def _sum_along(costs: Ints, bases: int, step: int) -> int:
+def _sum_along(costs: Ints, bases: int, symbol_bases: int) -> int:
     total = 0
-    for start in range(0, UNIT, step):
+    for start in range(0, UNIT, symbol_bases):
         total += costs[unsigned(bases >> 2 * start & 0xFFF)]
     return total
 
 
 @inline
-def _lower(first: int, second: int) -> int:
+def _fieldwise_min(first: int, second: int) -> int:
     """The lower of each pair of fields."""
     excess = (first | _TOPS) - second
     higher = excess & _TOPS
@@ -83,6 +87,10 @@ def _lower(first: int, second: int) -> int:
 
 
 @inline
-def _lag(row: Ints, mode: int) -> int:
-    table, frame = divmod(mode, 3)
-    return row[_QUAD_COLUMN] if table == QUADS else row[frame] >> COST_BITS * (table - 1) & _FIELD
+def _lag_of(row: Ints, mode: int) -> int:
+    table, reading_frame = divmod(mode, 3)
+    return (
+        row[_QUAD_COLUMN]
+        if table == QUADS
+        else row[reading_frame] >> COST_BITS * (table - 1) & _FIELD
+    )

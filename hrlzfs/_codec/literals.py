@@ -20,12 +20,12 @@ from hrlzfs._codec.rans import (
     SYMBOLS,
     RansDecoder,
     RansTables,
+    decode_symbol,
+    decode_symbol_with,
     put_bits,
     put_number,
     put_symbol,
-    step_among,
-    step_symbol,
-    symbol_token,
+    symbol_item,
     take_bits,
     take_number,
     take_symbol,
@@ -43,7 +43,7 @@ UNIT = 12
 QUADS = 0
 
 _CODES = np.arange(CODONS)
-_REVERSED = (_CODES >> 4 | _CODES & 12 | (_CODES & 3) << 4) ^ 63
+_REVERSE_COMPLEMENTS = (_CODES >> 4 | _CODES & 12 | (_CODES & 3) << 4) ^ 63
 
 
 class Literals(NamedTuple):
@@ -57,14 +57,14 @@ class Literals(NamedTuple):
     modes: Bytes
 
 
-def other_strand(pairs: np.ndarray) -> np.ndarray:
+def reverse_complement_tables(pairs: np.ndarray) -> np.ndarray:
     """Tables of codon pairs, as they are when read from the other strand."""
-    return pairs[:, _REVERSED][:, :, _REVERSED].transpose(0, 2, 1)
+    return pairs[:, _REVERSE_COMPLEMENTS][:, :, _REVERSE_COMPLEMENTS].transpose(0, 2, 1)
 
 
 def codon_weights(gene_weights: Bytes) -> Bytes:
     """For each codon table in turn, the roots that follow each codon."""
-    strands = np.stack([gene_weights, other_strand(gene_weights)], axis=1)
+    strands = np.stack([gene_weights, reverse_complement_tables(gene_weights)], axis=1)
     return np.ascontiguousarray(strands.reshape(-1, CODONS))
 
 
@@ -77,10 +77,10 @@ def with_codon_tables(weights: Bytes, gene_weights: Bytes) -> Bytes:
 
 
 @helper
-def put_literals(tokens: Ints32, literals: Literals, block: int) -> None:
+def put_literals(symbols: Ints32, literals: Literals, block: int) -> None:
     first, count = literals.firsts[block], literals.counts[block]
     if len(literals.modes) == 0:
-        _put_segment(tokens, literals.bases, QUADS, first, first + count)
+        _put_segment(symbols, literals.bases, QUADS, first, first + count)
         return
     units = (count + UNIT - 1) // UNIT
     modes = literals.modes[first // UNIT : first // UNIT + units]
@@ -90,34 +90,34 @@ def put_literals(tokens: Ints32, literals: Literals, block: int) -> None:
         while end < units and modes[end] == mode:
             end += 1
         context, table = SEGMENT_CONTEXTS + table, mode // 3
-        skip = (first - cursor) % 4 if table == QUADS else (first + mode - cursor) % 3
-        put_symbol(tokens, context, 4 * table + skip)
+        raw_bases = (first - cursor) % 4 if table == QUADS else (first + mode - cursor) % 3
+        put_symbol(symbols, context, 4 * table + raw_bases)
         context = SEGMENT_LENGTH_CONTEXTS + int(table != QUADS)
-        put_number(tokens, context, 0 if end == units else end - unit, MANTISSA)
-        put_bits(tokens, word_at(literals.bases, cursor), 2 * skip)
+        put_number(symbols, context, 0 if end == units else end - unit, MANTISSA)
+        put_bits(symbols, word_at(literals.bases, cursor), 2 * raw_bases)
         stop = first + min(UNIT * end, count)
-        cursor, unit = _put_segment(tokens, literals.bases, table, cursor + skip, stop), end
+        cursor, unit = _put_segment(symbols, literals.bases, table, cursor + raw_bases, stop), end
 
 
 @inline
-def _put_segment(tokens: Ints32, bases: Packed, table: int, cursor: int, stop: int) -> int:
+def _put_segment(symbols: Ints32, bases: Packed, table: int, cursor: int, stop: int) -> int:
     """Returns the position after the last symbol, which may pass `stop`."""
     if table == QUADS:
-        return _put_symbols(tokens, bases, QUAD_CONTEXTS, 4, cursor, stop)
-    return _put_symbols(tokens, bases, CONTEXTS + CODONS * (table - 1), 3, cursor, stop)
+        return _put_symbols(symbols, bases, QUAD_CONTEXTS, 4, cursor, stop)
+    return _put_symbols(symbols, bases, CONTEXTS + CODONS * (table - 1), 3, cursor, stop)
 
 
 @inline
 def _put_symbols(
-    tokens: Ints32, bases: Packed, contexts: int, size: int, cursor: int, stop: int
+    symbols: Ints32, bases: Packed, contexts: int, symbol_bases: int, cursor: int, stop: int
 ) -> int:
     """A symbol of `size` bases and its context are six bases together."""
-    count, before = widen(tokens[0]), 2 * (6 - size)
+    count, before = widen(symbols[0]), 2 * (6 - symbol_bases)
     while cursor < stop:
-        six = word_at(bases, cursor + size - 6) & 0xFFF
-        count, cursor = count + 1, cursor + size
-        tokens[unsigned(count)] = symbol_token(contexts + (six & (1 << before) - 1), six >> before)
-    tokens[0] = count
+        six = word_at(bases, cursor + symbol_bases - 6) & 0xFFF
+        count, cursor = count + 1, cursor + symbol_bases
+        symbols[unsigned(count)] = symbol_item(contexts + (six & (1 << before) - 1), six >> before)
+    symbols[0] = count
     return cursor
 
 
@@ -127,30 +127,34 @@ def take_literals(decoder: RansDecoder, codons: RansTables, count: int, out: Pac
     out[: (count >> 5) + 2] = 0
     registers, codon_tables = decoder.registers, len(codons.starts) // CODONS
     # `history` has the last three bases.
-    cursor = end = history = 0
+    cursor = end = last_codon = 0
     table = QUADS
     while end < count:
         units = 0
         if codon_tables:
-            table, skip = divmod(take_symbol(decoder, SEGMENT_CONTEXTS + table), 4)
+            table, raw_bases = divmod(take_symbol(decoder, SEGMENT_CONTEXTS + table), 4)
             units = take_number(decoder, SEGMENT_LENGTH_CONTEXTS + int(table != QUADS), MANTISSA)
             if table > codon_tables or units > (count - end - 1) // UNIT:
                 return False
-            skipped = take_bits(decoder, 2 * skip)
-            xor_word(out, cursor, skipped)
-            cursor, history = cursor + skip, (history | skipped << 6) >> 2 * skip
+            raw_value = take_bits(decoder, 2 * raw_bases)
+            xor_word(out, cursor, raw_value)
+            cursor, last_codon = cursor + raw_bases, (last_codon | raw_value << 6) >> 2 * raw_bases
         end = end + UNIT * units if units else count
         state, at = registers[0], registers[1]
         if table == QUADS:
             while cursor < end:
-                quad, state, at = step_symbol(decoder, QUAD_CONTEXTS + (history >> 2), state, at)
+                quad, state, at = decode_symbol(
+                    decoder, QUAD_CONTEXTS + (last_codon >> 2), state, at
+                )
                 xor_word(out, cursor, quad)
-                cursor, history = cursor + 4, quad >> 2
+                cursor, last_codon = cursor + 4, quad >> 2
         else:
             while cursor < end:
-                context = CODONS * (table - 1) + history
-                history, state, at = step_among(decoder.data, codons, CODONS, context, state, at)
-                xor_word(out, cursor, history)
+                context = CODONS * (table - 1) + last_codon
+                last_codon, state, at = decode_symbol_with(
+                    decoder.data, codons, CODONS, context, state, at
+                )
+                xor_word(out, cursor, last_codon)
                 cursor += 3
         registers[0], registers[1] = state, at
     return True

@@ -23,37 +23,37 @@ RAW_BITS = SYMBOLS
 
 # More would spare the search from a group's first symbol, but crowd the processor's cache.
 _GROUPS_PER_SYMBOL = 4
-_LARGEST_ROOT = 96
-_ROOT_STEP = 2.0
+_LARGEST_WEIGHT = 96
+_SMALLEST_DIVISOR = 2.0
 
-Frequencies = Annotated[NDArray[np.uint16], 2]
+SlotStarts = Annotated[NDArray[np.uint16], 2]
 
 
 class RansTables(NamedTuple):
     # Per context, where each symbol's slots start, and TOTAL.
-    starts: Frequencies
+    starts: SlotStarts
     # Per context and group of slots, the symbol of its first slot.
-    symbols: Annotated[Bytes, 2]
+    first_symbols: Annotated[Bytes, 2]
 
 
 def new_histogram(contexts: int) -> Ints:
     return np.zeros((contexts, RAW_BITS + 1), np.int64)
 
 
-def roots_of(histogram: Table, symbols: int = SYMBOLS) -> Bytes:
-    counts = histogram[:, :symbols]
+def weights_of(histogram: Table, alphabet_size: int = SYMBOLS) -> Bytes:
+    counts = histogram[:, :alphabet_size]
     used, result = counts.any(axis=1), np.zeros(counts.shape, np.uint8)
     weights = np.sqrt(counts[used])
-    step = np.maximum(_ROOT_STEP, weights.max(axis=1, keepdims=True) / _LARGEST_ROOT)
-    result[used] = np.maximum(np.rint(weights / step), weights > 0)
+    divisor = np.maximum(_SMALLEST_DIVISOR, weights.max(axis=1, keepdims=True) / _LARGEST_WEIGHT)
+    result[used] = np.maximum(np.rint(weights / divisor), weights > 0)
     return result
 
 
 def tables_from(weights: Bytes) -> RansTables:
     """A table may have SYMBOLS roots or fewer, but a power of two."""
-    contexts, symbols = weights.shape
-    starts = np.empty((contexts, symbols + 1), np.uint16)
-    tables = RansTables(starts, np.empty((contexts, _GROUPS_PER_SYMBOL * symbols), np.uint8))
+    contexts, alphabet_size = weights.shape
+    starts = np.empty((contexts, alphabet_size + 1), np.uint16)
+    tables = RansTables(starts, np.empty((contexts, _GROUPS_PER_SYMBOL * alphabet_size), np.uint8))
     _fill_tables(weights, tables)
     return tables
 
@@ -74,36 +74,40 @@ def stored_bits(histogram: Ints, weights: Bytes, *stored: Bytes) -> float:
 
 
 @inline
-def _group_bits(symbols: int) -> int:
-    return PRECISION - bit_length(_GROUPS_PER_SYMBOL * symbols - 1)
+def _group_bits(alphabet_size: int) -> int:
+    return PRECISION - bit_length(_GROUPS_PER_SYMBOL * alphabet_size - 1)
 
 
 @kernel
 def _fill_tables(weights: Annotated[Bytes, 2], tables: RansTables) -> None:
     shift = _group_bits(weights.shape[1])
     for context in range(len(weights)):
-        own, starts, symbols = weights[context], tables.starts[context], tables.symbols[context]
-        weight = present = 0
-        for symbol in range(len(own)):
-            weight += widen(own[symbol]) * widen(own[symbol])
-            present += own[symbol] > 0
+        row, starts, first_symbols = (
+            weights[context],
+            tables.starts[context],
+            tables.first_symbols[context],
+        )
+        total = present = 0
+        for symbol in range(len(row)):
+            total += widen(row[symbol]) * widen(row[symbol])
+            present += row[symbol] > 0
         # Each symbol that occurs gets a slot, and the running weight shares out the rest.
-        starts[0] = running = seen = group = 0
-        start = 0 if weight else TOTAL
-        for symbol in range(len(own)):
-            if own[symbol]:
-                running += widen(own[symbol]) * widen(own[symbol])
-                seen += 1
-                start = seen + running * (TOTAL - present) // weight
+        starts[0] = running = last_seen = group = 0
+        start = 0 if total else TOTAL
+        for symbol in range(len(row)):
+            if row[symbol]:
+                running += widen(row[symbol]) * widen(row[symbol])
+                last_seen += 1
+                start = last_seen + running * (TOTAL - present) // total
             starts[symbol + 1] = start
             stop = (start + (1 << shift) - 1) >> shift
             if stop > group:
-                symbols[group:stop] = symbol
+                first_symbols[group:stop] = symbol
                 group = stop
 
 
 @inline
-def bucket(value: int, mantissa: int) -> tuple[int, int]:
+def split_number(value: int, mantissa: int) -> tuple[int, int]:
     """A number's symbol, which keeps its top mantissa + 1 bits, and how many bits that leaves."""
     extra = max(0, bit_length(value) - mantissa - 1)
     return (extra << mantissa) + (value >> extra), extra
@@ -114,67 +118,67 @@ def bucket(value: int, mantissa: int) -> tuple[int, int]:
 
 
 @inline
-def symbol_token(context: int, symbol: int) -> int:
+def symbol_item(context: int, symbol: int) -> int:
     return context << 8 | symbol
 
 
 @inline
-def put_symbol(tokens: Ints32, context: int, symbol: int) -> None:
-    tokens[0] += 1
-    tokens[unsigned(widen(tokens[0]))] = symbol_token(context, symbol)
+def put_symbol(symbols: Ints32, context: int, symbol: int) -> None:
+    symbols[0] += 1
+    symbols[unsigned(widen(symbols[0]))] = symbol_item(context, symbol)
 
 
 @helper
-def put_bits(tokens: Ints32, value: int, count: int) -> None:
+def put_bits(symbols: Ints32, value: int, count: int) -> None:
     """The low `count` bits of the value, lowest first."""
     while count > 0:
-        step = min(count, 16)
-        tokens[0] += 1
-        tokens[tokens[0]] = ~(step << 16 | value & ((1 << step) - 1))
-        value >>= step
-        count -= step
+        taken = min(count, 16)
+        symbols[0] += 1
+        symbols[symbols[0]] = ~(taken << 16 | value & ((1 << taken) - 1))
+        value >>= taken
+        count -= taken
 
 
 @helper
-def put_number(tokens: Ints32, context: int, value: int, mantissa: int) -> None:
-    symbol, extra = bucket(value, mantissa)
-    put_symbol(tokens, context, symbol)
-    put_bits(tokens, value, extra)
+def put_number(symbols: Ints32, context: int, value: int, mantissa: int) -> None:
+    symbol, extra = split_number(value, mantissa)
+    put_symbol(symbols, context, symbol)
+    put_bits(symbols, value, extra)
 
 
 @helper
-def count_tokens(tokens: Ints32, histogram: Table) -> None:
+def count_symbols(symbols: Ints32, histogram: Table) -> None:
     context = 0
-    for token in tokens[1 : tokens[0] + 1]:
-        if token >= 0:
-            context = token >> 8
-            histogram[unsigned(context), token & 255] += 1
+    for item in symbols[1 : symbols[0] + 1]:
+        if item >= 0:
+            context = item >> 8
+            histogram[unsigned(context), item & 255] += 1
         else:
-            histogram[context, RAW_BITS] += ~token >> 16
+            histogram[context, RAW_BITS] += ~item >> 16
 
 
 @helper
-def encode_tokens(tokens: Ints32, starts: Frequencies, out: Bytes) -> int:
+def encode_symbols(symbols: Ints32, starts: SlotStarts, out: Bytes) -> int:
     """Write a block at the start of `out`, which has room for any. Returns its size."""
-    state, at = LOWEST_STATE, MAX_BLOCK_BYTES
-    for index in range(tokens[0], 0, -1):
-        token = tokens[unsigned(index)]
+    state, offset = LOWEST_STATE, MAX_BLOCK_BYTES
+    for index in range(symbols[0], 0, -1):
+        item = symbols[unsigned(index)]
         # Tokens come in no order that a processor could predict, so this selects and never jumps.
-        symbol, raw = max(token, 0), token < 0
+        symbol, raw = max(item, 0), item < 0
         row = starts[unsigned(symbol >> 8)]
         low, high = widen(row[symbol & 255]), widen(row[(symbol & 255) + 1])
-        start, size = ~token & 0xFFFF if raw else low, 1 if raw else high - low
-        bits = ~token >> 16 if raw else PRECISION
+        start, size = ~item & 0xFFFF if raw else low, 1 if raw else high - low
+        bits = ~item >> 16 if raw else PRECISION
         full = state >= size << (32 - bits)
-        out[unsigned(at - 2)], out[unsigned(at - 1)] = state & 255, (state >> 8) & 255
-        at, state = at - 2 * full, state >> 16 * full
+        out[unsigned(offset - 2)], out[unsigned(offset - 1)] = state & 255, (state >> 8) & 255
+        offset, state = offset - 2 * full, state >> 16 * full
         quotient = widen(np.uint32(state) // np.uint32(size))
         state = (quotient << bits) + state - quotient * size + start
     for index in range(4):
         out[index] = (state >> (8 * index)) & 255
-    for index in range(MAX_BLOCK_BYTES - at):
-        out[4 + index] = out[at + index]
-    return 4 + MAX_BLOCK_BYTES - at
+    for index in range(MAX_BLOCK_BYTES - offset):
+        out[4 + index] = out[offset + index]
+    return 4 + MAX_BLOCK_BYTES - offset
 
 
 class RansDecoder(NamedTuple):
@@ -191,80 +195,84 @@ def start_decoding(decoder: RansDecoder) -> None:
 
 
 @inline
-def decoded_whole(decoder: RansDecoder, size: int) -> bool:
+def ended_cleanly(decoder: RansDecoder, size: int) -> bool:
     return decoder.registers[0] == LOWEST_STATE and decoder.registers[1] == size
 
 
 @inline
-def _refilled(data: Bytes, state: int, at: int) -> tuple[int, int]:
-    refilled = state << 16 | load_word(data, at & MAX_BLOCK_BYTES) & 0xFFFF
+def _refilled(data: Bytes, state: int, offset: int) -> tuple[int, int]:
+    refilled = state << 16 | load_word(data, offset & MAX_BLOCK_BYTES) & 0xFFFF
     low = state < LOWEST_STATE
-    return refilled if low else state, at + 2 * low
+    return refilled if low else state, offset + 2 * low
 
 
 @inline
-def step_symbol(decoder: RansDecoder, context: int, state: int, at: int) -> tuple[int, int, int]:
+def decode_symbol(
+    decoder: RansDecoder, context: int, state: int, offset: int
+) -> tuple[int, int, int]:
     """For a tight loop that keeps the registers itself. Returns the symbol and their new values."""
-    return step_among(decoder.data, decoder.tables, SYMBOLS, context, state, at)
+    return decode_symbol_with(decoder.data, decoder.tables, SYMBOLS, context, state, offset)
 
 
 @inline
-def step_among(
-    data: Bytes, tables: RansTables, symbols: int, context: int, state: int, at: int
+def decode_symbol_with(
+    data: Bytes, tables: RansTables, alphabet_size: int, context: int, state: int, offset: int
 ) -> tuple[int, int, int]:
     """`step_symbol` with other tables, which have this many symbols."""
     starts, slot = tables.starts[unsigned(context)], state & (TOTAL - 1)
-    symbol = widen(tables.symbols[unsigned(context), unsigned(slot >> _group_bits(symbols))])
+    symbol = widen(
+        tables.first_symbols[unsigned(context), unsigned(slot >> _group_bits(alphabet_size))]
+    )
     while starts[unsigned(symbol + 1)] <= slot:
         symbol += 1
     start = widen(starts[unsigned(symbol)])
     size = widen(starts[unsigned(symbol + 1)]) - start
-    state, at = _refilled(data, size * (state >> PRECISION) + slot - start, at)
-    return symbol, state, at
+    state, offset = _refilled(data, size * (state >> PRECISION) + slot - start, offset)
+    return symbol, state, offset
 
 
 @inline
 def take_symbol(decoder: RansDecoder, context: int) -> int:
     registers = decoder.registers
-    symbol, registers[0], registers[1] = step_symbol(decoder, context, registers[0], registers[1])
+    symbol, registers[0], registers[1] = decode_symbol(decoder, context, registers[0], registers[1])
     return symbol
 
 
 @inline
-def _step_bits(decoder: RansDecoder, count: int, state: int, at: int) -> tuple[int, int, int]:
+def _decode_bits(decoder: RansDecoder, count: int, state: int, offset: int) -> tuple[int, int, int]:
     value = done = 0
     while True:
-        step = min(count - done, 16)
-        value |= (state & ((1 << step) - 1)) << done
-        state, at = _refilled(decoder.data, state >> step, at)
-        done += step
+        taken = min(count - done, 16)
+        value |= (state & ((1 << taken) - 1)) << done
+        state, offset = _refilled(decoder.data, state >> taken, offset)
+        done += taken
         if done >= count:
-            return value, state, at
+            return value, state, offset
 
 
 @inline
 def take_bits(decoder: RansDecoder, count: int) -> int:
     registers = decoder.registers
-    value, registers[0], registers[1] = _step_bits(decoder, count, registers[0], registers[1])
+    value, registers[0], registers[1] = _decode_bits(decoder, count, registers[0], registers[1])
     return value
 
 
 @inline
-def step_unbucket(
-    decoder: RansDecoder, symbol: int, mantissa: int, state: int, at: int
+def decode_number_tail(
+    decoder: RansDecoder, symbol: int, mantissa: int, state: int, offset: int
 ) -> tuple[int, int, int]:
     """Below 2**57 whatever the symbol, so that callers can check it without overflow."""
     extra = max(0, (symbol >> mantissa) - 1)
     top = symbol - (extra << mantissa)
     extra = min(extra, 52)
-    low, state, at = _step_bits(decoder, extra, state, at)
-    return top << extra | low, state, at
+    low, state, offset = _decode_bits(decoder, extra, state, offset)
+    return top << extra | low, state, offset
 
 
 @inline
-def unbucket(decoder: RansDecoder, symbol: int, mantissa: int) -> int:
+def take_number_tail(decoder: RansDecoder, symbol: int, mantissa: int) -> int:
     registers = decoder.registers
-    value, registers[0], registers[1] = step_unbucket(
+    value, registers[0], registers[1] = decode_number_tail(
         decoder, symbol, mantissa, registers[0], registers[1]
     )
     return value
@@ -272,4 +280,4 @@ def unbucket(decoder: RansDecoder, symbol: int, mantissa: int) -> int:
 
 @helper
 def take_number(decoder: RansDecoder, context: int, mantissa: int) -> int:
-    return unbucket(decoder, take_symbol(decoder, context), mantissa)
+    return take_number_tail(decoder, take_symbol(decoder, context), mantissa)

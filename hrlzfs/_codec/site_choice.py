@@ -11,7 +11,7 @@ from hrlzfs._kernels.packed import BLANK, START, STOP, VALUE
 LONGEST_SITED = 1 << 19
 _LARGEST_SHIFT = 1 << 21
 # A shorter copy is often a ragged end or a repeat.
-_GUIDING_BASES = 500
+_MIN_GUIDE_BASES = 500
 # The uses that a site needs for each tier. A site takes about a byte to list.
 _CHANGE_USES = (4, 10, 32, 128)
 _RUN_USES = (4, 12, 48, 192)
@@ -29,7 +29,7 @@ def choose_shifts(starts: Ints, stops: Ints, copies: Table, given: Ints) -> Ints
     short = stops - starts <= LONGEST_SITED
     diagonals = copies[:, VALUE]
     forward = (diagonals != BLANK) & (diagonals & 1 == 0)
-    guides = copies[forward & (copies[:, STOP] - copies[:, START] >= _GUIDING_BASES)]
+    guides = copies[forward & (copies[:, STOP] - copies[:, START] >= _MIN_GUIDE_BASES)]
     owners, firsts = np.unique(stops.searchsorted(guides[:, START], "right"), return_index=True)
     moves = guides[firsts, VALUE] >> 1
     sources = stops.searchsorted(guides[firsts, START] + moves, "right")
@@ -62,8 +62,8 @@ def choose_sites(bounds: Ints, shifts: Ints, changes: Ints, rare: Table) -> Site
     gaps = runs[:, START] - np.maximum(np.append(0, runs[:, STOP])[:-1], bounds[owners])
     lengths = np.where(runs[:, STOP] < bounds[owners + 1], runs[:, STOP] - runs[:, START], 0)
     starts = runs[:, START] - origins[owners]
-    lists += _in_tiers(starts, _worth(gaps), _RUN_USES)
-    lists += _in_tiers(runs[:, STOP] - origins[owners], _worth(lengths), _RUN_USES)
+    lists += _in_tiers(starts, _use_value(gaps), _RUN_USES)
+    lists += _in_tiers(runs[:, STOP] - origins[owners], _use_value(lengths), _RUN_USES)
 
     recurrences = np.count_nonzero(np.diff(keys[order]) == 0) + len(starts) - len(distinct(starts))
     if recurrences < _FEWEST_RECURRENCES:
@@ -71,7 +71,7 @@ def choose_sites(bounds: Ints, shifts: Ints, changes: Ints, rare: Table) -> Site
     return Sites(shifts, np.concatenate(lists), offsets(list(map(len, lists))))
 
 
-def _worth(distances: Ints) -> np.ndarray:
+def _use_value(distances: Ints) -> np.ndarray:
     """How much of a use a place counts for. A site saves less where the distance is short."""
     return np.where(distances < NEAREST_SITE, 0, np.minimum(np.frexp(distances)[1] - 2, 8) / 8)
 

@@ -18,7 +18,7 @@ from hrlzfs._codec.block_format import (
     next_phase,
     next_sparseness,
 )
-from hrlzfs._codec.rans import RansDecoder, take_number, take_symbol, unbucket
+from hrlzfs._codec.rans import RansDecoder, take_number, take_number_tail, take_symbol
 from hrlzfs._codec.sites import (
     AS_BEFORE,
     AT_EDGE,
@@ -26,11 +26,11 @@ from hrlzfs._codec.sites import (
     BY_DISTANCE,
     CHANGE_AT_SITE,
     CHANGES,
-    FIRST_PACE,
-    LAST_PLAIN,
+    FIRST_SPACING,
+    LAST_BY_DISTANCE,
     LAST_REPEATED,
     LAST_SITE,
-    NO_LAST,
+    NO_PREVIOUS,
     NOT_SITED,
     REPEAT,
     REPEAT_AGAIN,
@@ -40,19 +40,19 @@ from hrlzfs._codec.sites import (
     SPARSE_LEVEL,
     TIERS,
     USUAL_LETTER,
-    Axis,
-    Recall,
+    SitedNode,
+    SiteHistory,
     Sites,
     after_run,
     change_context,
     change_gap_context,
     change_skip_context,
     first_site,
-    next_pace,
-    reach_of,
-    recalled_run,
+    next_spacing,
+    remaining_class,
     remember_change,
     remember_run,
+    remembered_run,
     run_end_context,
     run_end_skip_context,
     run_gap_context,
@@ -71,50 +71,50 @@ from hrlzfs._kernels.packed import START, STOP, VALUE
 def take_changes(
     decoder: RansDecoder,
     sites: Sites,
-    recall: Recall,
-    axis: Axis,
+    history: SiteHistory,
+    axis: SitedNode,
     diagonal: Ints,
     level: int,
     cursor: int,
     limit: int,
-    edits: Ints,
+    substitutions: Ints,
     count: int,
 ) -> tuple[int, int]:
     """Append a copy's substitutions to `count` edits. Returns its end, and the new count.
 
     `diagonal` is the copy's row among the recent ones.
     """
-    sparseness, phase, last, end = diagonal[SPARSENESS], FIRST_PHASE, NO_LAST, limit
+    sparseness, phase, previous, end = diagonal[SPARSENESS], FIRST_PHASE, NO_PREVIOUS, limit
     while True:
-        reach, floor = reach_of(axis, cursor), (cursor - axis.origin) << 2
-        event = take_symbol(decoder, change_context(level, last, reach))
+        remaining, min_key = remaining_class(axis, cursor), (cursor - axis.origin) << 2
+        event = take_symbol(decoder, change_context(level, previous, remaining))
         if event == TO_LIMIT:
             break
         if event <= COPY_END:
-            gap = _take_gap(decoder, event, level, phase, last, reach)
-            key, last = floor + 4 * gap + (event & 3), LAST_PLAIN
+            gap = _take_gap(decoder, event, level, phase, previous, remaining)
+            key, previous = min_key + 4 * gap + (event & 3), LAST_BY_DISTANCE
         elif event < REPEAT:
             tier = event - CHANGE_AT_SITE
-            context = change_skip_context(tier, last, reach)
-            key, last = _take_site(decoder, context, sites, CHANGES + tier, floor), LAST_SITE
+            context = change_skip_context(tier, previous, remaining)
+            key, previous = _take_site(decoder, context, sites, CHANGES + tier, min_key), LAST_SITE
         else:
             if event == REPEAT:
-                context = REPEAT_CONTEXTS + int(last == LAST_REPEATED)
-                recall.distance[0] = 1 + take_number(decoder, context, GAP_MANTISSA)
-            if event > REPEAT_AGAIN or not 0 < recall.distance[0] <= recall.filled[0]:
+                context = REPEAT_CONTEXTS + int(previous == LAST_REPEATED)
+                history.distance[0] = 1 + take_number(decoder, context, GAP_MANTISSA)
+            if event > REPEAT_AGAIN or not 0 < history.distance[0] <= history.filled[0]:
                 return MALFORMED, count
-            key, last = recall.changes[recall.filled[0] - recall.distance[0]], LAST_REPEATED
-        if key < floor:
+            key, previous = history.changes[history.filled[0] - history.distance[0]], LAST_REPEATED
+        if key < min_key:
             return MALFORMED, count
-        remember_change(recall, key)
-        gap = (key - floor) >> 2
+        remember_change(history, key)
+        gap = (key - min_key) >> 2
         if key & 3 == 0:
             end = cursor + gap
             break
         cursor += gap + 1
         if cursor > limit or count == MAX_SUBSTITUTIONS:
             return MALFORMED, count
-        edits[count] = (cursor - 1) << 2 | key & 3
+        substitutions[count] = (cursor - 1) << 2 | key & 3
         count += 1
         sparseness = next_sparseness(sparseness, gap)
         level, phase = level_of(sparseness), next_phase(phase, gap % 3)
@@ -124,19 +124,19 @@ def take_changes(
 
 @helper
 def _take_gap(
-    decoder: RansDecoder, event: int, level: int, phase: int, last: int, reach: int
+    decoder: RansDecoder, event: int, level: int, phase: int, previous: int, remaining: int
 ) -> int:
     if event == COPY_END:
         return take_number(decoder, END_CONTEXTS + level, GAP_MANTISSA)
-    if last == NO_LAST or level >= SPARSE_LEVEL:
-        return take_number(decoder, change_gap_context(level, last, reach), GAP_MANTISSA)
+    if previous == NO_PREVIOUS or level >= SPARSE_LEVEL:
+        return take_number(decoder, change_gap_context(level, previous, remaining), GAP_MANTISSA)
     symbol, rest = divmod(take_symbol(decoder, gap_context(level, phase, event)), 3)
-    return 3 * unbucket(decoder, symbol, GAP_MANTISSA) + rest
+    return 3 * take_number_tail(decoder, symbol, GAP_MANTISSA) + rest
 
 
 @helper
-def _take_site(decoder: RansDecoder, context: int, sites: Sites, number: int, floor: int) -> int:
-    index = first_site(sites, number, floor) + take_number(decoder, context, SKIP_MANTISSA)
+def _take_site(decoder: RansDecoder, context: int, sites: Sites, number: int, min_key: int) -> int:
+    index = first_site(sites, number, min_key) + take_number(decoder, context, SKIP_MANTISSA)
     return sites.keys[index] if index < sites.bounds[number + 1] else NOT_SITED
 
 
@@ -144,42 +144,46 @@ def _take_site(decoder: RansDecoder, context: int, sites: Sites, number: int, fl
 def take_sited_runs(
     decoder: RansDecoder,
     sites: Sites,
-    recall: Recall,
-    axis: Axis,
+    history: SiteHistory,
+    axis: SitedNode,
     runs: Table,
     used: int,
     start: int,
     stop: int,
 ) -> int:
     """Append the rare runs of a node's part of the block. Returns the words now used."""
-    cursor, last, pace, length, letter = start, NO_LAST, FIRST_PACE, 0, USUAL_LETTER
+    cursor, previous, spacing, length, letter = start, NO_PREVIOUS, FIRST_SPACING, 0, USUAL_LETTER
     while cursor < stop:
-        way = take_symbol(decoder, run_start_context(last, pace, reach_of(axis, cursor)))
+        way = take_symbol(
+            decoder, run_start_context(previous, spacing, remaining_class(axis, cursor))
+        )
         if way == NO_MORE_RUNS:
             break
         first = cursor
         if way == BY_DISTANCE:
-            first += 1 + take_number(decoder, run_gap_context(length, pace), MANTISSA)
+            first += 1 + take_number(decoder, run_gap_context(length, spacing), MANTISSA)
         elif AT_SITE <= way < AT_SITE + TIERS:
-            context = run_start_skip_context(way - AT_SITE, last, pace)
-            number, floor = RUN_STARTS + way - AT_SITE, cursor + 1 - axis.origin
-            first = axis.origin + _take_site(decoder, context, sites, number, floor)
+            context = run_start_skip_context(way - AT_SITE, previous, spacing)
+            number, min_key = RUN_STARTS + way - AT_SITE, cursor + 1 - axis.origin
+            first = axis.origin + _take_site(decoder, context, sites, number, min_key)
         elif way != AT_EDGE:
             return MALFORMED
         if not cursor <= first < stop or used == len(runs):
             return MALFORMED
 
-        sort, end = start_class(way, first - cursor), stop
-        old_length, old_letter = recalled_run(recall, first - axis.origin)
-        way = take_symbol(decoder, run_end_context(sort, old_length > 0, stop - first))
+        start_kind, end = start_class(way, first - cursor), stop
+        old_length, old_letter = remembered_run(history, first - axis.origin)
+        way = take_symbol(decoder, run_end_context(start_kind, old_length > 0, stop - first))
         if way == AS_BEFORE:
             end, letter = first + old_length, old_letter
         elif way == BY_DISTANCE:
-            end = first + 1 + take_number(decoder, sited_length_context(sort, length), MANTISSA)
+            end = (
+                first + 1 + take_number(decoder, sited_length_context(start_kind, length), MANTISSA)
+            )
         elif AT_SITE <= way < AT_SITE + TIERS:
-            context = run_end_skip_context(way - AT_SITE, sort)
-            number, floor = RUN_ENDS + way - AT_SITE, first + 1 - axis.origin
-            end = axis.origin + _take_site(decoder, context, sites, number, floor)
+            context = run_end_skip_context(way - AT_SITE, start_kind)
+            number, min_key = RUN_ENDS + way - AT_SITE, first + 1 - axis.origin
+            end = axis.origin + _take_site(decoder, context, sites, number, min_key)
         elif way != AT_EDGE:
             return MALFORMED
         if not first < end <= stop:
@@ -189,8 +193,8 @@ def take_sited_runs(
             at_edge = first == start or end == stop
             letter = take_symbol(decoder, run_letter_context(letter, at_edge, length))
 
-        remember_run(recall, first - axis.origin, length, letter)
+        remember_run(history, first - axis.origin, length, letter)
         runs[used + START], runs[used + STOP], runs[used + VALUE] = first, end, letter
-        pace = pace if last == NO_LAST else next_pace(pace, first - cursor)
-        cursor, last, used = end, after_run(way), used + 3
+        spacing = spacing if previous == NO_PREVIOUS else next_spacing(spacing, first - cursor)
+        cursor, previous, used = end, after_run(way), used + 3
     return used

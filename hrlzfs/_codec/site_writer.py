@@ -16,7 +16,7 @@ from hrlzfs._codec.block_format import (
     next_phase,
     next_sparseness,
 )
-from hrlzfs._codec.rans import bucket, put_bits, put_number, put_symbol
+from hrlzfs._codec.rans import put_bits, put_number, put_symbol, split_number
 from hrlzfs._codec.sites import (
     AS_BEFORE,
     AT_EDGE,
@@ -24,11 +24,11 @@ from hrlzfs._codec.sites import (
     BY_DISTANCE,
     CHANGE_AT_SITE,
     CHANGES,
-    FIRST_PACE,
-    LAST_PLAIN,
+    FIRST_SPACING,
+    LAST_BY_DISTANCE,
     LAST_REPEATED,
     LAST_SITE,
-    NO_LAST,
+    NO_PREVIOUS,
     REPEAT,
     REPEAT_AGAIN,
     RUN_ENDS,
@@ -37,19 +37,19 @@ from hrlzfs._codec.sites import (
     SPARSE_LEVEL,
     TIERS,
     USUAL_LETTER,
-    Axis,
-    Recall,
+    SitedNode,
+    SiteHistory,
     Sites,
     after_run,
     change_context,
     change_gap_context,
     change_skip_context,
     first_site,
-    next_pace,
-    reach_of,
-    recalled_run,
+    next_spacing,
+    remaining_class,
     remember_change,
     remember_run,
+    remembered_run,
     run_end_context,
     run_end_skip_context,
     run_gap_context,
@@ -74,117 +74,137 @@ from hrlzfs._kernels.packed import (
 
 # A place that is nearer than this is cheaper by its distance than as a site.
 NEAREST_SITE = 4
-SEEN_SLOTS = 1 << 13
+LAST_SEEN_SLOTS = 1 << 13
 _NO_TIER = -1
 # How far back a repeat still beats a site of the lowest tier. It halves with each tier.
-_REPEAT_REACH = 128
+_MAX_REPEAT_DISTANCE = 128
 
 
 @helper
 def put_changes(
-    tokens: Ints32,
+    symbols: Ints32,
     sites: Sites,
-    recall: Recall,
-    seen: Ints,
-    axis: Axis,
+    history: SiteHistory,
+    last_seen: Ints,
+    axis: SitedNode,
     recent: Ints,
     level: int,
-    text: Packed,
+    bases: Packed,
     diagonal: int,
     start: int,
     end: int,
     limit: int,
-    budget: int,
+    max_symbols: int,
 ) -> tuple[int, bool]:
     """Put a copy's substitutions and its end. Returns where it ended, and if the block did too.
 
     `recent` is the copy's row among the recent diagonals. `seen` is a hash of `recall.changes`.
     """
-    sparseness, phase, last, cursor = recent[SPARSENESS], FIRST_PHASE, NO_LAST, start
+    sparseness, phase, previous, cursor = recent[SPARSENESS], FIRST_PHASE, NO_PREVIOUS, start
     at = start
     while at < end:
-        word = xor_with_source(text, diagonal, at, end)
+        word = xor_with_source(bases, diagonal, at, end)
         changed = nonzero_bases(word)
         while changed:
             bit = trailing_zeros(changed)
             changed &= changed - 1
             gap, xor = at + (bit >> 1) - cursor, (word >> bit) & 3
-            last = _put_change(
-                tokens, sites, recall, seen, axis, cursor, gap, xor, level, phase, last
+            previous = _put_change(
+                symbols, sites, history, last_seen, axis, cursor, gap, xor, level, phase, previous
             )
             sparseness = next_sparseness(sparseness, gap)
             level, phase = level_of(sparseness), next_phase(phase, gap % 3)
             cursor += gap + 1
-            if tokens[0] >= budget:
-                put_symbol(tokens, change_context(level, last, reach_of(axis, cursor)), TO_LIMIT)
+            if symbols[0] >= max_symbols:
+                put_symbol(
+                    symbols,
+                    change_context(level, previous, remaining_class(axis, cursor)),
+                    TO_LIMIT,
+                )
                 return cursor, True
-        at = skip_equal(text, diagonal, at + 32, end)
+        at = skip_equal(bases, diagonal, at + 32, end)
     if end == limit:
-        put_symbol(tokens, change_context(level, last, reach_of(axis, cursor)), TO_LIMIT)
+        put_symbol(
+            symbols, change_context(level, previous, remaining_class(axis, cursor)), TO_LIMIT
+        )
     else:
-        _put_change(tokens, sites, recall, seen, axis, cursor, end - cursor, 0, level, phase, last)
+        _put_change(
+            symbols,
+            sites,
+            history,
+            last_seen,
+            axis,
+            cursor,
+            end - cursor,
+            0,
+            level,
+            phase,
+            previous,
+        )
     recent[LEFT_AT], recent[SPARSENESS] = end, next_sparseness(sparseness, end - cursor)
     return end, False
 
 
 @helper
 def _put_change(
-    tokens: Ints32,
+    symbols: Ints32,
     sites: Sites,
-    recall: Recall,
-    seen: Ints,
-    axis: Axis,
+    history: SiteHistory,
+    last_seen: Ints,
+    axis: SitedNode,
     cursor: int,
     gap: int,
     xor: int,
     level: int,
     phase: int,
-    last: int,
+    previous: int,
 ) -> int:
     """Returns the new `last`."""
-    reach, floor = reach_of(axis, cursor), (cursor - axis.origin) << 2
+    remaining, min_key = remaining_class(axis, cursor), (cursor - axis.origin) << 2
     context, key, count = (
-        change_context(level, last, reach),
-        floor + 4 * gap + xor,
-        recall.filled[0],
+        change_context(level, previous, remaining),
+        min_key + 4 * gap + xor,
+        history.filled[0],
     )
-    earlier = seen[key & (SEEN_SLOTS - 1)]
-    distance = count - earlier if earlier < count and recall.changes[earlier] == key else 0
-    seen[key & (SEEN_SLOTS - 1)] = count
-    remember_change(recall, key)
-    if recall.distance[0] and recall.changes[count - recall.distance[0]] == key:
-        put_symbol(tokens, context, REPEAT_AGAIN)
+    earlier = last_seen[key & (LAST_SEEN_SLOTS - 1)]
+    distance = count - earlier if earlier < count and history.changes[earlier] == key else 0
+    last_seen[key & (LAST_SEEN_SLOTS - 1)] = count
+    remember_change(history, key)
+    if history.distance[0] and history.changes[count - history.distance[0]] == key:
+        put_symbol(symbols, context, REPEAT_AGAIN)
         return LAST_REPEATED
-    tier, skipped = _find_site(sites, CHANGES, floor, key, gap)
-    if 0 < distance <= (2 * gap if tier == _NO_TIER else _REPEAT_REACH >> tier):
-        put_symbol(tokens, context, REPEAT)
-        put_number(tokens, REPEAT_CONTEXTS + int(last == LAST_REPEATED), distance - 1, GAP_MANTISSA)
-        recall.distance[0] = distance
+    tier, skipped = _find_site(sites, CHANGES, min_key, key, gap)
+    if 0 < distance <= (2 * gap if tier == _NO_TIER else _MAX_REPEAT_DISTANCE >> tier):
+        put_symbol(symbols, context, REPEAT)
+        put_number(
+            symbols, REPEAT_CONTEXTS + int(previous == LAST_REPEATED), distance - 1, GAP_MANTISSA
+        )
+        history.distance[0] = distance
         return LAST_REPEATED
     if tier != _NO_TIER:
-        put_symbol(tokens, context, CHANGE_AT_SITE + tier)
-        put_number(tokens, change_skip_context(tier, last, reach), skipped, SKIP_MANTISSA)
+        put_symbol(symbols, context, CHANGE_AT_SITE + tier)
+        put_number(symbols, change_skip_context(tier, previous, remaining), skipped, SKIP_MANTISSA)
         return LAST_SITE
-    put_symbol(tokens, context, xor if xor else COPY_END)
+    put_symbol(symbols, context, xor if xor else COPY_END)
     if not xor:
-        put_number(tokens, END_CONTEXTS + level, gap, GAP_MANTISSA)
-    elif last == NO_LAST or level >= SPARSE_LEVEL:
-        put_number(tokens, change_gap_context(level, last, reach), gap, GAP_MANTISSA)
+        put_number(symbols, END_CONTEXTS + level, gap, GAP_MANTISSA)
+    elif previous == NO_PREVIOUS or level >= SPARSE_LEVEL:
+        put_number(symbols, change_gap_context(level, previous, remaining), gap, GAP_MANTISSA)
     else:
-        symbol, extra = bucket(gap // 3, GAP_MANTISSA)
-        put_symbol(tokens, gap_context(level, phase, xor), 3 * symbol + gap % 3)
-        put_bits(tokens, gap // 3, extra)
-    return LAST_PLAIN
+        symbol, extra = split_number(gap // 3, GAP_MANTISSA)
+        put_symbol(symbols, gap_context(level, phase, xor), 3 * symbol + gap % 3)
+        put_bits(symbols, gap // 3, extra)
+    return LAST_BY_DISTANCE
 
 
 @helper
-def _find_site(sites: Sites, lists: int, floor: int, key: int, gap: int) -> tuple[int, int]:
+def _find_site(sites: Sites, lists: int, min_key: int, key: int, gap: int) -> tuple[int, int]:
     """A key's tier, and how many of that tier's sites lie in [floor, key)."""
     if gap >= NEAREST_SITE:
         for tier in range(TIERS):
             index = first_site(sites, lists + tier, key)
             if index < sites.bounds[lists + tier + 1] and sites.keys[index] == key:
-                return tier, index - first_site(sites, lists + tier, floor)
+                return tier, index - first_site(sites, lists + tier, min_key)
     return _NO_TIER, 0
 
 
@@ -195,42 +215,50 @@ def _way(at_edge: bool, tier: int) -> int:
 
 @helper
 def put_sited_runs(
-    tokens: Ints32, sites: Sites, recall: Recall, axis: Axis, runs: Table, start: int, stop: int
+    symbols: Ints32,
+    sites: Sites,
+    history: SiteHistory,
+    axis: SitedNode,
+    runs: Table,
+    start: int,
+    stop: int,
 ) -> None:
     """Put the rare runs in a node's part of the block."""
-    cursor, last, pace, length, letter = start, NO_LAST, FIRST_PACE, 0, USUAL_LETTER
+    cursor, previous, spacing, length, letter = start, NO_PREVIOUS, FIRST_SPACING, 0, USUAL_LETTER
     row = first_ending_after(runs, start)
     while cursor < stop:
-        context = run_start_context(last, pace, reach_of(axis, cursor))
+        context = run_start_context(previous, spacing, remaining_class(axis, cursor))
         if row == len(runs) or runs[row, START] >= stop:
-            put_symbol(tokens, context, NO_MORE_RUNS)
+            put_symbol(symbols, context, NO_MORE_RUNS)
             return
         first, end = max(runs[row, START], start), min(runs[row, STOP], stop)
         gap, coordinate = first - cursor, first - axis.origin
         tier, skipped = _find_site(sites, RUN_STARTS, cursor + 1 - axis.origin, coordinate, gap)
         way = _way(gap == 0, tier)
-        put_symbol(tokens, context, way)
+        put_symbol(symbols, context, way)
         if way == BY_DISTANCE:
-            put_number(tokens, run_gap_context(length, pace), gap - 1, MANTISSA)
+            put_number(symbols, run_gap_context(length, spacing), gap - 1, MANTISSA)
         elif way >= AT_SITE:
-            put_number(tokens, run_start_skip_context(tier, last, pace), skipped, SKIP_MANTISSA)
+            put_number(
+                symbols, run_start_skip_context(tier, previous, spacing), skipped, SKIP_MANTISSA
+            )
 
-        sort, last_length, length = start_class(way, gap), length, end - first
-        old_length, old_letter = recalled_run(recall, coordinate)
+        start_kind, last_length, length = start_class(way, gap), length, end - first
+        old_length, old_letter = remembered_run(history, coordinate)
         tier, skipped = _find_site(sites, RUN_ENDS, coordinate + 1, coordinate + length, length)
         way = _way(end == stop, tier)
         if old_length == length and old_letter == runs[row, VALUE]:
             way = AS_BEFORE
-        put_symbol(tokens, run_end_context(sort, old_length > 0, stop - first), way)
+        put_symbol(symbols, run_end_context(start_kind, old_length > 0, stop - first), way)
         if way == BY_DISTANCE:
-            put_number(tokens, sited_length_context(sort, last_length), length - 1, MANTISSA)
+            put_number(symbols, sited_length_context(start_kind, last_length), length - 1, MANTISSA)
         elif way >= AT_SITE:
-            put_number(tokens, run_end_skip_context(tier, sort), skipped, SKIP_MANTISSA)
+            put_number(symbols, run_end_skip_context(tier, start_kind), skipped, SKIP_MANTISSA)
         if way != AS_BEFORE:
             context = run_letter_context(letter, first == start or end == stop, length)
-            put_symbol(tokens, context, runs[row, VALUE])
+            put_symbol(symbols, context, runs[row, VALUE])
 
         letter = runs[row, VALUE]
-        remember_run(recall, coordinate, length, letter)
-        pace = pace if last == NO_LAST else next_pace(pace, gap)
-        cursor, last, row = end, after_run(way), row + 1
+        remember_run(history, coordinate, length, letter)
+        spacing = spacing if previous == NO_PREVIOUS else next_spacing(spacing, gap)
+        cursor, previous, row = end, after_run(way), row + 1

@@ -43,10 +43,10 @@ REPEAT, REPEAT_AGAIN = CHANGE_AT_SITE + TIERS, CHANGE_AT_SITE + TIERS + 1
 # How a run's start or end is given. 0 is no more runs for a start, and AS_BEFORE for an end.
 AS_BEFORE, BY_DISTANCE, AT_EDGE, AT_SITE = range(4)
 # How the last change or run was given.
-NO_LAST, LAST_PLAIN, LAST_SITE, LAST_REPEATED = range(4)
+NO_PREVIOUS, LAST_BY_DISTANCE, LAST_SITE, LAST_REPEATED = range(4)
 
 SKIP_MANTISSA = 2
-FIRST_PACE = 6
+FIRST_SPACING = 6
 # Below this level, gaps follow codons.
 SPARSE_LEVEL = 7
 USUAL_LETTER = ord("N")
@@ -67,7 +67,7 @@ def no_sites(nodes: int) -> Sites:
     )
 
 
-class Recall(NamedTuple):
+class SiteHistory(NamedTuple):
     """What a block remembers of its sited nodes."""
 
     changes: Ints
@@ -80,12 +80,12 @@ class Recall(NamedTuple):
     run_letters: Ints
 
 
-def new_recall() -> Recall:
+def new_site_history() -> SiteHistory:
     changes = scratch(MAX_PHRASES + MAX_SUBSTITUTIONS + 1)
-    return Recall(changes, *np.zeros((2, 1), np.int64), *np.zeros((3, RUN_SLOTS), np.int64))
+    return SiteHistory(changes, *np.zeros((2, 1), np.int64), *np.zeros((3, RUN_SLOTS), np.int64))
 
 
-class Axis(NamedTuple):
+class SitedNode(NamedTuple):
     """A sited node's positions."""
 
     # The position of coordinate 0.
@@ -95,94 +95,102 @@ class Axis(NamedTuple):
 
 
 @inline
-def axis_of(nodes: NodeRows, node: int, shift: int) -> Axis:
+def sited_node(nodes: NodeRows, node: int, shift: int) -> SitedNode:
     start, stop = nodes[node].start, nodes[node + 1].start
-    return Axis(start - shift, stop, stop - start)
+    return SitedNode(start - shift, stop, stop - start)
 
 
 @helper
-def forget_block(recall: Recall) -> None:
-    recall.filled[0] = recall.distance[0] = 0
-    recall.run_lengths[:] = 0
+def reset_history(history: SiteHistory) -> None:
+    history.filled[0] = history.distance[0] = 0
+    history.run_lengths[:] = 0
 
 
 @inline
-def remember_change(recall: Recall, key: int) -> None:
-    recall.changes[recall.filled[0]] = key
-    recall.filled[0] += 1
+def remember_change(history: SiteHistory, key: int) -> None:
+    history.changes[history.filled[0]] = key
+    history.filled[0] += 1
 
 
 @inline
-def remember_run(recall: Recall, coordinate: int, length: int, letter: int) -> None:
+def remember_run(history: SiteHistory, coordinate: int, length: int, letter: int) -> None:
     slot = coordinate & (RUN_SLOTS - 1)
-    recall.run_starts[slot], recall.run_lengths[slot] = coordinate, length
-    recall.run_letters[slot] = letter
+    history.run_starts[slot], history.run_lengths[slot] = coordinate, length
+    history.run_letters[slot] = letter
 
 
 @inline
-def recalled_run(recall: Recall, coordinate: int) -> tuple[int, int]:
+def remembered_run(history: SiteHistory, coordinate: int) -> tuple[int, int]:
     """The length and letter of the last run from a coordinate. The length is 0 if there is none."""
     slot = coordinate & (RUN_SLOTS - 1)
-    length = recall.run_lengths[slot] if recall.run_starts[slot] == coordinate else 0
-    return length, recall.run_letters[slot]
+    length = history.run_lengths[slot] if history.run_starts[slot] == coordinate else 0
+    return length, history.run_letters[slot]
 
 
 @helper
-def first_site(sites: Sites, number: int, floor: int) -> int:
+def first_site(sites: Sites, number: int, min_key: int) -> int:
     """The index of a list's first key that is `floor` or more, or else the list's end."""
     first, stop = sites.bounds[number], sites.bounds[number + 1]
     if first == stop:
         return stop
-    index = last_at_most(sites.keys, first, stop, floor)
-    return index + 1 if sites.keys[index] < floor else index
+    index = last_at_most(sites.keys, first, stop, min_key)
+    return index + 1 if sites.keys[index] < min_key else index
 
 
 @inline
-def reach_of(axis: Axis, cursor: int) -> int:
+def remaining_class(axis: SitedNode, cursor: int) -> int:
     """From 0 to 4, by how much of the node is left."""
     return min(bit_length(16 * (axis.stop - cursor) // axis.length), 4)
 
 
 @inline
-def change_context(level: int, last: int, reach: int) -> int:
+def change_context(level: int, previous: int, remaining: int) -> int:
     density = int(level >= 4) + int(level >= SPARSE_LEVEL) + int(level >= 9)
-    return CHANGE_CONTEXTS + 5 * (0 if last == NO_LAST else 3 * density + last) + reach
+    return (
+        CHANGE_CONTEXTS + 5 * (0 if previous == NO_PREVIOUS else 3 * density + previous) + remaining
+    )
 
 
 @inline
-def change_gap_context(level: int, last: int, reach: int) -> int:
-    return CHANGE_GAP_CONTEXTS + 5 * (0 if last == NO_LAST else (level - 5) >> 1) + reach
+def change_gap_context(level: int, previous: int, remaining: int) -> int:
+    return (
+        CHANGE_GAP_CONTEXTS + 5 * (0 if previous == NO_PREVIOUS else (level - 5) >> 1) + remaining
+    )
 
 
 @inline
-def change_skip_context(tier: int, last: int, reach: int) -> int:
-    return CHANGE_SKIP_CONTEXTS + 6 * tier + (5 if last == NO_LAST else reach)
+def change_skip_context(tier: int, previous: int, remaining: int) -> int:
+    return CHANGE_SKIP_CONTEXTS + 6 * tier + (5 if previous == NO_PREVIOUS else remaining)
 
 
 @inline
-def next_pace(pace: int, gap: int) -> int:
+def next_spacing(spacing: int, gap: int) -> int:
     """A running mean of the bit lengths of the gaps between runs."""
-    return min((pace + bit_length(gap)) >> 1, 11)
+    return min((spacing + bit_length(gap)) >> 1, 11)
 
 
 @inline
-def size_of(length: int) -> int:
+def length_class(length: int) -> int:
     return min(bit_length(length), 6) >> 1
 
 
 @inline
-def run_start_context(last: int, pace: int, reach: int) -> int:
-    return RUN_START_CONTEXTS + 5 * (0 if last == NO_LAST else 4 * last - 3 + pace // 3) + reach
+def run_start_context(previous: int, spacing: int, remaining: int) -> int:
+    return (
+        RUN_START_CONTEXTS
+        + 5 * (0 if previous == NO_PREVIOUS else 4 * previous - 3 + spacing // 3)
+        + remaining
+    )
 
 
 @inline
-def run_gap_context(last_length: int, pace: int) -> int:
-    return RUN_GAP_CONTEXTS + 4 * size_of(last_length) + pace // 3
+def run_gap_context(last_length: int, spacing: int) -> int:
+    return RUN_GAP_CONTEXTS + 4 * length_class(last_length) + spacing // 3
 
 
 @inline
-def run_start_skip_context(tier: int, last: int, pace: int) -> int:
-    return RUN_START_SKIP_CONTEXTS + 5 * tier + (4 if last == NO_LAST else pace // 3)
+def run_start_skip_context(tier: int, previous: int, spacing: int) -> int:
+    return RUN_START_SKIP_CONTEXTS + 5 * tier + (4 if previous == NO_PREVIOUS else spacing // 3)
 
 
 @inline
@@ -192,13 +200,13 @@ def start_class(way: int, gap: int) -> int:
 
 
 @inline
-def run_end_context(start: int, recalled: bool, left: int) -> int:
-    return RUN_END_CONTEXTS + 4 * start + 2 * int(recalled) + int(left < 256)
+def run_end_context(start: int, is_remembered: bool, left: int) -> int:
+    return RUN_END_CONTEXTS + 4 * start + 2 * int(is_remembered) + int(left < 256)
 
 
 @inline
 def sited_length_context(start: int, last_length: int) -> int:
-    return RUN_LENGTH_CONTEXTS + 4 * min(start, 5) + size_of(last_length)
+    return RUN_LENGTH_CONTEXTS + 4 * min(start, 5) + length_class(last_length)
 
 
 @inline
@@ -208,10 +216,12 @@ def run_end_skip_context(tier: int, start: int) -> int:
 
 @inline
 def run_letter_context(last_letter: int, at_edge: bool, length: int) -> int:
-    sort = 2 if at_edge else int(length == 1)
-    return RUN_LETTER_CONTEXTS + 2 * sort + int(last_letter == USUAL_LETTER)
+    run_kind = 2 if at_edge else int(length == 1)
+    return RUN_LETTER_CONTEXTS + 2 * run_kind + int(last_letter == USUAL_LETTER)
 
 
 @inline
 def after_run(way: int) -> int:
-    return LAST_REPEATED if way == AS_BEFORE else LAST_PLAIN if way == BY_DISTANCE else LAST_SITE
+    return (
+        LAST_REPEATED if way == AS_BEFORE else LAST_BY_DISTANCE if way == BY_DISTANCE else LAST_SITE
+    )

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.rans import SYMBOLS, coded_bits, roots_of, tables_from
+from hrlzfs._codec.rans import SYMBOLS, coded_bits, tables_from, weights_of
 from hrlzfs._kernels.arrays import Bytes, Flags, Table
 
 # About what zstd takes for a root that stands alone among zeros.
-_LONE_ROOT_BITS = 14
+_LONE_WEIGHT_BITS = 14
 
 
 class EarlierTables(NamedTuple):
@@ -28,9 +28,9 @@ def with_inherited(weights: Bytes, inherits: Flags, earlier_weights: Bytes) -> B
     )
 
 
-def choose_roots(histogram: Table, earlier_weights: Bytes) -> tuple[Bytes, Flags]:
+def choose_weights(histogram: Table, earlier_weights: Bytes) -> tuple[Bytes, Flags]:
     """The roots to store, and which contexts inherit."""
-    own, counts = roots_of(histogram), histogram[:, :SYMBOLS]
+    own, counts = weights_of(histogram), histogram[:, :SYMBOLS]
     if len(earlier_weights) == 0:
         return own, np.zeros(len(own), np.bool_)
     earlier = _resized(earlier_weights, len(own))
@@ -38,9 +38,9 @@ def choose_roots(histogram: Table, earlier_weights: Bytes) -> tuple[Bytes, Flags
     fitting = np.sqrt(counts * scales[:, None]).clip(1, 255).astype(np.uint8)
     lacking = fitting * ((counts > 0) & (earlier == 0))
     inherited = coded_bits(histogram, tables_from(earlier + lacking))
-    inherited += _LONE_ROOT_BITS * np.count_nonzero(lacking, axis=1)
+    inherited += _LONE_WEIGHT_BITS * np.count_nonzero(lacking, axis=1)
     alone = coded_bits(histogram, tables_from(own)) + (np.log2(2.0 + 4.0 * own) * (own > 0)).sum(1)
-    alone += np.minimum(np.count_nonzero(own, axis=1), 3) * _LONE_ROOT_BITS / 2
+    alone += np.minimum(np.count_nonzero(own, axis=1), 3) * _LONE_WEIGHT_BITS / 2
     inherits = inherited < alone
     return np.where(inherits[:, None], lacking, own), inherits
 

@@ -16,8 +16,10 @@ def with_prefixed_ids(chunks: Iterable[bytes], layout: Layout, prefix: bytes) ->
     last = b"\n"
     for chunk in chunks:
         stop = int(places.searchsorted(offset + len(chunk), "right"))
-        own = np.repeat(places[done:stop] - offset, len(prefix))
-        joined = np.insert(np.frombuffer(chunk, np.uint8), own, np.tile(inserted, stop - done))
+        positions = np.repeat(places[done:stop] - offset, len(prefix))
+        joined = np.insert(
+            np.frombuffer(chunk, np.uint8), positions, np.tile(inserted, stop - done)
+        )
         offset, done, last = offset + len(chunk), stop, chunk[-1:] or last
         yield joined.tobytes()
     if last != b"\n":
@@ -27,7 +29,9 @@ def with_prefixed_ids(chunks: Iterable[bytes], layout: Layout, prefix: bytes) ->
 def _identifier_starts(layout: Layout) -> np.ndarray:
     """In the file: where the first byte after each `>` and its blanks is."""
     rows = layout.table[layout.record_groups()]
-    solid = np.flatnonzero(~np.isin(np.frombuffer(layout.text + b"\n", np.uint8), _BLANKS))
+    not_blank = np.flatnonzero(~np.isin(np.frombuffer(layout.text + b"\n", np.uint8), _BLANKS))
     return (
-        rows["byte_start"] + solid[solid.searchsorted(rows["text_start"] + 1)] - rows["text_start"]
+        rows["byte_start"]
+        + not_blank[not_blank.searchsorted(rows["text_start"] + 1)]
+        - rows["text_start"]
     )

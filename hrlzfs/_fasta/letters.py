@@ -14,7 +14,7 @@ from hrlzfs._kernels.vectors import ALL_BYTES, bytes_among, bytes_between, pack_
 DNA, RNA, RAW = range(3)
 BASES_PER_RAW_LETTER = 4
 # By alphabet, each base's upper-case letter as a byte of a word.
-SYMBOLS = int.from_bytes(b"ACGT", "little"), int.from_bytes(b"ACGU", "little")
+ALPHABET_LETTERS = int.from_bytes(b"ACGT", "little"), int.from_bytes(b"ACGU", "little")
 
 # Beyond one run in this many letters, runs cost more than RAW does.
 _LETTERS_PER_RUN = 8
@@ -37,14 +37,14 @@ def pack_letters(letters: Bytes, stops: Ints) -> tuple[Bases, Ints, Ints]:
     packed = np.empty(BASES_PER_RAW_LETTER * int(stops[-1]) // 32 + 3, np.int64)
     out = Bases(packed, scratch_rows(runs, 3), scratch_rows(runs, 3))
     alphabets, base_stops = np.empty_like(stops), np.empty_like(stops)
-    rare, lower = _pack_letters(letters, stops, out, alphabets, base_stops)
+    rare, lower = _pack_slices(letters, stops, out, alphabets, base_stops)
     words = int(base_stops[-1]) // 32 + 2
     bases = Bases(packed[:words], out.rare[:rare].copy(), out.lower[:lower].copy())
     return bases, alphabets, base_stops
 
 
 @kernel
-def _pack_letters(
+def _pack_slices(
     letters: Bytes, stops: Ints, out: Bases, alphabets: Ints, base_stops: Ints
 ) -> tuple[int, int]:
     """Pack portions of `letters`, each in the alphabet that suits it, into `out.packed`.
@@ -95,10 +95,10 @@ def _nucleotide_alphabet(letters: Bytes) -> int:
 def _pack_nucleotides(letters: Bytes, alphabet: int, position: int, out: Bases) -> tuple[int, int]:
     """Returns the numbers of runs written, or -1 twice if there would be too many."""
     most_runs = len(letters) // _LETTERS_PER_RUN + _FREE_RUNS
-    symbols = SYMBOLS[alphabet]
+    alphabet_letters = ALPHABET_LETTERS[alphabet]
     rare = lower = case = at = 0
     while at < len(letters):
-        plain = _pack_plain(letters[at:], symbols + case * ONES, out.packed, position + at)
+        plain = _pack_plain(letters[at:], alphabet_letters + case * ONES, out.packed, position + at)
         at += plain
         if case:
             out.lower[lower - 1, STOP] += plain
@@ -115,7 +115,7 @@ def _pack_nucleotides(letters: Bytes, alphabet: int, position: int, out: Bases) 
                     case = letter & _CASE_BIT
                     letter -= case
                 code = ((letter >> 1) ^ (letter >> 2)) & 3
-                if letter == (symbols >> 8 * code) & 0xFF:
+                if letter == (alphabet_letters >> 8 * code) & 0xFF:
                     word |= code << (2 * index)
                 else:
                     rare = append_run(out.rare, rare, here, here + 1, letter)
@@ -129,11 +129,13 @@ def _pack_nucleotides(letters: Bytes, alphabet: int, position: int, out: Bases) 
 
 
 @inline
-def _pack_plain(letters: Bytes, symbols: int, packed: Packed, position: int) -> int:
+def _pack_plain(letters: Bytes, alphabet_letters: int, packed: Packed, position: int) -> int:
     """Pack whole vectors while they hold only the symbols. Returns how many letters that was."""
     words, shift = packed[position >> 5 :], 2 * (position & 31)
     carried, done = words[0], 0
-    while done < len(letters) >> 5 and bytes_among(letters, 32 * done, symbols) == ALL_BYTES:
+    while (
+        done < len(letters) >> 5 and bytes_among(letters, 32 * done, alphabet_letters) == ALL_BYTES
+    ):
         word = pack_vector(letters, 32 * done)
         words[unsigned(done)] = carried | word << shift
         carried = shift_right(shift_right(word, 1), 63 - shift)

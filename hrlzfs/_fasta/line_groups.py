@@ -29,7 +29,7 @@ _FIRST_LETTER, _LAST_LETTER = b"!~"
 _BYTE_ORDER_MARK = 0xBFBBEF
 
 
-class Lines(NamedTuple):
+class LineBuffers(NamedTuple):
     """Output buffers. Each has room for all the data and a vector more."""
 
     letters: Bytes
@@ -40,13 +40,13 @@ class Lines(NamedTuple):
 
 
 @kernel
-def cut_lines(data: Bytes, slices: FileSlices, out: Lines) -> None:
+def cut_line_groups(data: Bytes, slices: FileSlices, out: LineBuffers) -> None:
     """Fill `out`, and each portion's last three columns. `data` ends with a spare vector."""
     at = rows = letters = text = 0
     in_record, line_start = out.state[0] != 0, out.state[1] != 0
     for file_slice in slices:
         stop = file_slice.data_stop
-        other_end = _CR if file_slice.flags & CR_ENDS_LINES else _LF
+        other_line_end = _CR if file_slice.flags & CR_ENDS_LINES else _LF
         first = at
         if file_slice.flags & STARTS_FILE:
             in_record, line_start = False, True
@@ -56,20 +56,22 @@ def cut_lines(data: Bytes, slices: FileSlices, out: Lines) -> None:
             row = out.line_groups[rows]
             row.letters = row.width = row.terminator = row.header_bytes = 0
             if at == first and line_start and data[at] == _HEADER_MARK:
-                while at < stop and data[at] != _LF and data[at] != other_end:
+                while at < stop and data[at] != _LF and data[at] != other_line_end:
                     at += 1
                 row.header_bytes = at - first
                 in_record, line_start = True, False
             while at < stop and not _opens_record(data[at], line_start):
                 if in_record and _is_letter(data[at]):
                     break
-                line_start = data[at] == _LF or data[at] == other_end
+                line_start = data[at] == _LF or data[at] == other_line_end
                 at += 1
             row.text_bytes = at - first
             copy_bytes(out.text, text, data, first, at - first)
             text += at - first
             if at < stop and not _opens_record(data[at], line_start):
-                at, line_start = _take_lines(data, at, stop, other_end, out.letters[letters:], row)
+                at, line_start = _take_lines(
+                    data, at, stop, other_line_end, out.letters[letters:], row
+                )
                 letters += row.letters
             rows += 1
             first = at
@@ -93,7 +95,7 @@ def _opens_record(byte: int, line_start: bool) -> bool:
 
 @helper
 def _take_lines(
-    data: Bytes, at: int, stop: int, other_end: int, letters: Bytes, row: Rows
+    data: Bytes, at: int, stop: int, other_line_end: int, letters: Bytes, row: Rows
 ) -> tuple[int, bool]:
     """Take a line of letters and all that follow its pattern. Says if a new line starts next."""
     width = count = _copy_letters(data, at, stop, letters, 0)
@@ -103,7 +105,7 @@ def _take_lines(
     while at < stop and size < MAX_TERMINATOR_BYTES and not line_start:
         if data[at] == 0 or _is_letter(data[at]):
             break
-        line_start = data[at] == _LF or data[at] == other_end
+        line_start = data[at] == _LF or data[at] == other_line_end
         terminator |= widen(data[at]) << (8 * size)
         size += 1
         at += 1

@@ -25,10 +25,10 @@ class Records:
         self._layout = layout
         self._scans = 0
         # Not a cached_property: before Python 3.12 that holds a lock, which a fork could strand.
-        self._made_table: tuple[dict[bytes, int], Ints] | None = None
+        self._cached_table: tuple[dict[bytes, int], Ints] | None = None
 
     def __contains__(self, record_id: object) -> bool:
-        return isinstance(record_id, bytes) and self._span(record_id)[0] >= 0
+        return isinstance(record_id, bytes) and self._letter_range(record_id)[0] >= 0
 
     def repeated_ids(self) -> set[bytes]:
         counts = collections.Counter(self.listing()[0])
@@ -58,7 +58,7 @@ class Records:
 
     def line_width(self, record_id: bytes) -> int:
         """The letters on a record's first line."""
-        first, end = self._span(record_id)
+        first, end = self._letter_range(record_id)
         table = self._layout.table
         rows = table[slice(*table["letter_start"].searchsorted([first, end]))]
         # A very long line, or one with blanks in it, is several stretches.
@@ -71,12 +71,12 @@ class Records:
 
     def locate(self, record_id: bytes, start: int, stop: int | None) -> tuple[int, int]:
         """The file's letters that hold [start, stop) of a record, cut off at the record's end."""
-        first, end = self._span(record_id)
+        first, end = self._letter_range(record_id)
         if first < 0:
             raise KeyError(record_id)
         return min(first + start, end), end if stop is None else min(first + stop, end)
 
-    def _span(self, record_id: bytes) -> tuple[int, int]:
+    def _letter_range(self, record_id: bytes) -> tuple[int, int]:
         if self._scans < _SCANS_BEFORE_TABLE:
             self._scans += 1
             text, wanted = (
@@ -89,15 +89,15 @@ class Records:
 
     def _table(self) -> tuple[dict[bytes, int], Ints]:
         """Each ID's record number, and where each record's letters start."""
-        if self._made_table:
-            return self._made_table
+        if self._cached_table:
+            return self._cached_table
         ids, bounds = self.listing()
         numbers = dict(zip(ids, range(len(ids)), strict=True))
         if len(numbers) < len(ids):
             for number in np.flatnonzero(np.diff(bounds))[::-1].tolist():
                 numbers[ids[number]] = number
-        self._made_table = numbers, bounds
-        return self._made_table
+        self._cached_table = numbers, bounds
+        return self._cached_table
 
 
 class NamedRecords(Records):
@@ -106,18 +106,20 @@ class NamedRecords(Records):
     def __init__(self, layout: Layout, names: list[list[bytes]]) -> None:
         super().__init__(layout)
         self._names = names
-        self._made_others: dict[bytes, int] | None = None
+        self._cached_aliases: dict[bytes, int] | None = None
 
     def ids(self, line_groups: Ints) -> list[bytes]:
         numbers = self._layout.record_groups().searchsorted(line_groups)
         return [self._names[number][0] for number in numbers.tolist()]
 
-    def _span(self, record_id: bytes) -> tuple[int, int]:
-        if self._made_others is None:
+    def _letter_range(self, record_id: bytes) -> tuple[int, int]:
+        if self._cached_aliases is None:
             last_first = reversed(list(enumerate(self._names)))
-            self._made_others = {name: number for number, own in last_first for name in own[1:]}
+            self._cached_aliases = {
+                name: number for number, names in last_first for name in names[1:]
+            }
         numbers, bounds = self._table()
-        number = numbers.get(record_id, self._made_others.get(record_id))
+        number = numbers.get(record_id, self._cached_aliases.get(record_id))
         return (-1, -1) if number is None else (int(bounds[number]), int(bounds[number + 1]))
 
 

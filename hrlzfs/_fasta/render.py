@@ -1,7 +1,7 @@
 """Turns bases back into letters, and letters back into a file's bytes."""
 
 from hrlzfs._fasta.layout import LayoutRows
-from hrlzfs._fasta.letters import SYMBOLS
+from hrlzfs._fasta.letters import ALPHABET_LETTERS
 from hrlzfs._kernels.arrays import Bytes, Packed
 from hrlzfs._kernels.bits import ONES, bit_length, copy_bytes, last_at_most, store_word
 from hrlzfs._kernels.kernel import inline, kernel
@@ -14,11 +14,15 @@ _LOWER_CASE = 0x20 * ONES
 @kernel
 def spell(bases: Packed, cases: Packed, out: Bytes, count: int, alphabet: int, case: int) -> None:
     """Write `count` letters or a vector more. `case` is 0 for upper, 1 for lower, else `cases`."""
-    symbols = SYMBOLS[alphabet] + _LOWER_CASE * (case == 1)
+    alphabet_letters = ALPHABET_LETTERS[alphabet] + _LOWER_CASE * (case == 1)
     for word in range((count + 31) >> 5):
         # A base of the case plane means lower case when its two bits differ.
         spell_vector(
-            out, 32 * word, bases[word], symbols, base_parities(cases[word]) if case > 1 else 0
+            out,
+            32 * word,
+            bases[word],
+            alphabet_letters,
+            base_parities(cases[word]) if case > 1 else 0,
         )
 
 
@@ -66,24 +70,24 @@ def wrap(table: LayoutRows, text: Bytes, letters: Bytes, out: Bytes, start: int,
         done += count
         left = following.letter_start - this.letter_start
         width, terminator = this.width, this.terminator
-        ending = terminator_size(terminator)
+        terminator_bytes = terminator_size(terminator)
         column = 0
         if inside > text_bytes:
-            line, column = divmod(inside - text_bytes, width + ending)
+            line, column = divmod(inside - text_bytes, width + terminator_bytes)
             left -= line * width
         while left > 0 and done < size:
             room = size - done - VECTOR_BYTES
-            lines = min(left // width, room // (width + ending)) if column == 0 else 0
+            lines = min(left // width, room // (width + terminator_bytes)) if column == 0 else 0
             if lines > 0:
                 _copy_lines(out[done:], letters[used:], lines, width, terminator)
-                done, used = done + lines * (width + ending), used + lines * width
+                done, used = done + lines * (width + terminator_bytes), used + lines * width
                 left -= lines * width
                 continue
             length = min(width, left)
             count = max(0, min(length - column, size - done))
             copy_bytes(out, done, letters, used, count)
             done, used = done + count, used + count
-            for index in range(max(0, column - length), ending):
+            for index in range(max(0, column - length), terminator_bytes):
                 if done < size:
                     out[done] = terminator >> (8 * index) & 0xFF
                     done += 1

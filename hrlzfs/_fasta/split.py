@@ -15,9 +15,9 @@ from hrlzfs._fasta.line_groups import (
     LINE_GROUP,
     STARTS_FILE,
     FileSlices,
+    LineBuffers,
     LineGroups,
-    Lines,
-    cut_lines,
+    cut_line_groups,
 )
 from hrlzfs._inputs.errors import UnusableInputError
 from hrlzfs._inputs.metadata import FileMetadata
@@ -28,7 +28,7 @@ from hrlzfs._limits import MAX_HEADER_BYTES
 
 # Small enough to stay in the processor's cache between the kernels.
 _BATCH_BYTES = 1 << 21
-_BATCH_PORTIONS = 1 << 12
+_BATCH_SLICES = 1 << 12
 
 
 @dataclass(slots=True)
@@ -53,17 +53,17 @@ class SplitBatch(NamedTuple):
 
 
 def split_lines(members: Iterable[UnpackedFile]) -> Iterator[SplitBatch]:
-    lines = _new_lines(0, np.zeros(2, np.int64))
-    for files, rows, data in _gather(members):
+    lines = _new_buffers(0, np.zeros(2, np.int64))
+    for files, rows, data in _gather_batches(members):
         if len(data) > len(lines.letters):
             # They take 42 bytes of address space for each byte, so the old ones go first.
             state = lines.state
             del lines
-            lines = _new_lines(len(data) + min(len(data), _BATCH_BYTES // 4), state)
+            lines = _new_buffers(len(data) + min(len(data), _BATCH_BYTES // 4), state)
         _add_checksums(files, rows, data.data)
         slices = np.zeros(len(rows), FILE_SLICE)
         slices["data_stop"], slices["flags"] = zip(*rows, strict=True)
-        cut_lines(data, slices, lines)
+        cut_line_groups(data, slices, lines)
         line_groups = lines.line_groups[: slices["group_stop"][-1]].copy()
         for row in np.flatnonzero(line_groups["header_bytes"] > MAX_HEADER_BYTES)[:1]:
             raise _long_header(files[slices["group_stop"].searchsorted(row, "right")])
@@ -100,65 +100,65 @@ def _add_checksums(files: list[FileFacts], rows: list[tuple[int, int]], data: me
         facts.checksum, start = crc32(data[start:stop], facts.checksum), stop
 
 
-def _new_lines(size: int, state: Ints) -> Lines:
+def _new_buffers(size: int, state: Ints) -> LineBuffers:
     # A stretch takes a byte or more, and often far more: most of this is never touched.
     line_groups = scratch(size, LINE_GROUP)
-    return Lines(np.empty(size, np.uint8), scratch(size, np.uint8), line_groups, state)
+    return LineBuffers(np.empty(size, np.uint8), scratch(size, np.uint8), line_groups, state)
 
 
-def _gather(
+def _gather_batches(
     members: Iterable[UnpackedFile],
 ) -> Iterator[tuple[list[FileFacts], list[tuple[int, int]], Bytes]]:
     """Batches of portions: each one's file, each one's end and flags, and their bytes."""
     files: list[FileFacts] = []
     rows: list[tuple[int, int]] = []
-    pieces: list[bytes | memoryview] = []
+    buffers: list[bytes | memoryview] = []
     size = 0
     for member in members:
         facts = FileFacts(member.name, member.origin, member.mtime_ns, member.metadata)
-        for flags, file_slice in _portions(member, facts):
-            if size >= _BATCH_BYTES or len(rows) == _BATCH_PORTIONS:
-                yield files, rows, _padded(pieces)
-                files, rows, pieces, size = [], [], [], 0
-            pieces += file_slice
+        for flags, file_slice in _slices_of(member, facts):
+            if size >= _BATCH_BYTES or len(rows) == _BATCH_SLICES:
+                yield files, rows, _padded(buffers)
+                files, rows, buffers, size = [], [], [], 0
+            buffers += file_slice
             size += sum(map(len, file_slice))
             files.append(facts)
             rows.append((size, flags))
     if rows:
-        yield files, rows, _padded(pieces)
+        yield files, rows, _padded(buffers)
 
 
-def _padded(pieces: list[bytes | memoryview]) -> Bytes:
-    return np.frombuffer(b"".join([*pieces, bytes(VECTOR_BYTES)]), np.uint8)
+def _padded(buffers: list[bytes | memoryview]) -> Bytes:
+    return np.frombuffer(b"".join([*buffers, bytes(VECTOR_BYTES)]), np.uint8)
 
 
-def _portions(
+def _slices_of(
     member: UnpackedFile, facts: FileFacts
 ) -> Iterator[tuple[int, list[bytes | memoryview]]]:
     """Cut a file at line ends, or inside a line too long to be a header. Yields at least once."""
     flags = STARTS_FILE
-    held = carried = b""
+    pending = carried = b""
     inside_line = False
     for chunk in member.chunks:
         facts.size += len(chunk)
         # One chunk is held back, so that the last goes out whole.
-        if len(held) < _BATCH_BYTES:
-            held += chunk
+        if len(pending) < _BATCH_BYTES:
+            pending += chunk
             continue
         if flags & STARTS_FILE:
-            flags |= _line_end_flag(held)
-        cut = 1 + max(held.rfind(b"\n"), held.rfind(b"\r") if flags & CR_ENDS_LINES else -1)
+            flags |= _line_end_flag(pending)
+        cut = 1 + max(pending.rfind(b"\n"), pending.rfind(b"\r") if flags & CR_ENDS_LINES else -1)
         continues_line = inside_line and cut == 0
-        inside_line = len(held) - cut > MAX_HEADER_BYTES
+        inside_line = len(pending) - cut > MAX_HEADER_BYTES
         if inside_line:
-            line = held[cut : cut + 4] if cut else (carried + held[:4])[:4]
+            line = pending[cut : cut + 4] if cut else (carried + pending[:4])[:4]
             if not continues_line and line.removeprefix(b"\xef\xbb\xbf").startswith(b">"):
                 raise _long_header(facts)
-            cut = len(held)
-        yield flags, [carried, memoryview(held)[:cut]]
+            cut = len(pending)
+        yield flags, [carried, memoryview(pending)[:cut]]
         flags &= ~STARTS_FILE
-        carried, held = held[cut:], chunk
-    yield flags | (_line_end_flag(held) if flags & STARTS_FILE else 0), [carried, held]
+        carried, pending = pending[cut:], chunk
+    yield flags | (_line_end_flag(pending) if flags & STARTS_FILE else 0), [carried, pending]
 
 
 def _line_end_flag(start: bytes) -> int:

@@ -14,11 +14,11 @@ from hrlzfs._kernels.arrays import Bytes, Ints, Rows
 from hrlzfs._text.expand import Expander
 from hrlzfs._text.gene_search import Matches, locate
 from hrlzfs._text.record_names import RecordNamer, RecordNames
-from hrlzfs._text.scan import Found, Scanner
+from hrlzfs._text.scan import Scanner, ScanResult
 from hrlzfs._text.token_format import CR, LF
-from hrlzfs._text.tokenize import Sequence, tokenize
+from hrlzfs._text.tokenize import SequenceInfo, tokenize
 
-_SEGMENT_BYTES = 8 << 20
+_BATCH_BYTES = 8 << 20
 _MOST_LISTED_BYTES = 64 << 20
 _RECORD_END = re.compile(rb"\n//\r?\n")
 _HAS_TRANSLATIONS = b'/translation="'
@@ -49,24 +49,24 @@ def code_text(chunks: Iterator[bytes], most_bytes: int) -> Iterator[tuple[list[C
     A record's header there is its ID and then its other names, and its letters are one line.
     """
     shift, has_records = 0, False
-    for text, size, found, names in _scanned(chunks, most_bytes):
-        matches = locate(found.spans, found.queries, found.own, translated=True)
-        sequence = Sequence(found.spans, found.queries, matches, found.record_starts, shift)
+    for text, size, found, names in _scanned_batches(chunks, most_bytes):
+        matches = locate(found.ranges, found.queries, found.own_letters, translated=True)
+        sequence = SequenceInfo(found.ranges, found.queries, matches, found.record_starts, shift)
         continued, *records = _letters_by_record(found)
         fasta: list[bytes | memoryview] = [continued]
         for own_names, letters in zip(names, records, strict=True):
             fasta += b"\n" * has_records + b">%b\n" % b" ".join(own_names), letters
             has_records = True
-        coded = _checked_chunks(text, size, sequence, found.own)
+        coded = _checked_chunks(text, size, sequence, found.own_letters)
         yield coded, np.frombuffer(b"".join(fasta), np.uint8)
-        shift += len(found.own)
+        shift += len(found.own_letters)
 
 
 def list_records(chunks: Iterator[bytes]) -> tuple[list[RecordNames], list[int]]:
     """The names and the length of each record of sequence in a text."""
     all_names: list[RecordNames] = []
     lengths = [0]
-    for _, _, found, names in _scanned(chunks, _MOST_LISTED_BYTES):
+    for _, _, found, names in _scanned_batches(chunks, _MOST_LISTED_BYTES):
         continued, *own_lengths = map(len, _letters_by_record(found))
         lengths[-1] += continued
         lengths += own_lengths
@@ -74,31 +74,33 @@ def list_records(chunks: Iterator[bytes]) -> tuple[list[RecordNames], list[int]]
     return all_names, lengths[1:]
 
 
-def _scanned(
+def _scanned_batches(
     chunks: Iterator[bytes], most_bytes: int
-) -> Iterator[tuple[Bytes, int, Found, list[RecordNames]]]:
+) -> Iterator[tuple[Bytes, int, ScanResult, list[RecordNames]]]:
     """Each segment with its size, what it holds, and the names of the records that start in it."""
     scanner, namer = Scanner(is_fasta=False), RecordNamer()
     head = next(chunks, b"")
     line_end = b"\r" if b"\n" not in head and b"\r" in head[:-1] else b"\n"
-    for text, size in _segments(itertools.chain([head], chunks), most_bytes, line_end):
+    for text, size in _batches(itertools.chain([head], chunks), most_bytes, line_end):
         if line_end == b"\n":
             found = scanner.scan(text, size)
         else:
             # No token ends a line with CR alone, so these letters stay in the text as well.
             found = scanner.scan(np.where(text == CR, np.uint8(LF), text), size)
-            found = found._replace(spans=found.spans[:0], queries=found.queries[:0])
-        lengths: list[int | None] = [*np.diff(found.record_starts[1:], append=len(found.own))]
+            found = found._replace(ranges=found.ranges[:0], queries=found.queries[:0])
+        lengths: list[int | None] = [
+            *np.diff(found.record_starts[1:], append=len(found.own_letters))
+        ]
         if lengths and scanner.is_inside_record:
             lengths[-1] = None
         lines = (text.data[start:stop] for start, stop in found.key_lines.tolist())
         yield text, size, found, namer.names(lines, lengths)
 
 
-def _letters_by_record(found: Found) -> list[memoryview]:
+def _letters_by_record(found: ScanResult) -> list[memoryview]:
     """First come those of the record that an earlier segment started, if any."""
-    cuts = [0, *found.record_starts[1:].tolist(), len(found.own)]
-    return [found.own.data[start:stop] for start, stop in itertools.pairwise(cuts)]
+    cuts = [0, *found.record_starts[1:].tolist(), len(found.own_letters)]
+    return [found.own_letters.data[start:stop] for start, stop in itertools.pairwise(cuts)]
 
 
 def is_protein(head: bytes) -> bool:
@@ -124,17 +126,19 @@ class GeneFile:
 
     def locate(self, genome: GenomeLetters) -> tuple[Rows, float]:
         """The matches, and the share of the letters that they cover."""
-        matches = locate(self._found.spans, self._found.queries, genome.letters, self.is_protein)
+        matches = locate(self._found.ranges, self._found.queries, genome.letters, self.is_protein)
         return matches, int(matches["count"].sum()) / max(len(self._found.queries), 1)
 
     def code(self, genome: GenomeLetters, matches: Matches) -> list[CodedChunk]:
-        sequence = Sequence(
-            self._found.spans, self._found.queries, matches, genome.record_starts, 0
+        sequence = SequenceInfo(
+            self._found.ranges, self._found.queries, matches, genome.record_starts, 0
         )
         return _checked_chunks(self._text, self._size, sequence, genome.letters)
 
 
-def _checked_chunks(text: Bytes, size: int, sequence: Sequence, genome: Bytes) -> list[CodedChunk]:
+def _checked_chunks(
+    text: Bytes, size: int, sequence: SequenceInfo, genome: Bytes
+) -> list[CodedChunk]:
     """Whatever the model gets wrong costs bytes: such a chunk is stored as it is."""
 
     def letters(start: int, stop: int) -> Bytes:
@@ -144,36 +148,40 @@ def _checked_chunks(text: Bytes, size: int, sequence: Sequence, genome: Bytes) -
         _local.expander = Expander()
     expander, coded = _local.expander, []
     for start, stop, tokens in tokenize(text, size, sequence):
-        original, sound = text[start:stop], False
+        original, round_trips = text[start:stop], False
         if len(tokens) <= len(original) * 5 // 4:
             with contextlib.suppress(MalformedError):
-                sound = np.array_equal(expander.expand(tokens, len(original), letters), original)
-        coded.append(CodedChunk(len(original), sound, tokens if sound else original.tobytes()))
+                round_trips = np.array_equal(
+                    expander.expand(tokens, len(original), letters), original
+                )
+        coded.append(
+            CodedChunk(len(original), round_trips, tokens if round_trips else original.tobytes())
+        )
     return coded
 
 
-def _padded(pieces: list[bytes]) -> Bytes:
-    return np.frombuffer(b"".join([*pieces, bytes(8)]), np.uint8)
+def _padded(buffers: list[bytes]) -> Bytes:
+    return np.frombuffer(b"".join([*buffers, bytes(8)]), np.uint8)
 
 
-def _segments(
+def _batches(
     chunks: Iterator[bytes], most_bytes: int, line_end: bytes
 ) -> Iterator[tuple[Bytes, int]]:
     """Cut at line ends, and where it can, not between a record's proteins and its bases."""
-    held: list[bytes] = []
+    pending: list[bytes] = []
     size, has_proteins = 0, False
     for chunk in chunks:
         has_proteins = has_proteins or _HAS_TRANSLATIONS in chunk
         cut = 0
-        if size >= min(_SEGMENT_BYTES, most_bytes):
+        if size >= min(_BATCH_BYTES, most_bytes):
             if has_proteins and size < most_bytes:
                 cut = end.end() if (end := _RECORD_END.search(chunk)) else 0
             else:
                 cut = chunk.find(line_end) + 1 or (len(chunk) if size >= most_bytes else 0)
         if cut:
-            yield _padded([*held, chunk[:cut]]), size + cut
-            held, size, chunk = [], 0, chunk[cut:]
-        held.append(chunk)
+            yield _padded([*pending, chunk[:cut]]), size + cut
+            pending, size, chunk = [], 0, chunk[cut:]
+        pending.append(chunk)
         size += len(chunk)
     if size:
-        yield _padded(held), size
+        yield _padded(pending), size

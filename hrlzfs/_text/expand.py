@@ -22,11 +22,11 @@ from hrlzfs._kernels.bits import (
 )
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._limits import MAX_CHUNK_BYTES
-from hrlzfs._text.holes import HOLE, Filler, Holes
+from hrlzfs._text.holes import HOLE, HoleFiller, Holes
 from hrlzfs._text.token_format import (
-    CLASSES,
+    BYTE_CLASSES,
     COLON,
-    DAY,
+    DAY_MILLISECONDS,
     DIGIT,
     EMBL_COLUMNS,
     EMBL_LINES,
@@ -37,57 +37,57 @@ from hrlzfs._text.token_format import (
     GROUP_LETTERS,
     LINE_LETTERS,
     MAX_DIGITS,
-    MAX_WORD_BYTES,
+    MAX_IDENTIFIER_BYTES,
     MILLISECONDS,
+    NEAR_IDENTIFIER,
     NEAR_NUMBER,
-    NEAR_WORD,
+    NEW_IDENTIFIER,
     NEW_NUMBER,
-    NEW_WORD,
-    NEXT_WORD,
+    NEXT_IDENTIFIER,
     NUMBER_LIMIT,
-    NUMBERS,
     ORIGIN,
     OTHER,
     OWN_LETTERS,
+    RECENT_IDENTIFIERS,
+    RECENT_NUMBERS,
     RESIDUES,
+    SAME_IDENTIFIER,
     SAME_NUMBER,
-    SAME_WORD,
     SECONDS,
     SEEK,
     SPACES,
     UPPER_CASE,
-    WORDS,
     WRAP,
-    Recent,
-    digits_of,
+    RecentValues,
+    digit_count,
     end_line,
-    forget,
-    learn_word,
+    learn_identifier,
     new_recent,
+    reset_recent,
+    use_identifier,
     use_number,
-    use_word,
     value_of,
     write_digits,
 )
 from hrlzfs._text.translation import bases_per_letter
 
 _STATE = row_type(
-    "read", "stop", "time", "written", "holes", "bad",
-    "clock", "origin", "cursor", "room", "width", "indent", "ending",
+    "read", "stop", "time", "written", "holes", "is_malformed",
+    "clock", "origin", "cursor", "room", "width", "indent", "line_end_bytes",
 )  # fmt: skip
 # What one operation on a word, a number or a time may write beyond the text's end.
 _SLACK = 256
 _MOST_TOKENS, _PADDING = 2 * MAX_CHUNK_BYTES, 32
-_ENDLESS = 1 << 40
+_NO_LIMIT = 1 << 40
 _LETTER_F, _LETTER_T = b"FT"
 
 
-class _Work(NamedTuple):
+class _Expansion(NamedTuple):
     tokens: Bytes
     text: Bytes
     size: int
     state: Annotated[Rows, _STATE]
-    recent: Recent
+    recent: RecentValues
     holes: Holes
 
 
@@ -97,7 +97,7 @@ class Expander:
     def __init__(self) -> None:
         self._state, self._recent = np.zeros(1, _STATE), new_recent()
         self._holes = np.empty(0, HOLE)
-        self._filler, self._tokens = Filler(), scratch(_MOST_TOKENS + _PADDING, np.uint8)
+        self._filler, self._tokens = HoleFiller(), scratch(_MOST_TOKENS + _PADDING, np.uint8)
 
     def expand(
         self, tokens: bytes | memoryview, size: int, letters: Callable[[int, int], Bytes]
@@ -113,8 +113,8 @@ class Expander:
             self._holes = scratch(len(tokens), HOLE)
         text = np.empty(size + _SLACK, np.uint8)
         self._state.view(np.int64)[:] = 0
-        work = _Work(padded, text, size, self._state, self._recent, self._holes)
-        count = _expand(work, len(tokens) - 3 - times)
+        expansion = _Expansion(padded, text, size, self._state, self._recent, self._holes)
+        count = _expand(expansion, len(tokens) - 3 - times)
         require(count >= 0, "its tokens are malformed")
         if count:
             self._filler.fill(self._holes[:count], letters, text)
@@ -122,15 +122,20 @@ class Expander:
 
 
 @kernel
-def _expand(work: _Work, stop: int) -> int:
+def _expand(expansion: _Expansion, stop: int) -> int:
     """Returns the number of holes, or -1 if the tokens are malformed."""
-    tokens, text, state, recent = work.tokens, work.text, work.state[0], work.recent
+    tokens, text, state, recent = (
+        expansion.tokens,
+        expansion.text,
+        expansion.state[0],
+        expansion.recent,
+    )
     state.stop = state.time = stop
-    state.room = state.width = _ENDLESS
-    forget(recent)
+    state.room = state.width = _NO_LIMIT
+    reset_recent(recent)
     # `floor` is where the last operation's output ends.
-    read = written = floor = 0
-    while read < stop and written <= work.size:
+    read = written = plain_start = 0
+    while read < stop and written <= expansion.size:
         word, second = load_word(tokens, read), load_word(tokens, read + 8)
         store_word(text, written, word)
         store_word(text, written + 8, second)
@@ -146,34 +151,34 @@ def _expand(work: _Work, stop: int) -> int:
             continue
         operation = widen(tokens[read])
         state.read, state.written = read + 1, written
-        if operation >= SAME_WORD:
-            _step_word(work, operation)
+        if operation >= SAME_IDENTIFIER:
+            _write_identifier(expansion, operation)
         elif operation >= SAME_NUMBER:
-            value = _take_number(work, operation)
-            _check(work, 0 <= value < NUMBER_LIMIT)
-            state.written += digits_of(value)
+            value = _take_number(expansion, operation)
+            _check(expansion, 0 <= value < NUMBER_LIMIT)
+            state.written += digit_count(value)
             write_digits(text, written, state.written, value)
-        elif operation in (NEW_WORD, NEW_NUMBER):
-            _learn(work, operation, floor)
+        elif operation in (NEW_IDENTIFIER, NEW_NUMBER):
+            _learn(expansion, operation, plain_start)
         else:
-            _other(work, operation)
-        if state.bad:
+            _run_other_operation(expansion, operation)
+        if state.is_malformed:
             return -1
-        read, written, floor = state.read, state.written, state.written
-    whole = read == stop and written == work.size and state.time == _times_end(work)
+        read, written, plain_start = state.read, state.written, state.written
+    whole = read == stop and written == expansion.size and state.time == _times_end(expansion)
     return state.holes if whole else -1
 
 
 @inline
-def _times_end(work: _Work) -> int:
-    return len(work.tokens) - _PADDING - 3
+def _times_end(expansion: _Expansion) -> int:
+    return len(expansion.tokens) - _PADDING - 3
 
 
 @inline
-def _check(work: _Work, condition: bool) -> bool:
+def _check(expansion: _Expansion, condition: bool) -> bool:
     if not condition:
-        work.state[0].bad = 1
-    return work.state[0].bad == 0
+        expansion.state[0].is_malformed = 1
+    return expansion.state[0].is_malformed == 0
 
 
 @inline
@@ -188,133 +193,147 @@ def _varint(tokens: Bytes, at: int) -> tuple[int, int]:
 
 
 @inline
-def _take_byte(work: _Work) -> int:
-    state = work.state[0]
-    state.read += int(_check(work, state.read < state.stop))
-    return widen(work.tokens[state.read - 1])
+def _take_byte(expansion: _Expansion) -> int:
+    state = expansion.state[0]
+    state.read += int(_check(expansion, state.read < state.stop))
+    return widen(expansion.tokens[state.read - 1])
 
 
 @inline
-def _take(work: _Work) -> int:
-    value, end = _varint(work.tokens, work.state[0].read)
-    if not _check(work, end <= work.state[0].stop):
+def _take_varint(expansion: _Expansion) -> int:
+    value, end = _varint(expansion.tokens, expansion.state[0].read)
+    if not _check(expansion, end <= expansion.state[0].stop):
         return 0
-    work.state[0].read = end
+    expansion.state[0].read = end
     return value
 
 
 @inline
-def _take_number(work: _Work, operation: int) -> int:
-    rank, near = operation & (NUMBERS - 1), operation >= NEAR_NUMBER
-    value = work.recent.numbers[rank] + (unzigzag(_take(work)) if near else 0)
-    _check(work, abs(value) < NUMBER_LIMIT)
-    use_number(work.recent, NUMBERS - 1 if near else rank, value)
+def _take_number(expansion: _Expansion, operation: int) -> int:
+    rank, near = operation & (RECENT_NUMBERS - 1), operation >= NEAR_NUMBER
+    value = expansion.recent.numbers[rank] + (unzigzag(_take_varint(expansion)) if near else 0)
+    _check(expansion, abs(value) < NUMBER_LIMIT)
+    use_number(expansion.recent, RECENT_NUMBERS - 1 if near else rank, value)
     return value
 
 
 @inline
-def _step_word(work: _Work, operation: int) -> None:
-    text, at = work.text, work.state[0].written
-    word = work.recent.words[use_word(work.recent, operation & (WORDS - 1))]
-    if not _check(work, word.stop > word.start):
+def _write_identifier(expansion: _Expansion, operation: int) -> None:
+    text, at = expansion.text, expansion.state[0].written
+    identifier = expansion.recent.identifiers[
+        use_identifier(expansion.recent, operation & (RECENT_IDENTIFIERS - 1))
+    ]
+    if not _check(expansion, identifier.stop > identifier.start):
         return
-    for done in range(0, word.stop - word.start, 8):
-        store_word(text, at + done, load_word(text, word.start + done))
-    first, end = at + word.first - word.start, at + word.stop - word.start
-    last = first + word.last - word.first
-    if operation >= NEXT_WORD:
-        word.value += unzigzag(_take(work)) if operation >= NEAR_WORD else 1
-        if not _check(work, 0 <= word.value < NUMBER_LIMIT):
+    for done in range(0, identifier.stop - identifier.start, 8):
+        store_word(text, at + done, load_word(text, identifier.start + done))
+    first, end = at + identifier.first - identifier.start, at + identifier.stop - identifier.start
+    last = first + identifier.last - identifier.first
+    if operation >= NEXT_IDENTIFIER:
+        identifier.value += unzigzag(_take_varint(expansion)) if operation >= NEAR_IDENTIFIER else 1
+        if not _check(expansion, 0 <= identifier.value < NUMBER_LIMIT):
             return
-        last = first + max(word.pad, digits_of(word.value))
-        write_digits(text, first, last, word.value)
-        end = last + word.stop - word.last
+        last = first + max(identifier.min_digits, digit_count(identifier.value))
+        write_digits(text, first, last, identifier.value)
+        end = last + identifier.stop - identifier.last
         for index in range(end - last):
-            text[last + index] = text[word.last + index]
-    word.start, word.first, word.last, word.stop = at, first, last, end
-    work.state[0].written = end
+            text[last + index] = text[identifier.last + index]
+    identifier.start, identifier.first, identifier.last, identifier.stop = at, first, last, end
+    expansion.state[0].written = end
 
 
 @helper
-def _learn(work: _Work, operation: int, floor: int) -> None:
+def _learn(expansion: _Expansion, operation: int, plain_start: int) -> None:
     """Remember the word or number that has just been written out."""
-    text, stop = work.text, work.state[0].written
-    least, most = (OTHER + 1, MAX_WORD_BYTES) if operation == NEW_WORD else (DIGIT, MAX_DIGITS)
+    text, stop = expansion.text, expansion.state[0].written
+    least, most = (
+        (OTHER + 1, MAX_IDENTIFIER_BYTES) if operation == NEW_IDENTIFIER else (DIGIT, MAX_DIGITS)
+    )
     start = stop
-    while start > max(floor, stop - most) and CLASSES[text[start - 1]] >= least:
+    while start > max(plain_start, stop - most) and BYTE_CLASSES[text[start - 1]] >= least:
         start -= 1
-    if operation == NEW_WORD:
-        _check(work, learn_word(work.recent, WORDS - 1, text, start, stop))
+    if operation == NEW_IDENTIFIER:
+        _check(
+            expansion, learn_identifier(expansion.recent, RECENT_IDENTIFIERS - 1, text, start, stop)
+        )
     else:
-        use_number(work.recent, NUMBERS - 1, value_of(text, start, stop))
+        use_number(expansion.recent, RECENT_NUMBERS - 1, value_of(text, start, stop))
 
 
 @helper
-def _other(work: _Work, operation: int) -> None:
-    state = work.state[0]
+def _run_other_operation(expansion: _Expansion, operation: int) -> None:
+    state = expansion.state[0]
     if operation == ESCAPE:
-        work.text[state.written] = _take_byte(work)
+        expansion.text[state.written] = _take_byte(expansion)
         state.written += 1
     elif operation in (SECONDS, MILLISECONDS):
-        _write_clock(work, operation)
+        _write_clock(expansion, operation)
     elif operation == ORIGIN:
-        state.origin += unzigzag(_take(work))
-        _check(work, abs(state.origin) < NUMBER_LIMIT)
+        state.origin += unzigzag(_take_varint(expansion))
+        _check(expansion, abs(state.origin) < NUMBER_LIMIT)
     elif operation == SEEK:
-        state.cursor = _take(work)
+        state.cursor = _take_varint(expansion)
     elif operation == WRAP:
-        state.room, state.width = _take(work) or _ENDLESS, _take(work) or _ENDLESS
-        state.indent, state.ending = unzigzag(_take(work)), _take(work)
+        state.room, state.width = (
+            _take_varint(expansion) or _NO_LIMIT,
+            _take_varint(expansion) or _NO_LIMIT,
+        )
+        state.indent, state.line_end_bytes = (
+            unzigzag(_take_varint(expansion)),
+            _take_varint(expansion),
+        )
         _check(
-            work,
-            1 <= state.ending <= 2 and abs(state.indent) <= MAX_WORD_BYTES and state.indent != -1,
+            expansion,
+            1 <= state.line_end_bytes <= 2
+            and abs(state.indent) <= MAX_IDENTIFIER_BYTES
+            and state.indent != -1,
         )
     elif operation == RESIDUES:
-        count = _take(work)
-        if _check(work, count <= state.stop - state.read):
-            _write_wrapped(work, count, state.read)
+        count = _take_varint(expansion)
+        if _check(expansion, count <= state.stop - state.read):
+            _write_wrapped(expansion, count, state.read)
             state.read += count
     elif operation == GENE:
-        spelling, first = _take_byte(work), _take_byte(work)
-        low = _take_number(work, first) + state.origin - 1
-        second = _take_byte(work)
-        high = _take_number(work, second) + state.origin
-        count, rest = divmod(high - low, bases_per_letter(spelling))
-        numbers = min(first, second) >= SAME_NUMBER and max(first, second) < SAME_WORD
-        if _check(work, numbers and spelling < 2 * UPPER_CASE and rest == 0):
-            _add_hole(work, operation, spelling, low, count)
-    elif _check(work, operation in (GENBANK_LINES, EMBL_LINES, OWN_LETTERS)):
-        numbering = 0 if operation == OWN_LETTERS else _take(work)
-        count = _take(work)
-        _add_hole(work, operation, numbering, state.cursor, count)
+        transform, first = _take_byte(expansion), _take_byte(expansion)
+        low = _take_number(expansion, first) + state.origin - 1
+        second = _take_byte(expansion)
+        high = _take_number(expansion, second) + state.origin
+        count, rest = divmod(high - low, bases_per_letter(transform))
+        numbers = min(first, second) >= SAME_NUMBER and max(first, second) < SAME_IDENTIFIER
+        if _check(expansion, numbers and transform < 2 * UPPER_CASE and rest == 0):
+            _add_hole(expansion, operation, transform, low, count)
+    elif _check(expansion, operation in (GENBANK_LINES, EMBL_LINES, OWN_LETTERS)):
+        numbering = 0 if operation == OWN_LETTERS else _take_varint(expansion)
+        count = _take_varint(expansion)
+        _add_hole(expansion, operation, numbering, state.cursor, count)
         state.cursor += count
 
 
 @helper
-def _write_clock(work: _Work, operation: int) -> None:
-    state, text, unit = work.state[0], work.text, 1 if operation == MILLISECONDS else 1000
-    step, end = _varint(work.tokens, state.time)
-    if not _check(work, end <= _times_end(work) and step < 2 * DAY):
+def _write_clock(expansion: _Expansion, operation: int) -> None:
+    state, text, unit = expansion.state[0], expansion.text, 1 if operation == MILLISECONDS else 1000
+    delta, end = _varint(expansion.tokens, state.time)
+    if not _check(expansion, end <= _times_end(expansion) and delta < 2 * DAY_MILLISECONDS):
         return
-    state.time, state.clock = end, (state.clock // unit + unzigzag(step)) * unit
-    _check(work, 0 <= state.clock < DAY)
+    state.time, state.clock = end, (state.clock // unit + unzigzag(delta)) * unit
+    _check(expansion, 0 <= state.clock < DAY_MILLISECONDS)
     at, seconds = state.written, state.clock // 1000
     for place, value in enumerate((seconds // 3600, seconds // 60 % 60, seconds % 60)):
         write_digits(text, at + 3 * place, at + 3 * place + 2, value)
         text[at + 3 * place + 2] = COLON
     state.written += 12 if unit == 1 else 8
     if unit == 1:
-        text[at + 8] = _take_byte(work)
+        text[at + 8] = _take_byte(expansion)
         write_digits(text, at + 9, at + 12, state.clock % 1000)
 
 
 @helper
-def _write_wrapped(work: _Work, count: int, source: int) -> None:
+def _write_wrapped(expansion: _Expansion, count: int, source: int) -> None:
     """Write line breaks, and between them the tokens from `source`, or for 0 nothing yet."""
-    state, text = work.state[0], work.text
-    while count and _check(work, state.written + count <= work.size):
+    state, text = expansion.state[0], expansion.text
+    while count and _check(expansion, state.written + count <= expansion.size):
         if state.room == 0:
-            at = end_line(text, state.written, state.ending)
+            at = end_line(text, state.written, state.line_end_bytes)
             for done in range(0, abs(state.indent), 8):
                 store_word(text, at + done, SPACES)
             if state.indent < 0:
@@ -323,30 +342,42 @@ def _write_wrapped(work: _Work, count: int, source: int) -> None:
             continue
         taken = min(count, state.room)
         if source:
-            copy_bytes(text, state.written, work.tokens, source, taken)
+            copy_bytes(text, state.written, expansion.tokens, source, taken)
             source += taken
         state.written, state.room, count = state.written + taken, state.room - taken, count - taken
 
 
 @helper
-def _add_hole(work: _Work, kind: int, spelling: int, low: int, count: int) -> None:
+def _add_hole(expansion: _Expansion, kind: int, transform: int, low: int, count: int) -> None:
     """For numbered lines, `spelling` is twice the bases before them, plus 1 for CRLF."""
-    state = work.state[0]
-    if not _check(work, 0 <= low < NUMBER_LIMIT and 0 < count <= work.size - state.written):
+    state = expansion.state[0]
+    if not _check(
+        expansion, 0 <= low < NUMBER_LIMIT and 0 < count <= expansion.size - state.written
+    ):
         return
-    hole = work.holes[state.holes]
+    hole = expansion.holes[state.holes]
     state.holes += 1
-    hole.at, hole.count, hole.kind, hole.spelling = state.written, count, kind, spelling
-    hole.low, hole.high = low, low + count * (bases_per_letter(spelling) if kind == GENE else 1)
-    hole.room, hole.width, hole.gap = state.room, state.width, state.ending + abs(state.indent)
+    hole.text_start, hole.count, hole.kind, hole.options = state.written, count, kind, transform
+    hole.genome_start, hole.genome_stop = (
+        low,
+        low + count * (bases_per_letter(transform) if kind == GENE else 1),
+    )
+    hole.room, hole.width, hole.break_bytes = (
+        state.room,
+        state.width,
+        state.line_end_bytes + abs(state.indent),
+    )
     if kind in (GENE, OWN_LETTERS):
-        _write_wrapped(work, count, 0)
+        _write_wrapped(expansion, count, 0)
         return
     lines, groups = -(-count // LINE_LETTERS), -(-count // GROUP_LETTERS)
-    state.written += lines * (1 + (spelling & 1))
+    state.written += lines * (1 + (transform & 1))
     state.written += (
         lines * EMBL_COLUMNS if kind == EMBL_LINES else lines * GENBANK_MARGIN + groups + count
     )
     # The numbers must fit their columns.
-    highest = (spelling >> 1) + (count if kind == EMBL_LINES else (lines - 1) * LINE_LETTERS + 1)
-    _check(work, state.written <= work.size and digits_of(highest) <= 9 + int(kind == EMBL_LINES))
+    highest = (transform >> 1) + (count if kind == EMBL_LINES else (lines - 1) * LINE_LETTERS + 1)
+    _check(
+        expansion,
+        state.written <= expansion.size and digit_count(highest) <= 9 + int(kind == EMBL_LINES),
+    )

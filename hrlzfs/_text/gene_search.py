@@ -11,7 +11,7 @@ import numpy as np
 from hrlzfs._kernels.arrays import Bytes, Ints, Rows, row_type, scratch
 from hrlzfs._kernels.bits import shift_right, unsigned, widen
 from hrlzfs._kernels.kernel import helper, inline, kernel
-from hrlzfs._text.scan import Spans
+from hrlzfs._text.scan import SequenceRanges
 from hrlzfs._text.token_format import GENE, REVERSE, STARTS_WITH_M, TRANSLATED, UPPER_CASE
 from hrlzfs._text.translation import (
     AMINO_ACIDS,
@@ -19,21 +19,21 @@ from hrlzfs._text.translation import (
     METHIONINE,
     bases_per_letter,
     codon_at,
-    spelt,
+    transformed_letter,
 )
 
 # `count` letters of the queries from `first` are the genome's bases from `low`, so spelt.
-MATCH = row_type("first", "count", "low", "spelling")
+MATCH = row_type("first", "count", "genome_start", "transform")
 Matches = Annotated[Rows, MATCH]
 _SLOT = row_type("key", "last_hit")
 # `place` is twice the seed's lowest base, plus its strand.
 _HIT = row_type("place", "earlier", "count")
-_TALLY = row_type("used", "spare")
+_HIT_COUNTS = row_type("used", "spare")
 
 # Either way a seed has 40 bits.
 _SEED_RESIDUES, _SEED_BASES = 8, 20
 # An exon of 23 residues or 79 bases is sure to hold a seed.
-_RESIDUE_STEP, _BASE_STEP = 16, 60
+_RESIDUE_SPACING, _BASE_SPACING = 16, 60
 _KEY_MASK, _OCCUPIED = (1 << 40) - 1, 1 << 40
 _MOST_HITS = 32
 _SLOTS_PER_FILTER_WORD = 4
@@ -46,46 +46,50 @@ class _Seeds(NamedTuple):
     slots: Annotated[Rows, _SLOT]
     # Row 0 stands for none.
     hits: Annotated[Rows, _HIT]
-    tally: Annotated[Rows, _TALLY]
+    hit_counts: Annotated[Rows, _HIT_COUNTS]
     translated: int
 
 
-def locate(spans: Spans, queries: Bytes, genome: Bytes, translated: bool) -> Rows:
+def locate(ranges: SequenceRanges, queries: Bytes, genome: Bytes, translated: bool) -> Rows:
     """The matches, in the order of the queries."""
     if not len(queries) or not len(genome):
         return np.zeros(0, MATCH)
-    count = len(queries) // (_RESIDUE_STEP if translated else _BASE_STEP) + 2 * len(spans)
+    count = len(queries) // (_RESIDUE_SPACING if translated else _BASE_SPACING) + 2 * len(ranges)
     slots, spare = 1 << (count * 3 // 2 + 8).bit_length(), 3 * count + 4096
     seeds = _Seeds(
         np.zeros(slots // _SLOTS_PER_FILTER_WORD, np.int64),
         np.zeros(slots, _SLOT),
         scratch(1 + count + spare, _HIT),
-        np.array([(0, spare)], _TALLY),
+        np.array([(0, spare)], _HIT_COUNTS),
         int(translated),
     )
     matches = scratch(len(queries) // _SEED_RESIDUES + 1, MATCH)
-    return matches[: _locate(spans, queries, genome, seeds, matches)]
+    return matches[: _locate(ranges, queries, genome, seeds, matches)]
 
 
 @kernel
-def _locate(spans: Spans, queries: Bytes, genome: Bytes, seeds: _Seeds, matches: Matches) -> int:
-    for span in spans:
-        at = _next_seed(seeds, span.count, 0) if span.kind == GENE else -1
+def _locate(
+    ranges: SequenceRanges, queries: Bytes, genome: Bytes, seeds: _Seeds, matches: Matches
+) -> int:
+    for sequence_range in ranges:
+        at = _next_seed(seeds, sequence_range.count, 0) if sequence_range.kind == GENE else -1
         while at >= 0:
-            key = _key(seeds, queries[span.first + at :])
+            key = _key(seeds, queries[sequence_range.first + at :])
             word, bits = _filter_bits(seeds, key)
             seeds.filter[word] |= bits
             seeds.slots[_slot_of(seeds, key)].key = key
-            at = _next_seed(seeds, span.count, at + 1)
+            at = _next_seed(seeds, sequence_range.count, at + 1)
     if seeds.translated:
         _stream_codons(genome, seeds)
     else:
         _stream_bases(genome, seeds)
     count = previous = 0
-    for span in spans:
-        if span.kind == GENE:
-            query = queries[span.first : span.first + span.count]
-            count, previous = _cover(query, span.first, genome, seeds, previous, matches, count)
+    for sequence_range in ranges:
+        if sequence_range.kind == GENE:
+            query = queries[sequence_range.first : sequence_range.first + sequence_range.count]
+            count, previous = _match_query(
+                query, sequence_range.first, genome, seeds, previous, matches, count
+            )
     return count
 
 
@@ -97,9 +101,9 @@ def _seed_letters(seeds: _Seeds) -> int:
 @inline
 def _next_seed(seeds: _Seeds, length: int, at: int) -> int:
     """The first seed from `at` on, or -1. They leave out the first letter, which may be an M."""
-    step = _RESIDUE_STEP if seeds.translated else _BASE_STEP
+    spacing = _RESIDUE_SPACING if seeds.translated else _BASE_SPACING
     last = length - _seed_letters(seeds) - 1
-    return min((at + step - 2) // step * step + 1, last) if max(at, 1) <= last else -1
+    return min((at + spacing - 2) // spacing * spacing + 1, last) if max(at, 1) <= last else -1
 
 
 @inline
@@ -133,24 +137,24 @@ def _stream_bases(genome: Bytes, seeds: _Seeds) -> None:
         code = widen(BASE_CODES[genome[at]])
         forward = (forward << 2 | code) & _KEY_MASK
         reverse = reverse >> 2 | (3 - code) << 38
-        _meet(seeds, forward, 2 * (at + 1 - _SEED_BASES))
-        _meet(seeds, reverse, 2 * (at + 1 - _SEED_BASES) + REVERSE)
+        _look_up(seeds, forward, 2 * (at + 1 - _SEED_BASES))
+        _look_up(seeds, reverse, 2 * (at + 1 - _SEED_BASES) + REVERSE)
 
 
 @helper
 def _stream_codons(genome: Bytes, seeds: _Seeds) -> None:
-    for frame in range(3):
+    for reading_frame in range(3):
         forward = reverse = 0
-        for at in range(frame, len(genome) - 2, 3):
+        for at in range(reading_frame, len(genome) - 2, 3):
             codon = unsigned(codon_at(genome, at))
             forward = (forward << 5 | widen(AMINO_ACIDS[0, codon]) & 31) & _KEY_MASK
             reverse = reverse >> 5 | (widen(AMINO_ACIDS[1, codon]) & 31) << 35
-            _meet(seeds, forward, 2 * (at + 3 - 3 * _SEED_RESIDUES))
-            _meet(seeds, reverse, 2 * (at + 3 - 3 * _SEED_RESIDUES) + REVERSE)
+            _look_up(seeds, forward, 2 * (at + 3 - 3 * _SEED_RESIDUES))
+            _look_up(seeds, reverse, 2 * (at + 3 - 3 * _SEED_RESIDUES) + REVERSE)
 
 
 @inline
-def _meet(seeds: _Seeds, key: int, place: int) -> None:
+def _look_up(seeds: _Seeds, key: int, place: int) -> None:
     word, bits = _filter_bits(seeds, key | _OCCUPIED)
     if seeds.filter[unsigned(word)] & bits == bits and place >= 0:
         _note_hit(seeds, key | _OCCUPIED, place)
@@ -159,18 +163,18 @@ def _meet(seeds: _Seeds, key: int, place: int) -> None:
 @helper
 def _note_hit(seeds: _Seeds, key: int, place: int) -> None:
     """Repeats may use up the spare hits, but never the room for a seed's first."""
-    slot, tally = seeds.slots[_slot_of(seeds, key)], seeds.tally[0]
+    slot, hit_counts = seeds.slots[_slot_of(seeds, key)], seeds.hit_counts[0]
     earlier = seeds.hits[slot.last_hit].count if slot.last_hit else 0
-    if slot.key and (earlier == 0 or (earlier < _MOST_HITS and tally.spare > 0)):
-        tally.used += 1
-        tally.spare -= int(earlier > 0)
-        hit = seeds.hits[tally.used]
+    if slot.key and (earlier == 0 or (earlier < _MOST_HITS and hit_counts.spare > 0)):
+        hit_counts.used += 1
+        hit_counts.spare -= int(earlier > 0)
+        hit = seeds.hits[hit_counts.used]
         hit.place, hit.earlier, hit.count = place, slot.last_hit, earlier + 1
-        slot.last_hit = tally.used
+        slot.last_hit = hit_counts.used
 
 
 @helper
-def _cover(
+def _match_query(
     query: Bytes,
     first: int,
     genome: Bytes,
@@ -180,10 +184,10 @@ def _cover(
     count: int,
 ) -> tuple[int, int]:
     """Greedily. Of equal matches, the nearest to the `previous` one wins. Returns both anew."""
-    spelling = TRANSLATED if seeds.translated else UPPER_CASE
+    transform = TRANSLATED if seeds.translated else UPPER_CASE
     for letter in query[: 0 if seeds.translated else len(query)]:
-        spelling &= 0 if letter >= 97 else -1
-    scale, covered = bases_per_letter(spelling), 0
+        transform &= 0 if letter >= 97 else -1
+    letter_bases, covered = bases_per_letter(transform), 0
     at = _next_seed(seeds, len(query), 0)
     while at >= 0:
         best = matches[count]
@@ -191,20 +195,32 @@ def _cover(
         hit = seeds.slots[_slot_of(seeds, _key(seeds, query[at:]))].last_hit
         while hit:
             place, hit = seeds.hits[hit].place, seeds.hits[hit].earlier
-            own, step = spelling | place & REVERSE, -scale if place & REVERSE else scale
+            hit_transform, stride = (
+                transform | place & REVERSE,
+                -letter_bases if place & REVERSE else letter_bases,
+            )
             # Letter i of the query would come from zero + i * step.
-            zero = (place >> 1) + (place & REVERSE) * (_seed_letters(seeds) - 1) * scale - at * step
-            start, stop = _extend(query, covered, at, genome, zero, step, own)
+            origin = (
+                (place >> 1)
+                + (place & REVERSE) * (_seed_letters(seeds) - 1) * letter_bases
+                - at * stride
+            )
+            start, stop = _extend(query, covered, at, genome, origin, stride, hit_transform)
             if start == 1 and covered == 0 and seeds.translated and query[0] == METHIONINE:
-                start = int(not 0 <= zero <= len(genome) - scale)
-            low = zero + (stop - 1 if step < 0 else start) * step
-            nearer = stop - start == best.count and abs(low - previous) < abs(best.low - previous)
+                start = int(not 0 <= origin <= len(genome) - letter_bases)
+            low = origin + (stop - 1 if stride < 0 else start) * stride
+            nearer = stop - start == best.count and abs(low - previous) < abs(
+                best.genome_start - previous
+            )
             if stop - start > best.count or nearer:
-                best.first, best.count, best.low = first + start, stop - start, low
+                best.first, best.count, best.genome_start = first + start, stop - start, low
                 opens = seeds.translated and query[start] == METHIONINE
-                best.spelling = own | (STARTS_WITH_M if opens else 0)
+                best.transform = hit_transform | (STARTS_WITH_M if opens else 0)
         if 2 * best.count >= 3 * _seed_letters(seeds):
-            covered, previous = best.first - first + best.count, best.low + best.count * scale
+            covered, previous = (
+                best.first - first + best.count,
+                best.genome_start + best.count * letter_bases,
+            )
             count += 1
         at = _next_seed(seeds, len(query), max(at + 1, covered))
     return count, previous
@@ -212,16 +228,16 @@ def _cover(
 
 @inline
 def _extend(
-    query: Bytes, floor: int, at: int, genome: Bytes, zero: int, step: int, spelling: int
+    query: Bytes, covered: int, at: int, genome: Bytes, origin: int, stride: int, transform: int
 ) -> tuple[int, int]:
-    highest = len(genome) - abs(step)
+    highest = len(genome) - abs(stride)
     start = stop = at
-    while stop < len(query) and 0 <= zero + stop * step <= highest:
-        if spelt(genome, zero + stop * step, spelling) != query[stop]:
+    while stop < len(query) and 0 <= origin + stop * stride <= highest:
+        if transformed_letter(genome, origin + stop * stride, transform) != query[stop]:
             break
         stop += 1
-    while start > floor and 0 <= zero + (start - 1) * step <= highest:
-        if spelt(genome, zero + (start - 1) * step, spelling) != query[start - 1]:
+    while start > covered and 0 <= origin + (start - 1) * stride <= highest:
+        if transformed_letter(genome, origin + (start - 1) * stride, transform) != query[start - 1]:
             break
         start -= 1
     return start, stop

@@ -20,73 +20,97 @@ from hrlzfs._text.token_format import (
     LINE_LETTERS,
     SPACE,
     SPACES,
-    digits_of,
+    digit_count,
     end_line,
     write_digits,
 )
-from hrlzfs._text.translation import spell_all
+from hrlzfs._text.translation import transform_bases
 
 # `count` letters go at `at`, from the genome's [low, high). `room` fit before the first line
 # break, and `width` between the others, each of which takes `gap` bytes. `kind` is the operation.
-HOLE = row_type("at", "count", "low", "high", "kind", "spelling", "room", "width", "gap")
+HOLE = row_type(
+    "text_start",
+    "count",
+    "genome_start",
+    "genome_stop",
+    "kind",
+    "options",
+    "room",
+    "width",
+    "break_bytes",
+)
 Holes = Annotated[Rows, HOLE]
 # Fetching this many unwanted bases costs about as much as another fetch.
 _BRIDGED_BASES, _FETCH_BASES = 1 << 15, 1 << 23
 
 
-class Filler:
+class HoleFiller:
     """For one thread at a time."""
 
     def __init__(self) -> None:
-        self._spelt = scratch(MAX_CHUNK_BYTES, np.uint8)
+        self._transformed = scratch(MAX_CHUNK_BYTES, np.uint8)
         self._padded = scratch(3 * MAX_CHUNK_BYTES + 8, np.uint8)
 
     def fill(self, holes: Holes, letters: Callable[[int, int], Bytes], text: Bytes) -> None:
-        order, done = np.argsort(holes["low"], kind="stable"), 0
+        order, done = np.argsort(holes["genome_start"], kind="stable"), 0
         while done < len(holes):
             taken, low, high = _next_fetch(holes, order[done:])
             genome = letters(low, high)
             require(len(genome) == high - low, "it copies from beyond its genome")
-            _fill(holes, order[done : done + taken], genome, low, text, self._spelt, self._padded)
+            _fill(
+                holes,
+                order[done : done + taken],
+                genome,
+                low,
+                text,
+                self._transformed,
+                self._padded,
+            )
             done += taken
 
 
 @kernel
 def _next_fetch(holes: Holes, order: Ints) -> tuple[int, int, int]:
     """How many of the holes, taken in this order, one stretch of the genome serves, and that."""
-    low, high, count = holes[order[0]].low, holes[order[0]].high, 1
+    low, high, count = holes[order[0]].genome_start, holes[order[0]].genome_stop, 1
     while count < len(order):
         hole = holes[order[count]]
-        if hole.low > high + _BRIDGED_BASES or hole.high > low + _FETCH_BASES:
+        if hole.genome_start > high + _BRIDGED_BASES or hole.genome_stop > low + _FETCH_BASES:
             break
-        high, count = max(high, hole.high), count + 1
+        high, count = max(high, hole.genome_stop), count + 1
     return count, low, high
 
 
 @kernel
 def _fill(
-    holes: Holes, chosen: Ints, genome: Bytes, first: int, text: Bytes, spelt: Bytes, padded: Bytes
+    holes: Holes,
+    chosen: Ints,
+    genome: Bytes,
+    first: int,
+    text: Bytes,
+    transformed: Bytes,
+    padded: Bytes,
 ) -> None:
     """`genome` starts at the genome's letter `first`."""
     for index in chosen:
         hole = holes[index]
-        own = genome[hole.low - first : hole.high - first]
+        letters = genome[hole.genome_start - first : hole.genome_stop - first]
         if hole.kind in (GENBANK_LINES, EMBL_LINES):
-            _fill_numbered(own, hole.kind == EMBL_LINES, hole.spelling, text[hole.at :])
+            _fill_numbered(letters, hole.kind == EMBL_LINES, hole.options, text[hole.text_start :])
             continue
-        if hole.spelling:
-            bases = genome[hole.low - first :]
-            if len(bases) < len(own) + 8:
-                copy_bytes(padded, 0, own, 0, len(own))
+        if hole.options:
+            bases = genome[hole.genome_start - first :]
+            if len(bases) < len(letters) + 8:
+                copy_bytes(padded, 0, letters, 0, len(letters))
                 bases = padded
-            own = spelt[: hole.count]
-            spell_all(bases, hole.spelling, own)
-        at, room, done = hole.at, hole.room, 0
+            letters = transformed[: hole.count]
+            transform_bases(bases, hole.options, letters)
+        at, room, done = hole.text_start, hole.room, 0
         while done < hole.count:
             if room == 0:
-                at, room = at + hole.gap, hole.width
+                at, room = at + hole.break_bytes, hole.width
             count = min(room, hole.count - done)
-            _copy_line(text, at, own, done, count)
+            _copy_line(text, at, letters, done, count)
             at, room, done = at + count, room - count, done + count
 
 
@@ -120,7 +144,7 @@ def _fill_numbered(letters: Bytes, is_embl: bool, numbering: int, text: Bytes) -
         at = line + EMBL_COLUMNS if is_embl else at
         number, end = (last, at) if is_embl else (first + 1, line + GENBANK_MARGIN)
         number += numbering >> 1
-        write_digits(text, end - digits_of(number), end, number)
+        write_digits(text, end - digit_count(number), end, number)
         at = end_line(text, at, 1 + (numbering & 1))
 
 

@@ -66,15 +66,19 @@ class RecordNamer:
         heading, self._heading = self._heading, {}
         self._count += 1
         is_embl = b"ID" in heading and (opening == b"SQ" or b"LOCUS" not in heading)
-        candidates, plain = _embl_names(heading) if is_embl else _genbank_names(heading, length)
+        candidates, first_word = (
+            _embl_names(heading) if is_embl else _genbank_names(heading, length)
+        )
         real = [name for name in candidates if not is_placeholder(name)]
-        chosen = next((name for name in real if name not in self._ids), real[0] if real else plain)
+        chosen = next(
+            (name for name in real if name not in self._ids), real[0] if real else first_word
+        )
         if not real and (chosen in self._ids or not chosen):
             chosen = b"%b_%d" % (chosen or b"record", self._count)
         self._ids.add(chosen)
         # NCBI's records would all repeat their accession, which is not worth its bytes.
         others = [name for name in real if name != chosen.rpartition(b".")[0]]
-        return list(dict.fromkeys(filter(None, [chosen, plain, *others])))
+        return list(dict.fromkeys(filter(None, [chosen, first_word, *others])))
 
 
 def _first(heading: dict[bytes, list[bytes]], keyword: bytes) -> bytes:
@@ -99,8 +103,8 @@ def _genbank_names(
         # tbl2asn, which Prokka runs, leaves no blank between a long name and the length.
         source_ends = _SOURCE_END.findall(_first(heading, b"source"))
         endings = [b"%d" % length] if length else []
-        ending = next(filter(locus.endswith, endings + source_ends), b"")
-        name = locus.removesuffix(ending)
+        line_end_bytes = next(filter(locus.endswith, endings + source_ends), b"")
+        name = locus.removesuffix(line_end_bytes)
     return [_versioned(accession, version), version, name], version or locus
 
 
@@ -109,11 +113,11 @@ def _embl_names(heading: dict[bytes, list[bytes]]) -> tuple[RecordNames, bytes]:
     line = b" ".join(heading[b"ID"])
     name = _first(heading, b"ID").partition(b";")[0]
     version = re.match(rb"; SV (\d{1,9})", line[len(name) :])
-    plain = b"%b.%b" % (name, version[1]) if version else name
+    first_word = b"%b.%b" % (name, version[1]) if version else name
     accession = _first(heading, b"AC").partition(b";")[0]
     # Since 2006 the ID line has seven fields, and the first is the accession.
     is_accession = line.count(b";") == 6 and not is_placeholder(name)
     best = _versioned(name if is_accession else accession, _first(heading, b"SV"))
     # A submission to ENA has no accession yet, and gives each entry's name as `AC * _NAME`.
     entry = _first(heading, b"AC *").removeprefix(b"_").removesuffix(b";")
-    return ([plain, entry] if version else [best, plain, entry]), plain
+    return ([first_word, entry] if version else [best, first_word, entry]), first_word

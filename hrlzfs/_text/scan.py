@@ -19,7 +19,7 @@ from hrlzfs._kernels.bits import (
 )
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._text.token_format import (
-    CLASSES,
+    BYTE_CLASSES,
     CR,
     DIGIT,
     EMBL_COLUMNS,
@@ -41,22 +41,22 @@ from hrlzfs._text.token_format import (
 # the file's own. `room` of them fit on its first line and `width` on the others, which begin with
 # `indent` spaces, or if it is negative with EMBL's FT. A line end takes `ending` bytes. `number`
 # is its first base's place in its record.
-SPAN = row_type(
-    "start", "stop", "kind", "first", "count", "room", "width", "indent", "ending", "number"
+SEQUENCE_RANGE = row_type(
+    "start", "stop", "kind", "first", "count", "room", "width", "indent", "line_end_bytes", "number"
 )
-Spans = Annotated[Rows, SPAN]
+SequenceRanges = Annotated[Rows, SEQUENCE_RANGE]
 # The place in the text of a line that names a record or opens its bases, from its keyword on.
 _KEY_LINE = row_type("start", "stop")
 # `has_heading`: a LOCUS, ID or VERSION line has come, and its bases haven't yet.
 # `early_lines`: how many of the file's first lines, comments aside, have been tried as GFF.
 _STATE = row_type(
-    *("section", "has_heading", "is_gff", "early_lines", "in_record"),
-    *("spans", "own", "queries", "key_lines"),
+    *("mode", "has_heading", "is_gff", "early_lines", "in_record"),
+    *("ranges", "own_letters", "queries", "key_lines"),
 )
 # Sections of a file. The last is all of a FASTA file of genes or proteins.
-_PROSE, _GENBANK_BASES, _EMBL_BASES, _GFF_BASES, _QUERIES = range(5)
+_PLAIN_TEXT, _GENBANK_BASES, _EMBL_BASES, _GFF_BASES, _QUERIES = range(5)
 
-_SPAN_BYTES = 1 << 20
+_MAX_RANGE_BYTES = 1 << 20
 _SHORTEST_QUERY = 12
 _EMBL_COUNT_COLUMN = 70
 _FEATURE_COLUMN, _QUALIFIER_COLUMN = 5, 21
@@ -65,20 +65,20 @@ _EARLY_LINES = 3
 _HEADER_MARK, _QUOTE, _SEMICOLON, _HASH, _SLASH, _TAB, _CAPITAL_S = b'>";#/\tS'
 
 
-def _marks(text: bytes) -> list[Bytes]:
+def _byte_arrays(text: bytes) -> list[Bytes]:
     return [np.frombuffer(mark, np.uint8) for mark in text.split(b"|")]
 
 
-_LOCUS, _ACCESSION, _VERSION, _SOURCE = _marks(b"LOCUS|ACCESSION|VERSION|source")
-_ORIGIN, _CONTIG, _BASE_COUNT, _END = _marks(b"ORIGIN|CONTIG|BASE COUNT|//")
-_ID, _AC, _SV, _FT, _SQ, _PADDED_SQ, _CO, _XX = _marks(b"ID|AC|SV|FT|SQ|SQ   |CO   |XX")
-_DIRECTIVE, _GFF_VERSION, _GFF_FASTA, _STRANDS = _marks(b"##|##gff-version|##FASTA|+-.?")
-_TRANSLATION, _BYTE_ORDER_MARK = _marks(b'/translation="|\xef\xbb\xbf')
+_LOCUS, _ACCESSION, _VERSION, _SOURCE = _byte_arrays(b"LOCUS|ACCESSION|VERSION|source")
+_ORIGIN, _CONTIG, _BASE_COUNT, _END = _byte_arrays(b"ORIGIN|CONTIG|BASE COUNT|//")
+_ID, _AC, _SV, _FT, _SQ, _PADDED_SQ, _CO, _XX = _byte_arrays(b"ID|AC|SV|FT|SQ|SQ   |CO   |XX")
+_DIRECTIVE, _GFF_VERSION, _GFF_FASTA, _STRANDS = _byte_arrays(b"##|##gff-version|##FASTA|+-.?")
+_TRANSLATION, _BYTE_ORDER_MARK = _byte_arrays(b'/translation="|\xef\xbb\xbf')
 
 
-class Found(NamedTuple):
-    spans: Spans
-    own: Bytes
+class ScanResult(NamedTuple):
+    ranges: SequenceRanges
+    own_letters: Bytes
     # Where in `own` records start. The first started before this segment, or is empty.
     record_starts: Ints
     queries: Bytes
@@ -87,7 +87,7 @@ class Found(NamedTuple):
 
 
 class _Out(NamedTuple):
-    found: Found
+    found: ScanResult
     state: Annotated[Rows, _STATE]
 
 
@@ -96,27 +96,27 @@ class Scanner:
 
     def __init__(self, is_fasta: bool) -> None:
         self._state = np.zeros(1, _STATE)
-        self._state["section"] = _QUERIES if is_fasta else _PROSE
+        self._state["mode"] = _QUERIES if is_fasta else _PLAIN_TEXT
 
     @property
     def is_inside_record(self) -> bool:
         """Whether the next segment may have more of the last record's bases."""
-        return bool(self._state["section"][0] != _PROSE)
+        return bool(self._state["mode"][0] != _PLAIN_TEXT)
 
-    def scan(self, text: Bytes, size: int) -> Found:
+    def scan(self, text: Bytes, size: int) -> ScanResult:
         """`text` has 8 spare bytes after `size`."""
         # A line starts at most one span or record, unless it is longer than a span may be.
-        most = np.count_nonzero(text == LF) + size // _SPAN_BYTES + 2
-        own, queries = np.empty((2, size + 8), np.uint8)
+        most = np.count_nonzero(text == LF) + size // _MAX_RANGE_BYTES + 2
+        own_letters, queries = np.empty((2, size + 8), np.uint8)
         starts, key_lines = np.empty(most, np.int64), np.empty(most, _KEY_LINE)
-        found = Found(np.empty(most, SPAN), own, starts, queries, key_lines)
+        found = ScanResult(np.empty(most, SEQUENCE_RANGE), own_letters, starts, queries, key_lines)
         records = _scan(text, size, _Out(found, self._state))
-        spans, letters, residues, keys = self._state[
-            ["spans", "own", "queries", "key_lines"]
+        ranges, letters, residues, keys = self._state[
+            ["ranges", "own_letters", "queries", "key_lines"]
         ].item()
-        return Found(
-            found.spans[:spans],
-            own[:letters],
+        return ScanResult(
+            found.ranges[:ranges],
+            own_letters[:letters],
             starts[:records],
             queries[:residues],
             key_lines[:keys],
@@ -127,32 +127,32 @@ class Scanner:
 def _scan(text: Bytes, size: int, out: _Out) -> int:
     """Returns the number of record starts, of which the first may lie before the segment."""
     state = out.state[0]
-    state.spans = state.own = state.queries = state.key_lines = 0
+    state.ranges = state.own_letters = state.queries = state.key_lines = 0
     out.found.record_starts[0], records, at = -state.in_record, 1, 0
     while at < size:
         stop, following = _line(text, at, size)
-        section, own = state.section, state.own
+        mode, own_letters = state.mode, state.own_letters
         start = at + _keyword_start(text[at:stop])
         line = text[start:stop]
-        if section == _QUERIES:
+        if mode == _QUERIES:
             if stop == at or text[at] != _HEADER_MARK:
-                following = _take_plain(text, at, size, out)
+                following = _take_wrapped_letters(text, at, size, out)
         elif state.is_gff and len(line) and line[0] == _HEADER_MARK:
             records = _open_record(out, records, _GFF_BASES, start, stop)
-        elif section == _GFF_BASES:
-            if _has(line, 0, _DIRECTIVE) or _is_feature(line):
-                state.section = _PROSE
+        elif mode == _GFF_BASES:
+            if _has_text(line, 0, _DIRECTIVE) or _is_feature(line):
+                state.mode = _PLAIN_TEXT
             elif len(line) and line[0] != _HASH and line[0] != _SEMICOLON:
-                following = _take_plain(text, at, size, out)
+                following = _take_wrapped_letters(text, at, size, out)
         elif _has_word(line, 0, _LOCUS) or _has_word(line, 0, _ID):
-            state.section, state.has_heading = _PROSE, 1
+            state.mode, state.has_heading = _PLAIN_TEXT, 1
             _add_key_line(out, start, stop)
-        elif section != _PROSE:
-            if _has(line, _word_start(line, 0), _END):
-                state.section = _PROSE
+        elif mode != _PLAIN_TEXT:
+            if _has_text(line, _word_start(line, 0), _END):
+                state.mode = _PLAIN_TEXT
             elif not _is_summary(line):
                 _take_numbered(text, at, stop, following, out)
-        elif _has(text[at:stop], _QUALIFIER_COLUMN, _TRANSLATION):
+        elif _has_text(text[at:stop], _QUALIFIER_COLUMN, _TRANSLATION):
             following = _take_translation(text, at, size, out)
         elif _has_word(line, 0, _VERSION) and _word_start(line, len(_VERSION)) < len(line):
             state.has_heading = 1
@@ -165,7 +165,7 @@ def _scan(text: Bytes, size: int, out: _Out) -> int:
             _add_key_line(out, start, stop)
         elif not state.is_gff:
             _look_for_gff(out, line)
-        state.in_record += state.own - own
+        state.in_record += state.own_letters - own_letters
         at = following
     return records
 
@@ -187,7 +187,7 @@ def _line(text: Bytes, at: int, size: int) -> tuple[int, int]:
 
 
 @inline
-def _has(line: Bytes, at: int, mark: Bytes) -> bool:
+def _has_text(line: Bytes, at: int, mark: Bytes) -> bool:
     same = 0
     while same < len(mark) and at + same < len(line) and line[at + same] == mark[same]:
         same += 1
@@ -204,16 +204,16 @@ def _word_start(line: Bytes, at: int) -> int:
 @inline
 def _has_word(line: Bytes, at: int, word: Bytes) -> bool:
     stop = at + len(word)
-    return _has(line, at, word) and (stop == len(line) or line[stop] <= SPACE)
+    return _has_text(line, at, word) and (stop == len(line) or line[stop] <= SPACE)
 
 
 @inline
 def _keyword_start(line: Bytes) -> int:
     """Past a byte-order mark, a slight indent, and the // of a file that had no final newline."""
     at = 0
-    if len(line) > len(_END) and _has(line, 0, _END):
+    if len(line) > len(_END) and _has_text(line, 0, _END):
         at = len(_END)
-    if _has(line, at, _BYTE_ORDER_MARK):
+    if _has_text(line, at, _BYTE_ORDER_MARK):
         at += len(_BYTE_ORDER_MARK)
     if len(line) and line[0] == _SLASH:
         return at if _has_word(line, at, _LOCUS) or _has_word(line, at, _ID) else 0
@@ -229,7 +229,7 @@ def _opens_embl_bases(line: Bytes) -> bool:
     if not _has_word(line, 0, _SQ):
         return False
     word = _word_start(line, len(_SQ))
-    return _has(line, 0, _PADDED_SQ) or word == len(line) or line[word] == _CAPITAL_S
+    return _has_text(line, 0, _PADDED_SQ) or word == len(line) or line[word] == _CAPITAL_S
 
 
 @inline
@@ -249,9 +249,9 @@ def _is_summary(line: Bytes) -> bool:
     """Whether a line among a GenBank or EMBL record's bases is about them."""
     return (
         _has_word(line, 0, _CONTIG)
-        or _has(line, 0, _BASE_COUNT)
-        or _has(line, 0, _PADDED_SQ)
-        or _has(line, 0, _CO)
+        or _has_text(line, 0, _BASE_COUNT)
+        or _has_text(line, 0, _PADDED_SQ)
+        or _has_text(line, 0, _CO)
         or _has_word(line, 0, _XX)
     )
 
@@ -261,7 +261,7 @@ def _is_feature(line: Bytes) -> bool:
     """Whether it has GFF's columns, with numbers in the fourth and fifth and then a strand."""
     column, start = 1, 0
     # A line of bases may be a whole chromosome.
-    for at in range(min(len(line), _SPAN_BYTES)):
+    for at in range(min(len(line), _MAX_RANGE_BYTES)):
         if line[at] == _TAB:
             if column == 7:
                 is_strand = False
@@ -269,7 +269,7 @@ def _is_feature(line: Bytes) -> bool:
                     is_strand |= line[start] == strand
                 return is_strand and at == start + 1
             column, start = column + 1, at + 1
-        elif 4 <= column <= 5 and CLASSES[line[at]] != DIGIT:
+        elif 4 <= column <= 5 and BYTE_CLASSES[line[at]] != DIGIT:
             return False
     return False
 
@@ -278,7 +278,9 @@ def _is_feature(line: Bytes) -> bool:
 def _look_for_gff(out: _Out, line: Bytes) -> None:
     """In GFF, a `>` line starts the sequence, with or without ##FASTA before it."""
     state = out.state[0]
-    if _has(line, 0, _GFF_FASTA) or (state.early_lines == 0 and _has(line, 0, _GFF_VERSION)):
+    if _has_text(line, 0, _GFF_FASTA) or (
+        state.early_lines == 0 and _has_text(line, 0, _GFF_VERSION)
+    ):
         state.is_gff = 1
     elif state.early_lines < _EARLY_LINES and _word_start(line, 0) < len(line) and line[0] != _HASH:
         state.is_gff = int(_is_feature(line))
@@ -293,11 +295,11 @@ def _add_key_line(out: _Out, start: int, stop: int) -> None:
 
 
 @helper
-def _open_record(out: _Out, records: int, section: int, start: int, stop: int) -> int:
+def _open_record(out: _Out, records: int, mode: int, start: int, stop: int) -> int:
     state = out.state[0]
     _add_key_line(out, start, stop)
-    state.section, state.has_heading, state.in_record = section, 0, 0
-    out.found.record_starts[records] = state.own
+    state.mode, state.has_heading, state.in_record = mode, 0, 0
+    out.found.record_starts[records] = state.own_letters
     return records + 1
 
 
@@ -311,37 +313,50 @@ def _are_letters(line: Bytes) -> bool:
 
 
 @helper
-def _add_span(out: _Out, start: int, stop: int, kind: int, first: int, count: int) -> int:
-    span = out.found.spans[out.state[0].spans]
-    span.start, span.stop, span.kind, span.first, span.count = start, stop, kind, first, count
-    out.state[0].spans += 1
-    return out.state[0].spans - 1
+def _add_range(out: _Out, start: int, stop: int, kind: int, first: int, count: int) -> int:
+    sequence_range = out.found.ranges[out.state[0].ranges]
+    (
+        sequence_range.start,
+        sequence_range.stop,
+        sequence_range.kind,
+        sequence_range.first,
+        sequence_range.count,
+    ) = start, stop, kind, first, count
+    out.state[0].ranges += 1
+    return out.state[0].ranges - 1
 
 
 @helper
-def _take_plain(text: Bytes, start: int, size: int, out: _Out) -> int:
+def _take_wrapped_letters(text: Bytes, start: int, size: int, out: _Out) -> int:
     """Take lines of one width, and a shorter one after them. Returns where to go on."""
     state = out.state[0]
-    is_own = state.section == _GFF_BASES
-    letters, first = (out.found.own, state.own) if is_own else (out.found.queries, state.queries)
-    stop, following = _line(text, start, min(size, start + _SPAN_BYTES))
-    width, ending, count, at, end = stop - start, following - stop, 0, start, start
+    is_own = state.mode == _GFF_BASES
+    letters, first = (
+        (out.found.own_letters, state.own_letters) if is_own else (out.found.queries, state.queries)
+    )
+    stop, following = _line(text, start, min(size, start + _MAX_RANGE_BYTES))
+    width, line_end_bytes, count, at, end = stop - start, following - stop, 0, start, start
     while 0 < stop - at <= width and _are_letters(text[at:stop]):
         copy_bytes(letters, first + count, text, at, stop - at)
         count, end, whole = (
             count + stop - at,
             stop,
-            stop - at == width and following - stop == ending,
+            stop - at == width and following - stop == line_end_bytes,
         )
         at = following
-        if not whole or not ending or at - start >= _SPAN_BYTES:
+        if not whole or not line_end_bytes or at - start >= _MAX_RANGE_BYTES:
             break
         stop, following = _line(text, at, size)
     if count >= (1 if is_own else _SHORTEST_QUERY):
-        span = out.found.spans[
-            _add_span(out, start, end, OWN_LETTERS if is_own else GENE, first, count)
+        sequence_range = out.found.ranges[
+            _add_range(out, start, end, OWN_LETTERS if is_own else GENE, first, count)
         ]
-        span.room, span.width, span.indent, span.ending = width, width, 0, max(ending, 1)
+        (
+            sequence_range.room,
+            sequence_range.width,
+            sequence_range.indent,
+            sequence_range.line_end_bytes,
+        ) = width, width, 0, max(line_end_bytes, 1)
         state.queries += 0 if is_own else count
     elif count == 0:
         at = following
@@ -349,7 +364,7 @@ def _take_plain(text: Bytes, start: int, size: int, out: _Out) -> int:
             if is_own and SPACE < byte <= 126 and byte != _HEADER_MARK:
                 letters[first + count] = byte
                 count += 1
-    state.own += count if is_own else 0
+    state.own_letters += count if is_own else 0
     return at
 
 
@@ -359,30 +374,33 @@ def _take_translation(text: Bytes, line: int, size: int, out: _Out) -> int:
     state, queries = out.state[0], out.found.queries
     start = at = end = line + _QUALIFIER_COLUMN + len(_TRANSLATION)
     stop, following = _line(text, line, size)
-    columns, ending, count = stop - line, following - stop, 0
-    is_embl, resume = _has(text[line:stop], 0, _FT), following
+    columns, line_end_bytes, count = stop - line, following - stop, 0
+    is_embl, resume = _has_text(text[line:stop], 0, _FT), following
     while True:
         closes = at < stop and text[stop - 1] == _QUOTE
         last = stop - int(closes)
-        if not at < last <= min(line + columns, start + _SPAN_BYTES) or not _are_letters(
+        if not at < last <= min(line + columns, start + _MAX_RANGE_BYTES) or not _are_letters(
             text[at:last]
         ):
             break
         copy_bytes(queries, state.queries + count, text, at, last - at)
         count, end, resume = count + last - at, last, following
-        if closes or last - line < columns or following - stop != ending:
+        if closes or last - line < columns or following - stop != line_end_bytes:
             break
         line, at = following, following + _QUALIFIER_COLUMN
         stop, following = _line(text, line, size)
-        if _has(text[line:stop], 0, _FT) != is_embl:
+        if _has_text(text[line:stop], 0, _FT) != is_embl:
             break
         if _word_start(text[line:stop], 2 * int(is_embl)) != _QUALIFIER_COLUMN:
             break
     if count >= _SHORTEST_QUERY:
-        span = out.found.spans[_add_span(out, start, end, GENE, state.queries, count)]
-        span.room = columns - _QUALIFIER_COLUMN - len(_TRANSLATION)
-        span.width, span.ending = columns - _QUALIFIER_COLUMN, max(ending, 1)
-        span.indent = -_QUALIFIER_COLUMN if is_embl else _QUALIFIER_COLUMN
+        sequence_range = out.found.ranges[_add_range(out, start, end, GENE, state.queries, count)]
+        sequence_range.room = columns - _QUALIFIER_COLUMN - len(_TRANSLATION)
+        sequence_range.width, sequence_range.line_end_bytes = (
+            columns - _QUALIFIER_COLUMN,
+            max(line_end_bytes, 1),
+        )
+        sequence_range.indent = -_QUALIFIER_COLUMN if is_embl else _QUALIFIER_COLUMN
         state.queries += count
     return resume
 
@@ -390,25 +408,29 @@ def _take_translation(text: Bytes, line: int, size: int, out: _Out) -> int:
 @helper
 def _take_numbered(text: Bytes, start: int, stop: int, following: int, out: _Out) -> None:
     """Take a line of GenBank's or EMBL's bases, and join it to the span before if it can."""
-    state, own = out.state[0], out.found.own
-    is_embl, first = state.section == _EMBL_BASES, state.own
-    count = _take_groups(text, start, stop, is_embl, state.in_record, own[first:])
+    state, own_letters = out.state[0], out.found.own_letters
+    is_embl, first = state.mode == _EMBL_BASES, state.own_letters
+    count = _take_groups(text, start, stop, is_embl, state.in_record, own_letters[first:])
     if count == 0 or following == stop:
         for byte in text[start:stop]:
-            if SPACE < byte <= 126 and CLASSES[byte] != DIGIT and byte != _HEADER_MARK:
-                own[state.own] = byte
-                state.own += 1
+            if SPACE < byte <= 126 and BYTE_CLASSES[byte] != DIGIT and byte != _HEADER_MARK:
+                own_letters[state.own_letters] = byte
+                state.own_letters += 1
         return
-    state.own += count
-    if state.spans:
-        span = out.found.spans[state.spans - 1]
-        joins = span.stop == start and span.ending == following - stop
-        if joins and span.count % LINE_LETTERS == 0 and start - span.start < _SPAN_BYTES:
-            span.stop, span.count = following, span.count + count
+    state.own_letters += count
+    if state.ranges:
+        sequence_range = out.found.ranges[state.ranges - 1]
+        joins = sequence_range.stop == start and sequence_range.line_end_bytes == following - stop
+        if (
+            joins
+            and sequence_range.count % LINE_LETTERS == 0
+            and start - sequence_range.start < _MAX_RANGE_BYTES
+        ):
+            sequence_range.stop, sequence_range.count = following, sequence_range.count + count
             return
     kind = EMBL_LINES if is_embl else GENBANK_LINES
-    span = out.found.spans[_add_span(out, start, following, kind, first, count)]
-    span.ending, span.number = following - stop, state.in_record
+    sequence_range = out.found.ranges[_add_range(out, start, following, kind, first, count)]
+    sequence_range.line_end_bytes, sequence_range.number = following - stop, state.in_record
 
 
 @inline
@@ -445,6 +467,6 @@ def _is_number(text: Bytes, start: int, stop: int, value: int) -> bool:
     while start < stop and text[start] == SPACE:
         start += 1
     for at in range(start, stop):
-        if CLASSES[text[at]] != DIGIT:
+        if BYTE_CLASSES[text[at]] != DIGIT:
             return False
     return start < stop and text[start] != ZERO and value_of(text, start, stop) == value

@@ -12,16 +12,24 @@ from hrlzfs._kernels.arrays import Bytes, Ints, Rows, row_type
 from hrlzfs._kernels.bits import bit_length, unsigned, widen
 from hrlzfs._kernels.kernel import helper, inline
 
-MAX_WORD_BYTES, MAX_DIGITS = 64, 15
+MAX_IDENTIFIER_BYTES, MAX_DIGITS = 64, 15
 NUMBER_LIMIT = 10**MAX_DIGITS
-NUMBERS, WORDS = 8, 32
-DAY = 24 * 3600 * 1000
+RECENT_NUMBERS, RECENT_IDENTIFIERS = 8, 32
+DAY_MILLISECONDS = 24 * 3600 * 1000
 
 # A byte below 0x80 stands for itself.
-ESCAPE, NEW_WORD, NEW_NUMBER, SECONDS, MILLISECONDS, ORIGIN, WRAP, RESIDUES = range(0x80, 0x88)
+ESCAPE, NEW_IDENTIFIER, NEW_NUMBER, SECONDS, MILLISECONDS, ORIGIN, WRAP, RESIDUES = range(
+    0x80, 0x88
+)
 GENE, GENBANK_LINES, EMBL_LINES, OWN_LETTERS, SEEK = range(0x88, 0x8D)
 # Each of these adds a rank among the recent numbers or words.
-SAME_NUMBER, NEAR_NUMBER, SAME_WORD, NEXT_WORD, NEAR_WORD = 0x90, 0x98, 0xA0, 0xC0, 0xE0
+SAME_NUMBER, NEAR_NUMBER, SAME_IDENTIFIER, NEXT_IDENTIFIER, NEAR_IDENTIFIER = (
+    0x90,
+    0x98,
+    0xA0,
+    0xC0,
+    0xE0,
+)
 
 # How a GENE is spelt: a sum of these.
 REVERSE, TRANSLATED, STARTS_WITH_M, UPPER_CASE = 1, 2, 4, 8
@@ -32,43 +40,51 @@ SPACES = 0x2020202020202020
 LF, CR, SPACE, ZERO, NINE, COLON = b"\n\r 09:"
 
 OTHER, LETTER, DIGIT = range(3)
-CLASSES = np.zeros(256, np.uint8)
-CLASSES[list(b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz_")] = LETTER
-CLASSES[list(b"0123456789")] = DIGIT
+BYTE_CLASSES = np.zeros(256, np.uint8)
+BYTE_CLASSES[list(b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz_")] = LETTER
+BYTE_CLASSES[list(b"0123456789")] = DIGIT
 
 _POWERS = 10 ** np.arange(19)
 _PAIRS = np.frombuffer(b"".join(b"%02d" % pair for pair in range(100)), np.uint16)
 
 # A word is text[start:stop], with a number at [first, last) that is padded to `pad` digits.
 # `stem` and `trust` are the tokenizer's: a hash of all but the number, and how well it counts.
-WORD = row_type("start", "stop", "first", "last", "value", "pad", "stem", "trust")
+IDENTIFIER = row_type(
+    "start", "stop", "first", "last", "value", "min_digits", "affix_hash", "trust"
+)
 
 
-class Recent(NamedTuple):
+class RecentValues(NamedTuple):
     """Most recent first. All start as zeros, but `order`, which counts up."""
 
     numbers: Ints
-    words: Annotated[Rows, WORD]
+    identifiers: Annotated[Rows, IDENTIFIER]
     # Indexes into `words`.
     order: Bytes
 
 
-def new_recent() -> Recent:
-    return Recent(np.zeros(NUMBERS, np.int64), np.zeros(WORDS, WORD), np.zeros(WORDS, np.uint8))
+def new_recent() -> RecentValues:
+    return RecentValues(
+        np.zeros(RECENT_NUMBERS, np.int64),
+        np.zeros(RECENT_IDENTIFIERS, IDENTIFIER),
+        np.zeros(RECENT_IDENTIFIERS, np.uint8),
+    )
 
 
 @inline
-def forget(recent: Recent) -> None:
+def reset_recent(recent: RecentValues) -> None:
     recent.numbers[:] = 0
-    for index in range(WORDS):
+    for index in range(RECENT_IDENTIFIERS):
         recent.order[index] = index
-        recent.words[index].start = recent.words[index].stop = recent.words[index].stem = 0
+        recent.identifiers[index].start = recent.identifiers[index].stop = recent.identifiers[
+            index
+        ].affix_hash = 0
 
 
 @inline
-def use_number(recent: Recent, rank: int, value: int) -> None:
+def use_number(recent: RecentValues, rank: int, value: int) -> None:
     """Put a value first, in place of the one at `rank`."""
-    for index in range(NUMBERS - 1, 0, -1):
+    for index in range(RECENT_NUMBERS - 1, 0, -1):
         recent.numbers[index] = (
             recent.numbers[index - 1] if index <= rank else recent.numbers[index]
         )
@@ -76,7 +92,7 @@ def use_number(recent: Recent, rank: int, value: int) -> None:
 
 
 @inline
-def use_word(recent: Recent, rank: int) -> int:
+def use_identifier(recent: RecentValues, rank: int) -> int:
     """Move a word to the front, and return its index."""
     chosen = recent.order[rank]
     while rank:
@@ -87,13 +103,13 @@ def use_word(recent: Recent, rank: int) -> int:
 
 
 @helper
-def learn_word(recent: Recent, rank: int, text: Bytes, start: int, stop: int) -> bool:
+def learn_identifier(recent: RecentValues, rank: int, text: Bytes, start: int, stop: int) -> bool:
     """Put text[start:stop] first, in place of the word at `rank`. False if it has no number."""
     first, last = number_in(text, start, stop)
-    word = recent.words[use_word(recent, rank)]
-    word.start, word.stop, word.first, word.last = start, stop, first, last
-    word.value = value_of(text, first, last)
-    word.pad = last - first if first < last and text[first] == ZERO else 0
+    identifier = recent.identifiers[use_identifier(recent, rank)]
+    identifier.start, identifier.stop, identifier.first, identifier.last = start, stop, first, last
+    identifier.value = value_of(text, first, last)
+    identifier.min_digits = last - first if first < last and text[first] == ZERO else 0
     return first < last
 
 
@@ -101,10 +117,10 @@ def learn_word(recent: Recent, rank: int, text: Bytes, start: int, stop: int) ->
 def number_in(text: Bytes, start: int, stop: int) -> tuple[int, int]:
     """The last digits of a word, up to MAX_DIGITS."""
     last = stop
-    while last > start and CLASSES[text[last - 1]] != DIGIT:
+    while last > start and BYTE_CLASSES[text[last - 1]] != DIGIT:
         last -= 1
     first = last
-    while first > max(start, last - MAX_DIGITS) and CLASSES[text[first - 1]] == DIGIT:
+    while first > max(start, last - MAX_DIGITS) and BYTE_CLASSES[text[first - 1]] == DIGIT:
         first -= 1
     return first, last
 
@@ -118,7 +134,7 @@ def value_of(text: Bytes, first: int, last: int) -> int:
 
 
 @inline
-def digits_of(value: int) -> int:
+def digit_count(value: int) -> int:
     # 1233 / 4096 is just under log10(2).
     guess = min(bit_length(value) * 1233 >> 12, 18)
     return max(1, guess + int(value >= _POWERS[unsigned(guess)]))
@@ -138,7 +154,7 @@ def write_digits(text: Bytes, start: int, stop: int, value: int) -> None:
 
 
 @inline
-def end_line(text: Bytes, at: int, ending: int) -> int:
+def end_line(text: Bytes, at: int, line_end_bytes: int) -> int:
     text[at] = CR
-    text[at + ending - 1] = LF
-    return at + ending
+    text[at + line_end_bytes - 1] = LF
+    return at + line_end_bytes

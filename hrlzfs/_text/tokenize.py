@@ -20,64 +20,64 @@ from hrlzfs._kernels.bits import (
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._limits import MAX_CHUNK_BYTES
 from hrlzfs._text.gene_search import Matches
-from hrlzfs._text.scan import Spans
+from hrlzfs._text.scan import SequenceRanges
 from hrlzfs._text.token_format import (
-    CLASSES,
+    BYTE_CLASSES,
     COLON,
     DIGIT,
     ESCAPE,
     GENE,
     LF,
     MAX_DIGITS,
-    MAX_WORD_BYTES,
+    MAX_IDENTIFIER_BYTES,
     MILLISECONDS,
+    NEAR_IDENTIFIER,
     NEAR_NUMBER,
-    NEAR_WORD,
+    NEW_IDENTIFIER,
     NEW_NUMBER,
-    NEW_WORD,
-    NEXT_WORD,
+    NEXT_IDENTIFIER,
     NINE,
-    NUMBERS,
     ORIGIN,
     OTHER,
     OWN_LETTERS,
+    RECENT_IDENTIFIERS,
+    RECENT_NUMBERS,
     RESIDUES,
+    SAME_IDENTIFIER,
     SAME_NUMBER,
-    SAME_WORD,
     SECONDS,
     SEEK,
-    WORDS,
     WRAP,
     ZERO,
-    Recent,
-    digits_of,
-    forget,
-    learn_word,
+    RecentValues,
+    digit_count,
+    learn_identifier,
     new_recent,
     number_in,
+    reset_recent,
+    use_identifier,
     use_number,
-    use_word,
     value_of,
 )
 from hrlzfs._text.translation import bases_per_letter
 
 # A read expands a whole chunk, and each chunk learns its words and numbers anew.
 _CHUNK_BYTES = 1 << 20
-_SHORTEST_WORD, _FEWEST_DIGITS = 5, 3
+_SHORTEST_IDENTIFIER, _FEWEST_DIGITS = 5, 3
 # A gene or a gap is seldom longer. Farther apart, two numbers are more likely unrelated.
 _NEARBY = 30_000
-_SMALL_STEP, _MOST_TRUST = 40, 8
+_SMALL_DELTA, _MOST_TRUST = 40, 8
 # The most that a span or a match takes, beyond its residues. Other text at most doubles.
-_SPAN_TOKENS = 64
-_STATE = row_type("size", "times", "clock", "origin", "cursor", "span", "match")
+_MAX_RANGE_TOKEN_BYTES = 64
+_STATE = row_type("size", "times", "clock", "origin", "cursor", "next_range", "next_match")
 _MULTIPLIER = 0x1E3779B97F4A7C15
 _LOWER_C, _DOT, _COMMA = b"c.,"
 
 
-class Sequence(NamedTuple):
+class SequenceInfo(NamedTuple):
     """What is known of the sequence in a segment."""
 
-    spans: Spans
+    ranges: SequenceRanges
     queries: Bytes
     matches: Matches
     # In the genome that the matches refer to.
@@ -91,14 +91,14 @@ class _Out(NamedTuple):
     # Steps between times of day. They are noise, and among the tokens would break every repeat.
     times: Bytes
     state: Annotated[Rows, _STATE]
-    recent: Recent
+    recent: RecentValues
 
 
-def tokenize(text: Bytes, size: int, sequence: Sequence) -> Iterator[tuple[int, int, bytes]]:
+def tokenize(text: Bytes, size: int, sequence: SequenceInfo) -> Iterator[tuple[int, int, bytes]]:
     """Each chunk's start, stop and tokens. `text` has 8 spare bytes after `size`."""
     room = min(size, MAX_CHUNK_BYTES) + 64
     tokens = np.empty(
-        3 * room + _SPAN_TOKENS * (len(sequence.spans) + len(sequence.matches)), np.uint8
+        3 * room + _MAX_RANGE_TOKEN_BYTES * (len(sequence.ranges) + len(sequence.matches)), np.uint8
     )
     out = _Out(tokens, np.empty(room, np.uint8), np.zeros(1, _STATE), new_recent())
     start = 0
@@ -114,19 +114,23 @@ def tokenize(text: Bytes, size: int, sequence: Sequence) -> Iterator[tuple[int, 
 
 
 @kernel
-def _tokenize(text: Bytes, start: int, size: int, sequence: Sequence, out: _Out) -> int:
+def _tokenize(text: Bytes, start: int, size: int, sequence: SequenceInfo, out: _Out) -> int:
     state, at = out.state[0], start
     state.size = state.times = state.clock = state.origin = state.cursor = 0
-    forget(out.recent)
+    reset_recent(out.recent)
     while at < min(size, start + _CHUNK_BYTES):
-        spanned = sequence.spans[state.span].start if state.span < len(sequence.spans) else size
-        if at == spanned:
-            at = _put_span(sequence, out)
+        sequence_start = (
+            sequence.ranges[state.next_range].start
+            if state.next_range < len(sequence.ranges)
+            else size
+        )
+        if at == sequence_start:
+            at = _put_sequence(sequence, out)
             continue
-        stop = min(spanned, start + _CHUNK_BYTES)
-        while stop < min(spanned, at + _CHUNK_BYTES + 4096) and text[stop - 1] != LF:
+        stop = min(sequence_start, start + _CHUNK_BYTES)
+        while stop < min(sequence_start, at + _CHUNK_BYTES + 4096) and text[stop - 1] != LF:
             stop += 1
-        _put_prose(text, at, stop, out)
+        _put_plain_text(text, at, stop, out)
         at = stop
     return at
 
@@ -160,7 +164,7 @@ def _put_verbatim(text: Bytes, start: int, stop: int, out: _Out) -> None:
 
 
 @helper
-def _put_prose(text: Bytes, start: int, stop: int, out: _Out) -> None:
+def _put_plain_text(text: Bytes, start: int, stop: int, out: _Out) -> None:
     """Only digits and high bytes need a closer look, so all between is copied in bulk."""
     at = copied = start
     while at < stop:
@@ -180,11 +184,11 @@ def _put_prose(text: Bytes, start: int, stop: int, out: _Out) -> None:
             copied, at = at, at + 1
             continue
         first = digit = at
-        while first > copied and CLASSES[text[first - 1]] != OTHER:
+        while first > copied and BYTE_CLASSES[text[first - 1]] != OTHER:
             first -= 1
         plain = True
-        while at < stop and CLASSES[text[at]] != OTHER:
-            plain &= CLASSES[text[at]] == DIGIT
+        while at < stop and BYTE_CLASSES[text[at]] != OTHER:
+            plain &= BYTE_CLASSES[text[at]] == DIGIT
             at += 1
         if plain and at - digit == 2 and _is_clock(text, digit, stop):
             _put_verbatim(text, copied, digit, out)
@@ -195,86 +199,102 @@ def _put_prose(text: Bytes, start: int, stop: int, out: _Out) -> None:
                 _put_verbatim(text, copied, digit, out)
                 _put_decimal(text, digit, at, out)
                 copied = at
-        elif _SHORTEST_WORD <= at - first <= MAX_WORD_BYTES:
+        elif _SHORTEST_IDENTIFIER <= at - first <= MAX_IDENTIFIER_BYTES:
             _put_verbatim(text, copied, first, out)
-            _put_word(text, first, at, out)
+            _put_identifier(text, first, at, out)
             copied = at
     _put_verbatim(text, copied, stop, out)
 
 
 @inline
-def _nearest(recent: Recent, value: int) -> tuple[int, int]:
+def _nearest(recent: RecentValues, value: int) -> tuple[int, int]:
     """The rank of the nearest recent number, and the step from it."""
     best = 1 << 62
-    for rank in range(NUMBERS):
-        best = min(best, abs(value - recent.numbers[rank]) * NUMBERS + rank)
-    return best & (NUMBERS - 1), value - recent.numbers[best & (NUMBERS - 1)]
+    for rank in range(RECENT_NUMBERS):
+        best = min(best, abs(value - recent.numbers[rank]) * RECENT_NUMBERS + rank)
+    return best & (RECENT_NUMBERS - 1), value - recent.numbers[best & (RECENT_NUMBERS - 1)]
 
 
 @inline
-def _put_near(out: _Out, rank: int, step: int) -> None:
-    _put(out, (NEAR_NUMBER if step else SAME_NUMBER) + rank)
-    if step:
-        _put_varint(out, zigzag(step))
-    use_number(out.recent, NUMBERS - 1 if step else rank, out.recent.numbers[rank] + step)
+def _put_near(out: _Out, rank: int, delta: int) -> None:
+    _put(out, (NEAR_NUMBER if delta else SAME_NUMBER) + rank)
+    if delta:
+        _put_varint(out, zigzag(delta))
+    use_number(out.recent, RECENT_NUMBERS - 1 if delta else rank, out.recent.numbers[rank] + delta)
 
 
 @helper
 def _put_decimal(text: Bytes, start: int, stop: int, out: _Out) -> None:
     value = value_of(text, start, stop)
-    rank, step = _nearest(out.recent, value)
-    if abs(step) < min(value, _NEARBY):
-        _put_near(out, rank, step)
+    rank, delta = _nearest(out.recent, value)
+    if abs(delta) < min(value, _NEARBY):
+        _put_near(out, rank, delta)
     else:
         _put_verbatim(text, start, stop, out)
         _put(out, NEW_NUMBER)
-        use_number(out.recent, NUMBERS - 1, value)
+        use_number(out.recent, RECENT_NUMBERS - 1, value)
 
 
 @helper
-def _put_word(text: Bytes, start: int, stop: int, out: _Out) -> None:
+def _put_identifier(text: Bytes, start: int, stop: int, out: _Out) -> None:
     recent = out.recent
     first, last = number_in(text, start, stop)
-    stem = (first - start) << 8 | stop - last
+    affix_hash = (first - start) << 8 | stop - last
     for at in range(start, first):
-        stem = (stem ^ widen(text[at])) * _MULTIPLIER
+        affix_hash = (affix_hash ^ widen(text[at])) * _MULTIPLIER
     for at in range(last, stop):
-        stem = (stem ^ widen(text[at])) * _MULTIPLIER
-    stem |= 1
+        affix_hash = (affix_hash ^ widen(text[at])) * _MULTIPLIER
+    affix_hash |= 1
     rank = trust = 0
-    while rank < WORDS and recent.words[recent.order[rank]].stem != stem:
+    while (
+        rank < RECENT_IDENTIFIERS
+        and recent.identifiers[recent.order[rank]].affix_hash != affix_hash
+    ):
         rank += 1
-    if rank < WORDS:
-        word, value = recent.words[recent.order[rank]], value_of(text, first, last)
-        step = value - word.value
-        small = abs(step) <= _SMALL_STEP
+    if rank < RECENT_IDENTIFIERS:
+        identifier, value = recent.identifiers[recent.order[rank]], value_of(text, first, last)
+        delta = value - identifier.value
+        small = abs(delta) <= _SMALL_DELTA
         # An accession is best spelt out, since it recurs in other samples. A locus tag isn't.
         trust = (
-            word.trust
-            if step == 0
-            else min(word.trust + 1, _MOST_TRUST)
+            identifier.trust
+            if delta == 0
+            else min(identifier.trust + 1, _MOST_TRUST)
             if small
-            else word.trust - 1
+            else identifier.trust - 1
         )
-        if (small or trust > 0) and max(word.pad, digits_of(value)) == last - first:
-            _put(out, (SAME_WORD if step == 0 else NEXT_WORD if step == 1 else NEAR_WORD) + rank)
-            if step >> 1:
-                _put_varint(out, zigzag(step))
-            word.value, word.trust = value, trust
-            use_word(recent, rank)
+        if (small or trust > 0) and max(identifier.min_digits, digit_count(value)) == last - first:
+            _put(
+                out,
+                (
+                    SAME_IDENTIFIER
+                    if delta == 0
+                    else NEXT_IDENTIFIER
+                    if delta == 1
+                    else NEAR_IDENTIFIER
+                )
+                + rank,
+            )
+            if delta >> 1:
+                _put_varint(out, zigzag(delta))
+            identifier.value, identifier.trust = value, trust
+            use_identifier(recent, rank)
             return
-        word.stem = 0
+        identifier.affix_hash = 0
     _put_verbatim(text, start, stop, out)
-    _put(out, NEW_WORD)
-    learn_word(recent, WORDS - 1, text, start, stop)
-    recent.words[recent.order[0]].stem, recent.words[recent.order[0]].trust = stem, max(trust, 0)
+    _put(out, NEW_IDENTIFIER)
+    learn_identifier(recent, RECENT_IDENTIFIERS - 1, text, start, stop)
+    recent.identifiers[recent.order[0]].affix_hash, recent.identifiers[recent.order[0]].trust = (
+        affix_hash,
+        max(trust, 0),
+    )
 
 
 @inline
 def _are_digits(text: Bytes, start: int, count: int) -> bool:
     digits = 0
     for at in range(start, start + count):
-        digits += CLASSES[text[at]] == DIGIT
+        digits += BYTE_CLASSES[text[at]] == DIGIT
     return digits == count
 
 
@@ -304,41 +324,43 @@ def _put_clock(text: Bytes, at: int, stop: int, out: _Out) -> int:
 
 
 @helper
-def _put_span(sequence: Sequence, out: _Out) -> int:
+def _put_sequence(sequence: SequenceInfo, out: _Out) -> int:
     """Returns where it ends."""
     state = out.state[0]
-    span = sequence.spans[state.span]
-    state.span += 1
-    if span.kind != GENE and span.first + sequence.shift != state.cursor:
+    sequence_range = sequence.ranges[state.next_range]
+    state.next_range += 1
+    if sequence_range.kind != GENE and sequence_range.first + sequence.shift != state.cursor:
         _put(out, SEEK)
-        _put_varint(out, span.first + sequence.shift)
-    if span.kind in (GENE, OWN_LETTERS):
+        _put_varint(out, sequence_range.first + sequence.shift)
+    if sequence_range.kind in (GENE, OWN_LETTERS):
         _put(out, WRAP)
         # A line that is never filled shows no width, and one value keeps the tokens alike.
-        unwrapped = span.count <= span.room
+        unwrapped = sequence_range.count <= sequence_range.room
         for value in (
-            0 if unwrapped else span.room,
-            0 if unwrapped else span.width,
-            zigzag(span.indent),
-            span.ending,
+            0 if unwrapped else sequence_range.room,
+            0 if unwrapped else sequence_range.width,
+            zigzag(sequence_range.indent),
+            sequence_range.line_end_bytes,
         ):
             _put_varint(out, value)
-    if span.kind == GENE:
-        _put_genes(sequence, span.first, span.first + span.count, out)
-        return span.stop
-    _put(out, span.kind)
-    if span.kind != OWN_LETTERS:
-        _put_varint(out, 2 * span.number + span.ending - 1)
-    _put_varint(out, span.count)
-    state.cursor = span.first + sequence.shift + span.count
-    return span.stop
+    if sequence_range.kind == GENE:
+        _put_genes(sequence, sequence_range.first, sequence_range.first + sequence_range.count, out)
+        return sequence_range.stop
+    _put(out, sequence_range.kind)
+    if sequence_range.kind != OWN_LETTERS:
+        _put_varint(out, 2 * sequence_range.number + sequence_range.line_end_bytes - 1)
+    _put_varint(out, sequence_range.count)
+    state.cursor = sequence_range.first + sequence.shift + sequence_range.count
+    return sequence_range.stop
 
 
 @helper
-def _put_genes(sequence: Sequence, at: int, stop: int, out: _Out) -> None:
+def _put_genes(sequence: SequenceInfo, at: int, stop: int, out: _Out) -> None:
     state, matches = out.state[0], sequence.matches
     while at < stop:
-        found = min(stop, matches[state.match].first) if state.match < len(matches) else stop
+        found = (
+            min(stop, matches[state.next_match].first) if state.next_match < len(matches) else stop
+        )
         if found > at:
             _put(out, RESIDUES)
             _put_varint(out, found - at)
@@ -346,22 +368,25 @@ def _put_genes(sequence: Sequence, at: int, stop: int, out: _Out) -> None:
             state.size += found - at
             at = found
             continue
-        match = matches[state.match]
-        state.match += 1
-        low, high = match.low + 1, match.low + match.count * bases_per_letter(match.spelling)
+        match = matches[state.next_match]
+        state.next_match += 1
+        low, high = (
+            match.genome_start + 1,
+            match.genome_start + match.count * bases_per_letter(match.transform),
+        )
         # Where the text has just given the gene's coordinates, count as it does: from the record.
         starts = sequence.record_starts
-        record = starts[last_at_most(starts, 0, len(starts), match.low)]
-        step = max(
+        record = starts[last_at_most(starts, 0, len(starts), match.genome_start)]
+        delta = max(
             abs(_nearest(out.recent, low - record)[1]), abs(_nearest(out.recent, high - record)[1])
         )
-        if record + sequence.shift != state.origin and step <= 6:
+        if record + sequence.shift != state.origin and delta <= 6:
             _put(out, ORIGIN)
             _put_varint(out, zigzag(record + sequence.shift - state.origin))
             state.origin = record + sequence.shift
         _put(out, GENE)
-        _put(out, match.spelling)
+        _put(out, match.transform)
         for place in (low, high):
-            rank, step = _nearest(out.recent, place + sequence.shift - state.origin)
-            _put_near(out, rank, step)
+            rank, delta = _nearest(out.recent, place + sequence.shift - state.origin)
+            _put_near(out, rank, delta)
         at += match.count

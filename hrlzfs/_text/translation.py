@@ -34,17 +34,17 @@ _LETTERS = np.array(
 
 
 @inline
-def bases_per_letter(spelling: int) -> int:
-    return 3 if spelling & TRANSLATED else 1
+def bases_per_letter(transform: int) -> int:
+    return 3 if transform & TRANSLATED else 1
 
 
 @inline
-def spelt(genome: Bytes, at: int, spelling: int) -> int:
+def transformed_letter(genome: Bytes, at: int, transform: int) -> int:
     """The letter that the base at `at` gives, or the codon whose lowest base that is."""
-    if not spelling & TRANSLATED:
-        table = (spelling & REVERSE) + 2 * int(spelling & UPPER_CASE != 0)
+    if not transform & TRANSLATED:
+        table = (transform & REVERSE) + 2 * int(transform & UPPER_CASE != 0)
         return widen(_LETTERS[unsigned(table), genome[unsigned(at)]])
-    return widen(AMINO_ACIDS[unsigned(spelling & REVERSE), unsigned(codon_at(genome, at))])
+    return widen(AMINO_ACIDS[unsigned(transform & REVERSE), unsigned(codon_at(genome, at))])
 
 
 @inline
@@ -55,22 +55,22 @@ def codon_at(genome: Bytes, at: int) -> int:
 
 
 @helper
-def spell_all(bases: Bytes, spelling: int, out: Bytes) -> None:
+def transform_bases(bases: Bytes, transform: int, out: Bytes) -> None:
     """Fill `out` with the gene or protein. `bases` may be read 8 bytes past its end."""
     count = len(out)
-    if spelling & TRANSLATED:
-        table = AMINO_ACIDS[unsigned(spelling & REVERSE)]
-        at, step = (3 * count - 3, -3) if spelling & REVERSE else (0, 3)
+    if transform & TRANSLATED:
+        table = AMINO_ACIDS[unsigned(transform & REVERSE)]
+        at, stride = (3 * count - 3, -3) if transform & REVERSE else (0, 3)
         for index in range(count):
-            word = load_word(bases, at + index * step)
+            word = load_word(bases, at + index * stride)
             out[index] = table[unsigned(word & 31 | word >> 3 & 0x3E0 | word >> 6 & 0x7C00)]
-    elif spelling & REVERSE:
-        table = _LETTERS[3 if spelling & UPPER_CASE else 1]
+    elif transform & REVERSE:
+        table = _LETTERS[3 if transform & UPPER_CASE else 1]
         for index in range(count):
             out[index] = table[bases[unsigned(count - 1 - index)]]
     else:
-        raised = np.uint8(32 if spelling & UPPER_CASE else 0)
+        raised = np.uint8(32 if transform & UPPER_CASE else 0)
         for index in range(count):
             out[index] = bases[index] - (raised if 97 <= bases[index] <= 122 else np.uint8(0))
-    if spelling & STARTS_WITH_M:
+    if transform & STARTS_WITH_M:
         out[0] = METHIONINE

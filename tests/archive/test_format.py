@@ -46,9 +46,9 @@ FEATURES = {
     "wrapped": BOTH,
     "terminator": range(4),
     # 8 stands for every new number, and 32 for every small step.
-    "token": [*range(7), 8, 32],
+    "field": [*range(7), 8, 32],
     "padded": BOTH,
-    "all 32 tokens": BOTH,
+    "all 32 fields": BOTH,
     "several": [
         "LMDB values",
         "sections",
@@ -72,7 +72,7 @@ FORMAT_2_FEATURES = {
     "manifest": ["value runs"],
     "several": ["stripes"],
     "entry": ["renamed"],
-    "bundle": ["with a base"],
+    "bundle": ["with a dictionary"],
     "text operation": [
         *range(0x80, 0x8D),
         *(0x90, 0x98, 0xA0, 0xC0, 0xE0),
@@ -182,4 +182,4 @@ def test_whole_folders_follow_the_specification(monkeypatch, tmp_path):
         assert (text, mtime) == (expected.pop(name.decode()), status.st_mtime_ns)
         assert archive.rows[name]["mode"] - 1 == status.st_mode & 0o777
     assert not expected and {row["form"] for row in archive.rows.values()} == set(range(6))
-    assert ("bundle", "with a base") in archive.seen
+    assert ("bundle", "with a dictionary") in archive.seen

@@ -13,17 +13,17 @@ from hrlzfs._codec.sites import NOT_SITED
 from hrlzfs._kernels.packed import BLANK
 
 
-def unit_cost(number, start, lane, quads, codons):
+def unit_cost(number, start, mode, quads, codons):
     """`number` holds all the bases, two bits each."""
-    table, frame = divmod(lane, 3)
+    table, reading_frame = divmod(mode, 3)
     if table == 0:
         return sum(quads[number >> 2 * (start + k - 2) & 4095] for k in (0, 4, 8))
-    own, start = codons[table - 1], start + frame
+    own, start = codons[table - 1], start + reading_frame
     return sum(own[number >> 2 * (start + k - 3) & 4095] for k in (0, 3, 6, 9))
 
 
 @pytest.mark.parametrize("switch", [0, 300, 700, 9000])
-def test_lanes_are_the_cheapest(switch):
+def test_modes_are_the_cheapest(switch):
     rng = np.random.default_rng(switch)
     bases = rng.integers(-(2**63), 2**63, 80)
     quads, codons = rng.integers(900, size=4096), rng.integers(700, size=(FIELDS, 4096))
@@ -32,18 +32,18 @@ def test_lanes_are_the_cheapest(switch):
     costs = ModeCosts(quads, sum(codons[k] << COST_BITS * k for k in range(FIELDS)), switch)
     choose_modes(literals, costs, np.empty((200, 4), np.int64))
 
-    number, lanes = int.from_bytes(bases.tobytes(), "little"), [0, *range(3, 3 + 3 * FIELDS)]
+    number, modes = int.from_bytes(bases.tobytes(), "little"), [0, *range(3, 3 + 3 * FIELDS)]
     for first, count in zip(firsts.tolist(), counts.tolist(), strict=True):
         units = [
-            {lane: unit_cost(number, start, lane, quads, codons) for lane in lanes}
+            {mode: unit_cost(number, start, mode, quads, codons) for mode in modes}
             for start in range(first, first + count, UNIT)
         ]
-        best = dict.fromkeys(lanes, 0)
+        best = dict.fromkeys(modes, 0)
         for unit in units:
-            best = {a: unit[a] + min(best[b] + switch * (a != b) for b in lanes) for a in lanes}
+            best = {a: unit[a] + min(best[b] + switch * (a != b) for b in modes) for a in modes}
         chosen = literals.modes[first // UNIT :][: len(units)].tolist()
         switches = sum(a != b for a, b in itertools.pairwise(chosen))
-        paid = sum(unit[lane] for unit, lane in zip(units, chosen, strict=True))
+        paid = sum(unit[mode] for unit, mode in zip(units, chosen, strict=True))
         assert paid + switch * switches == min(best.values())
 
 

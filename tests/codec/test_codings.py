@@ -129,10 +129,10 @@ def test_sections_may_start_anywhere_in_the_tree(make_archive, monkeypatch):
     assert features(path, files)["parent"] == {"none", "same section", "earlier section"}
 
 
-def test_neither_threads_nor_room_for_drafts_change_a_byte(tmp_path, monkeypatch):
+def test_neither_threads_nor_memory_for_block_symbols_change_a_byte(tmp_path, monkeypatch):
     files = outbreak(100, 2000) | {"g.fa": one_record(coding_genome(random.Random(1), 150_000))}
     inputs = write_files(tmp_path / "in", files)
-    monkeypatch.setattr(section_writer, "_SPAN_BASES", 50_000)
+    monkeypatch.setattr(section_writer, "_BATCH_BASES", 50_000)
     monkeypatch.setattr(gene_tables, "_TASK_BASES", 20_000)
     hrlzfs.build(tmp_path / "roomy.hrlz", inputs, threads=1)
     assert {"segment table", "sited event"} <= features(tmp_path / "roomy.hrlz", files).keys()

@@ -25,8 +25,8 @@ def twin_of(forgery):
 
 
 def test_the_fuzzer_has_seeds_with_and_without_the_codings(seeds):
-    outlines = [seed.sections[0].outline for seed in seeds]
-    assert [(one.format, one.codon_tables, any(one.sites)) for one in outlines] == [
+    infos = [seed.sections[0].info for seed in seeds]
+    assert [(one.format, one.codon_tables, any(one.sites)) for one in infos] == [
         (2, 2, True),
         (2, 0, False),
     ]
@@ -48,9 +48,9 @@ def test_the_fuzzer_has_seeds_with_and_without_the_codings(seeds):
         ("parent", lambda old: [2, *old[1:]], "a parent doesn't come before"),
         ("parent", lambda old: [1, *old[1:]], "a parent doesn't come before"),
         ("inherits", lambda old: [1] * spec_reader.SITED_CONTEXTS, TABLES),
-        ("gene root", lambda old: old[1:], TABLES),
-        ("gene root", lambda old: old * 3, TABLES),
-        ("gene root", lambda old: [], BLOCK),
+        ("gene weight", lambda old: old[1:], TABLES),
+        ("gene weight", lambda old: old * 3, TABLES),
+        ("gene weight", lambda old: [], BLOCK),
     ],
 )
 def test_a_bad_index_is_refused(seeds, tmp_path, column, change, reason):
@@ -62,7 +62,7 @@ def test_a_bad_index_is_refused(seeds, tmp_path, column, change, reason):
 
 def broken_rule(section, number, values):
     try:
-        spec_reader.Block(Player(values), section.outline, *section.scripts[number][:2], set())
+        spec_reader.Block(Player(values), section.info, *section.scripts[number][:2], set())
     except spec_reader.Refused as refusal:
         return str(refusal)
     return None
@@ -80,7 +80,7 @@ def test_each_new_rule_of_blocks_is_checked(seeds, tmp_path):
         "changes are in order": range(510, 512),
         "a sited run's symbols go up to 6": [*range(512, 577), *range(613, 649)],
         "a run starts within its part": range(577, 593),
-        "a run that is as before is recalled": range(613, 649),
+        "a run that is as before is remembered": range(613, 649),
         "a run ends within its part": range(649, 673),
     }
     rng, found = random.Random(1), collections.Counter()

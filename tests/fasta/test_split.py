@@ -46,7 +46,7 @@ def rebuild(batches):
     return whole, all_letters, records
 
 
-def test_stretches_give_back_the_file():
+def test_line_groups_give_back_the_file():
     rng = random.Random(3)
     noise = [b">a\n" + bytes(rng.choices(b"AC>\n\r \0\xff", k=300)) for _ in range(200)]
     for text in [*awkward_files().values(), *(awkward_fasta(rng) for _ in range(150)), *noise]:
@@ -66,7 +66,7 @@ def test_where_a_file_is_cut_changes_nothing(monkeypatch, chunk):
 
 @pytest.mark.parametrize("width", [1, 7, 8, 9, 60, 64, 10**6])
 @pytest.mark.parametrize("newline", [b"\n", b"\r\n", b" \n"])
-def test_a_tidy_record_is_one_stretch(width, newline):
+def test_a_tidy_record_is_one_line_group(width, newline):
     text = fasta([(b"a", random_bases(random.Random(1), 5000))] * 2, width, newline)
     (batch,) = split.split_lines([member(text)])
     assert len(batch.line_groups) == 2

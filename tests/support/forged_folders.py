@@ -28,7 +28,7 @@ class FolderForgery:
         self.manifest, stream = spec.read_container(path)
         (_, *table), (_, _, *catalog) = *self.manifest["chunks"], *self.manifest["pages"]
         self.table, self.catalog = (
-            spec.read_frame(self.original.part(*place)) for place in (table, catalog)
+            spec.read_strings(self.original.part(*place)) for place in (table, catalog)
         )
         self.stream = bytearray(stream[: table[0]])
 

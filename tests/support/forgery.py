@@ -89,7 +89,7 @@ def column_strings(columns, widths):
     strings = []
     for name, width in widths.items():
         values = columns[name]
-        if name in spec.STEP_COLUMNS:
+        if name in spec.DELTA_COLUMNS:
             values = [zigzag(b - a) for a, b in itertools.pairwise([0, *values])]
         strings += [bytes(value >> 8 * place & 255 for value in values) for place in range(width)]
     return strings
@@ -115,7 +115,7 @@ class Section:
     index: dict
     blocks: list
     # Of the original: its outline, and each block's first position, end and steps.
-    outline: spec.Outline
+    info: spec.SectionInfo
     scripts: list
 
     def replay(self, number, values):
@@ -123,13 +123,13 @@ class Section:
         start, stop, _ = self.scripts[number]
         player, valid = Player(values), True
         try:
-            spec.Block(player, self.outline, start, stop, set())
+            spec.Block(player, self.info, start, stop, set())
         except spec.Refused:
             valid = False
         self.tables = flat_tables(spec.contexts(self.index))
-        if "gene root" in self.index:
+        if "gene weight" in self.index:
             self.index["inherits"] = []
-            self.index["gene root"] = [1] * len(self.index["gene root"])
+            self.index["gene weight"] = [1] * len(self.index["gene weight"])
         self.blocks = [encode(steps) for _, _, steps in self.scripts]
         self.blocks[number] = encode(player.steps)
         self.index["block size"] = list(map(len, self.blocks))
@@ -177,21 +177,21 @@ class Forgery:
         for count, _, _, offset, block_bytes, index_bytes in self.manifest["sections"]:
             frame = original.part(offset + block_bytes, index_bytes)
             tables, index = spec.read_index(frame)
-            outline = spec.read_outline(index, list(itertools.islice(nodes, count)))
+            info = spec.read_section_info(index, list(itertools.islice(nodes, count)))
             section, slots = (
-                Section(tables, index, [], outline, []),
-                spec.read_tables(tables, index, original.roots),
+                Section(tables, index, [], info, []),
+                spec.read_tables(tables, index, original.weights),
             )
-            start = outline.nodes[0].start
+            start = info.nodes[0].start
             for length, size in zip(index["block length"], index["block size"], strict=True):
                 section.blocks.append(original.part(offset, size))
                 recorder = Recorder(section.blocks[-1], slots)
-                spec.Block(recorder, outline, start, start + length, set())
+                spec.Block(recorder, info, start, start + length, set())
                 section.scripts.append((start, start + length, recorder.steps))
                 start, offset = start + length, offset + size
             self.sections.append(section)
         self.layouts = {
-            place: spec.read_frame(original.part(*place)) for place in original.layout_pages
+            place: spec.read_strings(original.part(*place)) for place in original.layout_pages
         }
         for _, _, *place in self.manifest["pages"] if original.format == 1 else ():
             string, columns = spec.read_columns(original.part(*place), spec.CATALOG_COLUMNS)

@@ -3,7 +3,7 @@
 import itertools
 
 from tests.support.forgery import Section, encode, hollow_frame, pack_frame, varint
-from tests.support.spec_reader import CONTEXTS, INDEX_COLUMNS, SITED_CONTEXTS, Outline, contexts
+from tests.support.spec_reader import CONTEXTS, INDEX_COLUMNS, SITED_CONTEXTS, SectionInfo, contexts
 
 NAMES = [b"", b".", b"..", b"../up.fa", b"/abs.fa", b"a/../../b", b"a//b", b"a/", b"a/./b"]
 NAMES += [
@@ -78,8 +78,12 @@ def block_bytes(forgery, rng):
 def tables(forgery, rng):
     section = rng.choice(forgery.sections)
     count = contexts(section.index)
-    pairs, roots = section.tables[:count], section.tables[count:]
-    others = [bytes(count), pairs + rng.randbytes(len(roots)), pairs + bytes([255]) * len(roots)]
+    pairs, weights = section.tables[:count], section.tables[count:]
+    others = [
+        bytes(count),
+        pairs + rng.randbytes(len(weights)),
+        pairs + bytes([255]) * len(weights),
+    ]
     section.tables = rng.choice([*others, *(spoil(rng, section.tables) for _ in range(3))])
 
 
@@ -90,7 +94,7 @@ def sites_and_genes(forgery, rng):
         return tables(forgery, rng)
     way = rng.randrange(4)
     if way == 0:
-        index["gene root"] = list(rng.randbytes(4096 * rng.randrange(3)))
+        index["gene weight"] = list(rng.randbytes(4096 * rng.randrange(3)))
     elif way == 1:
         index["shift"][rng.randrange(len(index["shift"]))] = rng.choice([0, 2, 3, 2**24 - 1])
     elif way == 2:
@@ -113,10 +117,10 @@ def huge_node(forgery, rng):
     index |= {"block length": [length] * blocks, "block size": [4] * blocks}
     # Each context has one symbol: 1, for zeros, at a block's or a node's start, and else 0.
     certain = bytes([1, 1]) + bytes(CONTEXTS - 2) + bytes([0, 1, 0, 1])
-    outline = Outline(1, [], [], 0)
-    forgery.sections.append(Section(certain, index, [encode([])] * blocks, outline, []))
+    info = SectionInfo(1, [], [], 0)
+    forgery.sections.append(Section(certain, index, [encode([])] * blocks, info, []))
     if rng.random() < 0.5:
-        forgery.pages[0].columns["nodes"][0] = sum(len(s.outline.nodes) for s in forgery.sections)
+        forgery.pages[0].columns["nodes"][0] = sum(len(s.info.nodes) for s in forgery.sections)
 
 
 def layout_stream(forgery, rng):

@@ -41,7 +41,7 @@ INDEX_2_COLUMNS = INDEX_COLUMNS | {
     "shift": 3,
     "sites": 3,
     "key": 4,
-    "gene root": 1,
+    "gene weight": 1,
     "inherits": 3,
 }
 CATALOG_COLUMNS = {
@@ -74,7 +74,7 @@ CHUNK_COLUMNS = {
     "move": 4,
     "length": 4,
 }
-STEP_COLUMNS = [
+DELTA_COLUMNS = [
     "bundle offset",
     "bundle size",
     "move",
@@ -103,14 +103,14 @@ def unzigzag(x):
     return -(x + 1) // 2 if x % 2 else x // 2
 
 
-def take(source, count):
-    data = source.read(count)
-    must(len(data) == count, "data ends early")
-    return data
+def take(data, count):
+    taken = data.read(count)
+    must(len(taken) == count, "data ends early")
+    return taken
 
 
-def integer(source, size):
-    return int.from_bytes(take(source, size), "little")
+def integer(data, size):
+    return int.from_bytes(take(data, size), "little")
 
 
 # The LMDB file
@@ -122,7 +122,7 @@ def read_container(path):
         rows = dict(txn.cursor())
     head = rows.pop(b"hrlzfs")
     must(zlib.crc32(head[:-4]) == int.from_bytes(head[-4:], "little"), "the first row's checksum")
-    (text,) = read_frame(head[4:-4])
+    (text,) = read_strings(head[4:-4])
     manifest = json.loads(text) | {"format": int.from_bytes(head[:4], "little")}
     must(manifest["format"] in (1, 2), "the format number")
 
@@ -141,17 +141,17 @@ def read_container(path):
 # Frames and columns
 
 
-def read_frame(frame):
+def read_strings(frame):
     content = io.BytesIO(zstandard.ZstdDecompressor().decompress(frame))
     lengths = [integer(content, 4) for _ in range(integer(content, 4))]
     strings = [take(content, length) for length in lengths]
-    must(not content.read(), "a frame holds only its strings")
+    must(not content.read(), "a zstd frame holds only its strings")
     return strings
 
 
 def read_columns(frame, widths):
     """The frame's first string, and its columns by name."""
-    first, *strings = read_frame(frame)
+    first, *strings = read_strings(frame)
     must(len(strings) == sum(widths.values()), "the number of strings")
     columns = {}
     for name, width in widths.items():
@@ -161,14 +161,14 @@ def read_columns(frame, widths):
             must(len(plane) in (0, len(values)), "a column's strings are equally long")
             for row, byte in enumerate(plane):
                 values[row] += byte << 8 * place
-        if name in STEP_COLUMNS:
-            values = list(from_steps(values))
+        if name in DELTA_COLUMNS:
+            values = list(from_deltas(values))
         columns[name] = values
     return first, columns
 
 
 def read_index(frame):
-    return read_columns(frame, INDEX_COLUMNS if len(read_frame(frame)) == 36 else INDEX_2_COLUMNS)
+    return read_columns(frame, INDEX_COLUMNS if len(read_strings(frame)) == 36 else INDEX_2_COLUMNS)
 
 
 def in_full(index, first_node):
@@ -176,7 +176,7 @@ def in_full(index, first_node):
     if "climb" not in index:
         return index
     must(len(index["climb"]) == len(index["shift"]) == len(index["kind"]), "a section's nodes")
-    parents, listed, latest, depth = [], from_steps(index["parent"]), {}, -1
+    parents, listed, latest, depth = [], from_deltas(index["parent"]), {}, -1
     for node, climb in enumerate(index["climb"]):
         depth += 1 - climb
         must(depth >= 0, "no depth is negative")
@@ -191,7 +191,7 @@ def in_full(index, first_node):
     lengths = [short or next(long, None) for short in index["short length"]]
     must(None not in parents + lengths and not [*listed, *long], "what is listed is what is used")
     far = [first_node + node - back for node, back in enumerate(parents) if back > node]
-    far_lengths, far_starts, number, start = list(from_steps(index["parent length"])), [], 0, 0
+    far_lengths, far_starts, number, start = list(from_deltas(index["parent length"])), [], 0, 0
     for parent, length, stored in zip(far, far_lengths, index["parent start"], strict=True):
         start += (parent - number) * min(length, 2**19) + unzigzag(stored)
         far_starts.append(start)
@@ -200,40 +200,42 @@ def in_full(index, first_node):
     return index | places | {"parent": parents, "piece length": lengths}
 
 
-def from_steps(stored):
+def from_deltas(stored):
     return itertools.accumulate(map(unzigzag, stored))
 
 
 # The entropy coder
 
 
-def read_roots(string, index):
-    source = io.BytesIO(string)
-    roots = [take(source, 2 * n) for n in take(source, contexts(index))]
-    must(not source.read(), "the tables fill their string")
-    return roots
+def read_weights(string, index):
+    data = io.BytesIO(string)
+    weights = [take(data, 2 * n) for n in take(data, contexts(index))]
+    must(not data.read(), "the tables fill their string")
+    return weights
 
 
-def read_tables(string, index, earlier_roots):
+def read_tables(string, index, earlier_weights):
     """For each context, where each symbol's slots end."""
-    roots, inherits = read_roots(string, index), index.get("inherits", [])
+    weights, inherits = read_weights(string, index), index.get("inherits", [])
     if inherits:
         must(
-            len(inherits) == len(roots) and len({0, *inherits}) == 2,
+            len(inherits) == len(weights) and len({0, *inherits}) == 2,
             "one section is inherited from",
         )
-        must(max(inherits) <= len(earlier_roots), "it is an earlier one")
-        for c, base in itertools.compress(enumerate(earlier_roots[max(inherits) - 1]), inherits):
-            pairs = itertools.zip_longest(roots[c], base, fillvalue=0)
-            roots[c] = bytes(own or inherited for own, inherited in pairs)
-    tables = dict(enumerate(map(slot_ends, roots)))
-    genes = index.get("gene root", [])
+        must(max(inherits) <= len(earlier_weights), "it is an earlier one")
+        for c, earlier in itertools.compress(
+            enumerate(earlier_weights[max(inherits) - 1]), inherits
+        ):
+            pairs = itertools.zip_longest(weights[c], earlier, fillvalue=0)
+            weights[c] = bytes(own or inherited for own, inherited in pairs)
+    tables = dict(enumerate(map(slot_ends, weights)))
+    genes = index.get("gene weight", [])
     must(len(genes) in (0, 4096, 8192), "there are up to two gene tables")
     for g, x in itertools.product(range(len(genes) // 4096), range(64)):
         own, first = genes[4096 * g :], SITED_CONTEXTS + 128 * g
         tables[first + x] = slot_ends(bytes(own[64 * x + y] for y in range(64)))
         tables[first + 64 + x] = slot_ends(
-            bytes(own[64 * turned(y) + turned(x)] for y in range(64))
+            bytes(own[64 * reverse_complement(y) + reverse_complement(x)] for y in range(64))
         )
     return tables
 
@@ -253,31 +255,31 @@ def codon_of(bases):
 
 
 @functools.cache
-def turned(codon):
+def reverse_complement(codon):
     return codon_of([base ^ 3 for base in reversed(bases_of(codon, 3))])
 
 
 @functools.cache
-def slot_ends(roots):
-    must(len(roots) <= 256, "a table has 256 roots")
-    total, present = sum(root**2 for root in roots), sum(root != 0 for root in roots)
+def slot_ends(weights):
+    must(len(weights) <= 256, "a table has 256 weights")
+    total, present = sum(weight**2 for weight in weights), sum(weight != 0 for weight in weights)
     if total == 0:
         return [4096]
     ends, w, p = [], 0, 0
-    for root in roots:
-        w, p = w + root**2, p + (root != 0)
+    for weight in weights:
+        w, p = w + weight**2, p + (weight != 0)
         ends.append(p + w * (4096 - present) // total)
     return ends
 
 
 class Coder:
     def __init__(self, block, tables):
-        self.source, self.tables = io.BytesIO(block), tables
-        self.x = integer(self.source, 4)
+        self.data, self.tables = io.BytesIO(block), tables
+        self.x = integer(self.data, 4)
 
     def refill(self):
         if self.x < 2**16:
-            self.x = self.x * 2**16 + integer(self.source, 2)
+            self.x = self.x * 2**16 + integer(self.data, 2)
 
     def symbol(self, context):
         ends, slot = self.tables[context], self.x % 4096
@@ -303,7 +305,7 @@ class Coder:
         return self.expand(self.symbol(context), m)
 
     def finish(self):
-        must(self.x == 2**16 and not self.source.read(), "a block ends with its coder")
+        must(self.x == 2**16 and not self.data.read(), "a block ends with its coder")
 
 
 # Blocks
@@ -326,11 +328,11 @@ class Node(NamedTuple):
     def position(self, coordinate):
         return coordinate + self.start - self.shift
 
-    def reach(self, cursor):
+    def remaining(self, cursor):
         return min(4, bits(16 * (self.stop - cursor) // (self.stop - self.start)))
 
 
-class Outline(NamedTuple):
+class SectionInfo(NamedTuple):
     """What a block needs of its section's index."""
 
     format: int
@@ -339,14 +341,14 @@ class Outline(NamedTuple):
     codon_tables: int
 
 
-def read_outline(index, nodes):
+def read_section_info(index, nodes):
     if "sites" not in index:
-        return Outline(1, nodes, [], 0)
+        return SectionInfo(1, nodes, [], 0)
     must(len(index["sites"]) == 12 and sum(index["sites"]) == len(index["key"]), "lists of sites")
     keys = iter(index["key"])
     sites = [list(itertools.islice(keys, count)) for count in index["sites"]]
     must(all(own == sorted(set(own)) for own in sites), "keys increase")
-    return Outline(2, nodes, sites, len(index["gene root"]) // 2048)
+    return SectionInfo(2, nodes, sites, len(index["gene weight"]) // 2048)
 
 
 @dataclass
@@ -387,8 +389,8 @@ class Phrase(NamedTuple):
 class Block:
     """The phrases, literals, rare runs and flips of the positions [start, stop)."""
 
-    def __init__(self, coder, outline, start, stop, seen):
-        self.outline, nodes = outline, outline.nodes
+    def __init__(self, coder, info, start, stop, seen):
+        self.info, nodes = info, info.nodes
         self.history, self.distance, self.slots = [], 0, {}
         self.coder, self.start, self.stop, self.seen = coder, start, stop, seen
         self.section_end = nodes[-1].stop
@@ -419,7 +421,7 @@ class Block:
             before = self.before(node, q)
             operation = self.coder.symbol(before)
             self.seen.add(("before", before))
-            at_edge = self.outline.format == 2 and 102 <= operation <= 105
+            at_edge = self.info.format == 2 and 102 <= operation <= 105
             if at_edge:
                 self.seen.add(("operation", operation))
                 operation -= 100
@@ -458,7 +460,7 @@ class Block:
     def read_edge(self, operation, node, q):
         pieces = [
             (first, end)
-            for one in self.outline.nodes
+            for one in self.info.nodes
             for first, end in itertools.pairwise([one.start, *one.piece_ends])
         ]
         if operation < 4:
@@ -508,7 +510,7 @@ class Block:
             must(cursor + gap < limit, "a substitution lies before the limit")
             substitutions[cursor + gap] = xor
             cursor, s = cursor + gap + 1, next_sparseness(s, gap)
-            depth, phase = level(s), gap % 3 if self.outline.format == 1 else next_phase(phase, gap)
+            depth, phase = level(s), gap % 3 if self.info.format == 1 else next_phase(phase, gap)
         stop = limit if gap is None else cursor + gap
         diagonal.left, diagonal.sparseness = stop, next_sparseness(s, stop - cursor)
         return stop, substitutions
@@ -529,50 +531,50 @@ class Block:
         g = self.coder.symbol(c + 2 * phase + (event == 2))
         return 3 * self.coder.expand(g // 3, 1) + g % 3
 
-    def site(self, number, floor, c):
-        keys = [key for key in self.outline.sites[number] if key >= floor]
+    def site(self, number, min_key, c):
+        keys = [key for key in self.info.sites[number] if key >= min_key]
         n = self.coder.number(c, 2)
         must(n < len(keys), "a site exists")
         return keys[n]
 
     def read_change(self, node, cursor, depth, phase, last):
         """As `read_event`, and the new `last`."""
-        floor, reach = 4 * node.coordinate(cursor), node.reach(cursor)
+        min_key, remaining = 4 * node.coordinate(cursor), node.remaining(cursor)
         h = 3 * sum(depth >= bound for bound in (4, 7, 9)) + last if last else 0
-        event = self.coder.symbol(396 + 5 * h + reach)
+        event = self.coder.symbol(396 + 5 * h + remaining)
         must(event <= 10, "a sited node's events go up to 10")
         self.seen.add(("sited event", event))
         if event == 0:
             return None, 0, last
         if event <= 3:
             if not last:
-                gap = self.coder.number(461 + reach, 1)
+                gap = self.coder.number(461 + remaining, 1)
             elif depth >= 7:
-                gap = self.coder.number(461 + 5 * ((depth - 5) >> 1) + reach, 1)
+                gap = self.coder.number(461 + 5 * ((depth - 5) >> 1) + remaining, 1)
             else:
                 gap = self.read_gap(depth, phase, event)
             self.seen.add(("sited gap", "first" if not last else "long" if depth >= 7 else "short"))
-            key, last = floor + 4 * gap + event, 1
+            key, last = min_key + 4 * gap + event, 1
         elif event == 4:
-            key = floor + 4 * self.coder.number(25 + depth, 1)
+            key = min_key + 4 * self.coder.number(25 + depth, 1)
         elif event <= 8:
             i = event - 5
-            key, last = self.site(i, floor, 486 + 6 * i + (reach if last else 5)), 2
+            key, last = self.site(i, min_key, 486 + 6 * i + (remaining if last else 5)), 2
         else:
             if event == 9:
                 self.distance = 1 + self.coder.number(510 + (last == 3), 1)
             must(1 <= self.distance <= len(self.history), "a repeated change exists")
             key, last = self.history[-self.distance], 3
-        must(key >= floor, "changes are in order")
+        must(key >= min_key, "changes are in order")
         if key % 4 == 0:
             self.seen.add(("sited end given by", "plain" if event == 4 else "recurrence"))
         self.history.append(key)
-        return (key - floor) >> 2, key % 4, last
+        return (key - min_key) >> 2, key % 4, last
 
     def read_literals(self):
         count = sum(p.stop - p.start for p in self.phrases if p.operation == 0)
         must(count <= 65536, "literals in a block")
-        if self.outline.codon_tables:
+        if self.info.codon_tables:
             return self.read_segments(count)
         literals, previous = [], 0
         while len(literals) < count:
@@ -584,7 +586,7 @@ class Block:
         literals, end, t = [], 0, 0
         while end < count:
             t, skip = divmod(self.coder.symbol(389 + t), 4)
-            must(t <= self.outline.codon_tables, "a segment's table exists")
+            must(t <= self.info.codon_tables, "a segment's table exists")
             n = self.coder.number(394 + min(t, 1), 2)
             must(end + 12 * n < count, "only the last segment reaches the end")
             end = end + 12 * n if n else count
@@ -599,11 +601,11 @@ class Block:
         return literals
 
     def read_sited_runs(self, node, a, b):
-        runs, cursor, last, pace, length, letter = [], a, 0, 6, 0, 78
+        runs, cursor, last, spacing, length, letter = [], a, 0, 6, 0, 78
         while cursor < b:
-            v, z = pace // 3, min(bits(length), 6) >> 1
+            v, z = spacing // 3, min(bits(length), 6) >> 1
             h = 4 * last - 3 + v if last else 0
-            symbol = self.coder.symbol(512 + 5 * h + node.reach(cursor))
+            symbol = self.coder.symbol(512 + 5 * h + node.remaining(cursor))
             must(symbol <= 6, "a sited run's symbols go up to 6")
             self.seen.add(("sited run start", symbol))
             if symbol == 0:
@@ -625,7 +627,7 @@ class Block:
             must(symbol <= 6, "a sited run's symbols go up to 6")
             self.seen.add(("sited run end", symbol))
             if symbol == 0:
-                must(there == here, "a run that is as before is recalled")
+                must(there == here, "a run that is as before is remembered")
                 stop, letter, last = start + old_length, old_letter, 3
             elif symbol == 1:
                 stop, last = start + 1 + self.coder.number(649 + 4 * min(k, 5) + z, 2), 1
@@ -641,7 +643,7 @@ class Block:
                 u = 2 if start == a or stop == b else int(length == 1)
                 letter = self.coder.symbol(693 + 2 * u + (letter == 78))
             if runs:
-                pace = min((pace + bits(start - cursor)) >> 1, 11)
+                spacing = min((spacing + bits(start - cursor)) >> 1, 11)
             self.slots[here % 1024] = here, length, letter
             runs.append((start, stop, letter))
             cursor = stop
@@ -671,10 +673,10 @@ class Block:
 # Layout pages
 
 
-def varint(source):
+def varint(data):
     value = 0
     for shift in itertools.count(0, 7):
-        byte = integer(source, 1)
+        byte = integer(data, 1)
         value += (byte & 127) << shift
         if byte < 128:
             must(value < 2**63 and shift < 63, "a varint has at most 9 bytes")
@@ -688,54 +690,54 @@ class Number(NamedTuple):
 
 class LayoutPage:
     def __init__(self, frame, seen):
-        self.streams = [io.BytesIO(string) for string in read_frame(frame)]
-        must(len(self.streams) == 69, "a layout page has 69 strings")
+        self.substreams = [io.BytesIO(string) for string in read_strings(frame)]
+        must(len(self.substreams) == 69, "a layout page has 69 strings")
         self.remembered, self.files, self.seen = {}, [], seen
 
-    def stretches(self, slot):
+    def line_groups(self, slot):
         """Rows of the code for the letters, the width, the terminator and the tokens."""
         while len(self.files) <= slot:
-            self.files.append([self.read_stretch() for _ in range(varint(self.streams[0]))])
+            self.files.append([self.read_line_group() for _ in range(varint(self.substreams[0]))])
         return self.files[slot]
 
-    def read_stretch(self):
-        code, width, terminator = varint(self.streams[1]), 0, b""
+    def read_line_group(self):
+        code, width, terminator = varint(self.substreams[1]), 0, b""
         self.seen.add(("letters code", min(code, 2)))
         if code:
-            width, packed = varint(self.streams[2]), varint(self.streams[3])
+            width, packed = varint(self.substreams[2]), varint(self.substreams[3])
             must(packed < 2**56, "a terminator has at most 7 bytes")
             terminator = packed.to_bytes(7, "little").rstrip(b"\0")
             self.seen.update([("wrapped", width > 0), ("terminator", min(len(terminator), 3))])
-        tokens = []
+        fields = []
         for t in range(32):
-            operation = integer(self.streams[5 + 2 * t], 1)
-            self.seen.add(("token", 32 if operation >= 32 else min(operation, 8)))
+            operation = integer(self.substreams[5 + 2 * t], 1)
+            self.seen.add(("field", 32 if operation >= 32 else min(operation, 8)))
             if operation == 0:
                 break
-            tokens.append(
-                self.read_token(operation, self.streams[6 + 2 * t], self.remembered.get(t))
+            fields.append(
+                self.read_field(operation, self.substreams[6 + 2 * t], self.remembered.get(t))
             )
             if operation == 5:
                 break
-            self.remembered[t] = tokens[-1]
-        self.seen.add(("all 32 tokens", len(tokens) == 32))
-        return code, width, terminator, tokens
+            self.remembered[t] = fields[-1]
+        self.seen.add(("all 32 fields", len(fields) == 32))
+        return code, width, terminator, fields
 
-    def read_token(self, operation, varints, last):
-        must(operation != 7, "there is no token operation 7")
+    def read_field(self, operation, varints, last):
+        must(operation != 7, "there is no field operation 7")
         if operation == 1:
-            must(last is not None, "a repeated token is remembered")
+            must(last is not None, "a repeated field is remembered")
             return last
         if operation in (2, 3):
             return "letters" if operation == 2 else "stem"
         if operation in (4, 5):
-            return take(self.streams[4], varint(varints))
+            return take(self.substreams[4], varint(varints))
         if 8 <= operation < 32:
             number = Number(varint(varints), operation - 8)
         else:
-            must(isinstance(last, Number), "a step is from a number")
-            step = unzigzag(varint(varints) if operation == 6 else operation - 32)
-            number = Number(last.value + step, last.digits)
+            must(isinstance(last, Number), "a delta is from a number")
+            delta = unzigzag(varint(varints) if operation == 6 else operation - 32)
+            number = Number(last.value + delta, last.digits)
         must(0 <= number.value < 10**18, "a number is below 10^18")
         self.seen.add(("padded", len(str(number.value)) < number.digits))
         return number
@@ -747,12 +749,12 @@ def stem(name):
     return re.sub(rb"%([0-9A-Fa-f]{2})", lambda match: bytes([int(match[1], 16)]), kept)
 
 
-def spell_token(token, name, letters):
-    if isinstance(token, Number):
-        return str(token.value).zfill(token.digits).encode()
-    if isinstance(token, bytes):
-        return token
-    return stem(name) if token == "stem" else str(letters).encode()
+def spell_field(field, name, letters):
+    if isinstance(field, Number):
+        return str(field.value).zfill(field.digits).encode()
+    if isinstance(field, bytes):
+        return field
+    return stem(name) if field == "stem" else str(letters).encode()
 
 
 # The whole archive
@@ -767,10 +769,10 @@ class Archive:
     """`files` maps each name to its File. Forged archives need `checksums=False`."""
 
     def __init__(self, path, checksums=True):
-        self.checksums, self.roots = checksums, []
+        self.checksums, self.weights = checksums, []
         self.seen, self.nodes, self.files, self.layout_pages = set(), [], {}, {}
         # A byte for each position. `rare` holds None outside rare runs.
-        self.bases, self.case_plane, self.rare = bytearray(), bytearray(), []
+        self.bases, self.case_mask, self.rare = bytearray(), bytearray(), []
         manifest, self.stream = read_container(path)
         for section in manifest["sections"]:
             self.read_section(*section)
@@ -813,17 +815,17 @@ class Archive:
         must(len(index["block length"]) == len(index["block size"]) == blocks, "its blocks")
         must(sum(index["piece length"]) == sum(index["block length"]) == bases, "its bases")
         must(sum(index["block size"]) == block_bytes, "its bytes")
-        tables, outline = (
-            read_tables(string, index, self.roots),
-            read_outline(index, self.read_nodes(index)),
+        tables, info = (
+            read_tables(string, index, self.weights),
+            read_section_info(index, self.read_nodes(index)),
         )
-        self.roots.append(read_roots(string, index))
+        self.weights.append(read_weights(string, index))
         self.seen.update([("tables", "inherited")] * any(index.get("inherits", [])))
         self.note_several("blocks", blocks)
         for length, size in zip(index["block length"], index["block size"], strict=True):
             must(1 <= length <= 2**28, "a block's length")
             coder, start = Coder(self.part(offset, size), tables), len(self.bases)
-            self.apply(Block(coder, outline, start, start + length, self.seen))
+            self.apply(Block(coder, info, start, start + length, self.seen))
             offset += size
 
     def read_nodes(self, index):
@@ -861,13 +863,11 @@ class Archive:
                 else:
                     base = next(literals) if operation == 0 else 0
                 self.bases.append(base)
-                self.case_plane.append(
-                    self.case_plane[source] if diagonal and node.case == 3 else 0
-                )
+                self.case_mask.append(self.case_mask[source] if diagonal and node.case == 3 else 0)
             # Later phrases of the same block copy the plane with its flips made.
             for a, b, _ in block.flips:
                 for p in range(max(a, start), min(b, stop)):
-                    self.case_plane[p] ^= 1
+                    self.case_mask[p] ^= 1
         self.rare += [None] * (block.stop - block.start)
         for start, stop, letter in block.rare_runs:
             self.rare[start:stop] = [letter] * (stop - start)
@@ -882,7 +882,7 @@ class Archive:
         alphabet = [b"ACGT", b"ACGU"][node.alphabet]
         for p in range(node.start, node.stop):
             letter = bytes([alphabet[self.bases[p]] if self.rare[p] is None else self.rare[p]])
-            letters += letter.lower() if node.case == 1 or self.case_plane[p] else letter
+            letters += letter.lower() if node.case == 1 or self.case_mask[p] else letter
         return letters
 
     def read_chunk_page(self, count, offset, size):
@@ -893,15 +893,19 @@ class Archive:
             self.chunks.append((size, tokens, bundle, earlier + move, length))
             earlier += length
 
-    def bundle(self, offset, size, is_base=False):
-        source = io.BytesIO(self.part(offset, size))
-        base, used, prefix = (integer(source, 8), integer(source, 4)), integer(source, 4), None
-        if base[1]:
-            must(not is_base, "a base has no base")
-            content = take(io.BytesIO(self.bundle(*base, True)), used)
+    def bundle(self, offset, size, is_dictionary=False):
+        data = io.BytesIO(self.part(offset, size))
+        dictionary_bundle, used, prefix = (
+            (integer(data, 8), integer(data, 4)),
+            integer(data, 4),
+            None,
+        )
+        if dictionary_bundle[1]:
+            must(not is_dictionary, "a dictionary bundle has no dictionary")
+            content = take(io.BytesIO(self.bundle(*dictionary_bundle, True)), used)
             prefix = zstandard.ZstdCompressionDict(content, zstandard.DICT_TYPE_RAWCONTENT)
-            self.seen.add(("bundle", "with a base"))
-        return zstandard.ZstdDecompressor(dict_data=prefix).decompress(source.read())
+            self.seen.add(("bundle", "with a dictionary"))
+        return zstandard.ZstdDecompressor(dict_data=prefix).decompress(data.read())
 
     def read_chunks(self, row, nodes):
         genome, text = b"".join(map(self.letters, nodes)), b""
@@ -973,20 +977,20 @@ class Archive:
         must(0 <= row["layout slot"] < 1024, "a layout slot")
 
         text, used, records = bytearray(), 0, 0
-        for code, width, terminator, tokens in self.layout_pages[place].stretches(
+        for code, width, terminator, fields in self.layout_pages[place].line_groups(
             row["layout slot"]
         ):
-            must(not code or used < len(letters), "a stretch's letters exist")
+            must(not code or used < len(letters), "a line group's letters exist")
             count = max(0, code - 1)
             if code == 1:
                 count = piece_ends[bisect.bisect_right(piece_ends, used)] - used
             own, used = letters[used : used + count], used + count
-            head = b"".join(spell_token(token, name, count) for token in tokens)
+            head = b"".join(spell_field(field, name, count) for field in fields)
             records += head.startswith(b">")
             text += head
             width = width or count or 1
             for start in range(0, len(own), width):
                 text += own[start : start + width] + terminator
-        must(used == len(letters), "the stretches use all the letters")
+        must(used == len(letters), "the line groups use all the letters")
         must(records == row["records"], "a file's records")
         return bytes(text)

@@ -12,35 +12,35 @@ SWAPS = bytes.maketrans(b"ATCGRYKMBVDHatcgrykmbvdh", b"TAGCYRMKVBHDtagcyrmkvbhd"
 LIMIT = 10**15
 
 
-def varint(source):
+def varint(data):
     value = 0
     for index in range(8):
-        (byte,) = source.read(1)
+        (byte,) = data.read(1)
         value += (byte % 128) << 7 * index
         if byte < 128:
             break
     return value
 
 
-def signed(source):
-    value = varint(source)
+def signed(data):
+    value = varint(data)
     return -(value + 1) // 2 if value % 2 else value // 2
 
 
-def spell(letters, spelling):
-    if spelling & 2:
+def transformed(letters, transform):
+    if transform & 2:
         letters = bytes(64 + letter % 32 for letter in letters).replace(b"U", b"T")
-    if spelling & 1:
+    if transform & 1:
         letters = letters.translate(SWAPS)[::-1]
-    if spelling & 8:
+    if transform & 8:
         letters = letters.upper()
-    if spelling & 2:
+    if transform & 2:
         assert len(letters) % 3 == 0
         text = letters.decode("latin-1")
         letters = "".join(
             CODONS.get(text[at : at + 3], "X") for at in range(0, len(text), 3)
         ).encode()
-    return b"M" + letters[1:] if spelling & 4 else letters
+    return b"M" + letters[1:] if transform & 4 else letters
 
 
 def numbered_lines(letters, before, newline, is_embl):
@@ -60,14 +60,14 @@ class Expansion:
     def __init__(self, tokens, genome):
         times = int.from_bytes(tokens[-3:], "little")
         assert times + 3 <= len(tokens)
-        self.source = io.BytesIO(tokens[: len(tokens) - 3 - times])
+        self.data = io.BytesIO(tokens[: len(tokens) - 3 - times])
         self.times = io.BytesIO(tokens[len(tokens) - 3 - times : -3])
         self.genome, self.text, self.seen = genome, bytearray(), set()
-        self.numbers, self.words = [0] * 8, [None] * 32
+        self.numbers, self.identifiers = [0] * 8, [None] * 32
         self.clock = self.origin = self.cursor = 0
         self.room = math.inf
         tail = bytearray()
-        while byte := self.source.read(1):
+        while byte := self.data.read(1):
             if byte[0] < 0x80:
                 self.text += byte
                 tail += byte
@@ -77,53 +77,55 @@ class Expansion:
         assert not self.times.read()
 
     def operate(self, operation, tail):
-        source = self.source
+        data = self.data
         self.seen.add(
             operation if operation < 0x90 else operation & (0xF8 if operation < 0xA0 else 0xE0)
         )
         if operation >= 0xA0:
-            self.word(operation)
+            self.identifier(operation)
         elif operation >= 0x90:
             value = self.number(operation)
             assert value >= 0
             self.text += b"%d" % value
         elif operation == 0x80:
-            self.text.append(*source.read(1))
+            self.text.append(*data.read(1))
         elif operation == 0x81:
-            word = re.search(rb"\w{0,64}\Z", tail)[0]
-            start, digits, end = re.fullmatch(rb"(.*?)(\d{1,15})(\D*)", word).groups()
-            self.words = [
+            identifier = re.search(rb"\w{0,64}\Z", tail)[0]
+            start, digits, end = re.fullmatch(rb"(.*?)(\d{1,15})(\D*)", identifier).groups()
+            self.identifiers = [
                 (start, digits, end, len(digits) * digits.startswith(b"0")),
-                *self.words[:-1],
+                *self.identifiers[:-1],
             ]
         elif operation == 0x82:
             self.numbers = [int(re.search(rb"\d{0,15}\Z", tail)[0] or 0), *self.numbers[:-1]]
         elif operation in (0x83, 0x84):
             self.time(1000 if operation == 0x83 else 1)
         elif operation == 0x85:
-            self.origin += signed(source)
+            self.origin += signed(data)
             assert abs(self.origin) < LIMIT
         elif operation == 0x86:
-            self.room, self.width = varint(source) or math.inf, varint(source) or math.inf
-            indent, ending = signed(source), varint(source)
-            assert abs(indent) <= 64 and indent != -1 and ending in (1, 2)
-            self.line_break = b"\r\n"[-ending:] + (b"FT" if indent < 0 else b"").ljust(abs(indent))
+            self.room, self.width = varint(data) or math.inf, varint(data) or math.inf
+            indent, line_end_bytes = signed(data), varint(data)
+            assert abs(indent) <= 64 and indent != -1 and line_end_bytes in (1, 2)
+            self.line_break = b"\r\n"[-line_end_bytes:] + (b"FT" if indent < 0 else b"").ljust(
+                abs(indent)
+            )
         elif operation == 0x87:
-            letters = source.read(count := varint(source))
+            letters = data.read(count := varint(data))
             assert len(letters) == count
             self.wrap(letters)
         elif operation == 0x88:
-            (spelling,) = source.read(1)
-            assert spelling < 16
-            self.seen.add(("spelling", spelling & 3))
-            first, last = (self.origin + self.number(*source.read(1)) for _ in range(2))
-            self.wrap(spell(self.letters(first - 1, last), spelling))
+            (transform,) = data.read(1)
+            assert transform < 16
+            self.seen.add(("spelling", transform & 3))
+            first, last = (self.origin + self.number(*data.read(1)) for _ in range(2))
+            self.wrap(transformed(self.letters(first - 1, last), transform))
         elif operation == 0x8C:
-            self.cursor = varint(source)
+            self.cursor = varint(data)
         else:
             assert operation in (0x89, 0x8A, 0x8B)
-            before, crlf = divmod(0 if operation == 0x8B else varint(source), 2)
-            letters = self.letters(self.cursor, self.cursor + varint(source))
+            before, crlf = divmod(0 if operation == 0x8B else varint(data), 2)
+            letters = self.letters(self.cursor, self.cursor + varint(data))
             self.cursor += len(letters)
             if operation == 0x8B:
                 self.wrap(letters)
@@ -141,19 +143,19 @@ class Expansion:
             self.numbers.insert(0, self.numbers.pop(operation - 0x90))
         else:
             self.numbers = [
-                self.numbers[operation - 0x98] + signed(self.source),
+                self.numbers[operation - 0x98] + signed(self.data),
                 *self.numbers[:-1],
             ]
         assert abs(self.numbers[0]) < LIMIT
         return self.numbers[0]
 
-    def word(self, operation):
-        start, digits, end, padding = self.words.pop(operation % 32)
+    def identifier(self, operation):
+        start, digits, end, padding = self.identifiers.pop(operation % 32)
         if operation >= 0xC0:
-            value = int(digits) + (signed(self.source) if operation >= 0xE0 else 1)
+            value = int(digits) + (signed(self.data) if operation >= 0xE0 else 1)
             assert 0 <= value < LIMIT
             digits = (b"%d" % value).zfill(padding)
-        self.words.insert(0, (start, digits, end, padding))
+        self.identifiers.insert(0, (start, digits, end, padding))
         self.text += start + digits + end
 
     def time(self, unit):
@@ -162,7 +164,7 @@ class Expansion:
         seconds = self.clock // 1000
         self.text += b"%02d:%02d:%02d" % (seconds // 3600, seconds // 60 % 60, seconds % 60)
         if unit == 1:
-            self.text += b"%c%03d" % (*self.source.read(1), self.clock % 1000)
+            self.text += b"%c%03d" % (*self.data.read(1), self.clock % 1000)
 
     def wrap(self, letters):
         for letter in letters:

@@ -17,7 +17,7 @@ from hrlzfs._text.chunk_coder import GeneFile, GenomeLetters, code_text, may_be_
 from hrlzfs._text.expand import Expander
 from tests.support.annotations import CODONS, ancestor, lab_files, sample_files, spoilt
 from tests.support.genomes import fasta, random_bases, reverse_complement
-from tests.support.spec_tokens import Expansion, spell
+from tests.support.spec_tokens import Expansion, transformed
 
 FILES = sample_files(random.Random(1), ancestor(random.Random(1)))
 
@@ -28,13 +28,11 @@ def sequences(text, kind="fasta"):
     ]
 
 
-def coded(text, most_bytes=1 << 26, step=1 << 22):
+def coded(text, most_bytes=1 << 26, buffer_bytes=1 << 22):
     """The chunks, and the text's own sequence as FASTA."""
-    pieces = (text[at : at + step] for at in range(0, len(text), step))
-    segments = list(code_text(pieces, most_bytes))
-    return [one for own, _ in segments for one in own], b"".join(
-        own.tobytes() for _, own in segments
-    )
+    buffers = (text[at : at + buffer_bytes] for at in range(0, len(text), buffer_bytes))
+    batches = list(code_text(buffers, most_bytes))
+    return [one for own, _ in batches for one in own], b"".join(own.tobytes() for _, own in batches)
 
 
 def letters_of(text):
@@ -71,8 +69,8 @@ def test_a_line_that_is_laid_out_otherwise_still_gives_its_bases():
 
 @pytest.mark.parametrize("most_bytes", [3000, 1 << 20])
 @pytest.mark.parametrize("suffix", ["gbk", "embl", "gff"])
-def test_segments_may_end_anywhere(monkeypatch, suffix, most_bytes):
-    monkeypatch.setattr(chunk_coder, "_SEGMENT_BYTES", 2000)
+def test_batches_may_end_anywhere(monkeypatch, suffix, most_bytes):
+    monkeypatch.setattr(chunk_coder, "_BATCH_BYTES", 2000)
     text = FILES[f"s.{suffix}"]
     chunks, own = coded(text, most_bytes, 997)
     assert len(chunks) > 2 and all(chunk.is_tokens for chunk in chunks)
@@ -136,10 +134,10 @@ def test_genes_are_found_where_a_slow_translation_says(suffix, kind, least):
     }.get(kind, genome)
     matches, share = GeneFile(files[f"s.{suffix}"]).locate(genome_of(genome))
     queries = letters_of(files[f"s.{suffix}"])
-    for first, count, low, spelling in matches.tolist():
+    for first, count, low, transform in matches.tolist():
         bases = genome[low : low + count * (3 if suffix == "faa" else 1)]
-        assert spell(bases, spelling) == queries[first : first + count]
-    assert share >= least and set(matches["spelling"] & 1) == {0, 1}
+        assert transformed(bases, transform) == queries[first : first + count]
+    assert share >= least and set(matches["transform"] & 1) == {0, 1}
 
 
 def test_only_likely_files_are_looked_for_in_genomes():

@@ -167,9 +167,9 @@ def test_records_are_named_as_their_contigs_however_the_file_was_saved(name, sav
 
 
 @pytest.mark.parametrize("name", SAMPLES)
-def test_names_are_the_same_wherever_a_segment_ends(monkeypatch, name):
+def test_names_are_the_same_wherever_a_batch_ends(monkeypatch, name):
     whole = records_in(SAMPLES[name])
-    monkeypatch.setattr(chunk_coder, "_SEGMENT_BYTES", 1)
+    monkeypatch.setattr(chunk_coder, "_BATCH_BYTES", 1)
     assert records_in(SAMPLES[name], 90) == whole
     assert list_records(iter([SAMPLES[name]])) == ([n for n, _ in whole], list(map(len, BASES)))
 
