@@ -14,7 +14,6 @@ from hrlzfs._codec.block_format import (
     AT_PIECE,
     AT_PIECE_EDGE,
     COPY_END,
-    DIAGONAL,
     END_CONTEXTS,
     EXACT,
     FINAL_RUN,
@@ -24,7 +23,6 @@ from hrlzfs._codec.block_format import (
     GAP_MANTISSA,
     IN_PARENT,
     INHERITED,
-    LEFT_AT,
     LITERAL,
     MALFORMED,
     MANTISSA,
@@ -40,15 +38,16 @@ from hrlzfs._codec.block_format import (
     PIECE_CONTEXTS,
     RARE_CONTEXTS,
     RECENT,
+    RECENT_DIAGONAL,
     RECENT_DIAGONALS,
     RESUME,
     RUN_GAP,
     RUN_LETTER,
     RUN_MANTISSA,
-    SPARSENESS,
     TO_LIMIT,
     ZEROS,
     NodeRows,
+    RecentDiagonals,
     after_phrase,
     event_context,
     first_level,
@@ -86,7 +85,7 @@ from hrlzfs._codec.sites import (
     reset_history,
     sited_node,
 )
-from hrlzfs._kernels.arrays import Ints, Packed, Table, scratch, scratch_rows
+from hrlzfs._kernels.arrays import Ints, Packed, scratch, scratch_rows
 from hrlzfs._kernels.bits import last_at_most, unsigned, unzigzag
 from hrlzfs._kernels.kernel import helper, inline, view
 from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, max_copy_length
@@ -96,17 +95,18 @@ from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, max_cop
 # SOURCES: each phrase's diagonal << 2 | kind. A literal's diagonal leads into LITERALS.
 # FIRST_EDITS: each phrase's first index in EDITS, then their number.
 # EDITS: position << 2 | XOR. RARE and FLIPS: rows of runs.
-(
-    PHRASE_STARTS,
-    PHRASE_SOURCES,
-    FIRST_SUBSTITUTIONS,
-    SUBSTITUTIONS,
-    LITERALS,
-    RARE_RUNS,
-    CASE_FLIPS,
-    ARRAY_COUNT,
-) = range(8)
-IS_ZEROS, IS_LITERAL, IS_COPY, IS_COPY_WITH_CASE = range(4)
+PHRASE_STARTS = 0
+PHRASE_SOURCES = 1
+FIRST_SUBSTITUTIONS = 2
+SUBSTITUTIONS = 3
+LITERALS = 4
+RARE_RUNS = 5
+CASE_FLIPS = 6
+ARRAY_COUNT = 7
+IS_ZEROS = 0
+IS_LITERAL = 1
+IS_COPY = 2
+IS_COPY_WITH_CASE = 3
 MAX_DECODED_WORDS = 16 + 3 * MAX_PHRASES + MAX_SUBSTITUTIONS + MAX_LITERALS // 32 + 6 * MAX_RUNS
 
 
@@ -130,23 +130,23 @@ class DecodeBuffers(NamedTuple):
     rare: Ints
     flips: Ints
     sizes: Ints
-    recent: Table
+    recent: RecentDiagonals
     history: SiteHistory
 
 
 def new_decode_buffers() -> DecodeBuffers:
-    phrases = scratch_rows(3, MAX_PHRASES + 1)
+    per_phrase = scratch_rows(3, MAX_PHRASES + 1)
     return DecodeBuffers(
-        phrases[0],
-        phrases[1],
-        phrases[2],
-        scratch(MAX_SUBSTITUTIONS),
-        scratch(MAX_LITERALS // 32 + 2),
-        scratch(3 * MAX_RUNS),
-        scratch(3 * MAX_RUNS),
-        scratch(ARRAY_COUNT),
-        scratch_rows(RECENT_DIAGONALS, 3),
-        new_site_history(),
+        starts=per_phrase[0],
+        sources=per_phrase[1],
+        first_substitutions=per_phrase[2],
+        substitutions=scratch(MAX_SUBSTITUTIONS),
+        literals=scratch(MAX_LITERALS // 32 + 2),
+        rare=scratch(3 * MAX_RUNS),
+        flips=scratch(3 * MAX_RUNS),
+        sizes=scratch(ARRAY_COUNT),
+        recent=scratch(RECENT_DIAGONALS, RECENT_DIAGONAL),
+        history=new_site_history(),
     )
 
 
@@ -170,8 +170,8 @@ def decode_block(
         if sites.shifts[node] == NOT_SITED:
             rare = _take_runs(decoder, RARE_CONTEXTS, out.rare, rare, first, last)
         else:
-            axis = sited_node(nodes, node, sites.shifts[node])
-            rare = take_sited_runs(decoder, sites, out.history, axis, out.rare, rare, first, last)
+            sited = sited_node(nodes, node, sites, out.history)
+            rare = take_sited_runs(decoder, sited, out.rare, rare, first, last)
         if nodes[node].case >= MIXED:
             flips = _take_runs(decoder, FLIP_CONTEXTS, out.flips, flips, first, last)
         if min(rare, flips) == MALFORMED:
@@ -231,30 +231,23 @@ def _take_phrases(
             if operation >= AT_PIECE_EDGE + IN_PARENT:
                 operation -= AT_PIECE_EDGE
                 known = _take_edge(decoder, info, node, out.recent, known, operation, position)
+            elif operation >= RECENT:
+                known = _take_recent(decoder, out.recent, known, operation, before, position)
             else:
-                known = _take_source(
-                    decoder, nodes, node, out.recent, known, operation, before, position
-                )
+                known = _take_jump(decoder, nodes, node, out.recent, known, operation, position)
             if known == MALFORMED:
                 return MALFORMED
-            diagonal = out.recent[0, DIAGONAL]
-            level = first_level(operation, out.recent[0, SPARSENESS])
+            diagonal = out.recent[0].diagonal
+            level = first_level(operation, out.recent[0].sparseness)
             if sites.shifts[node] == NOT_SITED:
                 end = _take_substitutions(decoder, level, position, limit, out)
             else:
-                axis = sited_node(nodes, node, sites.shifts[node])
-                end, out.sizes[SUBSTITUTIONS] = take_changes(
-                    decoder,
-                    sites,
-                    out.history,
-                    axis,
-                    out.recent[0],
-                    level,
-                    position,
-                    limit,
-                    out.substitutions,
-                    out.sizes[SUBSTITUTIONS],
+                sited = sited_node(nodes, node, sites, out.history)
+                free = out.substitutions[out.sizes[SUBSTITUTIONS] :]
+                end, count = take_changes(
+                    decoder, sited, out.recent[0], level, position, limit, free
                 )
+                out.sizes[SUBSTITUTIONS] += count
             # Sources lie wholly before their phrase, which rules out cycles.
             if end - position > max_copy_length(diagonal, position):
                 return MALFORMED
@@ -272,47 +265,50 @@ def _take_phrases(
                 node = last_at_most(nodes["start"], node, len(nodes), position)
                 before, known = AT_NODE, reset_diagonals(out.recent, nodes[node], position)
     out.starts[phrases], out.first_substitutions[phrases] = position, out.sizes[SUBSTITUTIONS]
-    out.sizes[PHRASE_STARTS], out.sizes[PHRASE_SOURCES], out.sizes[FIRST_SUBSTITUTIONS] = (
-        phrases + 1,
-        phrases,
-        phrases + 1,
-    )
+    out.sizes[PHRASE_SOURCES] = phrases
+    out.sizes[PHRASE_STARTS] = out.sizes[FIRST_SUBSTITUTIONS] = phrases + 1
     return literals
 
 
-@helper
-def _take_source(
+@inline
+def _take_recent(
     decoder: RansDecoder,
-    nodes: NodeRows,
-    node: int,
-    recent: Table,
+    recent: RecentDiagonals,
     known: int,
     operation: int,
     before: int,
     position: int,
 ) -> int:
-    """Put a copy's diagonal first among the recent ones. Returns how many are known."""
-    rank, move = -1, 0
-    if operation >= RECENT:
-        rank, way = divmod(operation - RECENT, 3)
-        if rank >= known:
+    rank, way = divmod(operation - RECENT, 3)
+    if rank >= known:
+        return MALFORMED
+    move = 0
+    if way != EXACT:
+        move = unzigzag(take_number(decoder, move_context(way, rank, before), MANTISSA))
+    away = position - recent[rank].left_at if way == RESUME else 0
+    return use_diagonal(recent, known, rank, move, moved(recent[rank].diagonal, move - away))
+
+
+@helper
+def _take_jump(
+    decoder: RansDecoder,
+    nodes: NodeRows,
+    node: int,
+    recent: RecentDiagonals,
+    known: int,
+    operation: int,
+    position: int,
+) -> int:
+    first, context = 0, ANYWHERE_CONTEXT
+    bits = low_bits(nodes[-1].start, ANYWHERE_TOP_BITS)
+    if operation < ANYWHERE:
+        if nodes[node].parent_length == 0:
             return MALFORMED
-        if way != EXACT:
-            move = unzigzag(take_number(decoder, move_context(way, rank, before), MANTISSA))
-        away = position - recent[rank, LEFT_AT] if way == RESUME else 0
-        diagonal = moved(recent[rank, DIAGONAL], move - away)
-    else:
-        first, context = 0, ANYWHERE_CONTEXT
-        bits = low_bits(nodes[-1].start, ANYWHERE_TOP_BITS)
-        if operation < ANYWHERE:
-            if nodes[node].parent_length == 0:
-                return MALFORMED
-            first, context = nodes[node].parent_start, PARENT_CONTEXT
-            bits = low_bits(nodes[node].parent_length, PARENT_TOP_BITS)
-        top = take_symbol(decoder, context)
-        source = first + (top << bits | take_bits(decoder, bits))
-        diagonal = diagonal_through(position, source, (operation - IN_PARENT) & 1)
-    return use_diagonal(recent, known, rank, move, diagonal)
+        first, context = nodes[node].parent_start, PARENT_CONTEXT
+        bits = low_bits(nodes[node].parent_length, PARENT_TOP_BITS)
+    top = take_symbol(decoder, context)
+    source = first + (top << bits | take_bits(decoder, bits))
+    return use_diagonal(recent, known, -1, 0, diagonal_through(position, source, operation & 1))
 
 
 @helper
@@ -320,7 +316,7 @@ def _take_edge(
     decoder: RansDecoder,
     info: SectionInfo,
     node: int,
-    recent: Ints,
+    recent: RecentDiagonals,
     known: int,
     operation: int,
     position: int,
@@ -345,20 +341,24 @@ def _take_substitutions(
     decoder: RansDecoder, level: int, start: int, limit: int, out: DecodeBuffers
 ) -> int:
     """Take a copy's substitutions. Returns where the copy ends."""
-    sparseness, count = out.recent[0, SPARSENESS], out.sizes[SUBSTITUTIONS]
+    sparseness, count = out.recent[0].sparseness, out.sizes[SUBSTITUTIONS]
     phase, cursor = FIRST_PHASE, start
-    state, at, old = decoder.registers[0], decoder.registers[1], _is_format_1(decoder)
+    registers, is_format_1 = decoder.registers[0], _is_format_1(decoder)
+    state, offset = registers.state, registers.offset
     while True:
         context = event_context(level, phase, cursor == start)
-        event, state, at = decode_symbol(decoder, context, state, at)
+        event, state, offset = decode_symbol(decoder, context, state, offset)
         if not TO_LIMIT < event < COPY_END:
             break
-        symbol, state, at = decode_symbol(decoder, gap_context(level, phase, event), state, at)
+        symbol, state, offset = decode_symbol(
+            decoder, gap_context(level, phase, event), state, offset
+        )
         # A third of a byte, without the sign tests of a division.
         third = symbol * 171 >> 9
-        codons, state, at = decode_number_tail(decoder, third, GAP_MANTISSA, state, at)
+        codons, state, offset = decode_number_tail(decoder, third, GAP_MANTISSA, state, offset)
         rest = symbol - 3 * third
-        gap, phase = 3 * codons + rest, rest if old else next_phase(phase, rest)
+        gap = 3 * codons + rest
+        phase = rest if is_format_1 else next_phase(phase, rest)
         cursor += gap + 1
         if cursor > limit or count == MAX_SUBSTITUTIONS:
             return MALFORMED
@@ -366,19 +366,19 @@ def _take_substitutions(
         count += 1
         sparseness = next_sparseness(sparseness, gap)
         level = level_of(sparseness)
-    decoder.registers[0], decoder.registers[1] = state, at
+    registers.state, registers.offset = state, offset
     end = limit if event == TO_LIMIT else MALFORMED
     if event == COPY_END:
         end = cursor + take_number(decoder, END_CONTEXTS + level, GAP_MANTISSA)
     out.sizes[SUBSTITUTIONS] = count
-    out.recent[0, LEFT_AT] = end
-    out.recent[0, SPARSENESS] = next_sparseness(sparseness, end - cursor)
+    out.recent[0].left_at = end
+    out.recent[0].sparseness = next_sparseness(sparseness, end - cursor)
     return end
 
 
 @helper
 def _take_runs(
-    decoder: RansDecoder, contexts: int, runs: Table, used: int, start: int, stop: int
+    decoder: RansDecoder, contexts: int, runs: Ints, used: int, start: int, stop: int
 ) -> int:
     """Append the runs of a node's part of the block. Returns the words now used."""
     cursor, count = start, 0

@@ -19,7 +19,6 @@ from hrlzfs._codec.block_format import (
     AT_PIECE_EDGE,
     CONTEXTS,
     COPY_END,
-    DIAGONAL,
     END_CONTEXTS,
     EXACT,
     FINAL_RUN,
@@ -28,7 +27,6 @@ from hrlzfs._codec.block_format import (
     GAP_MANTISSA,
     IN_PARENT,
     INNER_RUN,
-    LEFT_AT,
     LITERAL,
     MANTISSA,
     MAX_LITERALS,
@@ -43,15 +41,17 @@ from hrlzfs._codec.block_format import (
     PIECE_CONTEXTS,
     RARE_CONTEXTS,
     RECENT,
+    RECENT_DIAGONAL,
     RECENT_DIAGONALS,
     RESUME,
     RUN_GAP,
     RUN_LETTER,
     RUN_MANTISSA,
-    SPARSENESS,
     TO_LIMIT,
     ZEROS,
+    CopyToWrite,
     NodeRows,
+    RecentDiagonals,
     after_phrase,
     event_context,
     first_level,
@@ -73,13 +73,15 @@ from hrlzfs._codec.rans import (
     SlotStarts,
     count_symbols,
     encode_symbols,
+    list_length,
     new_histogram,
     put_bits,
     put_number,
     put_symbol,
+    set_list_length,
     split_number,
 )
-from hrlzfs._codec.site_writer import LAST_SEEN_SLOTS, put_changes, put_sited_runs
+from hrlzfs._codec.site_writer import LAST_SEEN_SLOTS, ChangeWriter, put_changes, put_sited_runs
 from hrlzfs._codec.sites import (
     NOT_SITED,
     SiteHistory,
@@ -88,7 +90,17 @@ from hrlzfs._codec.sites import (
     reset_history,
     sited_node,
 )
-from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, Packed, Rows, Table, new_packed, scratch
+from hrlzfs._kernels.arrays import (
+    Bytes,
+    Ints,
+    Ints32,
+    Packed,
+    Rows,
+    Table,
+    new_packed,
+    row_type,
+    scratch,
+)
 from hrlzfs._kernels.bits import bit_length, last_at_most, trailing_zeros, zigzag
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._kernels.packed import (
@@ -111,9 +123,7 @@ _BLOCK_SYMBOLS = 3000
 _BLOCK_RUNS = 500
 _BLOCKS_PER_CALL = 16
 _MAX_SYMBOLS = 1 << 17
-_BLOCK = np.dtype(
-    [(name, np.int64) for name in ("bases", "phrase_symbols", "run_symbols", "literals")]
-)
+_BLOCK = row_type("bases", "phrase_symbols", "run_symbols", "literals")
 
 
 class ParsedSection(NamedTuple):
@@ -149,9 +159,20 @@ class _BlockBuffers(NamedTuple):
     symbols: Ints32
     literals: Packed
     changes: Ints
-    recent: Table
+    recent: RecentDiagonals
     history: SiteHistory
     last_seen: Ints
+
+
+class _WriteBuffers(NamedTuple):
+    """The arrays that `_write_some_blocks` fills."""
+
+    # The whole symbol list of the block in hand.
+    symbols: Ints32
+    # The coded blocks of one call, end to end.
+    data: Bytes
+    # The size in bytes of every block of the batch.
+    sizes: Ints
 
 
 def make_block_symbols(
@@ -159,65 +180,80 @@ def make_block_symbols(
 ) -> tuple[BlockSymbols, Ints]:
     """The blocks of bases [start, stop), and a histogram of their tokens."""
     buffers = _BlockBuffers(
-        scratch(_MAX_SYMBOLS, np.int32),
-        new_packed(MAX_LITERALS),
-        scratch(MAX_PHRASES + MAX_SUBSTITUTIONS),
-        np.zeros((RECENT_DIAGONALS, 3), np.int64),
-        new_site_history(),
-        scratch(LAST_SEEN_SLOTS),
+        symbols=scratch(_MAX_SYMBOLS, np.int32),
+        literals=new_packed(MAX_LITERALS),
+        changes=scratch(MAX_PHRASES + MAX_SUBSTITUTIONS),
+        recent=np.zeros(RECENT_DIAGONALS, RECENT_DIAGONAL),
+        history=new_site_history(),
+        last_seen=scratch(LAST_SEEN_SLOTS),
     )
     out = BlockSymbols(
-        np.zeros(_BLOCKS_PER_CALL, _BLOCK),
-        *(scratch(_BLOCKS_PER_CALL * len(part), part.dtype) for part in buffers[:3]),
+        blocks=np.zeros(_BLOCKS_PER_CALL, _BLOCK),
+        symbols=scratch(_BLOCKS_PER_CALL * len(buffers.symbols), np.int32),
+        literals=scratch(_BLOCKS_PER_CALL * len(buffers.literals)),
+        changes=scratch(_BLOCKS_PER_CALL * len(buffers.changes)),
     )
-    arrays: tuple[np.ndarray, ...] = out
-    histogram, parts = new_histogram(CONTEXTS), []
+    histogram, results = new_histogram(CONTEXTS), []
     while start < stop:
         start, blocks, symbols, words, changes = _make_some_blocks(
             section, sites, start, stop, buffers, out, histogram
         )
-        used = blocks, symbols, words, changes if with_changes else 0
-        parts.append([np.array(part[:count]) for part, count in zip(arrays, used, strict=True)])
-    return BlockSymbols(*map(np.concatenate, zip(*parts, strict=True))), histogram
+        results.append(
+            BlockSymbols(
+                blocks=out.blocks[:blocks].copy(),
+                symbols=out.symbols[:symbols].copy(),
+                literals=out.literals[:words].copy(),
+                changes=out.changes[: changes if with_changes else 0].copy(),
+            )
+        )
+    return BlockSymbols(*map(np.concatenate, zip(*results, strict=True))), histogram
 
 
 def write_blocks(
     batch: BlockSymbols, literals: Literals, first_block: int, starts: SlotStarts
 ) -> tuple[bytes, Ints]:
-    """The blocks, and each one's size. `first_block` is their place among the literals."""
-    symbols, data = scratch(_MAX_SYMBOLS, np.int32), scratch(4 * MAX_BLOCK_BYTES, np.uint8)
-    sizes, written, block, symbol_index = np.zeros(len(batch.blocks), np.int64), [], 0, 0
-    while block < len(sizes):
-        block, symbol_index, size = _write_some(
-            batch, literals, first_block, starts, block, symbol_index, symbols, data, sizes
+    out = _WriteBuffers(
+        symbols=scratch(_MAX_SYMBOLS, np.int32),
+        data=scratch(4 * MAX_BLOCK_BYTES, np.uint8),
+        sizes=np.zeros(len(batch.blocks), np.int64),
+    )
+    written = []
+    block = first_symbol = 0
+    while block < len(batch.blocks):
+        block, first_symbol, size = _write_some_blocks(
+            batch, literals, first_block, starts, block, first_symbol, out
         )
-        written.append(data[:size].tobytes())
-    return b"".join(written), sizes
+        written.append(out.data[:size].tobytes())
+    return b"".join(written), out.sizes
 
 
 @kernel
-def _write_some(
+def _write_some_blocks(
     batch: BlockSymbols,
     literals: Literals,
     first_block: int,
     starts: SlotStarts,
     block: int,
-    symbol_index: int,
-    symbols: Ints32,
-    data: Bytes,
-    sizes: Ints,
+    first_symbol: int,
+    out: _WriteBuffers,
 ) -> tuple[int, int, int]:
-    """Go on from a block and its first token. Returns the next of each, and the bytes written."""
     size = 0
-    while block < len(sizes) and size + MAX_BLOCK_BYTES <= len(data):
-        middle = symbol_index + batch.blocks[block]["phrase_symbols"]
-        stop = middle + batch.blocks[block]["run_symbols"]
-        symbols[0] = _append(symbols, 1, batch.symbols[symbol_index:middle]) - 1
-        put_literals(symbols, literals, first_block + block)
-        symbols[0] = _append(symbols, symbols[0] + 1, batch.symbols[middle:stop]) - 1
-        sizes[block] = encode_symbols(symbols, starts, data[size:])
-        block, symbol_index, size = block + 1, stop, size + sizes[block]
-    return block, symbol_index, size
+    while block < len(out.sizes) and size + MAX_BLOCK_BYTES <= len(out.data):
+        middle = first_symbol + batch.blocks[block].phrase_symbols
+        stop = middle + batch.blocks[block].run_symbols
+        set_list_length(out.symbols, 0)
+        _extend_list(out.symbols, batch.symbols[first_symbol:middle])
+        put_literals(out.symbols, literals, first_block + block)
+        _extend_list(out.symbols, batch.symbols[middle:stop])
+        out.sizes[block] = encode_symbols(out.symbols, starts, out.data[size:])
+        size += out.sizes[block]
+        block, first_symbol = block + 1, stop
+    return block, first_symbol, size
+
+
+@inline
+def _extend_list(symbols: Ints32, items: Ints32) -> None:
+    set_list_length(symbols, _append(symbols[1:], list_length(symbols), items))
 
 
 @kernel
@@ -233,20 +269,21 @@ def _make_some_blocks(
     """Returns the position reached, and how much of each array of `out` is filled."""
     blocks = symbols = words = changes = 0
     while start < stop and blocks < len(out.blocks):
-        buffers.symbols[0] = buffers.changes[0] = 0
+        set_list_length(buffers.symbols, 0)
+        buffers.changes[0] = 0
         reset_history(buffers.history)
         end = min(_runs_end(section.rare, start, stop), _runs_end(section.flips, start, stop))
         end, literals = _put_phrases(section, sites, start, end, buffers)
         block = out.blocks[blocks]
-        block["bases"], block["phrase_symbols"] = end - start, buffers.symbols[0]
+        block.bases, block.literals = end - start, literals
+        block.phrase_symbols = list_length(buffers.symbols)
         _put_all_runs(section, sites, start, end, buffers)
-        block["run_symbols"], block["literals"] = (
-            buffers.symbols[0] - block["phrase_symbols"],
-            literals,
-        )
+        block.run_symbols = list_length(buffers.symbols) - block.phrase_symbols
         count_symbols(buffers.symbols, histogram)
 
-        symbols = _append(out.symbols, symbols, buffers.symbols[1 : buffers.symbols[0] + 1])
+        symbols = _append(
+            out.symbols, symbols, buffers.symbols[1 : list_length(buffers.symbols) + 1]
+        )
         changes = _append(out.changes, changes, buffers.changes[1 : buffers.changes[0] + 1])
         out.literals[words] = 0
         words = _append(out.literals, words + 1, buffers.literals[: (literals >> 5) + 1])
@@ -256,8 +293,8 @@ def _make_some_blocks(
 
 
 @helper
-def _append(target: np.ndarray, used: int, items: np.ndarray) -> int:
-    into = target[used:]
+def _append(array: np.ndarray, used: int, items: np.ndarray) -> int:
+    into = array[used:]
     for index in range(len(items)):
         into[index] = items[index]
     return used + len(items)
@@ -274,8 +311,8 @@ def _put_all_runs(
         if sites.shifts[node] == NOT_SITED:
             _put_runs(symbols, RARE_CONTEXTS, section.rare, first, last)
         else:
-            axis = sited_node(nodes, node, sites.shifts[node])
-            put_sited_runs(symbols, sites, buffers.history, axis, section.rare, first, last)
+            sited = sited_node(nodes, node, sites, buffers.history)
+            put_sited_runs(symbols, sited, section.rare, first, last)
         if nodes[node].case >= MIXED:
             _put_runs(symbols, FLIP_CONTEXTS, section.flips, first, last)
         node += 1
@@ -295,7 +332,7 @@ def _put_phrases(
     symbols, recent, copies, nodes = buffers.symbols, buffers.recent, section.copies, section.nodes
     node = last_at_most(nodes["start"], 0, len(nodes), position)
     piece = last_at_most(section.piece_ends, 0, len(section.piece_ends), position)
-    copy = first_ending_after(copies, position)
+    copy_row = first_ending_after(copies, position)
     known = reset_diagonals(recent, nodes[node], position)
     before = AT_NODE if position == nodes[node].start else AT_BLOCK
     literals = 0
@@ -303,17 +340,17 @@ def _put_phrases(
     phrases = 0
     while position < stop:
         max_symbols = _BLOCK_SYMBOLS - literals // 4 - phrases
-        if symbols[0] >= max_symbols:
+        if list_length(symbols) >= max_symbols:
             break
         while section.piece_ends[piece] <= position:
             piece += 1
-        while copy < len(copies) and copies[copy, STOP] <= position:
-            copy += 1
+        while copy_row < len(copies) and copies[copy_row, STOP] <= position:
+            copy_row += 1
         limit = min(stop, section.piece_ends[piece])
         operation, diagonal = LITERAL, BLANK
-        end = min(limit, copies[copy, START]) if copy < len(copies) else limit
+        end = min(limit, copies[copy_row, START]) if copy_row < len(copies) else limit
         if end <= position:
-            end, diagonal = min(limit, copies[copy, STOP]), copies[copy, VALUE]
+            end, diagonal = min(limit, copies[copy_row, STOP]), copies[copy_row, VALUE]
             operation = ZEROS if diagonal == BLANK else ANYWHERE
 
         if operation == ANYWHERE:
@@ -323,32 +360,20 @@ def _put_phrases(
             end = min(end, position + min(inside, max_copy_length(diagonal, position)))
             stored = diagonal_through(position, source + extent[VALUE], diagonal & 1)
             operation, known = _put_source(section, node, buffers, known, before, position, stored)
-            bases, level = section.bases, first_level(operation, recent[0, SPARSENESS])
+            level = first_level(operation, recent[0].sparseness)
+            copy = CopyToWrite(diagonal, position, end, limit, level)
             if sites.shifts[node] == NOT_SITED:
-                end, full = _put_substitutions(
-                    bases, diagonal, position, end, limit, level, max_symbols, buffers
-                )
+                end, full = _put_substitutions(section.bases, copy, max_symbols, buffers)
             else:
-                axis = sited_node(nodes, node, sites.shifts[node])
-                end, full = put_changes(
-                    symbols,
-                    sites,
-                    buffers.history,
-                    buffers.last_seen,
-                    axis,
-                    recent[0],
-                    level,
-                    bases,
-                    diagonal,
-                    position,
-                    end,
-                    limit,
-                    max_symbols,
-                )
+                sited = sited_node(nodes, node, sites, buffers.history)
+                writer = ChangeWriter(symbols, sited, buffers.last_seen)
+                end, full = put_changes(writer, section.bases, copy, recent[0], max_symbols)
         else:
-            full = operation == LITERAL and end - position > 4 * (max_symbols - symbols[0])
+            full = operation == LITERAL and end - position > 4 * (
+                max_symbols - list_length(symbols)
+            )
             if full:
-                end = position + 4 * (max_symbols - symbols[0])
+                end = position + 4 * (max_symbols - list_length(symbols))
             put_symbol(symbols, OPERATION_CONTEXTS + before, operation)
             length = 0 if full or end == limit else end - position
             put_number(symbols, length_context(operation, before), length, MANTISSA)
@@ -399,11 +424,11 @@ def _put_source(
     if piece >= 0:
         best_cost = min(best_cost, 6 + 2 * bit_length(piece))
     for rank in range(known):
-        if (recent[rank, DIAGONAL] ^ diagonal) & 1:
+        if (recent[rank].diagonal ^ diagonal) & 1:
             continue
-        move = (diagonal - recent[rank, DIAGONAL]) >> 1
+        move = (diagonal - recent[rank].diagonal) >> 1
         move = -move if diagonal & 1 else move
-        resumed = move + position - recent[rank, LEFT_AT]
+        resumed = move + position - recent[rank].left_at
         way, cost = EXACT, 0
         if move:
             way = RESUME if abs(resumed) < abs(move) else NEAR
@@ -415,7 +440,9 @@ def _put_source(
             operation = RECENT + 3 * rank + way
 
     at_edge = best_rank < 0 and piece >= 0
-    put_symbol(symbols, OPERATION_CONTEXTS + before, operation + AT_PIECE_EDGE * at_edge)
+    stored_operation = operation + AT_PIECE_EDGE if at_edge else operation
+    put_symbol(symbols, OPERATION_CONTEXTS + before, stored_operation)
+
     if at_edge:
         put_number(symbols, PIECE_CONTEXTS + int(operation >= ANYWHERE), piece, MANTISSA)
     elif best_rank < 0:
@@ -445,19 +472,13 @@ def _piece_with_edge(section: ParsedSection, node: int, operation: int, source: 
 
 @helper
 def _put_substitutions(
-    bases: Packed,
-    diagonal: int,
-    start: int,
-    end: int,
-    limit: int,
-    level: int,
-    max_symbols: int,
-    buffers: _BlockBuffers,
+    bases: Packed, copy: CopyToWrite, max_symbols: int, buffers: _BlockBuffers
 ) -> tuple[int, bool]:
     """Put a copy's substitutions and its end. Returns where it ended, and if the block did too."""
-    symbols, sparseness = buffers.symbols, buffers.recent[0, SPARSENESS]
-    phase, cursor = FIRST_PHASE, start
-    at = start
+    symbols, sparseness = buffers.symbols, buffers.recent[0].sparseness
+    diagonal, start, end = copy.diagonal, copy.start, copy.stop
+    level, phase = copy.level, FIRST_PHASE
+    cursor = at = start
     while at < end:
         word = xor_with_source(bases, diagonal, at, end)
         changed = nonzero_bases(word)
@@ -473,17 +494,17 @@ def _put_substitutions(
             sparseness = next_sparseness(sparseness, gap)
             level, phase = level_of(sparseness), next_phase(phase, gap % 3)
             cursor += gap + 1
-            if symbols[0] >= max_symbols:
+            if list_length(symbols) >= max_symbols:
                 put_symbol(symbols, event_context(level, phase, cursor == start), TO_LIMIT)
                 return cursor, True
         at = skip_equal(bases, diagonal, at + 32, end)
-    event = TO_LIMIT if end == limit else COPY_END
+    event = TO_LIMIT if end == copy.limit else COPY_END
     put_symbol(symbols, event_context(level, phase, cursor == start), event)
     if event == COPY_END:
         put_number(symbols, END_CONTEXTS + level, end - cursor, GAP_MANTISSA)
         _note_change(buffers.changes, end, 0)
-    buffers.recent[0, LEFT_AT] = end
-    buffers.recent[0, SPARSENESS] = next_sparseness(sparseness, end - cursor)
+    buffers.recent[0].left_at = end
+    buffers.recent[0].sparseness = next_sparseness(sparseness, end - cursor)
     return end, False
 
 

@@ -14,7 +14,8 @@ from hrlzfs._codec.checks import MalformedError, require
 MAX_FRAME_BYTES = 1 << 31
 _LEVEL = 17
 # The top levels crawl on large inputs and gain little there.
-_LARGE_FRAME_BYTES, _QUICK_LEVEL = 1 << 18, 7
+_LARGE_FRAME_BYTES = 1 << 18
+_QUICK_LEVEL = 7
 # Below this a string doesn't repay the cost of its own zstd block.
 _OWN_BLOCK_BYTES = 96
 

@@ -20,6 +20,7 @@ from hrlzfs._codec.rans import (
     SYMBOLS,
     count_symbols,
     new_histogram,
+    set_list_length,
     stored_bits,
     weights_of,
 )
@@ -165,6 +166,6 @@ def _count_symbols(literals: Literals, model: _CostModel | None, threads: Thread
 @kernel
 def _count_literals(literals: Literals, symbols: Ints32, histogram: Table) -> None:
     for block in range(len(literals.firsts)):
-        symbols[0] = 0
+        set_list_length(symbols, 0)
         put_literals(symbols, literals, block)
         count_symbols(symbols, histogram)

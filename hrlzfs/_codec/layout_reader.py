@@ -1,7 +1,7 @@
 """Decodes one file's layout from a layout page, checking everything it reads."""
 
 import threading
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -10,10 +10,9 @@ from hrlzfs._codec.columns import unpack_strings
 from hrlzfs._codec.layout_format import (
     DELTA,
     END,
-    FIRST,
+    FIELD,
     FIRST_OPERATIONS,
     GROUP_COUNTS,
-    KIND,
     LETTER_COUNT,
     LETTER_COUNTS,
     MAX_DIGITS,
@@ -22,7 +21,6 @@ from hrlzfs._codec.layout_format import (
     NO_LETTERS,
     NUMBER,
     SAME,
-    SECOND,
     SMALL_DELTA,
     STEM,
     STRING,
@@ -32,6 +30,8 @@ from hrlzfs._codec.layout_format import (
     TO_PIECE_END,
     VERBATIM,
     WIDTHS,
+    ZERO_DIGIT,
+    Fields,
     digit_count,
     stem_of,
 )
@@ -42,24 +42,29 @@ from hrlzfs._fasta.layout import (
     LayoutRows,
 )
 from hrlzfs._fasta.render import terminator_size
-from hrlzfs._kernels.arrays import Bytes, Ints, Table, offsets
+from hrlzfs._kernels.arrays import Bytes, Ints, Rows, offsets, row_type
 from hrlzfs._kernels.bits import copy_bytes, unzigzag, widen
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._limits import MAX_LAYOUT_BYTES, MAX_LINE_GROUPS
 
 # Most layouts fit these, and the others take a second try.
-_USUAL_LINE_GROUPS, _USUAL_TEXT_BYTES = 512, 1 << 16
+_USUAL_LINE_GROUPS = 512
+_USUAL_TEXT_BYTES = 1 << 16
 _NUMBER_LIMIT = 10**MAX_DIGITS
 _CHECKPOINT_FILES = 16
-_STATE_WORDS = SUBSTREAMS + 1 + 3 * MAX_FIELDS
+_STATUS = row_type("is_malformed")
+# The cursors, the status and the previous fields lie in one array, so that a checkpoint is one
+# copy.
+_STATE_WORDS = SUBSTREAMS + (_STATUS.itemsize + FIELD.itemsize * MAX_FIELDS) // 8
 
 
 class _Substreams(NamedTuple):
     data: Bytes
     bounds: Ints
-    # One per stream, then a flag that something was malformed.
+    # The offset in `data` of each substream's next byte.
     cursors: Ints
-    previous: Table
+    status: Annotated[Rows, _STATUS]
+    previous: Fields
 
 
 class _File(NamedTuple):
@@ -87,11 +92,13 @@ class LayoutPage:
         self._next_slot = -1
         self._state = np.empty(_STATE_WORDS, np.int64)
         self._substreams = _Substreams(
-            self._data,
-            self._bounds,
-            self._state[: SUBSTREAMS + 1],
-            self._state[SUBSTREAMS + 1 :].reshape(MAX_FIELDS, 3),
+            data=self._data,
+            bounds=self._bounds,
+            cursors=self._state[:SUBSTREAMS],
+            status=self._state[SUBSTREAMS : SUBSTREAMS + 1].view(_STATUS),
+            previous=self._state[SUBSTREAMS + 1 :].view(FIELD),
         )
+        self._is_malformed = self._substreams.status["is_malformed"]
         self.size = len(self._data) + self._checkpoints.nbytes
 
     def layout(self, slot: int, name: bytes, size: int, piece_ends: Ints) -> Layout:
@@ -109,10 +116,9 @@ class LayoutPage:
         while True:
             table = np.empty(rows + 1, LAYOUT_ROW)
             text = np.empty(text_bytes, np.uint8)
-            rows, text_bytes = _read_file(
-                self._substreams, _File(size, stem, piece_ends, table, text)
-            )
-            require(not self._state[SUBSTREAMS], "its layout is malformed")
+            file = _File(size=size, stem=stem, piece_ends=piece_ends, table=table, text=text)
+            rows, text_bytes = _read_file(self._substreams, file)
+            require(not self._is_malformed[0], "its layout is malformed")
             if rows < len(table) and text_bytes <= len(text):
                 self._next_slot = slot + 1
                 return Layout(text[:text_bytes].tobytes(), table[: rows + 1].copy())
@@ -138,7 +144,7 @@ def _skip_files(substreams: _Substreams, count: int) -> None:
                 _take_varint(substreams, WIDTHS)
                 _take_varint(substreams, TERMINATORS)
             _read_text(substreams, nothing, 0, nothing, 0)
-            if substreams.cursors[SUBSTREAMS]:
+            if substreams.status[0].is_malformed:
                 return
 
 
@@ -189,27 +195,27 @@ def _read_text(substreams: _Substreams, stem: Bytes, letters: int, text: Bytes, 
             start, size = _take_string(substreams, substream + 1)
             return _append(text, at, substreams.data, start, size)
         if operation == STRING:
-            field[KIND] = STRING
-            field[FIRST], field[SECOND] = _take_string(substreams, substream + 1)
+            field.kind = STRING
+            field.value, field.length = _take_string(substreams, substream + 1)
         elif operation == DELTA or operation >= SMALL_DELTA:
             small = operation >= SMALL_DELTA
             delta = operation - SMALL_DELTA if small else _take_varint(substreams, substream + 1)
-            if _check(substreams, field[KIND] == NUMBER):
-                field[FIRST] += unzigzag(delta)
+            if _check(substreams, field.kind == NUMBER):
+                field.value += unzigzag(delta)
         elif operation >= NUMBER:
-            field[KIND], field[SECOND] = NUMBER, operation - NUMBER
-            field[FIRST] = _take_varint(substreams, substream + 1)
+            field.kind, field.length = NUMBER, operation - NUMBER
+            field.value = _take_varint(substreams, substream + 1)
         elif operation != SAME:
-            field[KIND] = operation
+            field.kind = operation
 
-        if field[KIND] == STRING:
-            at = _append(text, at, substreams.data, field[FIRST], field[SECOND])
-        elif field[KIND] == STEM:
+        if field.kind == STRING:
+            at = _append(text, at, substreams.data, field.value, field.length)
+        elif field.kind == STEM:
             at = _append(text, at, stem, 0, len(stem))
-        elif field[KIND] == LETTER_COUNT:
+        elif field.kind == LETTER_COUNT:
             at = _append_digits(text, at, letters, 0)
-        elif _check(substreams, field[KIND] == NUMBER and 0 <= field[FIRST] < _NUMBER_LIMIT):
-            at = _append_digits(text, at, field[FIRST], field[SECOND])
+        elif _check(substreams, field.kind == NUMBER and 0 <= field.value < _NUMBER_LIMIT):
+            at = _append_digits(text, at, field.value, field.length)
     return at
 
 
@@ -225,7 +231,7 @@ def _append_digits(text: Bytes, at: int, value: int, min_digits: int) -> int:
     stop = at + max(min_digits, digit_count(value))
     if stop <= len(text):
         for index in range(stop - 1, at - 1, -1):
-            text[index] = 48 + value % 10
+            text[index] = ZERO_DIGIT + value % 10
             value //= 10
     return stop
 
@@ -234,8 +240,8 @@ def _append_digits(text: Bytes, at: int, value: int, min_digits: int) -> int:
 def _check(substreams: _Substreams, condition: bool) -> bool:
     """Note a broken rule. Says whether all has been sound so far."""
     if not condition:
-        substreams.cursors[SUBSTREAMS] = 1
-    return substreams.cursors[SUBSTREAMS] == 0
+        substreams.status[0].is_malformed = 1
+    return substreams.status[0].is_malformed == 0
 
 
 @inline
@@ -255,7 +261,7 @@ def _take_varint(substreams: _Substreams, substream: int) -> int:
         value |= (byte & 127) << shift
         if byte < 128:
             return value
-    _check(substreams, value < 0)
+    substreams.status[0].is_malformed = 1
     return 0
 
 

@@ -10,10 +10,9 @@ from hrlzfs._codec.columns import pack_strings
 from hrlzfs._codec.layout_format import (
     DELTA,
     END,
-    FIRST,
+    FIELD,
     FIRST_OPERATIONS,
     GROUP_COUNTS,
-    KIND,
     LETTER_COUNT,
     LETTER_COUNTS,
     MAX_DIGITS,
@@ -21,7 +20,6 @@ from hrlzfs._codec.layout_format import (
     NO_LETTERS,
     NUMBER,
     SAME,
-    SECOND,
     SMALL_DELTA,
     STEM,
     STRING,
@@ -31,13 +29,15 @@ from hrlzfs._codec.layout_format import (
     TO_PIECE_END,
     VERBATIM,
     WIDTHS,
+    ZERO_DIGIT,
+    Fields,
     digit_count,
     stem_of,
 )
 from hrlzfs._fasta.line_groups import (
     LineGroups,
 )
-from hrlzfs._kernels.arrays import Bytes, Ints, Table, offsets
+from hrlzfs._kernels.arrays import Bytes, Ints, Rows, offsets
 from hrlzfs._kernels.bits import bit_length, widen, zigzag
 from hrlzfs._kernels.kernel import helper, inline, kernel
 
@@ -59,7 +59,7 @@ class _Substreams(NamedTuple):
     # Empty in the first pass, which only measures.
     data: Bytes
     cursors: Ints
-    previous: Table
+    previous: Fields
 
 
 def encode_layouts(
@@ -73,8 +73,15 @@ def encode_layouts(
     stems = [stem_of(name) for name in names]
     joined = np.frombuffer(b"".join(stems), np.uint8)
     stem_bounds = offsets([len(stem) for stem in stems])
-    files = _Files(line_groups, ends_record, text, group_bounds, joined, stem_bounds)
-    sizes, previous = np.zeros(SUBSTREAMS, np.int64), np.zeros((MAX_FIELDS, 3), np.int64)
+    files = _Files(
+        line_groups=line_groups,
+        ends_record=ends_record,
+        text=text,
+        group_bounds=group_bounds,
+        stems=joined,
+        stem_bounds=stem_bounds,
+    )
+    sizes, previous = np.zeros(SUBSTREAMS, np.int64), np.zeros(MAX_FIELDS, FIELD)
     _write_files(files, _Substreams(np.zeros(0, np.uint8), sizes, previous.copy()))
     bounds = offsets(sizes)
     data = np.zeros(bounds[-1], np.uint8)
@@ -118,45 +125,45 @@ def _write_header(
         if at == stop:
             _put_byte(out, substream, END)
             return
-        start, last = at, column == MAX_FIELDS - 1
-        first = second = 0
-        if not last and len(stem) >= _SHORTEST_STEM and _starts_with(text[at:stop], stem):
+        start, is_last = at, column == MAX_FIELDS - 1
+        value = length = 0
+        if not is_last and len(stem) >= _SHORTEST_STEM and _starts_with(text[at:stop], stem):
             kind = STEM
             at += len(stem)
-        elif not last and _is_digit(text[at]):
+        elif not is_last and _is_digit(text[at]):
             while at < min(stop, start + MAX_DIGITS) and _is_digit(text[at]):
-                first = first * 10 + widen(text[at]) - 48
+                value = value * 10 + widen(text[at]) - ZERO_DIGIT
                 at += 1
             kind = NUMBER
-            if at - start > digit_count(first):
-                second = at - start
-            elif first == letters and letters >= _SMALLEST_LENGTH:
-                kind, first = LETTER_COUNT, 0
+            if at - start > digit_count(value):
+                length = at - start
+            elif value == letters and letters >= _SMALLEST_LENGTH:
+                kind, value = LETTER_COUNT, 0
         else:
             kind = STRING
-            at = stop if last else _string_end(text, at + 1, stop, stem)
-            first, second = start, at - start
+            at = stop if is_last else _string_end(text, at + 1, stop, stem)
+            value, length = start, at - start
 
         if kind == STRING:
-            same = previous[KIND] == STRING and previous[SECOND] == second
-            if same and _starts_with(text[previous[FIRST] :], text[start:at]):
+            same = previous.kind == STRING and previous.length == length
+            if same and _starts_with(text[previous.value :], text[start:at]):
                 _put_byte(out, substream, SAME)
             else:
                 _put_string(out, substream, STRING, text[start:at])
         elif kind == NUMBER:
-            second = _put_number_field(out, substream, first, second, at - start, previous)
+            length = _put_number_field(out, substream, value, length, at - start, previous)
         else:
-            _put_byte(out, substream, SAME if previous[KIND] == kind else kind)
-        previous[KIND], previous[FIRST], previous[SECOND] = kind, first, second
+            _put_byte(out, substream, SAME if previous.kind == kind else kind)
+        previous.kind, previous.value, previous.length = kind, value, length
 
 
 @helper
 def _put_number_field(
-    out: _Substreams, substream: int, value: int, min_digits: int, size: int, previous: Ints
+    out: _Substreams, substream: int, value: int, min_digits: int, size: int, previous: Rows
 ) -> int:
     """Returns the padding that the reader will remember."""
-    delta = zigzag(value - previous[FIRST])
-    follows = previous[KIND] == NUMBER and max(previous[SECOND], digit_count(value)) == size
+    delta = zigzag(value - previous.value)
+    follows = previous.kind == NUMBER and max(previous.length, digit_count(value)) == size
     if follows and delta == 0:
         _put_byte(out, substream, SAME)
     elif follows and delta < 256 - SMALL_DELTA and delta <= max(8, value // 2):
@@ -168,7 +175,7 @@ def _put_number_field(
         _put_byte(out, substream, NUMBER + min_digits)
         _put_varint(out, substream + 1, value)
         return min_digits
-    return previous[SECOND]
+    return previous.length
 
 
 @inline
@@ -182,7 +189,7 @@ def _string_end(text: Bytes, at: int, stop: int, stem: Bytes) -> int:
 
 @inline
 def _is_digit(byte: int) -> bool:
-    return 48 <= byte <= 57
+    return ZERO_DIGIT <= byte <= ZERO_DIGIT + 9
 
 
 @inline

@@ -22,9 +22,11 @@ from hrlzfs._codec.rans import (
     RansTables,
     decode_symbol,
     decode_symbol_with,
+    list_length,
     put_bits,
     put_number,
     put_symbol,
+    set_list_length,
     symbol_item,
     take_bits,
     take_number,
@@ -112,12 +114,12 @@ def _put_symbols(
     symbols: Ints32, bases: Packed, contexts: int, symbol_bases: int, cursor: int, stop: int
 ) -> int:
     """A symbol of `size` bases and its context are six bases together."""
-    count, before = widen(symbols[0]), 2 * (6 - symbol_bases)
+    count, before = list_length(symbols), 2 * (6 - symbol_bases)
     while cursor < stop:
         six = word_at(bases, cursor + symbol_bases - 6) & 0xFFF
         count, cursor = count + 1, cursor + symbol_bases
         symbols[unsigned(count)] = symbol_item(contexts + (six & (1 << before) - 1), six >> before)
-    symbols[0] = count
+    set_list_length(symbols, count)
     return cursor
 
 
@@ -125,7 +127,7 @@ def _put_symbols(
 def take_literals(decoder: RansDecoder, codons: RansTables, count: int, out: Packed) -> bool:
     """Fill count // 32 + 2 words. Returns False if the block is malformed."""
     out[: (count >> 5) + 2] = 0
-    registers, codon_tables = decoder.registers, len(codons.starts) // CODONS
+    registers, codon_tables = decoder.registers[0], len(codons.starts) // CODONS
     # `history` has the last three bases.
     cursor = end = last_codon = 0
     table = QUADS
@@ -140,21 +142,21 @@ def take_literals(decoder: RansDecoder, codons: RansTables, count: int, out: Pac
             xor_word(out, cursor, raw_value)
             cursor, last_codon = cursor + raw_bases, (last_codon | raw_value << 6) >> 2 * raw_bases
         end = end + UNIT * units if units else count
-        state, at = registers[0], registers[1]
+        state, offset = registers.state, registers.offset
         if table == QUADS:
             while cursor < end:
-                quad, state, at = decode_symbol(
-                    decoder, QUAD_CONTEXTS + (last_codon >> 2), state, at
+                quad, state, offset = decode_symbol(
+                    decoder, QUAD_CONTEXTS + (last_codon >> 2), state, offset
                 )
                 xor_word(out, cursor, quad)
                 cursor, last_codon = cursor + 4, quad >> 2
         else:
             while cursor < end:
                 context = CODONS * (table - 1) + last_codon
-                last_codon, state, at = decode_symbol_with(
-                    decoder.data, codons, CODONS, context, state, at
+                last_codon, state, offset = decode_symbol_with(
+                    decoder.data, codons, CODONS, context, state, offset
                 )
                 xor_word(out, cursor, last_codon)
                 cursor += 3
-        registers[0], registers[1] = state, at
+        registers.state, registers.offset = state, offset
     return True

@@ -9,7 +9,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, Table
+from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, Rows, Table, row_type
 from hrlzfs._kernels.bits import bit_length, load_word, unsigned, widen
 from hrlzfs._kernels.kernel import helper, inline, kernel
 
@@ -118,6 +118,18 @@ def split_number(value: int, mantissa: int) -> tuple[int, int]:
 
 
 @inline
+def list_length(symbols: Ints32) -> int:
+    """Return the number of items in a symbol list."""
+    return widen(symbols[0])
+
+
+@inline
+def set_list_length(symbols: Ints32, length: int) -> None:
+    """Set the number of items in a symbol list, after filling it in bulk or to empty it."""
+    symbols[0] = length
+
+
+@inline
 def symbol_item(context: int, symbol: int) -> int:
     return context << 8 | symbol
 
@@ -149,7 +161,7 @@ def put_number(symbols: Ints32, context: int, value: int, mantissa: int) -> None
 @helper
 def count_symbols(symbols: Ints32, histogram: Table) -> None:
     context = 0
-    for item in symbols[1 : symbols[0] + 1]:
+    for item in symbols[1 : list_length(symbols) + 1]:
         if item >= 0:
             context = item >> 8
             histogram[unsigned(context), item & 255] += 1
@@ -161,7 +173,7 @@ def count_symbols(symbols: Ints32, histogram: Table) -> None:
 def encode_symbols(symbols: Ints32, starts: SlotStarts, out: Bytes) -> int:
     """Write a block at the start of `out`, which has room for any. Returns its size."""
     state, offset = LOWEST_STATE, MAX_BLOCK_BYTES
-    for index in range(symbols[0], 0, -1):
+    for index in range(list_length(symbols), 0, -1):
         item = symbols[unsigned(index)]
         # Tokens come in no order that a processor could predict, so this selects and never jumps.
         symbol, raw = max(item, 0), item < 0
@@ -181,22 +193,31 @@ def encode_symbols(symbols: Ints32, starts: SlotStarts, out: Bytes) -> int:
     return 4 + MAX_BLOCK_BYTES - offset
 
 
+# The decoder's rANS state, and the number of the block's bytes that it has read.
+_REGISTERS = row_type("state", "offset")
+Registers = Annotated[Rows, _REGISTERS]
+
+
+def new_registers() -> Registers:
+    return np.zeros(1, _REGISTERS)
+
+
 class RansDecoder(NamedTuple):
     # A block, in a buffer of MAX_BLOCK_BYTES + 9: a cursor that runs off wraps inside it.
     data: Bytes
     tables: RansTables
-    # The coder's state, and the bytes read.
-    registers: Ints
+    registers: Registers
 
 
 @inline
 def start_decoding(decoder: RansDecoder) -> None:
-    decoder.registers[0], decoder.registers[1] = load_word(decoder.data, 0) & 0xFFFFFFFF, 4
+    registers = decoder.registers[0]
+    registers.state, registers.offset = load_word(decoder.data, 0) & 0xFFFFFFFF, 4
 
 
 @inline
 def ended_cleanly(decoder: RansDecoder, size: int) -> bool:
-    return decoder.registers[0] == LOWEST_STATE and decoder.registers[1] == size
+    return decoder.registers[0].state == LOWEST_STATE and decoder.registers[0].offset == size
 
 
 @inline
@@ -233,8 +254,10 @@ def decode_symbol_with(
 
 @inline
 def take_symbol(decoder: RansDecoder, context: int) -> int:
-    registers = decoder.registers
-    symbol, registers[0], registers[1] = decode_symbol(decoder, context, registers[0], registers[1])
+    registers = decoder.registers[0]
+    symbol, registers.state, registers.offset = decode_symbol(
+        decoder, context, registers.state, registers.offset
+    )
     return symbol
 
 
@@ -252,8 +275,10 @@ def _decode_bits(decoder: RansDecoder, count: int, state: int, offset: int) -> t
 
 @inline
 def take_bits(decoder: RansDecoder, count: int) -> int:
-    registers = decoder.registers
-    value, registers[0], registers[1] = _decode_bits(decoder, count, registers[0], registers[1])
+    registers = decoder.registers[0]
+    value, registers.state, registers.offset = _decode_bits(
+        decoder, count, registers.state, registers.offset
+    )
     return value
 
 
@@ -271,9 +296,9 @@ def decode_number_tail(
 
 @inline
 def take_number_tail(decoder: RansDecoder, symbol: int, mantissa: int) -> int:
-    registers = decoder.registers
-    value, registers[0], registers[1] = decode_number_tail(
-        decoder, symbol, mantissa, registers[0], registers[1]
+    registers = decoder.registers[0]
+    value, registers.state, registers.offset = decode_number_tail(
+        decoder, symbol, mantissa, registers.state, registers.offset
     )
     return value
 

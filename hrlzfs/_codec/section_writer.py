@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._codec.block_format import CONTEXTS, PARTS, UNSITED_CONTEXTS
+from hrlzfs._codec.block_format import CONTEXTS, CONTEXTS_BY_PURPOSE, UNSITED_CONTEXTS
 from hrlzfs._codec.block_writer import BlockSymbols, ParsedSection, make_block_symbols, write_blocks
 from hrlzfs._codec.gene_tables import plan_literals
 from hrlzfs._codec.literals import Literals, with_codon_tables
@@ -21,7 +21,8 @@ _BATCH_BASES = 1 << 25
 # Sites are chosen from at most this many changes.
 _SAMPLED_CHANGES = 1 << 20
 # About what it takes to list a site, and a shift that differs from the one before.
-_SITE_BITS, _SHIFT_BITS = 8, 5
+_SITE_BITS = 8
+_SHIFT_BITS = 5
 
 _Range = tuple[int, int]
 
@@ -68,8 +69,8 @@ def code_section(
     plan = plan_literals(_move_literals(batches), threads)
     histogram = plan.histogram + np.pad(histogram, ((0, len(plan.histogram) - CONTEXTS), (0, 0)))
     weights, inherits = choose_weights(histogram[:CONTEXTS], earlier_weights)
-    whole = with_inherited(weights, inherits, earlier_weights)
-    tables = tables_from(with_codon_tables(whole, plan.gene_weights))
+    coding_weights = with_inherited(weights, inherits, earlier_weights)
+    tables = tables_from(with_codon_tables(coding_weights, plan.gene_weights))
     contexts = CONTEXTS if (sites.shifts != NOT_SITED).any() else UNSITED_CONTEXTS
     first_blocks = offsets([len(batch.blocks) for batch in batches]).tolist()
 
@@ -80,18 +81,20 @@ def code_section(
         return write_blocks(batch, plan.literals, first_blocks[number], tables.starts)
 
     written = threads.map(write, range(len(ranges)))
-    bits, parts = coded_bits(histogram, tables), {}
-    for name, ranges in PARTS.items():
-        parts[name] = int(sum(bits[first:stop].sum() for first, stop in ranges) / 8)
+    bits = coded_bits(histogram, tables)
+    part_bytes = {
+        name: int(sum(bits[first:stop].sum() for first, stop in context_ranges) / 8)
+        for name, context_ranges in CONTEXTS_BY_PURPOSE.items()
+    }
     return CodedSection(
-        [data for data, _ in written],
-        _joined([batch.blocks["bases"] for batch in batches]),
-        _joined([sizes for _, sizes in written]),
-        weights[:contexts],
-        inherits[:contexts],
-        plan.gene_weights,
-        sites,
-        parts,
+        blocks=[data for data, _ in written],
+        block_bases=_joined([batch.blocks["bases"] for batch in batches]),
+        block_bytes=_joined([sizes for _, sizes in written]),
+        table_weights=weights[:contexts],
+        inherits=inherits[:contexts],
+        gene_weights=plan.gene_weights,
+        sites=sites,
+        part_bytes=part_bytes,
     )
 
 
@@ -147,7 +150,7 @@ def _move_literals(batches: list[BlockSymbols]) -> Literals:
         bases[first:stop] = batches[number].literals
         batches[number] = batches[number]._replace(literals=bases[first:stop])
     firsts = 32 * offsets(counts // 32 + 2, 1)[:-1]
-    return Literals(bases, firsts, counts, np.zeros(0, np.uint8))
+    return Literals(bases=bases, firsts=firsts, counts=counts, modes=np.zeros(0, np.uint8))
 
 
 def _joined(arrays: list[Ints]) -> Ints:

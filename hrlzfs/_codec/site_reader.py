@@ -5,13 +5,10 @@ from hrlzfs._codec.block_format import (
     END_CONTEXTS,
     FIRST_PHASE,
     GAP_MANTISSA,
-    LEFT_AT,
     MALFORMED,
     MANTISSA,
-    MAX_SUBSTITUTIONS,
     NO_MORE_RUNS,
     REPEAT_CONTEXTS,
-    SPARSENESS,
     TO_LIMIT,
     gap_context,
     level_of,
@@ -31,7 +28,6 @@ from hrlzfs._codec.sites import (
     LAST_REPEATED,
     LAST_SITE,
     NO_PREVIOUS,
-    NOT_SITED,
     REPEAT,
     REPEAT_AGAIN,
     RUN_ENDS,
@@ -41,7 +37,6 @@ from hrlzfs._codec.sites import (
     TIERS,
     USUAL_LETTER,
     SitedNode,
-    SiteHistory,
     Sites,
     after_run,
     change_context,
@@ -62,31 +57,33 @@ from hrlzfs._codec.sites import (
     sited_length_context,
     start_class,
 )
-from hrlzfs._kernels.arrays import Ints, Table
+from hrlzfs._kernels.arrays import Ints, Rows
 from hrlzfs._kernels.kernel import helper
 from hrlzfs._kernels.packed import START, STOP, VALUE
+
+# Stands for the key of a site that doesn't exist. It is so low that every range check fails.
+_NO_KEY = -(1 << 60)
 
 
 @helper
 def take_changes(
     decoder: RansDecoder,
-    sites: Sites,
-    history: SiteHistory,
-    axis: SitedNode,
-    diagonal: Ints,
+    node: SitedNode,
+    recent: Rows,
     level: int,
     cursor: int,
     limit: int,
     substitutions: Ints,
-    count: int,
 ) -> tuple[int, int]:
     """Append a copy's substitutions to `count` edits. Returns its end, and the new count.
 
     `diagonal` is the copy's row among the recent ones.
     """
-    sparseness, phase, previous, end = diagonal[SPARSENESS], FIRST_PHASE, NO_PREVIOUS, limit
+    sites, history, counters = node.sites, node.history, node.history.counters[0]
+    sparseness, phase, previous = recent.sparseness, FIRST_PHASE, NO_PREVIOUS
+    end, count = limit, 0
     while True:
-        remaining, min_key = remaining_class(axis, cursor), (cursor - axis.origin) << 2
+        remaining, min_key = remaining_class(node, cursor), (cursor - node.origin) << 2
         event = take_symbol(decoder, change_context(level, previous, remaining))
         if event == TO_LIMIT:
             break
@@ -100,10 +97,13 @@ def take_changes(
         else:
             if event == REPEAT:
                 context = REPEAT_CONTEXTS + int(previous == LAST_REPEATED)
-                history.distance[0] = 1 + take_number(decoder, context, GAP_MANTISSA)
-            if event > REPEAT_AGAIN or not 0 < history.distance[0] <= history.filled[0]:
+                counters.repeat_distance = 1 + take_number(decoder, context, GAP_MANTISSA)
+            if event > REPEAT_AGAIN or not 0 < counters.repeat_distance <= counters.changes:
                 return MALFORMED, count
-            key, previous = history.changes[history.filled[0] - history.distance[0]], LAST_REPEATED
+            key, previous = (
+                history.changes[counters.changes - counters.repeat_distance],
+                LAST_REPEATED,
+            )
         if key < min_key:
             return MALFORMED, count
         remember_change(history, key)
@@ -112,13 +112,13 @@ def take_changes(
             end = cursor + gap
             break
         cursor += gap + 1
-        if cursor > limit or count == MAX_SUBSTITUTIONS:
+        if cursor > limit or count == len(substitutions):
             return MALFORMED, count
         substitutions[count] = (cursor - 1) << 2 | key & 3
         count += 1
         sparseness = next_sparseness(sparseness, gap)
         level, phase = level_of(sparseness), next_phase(phase, gap % 3)
-    diagonal[LEFT_AT], diagonal[SPARSENESS] = end, next_sparseness(sparseness, end - cursor)
+    recent.left_at, recent.sparseness = end, next_sparseness(sparseness, end - cursor)
     return end, count
 
 
@@ -137,26 +137,26 @@ def _take_gap(
 @helper
 def _take_site(decoder: RansDecoder, context: int, sites: Sites, number: int, min_key: int) -> int:
     index = first_site(sites, number, min_key) + take_number(decoder, context, SKIP_MANTISSA)
-    return sites.keys[index] if index < sites.bounds[number + 1] else NOT_SITED
+    return sites.keys[index] if index < sites.bounds[number + 1] else _NO_KEY
 
 
 @helper
 def take_sited_runs(
     decoder: RansDecoder,
-    sites: Sites,
-    history: SiteHistory,
-    axis: SitedNode,
-    runs: Table,
+    node: SitedNode,
+    runs: Ints,
     used: int,
     start: int,
     stop: int,
 ) -> int:
     """Append the rare runs of a node's part of the block. Returns the words now used."""
-    cursor, previous, spacing, length, letter = start, NO_PREVIOUS, FIRST_SPACING, 0, USUAL_LETTER
+    sites, history = node.sites, node.history
+    cursor, previous, spacing = start, NO_PREVIOUS, FIRST_SPACING
+    length, letter = 0, USUAL_LETTER
     while cursor < stop:
-        way = take_symbol(
-            decoder, run_start_context(previous, spacing, remaining_class(axis, cursor))
-        )
+        context = run_start_context(previous, spacing, remaining_class(node, cursor))
+        way = take_symbol(decoder, context)
+
         if way == NO_MORE_RUNS:
             break
         first = cursor
@@ -164,26 +164,25 @@ def take_sited_runs(
             first += 1 + take_number(decoder, run_gap_context(length, spacing), MANTISSA)
         elif AT_SITE <= way < AT_SITE + TIERS:
             context = run_start_skip_context(way - AT_SITE, previous, spacing)
-            number, min_key = RUN_STARTS + way - AT_SITE, cursor + 1 - axis.origin
-            first = axis.origin + _take_site(decoder, context, sites, number, min_key)
+            number, min_key = RUN_STARTS + way - AT_SITE, cursor + 1 - node.origin
+            first = node.origin + _take_site(decoder, context, sites, number, min_key)
         elif way != AT_EDGE:
             return MALFORMED
         if not cursor <= first < stop or used == len(runs):
             return MALFORMED
 
         start_kind, end = start_class(way, first - cursor), stop
-        old_length, old_letter = remembered_run(history, first - axis.origin)
+        old_length, old_letter = remembered_run(history, first - node.origin)
         way = take_symbol(decoder, run_end_context(start_kind, old_length > 0, stop - first))
         if way == AS_BEFORE:
             end, letter = first + old_length, old_letter
         elif way == BY_DISTANCE:
-            end = (
-                first + 1 + take_number(decoder, sited_length_context(start_kind, length), MANTISSA)
-            )
+            context = sited_length_context(start_kind, length)
+            end = first + 1 + take_number(decoder, context, MANTISSA)
         elif AT_SITE <= way < AT_SITE + TIERS:
             context = run_end_skip_context(way - AT_SITE, start_kind)
-            number, min_key = RUN_ENDS + way - AT_SITE, first + 1 - axis.origin
-            end = axis.origin + _take_site(decoder, context, sites, number, min_key)
+            number, min_key = RUN_ENDS + way - AT_SITE, first + 1 - node.origin
+            end = node.origin + _take_site(decoder, context, sites, number, min_key)
         elif way != AT_EDGE:
             return MALFORMED
         if not first < end <= stop:
@@ -193,7 +192,7 @@ def take_sited_runs(
             at_edge = first == start or end == stop
             letter = take_symbol(decoder, run_letter_context(letter, at_edge, length))
 
-        remember_run(history, first - axis.origin, length, letter)
+        remember_run(history, first - node.origin, length, letter)
         runs[used + START], runs[used + STOP], runs[used + VALUE] = first, end, letter
         spacing = spacing if previous == NO_PREVIOUS else next_spacing(spacing, first - cursor)
         cursor, previous, used = end, after_run(way), used + 3

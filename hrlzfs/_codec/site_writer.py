@@ -1,22 +1,23 @@
 """Codes the changes and the rare runs of sited nodes."""
 
+from typing import NamedTuple
+
 from hrlzfs._codec.block_format import (
     COPY_END,
     END_CONTEXTS,
     FIRST_PHASE,
     GAP_MANTISSA,
-    LEFT_AT,
     MANTISSA,
     NO_MORE_RUNS,
     REPEAT_CONTEXTS,
-    SPARSENESS,
     TO_LIMIT,
+    CopyToWrite,
     gap_context,
     level_of,
     next_phase,
     next_sparseness,
 )
-from hrlzfs._codec.rans import put_bits, put_number, put_symbol, split_number
+from hrlzfs._codec.rans import list_length, put_bits, put_number, put_symbol, split_number
 from hrlzfs._codec.sites import (
     AS_BEFORE,
     AT_EDGE,
@@ -38,7 +39,6 @@ from hrlzfs._codec.sites import (
     TIERS,
     USUAL_LETTER,
     SitedNode,
-    SiteHistory,
     Sites,
     after_run,
     change_context,
@@ -59,7 +59,7 @@ from hrlzfs._codec.sites import (
     sited_length_context,
     start_class,
 )
-from hrlzfs._kernels.arrays import Ints, Ints32, Packed, Table
+from hrlzfs._kernels.arrays import Ints, Ints32, Packed, Rows, Table
 from hrlzfs._kernels.bits import trailing_zeros
 from hrlzfs._kernels.kernel import helper, inline
 from hrlzfs._kernels.packed import (
@@ -80,97 +80,64 @@ _NO_TIER = -1
 _MAX_REPEAT_DISTANCE = 128
 
 
+class ChangeWriter(NamedTuple):
+    """Where the changes of a sited node go, and the state that coding them needs."""
+
+    # The symbol list of the block.
+    symbols: Ints32
+    node: SitedNode
+    # A hash table from a change's key to its latest index in the block's history. It is never
+    # cleared, so an entry counts only if the history confirms it.
+    last_seen: Ints
+
+
 @helper
 def put_changes(
-    symbols: Ints32,
-    sites: Sites,
-    history: SiteHistory,
-    last_seen: Ints,
-    axis: SitedNode,
-    recent: Ints,
-    level: int,
-    bases: Packed,
-    diagonal: int,
-    start: int,
-    end: int,
-    limit: int,
-    max_symbols: int,
+    writer: ChangeWriter, bases: Packed, copy: CopyToWrite, recent: Rows, max_symbols: int
 ) -> tuple[int, bool]:
-    """Put a copy's substitutions and its end. Returns where it ended, and if the block did too.
-
-    `recent` is the copy's row among the recent diagonals. `seen` is a hash of `recall.changes`.
-    """
-    sparseness, phase, previous, cursor = recent[SPARSENESS], FIRST_PHASE, NO_PREVIOUS, start
-    at = start
-    while at < end:
-        word = xor_with_source(bases, diagonal, at, end)
+    symbols, node = writer.symbols, writer.node
+    level, sparseness, phase = copy.level, recent.sparseness, FIRST_PHASE
+    previous, cursor, at = NO_PREVIOUS, copy.start, copy.start
+    while at < copy.stop:
+        word = xor_with_source(bases, copy.diagonal, at, copy.stop)
         changed = nonzero_bases(word)
         while changed:
             bit = trailing_zeros(changed)
             changed &= changed - 1
             gap, xor = at + (bit >> 1) - cursor, (word >> bit) & 3
-            previous = _put_change(
-                symbols, sites, history, last_seen, axis, cursor, gap, xor, level, phase, previous
-            )
+            previous = _put_change(writer, cursor, gap, xor, level, phase, previous)
             sparseness = next_sparseness(sparseness, gap)
             level, phase = level_of(sparseness), next_phase(phase, gap % 3)
             cursor += gap + 1
-            if symbols[0] >= max_symbols:
-                put_symbol(
-                    symbols,
-                    change_context(level, previous, remaining_class(axis, cursor)),
-                    TO_LIMIT,
-                )
+            if list_length(symbols) >= max_symbols:
+                context = change_context(level, previous, remaining_class(node, cursor))
+                put_symbol(symbols, context, TO_LIMIT)
                 return cursor, True
-        at = skip_equal(bases, diagonal, at + 32, end)
-    if end == limit:
-        put_symbol(
-            symbols, change_context(level, previous, remaining_class(axis, cursor)), TO_LIMIT
-        )
+        at = skip_equal(bases, copy.diagonal, at + 32, copy.stop)
+    if copy.stop == copy.limit:
+        context = change_context(level, previous, remaining_class(node, cursor))
+        put_symbol(symbols, context, TO_LIMIT)
     else:
-        _put_change(
-            symbols,
-            sites,
-            history,
-            last_seen,
-            axis,
-            cursor,
-            end - cursor,
-            0,
-            level,
-            phase,
-            previous,
-        )
-    recent[LEFT_AT], recent[SPARSENESS] = end, next_sparseness(sparseness, end - cursor)
-    return end, False
+        _put_change(writer, cursor, copy.stop - cursor, 0, level, phase, previous)
+    recent.left_at, recent.sparseness = copy.stop, next_sparseness(sparseness, copy.stop - cursor)
+    return copy.stop, False
 
 
 @helper
 def _put_change(
-    symbols: Ints32,
-    sites: Sites,
-    history: SiteHistory,
-    last_seen: Ints,
-    axis: SitedNode,
-    cursor: int,
-    gap: int,
-    xor: int,
-    level: int,
-    phase: int,
-    previous: int,
+    writer: ChangeWriter, cursor: int, gap: int, xor: int, level: int, phase: int, previous: int
 ) -> int:
     """Returns the new `last`."""
-    remaining, min_key = remaining_class(axis, cursor), (cursor - axis.origin) << 2
-    context, key, count = (
-        change_context(level, previous, remaining),
-        min_key + 4 * gap + xor,
-        history.filled[0],
-    )
+    symbols, node, last_seen = writer
+    sites, history, counters = node.sites, node.history, node.history.counters[0]
+    remaining, min_key = remaining_class(node, cursor), (cursor - node.origin) << 2
+    context = change_context(level, previous, remaining)
+    key, count = min_key + 4 * gap + xor, counters.changes
     earlier = last_seen[key & (LAST_SEEN_SLOTS - 1)]
     distance = count - earlier if earlier < count and history.changes[earlier] == key else 0
     last_seen[key & (LAST_SEEN_SLOTS - 1)] = count
     remember_change(history, key)
-    if history.distance[0] and history.changes[count - history.distance[0]] == key:
+    if counters.repeat_distance and history.changes[count - counters.repeat_distance] == key:
         put_symbol(symbols, context, REPEAT_AGAIN)
         return LAST_REPEATED
     tier, skipped = _find_site(sites, CHANGES, min_key, key, gap)
@@ -179,7 +146,7 @@ def _put_change(
         put_number(
             symbols, REPEAT_CONTEXTS + int(previous == LAST_REPEATED), distance - 1, GAP_MANTISSA
         )
-        history.distance[0] = distance
+        counters.repeat_distance = distance
         return LAST_REPEATED
     if tier != _NO_TIER:
         put_symbol(symbols, context, CHANGE_AT_SITE + tier)
@@ -210,30 +177,26 @@ def _find_site(sites: Sites, lists: int, min_key: int, key: int, gap: int) -> tu
 
 @inline
 def _way(at_edge: bool, tier: int) -> int:
-    return AT_EDGE if at_edge else BY_DISTANCE if tier == _NO_TIER else AT_SITE + tier
+    if at_edge:
+        return AT_EDGE
+    return BY_DISTANCE if tier == _NO_TIER else AT_SITE + tier
 
 
 @helper
-def put_sited_runs(
-    symbols: Ints32,
-    sites: Sites,
-    history: SiteHistory,
-    axis: SitedNode,
-    runs: Table,
-    start: int,
-    stop: int,
-) -> None:
+def put_sited_runs(symbols: Ints32, node: SitedNode, runs: Table, start: int, stop: int) -> None:
     """Put the rare runs in a node's part of the block."""
-    cursor, previous, spacing, length, letter = start, NO_PREVIOUS, FIRST_SPACING, 0, USUAL_LETTER
+    sites, history = node.sites, node.history
+    cursor, previous, spacing = start, NO_PREVIOUS, FIRST_SPACING
+    length, letter = 0, USUAL_LETTER
     row = first_ending_after(runs, start)
     while cursor < stop:
-        context = run_start_context(previous, spacing, remaining_class(axis, cursor))
+        context = run_start_context(previous, spacing, remaining_class(node, cursor))
         if row == len(runs) or runs[row, START] >= stop:
             put_symbol(symbols, context, NO_MORE_RUNS)
             return
         first, end = max(runs[row, START], start), min(runs[row, STOP], stop)
-        gap, coordinate = first - cursor, first - axis.origin
-        tier, skipped = _find_site(sites, RUN_STARTS, cursor + 1 - axis.origin, coordinate, gap)
+        gap, coordinate = first - cursor, first - node.origin
+        tier, skipped = _find_site(sites, RUN_STARTS, cursor + 1 - node.origin, coordinate, gap)
         way = _way(gap == 0, tier)
         put_symbol(symbols, context, way)
         if way == BY_DISTANCE:

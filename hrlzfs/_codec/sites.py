@@ -6,7 +6,7 @@ relatives share. The section lists the coordinates that recur, as *sites*, in ti
 they do. A block then names a place by its tier, and by how many of that tier's sites it skips.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -25,25 +25,35 @@ from hrlzfs._codec.block_format import (
     RUN_START_SKIP_CONTEXTS,
     NodeRows,
 )
-from hrlzfs._kernels.arrays import Ints, scratch
+from hrlzfs._kernels.arrays import Ints, Rows, row_type, scratch
 from hrlzfs._kernels.bits import bit_length, last_at_most
 from hrlzfs._kernels.kernel import helper, inline
 
 TIERS = 4
 # The first list of each sort. The key of a *change* is coordinate << 2 | XOR, where an XOR of 0
 # ends a copy. The key of a run's start or end is its coordinate.
-CHANGES, RUN_STARTS, RUN_ENDS, SITE_LISTS = range(0, 4 * TIERS, TIERS)
+CHANGES = 0
+RUN_STARTS = TIERS
+RUN_ENDS = 2 * TIERS
+SITE_LISTS = 3 * TIERS
 # The shift of a node that isn't sited, and the key of a site that doesn't exist.
 NOT_SITED = -(1 << 60)
 
 # A copy's events, after those that all nodes have: a site of each tier, a change from further
 # back in the block, and one from as far back as the last time.
 CHANGE_AT_SITE = 5
-REPEAT, REPEAT_AGAIN = CHANGE_AT_SITE + TIERS, CHANGE_AT_SITE + TIERS + 1
+REPEAT = CHANGE_AT_SITE + TIERS
+REPEAT_AGAIN = CHANGE_AT_SITE + TIERS + 1
 # How a run's start or end is given. 0 is no more runs for a start, and AS_BEFORE for an end.
-AS_BEFORE, BY_DISTANCE, AT_EDGE, AT_SITE = range(4)
+AS_BEFORE = 0
+BY_DISTANCE = 1
+AT_EDGE = 2
+AT_SITE = 3
 # How the last change or run was given.
-NO_PREVIOUS, LAST_BY_DISTANCE, LAST_SITE, LAST_REPEATED = range(4)
+NO_PREVIOUS = 0
+LAST_BY_DISTANCE = 1
+LAST_SITE = 2
+LAST_REPEATED = 3
 
 SKIP_MANTISSA = 2
 FIRST_SPACING = 6
@@ -67,13 +77,15 @@ def no_sites(nodes: int) -> Sites:
     )
 
 
+# How many changes the block has had, and how many changes back the last repeat reached.
+_COUNTERS = row_type("changes", "repeat_distance")
+
+
 class SiteHistory(NamedTuple):
     """What a block remembers of its sited nodes."""
 
     changes: Ints
-    # One value each: the number of changes, and how far back the last repeat reached.
-    filled: Ints
-    distance: Ints
+    counters: Annotated[Rows, _COUNTERS]
     # Per slot, the last run whose start picked it. A length of 0 means none.
     run_starts: Ints
     run_lengths: Ints
@@ -81,35 +93,43 @@ class SiteHistory(NamedTuple):
 
 
 def new_site_history() -> SiteHistory:
-    changes = scratch(MAX_PHRASES + MAX_SUBSTITUTIONS + 1)
-    return SiteHistory(changes, *np.zeros((2, 1), np.int64), *np.zeros((3, RUN_SLOTS), np.int64))
+    return SiteHistory(
+        changes=scratch(MAX_PHRASES + MAX_SUBSTITUTIONS + 1),
+        counters=np.zeros(1, _COUNTERS),
+        run_starts=np.zeros(RUN_SLOTS, np.int64),
+        run_lengths=np.zeros(RUN_SLOTS, np.int64),
+        run_letters=np.zeros(RUN_SLOTS, np.int64),
+    )
 
 
 class SitedNode(NamedTuple):
-    """A sited node's positions."""
+    """What it takes to code the changes and the rare runs of one sited node."""
 
-    # The position of coordinate 0.
+    sites: Sites
+    history: SiteHistory
+    # The position that has coordinate 0.
     origin: int
+    # The position after the node's last base, and the node's number of bases.
     stop: int
     length: int
 
 
 @inline
-def sited_node(nodes: NodeRows, node: int, shift: int) -> SitedNode:
+def sited_node(nodes: NodeRows, node: int, sites: Sites, history: SiteHistory) -> SitedNode:
     start, stop = nodes[node].start, nodes[node + 1].start
-    return SitedNode(start - shift, stop, stop - start)
+    return SitedNode(sites, history, start - sites.shifts[node], stop, stop - start)
 
 
 @helper
 def reset_history(history: SiteHistory) -> None:
-    history.filled[0] = history.distance[0] = 0
+    history.counters[0].changes = history.counters[0].repeat_distance = 0
     history.run_lengths[:] = 0
 
 
 @inline
 def remember_change(history: SiteHistory, key: int) -> None:
-    history.changes[history.filled[0]] = key
-    history.filled[0] += 1
+    history.changes[history.counters[0].changes] = key
+    history.counters[0].changes += 1
 
 
 @inline
@@ -138,9 +158,9 @@ def first_site(sites: Sites, number: int, min_key: int) -> int:
 
 
 @inline
-def remaining_class(axis: SitedNode, cursor: int) -> int:
+def remaining_class(node: SitedNode, cursor: int) -> int:
     """From 0 to 4, by how much of the node is left."""
-    return min(bit_length(16 * (axis.stop - cursor) // axis.length), 4)
+    return min(bit_length(16 * (node.stop - cursor) // node.length), 4)
 
 
 @inline
@@ -222,6 +242,6 @@ def run_letter_context(last_letter: int, at_edge: bool, length: int) -> int:
 
 @inline
 def after_run(way: int) -> int:
-    return (
-        LAST_REPEATED if way == AS_BEFORE else LAST_BY_DISTANCE if way == BY_DISTANCE else LAST_SITE
-    )
+    if way == AS_BEFORE:
+        return LAST_REPEATED
+    return LAST_BY_DISTANCE if way == BY_DISTANCE else LAST_SITE

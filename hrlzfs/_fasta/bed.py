@@ -15,7 +15,8 @@ _HEADING = re.compile(rb".*(start|begin|from).*\t.*(end|stop|to).*", re.IGNORECA
 _POSITION = re.compile(
     rb"(?:\d{1,18}|\d{1,3}(?:,\d{3}){1,5})(?:\.00?)?|\d(?:\.\d{1,5})?e\+(?:0[5-9]|1[0-4])"
 )
-_STRAND_COLUMN, _FILE_COLUMN = 5, 6
+_STRAND_COLUMN = 5
+_FILE_COLUMN = 6
 
 
 class Interval(NamedTuple):

@@ -9,20 +9,20 @@ from hrlzfs._fasta.layout import Layout
 _BLANKS = np.frombuffer(b" \t", np.uint8)
 
 
-def with_prefixed_ids(chunks: Iterable[bytes], layout: Layout, prefix: bytes) -> Iterator[bytes]:
+def with_prefixed_ids(buffers: Iterable[bytes], layout: Layout, prefix: bytes) -> Iterator[bytes]:
     """The file with `>ID` as `>PREFIXID`, ready to have another file joined to it."""
-    places, inserted = _identifier_starts(layout), np.frombuffer(prefix, np.uint8)
+    id_starts, inserted = _identifier_starts(layout), np.frombuffer(prefix, np.uint8)
     offset = done = 0
-    last = b"\n"
-    for chunk in chunks:
-        stop = int(places.searchsorted(offset + len(chunk), "right"))
-        positions = np.repeat(places[done:stop] - offset, len(prefix))
-        joined = np.insert(
-            np.frombuffer(chunk, np.uint8), positions, np.tile(inserted, stop - done)
-        )
-        offset, done, last = offset + len(chunk), stop, chunk[-1:] or last
+    last_byte = b"\n"
+    for data in buffers:
+        stop = int(id_starts.searchsorted(offset + len(data), "right"))
+        positions = np.repeat(id_starts[done:stop] - offset, len(prefix))
+        joined = np.insert(np.frombuffer(data, np.uint8), positions, np.tile(inserted, stop - done))
+        offset, done = offset + len(data), stop
+        if data:
+            last_byte = data[-1:]
         yield joined.tobytes()
-    if last != b"\n":
+    if last_byte != b"\n":
         yield b"\n"
 
 

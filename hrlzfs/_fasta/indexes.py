@@ -6,29 +6,41 @@ line by line as samtools would meet it.
 
 import hashlib
 from collections.abc import Callable, Iterable, Iterator
+from typing import Annotated
 
 import numpy as np
 
 from hrlzfs._fasta.layout import Layout, LayoutRows
 from hrlzfs._fasta.records import HEADER_MARK, LINE_FEED, first_words
-from hrlzfs._kernels.arrays import Bytes, Ints, Table
+from hrlzfs._kernels.arrays import Bytes, Rows, row_type
 from hrlzfs._kernels.bits import shift_right
 from hrlzfs._kernels.kernel import inline, kernel
 
-# A record's fields. The name is a range of the layout's text, the body a range of the file.
-_NAME_START, _NAME_LIMIT, _BODY_START, _BODY_STOP, _LENGTH, _LINE_LETTERS, _LINE_BYTES = range(7)
-# The replay's state.
-_POSITION, _LINE_START, _PREVIOUS_BYTE, _RECORDS, _PHASE, _REFUSED = range(6)
+# A record as samtools sees it. Its name is the first word of [name_start, name_limit) in the
+# layout's text. Its sequence lines are [body_start, body_stop) in the file, and hold `length`
+# letters. Its first line has `line_letters` letters in `line_bytes` bytes.
+_RECORD = row_type(
+    "name_start", "name_limit", "body_start", "body_stop", "length", "line_letters", "line_bytes"
+)
+_Records = Annotated[Rows, _RECORD]
+# The state of the replay: the offsets in the file of the next byte and of its line, the byte before
+# it, the number of records so far, the phase, and whether `samtools faidx` would refuse the file.
+_STATE = row_type("position", "line_start", "previous_byte", "record_count", "phase", "is_refused")
 # Phases. A record is closed by a short or blank line; only blank lines may follow.
-_CLOSED, _IN_HEADER, _IN_BODY = range(3)
+_CLOSED = 0
+_IN_HEADER = 1
+_IN_BODY = 2
 # Among equal lines, those after the third meet the state that the third one met.
 _LINES_BEFORE_SKIP = 3
 
-_CARRIAGE_RETURN, _FASTQ_MARK = b"\r@"
-_FIRST_LETTER, _LAST_LETTER = b"!~"
+_CARRIAGE_RETURN = ord("\r")
+_FASTQ_MARK = ord("@")
+_FIRST_LETTER = ord("!")
+_LAST_LETTER = ord("~")
 _UPPER_CASE = bytes(range(256)).upper()
 _NOT_LETTERS = bytes(range(_FIRST_LETTER)) + bytes(range(_LAST_LETTER + 1, 256))
 _READ_BYTES = 1 << 20
+_FAI_COLUMNS = ("length", "body_start", "line_letters", "line_bytes")
 
 
 class SamtoolsIndexes:
@@ -36,18 +48,18 @@ class SamtoolsIndexes:
         self._text = layout.text
         most_records = self._text.count(HEADER_MARK) + self._text.count(_FASTQ_MARK)
         # Row 0 stands for whatever precedes the first header.
-        records = np.zeros((1 + most_records, _LINE_BYTES + 1), np.int64)
-        state = np.zeros(_REFUSED + 1, np.int64)
+        records = np.zeros(1 + most_records, _RECORD)
+        state = np.zeros(1, _STATE)
         _replay(np.frombuffer(self._text, np.uint8), layout.table, state, records)
-        self._records = records[1 : 1 + state[_RECORDS]]
-        self._indexable = not state[_REFUSED]
+        self._records = records[1 : 1 + state["record_count"][0]]
+        self._indexable = not state["is_refused"][0]
 
     def fai(self) -> bytes | None:
         """None if samtools would refuse to index the file."""
         if not self._indexable:
             return None
-        records = self._records[self._records[:, _LINE_BYTES] > 0]
-        columns = records.T[[_LENGTH, _BODY_START, _LINE_LETTERS, _LINE_BYTES]].tolist()
+        records = self._records[self._records["line_bytes"] > 0]
+        columns = [records[column].tolist() for column in _FAI_COLUMNS]
         lines: dict[bytes, bytes] = {}
         for fields in zip(self._names(records, skip_blanks=True), *columns, strict=True):
             lines.setdefault(fields[0], b"%b\t%d\t%d\t%d\t%d\n" % fields)
@@ -62,17 +74,17 @@ class SamtoolsIndexes:
 
     def _format_dictionary(self, digests: Iterable[bytes]) -> bytes:
         names = self._names(self._records, skip_blanks=False)
-        rows = zip(names, self._records[:, _LENGTH].tolist(), digests, strict=True)
+        rows = zip(names, self._records["length"].tolist(), digests, strict=True)
         lines = (b"@SQ\tSN:%b\tLN:%d\tM5:%b\n" % fields for fields in rows)
         return b"@HD\tVN:1.0\tSO:unsorted\n" + b"".join(lines)
 
-    def _names(self, records: Table, skip_blanks: bool) -> list[bytes]:
-        starts, limits = records[:, _NAME_START].copy(), records[:, _NAME_LIMIT].copy()
+    def _names(self, records: _Records, skip_blanks: bool) -> list[bytes]:
+        starts, limits = records["name_start"].copy(), records["name_limit"].copy()
         return first_words(self._text, starts, limits, skip_blanks)
 
     def _digests(self, read: Callable[[int, int], bytes]) -> Iterator[bytes]:
         loaded, loaded_start = b"", 0
-        for start, stop in zip(*self._records.T[[_BODY_START, _BODY_STOP]].tolist(), strict=True):
+        for start, stop in self._records[["body_start", "body_stop"]].tolist():
             digest = hashlib.md5(usedforsecurity=False)
             while start < stop:
                 if start >= loaded_start + len(loaded):
@@ -84,8 +96,11 @@ class SamtoolsIndexes:
 
 
 @kernel
-def _replay(text: Bytes, table: LayoutRows, state: Ints, records: Table) -> None:
+def _replay(
+    text: Bytes, table: LayoutRows, states: Annotated[Rows, _STATE], records: _Records
+) -> None:
     """Fill a row per record from row 1 on. `state` and `rows` start as zeros."""
+    state = states[0]
     for group in range(len(table) - 1):
         text_stop = table[group + 1].text_start
         for place in range(table[group].text_start, text_stop):
@@ -99,23 +114,23 @@ def _replay(text: Bytes, table: LayoutRows, state: Ints, records: Table) -> None
 
 
 @inline
-def _meet_mark(state: Ints, records: Table, mark: int, name_start: int, name_limit: int) -> None:
+def _meet_mark(state: Rows, records: _Records, mark: int, name_start: int, name_limit: int) -> None:
     """`dict` takes the first mark of either kind for a header, wherever it stands."""
-    opens_line = state[_POSITION] == state[_LINE_START]
-    if opens_line or not state[_RECORDS]:
+    opens_line = state.position == state.line_start
+    if opens_line or not state.record_count:
         if mark != HEADER_MARK or not opens_line:
-            state[_REFUSED] = 1
-        state[_RECORDS] += 1
-        state[_PHASE] = _IN_HEADER
-        records[state[_RECORDS], _NAME_START] = name_start
-        records[state[_RECORDS], _NAME_LIMIT] = name_limit
+            state.is_refused = 1
+        state.record_count += 1
+        state.phase = _IN_HEADER
+        records[state.record_count].name_start = name_start
+        records[state.record_count].name_limit = name_limit
 
 
 @inline
-def _take_lines(state: Ints, records: Ints, letters: int, width: int, terminator: int) -> None:
+def _take_lines(state: Rows, records: _Records, letters: int, width: int, terminator: int) -> None:
     lines = 0
     while letters:
-        position, line_start = state[_POSITION], state[_LINE_START]
+        position, line_start = state.position, state.line_start
         taken = min(letters, width)
         letters -= taken
         _take_letters(state, records, taken)
@@ -128,61 +143,61 @@ def _take_lines(state: Ints, records: Ints, letters: int, width: int, terminator
             # Jump to the last line.
             skipped = (letters - 1) // width
             letters -= skipped * width
-            state[_LINE_START] += skipped * (state[_LINE_START] - line_start)
-            state[_POSITION] += skipped * (state[_POSITION] - position - width)
+            state.line_start += skipped * (state.line_start - line_start)
+            state.position += skipped * (state.position - position - width)
             _take_letters(state, records, skipped * width)
 
 
 @inline
-def _take_letters(state: Ints, records: Table, count: int) -> None:
-    state[_POSITION] += count
-    state[_PREVIOUS_BYTE] = _FIRST_LETTER
-    if state[_PHASE] != _IN_HEADER:
-        records[state[_RECORDS], _LENGTH] += count
-        records[state[_RECORDS], _BODY_STOP] = state[_POSITION]
+def _take_letters(state: Rows, records: _Records, count: int) -> None:
+    state.position += count
+    state.previous_byte = _FIRST_LETTER
+    if state.phase != _IN_HEADER:
+        records[state.record_count].length += count
+        records[state.record_count].body_stop = state.position
 
 
 @inline
-def _take_byte(state: Ints, records: Ints, byte: int) -> None:
+def _take_byte(state: Rows, records: _Records, byte: int) -> None:
     if _FIRST_LETTER <= byte <= _LAST_LETTER:
         _take_letters(state, records, 1)
         return
-    state[_POSITION] += 1
+    state.position += 1
     if byte == LINE_FEED:
         _end_line(state, records)
-    state[_PREVIOUS_BYTE] = byte
+    state.previous_byte = byte
 
 
 @inline
-def _end_line(state: Ints, records: Table) -> None:
-    record = state[_RECORDS]
-    size = state[_POSITION] - state[_LINE_START]
-    state[_LINE_START] = state[_POSITION]
-    if state[_PHASE] == _IN_HEADER:
-        records[record, _BODY_START] = state[_POSITION]
-        state[_PHASE] = _IN_BODY
-    elif state[_PHASE] == _CLOSED:
-        if size > (2 if state[_PREVIOUS_BYTE] == _CARRIAGE_RETURN else 1):
-            state[_REFUSED] = 1
-    elif size == 1 or size < records[record, _LINE_BYTES]:
-        state[_PHASE] = _CLOSED
-    elif not records[record, _LINE_BYTES]:
-        records[record, _LINE_LETTERS] = records[record, _LENGTH]
-        records[record, _LINE_BYTES] = size
-    elif size > records[record, _LINE_BYTES]:
-        state[_REFUSED] = 1
+def _end_line(state: Rows, records: _Records) -> None:
+    record = state.record_count
+    size = state.position - state.line_start
+    state.line_start = state.position
+    if state.phase == _IN_HEADER:
+        records[record].body_start = state.position
+        state.phase = _IN_BODY
+    elif state.phase == _CLOSED:
+        if size > (2 if state.previous_byte == _CARRIAGE_RETURN else 1):
+            state.is_refused = 1
+    elif size == 1 or size < records[record].line_bytes:
+        state.phase = _CLOSED
+    elif not records[record].line_bytes:
+        records[record].line_letters = records[record].length
+        records[record].line_bytes = size
+    elif size > records[record].line_bytes:
+        state.is_refused = 1
 
 
 @inline
-def _finish(state: Ints, records: Table) -> None:
+def _finish(state: Rows, records: _Records) -> None:
     """Deal with a last line that has no LF, and with a last record that has no lines."""
-    unended = state[_POSITION] - state[_LINE_START]
-    if unended and state[_PHASE] == _CLOSED:
-        state[_REFUSED] = 1
-    elif unended and state[_PHASE] == _IN_BODY:
+    unended = state.position - state.line_start
+    if unended and state.phase == _CLOSED:
+        state.is_refused = 1
+    elif unended and state.phase == _IN_BODY:
         _take_byte(state, records, LINE_FEED)
     elif unended == 1:
         # A bare mark at the very end is no record.
-        state[_RECORDS] -= 1
-    if not records[state[_RECORDS], _LINE_BYTES]:
-        state[_REFUSED] = 1
+        state.record_count -= 1
+    if not records[state.record_count].line_bytes:
+        state.is_refused = 1

@@ -11,7 +11,9 @@ from hrlzfs._kernels.packed import STOP, append_run, first_bases, xor_word
 from hrlzfs._kernels.vectors import ALL_BYTES, bytes_among, bytes_between, pack_vector
 
 # In RAW, for protein and whatever else isn't mostly ACGT, each letter's byte is four "bases".
-DNA, RNA, RAW = range(3)
+DNA = 0
+RNA = 1
+RAW = 2
 BASES_PER_RAW_LETTER = 4
 # By alphabet, each base's upper-case letter as a byte of a word.
 ALPHABET_LETTERS = int.from_bytes(b"ACGT", "little"), int.from_bytes(b"ACGU", "little")
@@ -20,7 +22,10 @@ ALPHABET_LETTERS = int.from_bytes(b"ACGT", "little"), int.from_bytes(b"ACGU", "l
 _LETTERS_PER_RUN = 8
 _FREE_RUNS = 32
 _CASE_BIT = 0x20
-_A, _T, _U, _Z = b"ATUZ"
+_A = ord("A")
+_T = ord("T")
+_U = ord("U")
+_Z = ord("Z")
 
 
 class Bases(NamedTuple):

@@ -3,7 +3,7 @@
 from typing import Annotated, NamedTuple
 
 from hrlzfs._fasta.layout import MAX_TERMINATOR_BYTES
-from hrlzfs._kernels.arrays import Bytes, Ints, Rows, row_type
+from hrlzfs._kernels.arrays import Bytes, Rows, row_type
 from hrlzfs._kernels.bits import (
     copy_bytes,
     load_word,
@@ -22,11 +22,19 @@ LineGroups = Annotated[Rows, LINE_GROUP]
 # its text stop in the output.
 FILE_SLICE = row_type("data_stop", "flags", "group_stop", "letter_stop", "text_stop")
 FileSlices = Annotated[Rows, FILE_SLICE]
-STARTS_FILE, CR_ENDS_LINES = 1, 2
+STARTS_FILE = 1
+CR_ENDS_LINES = 2
 
-_LF, _CR, _HEADER_MARK = 10, 13, 62
-_FIRST_LETTER, _LAST_LETTER = b"!~"
+_LF = ord("\n")
+_CR = ord("\r")
+_HEADER_MARK = ord(">")
+_FIRST_LETTER = ord("!")
+_LAST_LETTER = ord("~")
 _BYTE_ORDER_MARK = 0xBFBBEF
+
+
+# Whether the next byte of the input is inside a record, and whether it starts a line.
+LINE_STATE = row_type("in_record", "line_start")
 
 
 class LineBuffers(NamedTuple):
@@ -35,15 +43,15 @@ class LineBuffers(NamedTuple):
     letters: Bytes
     text: Bytes
     line_groups: LineGroups
-    # Carried from one portion to the next: inside a record, and at the start of a line.
-    state: Ints
+    # One row, which is carried from each call to the next.
+    state: Annotated[Rows, LINE_STATE]
 
 
 @kernel
 def cut_line_groups(data: Bytes, slices: FileSlices, out: LineBuffers) -> None:
     """Fill `out`, and each portion's last three columns. `data` ends with a spare vector."""
     at = rows = letters = text = 0
-    in_record, line_start = out.state[0] != 0, out.state[1] != 0
+    in_record, line_start = out.state[0].in_record != 0, out.state[0].line_start != 0
     for file_slice in slices:
         stop = file_slice.data_stop
         other_line_end = _CR if file_slice.flags & CR_ENDS_LINES else _LF
@@ -80,7 +88,7 @@ def cut_line_groups(data: Bytes, slices: FileSlices, out: LineBuffers) -> None:
             letters,
             text,
         )
-    out.state[0], out.state[1] = in_record, line_start
+    out.state[0].in_record, out.state[0].line_start = in_record, line_start
 
 
 @inline

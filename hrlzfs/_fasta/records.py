@@ -8,7 +8,8 @@ from hrlzfs._fasta.layout import Layout, LayoutRows
 from hrlzfs._kernels.arrays import Bytes, Ints
 from hrlzfs._kernels.kernel import inline, kernel
 
-LINE_FEED, HEADER_MARK = b"\n>"
+LINE_FEED = ord("\n")
+HEADER_MARK = ord(">")
 
 # Roughly how many scans of the headers cost as much as a table of their IDs.
 _SCANS_BEFORE_TABLE = 10

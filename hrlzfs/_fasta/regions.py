@@ -14,7 +14,7 @@ _RANGE = re.compile(rb"(%b)?(?:-(%b)?)?" % (_POSITION, _POSITION), re.IGNORECASE
 _BRACED = re.compile(rb"\{([^}]*)\}(?::(.*))?", re.DOTALL)
 _EXPONENTS = str.maketrans({"k": "e3", "m": "e6", "g": "e9", ",": None})
 _COMPLEMENT = bytes.maketrans(b"ACGTURYKMBVDHacgturykmbvdh", b"TGCAAYRMKVBHDtgcaayrmkvbhd")
-_CHUNK_LETTERS = 1 << 20
+_BATCH_LETTERS = 1 << 20
 
 
 class Region(NamedTuple):
@@ -51,14 +51,14 @@ def sequence_lines(
     """`letters(start, stop)` in chunks, as lines of `width` letters; 0 makes one line."""
     width = min(width or stop - start, stop - start)
     column = 0
-    firsts = range(start, stop, _CHUNK_LETTERS)
+    firsts = range(start, stop, _BATCH_LETTERS)
     for first in reversed(firsts) if reverse else firsts:
-        chunk = letters(first, min(first + _CHUNK_LETTERS, stop))
+        batch = letters(first, min(first + _BATCH_LETTERS, stop))
         if reverse:
-            chunk = other_strand(chunk)
-        line_ends = np.arange(width - column, len(chunk) + 1, width)
-        yield np.insert(np.frombuffer(chunk, np.uint8), line_ends, ord("\n")).tobytes()
-        column = (column + len(chunk)) % width
+            batch = other_strand(batch)
+        line_ends = np.arange(width - column, len(batch) + 1, width)
+        yield np.insert(np.frombuffer(batch, np.uint8), line_ends, ord("\n")).tobytes()
+        column = (column + len(batch)) % width
     if column:
         yield b"\n"
 

@@ -14,7 +14,7 @@ _LOWER_CASE = 0x20 * ONES
 @kernel
 def spell(bases: Packed, cases: Packed, out: Bytes, count: int, alphabet: int, case: int) -> None:
     """Write `count` letters or a vector more. `case` is 0 for upper, 1 for lower, else `cases`."""
-    alphabet_letters = ALPHABET_LETTERS[alphabet] + _LOWER_CASE * (case == 1)
+    alphabet_letters = ALPHABET_LETTERS[alphabet] + (_LOWER_CASE if case == 1 else 0)
     for word in range((count + 31) >> 5):
         # A base of the case plane means lower case when its two bits differ.
         spell_vector(

@@ -13,6 +13,7 @@ from hrlzfs._fasta.line_groups import (
     CR_ENDS_LINES,
     FILE_SLICE,
     LINE_GROUP,
+    LINE_STATE,
     STARTS_FILE,
     FileSlices,
     LineBuffers,
@@ -22,7 +23,7 @@ from hrlzfs._fasta.line_groups import (
 from hrlzfs._inputs.errors import UnusableInputError
 from hrlzfs._inputs.metadata import FileMetadata
 from hrlzfs._inputs.unpacked_file import UnpackedFile
-from hrlzfs._kernels.arrays import Bytes, Ints, offsets, scratch
+from hrlzfs._kernels.arrays import Bytes, Rows, offsets, scratch
 from hrlzfs._kernels.vectors import VECTOR_BYTES
 from hrlzfs._limits import MAX_HEADER_BYTES
 
@@ -53,7 +54,7 @@ class SplitBatch(NamedTuple):
 
 
 def split_lines(members: Iterable[UnpackedFile]) -> Iterator[SplitBatch]:
-    lines = _new_buffers(0, np.zeros(2, np.int64))
+    lines = _new_buffers(0, np.zeros(1, LINE_STATE))
     for files, rows, data in _gather_batches(members):
         if len(data) > len(lines.letters):
             # They take 42 bytes of address space for each byte, so the old ones go first.
@@ -65,10 +66,13 @@ def split_lines(members: Iterable[UnpackedFile]) -> Iterator[SplitBatch]:
         slices["data_stop"], slices["flags"] = zip(*rows, strict=True)
         cut_line_groups(data, slices, lines)
         line_groups = lines.line_groups[: slices["group_stop"][-1]].copy()
-        for row in np.flatnonzero(line_groups["header_bytes"] > MAX_HEADER_BYTES)[:1]:
-            raise _long_header(files[slices["group_stop"].searchsorted(row, "right")])
+        too_long = np.flatnonzero(line_groups["header_bytes"] > MAX_HEADER_BYTES)
+        if len(too_long):
+            raise _long_header(files[slices["group_stop"].searchsorted(too_long[0], "right")])
         text = lines.text[: slices["text_stop"][-1]].copy()
-        yield SplitBatch(files, slices, line_groups, text, lines.letters)
+        yield SplitBatch(
+            files=files, slices=slices, line_groups=line_groups, text=text, letters=lines.letters
+        )
 
 
 def joined_letters(member: UnpackedFile) -> Bytes:
@@ -100,7 +104,7 @@ def _add_checksums(files: list[FileFacts], rows: list[tuple[int, int]], data: me
         facts.checksum, start = crc32(data[start:stop], facts.checksum), stop
 
 
-def _new_buffers(size: int, state: Ints) -> LineBuffers:
+def _new_buffers(size: int, state: Rows) -> LineBuffers:
     # A stretch takes a byte or more, and often far more: most of this is never touched.
     line_groups = scratch(size, LINE_GROUP)
     return LineBuffers(np.empty(size, np.uint8), scratch(size, np.uint8), line_groups, state)
@@ -158,7 +162,9 @@ def _slices_of(
         yield flags, [carried, memoryview(pending)[:cut]]
         flags &= ~STARTS_FILE
         carried, pending = pending[cut:], chunk
-    yield flags | (_line_end_flag(pending) if flags & STARTS_FILE else 0), [carried, pending]
+    if flags & STARTS_FILE:
+        flags |= _line_end_flag(pending)
+    yield flags, [carried, pending]
 
 
 def _line_end_flag(start: bytes) -> int:

@@ -12,8 +12,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from hrlzfs._codec.block_reader import DecodeBuffers, decode_block, new_decode_buffers, store_block
-from hrlzfs._codec.rans import MAX_BLOCK_BYTES, RansDecoder
-from hrlzfs._kernels.arrays import Bytes, Ints, Table, scratch, scratch_rows
+from hrlzfs._codec.rans import MAX_BLOCK_BYTES, RansDecoder, Registers, new_registers
+from hrlzfs._kernels.arrays import Bytes, Table, scratch, scratch_rows
 from hrlzfs._kernels.bits import copy_bytes, last_at_most
 from hrlzfs._kernels.kernel import helper, kernel
 from hrlzfs._read.copy_resolution import DONE, LATEST_BLOCK, Cache, Work, block_at, resolve
@@ -34,7 +34,7 @@ class Loader(NamedTuple):
     # Per window, the stream's offsets that it holds: start and stop.
     held: Table
     block: Bytes
-    registers: Ints
+    registers: Registers
     decoded: DecodeBuffers
 
     def holds(self, offset: int, end: int) -> bool:
@@ -50,7 +50,8 @@ class Loader(NamedTuple):
 
 def new_loader() -> Loader:
     windows = scratch(_WINDOWS * (WINDOW_STEP + MAX_BLOCK_BYTES), np.uint8).reshape(_WINDOWS, -1)
-    block, registers = scratch(MAX_BLOCK_BYTES + 9, np.uint8), np.zeros(2, np.int64)
+    block, registers = scratch(MAX_BLOCK_BYTES + 9, np.uint8), new_registers()
+
     return Loader(windows, scratch_rows(_WINDOWS, 2), block, registers, new_decode_buffers())
 
 

@@ -43,30 +43,40 @@ class GenomeLetters(NamedTuple):
     record_starts: Ints
 
 
-def code_text(chunks: Iterator[bytes], most_bytes: int) -> Iterator[tuple[list[CodedChunk], Bytes]]:
+def code_text(
+    buffers: Iterator[bytes], max_batch_bytes: int
+) -> Iterator[tuple[list[CodedChunk], Bytes]]:
     """For each segment of a text: its chunks, and the next part of its own sequence as FASTA.
 
     A record's header there is its ID and then its other names, and its letters are one line.
     """
-    shift, has_records = 0, False
-    for text, size, found, names in _scanned_batches(chunks, most_bytes):
+    letters_before, has_records = 0, False
+    for text, size, found, names in _scanned_batches(buffers, max_batch_bytes):
         matches = locate(found.ranges, found.queries, found.own_letters, translated=True)
-        sequence = SequenceInfo(found.ranges, found.queries, matches, found.record_starts, shift)
+        sequence = SequenceInfo(
+            ranges=found.ranges,
+            queries=found.queries,
+            matches=matches,
+            record_starts=found.record_starts,
+            shift=letters_before,
+        )
         continued, *records = _letters_by_record(found)
         fasta: list[bytes | memoryview] = [continued]
         for own_names, letters in zip(names, records, strict=True):
-            fasta += b"\n" * has_records + b">%b\n" % b" ".join(own_names), letters
+            if has_records:
+                fasta.append(b"\n")
+            fasta += [b">%b\n" % b" ".join(own_names), letters]
             has_records = True
         coded = _checked_chunks(text, size, sequence, found.own_letters)
         yield coded, np.frombuffer(b"".join(fasta), np.uint8)
-        shift += len(found.own_letters)
+        letters_before += len(found.own_letters)
 
 
-def list_records(chunks: Iterator[bytes]) -> tuple[list[RecordNames], list[int]]:
+def list_records(buffers: Iterator[bytes]) -> tuple[list[RecordNames], list[int]]:
     """The names and the length of each record of sequence in a text."""
     all_names: list[RecordNames] = []
     lengths = [0]
-    for _, _, found, names in _scanned_batches(chunks, _MOST_LISTED_BYTES):
+    for _, _, found, names in _scanned_batches(buffers, _MOST_LISTED_BYTES):
         continued, *own_lengths = map(len, _letters_by_record(found))
         lengths[-1] += continued
         lengths += own_lengths
@@ -75,13 +85,13 @@ def list_records(chunks: Iterator[bytes]) -> tuple[list[RecordNames], list[int]]
 
 
 def _scanned_batches(
-    chunks: Iterator[bytes], most_bytes: int
+    buffers: Iterator[bytes], max_batch_bytes: int
 ) -> Iterator[tuple[Bytes, int, ScanResult, list[RecordNames]]]:
     """Each segment with its size, what it holds, and the names of the records that start in it."""
     scanner, namer = Scanner(is_fasta=False), RecordNamer()
-    head = next(chunks, b"")
+    head = next(buffers, b"")
     line_end = b"\r" if b"\n" not in head and b"\r" in head[:-1] else b"\n"
-    for text, size in _batches(itertools.chain([head], chunks), most_bytes, line_end):
+    for text, size in _batches(itertools.chain([head], buffers), max_batch_bytes, line_end):
         if line_end == b"\n":
             found = scanner.scan(text, size)
         else:
@@ -131,7 +141,11 @@ class GeneFile:
 
     def code(self, genome: GenomeLetters, matches: Matches) -> list[CodedChunk]:
         sequence = SequenceInfo(
-            self._found.ranges, self._found.queries, matches, genome.record_starts, 0
+            ranges=self._found.ranges,
+            queries=self._found.queries,
+            matches=matches,
+            record_starts=genome.record_starts,
+            shift=0,
         )
         return _checked_chunks(self._text, self._size, sequence, genome.letters)
 
@@ -165,23 +179,26 @@ def _padded(buffers: list[bytes]) -> Bytes:
 
 
 def _batches(
-    chunks: Iterator[bytes], most_bytes: int, line_end: bytes
+    buffers: Iterator[bytes], max_batch_bytes: int, line_end: bytes
 ) -> Iterator[tuple[Bytes, int]]:
     """Cut at line ends, and where it can, not between a record's proteins and its bases."""
     pending: list[bytes] = []
     size, has_proteins = 0, False
-    for chunk in chunks:
-        has_proteins = has_proteins or _HAS_TRANSLATIONS in chunk
+    for data in buffers:
+        has_proteins = has_proteins or _HAS_TRANSLATIONS in data
         cut = 0
-        if size >= min(_BATCH_BYTES, most_bytes):
-            if has_proteins and size < most_bytes:
-                cut = end.end() if (end := _RECORD_END.search(chunk)) else 0
-            else:
-                cut = chunk.find(line_end) + 1 or (len(chunk) if size >= most_bytes else 0)
+        if size >= min(_BATCH_BYTES, max_batch_bytes):
+            if has_proteins and size < max_batch_bytes:
+                if record_end := _RECORD_END.search(data):
+                    cut = record_end.end()
+            elif line_end in data:
+                cut = data.find(line_end) + 1
+            elif size >= max_batch_bytes:
+                cut = len(data)
         if cut:
-            yield _padded([*pending, chunk[:cut]]), size + cut
-            pending, size, chunk = [], 0, chunk[cut:]
-        pending.append(chunk)
-        size += len(chunk)
+            yield _padded([*pending, data[:cut]]), size + cut
+            pending, size, data = [], 0, data[cut:]
+        pending.append(data)
+        size += len(data)
     if size:
         yield _padded(pending), size

@@ -35,6 +35,7 @@ from hrlzfs._text.token_format import (
     GENBANK_MARGIN,
     GENE,
     GROUP_LETTERS,
+    LETTER,
     LINE_LETTERS,
     MAX_DIGITS,
     MAX_IDENTIFIER_BYTES,
@@ -46,7 +47,6 @@ from hrlzfs._text.token_format import (
     NEXT_IDENTIFIER,
     NUMBER_LIMIT,
     ORIGIN,
-    OTHER,
     OWN_LETTERS,
     RECENT_IDENTIFIERS,
     RECENT_NUMBERS,
@@ -77,9 +77,11 @@ _STATE = row_type(
 )  # fmt: skip
 # What one operation on a word, a number or a time may write beyond the text's end.
 _SLACK = 256
-_MOST_TOKENS, _PADDING = 2 * MAX_CHUNK_BYTES, 32
+_MOST_TOKENS = 2 * MAX_CHUNK_BYTES
+_PADDING = 32
 _NO_LIMIT = 1 << 40
-_LETTER_F, _LETTER_T = b"FT"
+_LETTER_F = ord("F")
+_LETTER_T = ord("T")
 
 
 class _Expansion(NamedTuple):
@@ -113,7 +115,14 @@ class Expander:
             self._holes = scratch(len(tokens), HOLE)
         text = np.empty(size + _SLACK, np.uint8)
         self._state.view(np.int64)[:] = 0
-        expansion = _Expansion(padded, text, size, self._state, self._recent, self._holes)
+        expansion = _Expansion(
+            tokens=padded,
+            text=text,
+            size=size,
+            state=self._state,
+            recent=self._recent,
+            holes=self._holes,
+        )
         count = _expand(expansion, len(tokens) - 3 - times)
         require(count >= 0, "its tokens are malformed")
         if count:
@@ -209,6 +218,13 @@ def _take_varint(expansion: _Expansion) -> int:
 
 
 @inline
+def _take_limit(expansion: _Expansion) -> int:
+    """Read a number of letters for a line, where 0 stands for no limit."""
+    letters = _take_varint(expansion)
+    return letters if letters else _NO_LIMIT
+
+
+@inline
 def _take_number(expansion: _Expansion, operation: int) -> int:
     rank, near = operation & (RECENT_NUMBERS - 1), operation >= NEAR_NUMBER
     value = expansion.recent.numbers[rank] + (unzigzag(_take_varint(expansion)) if near else 0)
@@ -246,11 +262,13 @@ def _write_identifier(expansion: _Expansion, operation: int) -> None:
 def _learn(expansion: _Expansion, operation: int, plain_start: int) -> None:
     """Remember the word or number that has just been written out."""
     text, stop = expansion.text, expansion.state[0].written
-    least, most = (
-        (OTHER + 1, MAX_IDENTIFIER_BYTES) if operation == NEW_IDENTIFIER else (DIGIT, MAX_DIGITS)
-    )
+    lowest_class, max_bytes = DIGIT, MAX_DIGITS
+    if operation == NEW_IDENTIFIER:
+        lowest_class, max_bytes = LETTER, MAX_IDENTIFIER_BYTES
     start = stop
-    while start > max(plain_start, stop - most) and BYTE_CLASSES[text[start - 1]] >= least:
+    while (
+        start > max(plain_start, stop - max_bytes) and BYTE_CLASSES[text[start - 1]] >= lowest_class
+    ):
         start -= 1
     if operation == NEW_IDENTIFIER:
         _check(
@@ -274,10 +292,8 @@ def _run_other_operation(expansion: _Expansion, operation: int) -> None:
     elif operation == SEEK:
         state.cursor = _take_varint(expansion)
     elif operation == WRAP:
-        state.room, state.width = (
-            _take_varint(expansion) or _NO_LIMIT,
-            _take_varint(expansion) or _NO_LIMIT,
-        )
+        state.room = _take_limit(expansion)
+        state.width = _take_limit(expansion)
         state.indent, state.line_end_bytes = (
             unzigzag(_take_varint(expansion)),
             _take_varint(expansion),

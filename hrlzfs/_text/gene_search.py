@@ -31,10 +31,14 @@ _HIT = row_type("place", "earlier", "count")
 _HIT_COUNTS = row_type("used", "spare")
 
 # Either way a seed has 40 bits.
-_SEED_RESIDUES, _SEED_BASES = 8, 20
+_SEED_RESIDUES = 8
+_SEED_BASES = 20
 # An exon of 23 residues or 79 bases is sure to hold a seed.
-_RESIDUE_SPACING, _BASE_SPACING = 16, 60
-_KEY_MASK, _OCCUPIED = (1 << 40) - 1, 1 << 40
+_RESIDUE_SPACING = 16
+_BASE_SPACING = 60
+_KEY_MASK = (1 << 40) - 1
+_OCCUPIED = 1 << 40
+_LOWER_A = ord("a")
 _MOST_HITS = 32
 _SLOTS_PER_FILTER_WORD = 4
 _MULTIPLIER = 0x1E3779B97F4A7C15
@@ -57,11 +61,11 @@ def locate(ranges: SequenceRanges, queries: Bytes, genome: Bytes, translated: bo
     count = len(queries) // (_RESIDUE_SPACING if translated else _BASE_SPACING) + 2 * len(ranges)
     slots, spare = 1 << (count * 3 // 2 + 8).bit_length(), 3 * count + 4096
     seeds = _Seeds(
-        np.zeros(slots // _SLOTS_PER_FILTER_WORD, np.int64),
-        np.zeros(slots, _SLOT),
-        scratch(1 + count + spare, _HIT),
-        np.array([(0, spare)], _HIT_COUNTS),
-        int(translated),
+        filter=np.zeros(slots // _SLOTS_PER_FILTER_WORD, np.int64),
+        slots=np.zeros(slots, _SLOT),
+        hits=scratch(1 + count + spare, _HIT),
+        hit_counts=np.array([(0, spare)], _HIT_COUNTS),
+        translated=int(translated),
     )
     matches = scratch(len(queries) // _SEED_RESIDUES + 1, MATCH)
     return matches[: _locate(ranges, queries, genome, seeds, matches)]
@@ -184,9 +188,12 @@ def _match_query(
     count: int,
 ) -> tuple[int, int]:
     """Greedily. Of equal matches, the nearest to the `previous` one wins. Returns both anew."""
-    transform = TRANSLATED if seeds.translated else UPPER_CASE
-    for letter in query[: 0 if seeds.translated else len(query)]:
-        transform &= 0 if letter >= 97 else -1
+    transform = TRANSLATED
+    if not seeds.translated:
+        has_lower_case = False
+        for letter in query:
+            has_lower_case |= letter >= _LOWER_A
+        transform = 0 if has_lower_case else UPPER_CASE
     letter_bases, covered = bases_per_letter(transform), 0
     at = _next_seed(seeds, len(query), 0)
     while at >= 0:

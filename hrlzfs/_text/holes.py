@@ -41,7 +41,8 @@ HOLE = row_type(
 )
 Holes = Annotated[Rows, HOLE]
 # Fetching this many unwanted bases costs about as much as another fetch.
-_BRIDGED_BASES, _FETCH_BASES = 1 << 15, 1 << 23
+_BRIDGED_BASES = 1 << 15
+_FETCH_BASES = 1 << 23
 
 
 class HoleFiller:

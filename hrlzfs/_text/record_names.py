@@ -44,7 +44,8 @@ class RecordNamer:
         found, remaining = [], iter(lengths)
         for line in key_lines:
             is_header = line[0] == ord(">")
-            words = [word[:_NAME_BYTES] for word in _WORD.findall(line[is_header:_LINE_BYTES])]
+            start = 1 if is_header else 0
+            words = [word[:_NAME_BYTES] for word in _WORD.findall(line[start:_LINE_BYTES])]
             if is_header:
                 next(remaining)
                 found.append(words[:1] or [b""])
@@ -99,7 +100,8 @@ def _genbank_names(
     """A record's names, best first, and the first word of its VERSION or LOCUS line."""
     locus, version = _first(heading, b"LOCUS"), _first(heading, b"VERSION")
     name, accession = locus, _first(heading, b"ACCESSION").partition(b";")[0]
-    if b"".join(heading.get(b"LOCUS", ())[1:2]).lower() in _UNITS:
+    locus_words = heading.get(b"LOCUS", [])
+    if len(locus_words) > 1 and locus_words[1].lower() in _UNITS:
         # tbl2asn, which Prokka runs, leaves no blank between a long name and the length.
         source_ends = _SOURCE_END.findall(_first(heading, b"source"))
         endings = [b"%d" % length] if length else []

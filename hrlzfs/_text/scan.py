@@ -50,30 +50,65 @@ _KEY_LINE = row_type("start", "stop")
 # `has_heading`: a LOCUS, ID or VERSION line has come, and its bases haven't yet.
 # `early_lines`: how many of the file's first lines, comments aside, have been tried as GFF.
 _STATE = row_type(
-    *("mode", "has_heading", "is_gff", "early_lines", "in_record"),
-    *("ranges", "own_letters", "queries", "key_lines"),
+    "mode",
+    "has_heading",
+    "is_gff",
+    "early_lines",
+    "in_record",
+    "ranges",
+    "own_letters",
+    "queries",
+    "key_lines",
 )
 # Sections of a file. The last is all of a FASTA file of genes or proteins.
-_PLAIN_TEXT, _GENBANK_BASES, _EMBL_BASES, _GFF_BASES, _QUERIES = range(5)
+_PLAIN_TEXT = 0
+_GENBANK_BASES = 1
+_EMBL_BASES = 2
+_GFF_BASES = 3
+_QUERIES = 4
 
 _MAX_RANGE_BYTES = 1 << 20
 _SHORTEST_QUERY = 12
 _EMBL_COUNT_COLUMN = 70
-_FEATURE_COLUMN, _QUALIFIER_COLUMN = 5, 21
+_FEATURE_COLUMN = 5
+_QUALIFIER_COLUMN = 21
 # A `track` line or a title may come before the first feature.
 _EARLY_LINES = 3
-_HEADER_MARK, _QUOTE, _SEMICOLON, _HASH, _SLASH, _TAB, _CAPITAL_S = b'>";#/\tS'
+_HEADER_MARK = ord(">")
+_QUOTE = ord('"')
+_SEMICOLON = ord(";")
+_HASH = ord("#")
+_SLASH = ord("/")
+_TAB = ord("\t")
+_CAPITAL_S = ord("S")
 
 
-def _byte_arrays(text: bytes) -> list[Bytes]:
-    return [np.frombuffer(mark, np.uint8) for mark in text.split(b"|")]
+def _byte_array(text: bytes) -> Bytes:
+    return np.frombuffer(text, np.uint8)
 
 
-_LOCUS, _ACCESSION, _VERSION, _SOURCE = _byte_arrays(b"LOCUS|ACCESSION|VERSION|source")
-_ORIGIN, _CONTIG, _BASE_COUNT, _END = _byte_arrays(b"ORIGIN|CONTIG|BASE COUNT|//")
-_ID, _AC, _SV, _FT, _SQ, _PADDED_SQ, _CO, _XX = _byte_arrays(b"ID|AC|SV|FT|SQ|SQ   |CO   |XX")
-_DIRECTIVE, _GFF_VERSION, _GFF_FASTA, _STRANDS = _byte_arrays(b"##|##gff-version|##FASTA|+-.?")
-_TRANSLATION, _BYTE_ORDER_MARK = _byte_arrays(b'/translation="|\xef\xbb\xbf')
+_LOCUS = _byte_array(b"LOCUS")
+_ACCESSION = _byte_array(b"ACCESSION")
+_VERSION = _byte_array(b"VERSION")
+_SOURCE = _byte_array(b"source")
+_ORIGIN = _byte_array(b"ORIGIN")
+_CONTIG = _byte_array(b"CONTIG")
+_BASE_COUNT = _byte_array(b"BASE COUNT")
+_END = _byte_array(b"//")
+_ID = _byte_array(b"ID")
+_AC = _byte_array(b"AC")
+_SV = _byte_array(b"SV")
+_FT = _byte_array(b"FT")
+_SQ = _byte_array(b"SQ")
+_PADDED_SQ = _byte_array(b"SQ   ")
+_CO = _byte_array(b"CO   ")
+_XX = _byte_array(b"XX")
+_DIRECTIVE = _byte_array(b"##")
+_GFF_VERSION = _byte_array(b"##gff-version")
+_GFF_FASTA = _byte_array(b"##FASTA")
+_STRANDS = _byte_array(b"+-.?")
+_TRANSLATION = _byte_array(b'/translation="')
+_BYTE_ORDER_MARK = _byte_array(b"\xef\xbb\xbf")
 
 
 class ScanResult(NamedTuple):
@@ -108,18 +143,21 @@ class Scanner:
         # A line starts at most one span or record, unless it is longer than a span may be.
         most = np.count_nonzero(text == LF) + size // _MAX_RANGE_BYTES + 2
         own_letters, queries = np.empty((2, size + 8), np.uint8)
-        starts, key_lines = np.empty(most, np.int64), np.empty(most, _KEY_LINE)
-        found = ScanResult(np.empty(most, SEQUENCE_RANGE), own_letters, starts, queries, key_lines)
+        found = ScanResult(
+            ranges=np.empty(most, SEQUENCE_RANGE),
+            own_letters=own_letters,
+            record_starts=np.empty(most, np.int64),
+            queries=queries,
+            key_lines=np.empty(most, _KEY_LINE),
+        )
         records = _scan(text, size, _Out(found, self._state))
-        ranges, letters, residues, keys = self._state[
-            ["ranges", "own_letters", "queries", "key_lines"]
-        ].item()
+        state = self._state[0]
         return ScanResult(
-            found.ranges[:ranges],
-            own_letters[:letters],
-            starts[:records],
-            queries[:residues],
-            key_lines[:keys],
+            ranges=found.ranges[: state["ranges"]],
+            own_letters=found.own_letters[: state["own_letters"]],
+            record_starts=found.record_starts[:records],
+            queries=found.queries[: state["queries"]],
+            key_lines=found.key_lines[: state["key_lines"]],
         )
 
 
@@ -338,11 +376,8 @@ def _take_wrapped_letters(text: Bytes, start: int, size: int, out: _Out) -> int:
     width, line_end_bytes, count, at, end = stop - start, following - stop, 0, start, start
     while 0 < stop - at <= width and _are_letters(text[at:stop]):
         copy_bytes(letters, first + count, text, at, stop - at)
-        count, end, whole = (
-            count + stop - at,
-            stop,
-            stop - at == width and following - stop == line_end_bytes,
-        )
+        whole = stop - at == width and following - stop == line_end_bytes
+        count, end = count + stop - at, stop
         at = following
         if not whole or not line_end_bytes or at - start >= _MAX_RANGE_BYTES:
             break

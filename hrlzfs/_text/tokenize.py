@@ -63,15 +63,19 @@ from hrlzfs._text.translation import bases_per_letter
 
 # A read expands a whole chunk, and each chunk learns its words and numbers anew.
 _CHUNK_BYTES = 1 << 20
-_SHORTEST_IDENTIFIER, _FEWEST_DIGITS = 5, 3
+_SHORTEST_IDENTIFIER = 5
+_FEWEST_DIGITS = 3
 # A gene or a gap is seldom longer. Farther apart, two numbers are more likely unrelated.
 _NEARBY = 30_000
-_SMALL_DELTA, _MOST_TRUST = 40, 8
+_SMALL_DELTA = 40
+_MOST_TRUST = 8
 # The most that a span or a match takes, beyond its residues. Other text at most doubles.
 _MAX_RANGE_TOKEN_BYTES = 64
 _STATE = row_type("size", "times", "clock", "origin", "cursor", "next_range", "next_match")
 _MULTIPLIER = 0x1E3779B97F4A7C15
-_LOWER_C, _DOT, _COMMA = b"c.,"
+_LOWER_C = ord("c")
+_DOT = ord(".")
+_COMMA = ord(",")
 
 
 class SequenceInfo(NamedTuple):
@@ -100,16 +104,18 @@ def tokenize(text: Bytes, size: int, sequence: SequenceInfo) -> Iterator[tuple[i
     tokens = np.empty(
         3 * room + _MAX_RANGE_TOKEN_BYTES * (len(sequence.ranges) + len(sequence.matches)), np.uint8
     )
-    out = _Out(tokens, np.empty(room, np.uint8), np.zeros(1, _STATE), new_recent())
+    out = _Out(
+        tokens=tokens,
+        times=np.empty(room, np.uint8),
+        state=np.zeros(1, _STATE),
+        recent=new_recent(),
+    )
     start = 0
     while start < size:
         stop = _tokenize(text, start, size, sequence, out)
         count, times = out.state[["size", "times"]].item()
-        yield (
-            start,
-            stop,
-            b"".join([tokens.data[:count], out.times.data[:times], times.to_bytes(3, "little")]),
-        )
+        parts = [tokens.data[:count], out.times.data[:times], times.to_bytes(3, "little")]
+        yield start, stop, b"".join(parts)
         start = stop
 
 
@@ -256,26 +262,19 @@ def _put_identifier(text: Bytes, start: int, stop: int, out: _Out) -> None:
         delta = value - identifier.value
         small = abs(delta) <= _SMALL_DELTA
         # An accession is best spelt out, since it recurs in other samples. A locus tag isn't.
-        trust = (
-            identifier.trust
-            if delta == 0
-            else min(identifier.trust + 1, _MOST_TRUST)
-            if small
-            else identifier.trust - 1
-        )
+        if delta == 0:
+            trust = identifier.trust
+        elif small:
+            trust = min(identifier.trust + 1, _MOST_TRUST)
+        else:
+            trust = identifier.trust - 1
         if (small or trust > 0) and max(identifier.min_digits, digit_count(value)) == last - first:
-            _put(
-                out,
-                (
-                    SAME_IDENTIFIER
-                    if delta == 0
-                    else NEXT_IDENTIFIER
-                    if delta == 1
-                    else NEAR_IDENTIFIER
-                )
-                + rank,
-            )
-            if delta >> 1:
+            if delta == 0:
+                _put(out, SAME_IDENTIFIER + rank)
+            elif delta == 1:
+                _put(out, NEXT_IDENTIFIER + rank)
+            else:
+                _put(out, NEAR_IDENTIFIER + rank)
                 _put_varint(out, zigzag(delta))
             identifier.value, identifier.trust = value, trust
             use_identifier(recent, rank)
@@ -284,10 +283,8 @@ def _put_identifier(text: Bytes, start: int, stop: int, out: _Out) -> None:
     _put_verbatim(text, start, stop, out)
     _put(out, NEW_IDENTIFIER)
     learn_identifier(recent, RECENT_IDENTIFIERS - 1, text, start, stop)
-    recent.identifiers[recent.order[0]].affix_hash, recent.identifiers[recent.order[0]].trust = (
-        affix_hash,
-        max(trust, 0),
-    )
+    learnt = recent.identifiers[recent.order[0]]
+    learnt.affix_hash, learnt.trust = affix_hash, max(trust, 0)
 
 
 @inline
@@ -336,13 +333,10 @@ def _put_sequence(sequence: SequenceInfo, out: _Out) -> int:
         _put(out, WRAP)
         # A line that is never filled shows no width, and one value keeps the tokens alike.
         unwrapped = sequence_range.count <= sequence_range.room
-        for value in (
-            0 if unwrapped else sequence_range.room,
-            0 if unwrapped else sequence_range.width,
-            zigzag(sequence_range.indent),
-            sequence_range.line_end_bytes,
-        ):
-            _put_varint(out, value)
+        _put_varint(out, 0 if unwrapped else sequence_range.room)
+        _put_varint(out, 0 if unwrapped else sequence_range.width)
+        _put_varint(out, zigzag(sequence_range.indent))
+        _put_varint(out, sequence_range.line_end_bytes)
     if sequence_range.kind == GENE:
         _put_genes(sequence, sequence_range.first, sequence_range.first + sequence_range.count, out)
         return sequence_range.stop
