@@ -1,6 +1,11 @@
-"""Decodes a block into tables that a range can be looked up in, checking all it decodes.
+"""Decodes a block into arrays in which a range of positions can be looked up.
 
-A decoded block is one run of words: the offsets of its parts, then the parts.
+No bases are resolved here: the result only says what each phrase copies and changes. The stored
+bytes are untrusted, so every value is checked before it is used. block_format.py explains the
+terms.
+
+A decoded block is stored as one array of 64-bit words, so that a cache can hold it. It starts with
+ARRAY_COUNT + 1 offsets, and array number `a` is `block[block[a] : block[a + 1]]`.
 """
 
 from typing import NamedTuple
@@ -90,19 +95,21 @@ from hrlzfs._kernels.bits import last_at_most, unsigned, unzigzag
 from hrlzfs._kernels.kernel import helper, inline, view
 from hrlzfs._kernels.packed import START, STOP, VALUE, diagonal_through, max_copy_length
 
-# The parts. Part p is words [block[p], block[p + 1]) of the block.
-# STARTS: each phrase's position, then the block's end.
-# SOURCES: each phrase's diagonal << 2 | kind. A literal's diagonal leads into LITERALS.
-# FIRST_EDITS: each phrase's first index in EDITS, then their number.
-# EDITS: position << 2 | XOR. RARE and FLIPS: rows of runs.
+# The first position of each phrase, and then the block's end.
 PHRASE_STARTS = 0
+# For each phrase, diagonal << 2 | kind. The diagonal of a literal phrase leads into LITERALS.
 PHRASE_SOURCES = 1
+# For each phrase, the index of its first substitution; and then the number of substitutions.
 FIRST_SUBSTITUTIONS = 2
+# For each substitution, position << 2 | the XOR of the base with its source.
 SUBSTITUTIONS = 3
+# The bases of all the literal phrases, packed.
 LITERALS = 4
+# Three words for each run: its start, its stop, and its letter (for a flip, 1).
 RARE_RUNS = 5
 CASE_FLIPS = 6
 ARRAY_COUNT = 7
+# The kinds of phrase. IS_COPY_WITH_CASE copies the case of the letters too.
 IS_ZEROS = 0
 IS_LITERAL = 1
 IS_COPY = 2
@@ -111,16 +118,18 @@ MAX_DECODED_WORDS = 16 + 3 * MAX_PHRASES + MAX_SUBSTITUTIONS + MAX_LITERALS // 3
 
 
 class SectionInfo(NamedTuple):
-    """What a section's index says that its blocks depend on, besides the contexts' tables."""
+    """What decoding needs from a section's index, apart from the tables of the usual contexts."""
 
     nodes: NodeRows
+    # The position after the last base of each piece.
     piece_ends: Ints
     sites: Sites
+    # The codon tables, which are empty if the section has no gene tables.
     codons: RansTables
 
 
 class DecodeBuffers(NamedTuple):
-    """The parts of the block being decoded, and how many words each has."""
+    """One thread's buffers for decoding. The first seven are the arrays of a decoded block."""
 
     starts: Ints
     sources: Ints
@@ -129,6 +138,7 @@ class DecodeBuffers(NamedTuple):
     literals: Packed
     rare: Ints
     flips: Ints
+    # How many words of each of those arrays are filled.
     sizes: Ints
     recent: RecentDiagonals
     history: SiteHistory
@@ -154,7 +164,10 @@ def new_decode_buffers() -> DecodeBuffers:
 def decode_block(
     decoder: RansDecoder, size: int, info: SectionInfo, start: int, stop: int, out: DecodeBuffers
 ) -> int:
-    """Decode bases [start, stop) of a section. Returns the words needed, or -1 if malformed."""
+    """Decode into `out` a block of `size` bytes, which covers positions [start, stop).
+
+    Returns the number of words that `store_block` will write, or MALFORMED.
+    """
     start_decoding(decoder)
     reset_history(out.history)
     nodes, sites = info.nodes, info.sites
@@ -183,6 +196,7 @@ def decode_block(
 
 @helper
 def store_block(decoded: DecodeBuffers, block: Ints) -> None:
+    """Join the arrays that `decode_block` has filled into one decoded block."""
     block[0] = ARRAY_COUNT + 1
     for array, words in enumerate(decoded[:ARRAY_COUNT]):
         into = block[block[array] :]
@@ -193,6 +207,7 @@ def store_block(decoded: DecodeBuffers, block: Ints) -> None:
 
 @view
 def block_array(block: Ints, array: int) -> Ints:
+    """Return a view of one array of a decoded block, such as PHRASE_STARTS."""
     return block[block[array] : block[array + 1]]
 
 
@@ -205,7 +220,10 @@ def _is_format_1(decoder: RansDecoder) -> bool:
 def _take_phrases(
     decoder: RansDecoder, info: SectionInfo, node: int, position: int, stop: int, out: DecodeBuffers
 ) -> int:
-    """Returns the number of literal bases."""
+    """Decode the phrases of [position, stop), the first of which is in `node`, into `out`.
+
+    Returns the number of literal bases that they need, or MALFORMED.
+    """
     nodes, piece_ends, sites = info.nodes, info.piece_ends, info.sites
     piece = last_at_most(piece_ends, 0, len(piece_ends), position)
     known = reset_diagonals(out.recent, nodes[node], position)
@@ -279,6 +297,10 @@ def _take_recent(
     before: int,
     position: int,
 ) -> int:
+    """Decode a diagonal that is derived from one of the `known` recent ones, and put it first.
+
+    Returns the new number of recent diagonals, or MALFORMED.
+    """
     rank, way = divmod(operation - RECENT, 3)
     if rank >= known:
         return MALFORMED
@@ -299,6 +321,10 @@ def _take_jump(
     operation: int,
     position: int,
 ) -> int:
+    """Decode the source of a jump, and put its diagonal first among the `known` recent ones.
+
+    Returns the new number of recent diagonals, or MALFORMED.
+    """
     first, context = 0, ANYWHERE_CONTEXT
     bits = low_bits(nodes[-1].start, ANYWHERE_TOP_BITS)
     if operation < ANYWHERE:
@@ -321,7 +347,11 @@ def _take_edge(
     operation: int,
     position: int,
 ) -> int:
-    """Like `_take_source`, for a copy from the edge of a piece."""
+    """Decode a jump to the edge of a piece, and put its diagonal first among the recent ones.
+
+    `operation` has had AT_PIECE_EDGE taken off. Returns the new number of recent diagonals, or
+    MALFORMED.
+    """
     nodes, ends = info.nodes, info.piece_ends
     if operation >= RECENT or _is_format_1(decoder):
         return MALFORMED
@@ -340,7 +370,10 @@ def _take_edge(
 def _take_substitutions(
     decoder: RansDecoder, level: int, start: int, limit: int, out: DecodeBuffers
 ) -> int:
-    """Take a copy's substitutions. Returns where the copy ends."""
+    """Decode the events of a copy from `start`, in a node that isn't sited, into `out`.
+
+    Returns the position at which the copy ends, or MALFORMED. The caller checks it against `limit`.
+    """
     sparseness, count = out.recent[0].sparseness, out.sizes[SUBSTITUTIONS]
     phase, cursor = FIRST_PHASE, start
     registers, is_format_1 = decoder.registers[0], _is_format_1(decoder)
@@ -353,7 +386,7 @@ def _take_substitutions(
         symbol, state, offset = decode_symbol(
             decoder, gap_context(level, phase, event), state, offset
         )
-        # A third of a byte, without the sign tests of a division.
+        # This is symbol // 3 for any byte, without the sign tests of a division.
         third = symbol * 171 >> 9
         codons, state, offset = decode_number_tail(decoder, third, GAP_MANTISSA, state, offset)
         rest = symbol - 3 * third
@@ -380,7 +413,11 @@ def _take_substitutions(
 def _take_runs(
     decoder: RansDecoder, contexts: int, runs: Ints, used: int, start: int, stop: int
 ) -> int:
-    """Append the runs of a node's part of the block. Returns the words now used."""
+    """Decode the runs of [start, stop), which is a node's part of the block.
+
+    `contexts` is RARE_CONTEXTS or FLIP_CONTEXTS. The runs are appended to `runs`, of which `used`
+    words are filled. Returns the new number of filled words, or MALFORMED.
+    """
     cursor, count = start, 0
     while cursor < stop:
         event = take_symbol(decoder, contexts + min(count, 2))

@@ -1,8 +1,12 @@
-"""Codes copies as blocks of phrases.
+"""Codes the copies that a parser has chosen as blocks of phrases.
 
-Substitutions and literals are read off the bases here, so whatever copies a parser proposes,
-the blocks decode to the right bases. Blocks are cut by the work of decoding them, not by length.
-They are first *drafted* as tokens, since the tables to write them with depend on all of them.
+Substitutions and literals are read off the bases here, so whatever copies a parser proposes, the
+blocks decode to the right bases. A block ends when it has enough symbols, however many bases that
+is, so that all blocks take about as long to decode. block_format.py explains the terms.
+
+Writing takes two passes, because the rANS tables depend on all the blocks of a section.
+`make_block_symbols` turns the copies into symbols and counts them. Once the tables have been made
+from the counts, `write_blocks` encodes the symbols.
 """
 
 from typing import Annotated, NamedTuple
@@ -118,43 +122,54 @@ from hrlzfs._kernels.packed import (
     xor_with_source,
 )
 
-# Tokens per block. Larger blocks make the archive smaller and a cold read slower.
+# A block ends at about this many symbols, or at this many runs of one kind. Larger blocks make the
+# archive smaller and a cold read slower.
 _BLOCK_SYMBOLS = 3000
 _BLOCK_RUNS = 500
 _BLOCKS_PER_CALL = 16
+# The size of the buffer for one block's symbol list.
 _MAX_SYMBOLS = 1 << 17
+# A block's numbers of bases, of list items for its phrases and for its runs, and of literal bases.
 _BLOCK = row_type("bases", "phrase_symbols", "run_symbols", "literals")
 
 
 class ParsedSection(NamedTuple):
-    """A section's parse. Positions are those of `text`, but parents' are the archive's."""
+    """A section's bases, and the copies that a parser has chosen for them.
+
+    Positions are indexes into `bases`, which holds only the genomes that are in memory. The
+    exceptions are the nodes' `parent_start` and `archive_stop`, which are positions in the archive.
+    """
 
     bases: Packed
+    # Sorted rows of START, STOP and VALUE (see _kernels/packed.py). The value is a diagonal for a
+    # copy, a letter for a rare run, and 1 for a flip.
     copies: Table
     rare: Table
     flips: Table
     nodes: NodeRows
     piece_ends: Ints
-    # Rows of: start and stop in `text`, and what to add for the archive's position.
+    # The ranges of `bases` that are contiguous in the archive too. Each row has a START, a STOP,
+    # and as its VALUE what to add to a position to get the archive's.
     extents: Table
-    # The archive's position of the section's end.
+    # The position in the archive at which the section ends.
     archive_stop: int
 
 
 class BlockSymbols(NamedTuple):
-    """Consecutive blocks. Each array has the share of each block in turn."""
+    """Consecutive blocks that aren't encoded yet. Each array holds each block's share in turn."""
 
     blocks: Annotated[Rows, _BLOCK]
-    # Of the phrases, and then of the runs.
+    # The symbol list items of a block's phrases, and then those of its runs.
     symbols: Ints32
-    # literals // 32 + 2 words a block, of which the first is zero.
+    # A block's literal bases take literals // 32 + 2 words, of which the first is zero.
     literals: Packed
-    # Position << 2 | XOR for a substitution, or | 0 for a copy's end, in nodes that aren't sited.
+    # For choosing sites, from the nodes that aren't sited: position << 2 | XOR for a substitution,
+    # and position << 2 for the end of a copy.
     changes: Ints
 
 
 class _BlockBuffers(NamedTuple):
-    """The block being drafted. Like `tokens`, `changes` has its length in its first item."""
+    """The block in hand. `symbols` and `changes` each hold their length in their first item."""
 
     symbols: Ints32
     literals: Packed
@@ -178,7 +193,11 @@ class _WriteBuffers(NamedTuple):
 def make_block_symbols(
     section: ParsedSection, sites: Sites, start: int, stop: int, with_changes: bool = False
 ) -> tuple[BlockSymbols, Ints]:
-    """The blocks of bases [start, stop), and a histogram of their tokens."""
+    """Cut positions [start, stop) into blocks. Returns their symbols, and a histogram of those.
+
+    The histogram leaves out the literals, whose coding is chosen later. The result's `changes` is
+    empty unless `with_changes` is true.
+    """
     buffers = _BlockBuffers(
         symbols=scratch(_MAX_SYMBOLS, np.int32),
         literals=new_packed(MAX_LITERALS),
@@ -212,6 +231,11 @@ def make_block_symbols(
 def write_blocks(
     batch: BlockSymbols, literals: Literals, first_block: int, starts: SlotStarts
 ) -> tuple[bytes, Ints]:
+    """Encode a batch of blocks. Returns them end to end, and the size of each in bytes.
+
+    `literals` has the literals of the whole section, in which this batch starts at block number
+    `first_block`. `starts` is from the section's rANS tables.
+    """
     out = _WriteBuffers(
         symbols=scratch(_MAX_SYMBOLS, np.int32),
         data=scratch(4 * MAX_BLOCK_BYTES, np.uint8),
@@ -237,6 +261,10 @@ def _write_some_blocks(
     first_symbol: int,
     out: _WriteBuffers,
 ) -> tuple[int, int, int]:
+    """Encode blocks until `out.data` is full, from `block`, whose symbols start at `first_symbol`.
+
+    Returns the next block, its first symbol, and the number of bytes written.
+    """
     size = 0
     while block < len(out.sizes) and size + MAX_BLOCK_BYTES <= len(out.data):
         middle = first_symbol + batch.blocks[block].phrase_symbols
@@ -266,7 +294,10 @@ def _make_some_blocks(
     out: BlockSymbols,
     histogram: Table,
 ) -> tuple[int, int, int, int, int]:
-    """Returns the position reached, and how much of each array of `out` is filled."""
+    """Make blocks from `start` until `stop` is reached or `out` is full, and count their symbols.
+
+    Returns the position reached, and then how many items of each array of `out` are filled.
+    """
     blocks = symbols = words = changes = 0
     while start < stop and blocks < len(out.blocks):
         set_list_length(buffers.symbols, 0)
@@ -294,6 +325,7 @@ def _make_some_blocks(
 
 @helper
 def _append(array: np.ndarray, used: int, items: np.ndarray) -> int:
+    """Copy `items` into `array` after its first `used` items, and return how many are used then."""
     into = array[used:]
     for index in range(len(items)):
         into[index] = items[index]
@@ -304,6 +336,7 @@ def _append(array: np.ndarray, used: int, items: np.ndarray) -> int:
 def _put_all_runs(
     section: ParsedSection, sites: Sites, start: int, stop: int, buffers: _BlockBuffers
 ) -> None:
+    """Put the rare runs and the flips of each node of the block that covers [start, stop)."""
     nodes, symbols = section.nodes, buffers.symbols
     node = last_at_most(nodes["start"], 0, len(nodes), start)
     while nodes[node].start < stop:
@@ -320,6 +353,7 @@ def _put_all_runs(
 
 @helper
 def _runs_end(runs: Table, start: int, stop: int) -> int:
+    """Return where a block from `start` must end to hold at most _BLOCK_RUNS of these runs."""
     row = first_ending_after(runs, start) + _BLOCK_RUNS
     return min(stop, runs[row, START]) if row < len(runs) else stop
 
@@ -328,7 +362,10 @@ def _runs_end(runs: Table, start: int, stop: int) -> int:
 def _put_phrases(
     section: ParsedSection, sites: Sites, position: int, stop: int, buffers: _BlockBuffers
 ) -> tuple[int, int]:
-    """Put phrases until `stop` or until the block is full. Returns the end, and the literals."""
+    """Put phrases from `position` until `stop` is reached or the block is full.
+
+    Returns the position at which the block ends, and its number of literal bases.
+    """
     symbols, recent, copies, nodes = buffers.symbols, buffers.recent, section.copies, section.nodes
     node = last_at_most(nodes["start"], 0, len(nodes), position)
     piece = last_at_most(section.piece_ends, 0, len(section.piece_ends), position)
@@ -354,6 +391,7 @@ def _put_phrases(
             operation = ZEROS if diagonal == BLANK else ANYWHERE
 
         if operation == ANYWHERE:
+            # The copy stops where its source would leave the extent, or reach the copy itself.
             source = source_of(diagonal, position)
             extent = section.extents[first_ending_after(section.extents, source)]
             inside = source + 1 - extent[START] if diagonal & 1 else extent[STOP] - source
@@ -408,7 +446,11 @@ def _put_source(
     position: int,
     diagonal: int,
 ) -> tuple[int, int]:
-    """Name a diagonal in the way that is likely cheapest. Returns the operation and `known`."""
+    """Put a copy's operation and its diagonal, in the way that is likely to be cheapest.
+
+    `diagonal` leads from `position` to the source's position in the archive. Returns the operation,
+    without any AT_PIECE_EDGE, and the new number of recent diagonals, of which there were `known`.
+    """
     recent, symbols = buffers.recent, buffers.symbols
     source = source_of(diagonal, position)
     operation, size, place = ANYWHERE, section.archive_stop, source
@@ -455,9 +497,10 @@ def _put_source(
 
 @helper
 def _piece_with_edge(section: ParsedSection, node: int, operation: int, source: int) -> int:
-    """The piece that a copy enters at its edge, counted as the operation does, or -1.
+    """Return the number of the piece at whose edge a jump's source lies, or else -1.
 
-    Assemblies of one species break at the same repeats, so a contig often starts as another does.
+    For a jump into the parent, pieces are counted from the parent's start. Assemblies of one
+    species break at the same repeats, so a contig often starts where another one does.
     """
     nodes, ends = section.nodes, section.piece_ends
     shift = section.archive_stop - nodes[-1].start
@@ -474,7 +517,11 @@ def _piece_with_edge(section: ParsedSection, node: int, operation: int, source: 
 def _put_substitutions(
     bases: Packed, copy: CopyToWrite, max_symbols: int, buffers: _BlockBuffers
 ) -> tuple[int, bool]:
-    """Put a copy's substitutions and its end. Returns where it ended, and if the block did too."""
+    """Put the substitutions and the end of a copy in a node that isn't sited.
+
+    If the block reaches `max_symbols`, the copy and the block both end after that substitution.
+    Returns the position at which the copy ended, and whether the block is full.
+    """
     symbols, sparseness = buffers.symbols, buffers.recent[0].sparseness
     diagonal, start, end = copy.diagonal, copy.start, copy.stop
     level, phase = copy.level, FIRST_PHASE
@@ -510,13 +557,17 @@ def _put_substitutions(
 
 @inline
 def _note_change(changes: Ints, position: int, xor: int) -> None:
+    """Append a substitution, or with an XOR of 0 the end of a copy, to the block's changes."""
     changes[0] += 1
     changes[changes[0]] = position << 2 | xor
 
 
 @helper
 def _put_runs(symbols: Ints32, contexts: int, runs: Table, start: int, stop: int) -> None:
-    """Put the runs in a node's part of the block."""
+    """Put the runs of [start, stop), which is a node's part of the block.
+
+    `contexts` is RARE_CONTEXTS or FLIP_CONTEXTS.
+    """
     row, cursor, count = first_ending_after(runs, start), start, 0
     while cursor < stop:
         if row == len(runs) or runs[row, START] >= stop:

@@ -1,4 +1,9 @@
-"""Decodes one file's layout from a layout page, checking everything it reads."""
+"""Decodes one file's layout from a layout page, which layout_format.py explains.
+
+Each file is coded against the files before it, so reaching a file means skipping those. A page
+keeps checkpoints of the decoder's state to shorten that. The stored bytes are untrusted, so every
+value is checked before it is used.
+"""
 
 import threading
 from typing import Annotated, NamedTuple
@@ -47,7 +52,8 @@ from hrlzfs._kernels.bits import copy_bytes, unzigzag, widen
 from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._limits import MAX_LAYOUT_BYTES, MAX_LINE_GROUPS
 
-# Most layouts fit these, and the others take a second try.
+# The sizes of the buffers for a first try. A larger layout is measured by that try, and decoded
+# again.
 _USUAL_LINE_GROUPS = 512
 _USUAL_TEXT_BYTES = 1 << 16
 _NUMBER_LIMIT = 10**MAX_DIGITS
@@ -59,6 +65,8 @@ _STATE_WORDS = SUBSTREAMS + (_STATUS.itemsize + FIELD.itemsize * MAX_FIELDS) // 
 
 
 class _Substreams(NamedTuple):
+    """A page's substreams, and the decoder's state. Substream n starts at `data[bounds[n]]`."""
+
     data: Bytes
     bounds: Ints
     # The offset in `data` of each substream's next byte.
@@ -68,6 +76,8 @@ class _Substreams(NamedTuple):
 
 
 class _File(NamedTuple):
+    """What is known of the file to decode, and the buffers for its layout's table and text."""
+
     size: int
     stem: Bytes
     piece_ends: Ints
@@ -76,19 +86,20 @@ class _File(NamedTuple):
 
 
 class LayoutPage:
-    """Threads take turns."""
+    """A decompressed layout page. Threads may share it, and a lock makes them take turns."""
 
     def __init__(self, frame: bytes) -> None:
         self._lock = threading.Lock()
         substreams = unpack_strings(frame, SUBSTREAMS)
         self._data = np.frombuffer(b"".join(substreams), np.uint8)
         self._bounds = offsets([len(substream) for substream in substreams])
-        # The state before every _CHECKPOINT_FILES-th file, as far as reads have come.
+        # The decoder's state before every _CHECKPOINT_FILES-th file. The first `_reached` rows are
+        # filled.
         self._checkpoints = np.empty((MAX_PAGE_FILES // _CHECKPOINT_FILES, _STATE_WORDS), np.int64)
         self._checkpoints[0] = 0
         self._checkpoints[0, :SUBSTREAMS] = self._bounds[:-1]
         self._reached = 1
-        # The file that the state is just before, if the last was read to its end.
+        # The file that the decoder would read next, or -1 if it stopped inside a file.
         self._next_slot = -1
         self._state = np.empty(_STATE_WORDS, np.int64)
         self._substreams = _Substreams(
@@ -99,10 +110,16 @@ class LayoutPage:
             previous=self._state[SUBSTREAMS + 1 :].view(FIELD),
         )
         self._is_malformed = self._substreams.status["is_malformed"]
+        # The bytes of memory that the page takes, for a cache.
         self.size = len(self._data) + self._checkpoints.nbytes
 
     def layout(self, slot: int, name: bytes, size: int, piece_ends: Ints) -> Layout:
-        """`piece_ends` counts letters from the file's start; its last is their total, if any."""
+        """Return the layout of the file at index `slot` of the page.
+
+        `name` and `size`, in bytes, are the file's. `piece_ends` has the number of its letters up
+        to the end of each piece (a record, or the part of one in a node), so the last is their
+        total. Raises MalformedError if the page is malformed or disagrees with these.
+        """
         require(0 <= slot < MAX_PAGE_FILES, "its layout is malformed")
         with self._lock:
             return self._decode(slot, name, size, piece_ends)
@@ -125,6 +142,7 @@ class LayoutPage:
             self._seek(slot)
 
     def _seek(self, slot: int) -> None:
+        """Bring the decoder to the start of a file, and fill any checkpoints on the way."""
         checkpoint, skipped = divmod(slot, _CHECKPOINT_FILES)
         while self._reached <= checkpoint:
             self._state[:] = self._checkpoints[self._reached - 1]
@@ -137,6 +155,7 @@ class LayoutPage:
 
 @kernel
 def _skip_files(substreams: _Substreams, count: int) -> None:
+    """Move the decoder past `count` files, or until it meets something malformed."""
     nothing = substreams.data[:0]
     for _ in range(count):
         for _ in range(_take_varint(substreams, GROUP_COUNTS)):
@@ -150,7 +169,11 @@ def _skip_files(substreams: _Substreams, count: int) -> None:
 
 @kernel
 def _read_file(substreams: _Substreams, file: _File) -> tuple[int, int]:
-    """Fill the file's buffers as far as they reach. Returns its stretches and bytes of text."""
+    """Decode the next file into its buffers, as far as they have room.
+
+    Returns its numbers of line groups and of bytes of text, which may exceed the buffers. If it is
+    malformed, the status of `substreams` says so, and the result means nothing.
+    """
     rows = _take_varint(substreams, GROUP_COUNTS)
     _check(substreams, rows <= MAX_LINE_GROUPS)
     total_letters = file.piece_ends[-1] if len(file.piece_ends) else 0
@@ -185,7 +208,10 @@ def _read_file(substreams: _Substreams, file: _File) -> tuple[int, int]:
 
 @helper
 def _read_text(substreams: _Substreams, stem: Bytes, letters: int, text: Bytes, at: int) -> int:
-    """Append a stretch's text, where it fits. Returns where it ends."""
+    """Decode a line group's text into `text` from offset `at`, and return where it ends.
+
+    Fields that don't fit in `text` are counted but not written.
+    """
     for column in range(MAX_FIELDS):
         substream, field = FIRST_OPERATIONS + 2 * column, substreams.previous[column]
         operation = _take_byte(substreams, substream)
@@ -220,14 +246,16 @@ def _read_text(substreams: _Substreams, stem: Bytes, letters: int, text: Bytes, 
 
 
 @helper
-def _append(text: Bytes, at: int, source: Bytes, start: int, size: int) -> int:
+def _append(text: Bytes, at: int, data: Bytes, start: int, size: int) -> int:
+    """Copy `size` bytes to text[at:] if they fit. Returns where they end either way."""
     if at + size <= len(text):
-        copy_bytes(text, at, source, start, size)
+        copy_bytes(text, at, data, start, size)
     return at + size
 
 
 @helper
 def _append_digits(text: Bytes, at: int, value: int, min_digits: int) -> int:
+    """Write a number in decimal to text[at:] if it fits. Returns where it ends either way."""
     stop = at + max(min_digits, digit_count(value))
     if stop <= len(text):
         for index in range(stop - 1, at - 1, -1):
@@ -238,7 +266,7 @@ def _append_digits(text: Bytes, at: int, value: int, min_digits: int) -> int:
 
 @inline
 def _check(substreams: _Substreams, condition: bool) -> bool:
-    """Note a broken rule. Says whether all has been sound so far."""
+    """Mark the page as malformed unless `condition` holds. Returns whether it is still sound."""
     if not condition:
         substreams.status[0].is_malformed = 1
     return substreams.status[0].is_malformed == 0
@@ -267,6 +295,7 @@ def _take_varint(substreams: _Substreams, substream: int) -> int:
 
 @inline
 def _take_string(substreams: _Substreams, length_substream: int) -> tuple[int, int]:
+    """Pass over a string. Returns the offset of its bytes in `data`, and their number."""
     size, start = _take_varint(substreams, length_substream), substreams.cursors[STRING_BYTES]
     if not _check(substreams, size <= substreams.bounds[STRING_BYTES + 1] - start):
         return 0, 0

@@ -1,4 +1,4 @@
-"""Encodes layout pages."""
+"""Encodes the layouts of consecutive files as a layout page, which layout_format.py explains."""
 
 import itertools
 from collections.abc import Sequence
@@ -41,12 +41,14 @@ from hrlzfs._kernels.arrays import Bytes, Ints, Rows, offsets
 from hrlzfs._kernels.bits import bit_length, widen, zigzag
 from hrlzfs._kernels.kernel import helper, inline, kernel
 
-# Shorter stems and lengths turn up in headers by chance.
+# Shorter stems, and smaller numbers of letters, turn up in headers by chance.
 _SHORTEST_STEM = 4
 _SMALLEST_LENGTH = 20
 
 
 class _Files(NamedTuple):
+    """The files of a page. File n has line groups and a stem from bound n up to bound n + 1."""
+
     line_groups: LineGroups
     ends_record: Bytes
     text: Bytes
@@ -56,7 +58,9 @@ class _Files(NamedTuple):
 
 
 class _Substreams(NamedTuple):
-    # Empty in the first pass, which only measures.
+    """All substreams end to end, each one's next offset, and each column's last field."""
+
+    # This is empty in the first pass, which only measures the substreams.
     data: Bytes
     cursors: Ints
     previous: Fields
@@ -69,7 +73,12 @@ def encode_layouts(
     ends_record: Bytes,
     text: Bytes,
 ) -> bytes:
-    """`ends_record` marks the stretches that hold the last letter of a record."""
+    """Return the layout page of the files with these names.
+
+    File n has `line_groups[group_bounds[n] : group_bounds[n + 1]]`, and `text` holds the text of
+    all the groups end to end. `ends_record` is 1 for each group that has the last letter of a
+    record.
+    """
     stems = [stem_of(name) for name in names]
     joined = np.frombuffer(b"".join(stems), np.uint8)
     stem_bounds = offsets([len(stem) for stem in stems])
@@ -91,6 +100,7 @@ def encode_layouts(
 
 @kernel
 def _write_files(files: _Files, out: _Substreams) -> None:
+    """Append the layout of every file to the substreams."""
     at = usual_width = 0
     for file in range(len(files.group_bounds) - 1):
         first, stop = files.group_bounds[file], files.group_bounds[file + 1]
@@ -104,6 +114,8 @@ def _write_files(files: _Files, out: _Substreams) -> None:
             else:
                 count = TO_PIECE_END if files.ends_record[index] else letters + 1
                 _put_varint(out, LETTER_COUNTS, count)
+                # A record that fits on one line shows no width. Repeating the usual one compresses
+                # better.
                 if row.width < letters:
                     usual_width = row.width
                 one_long_line = row.width > usual_width
@@ -120,6 +132,7 @@ def _write_files(files: _Files, out: _Substreams) -> None:
 def _write_header(
     text: Bytes, at: int, stop: int, stem: Bytes, letters: int, out: _Substreams
 ) -> None:
+    """Cut text[at:stop] into fields, and put each. `letters` counts its line group's letters."""
     for column in range(MAX_FIELDS):
         substream, previous = FIRST_OPERATIONS + 2 * column, out.previous[column]
         if at == stop:
@@ -161,7 +174,10 @@ def _write_header(
 def _put_number_field(
     out: _Substreams, substream: int, value: int, min_digits: int, size: int, previous: Rows
 ) -> int:
-    """Returns the padding that the reader will remember."""
+    """Put a number of `size` digits, as a delta from its column's `previous` field if that pays.
+
+    Returns the padding, in digits, that the reader will remember for the column.
+    """
     delta = zigzag(value - previous.value)
     follows = previous.kind == NUMBER and max(previous.length, digit_count(value)) == size
     if follows and delta == 0:
@@ -180,6 +196,7 @@ def _put_number_field(
 
 @inline
 def _string_end(text: Bytes, at: int, stop: int, stem: Bytes) -> int:
+    """Return where a string field ends: at the next digit, at the stem, or at `stop`."""
     while at < stop and not _is_digit(text[at]):
         if len(stem) >= _SHORTEST_STEM and _starts_with(text[at:stop], stem):
             break
@@ -202,6 +219,7 @@ def _starts_with(text: Bytes, prefix: Bytes) -> bool:
 
 @helper
 def _put_string(out: _Substreams, substream: int, operation: int, string: Bytes) -> None:
+    """Put an operation, the string's length and its bytes, each into its own substream."""
     _put_byte(out, substream, operation)
     _put_varint(out, substream + 1, len(string))
     for byte in string:
@@ -218,6 +236,7 @@ def _put_varint(out: _Substreams, substream: int, value: int) -> None:
 
 @inline
 def _put_byte(out: _Substreams, substream: int, byte: int) -> None:
+    """Append a byte to a substream, or in the first pass only count it."""
     if len(out.data):
         out.data[out.cursors[substream]] = byte
     out.cursors[substream] += 1

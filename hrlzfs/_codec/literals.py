@@ -1,8 +1,11 @@
-"""Codes a block's literal bases, as quads or, where they are genes, as codons.
+"""Codes the literal bases of a block, as quads or, where they are genes, as codons.
 
-A section may have *gene tables*, which count each pair of neighbouring codons. Each gives a
-*codon table* for either strand. A block's literals are then cut into *segments* of whole units,
-and each is coded with one codon table in one frame, or with quads.
+A *quad* is four bases, coded as one symbol in the context of the two bases before them.
+
+A section may have *gene tables*, which count how often each codon follows each other one. A gene
+table gives two *codon tables*, one for each strand, with which a codon is coded in the context of
+the codon before it. A block's literals are then cut into *segments*, each a whole number of *units*
+of 12 bases. Each segment has a *mode*: either quads, or one codon table in one reading frame.
 """
 
 from typing import NamedTuple
@@ -39,9 +42,11 @@ from hrlzfs._kernels.packed import word_at, xor_word
 
 CODONS = 64
 MAX_GENE_TABLES = 2
-# Both quads and codons fill a unit, and a finer cut would cost more to give than it saved.
+# The bases in a unit. Both quads and codons fill it exactly, and finer cuts would cost more to
+# store than they save.
 UNIT = 12
-# A segment's table is QUADS, or 1 + a codon table. A unit's *lane* is 3 * table + frame.
+# A segment's table is QUADS, or the number of a codon table, counted from 1. Its mode is 3 * table
+# + reading frame.
 QUADS = 0
 
 _CODES = np.arange(CODONS)
@@ -49,29 +54,35 @@ _REVERSE_COMPLEMENTS = (_CODES >> 4 | _CODES & 12 | (_CODES & 3) << 4) ^ 63
 
 
 class Literals(NamedTuple):
-    """Some blocks' literals, with 32 or more zeros before and after those of each."""
+    """The literal bases of some blocks, and the modes to code them in."""
 
+    # Each block's bases have 32 or more zeros before and after them.
     bases: Packed
-    # Per block.
+    # For each block, the position in `bases` of its first literal, and its number of literals.
     firsts: Ints
     counts: Ints
-    # Per unit, a block's being from first // UNIT. Empty if the section has no gene tables.
+    # The mode of each unit. A block's units start at index first // UNIT. The array is empty if the
+    # section has no gene tables.
     modes: Bytes
 
 
 def reverse_complement_tables(pairs: np.ndarray) -> np.ndarray:
-    """Tables of codon pairs, as they are when read from the other strand."""
+    """Return 64 by 64 tables of codon pairs as they are when read from the other strand."""
     return pairs[:, _REVERSE_COMPLEMENTS][:, :, _REVERSE_COMPLEMENTS].transpose(0, 2, 1)
 
 
 def codon_weights(gene_weights: Bytes) -> Bytes:
-    """For each codon table in turn, the roots that follow each codon."""
+    """Return the weights of the codon tables: for each table in turn, a row for each codon."""
     strands = np.stack([gene_weights, reverse_complement_tables(gene_weights)], axis=1)
     return np.ascontiguousarray(strands.reshape(-1, CODONS))
 
 
 def with_codon_tables(weights: Bytes, gene_weights: Bytes) -> Bytes:
-    """For the writer, whose tokens number the codon tables' contexts on from the others."""
+    """Append the rows of the codon tables to the weights of the other contexts.
+
+    The writer needs one array, because its symbol lists number the codon tables' contexts from
+    CONTEXTS on.
+    """
     rows = codon_weights(gene_weights)
     result = np.zeros((len(weights) + len(rows), SYMBOLS), np.uint8)
     result[: len(weights)], result[len(weights) :, :CODONS] = weights, rows
@@ -80,6 +91,7 @@ def with_codon_tables(weights: Bytes, gene_weights: Bytes) -> Bytes:
 
 @helper
 def put_literals(symbols: Ints32, literals: Literals, block: int) -> None:
+    """Append the literals of one block to a symbol list."""
     first, count = literals.firsts[block], literals.counts[block]
     if len(literals.modes) == 0:
         _put_segment(symbols, literals.bases, QUADS, first, first + count)
@@ -92,6 +104,7 @@ def put_literals(symbols: Ints32, literals: Literals, block: int) -> None:
         while end < units and modes[end] == mode:
             end += 1
         context, table = SEGMENT_CONTEXTS + table, mode // 3
+        # Up to three raw bases lead from the last symbol's end into step with the new mode.
         raw_bases = (first - cursor) % 4 if table == QUADS else (first + mode - cursor) % 3
         put_symbol(symbols, context, 4 * table + raw_bases)
         context = SEGMENT_LENGTH_CONTEXTS + int(table != QUADS)
@@ -103,7 +116,7 @@ def put_literals(symbols: Ints32, literals: Literals, block: int) -> None:
 
 @inline
 def _put_segment(symbols: Ints32, bases: Packed, table: int, cursor: int, stop: int) -> int:
-    """Returns the position after the last symbol, which may pass `stop`."""
+    """Put bases [cursor, stop). Returns where the last symbol ends, which may be after `stop`."""
     if table == QUADS:
         return _put_symbols(symbols, bases, QUAD_CONTEXTS, 4, cursor, stop)
     return _put_symbols(symbols, bases, CONTEXTS + CODONS * (table - 1), 3, cursor, stop)
@@ -113,7 +126,11 @@ def _put_segment(symbols: Ints32, bases: Packed, table: int, cursor: int, stop: 
 def _put_symbols(
     symbols: Ints32, bases: Packed, contexts: int, symbol_bases: int, cursor: int, stop: int
 ) -> int:
-    """A symbol of `size` bases and its context are six bases together."""
+    """Put bases [cursor, stop) as quads or as codons, and return where the last symbol ends.
+
+    A symbol has `symbol_bases` bases, and the bases before it select its context, from the group
+    that starts at `contexts`. The two are always six bases together.
+    """
     count, before = list_length(symbols), 2 * (6 - symbol_bases)
     while cursor < stop:
         six = word_at(bases, cursor + symbol_bases - 6) & 0xFFF
@@ -125,10 +142,13 @@ def _put_symbols(
 
 @helper
 def take_literals(decoder: RansDecoder, codons: RansTables, count: int, out: Packed) -> bool:
-    """Fill count // 32 + 2 words. Returns False if the block is malformed."""
+    """Decode `count` literal bases into the first count // 32 + 2 words of `out`.
+
+    `codons` has the section's codon tables. Returns False if the block is malformed.
+    """
     out[: (count >> 5) + 2] = 0
     registers, codon_tables = decoder.registers[0], len(codons.starts) // CODONS
-    # `history` has the last three bases.
+    # `last_codon` holds the three bases before the cursor, whatever their reading frame.
     cursor = end = last_codon = 0
     table = QUADS
     while end < count:

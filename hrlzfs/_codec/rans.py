@@ -1,7 +1,20 @@
-"""A static rANS coder with many contexts. All blocks of a section share one set of tables.
+"""A static rANS entropy coder with many contexts.
 
-A table is stored as a byte per symbol, the square root of its weight: that spends precision
-where counts are large, and leaves rarely used contexts almost free.
+Each context has a table, which shares TOTAL slots among its symbols in proportion to how often they
+occur. All the blocks of a section use one set of tables.
+
+A table is stored as one byte for each symbol, its *weight*. The symbol's share of the slots is
+proportional to the square of its weight. That spends precision where counts are large, and makes
+rarely used contexts almost free to store.
+
+rANS encodes backwards, and the tables aren't known until all symbols have been counted. So a writer
+first appends to a *symbol list* with the `put_...` functions, and encodes the list later. A symbol
+list is an int32 array whose first item is the number of items after it. Each of those is either
+`context << 8 | symbol`, or up to 16 raw bits as `~(count << 16 | bits)`.
+
+The `take_...` functions decode, and keep the decoder's state in its registers. The `decode_...`
+functions do the same for a tight loop that holds the state in local variables: they take `state`
+and `offset`, and return the value followed by the new `state` and `offset`.
 """
 
 from typing import Annotated, NamedTuple
@@ -13,16 +26,23 @@ from hrlzfs._kernels.arrays import Bytes, Ints, Ints32, Rows, Table, row_type
 from hrlzfs._kernels.bits import bit_length, load_word, unsigned, widen
 from hrlzfs._kernels.kernel import helper, inline, kernel
 
+# The size of a context's alphabet, unless its table says otherwise.
 SYMBOLS = 256
 PRECISION = 12
 TOTAL = 1 << PRECISION
+# The state is kept at or above this. A block's encoding starts, and its decoding ends, exactly
+# here.
 LOWEST_STATE = 1 << 16
 MAX_BLOCK_BYTES = (1 << 16) - 1
-# A column of the histogram after the symbols': raw bits that follow this context's symbols.
+# A histogram has a row for each context and a column for each symbol. This further column counts
+# the raw bits that follow the context's symbols.
 RAW_BITS = SYMBOLS
 
-# More would spare the search from a group's first symbol, but crowd the processor's cache.
+# The decoder looks up a group of slots, and searches on from the symbol of its first slot. More
+# groups would shorten that search, but crowd the processor's cache.
 _GROUPS_PER_SYMBOL = 4
+# A weight is the square root of a count, divided by at least _SMALLEST_DIVISOR, and by as much more
+# as keeps the table's weights within _LARGEST_WEIGHT.
 _LARGEST_WEIGHT = 96
 _SMALLEST_DIVISOR = 2.0
 
@@ -30,9 +50,11 @@ SlotStarts = Annotated[NDArray[np.uint16], 2]
 
 
 class RansTables(NamedTuple):
-    # Per context, where each symbol's slots start, and TOTAL.
+    """The tables of all contexts, ready for coding. Each array has a row for each context."""
+
+    # The first slot of each symbol, and then TOTAL.
     starts: SlotStarts
-    # Per context and group of slots, the symbol of its first slot.
+    # For each group of slots, the symbol that has the group's first slot.
     first_symbols: Annotated[Bytes, 2]
 
 
@@ -41,6 +63,7 @@ def new_histogram(contexts: int) -> Ints:
 
 
 def weights_of(histogram: Table, alphabet_size: int = SYMBOLS) -> Bytes:
+    """Return each context's weights. Every symbol that occurs gets a weight of 1 or more."""
     counts = histogram[:, :alphabet_size]
     used, result = counts.any(axis=1), np.zeros(counts.shape, np.uint8)
     weights = np.sqrt(counts[used])
@@ -50,7 +73,10 @@ def weights_of(histogram: Table, alphabet_size: int = SYMBOLS) -> Bytes:
 
 
 def tables_from(weights: Bytes) -> RansTables:
-    """A table may have SYMBOLS roots or fewer, but a power of two."""
+    """Build the tables from a row of weights for each context.
+
+    The length of a row must be a power of two, and at most SYMBOLS.
+    """
     contexts, alphabet_size = weights.shape
     starts = np.empty((contexts, alphabet_size + 1), np.uint16)
     tables = RansTables(starts, np.empty((contexts, _GROUPS_PER_SYMBOL * alphabet_size), np.uint8))
@@ -59,7 +85,7 @@ def tables_from(weights: Bytes) -> RansTables:
 
 
 def coded_bits(histogram: Table, tables: RansTables) -> NDArray[np.float64]:
-    """What each context's symbols and raw bits take."""
+    """Return, for each context, the bits that its symbols and their raw bits take when coded."""
     contexts, symbols = np.nonzero(histogram[:, :SYMBOLS])
     slots = tables.starts[contexts, symbols + 1] - tables.starts[contexts, symbols]
     bits = histogram[contexts, symbols] * (PRECISION - np.log2(slots, dtype=np.float64))
@@ -68,30 +94,30 @@ def coded_bits(histogram: Table, tables: RansTables) -> NDArray[np.float64]:
 
 
 def stored_bits(histogram: Ints, weights: Bytes, *stored: Bytes) -> float:
-    """What the symbols take when coded with `roots`, plus about what the `stored` roots take."""
+    """Estimate the bits of the symbols coded with `weights`, plus those of `stored` weights."""
     tables = sum(np.log2(2.0 + 4.0 * part[part > 0]).sum() for part in stored)
     return float(coded_bits(histogram, tables_from(weights)).sum() + tables)
 
 
 @inline
 def _group_bits(alphabet_size: int) -> int:
+    """Return log2 of the number of slots in a group."""
     return PRECISION - bit_length(_GROUPS_PER_SYMBOL * alphabet_size - 1)
 
 
 @kernel
 def _fill_tables(weights: Annotated[Bytes, 2], tables: RansTables) -> None:
+    """Share out each context's slots by its weights. With no weights, symbol 0 gets them all."""
     shift = _group_bits(weights.shape[1])
     for context in range(len(weights)):
-        row, starts, first_symbols = (
-            weights[context],
-            tables.starts[context],
-            tables.first_symbols[context],
-        )
+        row = weights[context]
+        starts = tables.starts[context]
+        first_symbols = tables.first_symbols[context]
         total = present = 0
         for symbol in range(len(row)):
             total += widen(row[symbol]) * widen(row[symbol])
             present += row[symbol] > 0
-        # Each symbol that occurs gets a slot, and the running weight shares out the rest.
+        # Each symbol that occurs gets a slot, and the squared weights share out the rest.
         starts[0] = running = last_seen = group = 0
         start = 0 if total else TOTAL
         for symbol in range(len(row)):
@@ -108,13 +134,12 @@ def _fill_tables(weights: Annotated[Bytes, 2], tables: RansTables) -> None:
 
 @inline
 def split_number(value: int, mantissa: int) -> tuple[int, int]:
-    """A number's symbol, which keeps its top mantissa + 1 bits, and how many bits that leaves."""
+    """Return the symbol of a number, and how many of its low bits must follow as raw bits.
+
+    The symbol tells the number's bit length and its top `mantissa` + 1 bits.
+    """
     extra = max(0, bit_length(value) - mantissa - 1)
     return (extra << mantissa) + (value >> extra), extra
-
-
-# A list of tokens holds its length in its first item. A symbol is context << 8 | symbol, and up
-# to 16 raw bits are ~(count << 16 | bits).
 
 
 @inline
@@ -131,6 +156,7 @@ def set_list_length(symbols: Ints32, length: int) -> None:
 
 @inline
 def symbol_item(context: int, symbol: int) -> int:
+    """Return the item that stands for a symbol in a symbol list."""
     return context << 8 | symbol
 
 
@@ -142,7 +168,7 @@ def put_symbol(symbols: Ints32, context: int, symbol: int) -> None:
 
 @helper
 def put_bits(symbols: Ints32, value: int, count: int) -> None:
-    """The low `count` bits of the value, lowest first."""
+    """Append the low `count` bits of `value` to a symbol list as raw bits, lowest first."""
     while count > 0:
         taken = min(count, 16)
         symbols[0] += 1
@@ -153,6 +179,7 @@ def put_bits(symbols: Ints32, value: int, count: int) -> None:
 
 @helper
 def put_number(symbols: Ints32, context: int, value: int, mantissa: int) -> None:
+    """Append a non-negative number to a symbol list, as a symbol and then raw bits."""
     symbol, extra = split_number(value, mantissa)
     put_symbol(symbols, context, symbol)
     put_bits(symbols, value, extra)
@@ -160,6 +187,7 @@ def put_number(symbols: Ints32, context: int, value: int, mantissa: int) -> None
 
 @helper
 def count_symbols(symbols: Ints32, histogram: Table) -> None:
+    """Add the symbols and the raw bits of a symbol list to a histogram."""
     context = 0
     for item in symbols[1 : list_length(symbols) + 1]:
         if item >= 0:
@@ -171,11 +199,14 @@ def count_symbols(symbols: Ints32, histogram: Table) -> None:
 
 @helper
 def encode_symbols(symbols: Ints32, starts: SlotStarts, out: Bytes) -> int:
-    """Write a block at the start of `out`, which has room for any. Returns its size."""
+    """Encode a symbol list as a block at the start of `out`, and return its size in bytes.
+
+    `out` must have MAX_BLOCK_BYTES bytes or more, since the block is built backwards from there.
+    """
     state, offset = LOWEST_STATE, MAX_BLOCK_BYTES
     for index in range(list_length(symbols), 0, -1):
         item = symbols[unsigned(index)]
-        # Tokens come in no order that a processor could predict, so this selects and never jumps.
+        # Symbols and raw bits alternate unpredictably, so this selects and never branches.
         symbol, raw = max(item, 0), item < 0
         row = starts[unsigned(symbol >> 8)]
         low, high = widen(row[symbol & 255]), widen(row[(symbol & 255) + 1])
@@ -203,7 +234,10 @@ def new_registers() -> Registers:
 
 
 class RansDecoder(NamedTuple):
-    # A block, in a buffer of MAX_BLOCK_BYTES + 9: a cursor that runs off wraps inside it.
+    """A block that is being decoded."""
+
+    # The block, at the start of a buffer of MAX_BLOCK_BYTES + 9 bytes. Reads wrap around inside
+    # that buffer, so a malformed block can't lead outside it.
     data: Bytes
     tables: RansTables
     registers: Registers
@@ -211,17 +245,20 @@ class RansDecoder(NamedTuple):
 
 @inline
 def start_decoding(decoder: RansDecoder) -> None:
+    """Load the decoder's state from the first four bytes of its block."""
     registers = decoder.registers[0]
     registers.state, registers.offset = load_word(decoder.data, 0) & 0xFFFFFFFF, 4
 
 
 @inline
 def ended_cleanly(decoder: RansDecoder, size: int) -> bool:
+    """Return whether the decoder has read exactly `size` bytes and ended in the right state."""
     return decoder.registers[0].state == LOWEST_STATE and decoder.registers[0].offset == size
 
 
 @inline
 def _refilled(data: Bytes, state: int, offset: int) -> tuple[int, int]:
+    """Return the state and the offset, after shifting in 16 more bits if the state is too low."""
     refilled = state << 16 | load_word(data, offset & MAX_BLOCK_BYTES) & 0xFFFF
     low = state < LOWEST_STATE
     return refilled if low else state, offset + 2 * low
@@ -231,7 +268,7 @@ def _refilled(data: Bytes, state: int, offset: int) -> tuple[int, int]:
 def decode_symbol(
     decoder: RansDecoder, context: int, state: int, offset: int
 ) -> tuple[int, int, int]:
-    """For a tight loop that keeps the registers itself. Returns the symbol and their new values."""
+    """Decode a symbol in a context. Returns it, the new state and the new offset."""
     return decode_symbol_with(decoder.data, decoder.tables, SYMBOLS, context, state, offset)
 
 
@@ -239,7 +276,10 @@ def decode_symbol(
 def decode_symbol_with(
     data: Bytes, tables: RansTables, alphabet_size: int, context: int, state: int, offset: int
 ) -> tuple[int, int, int]:
-    """`step_symbol` with other tables, which have this many symbols."""
+    """Decode a symbol from `data`, using tables that have `alphabet_size` symbols a context.
+
+    Returns the symbol, the new state and the new offset.
+    """
     starts, slot = tables.starts[unsigned(context)], state & (TOTAL - 1)
     symbol = widen(
         tables.first_symbols[unsigned(context), unsigned(slot >> _group_bits(alphabet_size))]
@@ -263,6 +303,7 @@ def take_symbol(decoder: RansDecoder, context: int) -> int:
 
 @inline
 def _decode_bits(decoder: RansDecoder, count: int, state: int, offset: int) -> tuple[int, int, int]:
+    """Decode `count` raw bits. Returns their value, the new state and the new offset."""
     value = done = 0
     while True:
         taken = min(count - done, 16)
@@ -286,7 +327,11 @@ def take_bits(decoder: RansDecoder, count: int) -> int:
 def decode_number_tail(
     decoder: RansDecoder, symbol: int, mantissa: int, state: int, offset: int
 ) -> tuple[int, int, int]:
-    """Below 2**57 whatever the symbol, so that callers can check it without overflow."""
+    """Decode the raw bits that follow a number's symbol.
+
+    Returns the whole number, the new state and the new offset. The number is below 2**57 whatever
+    the symbol, so that callers can check it without overflow.
+    """
     extra = max(0, (symbol >> mantissa) - 1)
     top = symbol - (extra << mantissa)
     extra = min(extra, 52)
@@ -296,6 +341,7 @@ def decode_number_tail(
 
 @inline
 def take_number_tail(decoder: RansDecoder, symbol: int, mantissa: int) -> int:
+    """Read the raw bits that follow a number's symbol, and return the whole number."""
     registers = decoder.registers[0]
     value, registers.state, registers.offset = decode_number_tail(
         decoder, symbol, mantissa, registers.state, registers.offset
@@ -305,4 +351,5 @@ def take_number_tail(decoder: RansDecoder, symbol: int, mantissa: int) -> int:
 
 @helper
 def take_number(decoder: RansDecoder, context: int, mantissa: int) -> int:
+    """Read a number that `put_number` wrote with the same context and mantissa."""
     return take_number_tail(decoder, take_symbol(decoder, context), mantissa)

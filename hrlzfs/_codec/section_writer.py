@@ -1,4 +1,9 @@
-"""Codes a section: drafts its blocks, settles on its sites and tables, and writes the blocks."""
+"""Codes a parsed section as blocks, and chooses the tables that they are coded with.
+
+The section is cut into batches, which threads turn into symbols. The sites, the gene tables and the
+rANS tables are chosen from those symbols, and then each batch is encoded. Batches are cut by
+position, so the number of threads doesn't change the result.
+"""
 
 import itertools
 import threading
@@ -18,9 +23,9 @@ from hrlzfs._kernels.arrays import Bytes, Flags, Ints, offsets
 from hrlzfs._kernels.threads import Threads
 
 _BATCH_BASES = 1 << 25
-# Sites are chosen from at most this many changes.
+# Sites are chosen from at most this many substitutions and ends of copies.
 _SAMPLED_CHANGES = 1 << 20
-# About what it takes to list a site, and a shift that differs from the one before.
+# About how many bits the index spends on a site, and on a shift that differs from the one before.
 _SITE_BITS = 8
 _SHIFT_BITS = 5
 
@@ -28,25 +33,32 @@ _Range = tuple[int, int]
 
 
 class CodedSection(NamedTuple):
+    """A section's encoded blocks, and what its index must say about them."""
+
+    # One string for each batch, which holds its blocks end to end.
     blocks: list[bytes]
-    # Per block.
+    # The number of bases and of bytes in each block.
     block_bases: Ints
     block_bytes: Ints
+    # For each context, the weights to store, and whether it inherits the rest from an earlier
+    # section.
     table_weights: Bytes
     inherits: Flags
     gene_weights: Bytes
     sites: Sites
-    # For `info`.
+    # The bytes spent on each purpose, for `hrlzfs info`.
     part_bytes: dict[str, int]
 
 
 class _SectionSymbols(NamedTuple):
+    """The symbols of a whole section under one choice of sites, and their histogram."""
+
     sites: Sites
-    # Per span.
     batches: list[BlockSymbols]
     histogram: Ints
 
     def bits(self) -> float:
+        """Estimate the bits that these symbols, their tables and their sites would take."""
         weights, shifts = weights_of(self.histogram), np.count_nonzero(np.diff(self.sites.shifts))
         listed = _SITE_BITS * len(self.sites.keys) + _SHIFT_BITS * int(shifts)
         return stored_bits(self.histogram, weights, weights) + listed
@@ -59,9 +71,13 @@ def code_section(
     memory_bytes: int,
     threads: Threads,
 ) -> CodedSection:
-    """`shifts` are those that its nodes would have if sited. It may inherit `base_roots`.
+    """Encode a section.
 
-    Drafts are kept in up to `spare` bytes, and the rest are made again, which gives the same.
+    `shifts` has the shift that each node gets if sites are used, or NOT_SITED (see sites.py).
+    `earlier_weights` are those of the section whose tables this one may inherit, and may be empty.
+
+    Up to `memory_bytes` of symbols are kept from the first pass to the second. The rest are made
+    again, which gives the same result.
     """
     start, stop = section.nodes["start"][[0, -1]].tolist()
     ranges = list(itertools.pairwise([*range(start, stop, _BATCH_BASES), stop]))
@@ -101,6 +117,7 @@ def code_section(
 def _cheapest_symbols(
     section: ParsedSection, shifts: Ints, ranges: list[_Range], memory_bytes: int, threads: Threads
 ) -> _SectionSymbols:
+    """Make the symbols without sites and, if enough places recur, with them. Keep the smaller."""
     unsited = _make_section_symbols(
         section, no_sites(len(shifts)), shifts != NOT_SITED, ranges, memory_bytes // 2, threads
     )
@@ -122,7 +139,11 @@ def _make_section_symbols(
     memory_bytes: int,
     threads: Threads,
 ) -> _SectionSymbols:
-    """The drafts keep only a sample of their changes, from the nodes where `sampled` is true."""
+    """Make the symbols of each range, as one batch.
+
+    A batch that doesn't fit in `memory_bytes` is counted, and then has its `symbols` emptied. Each
+    batch keeps only a sample of its changes, from the nodes for which `sampled` is true.
+    """
     histogram, lock = new_histogram(CONTEXTS), threading.Lock()
     starts = section.nodes["start"]
 
@@ -142,7 +163,10 @@ def _make_section_symbols(
 
 
 def _move_literals(batches: list[BlockSymbols]) -> Literals:
-    """Takes them out of the drafts one by one, as they may be most of the section's bases."""
+    """Gather the literals of all batches into one array, of which each batch keeps a view.
+
+    Each batch's own array is freed as it is copied, since literals may be most of the section.
+    """
     counts = _joined([batch.blocks["literals"] for batch in batches])
     bounds = offsets([len(batch.literals) for batch in batches]).tolist()
     bases = np.zeros(bounds[-1] + 2, np.int64)
@@ -154,4 +178,5 @@ def _move_literals(batches: list[BlockSymbols]) -> Literals:
 
 
 def _joined(arrays: list[Ints]) -> Ints:
+    """Concatenate integer arrays, of which there may be none."""
     return np.concatenate([np.zeros(0, np.int64), *arrays])

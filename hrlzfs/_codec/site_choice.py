@@ -1,4 +1,7 @@
-"""Lines a shard's short nodes up with each other, and picks the sites that recur in a section."""
+"""Chooses the shifts that line short nodes up with each other, and the sites that recur.
+
+sites.py explains shifts, sites, tiers and changes.
+"""
 
 import numpy as np
 
@@ -10,21 +13,22 @@ from hrlzfs._kernels.packed import BLANK, START, STOP, VALUE
 # One shift can't line up longer genomes, which have many indels and rearrangements.
 LONGEST_SITED = 1 << 19
 _LARGEST_SHIFT = 1 << 21
-# A shorter copy is often a ragged end or a repeat.
+# The shortest copy that may decide a node's shift. A shorter one is often a ragged end or a repeat.
 _MIN_GUIDE_BASES = 500
-# The uses that a site needs for each tier. A site takes about a byte to list.
+# How often a place must be used to enter each tier. A site takes about a byte to list.
 _CHANGE_USES = (4, 10, 32, 128)
 _RUN_USES = (4, 12, 48, 192)
-# A change that recurs within so many is a repeat, and needs no site.
+# A change that recurs within this many changes can be coded as a repeat, and needs no site.
 _REPEATED_WITHIN = 64
-# With fewer recurrences, the extra tables can't pay.
+# With fewer recurrences than this, sites can't repay the tables of their contexts.
 _FEWEST_RECURRENCES = 500
 
 
 def choose_shifts(starts: Ints, stops: Ints, copies: Table, given: Ints) -> Ints:
-    """Each node's shift: its first long copy keeps the coordinates of that copy's source.
+    """Return the shift of each node, or NOT_SITED for a node that is too long.
 
-    A node with no such copy has the given shift.
+    Node n is positions [starts[n], stops[n]). Its shift gives its first long forward copy the same
+    coordinates as that copy's source. A node with no such copy has its shift from `given`.
     """
     short = stops - starts <= LONGEST_SITED
     diagonals = copies[:, VALUE]
@@ -37,7 +41,7 @@ def choose_shifts(starts: Ints, stops: Ints, copies: Table, given: Ints) -> Ints
     sound = short[sources] & (sources < owners)
     links, shifts = np.arange(len(starts)), np.zeros(len(starts), np.int64)
     links[owners[sound]], shifts[owners[sound]] = sources[sound], moves[sound]
-    # Each round doubles the length of the chains that are summed.
+    # Each node links to its source's node. Sum the shifts along those chains by pointer doubling.
     while (links[links] != links).any():
         links, shifts = links[links], shifts + shifts[links]
     shifts += given[links]
@@ -45,9 +49,10 @@ def choose_shifts(starts: Ints, stops: Ints, copies: Table, given: Ints) -> Ints
 
 
 def choose_sites(bounds: Ints, shifts: Ints, changes: Ints, rare: Table) -> Sites | None:
-    """None if too little recurs.
+    """Choose a section's sites, or return None if too few places recur.
 
-    Node n is positions [bounds[n], bounds[n + 1]), and a change is position << 2 | XOR.
+    Node n is positions [bounds[n], bounds[n + 1]). Each of `changes` is position << 2 | XOR, and
+    `rare` has the rare runs.
     """
     origins = bounds[:-1] - shifts
     owners = bounds.searchsorted(changes >> 2, "right") - 1
@@ -72,11 +77,18 @@ def choose_sites(bounds: Ints, shifts: Ints, changes: Ints, rare: Table) -> Site
 
 
 def _use_value(distances: Ints) -> np.ndarray:
-    """How much of a use a place counts for. A site saves less where the distance is short."""
+    """Return the fraction of a use that each place counts for, given its distance in bases.
+
+    A site saves less where the distance that it replaces is short.
+    """
     return np.where(distances < NEAREST_SITE, 0, np.minimum(np.frexp(distances)[1] - 2, 8) / 8)
 
 
 def _in_tiers(keys: Ints, worth: np.ndarray | None, needed: tuple[int, ...]) -> list[Ints]:
+    """Return the sorted keys of each tier, which is the highest whose `needed` uses they reach.
+
+    Each occurrence of a key is one use, or as much of one as `worth` says.
+    """
     sites, which = np.unique(keys, return_inverse=True)
     tiers = np.searchsorted(needed, np.bincount(which, worth), "right") - 1
     return [sites[tiers == tier] for tier in range(TIERS)]

@@ -1,4 +1,7 @@
-"""Decodes the changes and the rare runs of sited nodes, checking all it decodes."""
+"""Decodes the changes and the rare runs of sited nodes, which sites.py explains.
+
+The stored bytes are untrusted, so every value is checked before it is used.
+"""
 
 from hrlzfs._codec.block_format import (
     COPY_END,
@@ -75,9 +78,11 @@ def take_changes(
     limit: int,
     substitutions: Ints,
 ) -> tuple[int, int]:
-    """Append a copy's substitutions to `count` edits. Returns its end, and the new count.
+    """Decode the events of a copy that starts at `cursor` and must end by `limit`.
 
-    `diagonal` is the copy's row among the recent ones.
+    `recent` is the copy's row among the recent diagonals, which is updated. Each substitution is
+    written to `substitutions` as position << 2 | XOR. Returns the position at which the copy ends,
+    or MALFORMED, and the number of substitutions. The caller checks that position against `limit`.
     """
     sites, history, counters = node.sites, node.history, node.history.counters[0]
     sparseness, phase, previous = recent.sparseness, FIRST_PHASE, NO_PREVIOUS
@@ -100,10 +105,8 @@ def take_changes(
                 counters.repeat_distance = 1 + take_number(decoder, context, GAP_MANTISSA)
             if event > REPEAT_AGAIN or not 0 < counters.repeat_distance <= counters.changes:
                 return MALFORMED, count
-            key, previous = (
-                history.changes[counters.changes - counters.repeat_distance],
-                LAST_REPEATED,
-            )
+            key = history.changes[counters.changes - counters.repeat_distance]
+            previous = LAST_REPEATED
         if key < min_key:
             return MALFORMED, count
         remember_change(history, key)
@@ -126,6 +129,7 @@ def take_changes(
 def _take_gap(
     decoder: RansDecoder, event: int, level: int, phase: int, previous: int, remaining: int
 ) -> int:
+    """Decode the number of unchanged bases before a change that is given by its distance."""
     if event == COPY_END:
         return take_number(decoder, END_CONTEXTS + level, GAP_MANTISSA)
     if previous == NO_PREVIOUS or level >= SPARSE_LEVEL:
@@ -136,6 +140,7 @@ def _take_gap(
 
 @helper
 def _take_site(decoder: RansDecoder, context: int, sites: Sites, number: int, min_key: int) -> int:
+    """Decode a site of list `number`, from `min_key` on. Returns its key, or _NO_KEY."""
     index = first_site(sites, number, min_key) + take_number(decoder, context, SKIP_MANTISSA)
     return sites.keys[index] if index < sites.bounds[number + 1] else _NO_KEY
 
@@ -149,7 +154,11 @@ def take_sited_runs(
     start: int,
     stop: int,
 ) -> int:
-    """Append the rare runs of a node's part of the block. Returns the words now used."""
+    """Decode the rare runs of [start, stop), which is a sited node's part of the block.
+
+    Each run appends its start, stop and letter to `runs`, of which `used` words are filled. Returns
+    the new number of filled words, or MALFORMED.
+    """
     sites, history = node.sites, node.history
     cursor, previous, spacing = start, NO_PREVIOUS, FIRST_SPACING
     length, letter = 0, USUAL_LETTER

@@ -1,4 +1,4 @@
-"""Codes the changes and the rare runs of sited nodes."""
+"""Codes the changes and the rare runs of sited nodes, which sites.py explains."""
 
 from typing import NamedTuple
 
@@ -72,11 +72,12 @@ from hrlzfs._kernels.packed import (
     xor_with_source,
 )
 
-# A place that is nearer than this is cheaper by its distance than as a site.
+# A place fewer bases ahead than this is cheaper to give by its distance than as a site.
 NEAREST_SITE = 4
 LAST_SEEN_SLOTS = 1 << 13
 _NO_TIER = -1
-# How far back a repeat still beats a site of the lowest tier. It halves with each tier.
+# A repeat from up to this many changes back is cheaper than a site of the lowest tier. The distance
+# halves with each higher tier.
 _MAX_REPEAT_DISTANCE = 128
 
 
@@ -95,6 +96,12 @@ class ChangeWriter(NamedTuple):
 def put_changes(
     writer: ChangeWriter, bases: Packed, copy: CopyToWrite, recent: Rows, max_symbols: int
 ) -> tuple[int, bool]:
+    """Put the substitutions and the end of a copy in a sited node.
+
+    `recent` is the copy's row among the recent diagonals, which is updated. If the block reaches
+    `max_symbols`, the copy and the block both end after that substitution. Returns the position at
+    which the copy ended, and whether the block is full.
+    """
     symbols, node = writer.symbols, writer.node
     level, sparseness, phase = copy.level, recent.sparseness, FIRST_PHASE
     previous, cursor, at = NO_PREVIOUS, copy.start, copy.start
@@ -127,7 +134,10 @@ def put_changes(
 def _put_change(
     writer: ChangeWriter, cursor: int, gap: int, xor: int, level: int, phase: int, previous: int
 ) -> int:
-    """Returns the new `last`."""
+    """Put a change that lies `gap` bases after `cursor`: as a repeat, as a site or by distance.
+
+    An `xor` of 0 is the end of the copy. Returns the next value of `previous`.
+    """
     symbols, node, last_seen = writer
     sites, history, counters = node.sites, node.history, node.history.counters[0]
     remaining, min_key = remaining_class(node, cursor), (cursor - node.origin) << 2
@@ -166,7 +176,11 @@ def _put_change(
 
 @helper
 def _find_site(sites: Sites, lists: int, min_key: int, key: int, gap: int) -> tuple[int, int]:
-    """A key's tier, and how many of that tier's sites lie in [floor, key)."""
+    """Return a key's tier, and how many of that tier's sites lie in [min_key, key).
+
+    `lists` is CHANGES, RUN_STARTS or RUN_ENDS. The tier is _NO_TIER if the key is no site, or if
+    its place is only a short `gap` ahead.
+    """
     if gap >= NEAREST_SITE:
         for tier in range(TIERS):
             index = first_site(sites, lists + tier, key)
@@ -177,6 +191,7 @@ def _find_site(sites: Sites, lists: int, min_key: int, key: int, gap: int) -> tu
 
 @inline
 def _way(at_edge: bool, tier: int) -> int:
+    """Return the way to give a run's start or end, whose tier may be _NO_TIER."""
     if at_edge:
         return AT_EDGE
     return BY_DISTANCE if tier == _NO_TIER else AT_SITE + tier
@@ -184,7 +199,7 @@ def _way(at_edge: bool, tier: int) -> int:
 
 @helper
 def put_sited_runs(symbols: Ints32, node: SitedNode, runs: Table, start: int, stop: int) -> None:
-    """Put the rare runs in a node's part of the block."""
+    """Put the rare runs of [start, stop), which is a sited node's part of the block."""
     sites, history = node.sites, node.history
     cursor, previous, spacing = start, NO_PREVIOUS, FIRST_SPACING
     length, letter = 0, USUAL_LETTER

@@ -1,9 +1,16 @@
-"""What the writer and the reader agree on for *sited* nodes.
+"""What the writer and the reader share for coding places that recur among short genomes.
 
-Short genomes of one kind have their substitutions, indels and N runs at the same few places
-again and again. A sited node has a shift, which turns its positions into *coordinates* that its
-relatives share. The section lists the coordinates that recur, as *sites*, in tiers by how often
-they do. A block then names a place by its tier, and by how many of that tier's sites it skips.
+Short genomes of one kind, such as those of a virus, have their substitutions, indels and N runs at
+the same few places again and again. A *sited* node has a *shift*: adding it to an offset in the
+node gives a *coordinate*, which the node's relatives share. The section's index lists the
+coordinates that recur, its *sites*, in *tiers* by how often they do. A block can then name a place
+by its tier and by how many of that tier's sites it skips.
+
+A *change* is a substitution, or the end of a copy. Its *key* is coordinate << 2 | XOR, where the
+XOR is that of the base with its source, or 0 for the end of a copy. The key of the start or the end
+of a rare run is its coordinate.
+
+block_format.py explains the other terms, and "Sited nodes" in docs/format.md has the encoding.
 """
 
 from typing import Annotated, NamedTuple
@@ -30,41 +37,50 @@ from hrlzfs._kernels.bits import bit_length, last_at_most
 from hrlzfs._kernels.kernel import helper, inline
 
 TIERS = 4
-# The first list of each sort. The key of a *change* is coordinate << 2 | XOR, where an XOR of 0
-# ends a copy. The key of a run's start or end is its coordinate.
+# The sites are in 12 lists: a list for each tier of changes, of run starts and of run ends. These
+# are the numbers of the first list of each kind.
 CHANGES = 0
 RUN_STARTS = TIERS
 RUN_ENDS = 2 * TIERS
 SITE_LISTS = 3 * TIERS
-# The shift of a node that isn't sited, and the key of a site that doesn't exist.
+# The shift of a node that isn't sited.
 NOT_SITED = -(1 << 60)
 
-# A copy's events, after those that all nodes have: a site of each tier, a change from further
-# back in the block, and one from as far back as the last time.
+# The events that a sited node's copies have besides the usual ones. CHANGE_AT_SITE + tier is a
+# site. REPEAT is the same change as one that is a given distance back in the block's history, and
+# REPEAT_AGAIN uses the distance of the last repeat.
 CHANGE_AT_SITE = 5
 REPEAT = CHANGE_AT_SITE + TIERS
 REPEAT_AGAIN = CHANGE_AT_SITE + TIERS + 1
-# How a run's start or end is given. 0 is no more runs for a start, and AS_BEFORE for an end.
+# The ways to give a run's start or end. AT_EDGE is a start at the cursor, or an end at the end of
+# the node or the block. AT_SITE + tier is a site. AS_BEFORE gives the length and the letter of the
+# last run from the same coordinate, and for a start its value means NO_MORE_RUNS.
 AS_BEFORE = 0
 BY_DISTANCE = 1
 AT_EDGE = 2
 AT_SITE = 3
-# How the last change or run was given.
+# How the previous change of the copy, or the previous run of the node, was given. A variable that
+# holds one of these values is named `previous`.
 NO_PREVIOUS = 0
 LAST_BY_DISTANCE = 1
 LAST_SITE = 2
 LAST_REPEATED = 3
 
+# The mantissa for the number of sites skipped.
 SKIP_MANTISSA = 2
+# The *spacing* of a node's rare runs is a running mean of the bit lengths of the gaps between them.
 FIRST_SPACING = 6
-# Below this level, gaps follow codons.
+# Below this level, substitutions are dense enough for their gaps to be coded by codon phase.
 SPARSE_LEVEL = 7
 USUAL_LETTER = ord("N")
+# The size of the hash table of remembered runs.
 RUN_SLOTS = 1024
 
 
 class Sites(NamedTuple):
-    # Per node.
+    """A section's sites, and the shifts that line its nodes up with them."""
+
+    # The shift of each node, or NOT_SITED.
     shifts: Ints
     # List n is keys[bounds[n] : bounds[n + 1]], in ascending order.
     keys: Ints
@@ -72,6 +88,7 @@ class Sites(NamedTuple):
 
 
 def no_sites(nodes: int) -> Sites:
+    """Return the Sites of a section of this many nodes, none of which is sited."""
     return Sites(
         np.full(nodes, NOT_SITED), np.zeros(0, np.int64), np.zeros(SITE_LISTS + 1, np.int64)
     )
@@ -82,11 +99,13 @@ _COUNTERS = row_type("changes", "repeat_distance")
 
 
 class SiteHistory(NamedTuple):
-    """What a block remembers of its sited nodes."""
+    """The changes and the rare runs that the sited nodes of the current block have had."""
 
+    # The keys of the changes, in order.
     changes: Ints
     counters: Annotated[Rows, _COUNTERS]
-    # Per slot, the last run whose start picked it. A length of 0 means none.
+    # A hash table, by coordinate modulo RUN_SLOTS, of the latest run that started there. A length
+    # of 0 marks an empty slot.
     run_starts: Ints
     run_lengths: Ints
     run_letters: Ints
@@ -122,6 +141,7 @@ def sited_node(nodes: NodeRows, node: int, sites: Sites, history: SiteHistory) -
 
 @helper
 def reset_history(history: SiteHistory) -> None:
+    """Empty the history, as at the start of a block."""
     history.counters[0].changes = history.counters[0].repeat_distance = 0
     history.run_lengths[:] = 0
 
@@ -141,7 +161,7 @@ def remember_run(history: SiteHistory, coordinate: int, length: int, letter: int
 
 @inline
 def remembered_run(history: SiteHistory, coordinate: int) -> tuple[int, int]:
-    """The length and letter of the last run from a coordinate. The length is 0 if there is none."""
+    """Return the length and letter of the latest run from a coordinate. With none, length is 0."""
     slot = coordinate & (RUN_SLOTS - 1)
     length = history.run_lengths[slot] if history.run_starts[slot] == coordinate else 0
     return length, history.run_letters[slot]
@@ -149,7 +169,7 @@ def remembered_run(history: SiteHistory, coordinate: int) -> tuple[int, int]:
 
 @helper
 def first_site(sites: Sites, number: int, min_key: int) -> int:
-    """The index of a list's first key that is `floor` or more, or else the list's end."""
+    """Return the index of the first key from `min_key` on in list `number`, or the list's end."""
     first, stop = sites.bounds[number], sites.bounds[number + 1]
     if first == stop:
         return stop
@@ -159,12 +179,13 @@ def first_site(sites: Sites, number: int, min_key: int) -> int:
 
 @inline
 def remaining_class(node: SitedNode, cursor: int) -> int:
-    """From 0 to 4, by how much of the node is left."""
+    """Return how much of the node follows `cursor`, from 0 (under 1/16) to 4 (half or more)."""
     return min(bit_length(16 * (node.stop - cursor) // node.length), 4)
 
 
 @inline
 def change_context(level: int, previous: int, remaining: int) -> int:
+    """Return the context for the next event of a copy."""
     density = int(level >= 4) + int(level >= SPARSE_LEVEL) + int(level >= 9)
     return (
         CHANGE_CONTEXTS + 5 * (0 if previous == NO_PREVIOUS else 3 * density + previous) + remaining
@@ -173,6 +194,7 @@ def change_context(level: int, previous: int, remaining: int) -> int:
 
 @inline
 def change_gap_context(level: int, previous: int, remaining: int) -> int:
+    """Return the context for the gap before a substitution, where the codon phase isn't used."""
     return (
         CHANGE_GAP_CONTEXTS + 5 * (0 if previous == NO_PREVIOUS else (level - 5) >> 1) + remaining
     )
@@ -180,22 +202,25 @@ def change_gap_context(level: int, previous: int, remaining: int) -> int:
 
 @inline
 def change_skip_context(tier: int, previous: int, remaining: int) -> int:
+    """Return the context for the number of sites skipped before a change."""
     return CHANGE_SKIP_CONTEXTS + 6 * tier + (5 if previous == NO_PREVIOUS else remaining)
 
 
 @inline
 def next_spacing(spacing: int, gap: int) -> int:
-    """A running mean of the bit lengths of the gaps between runs."""
+    """Return the spacing of runs after a gap of this many bases."""
     return min((spacing + bit_length(gap)) >> 1, 11)
 
 
 @inline
 def length_class(length: int) -> int:
+    """Return the class of a run's length, from 0 to 3."""
     return min(bit_length(length), 6) >> 1
 
 
 @inline
 def run_start_context(previous: int, spacing: int, remaining: int) -> int:
+    """Return the context for the way in which a run's start is given."""
     return (
         RUN_START_CONTEXTS
         + 5 * (0 if previous == NO_PREVIOUS else 4 * previous - 3 + spacing // 3)
@@ -205,43 +230,57 @@ def run_start_context(previous: int, spacing: int, remaining: int) -> int:
 
 @inline
 def run_gap_context(last_length: int, spacing: int) -> int:
+    """Return the context for the gap before a run."""
     return RUN_GAP_CONTEXTS + 4 * length_class(last_length) + spacing // 3
 
 
 @inline
 def run_start_skip_context(tier: int, previous: int, spacing: int) -> int:
+    """Return the context for the number of sites skipped before a run's start."""
     return RUN_START_SKIP_CONTEXTS + 5 * tier + (4 if previous == NO_PREVIOUS else spacing // 3)
 
 
 @inline
 def start_class(way: int, gap: int) -> int:
-    """0 to 3 by the gap, then AT_EDGE and the tiers."""
+    """Return the class of a run's start, which selects the contexts for its end.
+
+    It is 0 to 3 by the gap if the start was given by distance, 4 for AT_EDGE, and 5 + tier for a
+    site.
+    """
     return min(bit_length(gap), 9) // 3 if way == BY_DISTANCE else way + 2
 
 
 @inline
-def run_end_context(start: int, is_remembered: bool, left: int) -> int:
-    return RUN_END_CONTEXTS + 4 * start + 2 * int(is_remembered) + int(left < 256)
+def run_end_context(start_kind: int, is_remembered: bool, bases_left: int) -> int:
+    """Return the context for the way in which a run's end is given."""
+    return RUN_END_CONTEXTS + 4 * start_kind + 2 * int(is_remembered) + int(bases_left < 256)
 
 
 @inline
-def sited_length_context(start: int, last_length: int) -> int:
-    return RUN_LENGTH_CONTEXTS + 4 * min(start, 5) + length_class(last_length)
+def sited_length_context(start_kind: int, last_length: int) -> int:
+    """Return the context for the length of a run."""
+    return RUN_LENGTH_CONTEXTS + 4 * min(start_kind, 5) + length_class(last_length)
 
 
 @inline
-def run_end_skip_context(tier: int, start: int) -> int:
-    return RUN_END_SKIP_CONTEXTS + 5 * tier + max(start - 4, 0)
+def run_end_skip_context(tier: int, start_kind: int) -> int:
+    """Return the context for the number of sites skipped before a run's end."""
+    return RUN_END_SKIP_CONTEXTS + 5 * tier + max(start_kind - 4, 0)
 
 
 @inline
 def run_letter_context(last_letter: int, at_edge: bool, length: int) -> int:
+    """Return the context for a run's letter.
+
+    `at_edge` says that the run touches either end of its node's part of the block.
+    """
     run_kind = 2 if at_edge else int(length == 1)
     return RUN_LETTER_CONTEXTS + 2 * run_kind + int(last_letter == USUAL_LETTER)
 
 
 @inline
 def after_run(way: int) -> int:
+    """Return the value of `previous` after a run whose end was given in this way."""
     if way == AS_BEFORE:
         return LAST_REPEATED
     return LAST_BY_DISTANCE if way == BY_DISTANCE else LAST_SITE

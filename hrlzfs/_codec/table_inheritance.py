@@ -1,4 +1,8 @@
-"""An added section may take a context's table from an earlier one, and store what that lacks."""
+"""Lets a section that is added to an archive reuse the rANS tables of an earlier section.
+
+A small section can't repay tables of its own. So each of its contexts may inherit the earlier
+section's weights, and store only those of the symbols that the earlier table lacks.
+"""
 
 from typing import NamedTuple
 
@@ -7,12 +11,12 @@ import numpy as np
 from hrlzfs._codec.rans import SYMBOLS, coded_bits, tables_from, weights_of
 from hrlzfs._kernels.arrays import Bytes, Flags, Table
 
-# About what zstd takes for a root that stands alone among zeros.
+# About how many bits zstd spends on a weight that stands alone among zeros.
 _LONE_WEIGHT_BITS = 14
 
 
 class EarlierTables(NamedTuple):
-    """The section to inherit from, and the roots that it stores."""
+    """The number of the section to inherit from, and the weights that its index stores."""
 
     section: int
     weights: Bytes
@@ -22,18 +26,22 @@ NO_EARLIER_TABLES = EarlierTables(0, np.zeros((0, SYMBOLS), np.uint8))
 
 
 def with_inherited(weights: Bytes, inherits: Flags, earlier_weights: Bytes) -> Bytes:
-    """The roots that symbols are coded with."""
+    """Return the weights to code with, which are the stored ones with some zeros filled in.
+
+    In each context for which `inherits` is true, a weight of 0 takes the earlier section's value.
+    """
     return np.where(
         inherits[:, None] & (weights == 0), _resized(earlier_weights, len(weights)), weights
     )
 
 
 def choose_weights(histogram: Table, earlier_weights: Bytes) -> tuple[Bytes, Flags]:
-    """The roots to store, and which contexts inherit."""
+    """Return the weights to store, and for each context whether inheriting is cheaper."""
     own, counts = weights_of(histogram), histogram[:, :SYMBOLS]
     if len(earlier_weights) == 0:
         return own, np.zeros(len(own), np.bool_)
     earlier = _resized(earlier_weights, len(own))
+    # A symbol that the earlier table lacks gets a weight on that table's scale.
     scales = np.square(earlier, dtype=np.int64).sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
     fitting = np.sqrt(counts * scales[:, None]).clip(1, 255).astype(np.uint8)
     lacking = fitting * ((counts > 0) & (earlier == 0))
@@ -46,4 +54,5 @@ def choose_weights(histogram: Table, earlier_weights: Bytes) -> tuple[Bytes, Fla
 
 
 def _resized(weights: Bytes, contexts: int) -> Bytes:
+    """Return the weights with rows dropped, or rows of zeros added, to make `contexts` rows."""
     return np.pad(weights[:contexts], ((0, max(0, contexts - len(weights))), (0, 0)))

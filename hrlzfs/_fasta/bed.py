@@ -1,4 +1,4 @@
-"""Regions as BED files give them: counted from 0, with the end left out."""
+"""Reads regions from BED files, whose positions count from 0 and leave out the end."""
 
 import os
 import re
@@ -11,7 +11,8 @@ from hrlzfs._printable import unquoted
 
 _NOT_DATA = re.compile(rb"""[\s"]*(#|(track|browser)(\s|$))|[\s",;]*$""")
 _HEADING = re.compile(rb".*(start|begin|from).*\t.*(end|stop|to).*", re.IGNORECASE)
-# pandas writes 100000.0, and R 1e+05. But 1.000 may be a thousand, and Excel's 1.23E+06 is rounded.
+# Positions may be as pandas writes them (100000.0) or as R does (1e+05). But 1.000 is refused,
+# since it may mean a thousand, and so is Excel's 1.23E+06, which is rounded.
 _POSITION = re.compile(
     rb"(?:\d{1,18}|\d{1,3}(?:,\d{3}){1,5})(?:\.00?)?|\d(?:\.\d{1,5})?e\+(?:0[5-9]|1[0-4])"
 )
@@ -24,7 +25,7 @@ class Interval(NamedTuple):
 
     region: Region
     is_reverse: bool
-    # The seventh column and any after it, as they stand. `find` writes a file's name there.
+    # The seventh column and any after it, unchanged. `hrlzfs find` writes a file's name there.
     extra: list[bytes]
     line_number: int
 
@@ -34,7 +35,11 @@ def _number(field: bytes) -> int:
 
 
 def read_bed(lines: Iterable[bytes], origin: str) -> Iterator[Interval]:
-    """Skips comments, `track` and `browser` lines, and a row of column names at the top."""
+    """Yield the intervals on the lines of a BED file, which messages will call `origin`.
+
+    Comments, `track` and `browser` lines, and a row of column names at the top are skipped. Raises
+    InputError for any other line that isn't a region.
+    """
     is_first = True
     for number, line in enumerate(lines, 1):
         columns = line.lstrip().split(b"\t" if b"\t" in line.strip() else None)

@@ -1,4 +1,4 @@
-"""Putting a prefix before every ID while a file's bytes stream past."""
+"""Puts a prefix before every record's ID while the bytes of a FASTA file stream past."""
 
 from collections.abc import Iterable, Iterator
 
@@ -10,7 +10,11 @@ _BLANKS = np.frombuffer(b" \t", np.uint8)
 
 
 def with_prefixed_ids(buffers: Iterable[bytes], layout: Layout, prefix: bytes) -> Iterator[bytes]:
-    """The file with `>ID` as `>PREFIXID`, ready to have another file joined to it."""
+    """Yield a file's bytes with each `>ID` as `>PREFIXID`.
+
+    `buffers` gives the whole file, and `layout` is its layout. The result always ends with a line
+    feed, unless it is empty, so that another file can follow it.
+    """
     id_starts, inserted = _identifier_starts(layout), np.frombuffer(prefix, np.uint8)
     offset = done = 0
     last_byte = b"\n"
@@ -27,7 +31,7 @@ def with_prefixed_ids(buffers: Iterable[bytes], layout: Layout, prefix: bytes) -
 
 
 def _identifier_starts(layout: Layout) -> np.ndarray:
-    """In the file: where the first byte after each `>` and its blanks is."""
+    """Return the offset in the file of each ID: the first byte after a `>` and any blanks."""
     rows = layout.table[layout.record_groups()]
     not_blank = np.flatnonzero(~np.isin(np.frombuffer(layout.text + b"\n", np.uint8), _BLANKS))
     return (

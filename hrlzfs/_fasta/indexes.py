@@ -1,7 +1,8 @@
-"""The .fai and .dict files that samtools would write, worked out from a layout.
+"""Makes the .fai and .dict files that samtools would write for a FASTA file, from its layout.
 
-samtools ends lines at LF alone and starts records by its own rules, so the layout is replayed
-line by line as samtools would meet it.
+samtools ends lines at LF alone, and starts records by its own rules, which differ from the layout's
+for irregular files. So a kernel replays the file from its layout, through a state machine that
+follows those rules. It needs only the number of letters, and skips over runs of equal lines.
 """
 
 import hashlib
@@ -26,11 +27,13 @@ _Records = Annotated[Rows, _RECORD]
 # The state of the replay: the offsets in the file of the next byte and of its line, the byte before
 # it, the number of records so far, the phase, and whether `samtools faidx` would refuse the file.
 _STATE = row_type("position", "line_start", "previous_byte", "record_count", "phase", "is_refused")
-# Phases. A record is closed by a short or blank line; only blank lines may follow.
+# The phases of the replay. A short or blank line closes a record, and only blank lines may follow
+# it.
 _CLOSED = 0
 _IN_HEADER = 1
 _IN_BODY = 2
-# Among equal lines, those after the third meet the state that the third one met.
+# In a run of equal lines, the state has stopped changing by the third, so later ones can be
+# skipped.
 _LINES_BEFORE_SKIP = 3
 
 _CARRIAGE_RETURN = ord("\r")
@@ -44,6 +47,8 @@ _FAI_COLUMNS = ("length", "body_start", "line_letters", "line_bytes")
 
 
 class SamtoolsIndexes:
+    """The contents of the .fai and .dict files of one FASTA file."""
+
     def __init__(self, layout: Layout) -> None:
         self._text = layout.text
         most_records = self._text.count(HEADER_MARK) + self._text.count(_FASTQ_MARK)
@@ -55,7 +60,7 @@ class SamtoolsIndexes:
         self._indexable = not state["is_refused"][0]
 
     def fai(self) -> bytes | None:
-        """None if samtools would refuse to index the file."""
+        """Return the .fai file, or None if `samtools faidx` would refuse the FASTA file."""
         if not self._indexable:
             return None
         records = self._records[self._records["line_bytes"] > 0]
@@ -66,10 +71,11 @@ class SamtoolsIndexes:
         return b"".join(lines.values())
 
     def dictionary(self, read: Callable[[int, int], bytes]) -> bytes:
-        """`read(offset, size)` gives the file's bytes."""
+        """Return the .dict file. Its checksums need the file's bytes, from `read(offset, size)`."""
         return self._format_dictionary(self._digests(read))
 
     def dictionary_size(self) -> int:
+        """Return the size of the .dict file in bytes, without reading any sequence."""
         return len(self._format_dictionary([b"0" * 32] * len(self._records)))
 
     def _format_dictionary(self, digests: Iterable[bytes]) -> bytes:
@@ -83,6 +89,7 @@ class SamtoolsIndexes:
         return first_words(self._text, starts, limits, skip_blanks)
 
     def _digests(self, read: Callable[[int, int], bytes]) -> Iterator[bytes]:
+        """Yield the MD5 of each record's letters, in upper case, as hexadecimal digits."""
         loaded, loaded_start = b"", 0
         for start, stop in self._records[["body_start", "body_stop"]].tolist():
             digest = hashlib.md5(usedforsecurity=False)
@@ -99,7 +106,10 @@ class SamtoolsIndexes:
 def _replay(
     text: Bytes, table: LayoutRows, states: Annotated[Rows, _STATE], records: _Records
 ) -> None:
-    """Fill a row per record from row 1 on. `state` and `rows` start as zeros."""
+    """Replay a layout, and fill a row of `records` for each record, from row 1 on.
+
+    `states` has one row. It and `records` must start as zeros.
+    """
     state = states[0]
     for group in range(len(table) - 1):
         text_stop = table[group + 1].text_start
@@ -115,7 +125,11 @@ def _replay(
 
 @inline
 def _meet_mark(state: Rows, records: _Records, mark: int, name_start: int, name_limit: int) -> None:
-    """`dict` takes the first mark of either kind for a header, wherever it stands."""
+    """Handle a `>` or `@`, which starts a record if it starts a line.
+
+    `samtools dict` also takes the first of either in the file for a header, wherever it stands.
+    `samtools faidx` accepts only a `>` at the start of a line.
+    """
     opens_line = state.position == state.line_start
     if opens_line or not state.record_count:
         if mark != HEADER_MARK or not opens_line:
@@ -128,6 +142,7 @@ def _meet_mark(state: Rows, records: _Records, mark: int, name_start: int, name_
 
 @inline
 def _take_lines(state: Rows, records: _Records, letters: int, width: int, terminator: int) -> None:
+    """Replay the lines of a line group, which has this many letters."""
     lines = 0
     while letters:
         position, line_start = state.position, state.line_start
@@ -170,6 +185,7 @@ def _take_byte(state: Rows, records: _Records, byte: int) -> None:
 
 @inline
 def _end_line(state: Rows, records: _Records) -> None:
+    """Handle the end of a line, and check its size against that of the record's first line."""
     record = state.record_count
     size = state.position - state.line_start
     state.line_start = state.position

@@ -1,4 +1,4 @@
-"""Everything about a FASTA file but its sequence letters."""
+"""A FASTA file's layout, which is everything about the file but its sequence letters."""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -16,26 +16,27 @@ MAX_TERMINATOR_BYTES = 7
 
 @dataclass(frozen=True)
 class Layout:
-    """A file as a list of stretches. A stretch is some verbatim text, then some letters.
+    """A file as a list of *line groups*. Each is some verbatim text, and then lines of letters.
 
-    Letters are the bytes 33 to 126 on the sequence lines. A stretch wraps them at its width, and
-    its terminator follows every line, the last, shorter one too. A terminator is 0 to 7 bytes,
-    none of them NUL or a letter, held as a little-endian integer.
+    Letters are the bytes 33 to 126 on the sequence lines. A line group wraps its letters at its
+    width, and its terminator follows every line, including a shorter last one. A terminator is 0 to
+    7 bytes, none of them NUL or a letter, held as a little-endian integer.
 
-    A stretch whose text starts with `>` opens a record: that text is the header line, its line
-    end, and whatever else comes before the next letter or header. Other stretches continue the
-    record, or, before the first record, hold the preamble and no letters. A tidy record is one
-    stretch, but a long one may be cut anywhere, even inside a line. A header line ends at LF,
-    or at CR in a file whose first lines have no LF.
+    A line group whose text starts with `>` opens a record. That text is the header line, its line
+    end, and whatever else comes before the next letter or header. Other groups continue the record.
+    Before the first record, they hold the preamble and no letters. A tidy record is one group, but
+    a long one may be cut anywhere, even inside a line. A header line ends at LF, or at CR in a file
+    whose first lines have no LF.
 
-    `table` has a row per stretch and a closing row that holds the three totals.
+    `text` holds the text of all the groups, end to end. `table` has a row for each group, and then
+    a closing row whose three starts are the totals.
     """
 
     text: bytes
     table: LayoutRows
 
     def record_groups(self) -> Ints:
-        """The index of each stretch that opens a record."""
+        """Return the index of each line group that opens a record."""
         starts = self.table["text_start"]
         with_text = np.flatnonzero(starts[1:] > starts[:-1])
         return with_text[np.frombuffer(self.text, np.uint8)[starts[with_text]] == ord(">")]

@@ -1,4 +1,9 @@
-"""Turns sequence letters into 2-bit bases plus runs of what two bits can't hold."""
+"""Packs sequence letters as 2-bit bases, and lists what two bits can't hold as runs.
+
+A *rare letter* is any letter outside the four of the alphabet, such as N or a gap. Runs of rare
+letters and runs of lower case are kept apart from the bases. Sequence that would need too many
+runs, such as protein, is packed in the RAW alphabet instead.
+"""
 
 from typing import NamedTuple
 
@@ -10,15 +15,16 @@ from hrlzfs._kernels.kernel import helper, inline, kernel
 from hrlzfs._kernels.packed import STOP, append_run, first_bases, xor_word
 from hrlzfs._kernels.vectors import ALL_BYTES, bytes_among, bytes_between, pack_vector
 
-# In RAW, for protein and whatever else isn't mostly ACGT, each letter's byte is four "bases".
+# The alphabets. In RAW, each letter's byte is stored as four "bases", lowest bits first.
 DNA = 0
 RNA = 1
 RAW = 2
 BASES_PER_RAW_LETTER = 4
-# By alphabet, each base's upper-case letter as a byte of a word.
+# For DNA and for RNA, the four upper-case letters as the low bytes of a word, in the order of the
+# bases.
 ALPHABET_LETTERS = int.from_bytes(b"ACGT", "little"), int.from_bytes(b"ACGU", "little")
 
-# Beyond one run in this many letters, runs cost more than RAW does.
+# With more than one run in this many letters, beyond the first _FREE_RUNS, RAW is cheaper.
 _LETTERS_PER_RUN = 8
 _FREE_RUNS = 32
 _CASE_BIT = 0x20
@@ -29,15 +35,26 @@ _Z = ord("Z")
 
 
 class Bases(NamedTuple):
+    """Packed bases, and the runs that turn them back into the original letters.
+
+    Each table has sorted rows of START, STOP and VALUE (see _kernels/packed.py).
+    """
+
     packed: Packed
-    # Runs of a letter outside the alphabet, in upper case. The bases under them are zeros.
+    # Runs of one rare letter, whose value is the letter in upper case. The bases under them are
+    # zeros.
     rare: Table
     # Runs of lower case, with the value 1.
     lower: Table
 
 
 def pack_letters(letters: Bytes, stops: Ints) -> tuple[Bases, Ints, Ints]:
-    """The bases, then each portion's alphabet and where its bases stop. 8 spare bytes follow."""
+    """Pack consecutive slices of `letters`, each in the alphabet that suits it.
+
+    Slice n ends at `stops[n]`, and `letters` must have 8 spare bytes after the last. Returns the
+    bases of all slices end to end, the alphabet of each, and the position at which each one's bases
+    stop.
+    """
     runs = int(stops[-1]) // _LETTERS_PER_RUN + (_FREE_RUNS + 34) * (len(stops) + 1)
     packed = np.empty(BASES_PER_RAW_LETTER * int(stops[-1]) // 32 + 3, np.int64)
     out = Bases(packed, scratch_rows(runs, 3), scratch_rows(runs, 3))
@@ -52,9 +69,9 @@ def pack_letters(letters: Bytes, stops: Ints) -> tuple[Bases, Ints, Ints]:
 def _pack_slices(
     letters: Bytes, stops: Ints, out: Bases, alphabets: Ints, base_stops: Ints
 ) -> tuple[int, int]:
-    """Pack portions of `letters`, each in the alphabet that suits it, into `out.packed`.
+    """Pack each slice of `letters` into `out`, and fill in its alphabet and where its bases stop.
 
-    Returns the numbers of rare and of lower-case runs.
+    Returns the numbers of rare runs and of lower-case runs.
     """
     start = position = rare = lower = out.packed[0] = 0
     for file_slice in range(len(stops)):
@@ -82,12 +99,14 @@ def _pack_slices(
 
 @inline
 def _clear(packed: Packed, position: int, count: int) -> None:
+    """Zero `count` bases from `position`, and the rest of that word and the next one."""
     packed[position >> 5] &= (1 << (2 * (position & 31))) - 1
     packed[(position >> 5) + 1 : ((position + count) >> 5) + 2] = 0
 
 
 @helper
 def _nucleotide_alphabet(letters: Bytes) -> int:
+    """Return RNA if U is more frequent than T at the start of the letters, and otherwise DNA."""
     lead = 0
     for letter in letters:
         lead += int(letter & ~_CASE_BIT == _U) - int(letter & ~_CASE_BIT == _T)
@@ -98,7 +117,10 @@ def _nucleotide_alphabet(letters: Bytes) -> int:
 
 @helper
 def _pack_nucleotides(letters: Bytes, alphabet: int, position: int, out: Bases) -> tuple[int, int]:
-    """Returns the numbers of runs written, or -1 twice if there would be too many."""
+    """Pack letters as DNA or RNA from `position` on, and write their runs from row 0 of `out`.
+
+    Returns the numbers of rare runs and of lower-case runs, or (-1, -1) if there would be too many.
+    """
     most_runs = len(letters) // _LETTERS_PER_RUN + _FREE_RUNS
     alphabet_letters = ALPHABET_LETTERS[alphabet]
     rare = lower = case = at = 0
@@ -135,7 +157,7 @@ def _pack_nucleotides(letters: Bytes, alphabet: int, position: int, out: Bases) 
 
 @inline
 def _pack_plain(letters: Bytes, alphabet_letters: int, packed: Packed, position: int) -> int:
-    """Pack whole vectors while they hold only the symbols. Returns how many letters that was."""
+    """Pack 32 letters at a time while all are among the four given. Returns how many."""
     words, shift = packed[position >> 5 :], 2 * (position & 31)
     carried, done = words[0], 0
     while (
@@ -151,7 +173,10 @@ def _pack_plain(letters: Bytes, alphabet_letters: int, packed: Packed, position:
 
 @inline
 def _continues_run(letters: Bytes, at: int, position: int, out: Bases, rare: int) -> bool:
-    """Whether 32 letters all repeat the rare letter before them, as in a gap of N."""
+    """Return whether the 32 letters from `at` all repeat the rare letter before them.
+
+    That is so in a long run of N. `rare` is the number of rare runs in `out`.
+    """
     if rare == 0 or out.rare[rare - 1, STOP] != position + at:
         return False
     letter = widen(letters[at - 1])

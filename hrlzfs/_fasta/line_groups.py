@@ -1,4 +1,8 @@
-"""Cuts FASTA text into stretches (see layout.py), setting their letters apart from the rest."""
+"""The kernel that cuts FASTA text into line groups, and sets their letters apart from the rest.
+
+layout.py explains line groups. One call handles many *file slices*. A slice is a whole file, or a
+part of a large one that is cut outside any header line.
+"""
 
 from typing import Annotated, NamedTuple
 
@@ -22,6 +26,7 @@ LineGroups = Annotated[Rows, LINE_GROUP]
 # its text stop in the output.
 FILE_SLICE = row_type("data_stop", "flags", "group_stop", "letter_stop", "text_stop")
 FileSlices = Annotated[Rows, FILE_SLICE]
+# The flags of a slice: it is the first of its file, and a CR alone ends a line in that file.
 STARTS_FILE = 1
 CR_ENDS_LINES = 2
 
@@ -38,7 +43,7 @@ LINE_STATE = row_type("in_record", "line_start")
 
 
 class LineBuffers(NamedTuple):
-    """Output buffers. Each has room for all the data and a vector more."""
+    """The output of `cut_line_groups`. Each buffer has room for all the input and a vector more."""
 
     letters: Bytes
     text: Bytes
@@ -49,7 +54,11 @@ class LineBuffers(NamedTuple):
 
 @kernel
 def cut_line_groups(data: Bytes, slices: FileSlices, out: LineBuffers) -> None:
-    """Fill `out`, and each portion's last three columns. `data` ends with a spare vector."""
+    """Cut the slices of `data` into line groups, and write their letters, text and rows to `out`.
+
+    Each slice comes with its `data_stop` and `flags`, and its other fields are filled here. `data`
+    must end with VECTOR_BYTES spare bytes.
+    """
     at = rows = letters = text = 0
     in_record, line_start = out.state[0].in_record != 0, out.state[0].line_start != 0
     for file_slice in slices:
@@ -83,11 +92,9 @@ def cut_line_groups(data: Bytes, slices: FileSlices, out: LineBuffers) -> None:
                 letters += row.letters
             rows += 1
             first = at
-        file_slice.group_stop, file_slice.letter_stop, file_slice.text_stop = (
-            rows,
-            letters,
-            text,
-        )
+        file_slice.group_stop = rows
+        file_slice.letter_stop = letters
+        file_slice.text_stop = text
     out.state[0].in_record, out.state[0].line_start = in_record, line_start
 
 
@@ -105,7 +112,11 @@ def _opens_record(byte: int, line_start: bool) -> bool:
 def _take_lines(
     data: Bytes, at: int, stop: int, other_line_end: int, letters: Bytes, row: Rows
 ) -> tuple[int, bool]:
-    """Take a line of letters and all that follow its pattern. Says if a new line starts next."""
+    """Take the line of letters at `at`, and all that follow with the same width and terminator.
+
+    The letters are copied to `letters`, and described in `row`. Returns the offset after the last
+    terminator, and whether that is the start of a line.
+    """
     width = count = _copy_letters(data, at, stop, letters, 0)
     at += width
     terminator = size = 0
@@ -134,7 +145,11 @@ def _take_lines(
 
 @inline
 def _copy_letters(data: Bytes, start: int, stop: int, letters: Bytes, to: int) -> int:
-    """Copy a vector at a time up to the first byte that isn't a letter. Returns how many were."""
+    """Copy the letters from data[start] to letters[to], and return how many there are.
+
+    They end at `stop` or at the first byte that isn't a letter. Whole vectors are copied, so up to
+    a vector after them is overwritten.
+    """
     at = start
     while at < stop:
         copy_vector(letters, to + at - start, data, at)

@@ -1,4 +1,4 @@
-"""Finding a file's records by ID."""
+"""Finds the records of a FASTA file by their IDs, from its layout alone."""
 
 import collections
 
@@ -11,15 +11,16 @@ from hrlzfs._kernels.kernel import inline, kernel
 LINE_FEED = ord("\n")
 HEADER_MARK = ord(">")
 
-# Roughly how many scans of the headers cost as much as a table of their IDs.
+# The first lookups scan the headers. About this many scans cost as much as building a dictionary of
+# the IDs, which later lookups use.
 _SCANS_BEFORE_TABLE = 10
 
 
 class Records:
-    """Where each record's letters lie among the file's, by ID.
+    """The records of one file, and where each one's letters lie among all the file's letters.
 
-    An ID is a header's first word. Of several records with one ID, the first that has letters
-    counts, as in samtools.
+    An ID is the first word of a header. If several records have the same ID, it stands for the
+    first one that has letters, as in samtools.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -36,33 +37,40 @@ class Records:
         return {record_id for record_id, count in counts.items() if count > 1}
 
     def lengths(self) -> dict[bytes, int]:
+        """Return the number of letters in the record that each ID stands for."""
         numbers, bounds = self._table()
         lengths = np.diff(bounds).tolist()
         return {record_id: lengths[number] for record_id, number in numbers.items()}
 
     def listing(self) -> tuple[list[bytes], Ints]:
-        """Every record's ID, repeated ones too, and where each one's letters start."""
+        """Return every record's ID, repeats included, and where each one's letters start.
+
+        The starts are followed by the total number of letters.
+        """
         line_groups, bounds = self.bounds()
         return self.ids(line_groups), bounds
 
     def bounds(self) -> tuple[Ints, Ints]:
-        """The stretch that opens each record, and where each one's letters start."""
+        """Return the line group that opens each record, and where each one's letters start.
+
+        The starts are followed by the total number of letters.
+        """
         line_groups = self._layout.record_groups()
         return line_groups, self._layout.table["letter_start"][np.concatenate([line_groups, [-1]])]
 
     def ids(self, line_groups: Ints) -> list[bytes]:
-        """Of the records that these open, which are distinct."""
+        """Return the IDs of the records that these line groups open. The groups must differ."""
         starts = self._layout.table["text_start"]
         return first_words(
             self._layout.text, starts[line_groups] + 1, starts[line_groups + 1], True
         )
 
     def line_width(self, record_id: bytes) -> int:
-        """The letters on a record's first line."""
+        """Return the number of letters on a record's first line."""
         first, end = self._letter_range(record_id)
         table = self._layout.table
         rows = table[slice(*table["letter_start"].searchsorted([first, end]))]
-        # A very long line, or one with blanks in it, is several stretches.
+        # A very long line, or one with blanks in it, is several line groups.
         endings = rows["terminator"].copy().view(np.uint8).reshape(-1, 8)
         ended = np.flatnonzero(np.isin(endings, list(b"\r\n")).any(axis=1))
         return (
@@ -71,13 +79,18 @@ class Records:
         )
 
     def locate(self, record_id: bytes, start: int, stop: int | None) -> tuple[int, int]:
-        """The file's letters that hold [start, stop) of a record, cut off at the record's end."""
+        """Turn letters [start, stop) of a record into a range of the file's letters.
+
+        The range is cut off at the record's end, which a `stop` of None stands for. Raises KeyError
+        if there is no such record.
+        """
         first, end = self._letter_range(record_id)
         if first < 0:
             raise KeyError(record_id)
         return min(first + start, end), end if stop is None else min(first + stop, end)
 
     def _letter_range(self, record_id: bytes) -> tuple[int, int]:
+        """Return the start and stop of a record among the file's letters, or (-1, -1)."""
         if self._scans < _SCANS_BEFORE_TABLE:
             self._scans += 1
             text, wanted = (
@@ -89,7 +102,7 @@ class Records:
         return (-1, -1) if number is None else (int(bounds[number]), int(bounds[number + 1]))
 
     def _table(self) -> tuple[dict[bytes, int], Ints]:
-        """Each ID's record number, and where each record's letters start."""
+        """Return the number of the record that each ID stands for, and where each record starts."""
         if self._cached_table:
             return self._cached_table
         ids, bounds = self.listing()
@@ -102,7 +115,11 @@ class Records:
 
 
 class NamedRecords(Records):
-    """Records with several names each, of which the first is the ID. An ID wins over the others."""
+    """Records that have several names each, as those of GenBank and EMBL files do.
+
+    A record's first name is its ID, and the others are aliases. If a name is one record's ID and
+    another's alias, it stands for the former.
+    """
 
     def __init__(self, layout: Layout, names: list[list[bytes]]) -> None:
         super().__init__(layout)
@@ -125,7 +142,10 @@ class NamedRecords(Records):
 
 
 def first_words(text: bytes, starts: Ints, stops: Ints, skip_blanks: bool) -> list[bytes]:
-    """The word that opens each text[start:stop]."""
+    """Return the word at the start of each text[start:stop]. The words must not overlap.
+
+    With `skip_blanks`, blanks before a word are passed over. Without it, they make the word empty.
+    """
     lines = np.empty(len(text) + len(starts), np.uint8)
     size = _copy_words(np.frombuffer(text, np.uint8), starts, stops, int(skip_blanks), lines)
     return lines[:size].tobytes().split(b"\n")[:-1]
@@ -145,7 +165,7 @@ def _after_blanks(text: Bytes, place: int, stop: int) -> int:
 
 @inline
 def _in_word(text: Bytes, place: int, stop: int) -> bool:
-    """White space or NUL ends a word."""
+    """Return whether text[place] continues a word, which white space, NUL or `stop` would end."""
     return place < stop and text[place] != 0 and not _is_space(text[place])
 
 
@@ -159,7 +179,7 @@ def _is_word(text: Bytes, place: int, stop: int, wanted: Bytes) -> bool:
 
 @kernel
 def _scan(text: Bytes, table: LayoutRows, wanted: Bytes) -> tuple[int, int]:
-    """The letters of the record with this ID, or (-1, -1)."""
+    """Return the start and stop of the letters of the record whose ID is `wanted`, or (-1, -1)."""
     first, inside = -1, False
     for group in range(len(table) - 1):
         place, stop = table[group].text_start, table[group + 1].text_start
@@ -174,7 +194,7 @@ def _scan(text: Bytes, table: LayoutRows, wanted: Bytes) -> tuple[int, int]:
 
 @kernel
 def _copy_words(text: Bytes, starts: Ints, stops: Ints, skip_blanks: int, lines: Bytes) -> int:
-    """Write a word a line and return the size. The words must not overlap in `text`."""
+    """Copy the first word of each range of `text` to a line of `lines`. Returns their size."""
     size = 0
     for index in range(len(starts)):
         stop = stops[index]

@@ -1,4 +1,8 @@
-"""Regions as samtools writes them: ID, ID:START, ID:START-END, and {ID} for an ambiguous ID."""
+"""Reads regions in the notation of samtools, and prints their letters as `samtools faidx` does.
+
+A region is ID, ID:START or ID:START-END, counted from 1 and including END. An ID that would be
+ambiguous is written in braces, as {ID}.
+"""
 
 import os
 import re
@@ -18,7 +22,7 @@ _BATCH_LETTERS = 1 << 20
 
 
 class Region(NamedTuple):
-    """0-based and half-open. A stop of None is the record's end."""
+    """A range of one record, 0-based and half-open. A `stop` of None is the record's end."""
 
     record_id: bytes
     start: int
@@ -26,7 +30,12 @@ class Region(NamedTuple):
 
 
 def parse_region(text: bytes, ids: Container[bytes]) -> Region:
-    """IDs may hold colons, so the reading depends on which IDs there are."""
+    """Parse a region of one of the records in `ids`.
+
+    An ID may contain colons, so the meaning of the text depends on which IDs there are. Raises
+    UnknownNameError if the record isn't among them, and InputError if the region is malformed or
+    ambiguous.
+    """
     record_id, positions = _split(text, ids)
     if record_id not in ids:
         raise UnknownNameError(f"no record named {os.fsdecode(record_id)!r}")
@@ -42,13 +51,18 @@ def parse_region(text: bytes, ids: Container[bytes]) -> Region:
 
 
 def other_strand(letters: bytes) -> bytes:
+    """Return the reverse complement, keeping the case. IUPAC codes are complemented too."""
     return letters.translate(_COMPLEMENT)[::-1]
 
 
 def sequence_lines(
     letters: Callable[[int, int], bytes], start: int, stop: int, width: int, reverse: bool
 ) -> Iterator[bytes]:
-    """`letters(start, stop)` in chunks, as lines of `width` letters; 0 makes one line."""
+    """Yield letters [start, stop) as lines of `width` letters, or as one line if `width` is 0.
+
+    `letters(start, stop)` supplies them, a batch at a time. With `reverse`, the result is their
+    reverse complement.
+    """
     width = min(width or stop - start, stop - start)
     column = 0
     firsts = range(start, stop, _BATCH_LETTERS)
@@ -64,6 +78,7 @@ def sequence_lines(
 
 
 def _split(text: bytes, ids: Container[bytes]) -> tuple[bytes, bytes]:
+    """Split a region into its ID and the text of its positions, which may be empty."""
     if braced := _BRACED.fullmatch(text):
         return braced[1], braced[2] or b""
     head, colon, positions = text.rpartition(b":")
@@ -81,6 +96,7 @@ def _split(text: bytes, ids: Container[bytes]) -> tuple[bytes, bytes]:
 
 
 def _position(digits: bytes | None) -> int:
+    """Parse a position such as 1500, 1,500, 1.5k or 1.5e3. A missing one gives 0."""
     if not digits or (digits.isdigit() and len(digits) < 100):
         return int(digits or 0)
     from decimal import Decimal

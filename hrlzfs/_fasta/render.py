@@ -1,4 +1,4 @@
-"""Turns bases back into letters, and letters back into a file's bytes."""
+"""Turns bases back into letters, and letters back into the bytes of a FASTA file."""
 
 from hrlzfs._fasta.layout import LayoutRows
 from hrlzfs._fasta.letters import ALPHABET_LETTERS
@@ -13,10 +13,14 @@ _LOWER_CASE = 0x20 * ONES
 
 @kernel
 def spell(bases: Packed, cases: Packed, out: Bytes, count: int, alphabet: int, case: int) -> None:
-    """Write `count` letters or a vector more. `case` is 0 for upper, 1 for lower, else `cases`."""
+    """Write the letters of the first `count` bases, as DNA or RNA, and up to 31 more bytes.
+
+    `case` is 0 for upper case and 1 for lower case. With any other value, each letter takes its
+    case from the two bits at its position in `cases`.
+    """
     alphabet_letters = ALPHABET_LETTERS[alphabet] + (_LOWER_CASE if case == 1 else 0)
     for word in range((count + 31) >> 5):
-        # A base of the case plane means lower case when its two bits differ.
+        # In `cases`, two bits that differ mean lower case, which survives being complemented.
         spell_vector(
             out,
             32 * word,
@@ -28,22 +32,25 @@ def spell(bases: Packed, cases: Packed, out: Bytes, count: int, alphabet: int, c
 
 @kernel
 def copy_into(out: Bytes, letters: Bytes) -> None:
+    """Fill `out` from the start of `letters`. `out` may be a read-only view of new bytes."""
     copy_bytes(out, 0, letters, 0, len(out))
 
 
 @inline
 def terminator_size(terminator: int) -> int:
+    """Return the number of bytes in a line terminator that is held as a little-endian integer."""
     return (bit_length(terminator) + 7) >> 3
 
 
 @kernel
 def letter_range(table: LayoutRows, start: int, stop: int) -> tuple[int, int]:
-    """The letters among a file's bytes [start, stop)."""
+    """Return the start and stop, among a file's letters, of those in its bytes [start, stop)."""
     return _letters_before(table, start), _letters_before(table, stop)
 
 
 @inline
 def _letters_before(table: LayoutRows, offset: int) -> int:
+    """Return how many of a file's letters lie before a byte offset."""
     row = last_at_most(table["byte_start"], 0, len(table) - 1, offset)
     this, following = table[row], table[row + 1]
     inside = offset - this.byte_start - (following.text_start - this.text_start)
@@ -56,7 +63,11 @@ def _letters_before(table: LayoutRows, offset: int) -> int:
 
 @kernel
 def wrap(table: LayoutRows, text: Bytes, letters: Bytes, out: Bytes, start: int, stop: int) -> None:
-    """Write a file's bytes [start, stop), given their letters. Those end with a spare vector."""
+    """Write bytes [start, stop) of a file to `out`, with its headers and line ends in place.
+
+    `table` and `text` are the file's layout. `letters` has the letters that `letter_range` names
+    for those bytes, and then VECTOR_BYTES spare bytes.
+    """
     row = last_at_most(table["byte_start"], 0, len(table) - 1, start)
     size = stop - start
     done = used = 0
@@ -76,6 +87,7 @@ def wrap(table: LayoutRows, text: Bytes, letters: Bytes, out: Bytes, start: int,
             line, column = divmod(inside - text_bytes, width + terminator_bytes)
             left -= line * width
         while left > 0 and done < size:
+            # Whole lines are copied by vectors, while there is room for a vector to overshoot.
             room = size - done - VECTOR_BYTES
             lines = min(left // width, room // (width + terminator_bytes)) if column == 0 else 0
             if lines > 0:
@@ -98,6 +110,7 @@ def wrap(table: LayoutRows, text: Bytes, letters: Bytes, out: Bytes, start: int,
 
 @inline
 def _copy_lines(out: Bytes, letters: Bytes, lines: int, width: int, terminator: int) -> None:
+    """Write whole lines of letters with their terminators. Up to a vector more is overwritten."""
     stride = width + terminator_size(terminator)
     for line in range(lines):
         done = 0

@@ -1,4 +1,9 @@
-"""Splits a stream of FASTA files into bases and layout, a few megabytes at a time."""
+"""Splits a series of FASTA files into letters and layouts, a few megabytes at a time.
+
+The input is cut into *file slices*: a small file is one slice, and a large one is several. Slices
+are gathered into batches, so that one kernel call serves many small files, and a large file never
+has to fit in memory. layout.py explains the line groups that come out.
+"""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -27,14 +32,17 @@ from hrlzfs._kernels.arrays import Bytes, Rows, offsets, scratch
 from hrlzfs._kernels.vectors import VECTOR_BYTES
 from hrlzfs._limits import MAX_HEADER_BYTES
 
-# Small enough to stay in the processor's cache between the kernels.
+# A batch is small enough to stay in the processor's cache from one kernel to the next.
 _BATCH_BYTES = 1 << 21
 _BATCH_SLICES = 1 << 12
 
 
 @dataclass(slots=True)
 class FileFacts:
+    """What is known of a file to store. Its size and CRC-32 are added up as its bytes are read."""
+
     name: bytes
+    # How messages refer to the input that the file came from.
     origin: str
     mtime_ns: int
     metadata: FileMetadata
@@ -43,21 +51,27 @@ class FileFacts:
 
 
 class SplitBatch(NamedTuple):
-    """Consecutive portions of files. A file's size and checksum are final with its last."""
+    """Consecutive file slices, split. A file's size and checksum are final with its last slice."""
 
+    # The file that each slice belongs to.
     files: list[FileFacts]
     slices: FileSlices
     line_groups: LineGroups
     text: Bytes
-    # Valid only until the next batch is made.
+    # A buffer that the next batch overwrites. Its filled part ends at the last slice's
+    # `letter_stop`.
     letters: Bytes
 
 
 def split_lines(members: Iterable[UnpackedFile]) -> Iterator[SplitBatch]:
+    """Split the files in turn, and yield the results in batches.
+
+    Raises an InputError for a header line of more than MAX_HEADER_BYTES.
+    """
     lines = _new_buffers(0, np.zeros(1, LINE_STATE))
     for files, rows, data in _gather_batches(members):
         if len(data) > len(lines.letters):
-            # They take 42 bytes of address space for each byte, so the old ones go first.
+            # The buffers take 42 bytes of address space per input byte, so free the old ones first.
             state = lines.state
             del lines
             lines = _new_buffers(len(data) + min(len(data), _BATCH_BYTES // 4), state)
@@ -76,7 +90,7 @@ def split_lines(members: Iterable[UnpackedFile]) -> Iterator[SplitBatch]:
 
 
 def joined_letters(member: UnpackedFile) -> Bytes:
-    """A file's sequence lines, joined and otherwise unchanged."""
+    """Return the letters of all of a file's records, joined and otherwise unchanged."""
     batches = split_lines([member])
     return np.concatenate([one.letters[: one.slices["letter_stop"][-1]].copy() for one in batches])
 
@@ -98,14 +112,18 @@ def split_whole(name: bytes, text: bytes) -> tuple[Layout, Bytes]:
 
 
 def _add_checksums(files: list[FileFacts], rows: list[tuple[int, int]], data: memoryview) -> None:
-    """All at once, since each gives up the GIL."""
+    """Add each slice of a batch to its file's CRC-32.
+
+    This is done for a whole batch at once, since each call of `crc32` gives up the GIL.
+    """
     start = 0
     for facts, (stop, _) in zip(files, rows, strict=True):
         facts.checksum, start = crc32(data[start:stop], facts.checksum), stop
 
 
 def _new_buffers(size: int, state: Rows) -> LineBuffers:
-    # A stretch takes a byte or more, and often far more: most of this is never touched.
+    # There could be a line group for every byte. Most of this is never touched, and takes no
+    # memory.
     line_groups = scratch(size, LINE_GROUP)
     return LineBuffers(np.empty(size, np.uint8), scratch(size, np.uint8), line_groups, state)
 
@@ -113,7 +131,7 @@ def _new_buffers(size: int, state: Rows) -> LineBuffers:
 def _gather_batches(
     members: Iterable[UnpackedFile],
 ) -> Iterator[tuple[list[FileFacts], list[tuple[int, int]], Bytes]]:
-    """Batches of portions: each one's file, each one's end and flags, and their bytes."""
+    """Yield batches of slices: their files, their `data_stop` and flags, and their bytes."""
     files: list[FileFacts] = []
     rows: list[tuple[int, int]] = []
     buffers: list[bytes | memoryview] = []
@@ -133,21 +151,26 @@ def _gather_batches(
 
 
 def _padded(buffers: list[bytes | memoryview]) -> Bytes:
+    """Join buffers, and add the spare vector that the kernel may read."""
     return np.frombuffer(b"".join([*buffers, bytes(VECTOR_BYTES)]), np.uint8)
 
 
 def _slices_of(
     member: UnpackedFile, facts: FileFacts
 ) -> Iterator[tuple[int, list[bytes | memoryview]]]:
-    """Cut a file at line ends, or inside a line too long to be a header. Yields at least once."""
+    """Yield the flags and the buffers of each slice of a file, and add up its size in `facts`.
+
+    Slices end at line ends, or inside a line that is too long to be a header. An empty file has
+    one.
+    """
     flags = STARTS_FILE
     pending = carried = b""
     inside_line = False
-    for chunk in member.chunks:
-        facts.size += len(chunk)
-        # One chunk is held back, so that the last goes out whole.
+    for data in member.chunks:
+        facts.size += len(data)
+        # One buffer is always held back, so that the file's last one goes out uncut.
         if len(pending) < _BATCH_BYTES:
-            pending += chunk
+            pending += data
             continue
         if flags & STARTS_FILE:
             flags |= _line_end_flag(pending)
@@ -161,14 +184,14 @@ def _slices_of(
             cut = len(pending)
         yield flags, [carried, memoryview(pending)[:cut]]
         flags &= ~STARTS_FILE
-        carried, pending = pending[cut:], chunk
+        carried, pending = pending[cut:], data
     if flags & STARTS_FILE:
         flags |= _line_end_flag(pending)
     yield flags, [carried, pending]
 
 
 def _line_end_flag(start: bytes) -> int:
-    """Old Mac files end their lines with CR alone."""
+    """Return CR_ENDS_LINES if the start of a file has no LF, as in files from old Macs, else 0."""
     return CR_ENDS_LINES if b"\n" not in start else 0
 
 

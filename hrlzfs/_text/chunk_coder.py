@@ -1,4 +1,10 @@
-"""From a file's bytes to chunks of tokens that are known to expand to those bytes."""
+"""Turns a text file into chunks of tokens, and checks that they expand to the same bytes.
+
+A file is handled in *batches* of several megabytes, which end between GenBank records where they
+can. Each batch is scanned for sequence, its proteins are looked for in its own bases, and it is
+tokenized into chunks. A FASTA file of genes or proteins has no bases of its own, so `GeneFile`
+codes it against another file's genome.
+"""
 
 import contextlib
 import itertools
@@ -22,6 +28,7 @@ _BATCH_BYTES = 8 << 20
 _MOST_LISTED_BYTES = 64 << 20
 _RECORD_END = re.compile(rb"\n//\r?\n")
 _HAS_TRANSLATIONS = b'/translation="'
+# How much of a file's start is used to guess what it holds.
 _SAMPLE_BYTES = 1 << 14
 _ONLY_IN_PROTEIN = b"EFILPQefilpq"
 _HEADER = re.compile(rb">.*")
@@ -31,7 +38,7 @@ _local = threading.local()
 
 
 class CodedChunk(NamedTuple):
-    """A chunk."""
+    """A chunk for `size` bytes of a file. `data` has tokens, or else those bytes unchanged."""
 
     size: int
     is_tokens: bool
@@ -39,6 +46,8 @@ class CodedChunk(NamedTuple):
 
 
 class GenomeLetters(NamedTuple):
+    """The letters of a genome's records, joined, and the index at which each record starts."""
+
     letters: Bytes
     record_starts: Ints
 
@@ -46,9 +55,10 @@ class GenomeLetters(NamedTuple):
 def code_text(
     buffers: Iterator[bytes], max_batch_bytes: int
 ) -> Iterator[tuple[list[CodedChunk], Bytes]]:
-    """For each segment of a text: its chunks, and the next part of its own sequence as FASTA.
+    """Code a file. For each batch, yield its chunks and the next part of its sequence as FASTA.
 
-    A record's header there is its ID and then its other names, and its letters are one line.
+    In that FASTA text, a record's header is its ID and then its other names, and its letters are
+    one line. A batch is cut short once it has about `max_batch_bytes`, even inside a record.
     """
     letters_before, has_records = 0, False
     for text, size, found, names in _scanned_batches(buffers, max_batch_bytes):
@@ -73,7 +83,7 @@ def code_text(
 
 
 def list_records(buffers: Iterator[bytes]) -> tuple[list[RecordNames], list[int]]:
-    """The names and the length of each record of sequence in a text."""
+    """Return the names of each record of sequence in a text file, and the number of its bases."""
     all_names: list[RecordNames] = []
     lengths = [0]
     for _, _, found, names in _scanned_batches(buffers, _MOST_LISTED_BYTES):
@@ -87,7 +97,7 @@ def list_records(buffers: Iterator[bytes]) -> tuple[list[RecordNames], list[int]
 def _scanned_batches(
     buffers: Iterator[bytes], max_batch_bytes: int
 ) -> Iterator[tuple[Bytes, int, ScanResult, list[RecordNames]]]:
-    """Each segment with its size, what it holds, and the names of the records that start in it."""
+    """Yield each batch's padded text, its size, its scan, and the names of its new records."""
     scanner, namer = Scanner(is_fasta=False), RecordNamer()
     head = next(buffers, b"")
     line_end = b"\r" if b"\n" not in head and b"\r" in head[:-1] else b"\n"
@@ -108,18 +118,26 @@ def _scanned_batches(
 
 
 def _letters_by_record(found: ScanResult) -> list[memoryview]:
-    """First come those of the record that an earlier segment started, if any."""
+    """Split a batch's own letters by record.
+
+    The first item continues the last record of the batch before, and may be empty.
+    """
     cuts = [0, *found.record_starts[1:].tolist(), len(found.own_letters)]
     return [found.own_letters.data[start:stop] for start, stop in itertools.pairwise(cuts)]
 
 
 def is_protein(head: bytes) -> bool:
+    """Guess from the start of a FASTA file whether it holds proteins."""
     letters = _HEADER.sub(b"", head[:_SAMPLE_BYTES])
     return 10 * len(letters.translate(None, _ONLY_IN_PROTEIN)) < 9 * len(letters)
 
 
 def may_be_genes(head: bytes, name: bytes) -> bool:
-    """Whether a FASTA file is worth looking for in a genome."""
+    """Guess from its start and its name whether a FASTA file is worth looking for in a genome.
+
+    It is if it holds proteins, if its name suggests genes, or if most records open with a start
+    codon.
+    """
     if is_protein(head) or _GENE_NAME.search(name.rpartition(b"/")[2]):
         return True
     codons = _FIRST_CODON.findall(head[: 4 * _SAMPLE_BYTES].upper())
@@ -127,7 +145,7 @@ def may_be_genes(head: bytes, name: bytes) -> bool:
 
 
 class GeneFile:
-    """A FASTA file of genes or proteins."""
+    """A FASTA file of genes or proteins, which can be coded as references to a genome."""
 
     def __init__(self, text: bytes) -> None:
         self.is_protein = is_protein(text)
@@ -135,11 +153,12 @@ class GeneFile:
         self._found = Scanner(is_fasta=True).scan(self._text, self._size)
 
     def locate(self, genome: GenomeLetters) -> tuple[Rows, float]:
-        """The matches, and the share of the letters that they cover."""
+        """Search a genome. Returns the matches, and the share of this file's letters they cover."""
         matches = locate(self._found.ranges, self._found.queries, genome.letters, self.is_protein)
         return matches, int(matches["count"].sum()) / max(len(self._found.queries), 1)
 
     def code(self, genome: GenomeLetters, matches: Matches) -> list[CodedChunk]:
+        """Return the file's chunks, given the matches that `locate` found in this genome."""
         sequence = SequenceInfo(
             ranges=self._found.ranges,
             queries=self._found.queries,
@@ -153,7 +172,11 @@ class GeneFile:
 def _checked_chunks(
     text: Bytes, size: int, sequence: SequenceInfo, genome: Bytes
 ) -> list[CodedChunk]:
-    """Whatever the model gets wrong costs bytes: such a chunk is stored as it is."""
+    """Tokenize a batch, and expand each chunk again to check it.
+
+    A chunk that doesn't come back exactly, or whose tokens are much larger than its text, is stored
+    as it is. So a fault in the tokenizer costs space, and never a wrong byte.
+    """
 
     def letters(start: int, stop: int) -> Bytes:
         return genome[max(0, start - sequence.shift) : max(0, stop - sequence.shift)]
@@ -175,13 +198,18 @@ def _checked_chunks(
 
 
 def _padded(buffers: list[bytes]) -> Bytes:
+    """Join buffers, and add the 8 spare bytes that the kernels may read."""
     return np.frombuffer(b"".join([*buffers, bytes(8)]), np.uint8)
 
 
 def _batches(
     buffers: Iterator[bytes], max_batch_bytes: int, line_end: bytes
 ) -> Iterator[tuple[Bytes, int]]:
-    """Cut at line ends, and where it can, not between a record's proteins and its bases."""
+    """Regroup a file's bytes into batches, and yield each one's padded text and its size.
+
+    Batches end at line ends where possible. In a file with proteins they end between records, so
+    that proteins stay with their bases, unless that would take more than `max_batch_bytes`.
+    """
     pending: list[bytes] = []
     size, has_proteins = 0, False
     for data in buffers:

@@ -1,7 +1,8 @@
-"""Turns tokens back into text, checking all that it reads.
+"""Turns a chunk's tokens back into text. token_format.py explains the tokens.
 
-The first step writes everything but the letters that come from the genome, and leaves *holes*
-for those. The caller then fetches the stretches of the genome that the holes need.
+A kernel writes everything but the letters that come from the genome, and lists the *holes* that it
+has left for those. holes.py then fetches and fills them. The tokens are untrusted, so every value
+is checked before it is used.
 """
 
 from collections.abc import Callable
@@ -72,12 +73,28 @@ from hrlzfs._text.token_format import (
 from hrlzfs._text.translation import bases_per_letter
 
 _STATE = row_type(
-    "read", "stop", "time", "written", "holes", "is_malformed",
-    "clock", "origin", "cursor", "room", "width", "indent", "line_end_bytes",
-)  # fmt: skip
-# What one operation on a word, a number or a time may write beyond the text's end.
+    # Offsets in the tokens: the next operation, the end of the operations, and the next time delta.
+    "read",
+    "stop",
+    "time",
+    # How many bytes of text and how many holes have been written.
+    "written",
+    "holes",
+    "is_malformed",
+    # The rest is the state that docs/format-text.md describes.
+    "clock",
+    "origin",
+    "cursor",
+    "room",
+    "width",
+    "indent",
+    "line_end_bytes",
+)
+# Spare bytes after the text. One operation on an identifier, a number or a time may write this far
+# beyond the text's end before that is noticed.
 _SLACK = 256
 _MOST_TOKENS = 2 * MAX_CHUNK_BYTES
+# Spare bytes after the tokens, which the kernel may read.
 _PADDING = 32
 _NO_LIMIT = 1 << 40
 _LETTER_F = ord("F")
@@ -85,6 +102,8 @@ _LETTER_T = ord("T")
 
 
 class _Expansion(NamedTuple):
+    """A chunk that is being expanded into `size` bytes of `text`."""
+
     tokens: Bytes
     text: Bytes
     size: int
@@ -94,7 +113,7 @@ class _Expansion(NamedTuple):
 
 
 class Expander:
-    """For one thread at a time."""
+    """Expands chunks, one after another. It reuses its buffers, so each thread needs its own."""
 
     def __init__(self) -> None:
         self._state, self._recent = np.zeros(1, _STATE), new_recent()
@@ -104,7 +123,11 @@ class Expander:
     def expand(
         self, tokens: bytes | memoryview, size: int, letters: Callable[[int, int], Bytes]
     ) -> Bytes:
-        """`letters(start, stop)` gives those of the genome, or fewer at its end."""
+        """Return the `size` bytes of text that a chunk's tokens stand for.
+
+        `letters(start, stop)` must return those letters of the file's genome, or fewer where the
+        genome ends. Raises MalformedError if the tokens break a rule or give another size.
+        """
         times = int.from_bytes(tokens[-3:], "little")
         require(times + 3 <= len(tokens) and size <= MAX_CHUNK_BYTES, "its tokens are malformed")
         require(len(tokens) <= _MOST_TOKENS, "its tokens are malformed")
@@ -132,24 +155,26 @@ class Expander:
 
 @kernel
 def _expand(expansion: _Expansion, stop: int) -> int:
-    """Returns the number of holes, or -1 if the tokens are malformed."""
-    tokens, text, state, recent = (
-        expansion.tokens,
-        expansion.text,
-        expansion.state[0],
-        expansion.recent,
-    )
+    """Run the operations, which end at offset `stop` of the tokens.
+
+    Returns the number of holes, or -1 if the tokens are malformed.
+    """
+    tokens = expansion.tokens
+    text = expansion.text
+    state = expansion.state[0]
+    recent = expansion.recent
     state.stop = state.time = stop
     state.room = state.width = _NO_LIMIT
     reset_recent(recent)
-    # `floor` is where the last operation's output ends.
+    # `plain_start` is where the output of the last operation ends, and the plain bytes since it
+    # start.
     read = written = plain_start = 0
     while read < stop and written <= expansion.size:
         word, second = load_word(tokens, read), load_word(tokens, read + 8)
         store_word(text, written, word)
         store_word(text, written + 8, second)
         if not (word | second) & HIGH_BITS and read + 16 <= stop:
-            # A step that doesn't depend on the bytes lets the processor run ahead.
+            # Advancing by a constant, whatever the bytes are, lets the processor run ahead.
             read, written = read + 16, written + 16
             continue
         plain = trailing_zeros(word & HIGH_BITS) >> 3
@@ -180,11 +205,13 @@ def _expand(expansion: _Expansion, stop: int) -> int:
 
 @inline
 def _times_end(expansion: _Expansion) -> int:
+    """Return the offset in the tokens at which the time deltas end."""
     return len(expansion.tokens) - _PADDING - 3
 
 
 @inline
 def _check(expansion: _Expansion, condition: bool) -> bool:
+    """Mark the tokens as malformed unless `condition` holds. Returns whether all is sound."""
     if not condition:
         expansion.state[0].is_malformed = 1
     return expansion.state[0].is_malformed == 0
@@ -192,7 +219,7 @@ def _check(expansion: _Expansion, condition: bool) -> bool:
 
 @inline
 def _varint(tokens: Bytes, at: int) -> tuple[int, int]:
-    """Up to 8 bytes. Returns the value and where it ends."""
+    """Read a varint of up to 8 bytes. Returns its value and the offset after it."""
     value = 0
     for index in range(8):
         value |= widen(tokens[at + index] & 127) << (7 * index)
@@ -226,6 +253,7 @@ def _take_limit(expansion: _Expansion) -> int:
 
 @inline
 def _take_number(expansion: _Expansion, operation: int) -> int:
+    """Run a SAME_NUMBER or NEAR_NUMBER operation, and return its number without writing it."""
     rank, near = operation & (RECENT_NUMBERS - 1), operation >= NEAR_NUMBER
     value = expansion.recent.numbers[rank] + (unzigzag(_take_varint(expansion)) if near else 0)
     _check(expansion, abs(value) < NUMBER_LIMIT)
@@ -235,6 +263,7 @@ def _take_number(expansion: _Expansion, operation: int) -> int:
 
 @inline
 def _write_identifier(expansion: _Expansion, operation: int) -> None:
+    """Run an operation on a recent identifier, which is copied from its last place in the text."""
     text, at = expansion.text, expansion.state[0].written
     identifier = expansion.recent.identifiers[
         use_identifier(expansion.recent, operation & (RECENT_IDENTIFIERS - 1))
@@ -260,7 +289,7 @@ def _write_identifier(expansion: _Expansion, operation: int) -> None:
 
 @helper
 def _learn(expansion: _Expansion, operation: int, plain_start: int) -> None:
-    """Remember the word or number that has just been written out."""
+    """Remember the identifier or the number that the plain bytes have just spelt out."""
     text, stop = expansion.text, expansion.state[0].written
     lowest_class, max_bytes = DIGIT, MAX_DIGITS
     if operation == NEW_IDENTIFIER:
@@ -280,6 +309,7 @@ def _learn(expansion: _Expansion, operation: int, plain_start: int) -> None:
 
 @helper
 def _run_other_operation(expansion: _Expansion, operation: int) -> None:
+    """Run any operation that isn't about numbers or identifiers."""
     state = expansion.state[0]
     if operation == ESCAPE:
         expansion.text[state.written] = _take_byte(expansion)
@@ -294,10 +324,8 @@ def _run_other_operation(expansion: _Expansion, operation: int) -> None:
     elif operation == WRAP:
         state.room = _take_limit(expansion)
         state.width = _take_limit(expansion)
-        state.indent, state.line_end_bytes = (
-            unzigzag(_take_varint(expansion)),
-            _take_varint(expansion),
-        )
+        state.indent = unzigzag(_take_varint(expansion))
+        state.line_end_bytes = _take_varint(expansion)
         _check(
             expansion,
             1 <= state.line_end_bytes <= 2
@@ -327,6 +355,7 @@ def _run_other_operation(expansion: _Expansion, operation: int) -> None:
 
 @helper
 def _write_clock(expansion: _Expansion, operation: int) -> None:
+    """Run a SECONDS or MILLISECONDS operation."""
     state, text, unit = expansion.state[0], expansion.text, 1 if operation == MILLISECONDS else 1000
     delta, end = _varint(expansion.tokens, state.time)
     if not _check(expansion, end <= _times_end(expansion) and delta < 2 * DAY_MILLISECONDS):
@@ -344,8 +373,12 @@ def _write_clock(expansion: _Expansion, operation: int) -> None:
 
 
 @helper
-def _write_wrapped(expansion: _Expansion, count: int, source: int) -> None:
-    """Write line breaks, and between them the tokens from `source`, or for 0 nothing yet."""
+def _write_wrapped(expansion: _Expansion, count: int, token_offset: int) -> None:
+    """Write `count` letters with the line breaks that the current wrapping puts among them.
+
+    The letters are copied from the tokens at `token_offset`. If that is 0, their places are left
+    unfilled.
+    """
     state, text = expansion.state[0], expansion.text
     while count and _check(expansion, state.written + count <= expansion.size):
         if state.room == 0:
@@ -357,42 +390,43 @@ def _write_wrapped(expansion: _Expansion, count: int, source: int) -> None:
             state.written, state.room = at + abs(state.indent), state.width
             continue
         taken = min(count, state.room)
-        if source:
-            copy_bytes(text, state.written, expansion.tokens, source, taken)
-            source += taken
+        if token_offset:
+            copy_bytes(text, state.written, expansion.tokens, token_offset, taken)
+            token_offset += taken
         state.written, state.room, count = state.written + taken, state.room - taken, count - taken
 
 
 @helper
-def _add_hole(expansion: _Expansion, kind: int, transform: int, low: int, count: int) -> None:
-    """For numbered lines, `spelling` is twice the bases before them, plus 1 for CRLF."""
+def _add_hole(
+    expansion: _Expansion, kind: int, options: int, genome_start: int, count: int
+) -> None:
+    """Leave room for `count` letters that come from the genome, and list that as a hole.
+
+    `kind` is the operation. The comment on HOLE explains `options`.
+    """
     state = expansion.state[0]
     if not _check(
-        expansion, 0 <= low < NUMBER_LIMIT and 0 < count <= expansion.size - state.written
+        expansion, 0 <= genome_start < NUMBER_LIMIT and 0 < count <= expansion.size - state.written
     ):
         return
     hole = expansion.holes[state.holes]
     state.holes += 1
-    hole.text_start, hole.count, hole.kind, hole.options = state.written, count, kind, transform
-    hole.genome_start, hole.genome_stop = (
-        low,
-        low + count * (bases_per_letter(transform) if kind == GENE else 1),
-    )
-    hole.room, hole.width, hole.break_bytes = (
-        state.room,
-        state.width,
-        state.line_end_bytes + abs(state.indent),
-    )
+    hole.text_start, hole.count, hole.kind, hole.options = state.written, count, kind, options
+    hole.genome_start = genome_start
+    hole.genome_stop = genome_start + count * (bases_per_letter(options) if kind == GENE else 1)
+    hole.room = state.room
+    hole.width = state.width
+    hole.break_bytes = state.line_end_bytes + abs(state.indent)
     if kind in (GENE, OWN_LETTERS):
         _write_wrapped(expansion, count, 0)
         return
     lines, groups = -(-count // LINE_LETTERS), -(-count // GROUP_LETTERS)
-    state.written += lines * (1 + (transform & 1))
+    state.written += lines * (1 + (options & 1))
     state.written += (
         lines * EMBL_COLUMNS if kind == EMBL_LINES else lines * GENBANK_MARGIN + groups + count
     )
     # The numbers must fit their columns.
-    highest = (transform >> 1) + (count if kind == EMBL_LINES else (lines - 1) * LINE_LETTERS + 1)
+    highest = (options >> 1) + (count if kind == EMBL_LINES else (lines - 1) * LINE_LETTERS + 1)
     _check(
         expansion,
         state.written <= expansion.size and digit_count(highest) <= 9 + int(kind == EMBL_LINES),

@@ -1,4 +1,8 @@
-"""Fills the holes in expanded text with letters of the genome."""
+"""Fills the holes in expanded text with letters of the genome.
+
+A *hole* is a place that expand.py has left for a gene, a protein or lines of bases. The holes of a
+chunk are filled in the order of the genome, so that a few long fetches serve them all.
+"""
 
 from collections.abc import Callable
 from typing import Annotated
@@ -26,8 +30,11 @@ from hrlzfs._text.token_format import (
 )
 from hrlzfs._text.translation import transform_bases
 
-# `count` letters go at `at`, from the genome's [low, high). `room` fit before the first line
-# break, and `width` between the others, each of which takes `gap` bytes. `kind` is the operation.
+# A hole takes `count` letters from `text_start` on, which come from [genome_start, genome_stop).
+# `kind` is the operation that left it. For a gene, `options` is the transform. For numbered lines,
+# it is twice the number of the record's bases before them, plus 1 if lines end in CRLF. `room`
+# letters fit before the first line break and `width` between the others, and each break takes
+# `break_bytes`.
 HOLE = row_type(
     "text_start",
     "count",
@@ -40,19 +47,24 @@ HOLE = row_type(
     "break_bytes",
 )
 Holes = Annotated[Rows, HOLE]
-# Fetching this many unwanted bases costs about as much as another fetch.
+# A fetch runs on over up to this many unwanted bases, which cost about as much as another fetch.
 _BRIDGED_BASES = 1 << 15
+# A fetch takes no further holes once it would exceed this many bases.
 _FETCH_BASES = 1 << 23
 
 
 class HoleFiller:
-    """For one thread at a time."""
+    """Fills holes. It reuses its buffers, so each thread needs its own."""
 
     def __init__(self) -> None:
         self._transformed = scratch(MAX_CHUNK_BYTES, np.uint8)
         self._padded = scratch(3 * MAX_CHUNK_BYTES + 8, np.uint8)
 
     def fill(self, holes: Holes, letters: Callable[[int, int], Bytes], text: Bytes) -> None:
+        """Fill the holes in `text`, using `letters(start, stop)` to fetch letters of the genome.
+
+        Raises MalformedError if a hole reaches beyond the genome.
+        """
         order, done = np.argsort(holes["genome_start"], kind="stable"), 0
         while done < len(holes):
             taken, low, high = _next_fetch(holes, order[done:])
@@ -72,7 +84,7 @@ class HoleFiller:
 
 @kernel
 def _next_fetch(holes: Holes, order: Ints) -> tuple[int, int, int]:
-    """How many of the holes, taken in this order, one stretch of the genome serves, and that."""
+    """Plan one fetch for the first holes in `order`. Returns how many, and its range."""
     low, high, count = holes[order[0]].genome_start, holes[order[0]].genome_stop, 1
     while count < len(order):
         hole = holes[order[count]]
@@ -92,7 +104,10 @@ def _fill(
     transformed: Bytes,
     padded: Bytes,
 ) -> None:
-    """`genome` starts at the genome's letter `first`."""
+    """Fill the chosen holes from `genome`, which holds the genome's letters from `first` on.
+
+    `transformed` and `padded` are buffers, for a gene's letters and for a copy of its bases.
+    """
     for index in chosen:
         hole = holes[index]
         letters = genome[hole.genome_start - first : hole.genome_stop - first]
@@ -100,6 +115,8 @@ def _fill(
             _fill_numbered(letters, hole.kind == EMBL_LINES, hole.options, text[hole.text_start :])
             continue
         if hole.options:
+            # `transform_bases` reads up to 8 bytes too far, so a gene at the very end is copied
+            # first.
             bases = genome[hole.genome_start - first :]
             if len(bases) < len(letters) + 8:
                 copy_bytes(padded, 0, letters, 0, len(letters))
@@ -117,7 +134,10 @@ def _fill(
 
 @inline
 def _copy_line(text: Bytes, at: int, letters: Bytes, start: int, count: int) -> None:
-    """By words, the last of which overlaps the one before, so that nothing after is touched."""
+    """Copy letters[start : start + count] to text[at], and touch nothing after that.
+
+    It copies 8 bytes at a time, and the last 8 overlap those before them.
+    """
     if count < 8:
         for index in range(count):
             text[at + index] = letters[start + index]
@@ -129,6 +149,10 @@ def _copy_line(text: Bytes, at: int, letters: Bytes, start: int, count: int) -> 
 
 @helper
 def _fill_numbered(letters: Bytes, is_embl: bool, numbering: int, text: Bytes) -> None:
+    """Write letters to the start of `text` as the numbered lines of GenBank or of EMBL.
+
+    `numbering` is the hole's `options`.
+    """
     at = 0
     for first in range(0, len(letters), LINE_LETTERS):
         line, last = at, min(first + LINE_LETTERS, len(letters))
@@ -136,7 +160,7 @@ def _fill_numbered(letters: Bytes, is_embl: bool, numbering: int, text: Bytes) -
         for done in range(0, EMBL_COLUMNS if is_embl else 8, 8):
             store_word(text, line + done, SPACES)
         if last - first == LINE_LETTERS:
-            # Constant counts, for the compiler to unroll.
+            # A full line has constant counts, which lets the compiler unroll the loop.
             for group in range(LINE_LETTERS // GROUP_LETTERS):
                 at = _put_group(text, at, letters, first + group * GROUP_LETTERS, GROUP_LETTERS)
         else:
@@ -151,6 +175,7 @@ def _fill_numbered(letters: Bytes, is_embl: bool, numbering: int, text: Bytes) -
 
 @inline
 def _put_group(text: Bytes, at: int, letters: Bytes, start: int, count: int) -> int:
+    """Write a space and then `count` letters at `at`. Returns the offset after them."""
     text[at] = SPACE
     _copy_line(text, at + 1, letters, start, count)
     return at + 1 + count

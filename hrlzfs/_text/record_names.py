@@ -1,8 +1,8 @@
-"""What the records of GenBank, EMBL and GFF files are called.
+"""Names the records of GenBank, EMBL and GFF files.
 
-A record's ID is the one that Biopython gives it, unless that is a placeholder or an earlier
-record's. Its other names find it too. Among those is always the first word of its VERSION, LOCUS
-or ID line, which is its only name in archives from release 2.
+A record's ID is the one that Biopython gives it, unless that is a placeholder or an earlier record
+has it. A record can also be found by its other names. Those always include the first word of its
+VERSION, LOCUS or ID line, which is its only name in archives that release 2 built.
 """
 
 import re
@@ -22,6 +22,7 @@ _UNITS = (b"bp", b"aa")
 
 
 def is_placeholder(name: bytes) -> bool:
+    """Return whether a name, such as `unknown` or `XXX`, only stands in for a missing accession."""
     return bool(_PLACEHOLDER.fullmatch(name))
 
 
@@ -37,9 +38,10 @@ class RecordNamer:
     def names(
         self, key_lines: Iterable[memoryview], lengths: Iterable[int | None]
     ) -> list[RecordNames]:
-        """The names of the records that these lines open, which are a Scanner's `key_lines`.
+        """Return the names of the records that start in the next batch of the file.
 
-        `lengths` has each one's number of bases, or None where that isn't known yet.
+        `key_lines` are the lines that a Scanner has picked from that batch. `lengths` has the
+        number of bases in each of those records, or None where that isn't known yet.
         """
         found, remaining = [], iter(lengths)
         for line in key_lines:
@@ -56,6 +58,7 @@ class RecordNamer:
         return found
 
     def _note(self, keyword: bytes, words: list[bytes]) -> None:
+        """Keep the words of the first line with this keyword. LOCUS or ID starts a new heading."""
         # A comment in GenBank may have a line that starts with ID.
         if keyword == b"LOCUS" or (keyword == b"ID" and b"LOCUS" not in self._heading):
             self._heading = {}
@@ -64,6 +67,7 @@ class RecordNamer:
         self._heading.setdefault(keyword, words)
 
     def _choose(self, opening: bytes, length: int | None) -> RecordNames:
+        """Name the record whose bases open with the keyword `opening`, from the heading so far."""
         heading, self._heading = self._heading, {}
         self._count += 1
         is_embl = b"ID" in heading and (opening == b"SQ" or b"LOCUS" not in heading)
@@ -77,7 +81,8 @@ class RecordNamer:
         if not real and (chosen in self._ids or not chosen):
             chosen = b"%b_%d" % (chosen or b"record", self._count)
         self._ids.add(chosen)
-        # NCBI's records would all repeat their accession, which is not worth its bytes.
+        # The ID without its version is left out. Every record from NCBI would have it as a second
+        # name, which is not worth the bytes.
         others = [name for name in real if name != chosen.rpartition(b".")[0]]
         return list(dict.fromkeys(filter(None, [chosen, first_word, *others])))
 
@@ -87,7 +92,7 @@ def _first(heading: dict[bytes, list[bytes]], keyword: bytes) -> bytes:
 
 
 def _versioned(accession: bytes, version: bytes) -> bytes:
-    """Biopython's ID: the accession, with the number that follows the dot in `version`."""
+    """Return Biopython's ID: the accession, with the number that follows the dot in `version`."""
     parts = _VERSIONED.fullmatch(version)
     if not parts or is_placeholder(accession):
         return accession if is_placeholder(version) else version
@@ -97,7 +102,7 @@ def _versioned(accession: bytes, version: bytes) -> bytes:
 def _genbank_names(
     heading: dict[bytes, list[bytes]], length: int | None
 ) -> tuple[RecordNames, bytes]:
-    """A record's names, best first, and the first word of its VERSION or LOCUS line."""
+    """Return a record's names, best first, and the first word of its VERSION or LOCUS line."""
     locus, version = _first(heading, b"LOCUS"), _first(heading, b"VERSION")
     name, accession = locus, _first(heading, b"ACCESSION").partition(b";")[0]
     locus_words = heading.get(b"LOCUS", [])
@@ -111,7 +116,7 @@ def _genbank_names(
 
 
 def _embl_names(heading: dict[bytes, list[bytes]]) -> tuple[RecordNames, bytes]:
-    """A record's names, best first, and the first word of its ID line with any version there."""
+    """Return a record's names, best first, and the first word of its ID line with any version."""
     line = b" ".join(heading[b"ID"])
     name = _first(heading, b"ID").partition(b";")[0]
     version = re.match(rb"; SV (\d{1,9})", line[len(name) :])

@@ -1,7 +1,12 @@
-"""Finds the sequence in a text: a file's own bases, and genes or proteins to look for in a genome.
+"""Finds the sequence in GenBank, EMBL and GFF text, and in FASTA files of genes or proteins.
 
-A line that isn't laid out as expected is in no span, and so stays text. Its bases still count
-among the file's own, or every later position in its record would be wrong.
+There are two kinds. A file's *own letters* are the bases of its records, which follow ORIGIN, SQ or
+a `>` line, and which are stored as a genome. *Queries* are genes or proteins, which gene_search.py
+will look for in a genome. The scanner gathers the letters of each kind, and lists the *sequence
+ranges* of the text that spell them in a regular way, which tokens can replace.
+
+A line that isn't laid out as expected is in no range, and so stays text. Its bases still count
+among the file's own letters, or every later position in its record would be wrong.
 """
 
 from typing import Annotated, NamedTuple
@@ -37,30 +42,34 @@ from hrlzfs._text.token_format import (
     value_of,
 )
 
-# text[start:stop] spells `count` letters from `first`: of the queries if `kind` is GENE, else of
-# the file's own. `room` of them fit on its first line and `width` on the others, which begin with
-# `indent` spaces, or if it is negative with EMBL's FT. A line end takes `ending` bytes. `number`
-# is its first base's place in its record.
+# text[start:stop] spells `count` letters from index `first` on: of the queries if `kind` is GENE,
+# and otherwise of the own letters. `kind` is the operation that will replace it. `room` letters fit
+# on its first line and `width` on the others. Those begin with `indent` spaces, or if `indent` is
+# negative with EMBL's FT and spaces up to as many columns. For numbered lines, `number` is how many
+# bases of the record come before the range.
 SEQUENCE_RANGE = row_type(
     "start", "stop", "kind", "first", "count", "room", "width", "indent", "line_end_bytes", "number"
 )
 SequenceRanges = Annotated[Rows, SEQUENCE_RANGE]
-# The place in the text of a line that names a record or opens its bases, from its keyword on.
+# The range in the text of a line that names a record or opens its bases, from its keyword on.
 _KEY_LINE = row_type("start", "stop")
-# `has_heading`: a LOCUS, ID or VERSION line has come, and its bases haven't yet.
-# `early_lines`: how many of the file's first lines, comments aside, have been tried as GFF.
 _STATE = row_type(
     "mode",
+    # Whether a LOCUS, ID or VERSION line has come, and its bases haven't yet.
     "has_heading",
     "is_gff",
+    # How many of the file's first lines, comments aside, have been tried as GFF.
     "early_lines",
+    # How many bases the current record has had.
     "in_record",
+    # How much of each of these arrays of the result is filled.
     "ranges",
     "own_letters",
     "queries",
     "key_lines",
 )
-# Sections of a file. The last is all of a FASTA file of genes or proteins.
+# The modes, which say what the scanner is reading. A FASTA file of genes or proteins is all
+# _QUERIES.
 _PLAIN_TEXT = 0
 _GENBANK_BASES = 1
 _EMBL_BASES = 2
@@ -72,7 +81,8 @@ _SHORTEST_QUERY = 12
 _EMBL_COUNT_COLUMN = 70
 _FEATURE_COLUMN = 5
 _QUALIFIER_COLUMN = 21
-# A `track` line or a title may come before the first feature.
+# How many lines are tried as GFF, since a `track` line or a title may come before the first
+# feature.
 _EARLY_LINES = 3
 _HEADER_MARK = ord(">")
 _QUOTE = ord('"')
@@ -112,22 +122,28 @@ _BYTE_ORDER_MARK = _byte_array(b"\xef\xbb\xbf")
 
 
 class ScanResult(NamedTuple):
+    """The sequence in one batch of text."""
+
     ranges: SequenceRanges
     own_letters: Bytes
-    # Where in `own` records start. The first started before this segment, or is empty.
+    # Where each record starts in `own_letters`. The first entry is for the record that an earlier
+    # batch started, and is 0 or negative. If there is no such record, it stands for an empty one.
     record_starts: Ints
     queries: Bytes
-    # For `record_names.py`: the lines that name the records, and the one that opens each.
+    # The lines that name the records, and the one that opens each record's bases, for
+    # record_names.py.
     key_lines: Annotated[Rows, _KEY_LINE]
 
 
 class _Out(NamedTuple):
+    """The buffers that the kernel fills, and its state."""
+
     found: ScanResult
     state: Annotated[Rows, _STATE]
 
 
 class Scanner:
-    """For the segments of one file, in order."""
+    """Scans the batches of one file, in order. `is_fasta` says that it holds genes or proteins."""
 
     def __init__(self, is_fasta: bool) -> None:
         self._state = np.zeros(1, _STATE)
@@ -135,12 +151,12 @@ class Scanner:
 
     @property
     def is_inside_record(self) -> bool:
-        """Whether the next segment may have more of the last record's bases."""
+        """Whether the next batch may have more of the last record's bases."""
         return bool(self._state["mode"][0] != _PLAIN_TEXT)
 
     def scan(self, text: Bytes, size: int) -> ScanResult:
-        """`text` has 8 spare bytes after `size`."""
-        # A line starts at most one span or record, unless it is longer than a span may be.
+        """Scan the next batch, text[:size]. `text` must have 8 spare bytes after `size`."""
+        # A line starts at most one range or record, unless it is longer than a range may be.
         most = np.count_nonzero(text == LF) + size // _MAX_RANGE_BYTES + 2
         own_letters, queries = np.empty((2, size + 8), np.uint8)
         found = ScanResult(
@@ -163,7 +179,7 @@ class Scanner:
 
 @kernel
 def _scan(text: Bytes, size: int, out: _Out) -> int:
-    """Returns the number of record starts, of which the first may lie before the segment."""
+    """Scan text[:size] a line at a time into `out`. Returns the number of record starts."""
     state = out.state[0]
     state.ranges = state.own_letters = state.queries = state.key_lines = 0
     out.found.record_starts[0], records, at = -state.in_record, 1, 0
@@ -210,7 +226,7 @@ def _scan(text: Bytes, size: int, out: _Out) -> int:
 
 @inline
 def _line(text: Bytes, at: int, size: int) -> tuple[int, int]:
-    """Where a line's content stops, and where the next line starts."""
+    """Return where the line from `at` stops, without its line end, and where the next starts."""
     end = at
     while end < size:
         word = load_word(text, end) ^ (LF * ONES)
@@ -234,6 +250,7 @@ def _has_text(line: Bytes, at: int, mark: Bytes) -> bool:
 
 @inline
 def _word_start(line: Bytes, at: int) -> int:
+    """Return the offset of the first byte from `at` on that isn't blank, or the line's length."""
     while at < len(line) and line[at] <= SPACE:
         at += 1
     return at
@@ -241,13 +258,18 @@ def _word_start(line: Bytes, at: int) -> int:
 
 @inline
 def _has_word(line: Bytes, at: int, word: Bytes) -> bool:
+    """Return whether `word` stands at `at`, and is followed by a blank or the end of the line."""
     stop = at + len(word)
     return _has_text(line, at, word) and (stop == len(line) or line[stop] <= SPACE)
 
 
 @inline
 def _keyword_start(line: Bytes) -> int:
-    """Past a byte-order mark, a slight indent, and the // of a file that had no final newline."""
+    """Return the offset at which a keyword would start on a line.
+
+    That is after any byte-order mark or slight indent. It is also after the // that is left in
+    front when a file with no final line end has had another joined to it.
+    """
     at = 0
     if len(line) > len(_END) and _has_text(line, 0, _END):
         at = len(_END)
@@ -263,7 +285,10 @@ def _keyword_start(line: Bytes) -> int:
 
 @inline
 def _opens_embl_bases(line: Bytes) -> bool:
-    """Any table may have a row that starts with SQ, so a lone blank after it isn't enough."""
+    """Return whether a line is EMBL's SQ line.
+
+    Any table may have a row that starts with SQ, so one blank after those letters isn't enough.
+    """
     if not _has_word(line, 0, _SQ):
         return False
     word = _word_start(line, len(_SQ))
@@ -272,7 +297,7 @@ def _opens_embl_bases(line: Bytes) -> bool:
 
 @inline
 def _helps_to_name(line: Bytes) -> bool:
-    """An accession, or the `source` feature, which tells a record's length."""
+    """Return whether a line has an accession, or the `source` feature with the record's length."""
     word = _word_start(line[: _FEATURE_COLUMN + 1], 0)
     return (
         _has_word(line, word, _SOURCE)
@@ -284,7 +309,7 @@ def _helps_to_name(line: Bytes) -> bool:
 
 @inline
 def _is_summary(line: Bytes) -> bool:
-    """Whether a line among a GenBank or EMBL record's bases is about them."""
+    """Return whether a line among a GenBank or EMBL record's bases only describes them."""
     return (
         _has_word(line, 0, _CONTIG)
         or _has_text(line, 0, _BASE_COUNT)
@@ -296,7 +321,7 @@ def _is_summary(line: Bytes) -> bool:
 
 @helper
 def _is_feature(line: Bytes) -> bool:
-    """Whether it has GFF's columns, with numbers in the fourth and fifth and then a strand."""
+    """Return whether a line has GFF's columns: numbers in columns 4 and 5, and a strand in 7."""
     column, start = 1, 0
     # A line of bases may be a whole chromosome.
     for at in range(min(len(line), _MAX_RANGE_BYTES)):
@@ -314,7 +339,10 @@ def _is_feature(line: Bytes) -> bool:
 
 @helper
 def _look_for_gff(out: _Out, line: Bytes) -> None:
-    """In GFF, a `>` line starts the sequence, with or without ##FASTA before it."""
+    """Set the state's `is_gff` if this line shows that the file is GFF.
+
+    That matters because in GFF a `>` line starts the sequence, with or without ##FASTA before it.
+    """
     state = out.state[0]
     if _has_text(line, 0, _GFF_FASTA) or (
         state.early_lines == 0 and _has_text(line, 0, _GFF_VERSION)
@@ -334,6 +362,7 @@ def _add_key_line(out: _Out, start: int, stop: int) -> None:
 
 @helper
 def _open_record(out: _Out, records: int, mode: int, start: int, stop: int) -> int:
+    """Start a record at the key line text[start:stop]. Returns the new number of records."""
     state = out.state[0]
     _add_key_line(out, start, stop)
     state.mode, state.has_heading, state.in_record = mode, 0, 0
@@ -343,7 +372,7 @@ def _open_record(out: _Out, records: int, mode: int, start: int, stop: int) -> i
 
 @inline
 def _are_letters(line: Bytes) -> bool:
-    """From 33 to 126, and no header's mark."""
+    """Return whether all the bytes are from 33 to 126, and none is a `>`."""
     bad = 0
     for byte in line:
         bad |= int(byte <= SPACE) | int(byte > 126) | int(byte == _HEADER_MARK)
@@ -352,21 +381,23 @@ def _are_letters(line: Bytes) -> bool:
 
 @helper
 def _add_range(out: _Out, start: int, stop: int, kind: int, first: int, count: int) -> int:
+    """Append a sequence range, and return its index so that the caller can fill in its wrapping."""
     sequence_range = out.found.ranges[out.state[0].ranges]
-    (
-        sequence_range.start,
-        sequence_range.stop,
-        sequence_range.kind,
-        sequence_range.first,
-        sequence_range.count,
-    ) = start, stop, kind, first, count
+    sequence_range.start = start
+    sequence_range.stop = stop
+    sequence_range.kind = kind
+    sequence_range.first = first
+    sequence_range.count = count
     out.state[0].ranges += 1
     return out.state[0].ranges - 1
 
 
 @helper
 def _take_wrapped_letters(text: Bytes, start: int, size: int, out: _Out) -> int:
-    """Take lines of one width, and a shorter one after them. Returns where to go on."""
+    """Take FASTA lines of one width, and a shorter one after them, as own letters or a query.
+
+    Returns the offset of the next line to scan.
+    """
     state = out.state[0]
     is_own = state.mode == _GFF_BASES
     letters, first = (
@@ -386,12 +417,10 @@ def _take_wrapped_letters(text: Bytes, start: int, size: int, out: _Out) -> int:
         sequence_range = out.found.ranges[
             _add_range(out, start, end, OWN_LETTERS if is_own else GENE, first, count)
         ]
-        (
-            sequence_range.room,
-            sequence_range.width,
-            sequence_range.indent,
-            sequence_range.line_end_bytes,
-        ) = width, width, 0, max(line_end_bytes, 1)
+        sequence_range.room = width
+        sequence_range.width = width
+        sequence_range.indent = 0
+        sequence_range.line_end_bytes = max(line_end_bytes, 1)
         state.queries += 0 if is_own else count
     elif count == 0:
         at = following
@@ -405,7 +434,10 @@ def _take_wrapped_letters(text: Bytes, start: int, size: int, out: _Out) -> int:
 
 @helper
 def _take_translation(text: Bytes, line: int, size: int, out: _Out) -> int:
-    """Take a qualifier's residues as far as they are wrapped evenly. Returns where to go on."""
+    """Take the residues of a /translation qualifier as a query, as far as they are wrapped evenly.
+
+    Returns the offset of the next line to scan.
+    """
     state, queries = out.state[0], out.found.queries
     start = at = end = line + _QUALIFIER_COLUMN + len(_TRANSLATION)
     stop, following = _line(text, line, size)
@@ -431,10 +463,8 @@ def _take_translation(text: Bytes, line: int, size: int, out: _Out) -> int:
     if count >= _SHORTEST_QUERY:
         sequence_range = out.found.ranges[_add_range(out, start, end, GENE, state.queries, count)]
         sequence_range.room = columns - _QUALIFIER_COLUMN - len(_TRANSLATION)
-        sequence_range.width, sequence_range.line_end_bytes = (
-            columns - _QUALIFIER_COLUMN,
-            max(line_end_bytes, 1),
-        )
+        sequence_range.width = columns - _QUALIFIER_COLUMN
+        sequence_range.line_end_bytes = max(line_end_bytes, 1)
         sequence_range.indent = -_QUALIFIER_COLUMN if is_embl else _QUALIFIER_COLUMN
         state.queries += count
     return resume
@@ -442,7 +472,7 @@ def _take_translation(text: Bytes, line: int, size: int, out: _Out) -> int:
 
 @helper
 def _take_numbered(text: Bytes, start: int, stop: int, following: int, out: _Out) -> None:
-    """Take a line of GenBank's or EMBL's bases, and join it to the span before if it can."""
+    """Take a numbered line of GenBank's or EMBL's bases, and extend the last range if possible."""
     state, own_letters = out.state[0], out.found.own_letters
     is_embl, first = state.mode == _EMBL_BASES, state.own_letters
     count = _take_groups(text, start, stop, is_embl, state.in_record, own_letters[first:])
@@ -470,7 +500,11 @@ def _take_numbered(text: Bytes, start: int, stop: int, following: int, out: _Out
 
 @inline
 def _take_groups(text: Bytes, start: int, stop: int, is_embl: bool, before: int, out: Bytes) -> int:
-    """The letters of a line that is laid out exactly as the expander would, else 0."""
+    """Copy the bases of a numbered line to `out`, and return their number.
+
+    Returns 0 unless the line is exactly as the expander would write it after `before` bases of the
+    record.
+    """
     at = start + (EMBL_MARGIN if is_embl else GENBANK_MARGIN)
     end = stop
     if is_embl:
@@ -498,7 +532,7 @@ def _take_groups(text: Bytes, start: int, stop: int, is_embl: bool, before: int,
 
 @inline
 def _is_number(text: Bytes, start: int, stop: int, value: int) -> bool:
-    """Right-aligned, after spaces."""
+    """Return whether text[start:stop] is `value` in decimal, right-aligned with spaces."""
     while start < stop and text[start] == SPACE:
         start += 1
     for at in range(start, stop):

@@ -1,7 +1,15 @@
-"""What the tokenizer and the expander agree on: operations, and the state that they change.
+"""The operations and the state that the tokenizer and the expander share.
 
-Tokens are the text itself, except that whatever differs from sample to sample for no deep reason
-is said relative to something nearby: a coordinate, a locus tag, a time of day, a protein.
+Tokens are the text itself, except that bytes from 0x80 up are operations. Those replace whatever
+differs between samples for no deep reason, and give it relative to something nearby:
+
+- A *number*, such as a coordinate, is a delta from one of the most recent numbers.
+- An *identifier* is a run of letters, digits and underscores with a number in it, such as a locus
+  tag. It is a recent identifier with a delta added to that number.
+- A time of day is a delta from the last one.
+- Sequence is a range of the file's genome, which a *transform* may reverse or translate.
+
+"Tokens" in docs/format-text.md specifies each operation.
 """
 
 from typing import Annotated, NamedTuple
@@ -19,33 +27,44 @@ RECENT_NUMBERS = 8
 RECENT_IDENTIFIERS = 32
 DAY_MILLISECONDS = 24 * 3600 * 1000
 
-# A byte below 0x80 stands for itself.
+# The next byte stands for itself, even if it is 0x80 or more.
 ESCAPE = 0x80
+# Remember the identifier or the number that the plain bytes just before this have spelt out.
 NEW_IDENTIFIER = 0x81
 NEW_NUMBER = 0x82
+# Write a time of day, without or with milliseconds.
 SECONDS = 0x83
 MILLISECONDS = 0x84
+# Move the place in the genome from which the coordinates of genes are counted.
 ORIGIN = 0x85
+# Set the line width and the indent for the letters that follow.
 WRAP = 0x86
+# Write letters that are in the tokens themselves, because they weren't found in the genome.
 RESIDUES = 0x87
+# Write a range of the genome, transformed.
 GENE = 0x88
+# Write the genome's letters from the cursor on: as numbered lines of either kind, or just wrapped.
 GENBANK_LINES = 0x89
 EMBL_LINES = 0x8A
 OWN_LETTERS = 0x8B
+# Set the cursor.
 SEEK = 0x8C
-# Each of these adds a rank among the recent numbers or words.
+# Write a recent number or identifier, whose rank in its list is added to the operation. SAME writes
+# it unchanged, NEXT adds 1 to it, and NEAR adds a varint.
 SAME_NUMBER = 0x90
 NEAR_NUMBER = 0x98
 SAME_IDENTIFIER = 0xA0
 NEXT_IDENTIFIER = 0xC0
 NEAR_IDENTIFIER = 0xE0
 
-# How a GENE is spelt: a sum of these.
+# A gene's transform is a sum of these flags. REVERSE is the reverse complement. STARTS_WITH_M
+# replaces the first letter with M, as alternative start codons need.
 REVERSE = 1
 TRANSLATED = 2
 STARTS_WITH_M = 4
 UPPER_CASE = 8
 
+# The shape of the numbered lines of bases in GenBank and EMBL files.
 LINE_LETTERS = 60
 GROUP_LETTERS = 10
 GENBANK_MARGIN = 9
@@ -59,6 +78,7 @@ ZERO = ord("0")
 NINE = ord("9")
 COLON = ord(":")
 
+# The classes of bytes. The underscore counts as a letter.
 OTHER = 0
 LETTER = 1
 DIGIT = 2
@@ -69,19 +89,21 @@ BYTE_CLASSES[list(b"0123456789")] = DIGIT
 _POWERS = 10 ** np.arange(19)
 _PAIRS = np.frombuffer(b"".join(b"%02d" % pair for pair in range(100)), np.uint16)
 
-# A word is text[start:stop], with a number at [first, last) that is padded to `pad` digits.
-# `stem` and `trust` are the tokenizer's: a hash of all but the number, and how well it counts.
+# An identifier is text[start:stop]. Its number, `value`, is at [first, last), and is padded with
+# zeros to `min_digits`. Only the tokenizer uses the other two fields: `affix_hash` is a hash of all
+# but the number, and `trust` rises while the number behaves like a counter.
 IDENTIFIER = row_type(
     "start", "stop", "first", "last", "value", "min_digits", "affix_hash", "trust"
 )
 
 
 class RecentValues(NamedTuple):
-    """Most recent first. All start as zeros, but `order`, which counts up."""
+    """The numbers and identifiers that a chunk has used lately. Rank 0 is the most recent."""
 
+    # In order of rank.
     numbers: Ints
     identifiers: Annotated[Rows, IDENTIFIER]
-    # Indexes into `words`.
+    # For each rank, an index into `identifiers`, so that moving one to the front copies only bytes.
     order: Bytes
 
 
@@ -95,6 +117,7 @@ def new_recent() -> RecentValues:
 
 @inline
 def reset_recent(recent: RecentValues) -> None:
+    """Forget all numbers and identifiers, as at the start of a chunk."""
     recent.numbers[:] = 0
     for index in range(RECENT_IDENTIFIERS):
         recent.order[index] = index
@@ -105,7 +128,7 @@ def reset_recent(recent: RecentValues) -> None:
 
 @inline
 def use_number(recent: RecentValues, rank: int, value: int) -> None:
-    """Put a value first, in place of the one at `rank`."""
+    """Drop the number at `rank`, and put `value` at the front."""
     for index in range(RECENT_NUMBERS - 1, 0, -1):
         recent.numbers[index] = (
             recent.numbers[index - 1] if index <= rank else recent.numbers[index]
@@ -115,7 +138,7 @@ def use_number(recent: RecentValues, rank: int, value: int) -> None:
 
 @inline
 def use_identifier(recent: RecentValues, rank: int) -> int:
-    """Move a word to the front, and return its index."""
+    """Move the identifier at `rank` to the front, and return its index in `recent.identifiers`."""
     chosen = recent.order[rank]
     while rank:
         recent.order[rank] = recent.order[rank - 1]
@@ -126,7 +149,10 @@ def use_identifier(recent: RecentValues, rank: int) -> int:
 
 @helper
 def learn_identifier(recent: RecentValues, rank: int, text: Bytes, start: int, stop: int) -> bool:
-    """Put text[start:stop] first, in place of the word at `rank`. False if it has no number."""
+    """Drop the identifier at `rank`, and put text[start:stop] at the front.
+
+    Returns whether that text has a number in it, as an identifier must.
+    """
     first, last = number_in(text, start, stop)
     identifier = recent.identifiers[use_identifier(recent, rank)]
     identifier.start, identifier.stop, identifier.first, identifier.last = start, stop, first, last
@@ -137,7 +163,7 @@ def learn_identifier(recent: RecentValues, rank: int, text: Bytes, start: int, s
 
 @inline
 def number_in(text: Bytes, start: int, stop: int) -> tuple[int, int]:
-    """The last digits of a word, up to MAX_DIGITS."""
+    """Return the range of the last run of digits in text[start:stop], or of its last MAX_DIGITS."""
     last = stop
     while last > start and BYTE_CLASSES[text[last - 1]] != DIGIT:
         last -= 1
@@ -149,6 +175,7 @@ def number_in(text: Bytes, start: int, stop: int) -> tuple[int, int]:
 
 @inline
 def value_of(text: Bytes, first: int, last: int) -> int:
+    """Return the number that the decimal digits text[first:last] spell."""
     value = 0
     for at in range(first, last):
         value = 10 * value + widen(text[at]) - ZERO
@@ -157,6 +184,7 @@ def value_of(text: Bytes, first: int, last: int) -> int:
 
 @inline
 def digit_count(value: int) -> int:
+    """Return the number of decimal digits in a non-negative value."""
     # 1233 / 4096 is just under log10(2).
     guess = min(bit_length(value) * 1233 >> 12, 18)
     return max(1, guess + int(value >= _POWERS[unsigned(guess)]))
@@ -164,7 +192,7 @@ def digit_count(value: int) -> int:
 
 @inline
 def write_digits(text: Bytes, start: int, stop: int, value: int) -> None:
-    """Fill [start, stop), with zeros in front."""
+    """Write a number in decimal to text[start:stop], with zeros in front to fill the range."""
     rest = unsigned(value)
     while stop - start >= 2:
         stop -= 2
@@ -177,6 +205,7 @@ def write_digits(text: Bytes, start: int, stop: int, value: int) -> None:
 
 @inline
 def end_line(text: Bytes, at: int, line_end_bytes: int) -> int:
+    """Write LF, or CRLF if `line_end_bytes` is 2, at `at`. Returns the offset after it."""
     text[at] = CR
     text[at + line_end_bytes - 1] = LF
     return at + line_end_bytes

@@ -1,4 +1,8 @@
-"""Turns text into tokens. It knows no format: only numbers, words, times, and the given spans."""
+"""Turns text into chunks of tokens, which token_format.py explains.
+
+The tokenizer knows no file format. It recognises numbers, identifiers and times of day anywhere,
+and is told where the text has sequence.
+"""
 
 from collections.abc import Iterator
 from typing import Annotated, NamedTuple
@@ -61,16 +65,23 @@ from hrlzfs._text.token_format import (
 )
 from hrlzfs._text.translation import bases_per_letter
 
-# A read expands a whole chunk, and each chunk learns its words and numbers anew.
+# About how much text goes into a chunk. A read expands a whole chunk, which favours small ones, but
+# each chunk learns its identifiers and numbers anew.
 _CHUNK_BYTES = 1 << 20
+# Shorter identifiers and numbers are left as plain text.
 _SHORTEST_IDENTIFIER = 5
 _FEWEST_DIGITS = 3
-# A gene or a gap is seldom longer. Farther apart, two numbers are more likely unrelated.
+# The largest delta between numbers. A gene or a gap between genes is seldom longer, so numbers that
+# are further apart are more likely unrelated.
 _NEARBY = 30_000
+# An identifier gains trust, up to _MOST_TRUST, when its number moves by no more than _SMALL_DELTA.
 _SMALL_DELTA = 40
 _MOST_TRUST = 8
-# The most that a span or a match takes, beyond its residues. Other text at most doubles.
+# The most bytes of tokens that a sequence range or a match takes, beyond its residues. Other text
+# at most doubles.
 _MAX_RANGE_TOKEN_BYTES = 64
+# `size` and `times` count the bytes written to the two outputs. `clock`, `origin` and `cursor`
+# mirror the expander's state. The last two fields index the sequence ranges and the matches.
 _STATE = row_type("size", "times", "clock", "origin", "cursor", "next_range", "next_match")
 _MULTIPLIER = 0x1E3779B97F4A7C15
 _LOWER_C = ord("c")
@@ -79,27 +90,36 @@ _COMMA = ord(",")
 
 
 class SequenceInfo(NamedTuple):
-    """What is known of the sequence in a segment."""
+    """What is known about the sequence in a batch of text."""
 
+    # Where the text has sequence, and the letters of its genes or proteins (see scan.py).
     ranges: SequenceRanges
     queries: Bytes
+    # Where those genes or proteins were found in a genome.
     matches: Matches
-    # In the genome that the matches refer to.
+    # Where each record of that genome starts.
     record_starts: Ints
-    # What to add to a place in that genome, or among the segment's own letters, for the file's.
+    # The number of the file's own letters in earlier batches. Adding it to a place in that genome,
+    # or among this batch's own letters, gives the place in the whole file's genome.
     shift: int
 
 
 class _Out(NamedTuple):
+    """The tokenizer's output for one chunk, and its state."""
+
     tokens: Bytes
-    # Steps between times of day. They are noise, and among the tokens would break every repeat.
+    # The deltas between times of day. They are noise, which among the tokens would break every
+    # repeat.
     times: Bytes
     state: Annotated[Rows, _STATE]
     recent: RecentValues
 
 
 def tokenize(text: Bytes, size: int, sequence: SequenceInfo) -> Iterator[tuple[int, int, bytes]]:
-    """Each chunk's start, stop and tokens. `text` has 8 spare bytes after `size`."""
+    """Cut text[:size] into chunks, and yield the start, the stop and the tokens of each.
+
+    `text` must have 8 spare bytes after `size`.
+    """
     room = min(size, MAX_CHUNK_BYTES) + 64
     tokens = np.empty(
         3 * room + _MAX_RANGE_TOKEN_BYTES * (len(sequence.ranges) + len(sequence.matches)), np.uint8
@@ -121,6 +141,7 @@ def tokenize(text: Bytes, size: int, sequence: SequenceInfo) -> Iterator[tuple[i
 
 @kernel
 def _tokenize(text: Bytes, start: int, size: int, sequence: SequenceInfo, out: _Out) -> int:
+    """Tokenize one chunk from `start`, and return where it stops: at a line end, if one is near."""
     state, at = out.state[0], start
     state.size = state.times = state.clock = state.origin = state.cursor = 0
     reset_recent(out.recent)
@@ -149,6 +170,7 @@ def _put(out: _Out, byte: int) -> None:
 
 @inline
 def _varint(buffer: Bytes, size: int, value: int) -> int:
+    """Write a varint at buffer[size], and return the offset after it."""
     while value >= 128:
         buffer[size] = value & 127 | 128
         size, value = size + 1, value >> 7
@@ -163,6 +185,7 @@ def _put_varint(out: _Out, value: int) -> None:
 
 @inline
 def _put_verbatim(text: Bytes, start: int, stop: int, out: _Out) -> None:
+    """Append text[start:stop] to the tokens. Up to 7 more bytes are read and overwritten."""
     size = out.state[0].size
     for done in range(0, stop - start, 8):
         store_word(out.tokens, size + done, load_word(text, start + done))
@@ -171,7 +194,11 @@ def _put_verbatim(text: Bytes, start: int, stop: int, out: _Out) -> None:
 
 @helper
 def _put_plain_text(text: Bytes, start: int, stop: int, out: _Out) -> None:
-    """Only digits and high bytes need a closer look, so all between is copied in bulk."""
+    """Tokenize text[start:stop], which holds no sequence.
+
+    Only digits and bytes from 0x80 up need a closer look, so everything between them is copied in
+    bulk.
+    """
     at = copied = start
     while at < stop:
         word = load_word(text, at)
@@ -192,15 +219,15 @@ def _put_plain_text(text: Bytes, start: int, stop: int, out: _Out) -> None:
         first = digit = at
         while first > copied and BYTE_CLASSES[text[first - 1]] != OTHER:
             first -= 1
-        plain = True
+        only_digits = True
         while at < stop and BYTE_CLASSES[text[at]] != OTHER:
-            plain &= BYTE_CLASSES[text[at]] == DIGIT
+            only_digits &= BYTE_CLASSES[text[at]] == DIGIT
             at += 1
-        if plain and at - digit == 2 and _is_clock(text, digit, stop):
+        if only_digits and at - digit == 2 and _is_clock(text, digit, stop):
             _put_verbatim(text, copied, digit, out)
             copied = at = _put_clock(text, digit, stop, out)
         # GenBank's tools write c1500-1000 for the other strand.
-        elif plain and (first == digit or (first + 1 == digit and text[first] == _LOWER_C)):
+        elif only_digits and (first == digit or (first + 1 == digit and text[first] == _LOWER_C)):
             if _FEWEST_DIGITS <= at - digit <= MAX_DIGITS and text[digit] != ZERO:
                 _put_verbatim(text, copied, digit, out)
                 _put_decimal(text, digit, at, out)
@@ -214,7 +241,7 @@ def _put_plain_text(text: Bytes, start: int, stop: int, out: _Out) -> None:
 
 @inline
 def _nearest(recent: RecentValues, value: int) -> tuple[int, int]:
-    """The rank of the nearest recent number, and the step from it."""
+    """Return the rank of the recent number that is nearest to `value`, and the delta from it."""
     best = 1 << 62
     for rank in range(RECENT_NUMBERS):
         best = min(best, abs(value - recent.numbers[rank]) * RECENT_NUMBERS + rank)
@@ -223,6 +250,7 @@ def _nearest(recent: RecentValues, value: int) -> tuple[int, int]:
 
 @inline
 def _put_near(out: _Out, rank: int, delta: int) -> None:
+    """Put a number as a delta from the recent number at `rank`, and make it the most recent."""
     _put(out, (NEAR_NUMBER if delta else SAME_NUMBER) + rank)
     if delta:
         _put_varint(out, zigzag(delta))
@@ -231,6 +259,7 @@ def _put_near(out: _Out, rank: int, delta: int) -> None:
 
 @helper
 def _put_decimal(text: Bytes, start: int, stop: int, out: _Out) -> None:
+    """Put the number text[start:stop]: as a delta if a recent one is near, and else spelt out."""
     value = value_of(text, start, stop)
     rank, delta = _nearest(out.recent, value)
     if abs(delta) < min(value, _NEARBY):
@@ -243,6 +272,7 @@ def _put_decimal(text: Bytes, start: int, stop: int, out: _Out) -> None:
 
 @helper
 def _put_identifier(text: Bytes, start: int, stop: int, out: _Out) -> None:
+    """Put the identifier text[start:stop]: as a delta from a like one, or else spelt out."""
     recent = out.recent
     first, last = number_in(text, start, stop)
     affix_hash = (first - start) << 8 | stop - last
@@ -261,7 +291,9 @@ def _put_identifier(text: Bytes, start: int, stop: int, out: _Out) -> None:
         identifier, value = recent.identifiers[recent.order[rank]], value_of(text, first, last)
         delta = value - identifier.value
         small = abs(delta) <= _SMALL_DELTA
-        # An accession is best spelt out, since it recurs in other samples. A locus tag isn't.
+        # An accession is best spelt out, since it recurs in other samples. A locus tag doesn't, and
+        # is best given as a delta. Trust tells them apart, since only a locus tag counts in small
+        # deltas.
         if delta == 0:
             trust = identifier.trust
         elif small:
@@ -297,6 +329,7 @@ def _are_digits(text: Bytes, start: int, count: int) -> bool:
 
 @helper
 def _is_clock(text: Bytes, at: int, stop: int) -> bool:
+    """Return whether the two digits at `at` start a valid time of the form HH:MM:SS."""
     if at + 8 > stop or text[at + 2] != COLON or text[at + 5] != COLON:
         return False
     if not _are_digits(text, at + 3, 2) or not _are_digits(text, at + 6, 2):
@@ -306,7 +339,7 @@ def _is_clock(text: Bytes, at: int, stop: int) -> bool:
 
 @helper
 def _put_clock(text: Bytes, at: int, stop: int, out: _Out) -> int:
-    """HH:MM:SS, and perhaps milliseconds. Returns where it ends."""
+    """Put the time HH:MM:SS at `at`, with any milliseconds. Returns where it ends in the text."""
     state, unit = out.state[0], 1000
     minutes = 60 * value_of(text, at, at + 2) + value_of(text, at + 3, at + 5)
     clock = 1000 * (60 * minutes + value_of(text, at + 6, at + 8))
@@ -322,7 +355,7 @@ def _put_clock(text: Bytes, at: int, stop: int, out: _Out) -> int:
 
 @helper
 def _put_sequence(sequence: SequenceInfo, out: _Out) -> int:
-    """Returns where it ends."""
+    """Put the next sequence range, and return where it ends in the text."""
     state = out.state[0]
     sequence_range = sequence.ranges[state.next_range]
     state.next_range += 1
@@ -331,7 +364,7 @@ def _put_sequence(sequence: SequenceInfo, out: _Out) -> int:
         _put_varint(out, sequence_range.first + sequence.shift)
     if sequence_range.kind in (GENE, OWN_LETTERS):
         _put(out, WRAP)
-        # A line that is never filled shows no width, and one value keeps the tokens alike.
+        # Letters that fit on one line need no width. Writing 0 for all such keeps the tokens alike.
         unwrapped = sequence_range.count <= sequence_range.room
         _put_varint(out, 0 if unwrapped else sequence_range.room)
         _put_varint(out, 0 if unwrapped else sequence_range.width)
@@ -350,6 +383,7 @@ def _put_sequence(sequence: SequenceInfo, out: _Out) -> int:
 
 @helper
 def _put_genes(sequence: SequenceInfo, at: int, stop: int, out: _Out) -> None:
+    """Put letters [at, stop) of the queries: matches as genome ranges, the rest verbatim."""
     state, matches = out.state[0], sequence.matches
     while at < stop:
         found = (
@@ -364,11 +398,10 @@ def _put_genes(sequence: SequenceInfo, at: int, stop: int, out: _Out) -> None:
             continue
         match = matches[state.next_match]
         state.next_match += 1
-        low, high = (
-            match.genome_start + 1,
-            match.genome_start + match.count * bases_per_letter(match.transform),
-        )
-        # Where the text has just given the gene's coordinates, count as it does: from the record.
+        low = match.genome_start + 1
+        high = match.genome_start + match.count * bases_per_letter(match.transform)
+        # If the text has just given the gene's coordinates, count from the start of the record as
+        # it does. The gene's ends are then tiny deltas from recent numbers.
         starts = sequence.record_starts
         record = starts[last_at_most(starts, 0, len(starts), match.genome_start)]
         delta = max(

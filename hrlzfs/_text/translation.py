@@ -1,4 +1,7 @@
-"""Spelling a stretch of a genome as a gene or as its protein."""
+"""Turns a range of a genome's letters into a gene or its protein.
+
+A *transform* says how. It is a sum of the flags REVERSE, TRANSLATED, STARTS_WITH_M and UPPER_CASE.
+"""
 
 import itertools
 
@@ -9,15 +12,16 @@ from hrlzfs._kernels.bits import load_word, unsigned, widen
 from hrlzfs._kernels.kernel import helper, inline
 from hrlzfs._text.token_format import REVERSE, STARTS_WITH_M, TRANSLATED, UPPER_CASE
 
-# By codon, in the order ACGT. No protein has a stop inside, so those give what they mean in
-# the commonest other codes: W for TGA (code 4), and Q for TAA and TAG (code 6).
+# The standard genetic code, with the codons in the order AAA, AAC, AAG, AAT, ACA and so on. No
+# protein has a stop inside it, so the stop codons give what they mean in the commonest other codes:
+# W for TGA (code 4), and Q for TAA and TAG (code 6).
 _CODE = b"KNKNTTTTRSRSIIMIQHQHPPPPRRRRLLLLEDEDAAAAGGGGVVVVQYQYSSSSWCWCLFLF"
 METHIONINE = ord("M")
 
 BASE_CODES = np.zeros(256, np.uint8)
 BASE_CODES[list(b"ACGTUacgtu")] = [0, 1, 2, 3, 3] * 2
 
-# By strand, and by `codon_at`.
+# Indexed by the strand and then by the result of `codon_at`. A codon with any other letter gives X.
 AMINO_ACIDS = np.full((2, 1 << 15), ord("X"), np.uint8)
 for _codon in itertools.product(b"ACGTU", repeat=3):
     _index = sum((letter & 31) << 5 * place for place, letter in enumerate(_codon))
@@ -27,7 +31,7 @@ for _codon in itertools.product(b"ACGTU", repeat=3):
 
 _SAME = bytes(range(256))
 _COMPLEMENT = bytes.maketrans(b"ACGTRYKMBVDHacgtrykmbvdh", b"TGCAYRMKVBHDtgcayrmkvbhd")
-# By strand + 2 * (whether to raise the case).
+# Tables that map a byte to a byte. The index is the strand, plus 2 to put letters in upper case.
 _LETTERS = np.array(
     [list(table) for table in (_SAME, _COMPLEMENT, _SAME.upper(), _COMPLEMENT.upper())], np.uint8
 )
@@ -40,7 +44,7 @@ def bases_per_letter(transform: int) -> int:
 
 @inline
 def transformed_letter(genome: Bytes, at: int, transform: int) -> int:
-    """The letter that the base at `at` gives, or the codon whose lowest base that is."""
+    """Return the letter that a transform makes of genome[at], or of the codon at [at, at + 3)."""
     if not transform & TRANSLATED:
         table = (transform & REVERSE) + 2 * int(transform & UPPER_CASE != 0)
         return widen(_LETTERS[unsigned(table), genome[unsigned(at)]])
@@ -49,14 +53,17 @@ def transformed_letter(genome: Bytes, at: int, transform: int) -> int:
 
 @inline
 def codon_at(genome: Bytes, at: int) -> int:
-    """The low five bits of three letters, which tell them apart in either case."""
+    """Return the low five bits of each of three letters, which identify a letter in either case."""
     codon = widen(genome[unsigned(at)]) & 31 | (widen(genome[unsigned(at + 1)]) & 31) << 5
     return codon | (widen(genome[unsigned(at + 2)]) & 31) << 10
 
 
 @helper
 def transform_bases(bases: Bytes, transform: int, out: Bytes) -> None:
-    """Fill `out` with the gene or protein. `bases` may be read 8 bytes past its end."""
+    """Fill `out` with the gene or the protein that a transform makes of the start of `bases`.
+
+    `bases` must have 8 spare bytes after those that are used.
+    """
     count = len(out)
     if transform & TRANSLATED:
         table = AMINO_ACIDS[unsigned(transform & REVERSE)]
