@@ -1,4 +1,4 @@
-"""Keeping files as private in a new or extended archive as they were in its inputs."""
+"""Keeps files as private in a new or extended archive as they were among its inputs."""
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,37 +15,40 @@ from hrlzfs._progress import Progress
 
 
 def folder_entries(
-    report: InputReport, new_names: Iterable[bytes], stored: ExistingArchive, progress: Progress
+    report: InputReport, new_names: Iterable[bytes], existing: ExistingArchive, progress: Progress
 ) -> Iterator[Entry]:
-    """For --all: each folder that isn't stored yet, and each stored one that must be narrowed.
+    """Yield the catalog entries that --all must write for folders.
 
-    That is one which gains files from a folder that is less open. It is dropped from `stored`.
+    A folder that isn't stored yet gets an entry. A stored folder gets a new one, with a stricter
+    mode, if it gains files from an input folder that lets fewer users in. Its old entry is then
+    dropped from `existing`, and the user is told.
     """
-    growing = folders_of(new_names)
+    gaining_files = folders_of(new_names)
     for name, folder in report.folders_to_store().items():
-        old = stored.get(name)
+        old = existing.get(name)
         if old is None:
             yield Entry(name, 0, folder.mtime_ns, kind=EntryKind.FOLDER, mode=folder.mode)
-        elif name[:-1] in growing:
+        elif name[:-1] in gaining_files:
             mode = folder.mode if old.mode == NO_MODE else merged_folder_mode(old.mode, folder.mode)
             if mode != old.mode:
                 progress.note(
                     f"the stored {os.fsdecode(name)} now has mode {mode:o}, "
                     f"so as to be no more open than {folder.origin}"
                 )
-                stored.drop([name])
+                existing.drop([name])
                 yield old._replace(mode=mode)
 
 
 def protect_archive(
-    workspace: Workspace, inputs: Sequence[str], is_extended: bool, progress: Progress
+    workspace: Workspace, input_archives: Sequence[str], is_extended: bool, progress: Progress
 ) -> None:
-    """Close a new archive to those who can't read the archives, `inputs`, that it is made from.
+    """Have a new archive closed to the users who can't read the archives that it is made from.
 
-    One that is extended keeps its permissions, which its readers depend on, and gets a warning.
+    An archive that `is_extended` keeps its permissions, because its readers depend on them. If it
+    is more open than one of the input archives, the user gets a warning instead.
     """
     archive = workspace.archive
-    others = [path for path in inputs if identity_of(path) != identity_of(archive)]
+    others = [path for path in input_archives if identity_of(path) != identity_of(archive)]
     if not is_extended:
         workspace.no_more_open_than = others
         return

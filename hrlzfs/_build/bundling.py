@@ -1,7 +1,11 @@
-"""Packs chunks into bundles, so that each file follows those that are most like it.
+"""Compresses the chunks of non-genome files together, in bundles.
 
-Files of one kind lie together, in the order of their genomes in the tree. A kind that fills
-several bundles compresses the later ones against its first, and `add` against a stored one.
+A bundle is one zstd frame that holds several chunks. zstd finds only the repeats that are within
+its reach, so each file should follow those that are most like it. Files of one kind, such as all
+.gff files, therefore lie together, in the order of their genomes in the tree.
+
+When a kind fills several bundles, the later ones use the start of an earlier one as their zstd
+dictionary. That earlier bundle is called their *base*. For `add`, it may be a stored bundle.
 """
 
 import collections
@@ -20,136 +24,185 @@ from hrlzfs._archive.store import BINARY_TOTAL, TEXT_TOTAL
 from hrlzfs._archive.stream_writer import StreamWriter
 from hrlzfs._build.executor import TaskResources
 from hrlzfs._build.existing_archive import ExistingArchive
-from hrlzfs._build.non_genome_files import NonGenomeFile, PendingChunk, digest_of
+from hrlzfs._build.non_genome_files import NonGenomeFile, PendingChunk, chunk_digest
 from hrlzfs._kernels.arrays import group_bounds
 from hrlzfs._lru import CacheBudget
 from hrlzfs._read.chunk_reader import ChunkReader
 
-# A first read decompresses a bundle and its base, in less time than expanding a large file.
+# The size of a bundle before compression. The first read from a bundle decompresses it and its
+# base, which at this size takes less time than expanding the tokens of a large file.
 _BUNDLE_BYTES = 1 << 23
 # Higher levels gain 2% and take ten times as long.
-_LEVEL = 11
-# Smaller kinds share bundles.
-_OWN_BUNDLE_BYTES = 1 << 15
-_TRIAL_BYTES, _TRIAL_BASE_BYTES, _TRIAL_LEVEL = 1 << 17, 1 << 21, 5
-# A base that leaves more than this of a trial's size is no relative.
-_TRIAL_SHARE = 0.85
+_ZSTD_LEVEL = 11
+# Kinds of file with fewer bytes than this in all share their bundles with other such kinds.
+_MIN_OWN_BUNDLE_BYTES = 1 << 15
+# To see whether a base helps, this much of a bundle is compressed quickly, alone and with this much
+# of the base. The base is used if it shrinks the result to less than this share.
+_TRIAL_BYTES = 1 << 17
+_TRIAL_BASE_BYTES = 1 << 21
+_TRIAL_ZSTD_LEVEL = 5
+_MAX_TRIAL_SHARE = 0.85
 
 
 @dataclass
 class _Bundle:
-    pieces: list[PendingChunk] = field(default_factory=list)
+    """A bundle to be written, or, with no chunks, a stored one that serves as a base."""
+
+    chunks: list[PendingChunk] = field(default_factory=list)
     base: "_Bundle | None" = None
-    # What later bundles may be compressed against.
-    start: bytes = b""
-    place: BundleLocation | None = None
+    # If this bundle is a base: the start of its content.
+    dictionary: bytes = b""
+    # Where it lies in the archive's stream, once it has been written.
+    location: BundleLocation | None = None
 
-    def content(self, most_bytes: int = bundles.MAX_BUNDLE_BYTES) -> bytes:
-        count = int(np.cumsum([piece.length for piece in self.pieces]).searchsorted(most_bytes)) + 1
-        return b"".join(piece.blob.load() for piece in self.pieces[:count])[:most_bytes]
+    @property
+    def is_compressed_already(self) -> bool:
+        return self.chunks[0].is_own_bundle
+
+    def content(self, max_bytes: int = bundles.MAX_BUNDLE_BYTES) -> bytes:
+        """Load the chunks' data and join it, up to `max_bytes`."""
+        ends = np.cumsum([chunk.coded_size for chunk in self.chunks])
+        count = int(ends.searchsorted(max_bytes)) + 1
+        return b"".join(chunk.data.load() for chunk in self.chunks[:count])[:max_bytes]
 
 
-def kind_of(name: bytes) -> bytes:
-    """The suffix, or for a name with none, the name less its digits."""
+def file_kind(name: bytes) -> bytes:
+    """Return a name's suffix, or its base name if it has none, in lower case and without digits."""
     return re.sub(rb"\d+", b"", re.split(rb"[./]", name)[-1].lower())
 
 
 class Bundler:
+    """Appends bundles to a new archive's stream. Identical chunks are stored only once."""
+
     def __init__(
-        self, writer: StreamWriter, stored: ExistingArchive, worker: TaskResources, most_bytes: int
+        self,
+        writer: StreamWriter,
+        existing: ExistingArchive,
+        resources: TaskResources,
+        max_bundle_bytes: int,
     ) -> None:
-        self._writer, self._stored, self._worker = writer, stored, worker
-        self._bundle_bytes = min(_BUNDLE_BYTES, most_bytes)
-        self._reader = ChunkReader(stored.store, CacheBudget(0)) if stored.store else None
-        # By digest: a chunk's bundle and its start there. Identical chunks are stored once.
-        self._places: dict[bytes, tuple[BundleLocation, int]] = {}
+        self._writer = writer
+        self._existing = existing
+        self._resources = resources
+        self._bundle_bytes = min(_BUNDLE_BYTES, max_bundle_bytes)
+        self._reader = ChunkReader(existing.store, CacheBudget(0)) if existing.store else None
+        # By a chunk's digest: its bundle, and its offset in the bundle's content.
+        self._locations: dict[bytes, tuple[BundleLocation, int]] = {}
+        # The bytes written for text and for binary files, under the manifest's keys for them.
         self.totals: collections.Counter[str] = collections.Counter()
 
     def write(self, files: list[NonGenomeFile]) -> Iterator[list[Chunk]]:
-        """Each file's chunks. Within a kind, the files should be in the order that suits them."""
-        self._recall_stored(files)
-        planned = self._plan(files)
-        while batch := list(itertools.islice(planned, 2 * self._worker.threads.count)):
-            for bundle, data in zip(
-                batch, self._worker.threads.map(self._compress, batch), strict=True
-            ):
+        """Write the bundles of all the files, and then yield where each file's chunks are.
+
+        Within each kind, the files keep the order in which they are given.
+        """
+        self._locate_stored_chunks(files)
+        planned, threads = self._plan_bundles(files), self._resources.threads
+        while batch := list(itertools.islice(planned, 2 * threads.count)):
+            for bundle, data in zip(batch, threads.map(self._compress, batch), strict=True):
                 self._append(bundle, data)
         for file in files:
-            found = ((piece, *self._places[piece.digest]) for piece in file.pieces)
-            yield [
-                Chunk(one.size, one.is_tokens, *place, start, one.length)
-                for one, place, start in found
-            ]
+            yield list(map(self._written_chunk, file.chunks))
 
-    def _recall_stored(self, files: list[NonGenomeFile]) -> None:
-        """Learn the chunks of the stored files that new ones may be copies of."""
-        wanted = {(one.facts.size, one.facts.checksum & CHECKSUM_MASKS[2]) for one in files}
-        likely = {(one.size, one.checksum): one for one in self._stored.held if one.chunks}
-        for key in sorted(wanted & likely.keys()):
+    def _written_chunk(self, chunk: PendingChunk) -> Chunk:
+        location, start = self._locations[chunk.digest]
+        bundle_offset, bundle_size = location
+        return Chunk(
+            size=chunk.size,
+            is_tokens=chunk.is_tokens,
+            bundle_offset=bundle_offset,
+            bundle_size=bundle_size,
+            start=start,
+            length=chunk.coded_size,
+        )
+
+    def _locate_stored_chunks(self, files: list[NonGenomeFile]) -> None:
+        """Note the chunks of each stored file that has the size and checksum of a new file."""
+        new = {(file.facts.size, file.facts.checksum & CHECKSUM_MASKS[2]) for file in files}
+        stored = {
+            (entry.size, entry.checksum): entry
+            for entry in self._existing.entries_before_edit
+            if entry.chunks
+        }
+        for key in sorted(new & stored.keys()):
             assert self._reader
-            with self._stored.checking():
-                for chunk in self._reader.chunks(likely[key]):
-                    self._places[digest_of(self._reader.stored(chunk))] = chunk.bundle, chunk.start
+            with self._existing.checking():
+                for chunk in self._reader.chunks(stored[key]):
+                    digest = chunk_digest(self._reader.stored(chunk))
+                    self._locations[digest] = chunk.bundle, chunk.start
 
-    def _plan(self, files: list[NonGenomeFile]) -> Iterator[_Bundle]:
-        seen = set(self._places)
-        kinds: dict[bytes, list[PendingChunk]] = collections.defaultdict(list)
+    def _plan_bundles(self, files: list[NonGenomeFile]) -> Iterator[_Bundle]:
+        """Yield the bundles to write, in order. Each chunk that isn't stored yet is in one."""
+        seen = set(self._locations)
+        chunks_by_kind: dict[bytes, list[PendingChunk]] = collections.defaultdict(list)
         for file in files:
-            for piece in file.pieces:
-                if piece.digest in seen:
-                    self._worker.advance(piece.length)
-                elif piece.sealed:
-                    yield _Bundle([piece])
+            for chunk in file.chunks:
+                if chunk.digest in seen:
+                    self._resources.advance(chunk.coded_size)
+                elif chunk.is_own_bundle:
+                    yield _Bundle([chunk])
                 else:
-                    kinds[kind_of(file.facts.name)].append(piece)
-                seen.add(piece.digest)
-        relatives = {kind_of(one.name): one for one in self._stored.held if one.chunks}
-        small: list[PendingChunk] = []
-        for kind, pieces in kinds.items():
-            if sum(piece.length for piece in pieces) < _OWN_BUNDLE_BYTES:
-                small += pieces
+                    chunks_by_kind[file_kind(file.facts.name)].append(chunk)
+                seen.add(chunk.digest)
+        stored_by_kind = {
+            file_kind(entry.name): entry
+            for entry in self._existing.entries_before_edit
+            if entry.chunks
+        }
+        of_small_kinds: list[PendingChunk] = []
+        for kind, chunks in chunks_by_kind.items():
+            if sum(chunk.coded_size for chunk in chunks) < _MIN_OWN_BUNDLE_BYTES:
+                of_small_kinds += chunks
             else:
-                yield from self._family(pieces, self._stored_base(relatives.get(kind)))
-        yield from self._family(small, None)
+                yield from self._group(chunks, self._stored_base(stored_by_kind.get(kind)))
+        yield from self._group(of_small_kinds, None)
 
-    def _family(self, pieces: list[PendingChunk], base: _Bundle | None) -> Iterator[_Bundle]:
-        lengths = np.array([piece.length for piece in pieces], np.int64)
-        for first, stop in group_bounds(lengths, self._bundle_bytes):
-            bundle = _Bundle(pieces[first:stop])
-            if base and _helps(base.start, bundle.content(_TRIAL_BYTES)):
+    def _group(self, chunks: list[PendingChunk], base: _Bundle | None) -> Iterator[_Bundle]:
+        """Divide chunks into bundles. A bundle that the current base doesn't help becomes the base
+        of those after it."""
+        sizes = np.array([chunk.coded_size for chunk in chunks], np.int64)
+        for first, stop in group_bounds(sizes, self._bundle_bytes):
+            bundle = _Bundle(chunks[first:stop])
+            if base and _dictionary_helps(base.dictionary, bundle.content(_TRIAL_BYTES)):
                 bundle.base = base
-            elif stop < len(pieces):
-                bundle.start, base = bundle.content(BASE_BYTES), bundle
+            elif stop < len(chunks):
+                bundle.dictionary = bundle.content(BASE_BYTES)
+                base = bundle
             yield bundle
 
-    def _stored_base(self, relative: Entry | None) -> _Bundle | None:
-        if relative is None:
+    def _stored_base(self, entry: Entry | None) -> _Bundle | None:
+        """Load as a base the bundle in which a stored file starts, or that bundle's own base."""
+        if entry is None:
             return None
-        assert self._reader and self._stored.store
-        with self._stored.checking():
-            place = self._reader.chunks(relative)[0].bundle
-            place = bundles.base_of(self._stored.store.read(*place)) or place
-            return _Bundle(start=bytes(self._reader.bundle(place, True)[:BASE_BYTES]), place=place)
+        assert self._reader and self._existing.store
+        with self._existing.checking():
+            location = self._reader.chunks(entry)[0].bundle
+            location = bundles.base_of(self._existing.store.read(*location)) or location
+            dictionary = bytes(self._reader.bundle(location, True)[:BASE_BYTES])
+            return _Bundle(dictionary=dictionary, location=location)
 
     def _compress(self, bundle: _Bundle) -> bytes:
-        self._worker.advance(sum(piece.length for piece in bundle.pieces))
-        if bundle.pieces[0].sealed:
-            return bundle.pieces[0].blob.load()
-        return bundles.compress(bundle.content(), _LEVEL, bundle.base.start if bundle.base else b"")
+        self._resources.advance(sum(chunk.coded_size for chunk in bundle.chunks))
+        if bundle.is_compressed_already:
+            return bundle.chunks[0].data.load()
+        dictionary = bundle.base.dictionary if bundle.base else b""
+        return bundles.compress(bundle.content(), _ZSTD_LEVEL, dictionary)
 
     def _append(self, bundle: _Bundle, data: bytes) -> None:
-        if not bundle.pieces[0].sealed:
+        """Write a compressed bundle. Its header must wait until its base has a place."""
+        if not bundle.is_compressed_already:
             base = bundle.base or _Bundle()
-            data = bundles.header(base.place, len(base.start)) + data
-        bundle.place = BundleLocation(self._writer.append(data), len(data))
-        starts = itertools.accumulate((piece.length for piece in bundle.pieces), initial=0)
-        for piece, start in zip(bundle.pieces, starts, strict=False):
-            self._places[piece.digest] = bundle.place, start
-        is_text = any(piece.is_tokens for piece in bundle.pieces)
+            data = bundles.header(base.location, len(base.dictionary)) + data
+        bundle.location = BundleLocation(self._writer.append(data), len(data))
+        start = 0
+        for chunk in bundle.chunks:
+            self._locations[chunk.digest] = bundle.location, start
+            start += chunk.coded_size
+        is_text = any(chunk.is_tokens for chunk in bundle.chunks)
         self.totals[TEXT_TOTAL if is_text else BINARY_TOTAL] += len(data)
 
 
-def _helps(base: bytes, sample: bytes) -> bool:
-    alone = bundles.compress(sample, _TRIAL_LEVEL)
-    helped = bundles.compress(sample, _TRIAL_LEVEL, base[:_TRIAL_BASE_BYTES])
-    return len(helped) < _TRIAL_SHARE * len(alone)
+def _dictionary_helps(dictionary: bytes, data: bytes) -> bool:
+    alone = bundles.compress(data, _TRIAL_ZSTD_LEVEL)
+    helped = bundles.compress(data, _TRIAL_ZSTD_LEVEL, dictionary[:_TRIAL_BASE_BYTES])
+    return len(helped) < _MAX_TRIAL_SHARE * len(alone)

@@ -1,7 +1,9 @@
 """Runs a build's tasks on Dask distributed.
 
-Workers read the inputs, and keep packed bases in the archive's workspace, through a filesystem
-that all machines share. Tasks change nothing but new files there, so Dask may run one again.
+All machines must share a filesystem. Through it the workers read the inputs, and spill the packed
+bases to the archive's work folder. A task changes nothing but new files in that folder, so Dask may
+safely run it again. Every failure of the cluster becomes an error of one line that names the
+scheduler's address.
 """
 
 import contextlib
@@ -24,16 +26,18 @@ from hrlzfs._progress import Progress
 from hrlzfs._version import __version__
 
 _CONNECT_SECONDS = 4
-_PATIENCE_SECONDS = 5
+# While a task is awaited, the cluster is checked for workers this often.
+_POLL_SECONDS = 5
 # Dask pauses a worker at 80% of its limit, and kills it at 95%.
 _USABLE_SHARE = 0.75
-# A default --memory that stays above this is lowered without a word.
+# The user is told when --memory is lowered, unless it was the default and stays at least this.
 _AMPLE_BYTES = 2 << 30
 _LIMIT_ADVICE = "start the workers with a higher --memory-limit"
 
 
 @contextlib.contextmanager
 def connect(address: str) -> Iterator[Any]:
+    """Open a Dask client. Raises InputError if Dask, the scheduler or hrlzfs there is missing."""
     try:
         import distributed
     except ImportError:
@@ -42,7 +46,7 @@ def connect(address: str) -> Iterator[Any]:
         ) from None
     try:
         with warnings.catch_warnings():
-            # A table of all packages that differ. What matters is checked below.
+            # Dask would print a table of all packages that differ. What matters is checked below.
             warnings.simplefilter("ignore", distributed.versions.VersionMismatchWarning)
             client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -55,8 +59,11 @@ def connect(address: str) -> Iterator[Any]:
 
 
 def _require_hrlzfs(client: Any, address: str) -> None:
-    """Dask expects a client's packages on the scheduler too, which may unpickle what it relays."""
-    # Asking takes nothing but the standard library.
+    """Raise InputError unless the scheduler and every worker can import hrlzfs.
+
+    Dask expects a client's packages on the scheduler too, which may unpickle what it relays.
+    """
+    # A function of the standard library can be unpickled even where hrlzfs is missing.
     question = pkgutil.resolve_name, f"{__name__}:__version__"
     try:
         client.run_on_scheduler(*question)
@@ -83,23 +90,26 @@ def _one_line(error: BaseException) -> str:
     return str(error).strip().partition("\n")[0] or type(error).__name__
 
 
-def within_workers(client: Any, budget: MemoryBudget, progress: Progress) -> MemoryBudget:
-    """The budget, lowered to what the smallest worker allows each of its tasks."""
+def fit_budget_to_workers(client: Any, budget: MemoryBudget, progress: Progress) -> MemoryBudget:
+    """Return the budget, lowered to what the smallest worker allows each of its tasks.
+
+    Raises InputError if that is too little for any build.
+    """
     workers = client.run(_memory_and_threads, on_error="ignore").values()
     limited = [(limit, threads) for limit, threads in workers if limit]
     if not limited:
         return budget
     limit, threads = min(limited, key=lambda worker: worker[0] / worker[1])
-    whole = int(limit * _USABLE_SHARE)
-    usable = max(whole // threads, min(whole, 2 * RESERVED_BYTES))
-    if budget.total <= usable:
+    per_worker = int(limit * _USABLE_SHARE)
+    per_task = max(per_worker // threads, min(per_worker, 2 * RESERVED_BYTES))
+    if budget.total <= per_task:
         return budget
     worker = f"{client.scheduler.address} has a worker limited to {limit >> 20:,}M"
-    if usable <= RESERVED_BYTES:
+    if per_task <= RESERVED_BYTES:
         raise InputError(f"{worker}, which is too little; {_LIMIT_ADVICE}")
-    if budget.chosen or usable < _AMPLE_BYTES:
-        progress.note(f"{worker}, so --memory is {usable >> 20:,}M; for more, {_LIMIT_ADVICE}")
-    return MemoryBudget(usable, f", as {worker}; {_LIMIT_ADVICE}")
+    if not budget.is_default or per_task < _AMPLE_BYTES:
+        progress.note(f"{worker}, so --memory is {per_task >> 20:,}M; for more, {_LIMIT_ADVICE}")
+    return MemoryBudget(per_task, f", as {worker}; {_LIMIT_ADVICE}")
 
 
 def _memory_and_threads(dask_worker: Any) -> tuple[int | None, int]:
@@ -107,12 +117,25 @@ def _memory_and_threads(dask_worker: Any) -> tuple[int | None, int]:
 
 
 class ClusterExecutor(Executor):
+    """Submits all tasks of a stage to Dask at once, and collects their results in order."""
+
     def __init__(
-        self, client: Any, folder: str, threads: Threads, each: int | None, progress: Progress
+        self,
+        client: Any,
+        folder: str,
+        threads: Threads,
+        threads_per_task: int | None,
+        progress: Progress,
     ) -> None:
-        """`each` is the threads per task; None means all of the worker's cores."""
+        """`folder` is the absolute path of the shared work folder. `threads` run in this process.
+
+        If `threads_per_task` is None, a task uses all the cores of its worker.
+        """
         super().__init__(threads, SpillStore(folder, 0), progress)
-        self._client, self._folder, self._each, self._progress = client, folder, each, progress
+        self._client = client
+        self._folder = folder
+        self._threads_per_task = threads_per_task
+        self._progress = progress
         self._address = client.scheduler.address
 
     def run_light(
@@ -131,15 +154,16 @@ class ClusterExecutor(Executor):
             yield result
 
     def _submit(self, function: Callable[[Task, TaskResources], Result], task: Task) -> Any:
-        """The task unpickles the call itself.
+        """Submit a task as bytes that it unpickles itself, and return its future.
 
-        If Dask did, a worker without hrlzfs would shut down, and the build would wait for ever.
+        If Dask unpickled the call, a worker without hrlzfs would shut down, and the build would
+        wait for ever.
         """
         from distributed.protocol.pickle import dumps
         from tlz import compose
 
         run = compose(operator.methodcaller("__call__"), pickle.loads)
-        call = dumps(_Call(function, task, self._folder, self._each))
+        call = dumps(_Call(function, task, self._folder, self._threads_per_task))
         return self._client.submit(run, call, key=f"{function.__name__}-{uuid.uuid4()}")
 
     def _wait(self, future: Any) -> Any:
@@ -161,37 +185,46 @@ class ClusterExecutor(Executor):
             raise HrlzfsError(f"{self._address}: a task failed: {_one_line(error)}") from error
 
     def _wait_until_done(self, future: Any) -> None:
-        """Dask's own timeout has the type of a task's ETIMEDOUT, so the future's state decides."""
+        """Wait for a future, and tell the user once if the cluster has no workers.
+
+        Dask's own timeout raises the same type as a task that failed with ETIMEDOUT. So it is the
+        future's state that ends the wait, and not the exception.
+        """
         import distributed
 
         warned = False
         while not future.done():
             with contextlib.suppress(distributed.TimeoutError):
-                future.exception(_PATIENCE_SECONDS)
+                future.exception(_POLL_SECONDS)
             if not (warned or future.done() or self._client.nthreads()):
                 self._progress.note(f"{self._address} has no workers; waiting for some")
                 warned = True
 
 
 class _Call:
-    """A task, with all that a worker needs to run it."""
+    """A task, with all that a worker needs to run it.
+
+    Calling it returns the task's result, and the total of the progress that the task reported.
+    """
 
     def __init__(
         self,
         function: Callable[[Any, TaskResources], Any],
         task: Any,
         folder: str,
-        threads: int | None,
+        thread_count: int | None,
     ) -> None:
-        self._function, self._task, self._folder, self._threads = function, task, folder, threads
+        self._function = function
+        self._task = task
+        self._folder = folder
+        self._thread_count = thread_count
         self._version = __version__
 
     def __call__(self) -> tuple[Any, int]:
         if self._version != __version__:
             raise InputError(f"a worker runs hrlzfs {__version__}, not {self._version}")
         done: list[int] = []
-        with Threads(self._threads or usable_cores()) as threads:
-            result = self._function(
-                self._task, TaskResources(threads, SpillStore(self._folder, 0), done.append)
-            )
+        with Threads(self._thread_count or usable_cores()) as threads:
+            resources = TaskResources(threads, SpillStore(self._folder, 0), done.append)
+            result = self._function(self._task, resources)
         return result, sum(done)

@@ -1,7 +1,13 @@
-"""Finds the genome of each file of genes or proteins, and codes the file against it."""
+"""For --all: finds the genome that a FASTA file of genes or proteins comes from.
 
+A gene that is found in its genome can be stored as little more than its two ends. The genomes to
+try are guessed from the files' names, and may be new or stored already.
+"""
+
+import codecs
 import tempfile
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,86 +25,129 @@ from hrlzfs._paper.strings import node_letters
 from hrlzfs._read.reader import Reader
 from hrlzfs._text.chunk_coder import GeneFile, GenomeLetters
 
-_TRIES = 3
+_MAX_GENOMES_TRIED = 3
+# A genome is loaded this many bases at a time.
 _SLICE_BASES = 1 << 24
-# The share of a file's letters that must be found. What isn't stays text, where protein costs
-# about what it would in the tree, and bases far more.
-_ENOUGH, _LEAST_OF_PROTEIN, _LEAST_OF_BASES = 0.9, 0.3, 0.8
+# No further genome is tried once one has this share of the file's letters.
+_GOOD_SHARE = 0.9
+# A genome is used only if it has more than this share of the letters. What isn't found stays as
+# text. There, protein costs about what it would as a node of the tree, but bases cost far more.
+_MIN_PROTEIN_SHARE = 0.3
+_MIN_NUCLEOTIDE_SHARE = 0.8
 
 
 class GenomeLoader:
-    """The new and the stored files that hold nucleotides, by name."""
+    """Loads by name the letters of any new or stored file that holds only nucleotides."""
 
     def __init__(
-        self, found: InputContents, stored: ExistingArchive, folder: str, most_bytes: int
+        self, contents: InputContents, existing: ExistingArchive, folder: str, max_bytes: int
     ) -> None:
-        self._found, self._stored = found, stored
-        self._folder, self._most_bytes = folder, most_bytes
-        self._pool, self._bounds = PackedGenomes(found.batches), offsets(found.parts[:, 1])
-        files, lengths, alphabets = found.parts.T
-        usable = (np.bincount(files)[files] == 1) & (alphabets != RAW) & (lengths > 0)
-        self._parts = {
-            found.files[files[part]].name: part for part in np.flatnonzero(usable).tolist()
+        """A genome of more than `max_bytes` letters is kept in a temporary file in `folder`."""
+        self._contents = contents
+        self._existing = existing
+        self._folder = folder
+        self._max_bytes = max_bytes
+        self._packed = PackedGenomes(contents.batches)
+        runs = contents.alphabet_runs
+        self._run_bounds = offsets(runs["bases"])
+        files = runs["file"]
+        is_whole_file = np.bincount(files)[files] == 1
+        is_usable = is_whole_file & (runs["alphabet"] != RAW) & (runs["bases"] > 0)
+        # By a new genome's name: the index of its only alphabet run.
+        self._new_genomes = {
+            contents.genome_files[files[run]].name: run
+            for run in np.flatnonzero(is_usable).tolist()
         }
-        self._entries = {entry.name: entry for entry in stored.genomes()}
-        self.samples = GenomeGuesser([*self._parts, *self._entries])
+        self._stored_genomes = {entry.name: entry for entry in existing.nucleotide_genomes()}
+        self.guesser = GenomeGuesser([*self._new_genomes, *self._stored_genomes])
 
-    def reference(self, name: bytes) -> Entry | bytes:
-        return self._entries.get(name, name)
+    def entry_or_name(self, name: bytes) -> Entry | bytes:
+        """Return a stored genome's entry. A new genome has none yet, so return its name."""
+        return self._stored_genomes.get(name, name)
 
     def load(self, name: bytes) -> GenomeLetters:
-        if entry := self._entries.get(name):
-            assert self._stored.store
-            reader = Reader(self._stored.store, self._most_bytes)
-            bounds = Records(reader.layout(entry)).listing()[1]
-            return self._genome(
-                bounds, lambda *span: np.frombuffer(reader.letters(entry, *span), np.uint8)
-            )
-        part, ends = self._parts[name], self._found.record_ends
-        first, stop = self._bounds[part : part + 2]
+        if entry := self._stored_genomes.get(name):
+            return self._load_stored(entry)
+        return self._load_new(self._new_genomes[name])
 
-        def letters(start: int, end: int) -> Bytes:
-            bases = self._pool.select(np.array([first + start]), np.array([end - start])).load()
-            return node_letters(bases, 0, end - start, self._found.parts[part, 2])
+    def _load_stored(self, entry: Entry) -> GenomeLetters:
+        assert self._existing.store
+        reader = Reader(self._existing.store, self._max_bytes)
+        _, record_bounds = Records(reader.layout(entry)).listing()
 
-        own_ends = ends[slice(*ends.searchsorted([first, stop], "right"))]
-        return self._genome(np.append(0, own_ends - first), letters)
+        def read_letters(start: int, stop: int) -> Bytes:
+            return np.frombuffer(reader.letters(entry, start, stop), np.uint8)
 
-    def _genome(self, bounds: Ints, letters: Callable[[int, int], Bytes]) -> GenomeLetters:
-        length = int(bounds[-1])
-        whole = np.empty(min(length, self._most_bytes), np.uint8)
-        if length > self._most_bytes:
-            # The kernel may drop a mapped file's pages, so a mammal needs no more memory.
+        return self._gather(record_bounds, read_letters)
+
+    def _load_new(self, run: int) -> GenomeLetters:
+        run_start, run_stop = self._run_bounds[run : run + 2]
+        alphabet = self._contents.alphabet_runs["alphabet"][run]
+
+        def read_letters(start: int, stop: int) -> Bytes:
+            selection = self._packed.select(np.array([run_start + start]), np.array([stop - start]))
+            return node_letters(selection.load(), 0, stop - start, alphabet)
+
+        record_ends = self._contents.record_ends
+        first, last = record_ends.searchsorted([run_start, run_stop], "right")
+        return self._gather(np.append(0, record_ends[first:last] - run_start), read_letters)
+
+    def _gather(
+        self, record_bounds: Ints, read_letters: Callable[[int, int], Bytes]
+    ) -> GenomeLetters:
+        """Read all of a genome's letters, a slice at a time, into one array."""
+        length = int(record_bounds[-1])
+        slices = [(at, min(length, at + _SLICE_BASES)) for at in range(0, length, _SLICE_BASES)]
+        if length > self._max_bytes:
+            # The system may drop a mapped file's pages, so even a mammal needs no more memory.
             with tempfile.TemporaryFile(dir=self._folder) as file:
-                for start in range(0, length, _SLICE_BASES):
-                    file.write(letters(start, min(length, start + _SLICE_BASES)).data)
+                for start, stop in slices:
+                    file.write(read_letters(start, stop).data)
                 file.flush()
-                return GenomeLetters(np.asarray(np.memmap(file, np.uint8, "r")), bounds)
-        for start in range(0, length, _SLICE_BASES):
-            whole[start : start + _SLICE_BASES] = letters(start, min(length, start + _SLICE_BASES))
-        return GenomeLetters(whole, bounds)
+                return GenomeLetters(np.asarray(np.memmap(file, np.uint8, "r")), record_bounds)
+        letters = np.empty(length, np.uint8)
+        for start, stop in slices:
+            letters[start:stop] = read_letters(start, stop)
+        return GenomeLetters(letters, record_bounds)
 
 
-def code_genes(
-    waiting: PendingGeneFile, genomes: GenomeLoader, worker: TaskResources
+class _Candidate(NamedTuple):
+    """A genome, and where a file's genes were found in it."""
+
+    name: bytes
+    letters: GenomeLetters
+    matches: Rows
+
+
+def code_gene_file(
+    file: PendingGeneFile, genomes: GenomeLoader, resources: TaskResources
 ) -> NonGenomeFile | None:
-    """None if no genome has enough of it."""
-    text = b"".join(waiting.member().chunks)
+    """Code a file of genes or proteins against the best of its likeliest genomes.
+
+    Returns None if none of those genomes has enough of the file's letters.
+    """
+    text = b"".join(file.reopen().chunks)
     genes = GeneFile(text)
-    best: tuple[bytes, GenomeLetters, Rows] | None = None
-    best_share = _LEAST_OF_PROTEIN if genes.is_protein else _LEAST_OF_BASES
-    for name in genomes.samples.candidates(waiting.facts.name)[:_TRIES]:
-        genome = genomes.load(name)
-        matches, share = genes.locate(genome)
+    best: _Candidate | None = None
+    best_share = _MIN_PROTEIN_SHARE if genes.is_protein else _MIN_NUCLEOTIDE_SHARE
+    for name in genomes.guesser.candidates(file.facts.name)[:_MAX_GENOMES_TRIED]:
+        letters = genomes.load(name)
+        matches, share = genes.locate(letters)
         if share > best_share:
-            best, best_share = (name, genome, matches), share
-        if share >= _ENOUGH:
+            best, best_share = _Candidate(name, letters, matches), share
+        if share >= _GOOD_SHARE:
             break
-    worker.advance(len(text))
+    resources.advance(len(text))
     if best is None:
         return None
-    pieces = [pending_chunk(coded, worker.keeper) for coded in genes.code(*best[1:])]
-    records = text.count(b"\n>") + text.removeprefix(b"\xef\xbb\xbf").startswith(b">")
+    coded_chunks = genes.code(best.letters, best.matches)
+    record_count = text.count(b"\n>")
+    if text.startswith((b">", codecs.BOM_UTF8 + b">")):
+        record_count += 1
     return NonGenomeFile(
-        waiting.facts, EntryKind.GENES, pieces, b"", records, genomes.reference(best[0])
+        facts=file.facts,
+        kind=EntryKind.GENES,
+        chunks=[pending_chunk(coded, resources.spill_store) for coded in coded_chunks],
+        record_count=record_count,
+        genome=genomes.entry_or_name(best.name),
     )

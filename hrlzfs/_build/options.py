@@ -1,4 +1,4 @@
-"""What a user can choose about a build."""
+"""The options of `build` and `add`, as the command line and the Python API pass them on."""
 
 from dataclasses import dataclass, field
 
@@ -8,21 +8,31 @@ from hrlzfs._inputs.options import InputOptions
 
 @dataclass(frozen=True)
 class BuildOptions:
+    """Each field stands for the command-line flag of the same name.
+
+    Raises InputError if the parity is out of range.
+    """
+
+    # Which files to take, and how to name them.
     input_options: InputOptions = field(default_factory=InputOptions)
     dry_run: bool = False
     force: bool = False
     replace: bool = False
-    # None: as many as this process may use.
+    # None means as many threads as this process has cores.
     threads: int | None = None
-    # Bytes. None: a share of what the machine or its cgroup allows.
+    # In bytes. None means a share of what the machine or its cgroup allows.
     memory: int | None = None
-    # sketch, optimal, lsh, star, or the path of a Newick file.
+    # "sketch", "optimal", "lsh", "star", or the path of a Newick file.
     tree: str = "sketch"
+    # The file to put at the root of the tree.
     reference: str | None = None
+    # "seeded" or "greedy".
     parser: str = "seeded"
+    # Whether a node may copy from other nodes than its parent. --no-donors makes this False.
     donors: bool = True
+    # The address of a Dask scheduler. None builds on this machine.
     scheduler: str | None = None
-    # Per cent. None: what the archive has, or else the default.
+    # In per cent. None keeps what the archive has, and gives a new archive the default.
     parity: float | None = None
 
     def __post_init__(self) -> None:

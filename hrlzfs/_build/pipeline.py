@@ -1,20 +1,24 @@
-"""`build` and `add`, from the inputs to the renamed file."""
+"""Runs `build` and `add` from start to end.
+
+A run reads the inputs, checks them against the archive that it extends, and writes a draft: a
+complete new archive in the archive's work folder. Only then is the draft renamed into place, so a
+run that fails leaves the old archive as it was. `repack` and `commit` store their files through the
+same `BuildJob`.
+"""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 
-import numpy as np
-
-from hrlzfs._archive.catalog_page import CHECKSUM_MASKS
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._archive.workspace import Workspace
 from hrlzfs._archive.writer import ArchiveWriter, CatalogEdit
 from hrlzfs._build.access_rights import folder_entries, protect_archive
-from hrlzfs._build.depth_warnings import Fingerprint, doubts
+from hrlzfs._build.depth_warnings import depth_warnings
 from hrlzfs._build.executor import Executor
 from hrlzfs._build.existing_archive import ExistingArchive
+from hrlzfs._build.genome_encoder import GenomeEncoder
 from hrlzfs._build.input_contents import (
     InputContents,
     ReadTask,
@@ -23,20 +27,14 @@ from hrlzfs._build.input_contents import (
     read_genomes,
 )
 from hrlzfs._build.memory import MemoryBudget
-from hrlzfs._build.node_order import NodeOrder, order_nodes
-from hrlzfs._build.nodes import BuildNodes, cut_repetitive, make_nodes, sketch_nodes
 from hrlzfs._build.options import BuildOptions
-from hrlzfs._build.packed_genomes import PackedGenomes
 from hrlzfs._build.read_limit_check import require_readable
-from hrlzfs._build.relatives import RelativeFinder, Relatives, no_relatives
 from hrlzfs._build.result_writer import ResultWriter
-from hrlzfs._build.shard_encoder import encode_shard
-from hrlzfs._build.sharding import Shard, cut_shards, memory_costs, shard_tasks, worst_case_cost
 from hrlzfs._build.spill_store import SpillStore
 from hrlzfs._build.split_warning import UnsplitFiles
 from hrlzfs._build.stale_indexes import drop_stale_indexes
-from hrlzfs._build.summary import NewFiles, Summary, summarize
-from hrlzfs._build.tree_methods import check_tree_memory, check_tree_option, choose_parents
+from hrlzfs._build.summary import MeasuredFiles, Summary, summarize
+from hrlzfs._build.tree_methods import check_tree_option
 from hrlzfs._errors import ArchiveError
 from hrlzfs._inputs.batch_reader import InputBatch
 from hrlzfs._inputs.collection import InputCollection, pipes_first, require_files
@@ -50,8 +48,6 @@ from hrlzfs._platform import usable_cores
 from hrlzfs._progress import Progress
 from hrlzfs._read.archive_input import ArchiveLister
 from hrlzfs._read.record_files import RecordFiles
-from hrlzfs._tree.kmer_sets import novel_bases, number_kmers
-from hrlzfs._tree.sketch import Sketches, concatenate_sketches, levels_for
 
 _NO_EDIT = CatalogEdit()
 
@@ -59,6 +55,11 @@ _NO_EDIT = CatalogEdit()
 def build_archive(
     path: str, inputs: Sequence[str], options: BuildOptions, progress: Progress
 ) -> Summary:
+    """Make a new archive at `path` from the inputs.
+
+    Raises InputError for bad inputs or options. Raises ArchiveError if `path` exists and
+    `options.force` isn't set, and in any case if the file there holds sequence.
+    """
     workspace = Workspace(path)
     if workspace.has_other_file() and holds_sequence(path):
         raise ArchiveError(
@@ -76,6 +77,10 @@ def build_archive(
 def add_to_archive(
     path: str, inputs: Sequence[str], options: BuildOptions, progress: Progress
 ) -> Summary:
+    """Add the inputs to the archive at `path`, which is left untouched if nothing is new.
+
+    Raises InputError for bad inputs, and for names that clash with stored ones.
+    """
     workspace = Workspace(path)
     with ArchiveStore(path) if options.dry_run else workspace.editing() as store:
 
@@ -87,7 +92,7 @@ def add_to_archive(
 
 
 class BuildJob:
-    """Stores inputs in a workspace's draft, after the contents of `store` as `edit` leaves them."""
+    """One run that stores inputs in the draft of a workspace."""
 
     def __init__(
         self,
@@ -98,17 +103,25 @@ class BuildJob:
         edit: CatalogEdit = _NO_EDIT,
         history: Sequence[str] = (),
     ) -> None:
+        """`store` is the archive to extend, if there is one. Whether it was built with --all
+        overrides the options, and `edit` is applied to its catalog before the inputs join it.
+
+        `history` is used only without a store. It lists the versions of an archive that the new
+        one is to descend from, as after `repack`.
+        """
         if store:
-            options = replace(
-                options,
-                input_options=options.input_options._replace(all_files=store.manifest.all_files),
-            )
+            input_options = options.input_options._replace(all_files=store.manifest.all_files)
+            options = dataclasses.replace(options, input_options=input_options)
         self._history = store.versions() if store else history
-        self._workspace, self._options, self._progress = workspace, options, progress
+        self._workspace = workspace
+        self._options = options
+        self._input_options = options.input_options
+        self._progress = progress
         self._budget = MemoryBudget(options.memory)
         self._thread_count = min(options.threads or usable_cores(), self._budget.most_threads)
-        self._stored = ExistingArchive(store, self._budget.cache_bytes // 2, edit)
-        self._unsplit: UnsplitFiles | None = None
+        self._existing = ExistingArchive(store, self._budget.cache_bytes // 2, edit)
+        # Set only if the user may have forgotten --split-records.
+        self._unsplit_files: UnsplitFiles | None = None
 
     def run(
         self,
@@ -116,246 +129,195 @@ class BuildJob:
         publish: Callable[[list[bytes]], None],
         lister: Lister | None = None,
     ) -> Summary:
-        """Call `publish` with the new files' names once there is a draft, if anything is new."""
+        """Read the inputs, write the draft, and call `publish` with the names of the new files.
+
+        In a dry run, or if nothing is new, no draft is written and `publish` isn't called.
+        `lister` supplies the files of inputs that aren't to be read from disk. The default lists
+        the inputs that are archives.
+        """
         options, archive = self._options, self._workspace.archive
-        # Dask's workers have other current folders.
-        start = os.getcwd() if options.scheduler else ""
-        scratch = None if options.dry_run else self._workspace.folder
-        archives = ArchiveLister(self._budget.cache_bytes)
-        finder = InputFinder(archive, start, scratch, lister or archives, self._workspace.folder)
-        names = self._stored.names
+        archive_lister = ArchiveLister(self._budget.cache_bytes)
+        finder = InputFinder(
+            archive=archive,
+            # Dask's workers have other current folders, so they need absolute paths.
+            working_folder=os.getcwd() if options.scheduler else "",
+            scratch_folder=None if options.dry_run else self._workspace.folder,
+            lister=lister or archive_lister,
+            workspace=self._workspace.folder,
+        )
         with InputCollection(
-            inputs, options.input_options, self._progress, names, finder
+            inputs, self._input_options, self._progress, self._existing.stored_names, finder
         ) as collection:
-            self._unsplit = UnsplitFiles() if self._may_lack_splitting(collection) else None
+            if self._may_lack_split_records(collection):
+                self._unsplit_files = UnsplitFiles()
             if options.dry_run:
-                return self._rehearse(collection)
+                return self._dry_run(collection)
             with self._executor() as executor:
-                found, report = self._read(collection, executor)
-                archives.release()
-                require_files(inputs, report, options.input_options.all_files)
-                new = found.new_files()
-                self._review(collection, new, found.repeats, report, list(NoticeKind))
-                replaced = self._stored.drop(one.name for one in new)
-                if new or found.others:
-                    self._store(self._place_genes(found, executor), report, executor)
-                    is_extended = self._stored.store is not None
+                contents, report = self._read_inputs(collection, executor)
+                archive_lister.release()
+                require_files(inputs, report, self._input_options.all_files)
+                new = contents.new_files()
+                self._review(collection, new, contents.already_stored, report, list(NoticeKind))
+                replaced = self._existing.drop(file.name for file in new)
+                if new or contents.non_genome_files:
+                    self._write_draft(self._code_gene_files(contents, executor), report, executor)
+                    is_extended = self._existing.store is not None
                     protect_archive(self._workspace, finder.archives, is_extended, self._progress)
-                    publish([one.name for one in new])
-        return summarize(new, found.repeats, report, os.path.getsize(archive), replaced)
+                    publish([file.name for file in new])
+        return summarize(new, contents.already_stored, report, os.path.getsize(archive), replaced)
 
-    def _may_lack_splitting(self, collection: InputCollection) -> bool:
+    def _may_lack_split_records(self, collection: InputCollection) -> bool:
         """Whether files are added without --split-records to an archive that was built with it."""
-        store = self._stored.store
-        if not store or self._options.input_options.split_records or collection.is_all_held:
+        store = self._existing.store
+        if not store or self._input_options.split_records or collection.has_only_prepared_files:
             return False
-        return RecordFiles(store).are_most_of(self._stored.sample())
+        return RecordFiles(store).are_most_of(self._existing.sample_entries())
 
-    def _rehearse(self, collection: InputCollection) -> Summary:
-        def summarise(member: UnpackedFile) -> FileDigest:
-            return digest_file(self._unsplit.watching(member) if self._unsplit else member)
+    def _dry_run(self, collection: InputCollection) -> Summary:
+        """Read and check the inputs as a real run does, but keep only their digests."""
+
+        def digest(file: UnpackedFile) -> FileDigest:
+            return digest_file(self._unsplit_files.watch(file) if self._unsplit_files else file)
 
         with Threads(self._thread_count) as threads:
-            originals, report = collection.read_each("reading", summarise, threads)
-        names, replaces = self._stored.names.names, self._options.replace
+            files, report = collection.read_each("reading", digest, threads)
+        stored_names = self._existing.stored_names.names
         new: list[FileDigest] = []
-        repeats: list[FileDigest] = []
-        for one in originals:
-            if one.name in names and not (replaces and self._stored.differs(one)):
-                repeats.append(one)
-            elif not one.name.endswith(b"/"):
-                new.append(one)
-        topics = [topic for topic in NoticeKind if topic not in LEFT_OUT]
-        self._review(collection, new, repeats, report, topics)
-        size = os.path.getsize(self._workspace.archive) if self._stored.store else 0
-        return summarize(new, repeats, report, size, [one.name for one in new if one.name in names])
+        already_stored: list[FileDigest] = []
+        for file in files:
+            is_stored = file.name in stored_names
+            if is_stored and not (self._options.replace and self._existing.differs_from(file)):
+                already_stored.append(file)
+            elif not file.name.endswith(b"/"):
+                new.append(file)
+        # The summary of a dry run lists everything that is left out, so that needs no notice.
+        notice_kinds = [kind for kind in NoticeKind if kind not in LEFT_OUT]
+        self._review(collection, new, already_stored, report, notice_kinds)
+        archive_bytes = os.path.getsize(self._workspace.archive) if self._existing.store else 0
+        replaced = [file.name for file in new if file.name in stored_names]
+        return summarize(new, already_stored, report, archive_bytes, replaced)
 
     @contextlib.contextmanager
     def _executor(self) -> Iterator[Executor]:
+        """Start the threads, and with --scheduler connect to Dask, which may lower the budget."""
         folder, options = self._workspace.folder, self._options
         with Threads(self._thread_count) as threads:
             if options.scheduler is None:
-                yield Executor(threads, SpillStore(folder, self._budget.pool_bytes), self._progress)
+                spill_store = SpillStore(folder, self._budget.spill_store_bytes)
+                yield Executor(threads, spill_store, self._progress)
                 return
-            from hrlzfs._build.cluster import ClusterExecutor, connect, within_workers
+            from hrlzfs._build.cluster import ClusterExecutor, connect, fit_budget_to_workers
 
             with connect(options.scheduler) as client:
-                self._budget = within_workers(client, self._budget, self._progress)
-                shared = os.path.join(os.getcwd(), folder)
-                yield ClusterExecutor(client, shared, threads, options.threads, self._progress)
+                self._budget = fit_budget_to_workers(client, self._budget, self._progress)
+                absolute = os.path.join(os.getcwd(), folder)
+                yield ClusterExecutor(client, absolute, threads, options.threads, self._progress)
 
-    def _read(
+    def _read_inputs(
         self, collection: InputCollection, executor: Executor
     ) -> tuple[InputContents, InputReport]:
-        def task(errand: InputBatch) -> ReadTask:
-            on_repeat = self._stored.unless_stored if self._options.replace else digest_file
-            names = self._stored.names.names
-            watch = self._unsplit.watching if self._unsplit else None
-            return ReadTask(errand, names, self._budget.segment_bytes, on_repeat, watch)
-
-        def run(errands: list[InputBatch]) -> list[tuple[InputContents, InputReport]]:
-            return pipes_first(
-                errands,
-                lambda errand: read_batch(task(errand), executor.here),
-                lambda others: executor.run_light(read_batch, list(map(task, others))),
+        def task_for(batch: InputBatch) -> ReadTask:
+            return ReadTask(
+                batch=batch,
+                stored_names=self._existing.stored_names.names,
+                max_text_bytes=self._budget.text_bytes,
+                on_stored_name=self._existing.compare if self._options.replace else digest_file,
+                watch=self._unsplit_files.watch if self._unsplit_files else None,
             )
 
-        surveys, report = collection.read("reading", run)
-        return join_contents(surveys), report
+        def read_batches(batches: list[InputBatch]) -> list[tuple[InputContents, InputReport]]:
+            return pipes_first(
+                batches,
+                lambda pipe: read_batch(task_for(pipe), executor.local),
+                lambda others: executor.run_light(read_batch, list(map(task_for, others))),
+            )
+
+        contents_by_batch, report = collection.read("reading", read_batches)
+        return join_contents(contents_by_batch), report
 
     def _review(
         self,
         collection: InputCollection,
-        new: NewFiles,
-        repeats: list[FileDigest],
+        new: MeasuredFiles,
+        already_stored: list[FileDigest],
         report: InputReport,
-        topics: list[NoticeKind],
+        notice_kinds: list[NoticeKind],
     ) -> None:
-        """Refuse what can't join the stored files, and tell the user what they should know."""
-        lines = list(report.lines(topics))
-        if (
-            report.notices_of(NoticeKind.SKIPPED)
-            and not self._options.input_options.all_files
-            and NoticeKind.SKIPPED in topics
-        ):
+        """Raise InputError if the files can't join the stored ones, and otherwise show the user
+        the report's notices of the given kinds, and any warnings."""
+        lines = list(report.lines(notice_kinds))
+        shows_skipped = NoticeKind.SKIPPED in notice_kinds and report.notices_of(NoticeKind.SKIPPED)
+        if shows_skipped and not self._input_options.all_files:
             lines.append("only FASTA is stored; `build --all` stores whole folders")
-        if self._stored.store:
-            names = self._stored.names.names
-            origins = {one.name: one.origin for one in report.found_files if one.name not in names}
-            self._stored.check_additions(origins, [] if self._options.replace else repeats)
-        if self._stored.store and not collection.is_all_held:
-            now, before = (
-                [
-                    Fingerprint(one.name, one.size, one.checksum & CHECKSUM_MASKS[2])
-                    for one in files
-                    if not one.name.endswith(b"/")
-                ]
-                for files in (new, self._stored.sample())
-            )
-            lines += doubts(now, before, self._options.input_options.base is not None)
-        if self._unsplit:
-            lines += self._unsplit.warnings(self._workspace.archive, {one.name for one in new})
+        if self._existing.store:
+            stored_names = self._existing.stored_names.names
+            origins = {
+                file.name: file.origin
+                for file in report.found_files
+                if file.name not in stored_names
+            }
+            self._existing.check_additions(origins, [] if self._options.replace else already_stored)
+            if not collection.has_only_prepared_files:
+                has_base = self._input_options.base is not None
+                lines += depth_warnings(new, self._existing.sample_entries(), has_base)
+        if self._unsplit_files:
+            new_names = {file.name for file in new}
+            lines += self._unsplit_files.warnings(self._workspace.archive, new_names)
         for line in lines:
             self._progress.note(line)
 
-    def _place_genes(self, found: InputContents, executor: Executor) -> InputContents:
-        """Code genes and proteins against their genomes. Those with none join the tree."""
-        if not found.deferred:
-            return found
-        from hrlzfs._build.gene_files import GenomeLoader, code_genes
+    def _code_gene_files(self, contents: InputContents, executor: Executor) -> InputContents:
+        """Code each file of genes or proteins as copies from its genome.
 
-        waiting, found.deferred, worker = found.deferred, [], executor.here
-        self._progress.stage("locating genes", sum(one.facts.size for one in waiting), "bytes")
+        A file for which no genome is found is treated as a genome itself, and so joins the tree.
+        Returns the contents with no gene file left pending.
+        """
+        if not contents.pending_gene_files:
+            return contents
+        from hrlzfs._build.gene_files import GenomeLoader, code_gene_file
+
+        pending, resources = contents.pending_gene_files, executor.local
+        contents.pending_gene_files = []
+        self._progress.stage("locating genes", sum(file.facts.size for file in pending), "bytes")
         genomes = GenomeLoader(
-            found, self._stored, self._workspace.folder, self._budget.segment_bytes
+            contents, self._existing, self._workspace.folder, self._budget.text_bytes
         )
-        coded = worker.threads.map(lambda one: code_genes(one, genomes, worker), waiting)
-        found.others += filter(None, coded)
-        homeless = (one.member() for one, placed in zip(waiting, coded, strict=True) if not placed)
-        return join_contents([found, read_genomes(homeless, worker)])
+        coded = resources.threads.map(
+            lambda file: code_gene_file(file, genomes, resources), pending
+        )
+        contents.non_genome_files += filter(None, coded)
+        without_genome = (
+            file.reopen() for file, result in zip(pending, coded, strict=True) if result is None
+        )
+        return join_contents([contents, read_genomes(without_genome, resources)])
 
-    def _store(self, found: InputContents, report: InputReport, executor: Executor) -> None:
+    def _write_draft(
+        self, contents: InputContents, report: InputReport, executor: Executor
+    ) -> None:
+        """Write the complete draft: what the existing archive holds, and then the new files."""
+        existing, all_files = self._existing, self._input_options.all_files
         with ArchiveWriter(
-            self._workspace.draft, self._stored.store, self._options.parity
-        ) as revision:
-            output = ResultWriter(revision, self._stored)
-            if found.files:
-                self._store_genomes(found, executor, output)
-            if found.others:
-                size = sum(piece.length for other in found.others for piece in other.pieces)
+            self._workspace.draft, existing.store, self._options.parity
+        ) as archive_writer:
+            results = ResultWriter(archive_writer, existing)
+            if contents.genome_files:
+                encoder = GenomeEncoder(
+                    existing,
+                    self._options,
+                    self._budget,
+                    executor,
+                    self._progress,
+                    require_disk_space=self._workspace.require_space,
+                )
+                results.add_genomes(contents, encoder.encode(contents))
+            if files := contents.non_genome_files:
+                size = sum(chunk.coded_size for file in files for chunk in file.chunks)
                 self._progress.stage("compressing text", size, "bytes")
-                output.add_others(found.others, executor.here, self._budget.segment_bytes)
-            if self._options.input_options.all_files:
-                names = (one.name for one in found.new_files())
-                output.add_folders(folder_entries(report, names, self._stored, self._progress))
-            output.finish(report.twins, self._options.input_options.all_files, self._history)
-        if found.files:
-            stored_nodes = len(self._stored.forest.parents)
-            require_readable(self._workspace.draft, self._workspace.archive, stored_nodes)
-
-    def _store_genomes(
-        self, found: InputContents, executor: Executor, output: ResultWriter
-    ) -> None:
-        pool, nodes = PackedGenomes(found.batches), make_nodes(found.parts, found.record_ends)
-        self._check_longest_record(pool, nodes, found)
-        nodes, sketches = self._sketch(pool, nodes, executor)
-        new_bases = nodes.bounds.item(-1)
-        excerpts = self._excerpts(sketches[0], new_bases, executor)
-        pool, nodes = (
-            PackedGenomes(excerpts.batches + found.batches),
-            excerpts.nodes().followed_by(nodes),
-        )
-        self._progress.stage("choosing the tree", None, "genomes")
-        sketches[:0], excerpts.sketches[:] = excerpts.sketches, []
-        plan, shards, distinct = self._arrange(pool, nodes, sketches, excerpts, found, executor)
-        tasks = shard_tasks(
-            pool, nodes, plan, shards, distinct, self._stored, self._budget, self._options
-        )
-        self._progress.stage("encoding", new_bases, "bases")
-        output.add_genomes(found, nodes, plan, executor.run_heavy(encode_shard, tasks))
-
-    def _excerpts(self, new: Sketches, new_bases: int, executor: Executor) -> Relatives:
-        if self._stored.forest.bounds[-1] == 0:
-            return no_relatives(self._stored.forest)
-
-        def require_room(bases: int) -> None:
-            self._workspace.require_space(bases // 4 - self._budget.pool_bytes)
-
-        with self._stored.checking():
-            shared, keys = (
-                self._stored.new_cache(self._budget.cache_bytes),
-                self._budget.sketch_keys,
-            )
-            return RelativeFinder(shared, keys, executor, self._progress, require_room).find(
-                new, new_bases
-            )
-
-    def _check_longest_record(
-        self, pool: PackedGenomes, nodes: BuildNodes, found: InputContents
-    ) -> None:
-        """Refuse at once what no tree could make fit."""
-        longest = int(np.diff(found.record_ends, prepend=0).max(initial=0))
-        if longest // 4 >= self._budget.shard_bytes:
-            largest = found.files[found.parts[found.parts[:, 1].argmax(), 0]]
-            self._budget.require(worst_case_cost(pool, nodes, self._options), largest.origin)
-
-    def _sketch(
-        self, pool: PackedGenomes, nodes: BuildNodes, executor: Executor
-    ) -> tuple[BuildNodes, list[Sketches]]:
-        """The final nodes, and their sketches in a list, which `join` can empty."""
-
-        def sketches_of(own: BuildNodes, label: str) -> Sketches:
-            check_tree_memory(own, self._options.tree, self._thread_count, self._budget)
-            self._progress.stage(label, int(own.bounds[-1]), "bases")
-            return sketch_nodes(
-                pool, own, levels_for(own.lengths, self._budget.sketch_keys), executor
-            )
-
-        sketches = sketches_of(nodes, "sketching")
-        if cut := cut_repetitive(nodes, sketches):
-            return cut, [sketches_of(cut, "sketching records")]
-        return nodes, [sketches]
-
-    def _arrange(
-        self,
-        pool: PackedGenomes,
-        nodes: BuildNodes,
-        sketches: list[Sketches],
-        excerpts: Relatives,
-        found: InputContents,
-        executor: Executor,
-    ) -> tuple[NodeOrder, list[Shard], int]:
-        """The nodes' tree and shards, and about how many distinct bases they have."""
-        sets = number_kmers(concatenate_sketches(sketches))
-        names, threads = [facts.name for facts in found.files], executor.here.threads
-        parents = choose_parents(
-            pool, nodes, sets, excerpts, names, self._options, threads, self._progress
-        )
-        plan = order_nodes(nodes, parents, novel_bases(sets, parents), excerpts)
-
-        def label(node: int) -> str:
-            return found.files[nodes.files[node]].origin
-
-        holding = memory_costs(pool, nodes)
-        shards = cut_shards(plan, sets, holding, self._budget, self._options, label)
-        return plan, shards, sets.distinct_bases
+                results.add_non_genome_files(files, executor.local, self._budget.text_bytes)
+            if all_files:
+                names = (file.name for file in contents.new_files())
+                results.add_folders(folder_entries(report, names, existing, self._progress))
+            results.finish(report.duplicate_suffixes, all_files, self._history)
+        if contents.genome_files:
+            first_new_node = len(existing.forest.parents)
+            require_readable(self._workspace.draft, self._workspace.archive, first_new_node)

@@ -1,4 +1,8 @@
-"""Tries a draft's deepest genomes against the limit on a read's work, before it is published."""
+"""Checks that a new archive's deepest genomes can be read, before the archive is published.
+
+A reader refuses a read that takes too much work, as a guard against forged archives. Very long
+chains of copies could make an honest archive reach that limit, and the build must fail instead.
+"""
 
 import numpy as np
 
@@ -11,32 +15,38 @@ from hrlzfs._read.resolver_cache import ResolverCache
 from hrlzfs._read.work_limit import BASES_PER_ALLOWANCE, NO_LIMIT_VARIABLE
 from hrlzfs._tree.forest import MAX_DEPTH, depths
 
-# Chains of copies can come near the limit only through at least so many genomes.
-_FEWEST_NODES = 256
-_SAMPLES = 4
-# What the samples may use of the limit, so that other places stay within it too.
-_SHARE = 0.25
+# Chains of copies can come near the limit only if they pass through at least this many nodes.
+_MIN_NODES = 256
+# How many evenly spaced nodes are tried, besides the deepest.
+_TRIED_NODES = 4
+# A trial read may use this share of the limit, so that the places not tried stay within it too.
+_LIMIT_SHARE = 0.25
 _CACHE_BYTES = 4 << 20
 
 
-def require_readable(draft: str, archive: str, first_node: int) -> None:
-    """A tree that has reached the usual cap on depth may hide longer chains, through donors."""
+def require_readable(draft: str, archive: str, first_new_node: int) -> None:
+    """Read from the middle of a few new nodes, and raise ArchiveError if that is too much work.
+
+    `draft` is the path of the unpublished archive, and `archive` the path to name in the error.
+    Only a tree that has reached the default cap on depth is checked: such a tree may hide still
+    longer chains, which lead through donors.
+    """
     with ArchiveStore(draft) as store, store.checking("the new archive"):
         manifest = store.manifest
-        count = sum(section.nodes for section in manifest.sections)
-        if (
-            count < max(_FEWEST_NODES, first_node + 1)
-            or manifest.totals.get("max_depth", 0) < MAX_DEPTH
-        ):
+        node_count = sum(section.nodes for section in manifest.sections)
+        if node_count < max(_MIN_NODES, first_new_node + 1):
             return
-        shared = ResolverCache(store, CacheBudget(_CACHE_BYTES))
-        forest, resolver = shared.sections.forest, Resolver(shared)
-        spread = np.linspace(count - 1, first_node, _SAMPLES, endpoint=False).astype(int).tolist()
-        for node in {first_node + int(depths(forest.parents)[first_node:].argmax()), *spread}:
+        if manifest.totals.get("max_depth", 0) < MAX_DEPTH:
+            return
+        cache = ResolverCache(store, CacheBudget(_CACHE_BYTES))
+        forest, resolver = cache.sections.forest, Resolver(cache)
+        deepest = first_new_node + int(depths(forest.parents)[first_new_node:].argmax())
+        spaced = np.linspace(node_count - 1, first_new_node, _TRIED_NODES, endpoint=False)
+        for node in {deepest, *spaced.astype(int).tolist()}:
             start, stop = forest.bounds[node : node + 2].tolist()
             try:
                 if length := min(stop - start, BASES_PER_ALLOWANCE):
-                    resolver.work_limit.begin(_SHARE)
+                    resolver.work_limit.begin(_LIMIT_SHARE)
                     resolver.resolve(BASES_PLANE, (start + stop - length) // 2, length)
             except RefusedError:
                 raise ArchiveError(

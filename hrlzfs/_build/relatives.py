@@ -1,7 +1,12 @@
-"""The parts of an archive that `add` decodes: likely parents, and stretches of donors.
+"""Chooses and decodes the stored sequence that `add` lets new genomes copy from.
 
-They are chosen from what is new in each stored genome, which takes about as long as the archive is
-large, and not as its genomes are.
+Decoding a large archive completely would take far longer than adding a few genomes should. So `add`
+decodes only some ranges of it, which are called *relatives* here. They are the whole nodes that are
+likely parents of the new genomes, and then ranges of other nodes that can serve as donors.
+
+The relatives are found by looking for the new genomes' k-mers in only the *novel* sequence of each
+stored node: its literals, and the bases around its substitutions. That takes time in proportion to
+the size of the archive, and not to the size of the genomes in it.
 """
 
 from collections.abc import Callable
@@ -10,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hrlzfs._build.executor import Executor
-from hrlzfs._build.nodes import STORED, BuildNodes, sketch_nodes
+from hrlzfs._build.nodes import NO_INPUT_FILE, BuildNodes, sketch_nodes
 from hrlzfs._build.packed_genomes import PackedGenomes
 from hrlzfs._build.spill_store import PackedBatch
 from hrlzfs._codec.block_format import MIXED
@@ -35,188 +40,265 @@ from hrlzfs._tree.stored_parents import (
     likeliest_parents,
 )
 
-# An archive is decoded whole if it has at most this many times the new bases, or is this small:
-# choosing a part would take longer.
-_WHOLE_RATIO, _WHOLE_BASES = 12, 1 << 25
-# Each new genome gets as many likely parents as fit in the first, within the limits.
-_PARENT_BASES, _PARENTS = 1 << 25, (3, 16)
-# Donors may have this many times the new bases, or else the second number.
-_DONOR_RATIO, _DONOR_BASES = 2, 1 << 23
-_DONORS_PER_KMER, _FARTHEST_REACH = 2, 1 << 22
+# The whole archive is decoded if it has at most this many times the new bases, or at most this
+# many bases, because choosing among its nodes would then take longer.
+_DECODE_ALL_RATIO = 12
+_DECODE_ALL_BASES = 1 << 25
+# Each new genome gets as many likely parents as fit in about this many bases in all, within the
+# two limits.
+_PARENT_BASES = 1 << 25
+_MIN_PARENTS = 3
+_MAX_PARENTS = 16
+# The donors together may have this many times the new bases, or this many bases if that is more.
+_DONOR_RATIO = 2
+_DONOR_BASES = 1 << 23
+# A k-mer that the parents lack is fetched from this many places in the archive, with at most this
+# many bases on either side.
+_DONORS_PER_KMER = 2
+_MAX_DONOR_FLANK = 1 << 22
+# One thread decodes this many bases at a time.
 _BATCH_BASES = 8 * MAX_BASES
 _NO_RUNS = np.zeros((0, 3), np.int64)
 
 
 class Relatives(NamedTuple):
-    """Ranges of the archive, as nodes that come before the new ones in the pool."""
+    """Decoded ranges of the existing archive. The build treats each as a node."""
 
-    starts: Ints
+    # For each range: its first position in the archive, its length in bases, and the number of the
+    # stored node that it lies in.
+    archive_starts: Ints
     lengths: Ints
-    # The node that each lies in. The first `whole` are all of theirs, and in its order.
-    numbers: Ints
-    whole: int
+    archive_numbers: Ints
+    # This many ranges, the first ones, are complete nodes, in the archive's order. Only they can
+    # become parents. The others are donors.
+    complete_count: int
+    # The tree of the whole existing archive.
     forest: Forest
+    # The bases of the ranges end to end, and their sketches in the same order.
     batches: list[PackedBatch]
     sketches: list[Sketches]
 
-    def nodes(self) -> BuildNodes:
-        return _as_nodes(self.lengths, self.forest.alphabets[self.numbers])
+    def as_nodes(self) -> BuildNodes:
+        return _as_nodes(self.lengths, self.forest.alphabets[self.archive_numbers])
 
     def parents(self) -> Ints:
-        """For each, its nearest ancestor among them, or -1."""
-        local = np.full(len(self.forest.parents) + 1, -1)
-        local[self.numbers[: self.whole]] = np.arange(self.whole)
-        above = self.forest.parents[self.numbers]
-        above[self.whole :] = -1
-        while (missing := (above >= 0) & (local[above] < 0)).any():
-            above[missing] = self.forest.parents[above[missing]]
-        return local[above]
+        """For each range, the index of the range that is its nearest decoded ancestor.
+
+        The result is -1 for a range that has no such ancestor, and for every donor.
+        """
+        complete = self.complete_count
+        # The extra item maps the parent -1 of a root to itself.
+        index_of_node = np.full(len(self.forest.parents) + 1, -1)
+        index_of_node[self.archive_numbers[:complete]] = np.arange(complete)
+        ancestors = self.forest.parents[self.archive_numbers]
+        ancestors[complete:] = -1
+        while (not_decoded := (ancestors >= 0) & (index_of_node[ancestors] < 0)).any():
+            ancestors[not_decoded] = self.forest.parents[ancestors[not_decoded]]
+        return index_of_node[ancestors]
 
 
 def no_relatives(forest: Forest) -> Relatives:
-    nothing = np.zeros(0, np.int64)
-    return Relatives(nothing, nothing, nothing, 0, forest, [], [])
+    empty = np.zeros(0, np.int64)
+    return Relatives(
+        archive_starts=empty,
+        lengths=empty,
+        archive_numbers=empty,
+        complete_count=0,
+        forest=forest,
+        batches=[],
+        sketches=[],
+    )
 
 
 class RelativeFinder:
-    """Its methods raise MalformedError on damage."""
+    """Finds, decodes and sketches the relatives of new genomes in one archive."""
 
     def __init__(
         self,
-        shared: ResolverCache,
-        key_budget: int,
+        cache: ResolverCache,
+        max_sketch_keys: int,
         executor: Executor,
         progress: Progress,
         require_room: Callable[[int], None],
     ) -> None:
-        """`require_room` is told how many bases are about to be held in all."""
-        self._forest, self._novelty = (
-            shared.sections.forest,
-            NovelBaseScanner(shared, executor.here.threads),
-        )
-        self._key_budget, self._executor, self._progress = key_budget, executor, progress
+        """`cache` reads the archive. `max_sketch_keys` is the budget of all sketches, new and old.
+
+        Before decoding, `require_room` is told how many bases will then be decoded in all, and may
+        raise an error.
+        """
+        self._forest = cache.sections.forest
+        self._scanner = NovelBaseScanner(cache, executor.local.threads)
+        self._max_sketch_keys = max_sketch_keys
+        self._executor = executor
+        self._progress = progress
         self._require_room = require_room
 
     def find(self, new: Sketches, new_bases: int) -> Relatives:
-        forest, threads = self._forest, self._executor.here.threads
-        if self._novelty.length <= max(_WHOLE_RATIO * new_bases, _WHOLE_BASES):
-            return self._whole_nodes(np.arange(len(forest.parents)), new)
-        table = key_table(new.keys)
-        novel = self._find_novel(table, int(new.levels.min()))
-        each = int(np.clip(_PARENT_BASES // max(new_bases, 1), *_PARENTS))
-        best = likeliest_parents(new, table, novel, forest.parents, each, threads)
-        chosen = best[best != NOT_FOUND]
-        # A genome that would lie too deep is hung from one of these.
-        halfway = ancestors_at(forest.parents, depths(forest.parents), chosen, MAX_DEPTH // 2)
-        found = self._whole_nodes(distinct(np.concatenate([chosen, halfway])), new)
+        """Return the relatives of new nodes that have these sketches and so many bases in all.
 
-        lacking = np.diff(novel.bounds) > 0
-        for sketches in found.sketches:
-            slots = table.slots_of(sketches.keys)
-            lacking[slots[slots != NOT_FOUND]] = False
-        starts, stops, numbers = self._stretches(novel, lacking, found.numbers, new_bases)
-        return self._with(found, starts, stops - starts, numbers, np.full_like(starts, novel.level))
+        Raises MalformedError if the archive is damaged.
+        """
+        forest, threads = self._forest, self._executor.local.threads
+        if self._scanner.length <= max(_DECODE_ALL_RATIO * new_bases, _DECODE_ALL_BASES):
+            return self._decode_nodes(np.arange(len(forest.parents)), new)
+        new_keys = key_table(new.keys)
+        novel = self._find_novel_kmers(new_keys, int(new.levels.min()))
+        count = int(np.clip(_PARENT_BASES // max(new_bases, 1), _MIN_PARENTS, _MAX_PARENTS))
+        ranked = likeliest_parents(new, new_keys, novel, forest.parents, count, threads)
+        likely = ranked[ranked != NOT_FOUND]
+        # A new genome that would lie too deep under its best parent gets one of these instead.
+        ancestors = ancestors_at(forest.parents, depths(forest.parents), likely, MAX_DEPTH // 2)
+        parents = self._decode_nodes(distinct(np.concatenate([likely, ancestors])), new)
 
-    def _whole_nodes(self, numbers: Ints, new: Sketches) -> Relatives:
+        # For each slot of `new_keys`: whether the archive has that k-mer, but these nodes don't.
+        is_lacking = np.diff(novel.bounds) > 0
+        for sketches in parents.sketches:
+            slots = new_keys.slots_of(sketches.keys)
+            is_lacking[slots[slots != NOT_FOUND]] = False
+        starts, stops, numbers = self._donor_ranges(
+            novel, is_lacking, parents.archive_numbers, new_bases
+        )
+        levels = np.full_like(starts, novel.level)
+        return self._decode_ranges(parents, starts, stops - starts, numbers, levels)
+
+    def _decode_nodes(self, numbers: Ints, new: Sketches) -> Relatives:
+        """Decode and sketch the complete nodes with these sorted numbers."""
         starts, lengths = self._forest.bounds[numbers], np.diff(self._forest.bounds)[numbers]
-        levels = levels_for(lengths, max(self._key_budget - len(new.keys), self._key_budget // 2))
-        found = self._with(no_relatives(self._forest), starts, lengths, numbers, levels)
-        return found._replace(whole=len(numbers))
+        keys_left = max(self._max_sketch_keys - len(new.keys), self._max_sketch_keys // 2)
+        levels = levels_for(lengths, keys_left)
+        decoded = self._decode_ranges(no_relatives(self._forest), starts, lengths, numbers, levels)
+        return decoded._replace(complete_count=len(numbers))
 
-    def _find_novel(self, table: KeyTable, level: int) -> NovelKmers:
+    def _find_novel_kmers(self, new_keys: KeyTable, level: int) -> NovelKmers:
+        """Find where the archive's novel sequence, sampled at `level`, has any of these k-mers."""
         bounds = self._forest.bounds
 
         def visit(phrases: Phrases) -> tuple[Ints, Ints, Ints, Ints]:
-            # What spans the edge of a copy says more of an assembly than of a genome.
-            phrases, listed = phrases.with_copies_merged(), [(np.zeros(0, np.uint32), bounds[:0])]
-            for text, spans, shifts in self._novelty.novel_bases(
-                phrases, KMER_BEFORE + KMER_AFTER - 1
-            ):
-                listed.append(list_keys(text, spans, shifts, level))
-            keys, positions = map(np.concatenate, zip(*listed, strict=True))
-            is_edited, is_literal = phrases.classify(positions, KMER_BEFORE, KMER_AFTER)
-            slots, nodes = table.slots_of(keys), bounds.searchsorted(positions, "right") - 1
-            kept = (slots != NOT_FOUND) & (is_edited | is_literal)
+            """Returns the slot, position and maker (as in NovelKmers) of each k-mer found in these
+            phrases, and then the node of every sampled k-mer that a substitution made."""
+            # A k-mer that spans the edge of a copy says more about an assembly than a genome.
+            phrases = phrases.with_copies_merged()
+            sampled = [(np.zeros(0, np.uint32), np.zeros(0, np.int64))]
+            flank = KMER_BEFORE + KMER_AFTER - 1
+            for text, spans, shifts in self._scanner.novel_bases(phrases, flank):
+                sampled.append(list_keys(text, spans, shifts, level))
+            keys, positions = map(np.concatenate, zip(*sampled, strict=True))
+            is_substituted, is_literal = phrases.classify(positions, KMER_BEFORE, KMER_AFTER)
+            slots = new_keys.slots_of(keys)
+            nodes = bounds.searchsorted(positions, "right") - 1
+            makers = 2 * nodes + is_substituted
+            is_found = (slots != NOT_FOUND) & (is_substituted | is_literal)
             self._progress.advance(phrases.stop - phrases.start)
-            return slots[kept], positions[kept], (2 * nodes + is_edited)[kept], nodes[is_edited]
+            return slots[is_found], positions[is_found], makers[is_found], nodes[is_substituted]
 
-        self._progress.stage("finding relatives", self._novelty.length, "bases")
-        edited, found = np.zeros(len(bounds) - 1, np.int64), []
-        for *matches, nodes in self._novelty.map_phrases(visit, self._novelty.length):
-            np.add.at(edited, nodes, 1)
-            found.append(matches)
+        self._progress.stage("finding relatives", self._scanner.length, "bases")
+        substituted_counts = np.zeros(len(bounds) - 1, np.int64)
+        found = []
+        for *columns, substituted_nodes in self._scanner.map_phrases(visit, self._scanner.length):
+            np.add.at(substituted_counts, substituted_nodes, 1)
+            found.append(columns)
         slots, positions, makers = map(np.concatenate, zip(*found, strict=True))
-        order, counts = np.argsort(slots, kind="stable"), np.bincount(slots, None, len(table.keys))
-        return NovelKmers(offsets(counts), positions[order], makers[order], edited, level)
+        by_slot = np.argsort(slots, kind="stable")
+        slot_bounds = offsets(np.bincount(slots, minlength=len(new_keys.keys)))
+        return NovelKmers(
+            slot_bounds, positions[by_slot], makers[by_slot], substituted_counts, level
+        )
 
-    def _stretches(
-        self, novel: NovelKmers, lacking: Flags, taken: Ints, new_bases: int
+    def _donor_ranges(
+        self, novel: NovelKmers, is_lacking: Flags, decoded_nodes: Ints, new_bases: int
     ) -> tuple[Ints, Ints, Ints]:
-        """Starts, stops and nodes, around the first places of the k-mers that parents lack."""
+        """Choose ranges around the first places in the archive of the k-mers that parents lack.
+
+        Returns the start, the stop and the node of each range. They are sorted, don't overlap,
+        and lie outside `decoded_nodes`.
+        """
         counts = np.diff(novel.bounds)
-        rows = [novel.bounds[:-1][lacking & (counts > n)] + n for n in range(_DONORS_PER_KMER)]
+        rows = [novel.bounds[:-1][is_lacking & (counts > n)] + n for n in range(_DONORS_PER_KMER)]
         bounds, positions = self._forest.bounds, np.sort(novel.positions[np.concatenate(rows)])
         nodes = bounds.searchsorted(positions, "right") - 1
-        is_free = ~among(nodes, taken)
-        positions, nodes = positions[is_free], nodes[is_free]
-        # A copy from a donor often runs on far beyond what is new in it, so reach as far as fits.
-        budget, reach = max(_DONOR_RATIO * new_bases, _DONOR_BASES), _FARTHEST_REACH
+        is_undecoded = ~among(nodes, decoded_nodes)
+        positions, nodes = positions[is_undecoded], nodes[is_undecoded]
+        # A copy from a donor often runs on far beyond what is novel in the donor. So the flanks
+        # start out long, and are halved until the ranges fit.
+        max_bases = max(_DONOR_RATIO * new_bases, _DONOR_BASES)
+        flank = _MAX_DONOR_FLANK
         while True:
-            starts = np.maximum(positions - reach, bounds[nodes])
-            stops = np.minimum(positions + reach, bounds[nodes + 1])
+            starts = np.maximum(positions - flank, bounds[nodes])
+            stops = np.minimum(positions + flank, bounds[nodes + 1])
+            # Merge each run of overlapping ranges.
             firsts = np.flatnonzero(starts >= np.append(0, stops)[:-1])
-            starts, stops = starts[firsts], stops[np.append(firsts, len(stops))[1:] - 1]
-            if (stops - starts).sum() <= budget or reach <= BASES_PER_ANCHOR << novel.level:
+            lasts = np.append(firsts, len(stops))[1:] - 1
+            starts, stops = starts[firsts], stops[lasts]
+            if (stops - starts).sum() <= max_bases or flank <= BASES_PER_ANCHOR << novel.level:
                 return starts, stops, nodes[firsts]
-            reach //= 2
+            flank //= 2
 
-    def _with(
-        self, found: Relatives, starts: Ints, lengths: Ints, numbers: Ints, levels: Ints
+    def _decode_ranges(
+        self, earlier: Relatives, starts: Ints, lengths: Ints, numbers: Ints, levels: Ints
     ) -> Relatives:
-        """Decode and sketch more, which are sorted and apart."""
+        """Decode and sketch more ranges, and return them after the `earlier` ones.
+
+        The ranges must be sorted and must not overlap. `numbers` has the node that each lies in,
+        and `levels` the level to sketch it at.
+        """
         if len(starts) == 0:
-            return found
-        total, worker = int(lengths.sum()), self._executor.here
-        self._require_room(int(found.lengths.sum()) + total)
+            return earlier
+        total, resources = int(lengths.sum()), self._executor.local
+        self._require_room(int(earlier.lengths.sum()) + total)
         self._progress.stage("decoding", total, "bases")
-        places, is_mixed = offsets(lengths), (self._forest.cases[numbers] >= MIXED).any()
-        copies = np.stack([places[:-1], places[1:], 2 * (starts - places[:-1])], axis=1)
+        has_mixed_case = (self._forest.cases[numbers] >= MIXED).any()
+        # The ranges, laid end to end, are described as forward copies from the archive.
+        bounds = offsets(lengths)
+        copies = np.stack([bounds[:-1], bounds[1:], 2 * (starts - bounds[:-1])], axis=1)
 
-        def decode(start: int) -> PackedBatch:
+        def decode_batch(start: int) -> PackedBatch:
             length = min(_BATCH_BASES, total - start)
-            packed = self._plane(BASES_PLANE, copies, start, length)
-            cases = self._plane(CASE_PLANE, copies, start, length) if is_mixed else None
-            lower = _NO_RUNS if cases is None else lower_case_runs(cases, 0, length)
-            worker.advance(length)
-            # The bases under rare letters are settled, so those letters no longer matter.
-            return worker.keeper.keep(length, Bases(packed, _NO_RUNS, lower))
+            packed = self._resolve(BASES_PLANE, copies, start, length)
+            lower = _NO_RUNS
+            if has_mixed_case:
+                lower = lower_case_runs(self._resolve(CASE_PLANE, copies, start, length), 0, length)
+            resources.advance(length)
+            # The bases under rare letters such as N were imputed when they were stored, and copies
+            # take those bases. So the runs of rare letters aren't needed.
+            return resources.spill_store.put_bases(length, Bases(packed, _NO_RUNS, lower))
 
-        batches = worker.threads.map(decode, range(0, total, _BATCH_BASES))
+        batches = resources.threads.map(decode_batch, range(0, total, _BATCH_BASES))
         self._progress.stage("sketching", total, "bases")
         nodes = _as_nodes(lengths, self._forest.alphabets[numbers])
         sketches = sketch_nodes(PackedGenomes(batches), nodes, levels, self._executor)
-        return found._replace(
-            starts=np.append(found.starts, starts),
-            lengths=np.append(found.lengths, lengths),
-            numbers=np.append(found.numbers, numbers),
-            batches=found.batches + batches,
-            sketches=[*found.sketches, sketches],
+        return earlier._replace(
+            archive_starts=np.append(earlier.archive_starts, starts),
+            lengths=np.append(earlier.lengths, lengths),
+            archive_numbers=np.append(earlier.archive_numbers, numbers),
+            batches=earlier.batches + batches,
+            sketches=[*earlier.sketches, sketches],
         )
 
-    def _plane(self, plane: int, copies: Table, start: int, length: int) -> Packed:
-        """Of a part of what the copies make."""
+    def _resolve(self, plane: int, copies: Table, start: int, length: int) -> Packed:
+        """Decode `length` positions from `start` of the sequence that the copies describe.
+
+        `plane` chooses between the bases and their case. Either comes back at two bits a position.
+        """
         packed = new_packed(length)
+        # The resolver takes at most MAX_BASES at a time.
         for low in range(start, start + length, MAX_BASES):
             count = min(MAX_BASES, start + length - low)
             first = copies[:, STOP].searchsorted(low, "right")
-            own = copies[first : copies[:, START].searchsorted(low + count)].copy()
-            own[:, :VALUE] = (own[:, :VALUE] - low).clip(0, count)
-            own[:, VALUE] += 2 * low
-            words, at = (count + 31) // 32, (low - start) // 32
-            packed[at : at + words] = self._novelty.resolver.gather(plane, own, keep=True)[:words]
+            clipped = copies[first : copies[:, START].searchsorted(low + count)].copy()
+            for column in START, STOP:
+                clipped[:, column] = (clipped[:, column] - low).clip(0, count)
+            clipped[:, VALUE] += 2 * low
+            first_word, words = (low - start) // 32, (count + 31) // 32
+            resolved = self._scanner.resolver.gather(plane, clipped, keep=True)
+            packed[first_word : first_word + words] = resolved[:words]
         return packed
 
 
 def _as_nodes(lengths: Ints, alphabets: Ints) -> BuildNodes:
     bounds = offsets(lengths)
-    return BuildNodes(np.full_like(lengths, STORED), bounds, alphabets, distinct(bounds)[1:])
+    return BuildNodes(
+        files=np.full_like(lengths, NO_INPUT_FILE),
+        bounds=bounds,
+        alphabets=alphabets,
+        piece_ends=distinct(bounds)[1:],
+    )

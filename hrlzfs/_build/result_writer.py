@@ -1,4 +1,8 @@
-"""Lays a build's results out in the archive's stream, after what `add` keeps."""
+"""Appends a build's results to the new archive's stream, and makes the catalog's entries.
+
+The stream starts with whatever `add` keeps of the old archive. After that come the new sections,
+the layout pages, the bundles, the pages that list the chunks, and finally the catalog.
+"""
 
 from collections.abc import Iterable, Sequence
 
@@ -9,13 +13,12 @@ from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._archive.manifest import ChunkPageLocation, SectionLocation
 from hrlzfs._archive.store import TEXT_TOTAL
 from hrlzfs._archive.writer import ArchiveWriter, CatalogEdit
-from hrlzfs._build.bundling import Bundler, kind_of
+from hrlzfs._build.bundling import Bundler, file_kind
 from hrlzfs._build.executor import TaskResources
 from hrlzfs._build.existing_archive import ExistingArchive
+from hrlzfs._build.genome_encoder import EncodedGenomes
 from hrlzfs._build.genome_guessing import GenomeGuesser
 from hrlzfs._build.input_contents import InputContents
-from hrlzfs._build.node_order import NodeOrder
-from hrlzfs._build.nodes import BuildNodes
 from hrlzfs._build.non_genome_files import NonGenomeFile
 from hrlzfs._build.shard_encoder import EncodedSection
 from hrlzfs._fasta.split import FileFacts
@@ -23,126 +26,171 @@ from hrlzfs._tree.forest import depths
 
 
 class ResultWriter:
-    """Call `add_genomes` if there are any, `add_others`, and `finish`."""
+    """Writes the results of one build into the new archive.
 
-    def __init__(self, revision: ArchiveWriter, stored: ExistingArchive) -> None:
-        self._revision, self._stored = revision, stored
-        self._writer, self._totals = revision.writer, revision.totals
-        self._new: dict[bytes, Entry] = {}
+    Call `add_genomes`, `add_non_genome_files` and `add_folders` in that order, leaving out those
+    that have nothing to add, and then call `finish`.
+    """
 
-    def add_genomes(
-        self,
-        found: InputContents,
-        nodes: BuildNodes,
-        plan: NodeOrder,
-        shards: Iterable[list[EncodedSection]],
-    ) -> None:
-        for shard in shards:
+    def __init__(self, archive_writer: ArchiveWriter, existing: ExistingArchive) -> None:
+        self._archive_writer = archive_writer
+        self._existing = existing
+        self._stream = archive_writer.writer
+        self._totals = archive_writer.totals
+        self._new_entries: dict[bytes, Entry] = {}
+
+    def add_genomes(self, contents: InputContents, encoded: EncodedGenomes) -> None:
+        """Append each shard's sections as soon as it is encoded, and then the layout pages."""
+        for sections in encoded.shards:
             self._totals["shards"] += 1
-            for section in shard:
+            for section in sections:
                 self._add_section(section)
-        self._add_layouts(found, nodes, plan)
-        parents = np.concatenate([self._stored.forest.parents, plan.new_parents()])
-        depth = depths(parents)
+        self._add_layouts(contents, encoded)
+        parents = np.concatenate([self._existing.forest.parents, encoded.order.new_parents()])
+        node_depths = depths(parents)
         self._totals["roots"] = int(np.count_nonzero(parents < 0))
-        self._totals["summed_depth"], self._totals["max_depth"] = int(depth.sum()), int(depth.max())
+        self._totals["summed_depth"] = int(node_depths.sum())
+        self._totals["max_depth"] = int(node_depths.max())
 
-    def add_others(
-        self, others: list[NonGenomeFile], worker: TaskResources, most_bytes: int
+    def add_non_genome_files(
+        self, files: list[NonGenomeFile], resources: TaskResources, max_bundle_bytes: int
     ) -> None:
-        genomes = {
-            one.name: one for one in [*self._stored.entries(), *self._new.values()] if one.own_nodes
-        }
-        samples = GenomeGuesser(genomes)
+        """Append the files' chunks in bundles, and the pages that say where each chunk is."""
+        entries = [*self._existing.entries(), *self._new_entries.values()]
+        genomes = {entry.name: entry for entry in entries if entry.own_nodes}
+        guesser = GenomeGuesser(genomes)
 
-        def genome_of(other: NonGenomeFile) -> Entry | None:
-            own = other.genome or other.facts.name
-            return own if isinstance(own, Entry) else genomes.get(own)
+        def genome_of(file: NonGenomeFile) -> Entry | None:
+            # The sequence inside an annotated file is stored under that file's own name.
+            genome = file.genome or file.facts.name
+            return genome if isinstance(genome, Entry) else genomes.get(genome)
 
-        def order(other: NonGenomeFile) -> tuple[bytes, tuple[int, ...], bytes]:
-            name, genome = other.facts.name, genome_of(other)
-            if genome is None and other.pieces and genomes:
-                genome = genomes[samples.candidates(name)[0]]
-            return kind_of(name), genome.nodes[:1] if genome else (), name
+        def sort_key(file: NonGenomeFile) -> tuple[bytes, tuple[int, ...], bytes]:
+            """Files of one kind compress best in the order of their genomes in the tree."""
+            name, genome = file.facts.name, genome_of(file)
+            if genome is None and file.chunks and genomes:
+                genome = genomes[guesser.candidates(name)[0]]
+            return file_kind(name), genome.nodes[:1] if genome else (), name
 
-        others = sorted(others, key=order)
-        bundler = Bundler(self._writer, self._stored, worker, most_bytes)
-        first = sum(page.chunks for page in self._revision.chunk_pages)
-        chunks: list[Chunk] = []
-        for other, own in zip(others, bundler.write(others), strict=True):
-            entry = _other_entry(other, genome_of(other))
-            self._new[entry.name] = entry._replace(
-                first_chunk=first + len(chunks) if own else 0, chunks=len(own)
+        files = sorted(files, key=sort_key)
+        bundler = Bundler(self._stream, self._existing, resources, max_bundle_bytes)
+        old_chunk_count = sum(page.chunks for page in self._archive_writer.chunk_pages)
+        new_chunks: list[Chunk] = []
+        for file, chunks in zip(files, bundler.write(files), strict=True):
+            entry = _non_genome_entry(file, genome_of(file))
+            first_chunk = old_chunk_count + len(new_chunks) if chunks else 0
+            self._new_entries[entry.name] = entry._replace(
+                first_chunk=first_chunk, chunks=len(chunks)
             )
-            chunks += own
+            new_chunks += chunks
         self._totals.update(bundler.totals)
-        for start in range(0, len(chunks), PAGE_CHUNKS):
-            page = encode_chunk_page(rows := chunks[start : start + PAGE_CHUNKS])
-            self._revision.chunk_pages.append(
-                ChunkPageLocation(len(rows), self._writer.append(page), len(page))
-            )
-            self._totals[TEXT_TOTAL] += len(page)
+        self._add_chunk_pages(new_chunks)
 
     def add_folders(self, entries: Iterable[Entry]) -> None:
-        """They take the place of any of their names that `add_others` was given."""
-        self._new.update((entry.name, entry) for entry in entries)
+        """Add entries for folders. They replace those that `add_non_genome_files` has made."""
+        self._new_entries.update((entry.name, entry) for entry in entries)
 
-    def finish(self, twins: dict[bytes, bytes], whole: bool, history: Sequence[str]) -> None:
-        """`twins` has the suffix of each file that had an identical compressed one beside it."""
-        for name in twins.keys() & self._new.keys():
-            self._new[name] = self._new[name]._replace(
-                suffix_or_target=twins[name], has_both_names=1
+    def finish(
+        self, duplicate_suffixes: dict[bytes, bytes], all_files: bool, history: Sequence[str]
+    ) -> None:
+        """Write the catalog and the manifest, which completes the draft.
+
+        `duplicate_suffixes` maps the name of each file that was also given compressed, as g.fa.gz
+        beside g.fa, to that suffix. `all_files` says whether the archive is built with --all.
+        `history` lists the earlier versions of the archive.
+        """
+        for name in duplicate_suffixes.keys() & self._new_entries.keys():
+            self._new_entries[name] = self._new_entries[name]._replace(
+                suffix_or_target=duplicate_suffixes[name], has_both_names=1
             )
-        new, edit = self._new.values(), self._stored.edit
+        new, edit = self._new_entries.values(), self._existing.edit
         edit = CatalogEdit(edit.removed, [*edit.added, *new], sum(entry.size for entry in new))
-        self._revision.finish(edit, whole, history)
+        self._archive_writer.finish(edit, all_files, history)
 
     def _add_section(self, section: EncodedSection) -> None:
-        offset = self._writer.size
+        offset = self._stream.size
         for blocks in section.blocks:
-            self._writer.append(blocks)
-        block_bytes = self._writer.append(section.index_frame) - offset
-        counts = section.nodes, section.bases, section.block_count
-        self._revision.sections.append(
-            SectionLocation(*counts, offset, block_bytes, len(section.index_frame))
+            self._stream.append(blocks)
+        index_offset = self._stream.append(section.encoded_index)
+        self._archive_writer.sections.append(
+            SectionLocation(
+                nodes=section.node_count,
+                bases=section.base_count,
+                blocks=section.block_count,
+                offset=offset,
+                block_bytes=index_offset - offset,
+                index_bytes=len(section.encoded_index),
+            )
         )
-        self._totals.update(section.part_bytes)
+        self._totals.update(section.byte_totals)
 
-    def _add_layouts(self, found: InputContents, nodes: BuildNodes, plan: NodeOrder) -> None:
-        numbers = plan.numbers[np.argsort(plan.order)].tolist()
-        files = np.arange(len(found.files) + 1)
-        bounds = (plan.stored + nodes.files[plan.stored :].searchsorted(files)).tolist()
+    def _add_layouts(self, contents: InputContents, encoded: EncodedGenomes) -> None:
+        """Append the layout pages, and make an entry for each file that they describe."""
+        order, files = encoded.order, contents.genome_files
+        # In the order of reading, the nodes of file f are [bounds[f], bounds[f + 1]).
+        numbers = order.archive_numbers[np.argsort(order.read_indexes)].tolist()
+        node_files = encoded.nodes.files[order.first_new :]
+        bounds = (order.first_new + node_files.searchsorted(np.arange(len(files) + 1))).tolist()
         index = 0
-        for page, count in found.pages:
-            offset = self._writer.append(page)
-            for slot in range(count):
-                facts, own = found.files[index], tuple(numbers[bounds[index] : bounds[index + 1]])
-                self._new[facts.name] = _entry(
-                    facts, found.records[index], offset, len(page), slot, own
+        for page, file_count in contents.layout_pages:
+            offset = self._stream.append(page)
+            for slot in range(file_count):
+                self._new_entries[files[index].name] = _entry(
+                    files[index],
+                    records=contents.record_counts[index],
+                    nodes=tuple(numbers[bounds[index] : bounds[index + 1]]),
+                    layout_offset=offset,
+                    layout_size=len(page),
+                    layout_slot=slot,
                 )
                 index += 1
+
+    def _add_chunk_pages(self, chunks: list[Chunk]) -> None:
+        for start in range(0, len(chunks), PAGE_CHUNKS):
+            rows = chunks[start : start + PAGE_CHUNKS]
+            page = encode_chunk_page(rows)
+            offset = self._stream.append(page)
+            self._archive_writer.chunk_pages.append(ChunkPageLocation(len(rows), offset, len(page)))
+            self._totals[TEXT_TOTAL] += len(page)
 
 
 def _entry(
     facts: FileFacts,
     records: int,
-    offset: int = 0,
-    size: int = 0,
-    slot: int = 0,
-    nodes: tuple[int, ...] = (),
+    nodes: tuple[int, ...],
+    layout_offset: int = 0,
+    layout_size: int = 0,
+    layout_slot: int = 0,
 ) -> Entry:
-    summary = facts.name, facts.size, facts.mtime_ns, records, facts.checksum
-    _, mode, suffix, has_both_names = facts.metadata
+    """Make the catalog entry of a FASTA file."""
+    metadata = facts.metadata
     return Entry(
-        *summary, offset, size, slot, nodes, EntryKind.FASTA, mode, 0, 0, 0, suffix, has_both_names
+        name=facts.name,
+        size=facts.size,
+        mtime_ns=facts.mtime_ns,
+        records=records,
+        checksum=facts.checksum,
+        layout_offset=layout_offset,
+        layout_size=layout_size,
+        layout_slot=layout_slot,
+        nodes=nodes,
+        mode=metadata.mode,
+        suffix_or_target=metadata.suffix,
+        has_both_names=metadata.has_both_names,
     )
 
 
-def _other_entry(other: NonGenomeFile, genome: Entry | None) -> Entry:
-    """An annotated file's `genome` is the entry of its own sequence."""
-    facts = other.facts
-    if genome and other.kind == EntryKind.ANNOTATED:
-        own = genome._replace(size=facts.size, checksum=facts.checksum, sequence_size=genome.size)
+def _non_genome_entry(file: NonGenomeFile, genome: Entry | None) -> Entry:
+    """Make a file's catalog entry, except for the fields that locate its chunks.
+
+    For a file of genes, `genome` is the genome that they are copied from. For an annotated file it
+    is the entry that `add_genomes` made for the sequence inside that file.
+    """
+    facts = file.facts
+    if genome and file.kind == EntryKind.ANNOTATED:
+        entry = genome._replace(size=facts.size, checksum=facts.checksum, sequence_size=genome.size)
     else:
-        own = _entry(facts, other.records, nodes=genome.nodes if genome else ())
-    return own._replace(kind=other.kind, suffix_or_target=other.target or own.suffix_or_target)
+        entry = _entry(facts, file.record_count, genome.nodes if genome else ())
+    return entry._replace(
+        kind=file.kind, suffix_or_target=file.link_target or entry.suffix_or_target
+    )

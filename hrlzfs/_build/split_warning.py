@@ -1,11 +1,15 @@
-"""Noticing that `add` lacks the --split-records with which its archive was built."""
+"""Warns when `add` lacks the --split-records with which its archive was built.
+
+Without the flag, a multi-FASTA is stored as one file among thousands of files of one record each,
+which is seldom what the user wants.
+"""
 
 import os
 from collections.abc import Container, Iterator
 
 from hrlzfs._inputs.chunks import peek
 from hrlzfs._inputs.metadata import ContentType
-from hrlzfs._inputs.names import folder_of, is_named_after
+from hrlzfs._inputs.names import base_name, is_named_after
 from hrlzfs._inputs.record_cutter import first_header
 from hrlzfs._inputs.unpacked_file import UnpackedFile
 
@@ -16,29 +20,31 @@ class UnsplitFiles:
     def __init__(self) -> None:
         self._names: set[bytes] = set()
 
-    def watching(self, member: UnpackedFile) -> UnpackedFile:
-        """The same member, which is judged while its chunks are read. Any thread may call."""
-        if member.metadata.content_type != ContentType.FASTA:
-            return member
-        return member._replace(chunks=self._watched(member.name, member.chunks))
+    def watch(self, file: UnpackedFile) -> UnpackedFile:
+        """Return the file wrapped, so that it is examined as it is read. Any thread may call."""
+        if file.metadata.content_type != ContentType.FASTA:
+            return file
+        return file._replace(chunks=self._examine(file.name, file.chunks))
 
-    def warnings(self, archive: str, stored_now: Container[bytes]) -> list[str]:
-        names = sorted(name for name in self._names if name in stored_now)
+    def warnings(self, archive: str, new_names: Container[bytes]) -> list[str]:
+        """Return one warning if any of the collected files is among `new_names`, and else none."""
+        names = sorted(name for name in self._names if name in new_names)
         if not names:
             return []
-        others = f", like {len(names) - 1:,} more," if len(names) > 1 else ""
+        more = f", like {len(names) - 1:,} more," if len(names) > 1 else ""
         return [
             f"{archive} seems to have been built with --split-records, but without that flag "
-            f"{os.fsdecode(names[0])}{others} is stored whole, and not as a file for each record"
+            f"{os.fsdecode(names[0])}{more} is stored whole, and not as a file for each record"
         ]
 
-    def _watched(self, name: bytes, chunks: Iterator[bytes]) -> Iterator[bytes]:
+    def _examine(self, name: bytes, chunks: Iterator[bytes]) -> Iterator[bytes]:
         head, chunks = peek(chunks)
-        header, marks = first_header(head), 0
+        header = first_header(head)
+        header_signs = 0
         for chunk in chunks:
-            marks += chunk.count(b">")
+            header_signs += chunk.count(b">")
             yield chunk
         if header is not None:
-            has_others = marks > 1 + header.count(b">")
-            if has_others or not is_named_after(name[len(folder_of(name)) :], header):
+            has_more_records = header_signs > 1 + header.count(b">")
+            if has_more_records or not is_named_after(base_name(name), header):
                 self._names.add(name)

@@ -1,8 +1,11 @@
-"""Taking out of an edited archive the stored indexes that no longer fit their genomes.
+"""Removes from an edited archive the stored indexes that no longer fit their genomes.
 
-A mount and `cat` then compute a right one under the same name. Only pairs of index and genome that
-the edit has brought together are checked, so a folder that was archived with a wrong index still
-comes back as it was.
+An archive built with --all may store g.fa.fai beside g.fa. If an edit replaces g.fa, that index
+would make samtools return wrong bases. Once it is removed, a mount and `cat` compute a right one
+under the same name.
+
+Only the pairs of index and genome that the edit has brought together are checked. So a folder that
+was archived with a wrong index still comes back as it was.
 """
 
 import functools
@@ -17,11 +20,7 @@ from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._archive.writer import CatalogEdit, write_edited
 from hrlzfs._printable import some_of
 from hrlzfs._progress import warn
-from hrlzfs._read.stored_indexes import (
-    INDEX_SUFFIXES,
-    indexed_files,
-    is_stale,
-)
+from hrlzfs._read.stored_indexes import INDEX_SUFFIXES, indexed_files, is_stale
 
 if TYPE_CHECKING:
     from hrlzfs._read.reader import Reader
@@ -32,63 +31,72 @@ def drop_stale_indexes(
 ) -> None:
     """Rewrite a finished draft without its stale indexes, if it has any.
 
-    `changed` has the names that the edit has added, replaced or renamed, both old and new. An index
-    whose genome is in `given` along with it is kept as it is. A warning names what is dropped.
+    `old` is the archive before the edit. `changed` has the names that the edit has added, replaced
+    or renamed, both old and new. `given` has the names whose content the user has just supplied: an
+    index that is in it together with its genome is kept unchecked.
+
+    One warning names the dropped indexes. Another names files that can't be checked, but seem to
+    have been made from a file that is now replaced.
     """
     if not old.manifest.all_files:
         return
     revised = f"{draft_path}.revised"
     with ArchiveStore(draft_path) as draft:
-        stale = list(_Pairs(old, draft, changed).stale_indexes(set(given)))
+        stale = list(_IndexCheck(old, draft, changed).stale_indexes(set(given)))
         if stale:
             write_edited(draft, CatalogEdit(stale), revised)
-        doubtful = _made_from_replaced(old.catalog, draft.catalog, changed)
+        derived = _made_from_replaced(old.catalog, draft.catalog, changed)
     if stale:
-        shutil.copyfile(revised, draft_path)  # The workspace has the draft open.
+        shutil.copyfile(revised, draft_path)  # Not a rename: the workspace has the draft open.
         os.unlink(revised)
         names = some_of([entry.name for entry in stale])
         warn(f"{old.path}: dropped indexes that no longer fit, and that a mount computes: {names}")
-    if doubtful:
-        warn(f"{old.path}: these may still describe a replaced file: {some_of(doubtful)}")
+    if derived:
+        warn(f"{old.path}: these may still describe a replaced file: {some_of(derived)}")
 
 
-class _Pairs:
-    """The indexes and genomes of two versions that the changed names can have affected."""
+class _IndexCheck:
+    """Compares the indexes that an edit can have affected, before and after that edit."""
 
     def __init__(self, old: ArchiveStore, new: ArchiveStore, changed: Iterable[bytes]) -> None:
-        self._old, self._new, self._changed = old.catalog, new, changed
+        self._old_catalog = old.catalog
+        self._new = new
+        self._changed = changed
 
     def stale_indexes(self, given: set[bytes]) -> Iterator[Entry]:
+        """Yield each index that is newly paired with a FASTA file, and doesn't describe it."""
         catalog = self._new.catalog
         for index in self._indexes(catalog):
             genomes = [entry for _, entry in indexed_files(catalog, index.name)]
-            arrived = [
+            newly_paired = [
                 genome
                 for genome in genomes
                 if (index.content_key, genome.content_key) not in self._old_pairs
                 and not {index.name, genome.name} <= given
             ]
-            if any(genome.is_fasta for genome in arrived):
+            if any(genome.is_fasta for genome in newly_paired):
                 content = b"".join(self._reader.stream(index))
                 if is_stale(self._reader, index.name, content, genomes):
                     yield index
 
     def _indexes(self, catalog: Catalog) -> list[Entry]:
+        """Return the index files whose names start like a changed name, or like a link's."""
         found = catalog.where(lambda name: name.endswith(INDEX_SUFFIXES))
-        return [one for one in found if one.is_file and _stem(one.name) in self._stems]
+        return [entry for entry in found if entry.is_file and _stem(entry.name) in self._stems]
 
     @functools.cached_property
     def _stems(self) -> set[bytes]:
-        """A link may lead to a changed file from any name."""
+        """The stems of the changed names. Every link counts, as any may lead to a changed file."""
         links = (entry.name for entry in self._new.catalog if entry.kind == EntryKind.LINK)
         return set(map(_stem, [*self._changed, *links]))
 
     @functools.cached_property
     def _old_pairs(self) -> set[tuple[tuple[int, int], tuple[int, int]]]:
+        """The contents of each index and its genome that belonged together before the edit."""
         return {
             (index.content_key, genome.content_key)
-            for index in self._indexes(self._old)
-            for _, genome in indexed_files(self._old, index.name)
+            for index in self._indexes(self._old_catalog)
+            for _, genome in indexed_files(self._old_catalog, index.name)
         }
 
     @functools.cached_property
@@ -99,20 +107,27 @@ class _Pairs:
 
 
 def _made_from_replaced(old: Catalog, new: Catalog, changed: Collection[bytes]) -> list[bytes]:
-    """Unchanged files that are named after a replaced one, such as g.fa.bwt after g.fa."""
-    found, changed = list[bytes](), set(changed)
+    """Return the unchanged files that are named after a replaced one, as g.fa.bwt is after g.fa.
+
+    Indexes of FASTA files are left out, because `stale_indexes` checks those.
+    """
+    found: list[bytes] = []
+    changed = set(changed)
     for name in sorted(changed.intersection(old.names(), new.names())):
-        before, after = (own[own.lower_bound(name)] for own in (old, new))
+        before, after = old[old.lower_bound(name)], new[new.lower_bound(name)]
         if after.is_file and before.content_key != after.content_key:
             checked = INDEX_SUFFIXES if after.is_fasta else ()
             beside = new.names_starting(name + b".")
             found += (
-                one
-                for one in beside
-                if one not in changed and b"/" not in one[len(name) :] and not one.endswith(checked)
+                other
+                for other in beside
+                if other not in changed
+                and b"/" not in other[len(name) :]
+                and not other.endswith(checked)
             )
     return found
 
 
 def _stem(name: bytes) -> bytes:
+    """Return a name without its folders, up to its first dot."""
     return name.rpartition(b"/")[2].partition(b".")[0]

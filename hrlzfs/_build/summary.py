@@ -1,4 +1,4 @@
-"""What `build` and `add` report."""
+"""The summary that `build`, `add`, `repack` and `commit` return."""
 
 import os
 from collections.abc import Sequence
@@ -8,36 +8,54 @@ from hrlzfs._fasta.split import FileFacts
 from hrlzfs._inputs.digests import FileDigest
 from hrlzfs._inputs.report import LEFT_OUT, InputReport
 
-NewFiles = Sequence[FileFacts | FileDigest]
+# Input files whose name, origin, size and checksum are known. A real run has a FileFacts for each
+# file that it stores, and a dry run has a FileDigest.
+MeasuredFiles = Sequence[FileFacts | FileDigest]
 
 
 @dataclass(frozen=True)
 class Summary:
-    """The files stored now and their bytes, the archive's size, and the files it had already."""
+    """What a command has stored, or with `dry_run` would store.
+
+    `files` and `input_bytes` count the files that were stored by this call, and their bytes.
+    `archive_bytes` is the size of the archive afterwards. `unchanged` counts the input files that
+    the archive had already.
+    """
 
     files: int
     input_bytes: int
     archive_bytes: int
     unchanged: int
-    # The name and source of each file stored now, and of each that the archive had already.
+    # The name in the archive and the input path of each file that this call stored.
     stored: tuple[tuple[str, str], ...] = field(default=(), compare=False, repr=False)
+    # The name in the archive and the input path of each file that the archive had already.
     already_stored: tuple[tuple[str, str], ...] = field(default=(), compare=False, repr=False)
-    # The source of whatever was passed over, and the reason.
+    # The input path of whatever was passed over, and the reason.
     left_out: tuple[tuple[str, str], ...] = field(default=(), compare=False, repr=False)
-    # The names of the files stored now that took another's place.
+    # The names of the stored files that took the place of an older file.
     replaced: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
 
 def summarize(
-    new: NewFiles, repeats: NewFiles, report: InputReport, archive_bytes: int, replaced: list[bytes]
+    new: MeasuredFiles,
+    already_stored: MeasuredFiles,
+    report: InputReport,
+    archive_bytes: int,
+    replaced: list[bytes],
 ) -> Summary:
-    repeats = [one for one in repeats if not one.name.endswith(b"/")]
-    stored, already_stored = (
-        tuple((os.fsdecode(one.name), one.origin) for one in files) for files in (new, repeats)
-    )
-    left_out = tuple((notice.origin, notice.text) for notice in report.notices_of(*LEFT_OUT))
-    size = sum(one.size for one in new)
-    lists = stored, already_stored, left_out
+    """Make the summary of a run. Folders among `already_stored` aren't counted."""
+    unchanged = [file for file in already_stored if not file.name.endswith(b"/")]
     return Summary(
-        len(new), size, archive_bytes, len(repeats), *lists, tuple(map(os.fsdecode, replaced))
+        files=len(new),
+        input_bytes=sum(file.size for file in new),
+        archive_bytes=archive_bytes,
+        unchanged=len(unchanged),
+        stored=_names_and_origins(new),
+        already_stored=_names_and_origins(unchanged),
+        left_out=tuple((notice.origin, notice.text) for notice in report.notices_of(*LEFT_OUT)),
+        replaced=tuple(map(os.fsdecode, replaced)),
     )
+
+
+def _names_and_origins(files: MeasuredFiles) -> tuple[tuple[str, str], ...]:
+    return tuple((os.fsdecode(file.name), file.origin) for file in files)

@@ -64,7 +64,7 @@ class InputBatch(NamedTuple):
     """Some sources, for one thread or one Dask task to read."""
 
     sources: list[InputFile]
-    input_options: InputOptions
+    options: InputOptions
 
 
 class BatchReader:
@@ -74,10 +74,10 @@ class BatchReader:
         """`advance` is told now and then how many more bytes of the sources are done."""
         self.report = InputReport()
         self._sources = with_contents(errand.sources, self._is_plain)
-        self._split = errand.input_options.split_records
-        self._include = GlobPatterns(errand.input_options.include, self.report.used_patterns)
-        self._exclude = GlobPatterns(errand.input_options.exclude, self.report.used_patterns)
-        self._advance, self._whole = advance, errand.input_options.all_files
+        self._split = errand.options.split_records
+        self._include = GlobPatterns(errand.options.include, self.report.used_patterns)
+        self._exclude = GlobPatterns(errand.options.exclude, self.report.used_patterns)
+        self._advance, self._whole = advance, errand.options.all_files
         self._is_choosy = bool(self._split or self._include or self._exclude)
         self._raw_bytes = self._unreported_bytes = 0
 

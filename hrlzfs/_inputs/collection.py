@@ -71,7 +71,7 @@ class InputCollection(contextlib.AbstractContextManager["InputCollection"]):
             self._settle_rival_files()
 
     @property
-    def is_all_held(self) -> bool:
+    def has_only_prepared_files(self) -> bool:
         return all(source.prepared for source in self._sources)
 
     def is_piped(self, found_file: FoundFile) -> bool:
@@ -258,7 +258,7 @@ class InputCollection(contextlib.AbstractContextManager["InputCollection"]):
 
     def _conclude(self, report: InputReport) -> None:
         report.notes += self._notes
-        report.twins = self._twins
+        report.duplicate_suffixes = self._twins
         report.folders[:0] = self._folders_above
         for flag, globs in ("include", self._choices.include), ("exclude", self._choices.exclude):
             unused = (glob for glob in globs if glob not in report.used_patterns)

@@ -48,8 +48,8 @@ class InputFinder:
     def __init__(
         self,
         archive: str | None = None,
-        start: str = "",
-        scratch: str | None = None,
+        working_folder: str = "",
+        scratch_folder: str | None = None,
         lister: Lister = lambda *_: None,
         workspace: str | None = None,
         is_thorough: bool = False,
@@ -63,7 +63,7 @@ class InputFinder:
         self._lister = lister
         self._archive = identity_of(archive) if archive else None
         self._workspace = identity_of(workspace) if workspace else None
-        self._start, self._scratch = start, scratch
+        self._working_folder, self._scratch_folder = working_folder, scratch_folder
         self._given, self._whole, self._is_thorough = 0, False, is_thorough
         self._is_decompressed: Callable[[str], bool] = lambda _: False
         self._sources: list[InputFile] = []
@@ -101,7 +101,9 @@ class InputFinder:
                 self._add_held(name_of(given) + ":", files)
                 continue
             status, name = os.stat(given), os.fsencode(os.path.basename(given))
-            if (files := self._lister(os.path.join(self._start, given), status)) is not None:
+            if (
+                files := self._lister(os.path.join(self._working_folder, given), status)
+            ) is not None:
                 self._add_held(given + ("/" if stat.S_ISDIR(status.st_mode) else ":"), files)
                 self.archives += [given] * stat.S_ISREG(status.st_mode)
             elif stat.S_ISDIR(status.st_mode):
@@ -115,7 +117,7 @@ class InputFinder:
 
     def _add(self, origin: str, name: bytes, status: os.stat_result | None, **more: Any) -> None:
         # Not abspath: it would misread `link/..`.
-        path = os.path.join(self._start, origin) if self._start else origin
+        path = os.path.join(self._working_folder, origin) if self._working_folder else origin
         facts: tuple[int, int, int] | tuple[()] = ()
         if status:
             mode = status.st_mode
@@ -139,7 +141,7 @@ class InputFinder:
             )
 
     def _add_pipe(self, path: str, name: bytes, origin: str) -> None:
-        pipe = Pipe(path, self._scratch)
+        pipe = Pipe(path, self._scratch_folder)
         self._add(origin, name, None, mtime_ns=time.time_ns(), is_explicit=True, pipe=pipe)
 
     def _walk(

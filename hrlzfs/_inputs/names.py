@@ -38,6 +38,10 @@ def folder_of(name: bytes) -> bytes:
     return name[: name.rfind(b"/") + 1]
 
 
+def base_name(name: bytes) -> bytes:
+    return name.rpartition(b"/")[2]
+
+
 def identifier_of(header: bytes) -> bytes:
     return _FIRST_WORD.match(header)[0]  # type: ignore[index]  # It matches any text.
 

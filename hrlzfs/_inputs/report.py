@@ -95,7 +95,7 @@ class InputReport:
     used_patterns: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
     # By name: the suffix of a compressed input that had an identical plain one beside it.
-    twins: dict[bytes, bytes] = field(default_factory=dict)
+    duplicate_suffixes: dict[bytes, bytes] = field(default_factory=dict)
 
     @classmethod
     def joined(cls, accounts: Iterable["InputReport"]) -> "InputReport":

@@ -11,7 +11,7 @@ import pytest
 
 import hrlzfs
 from hrlzfs._archive.store import ArchiveStore
-from hrlzfs._build.cluster import within_workers
+from hrlzfs._build.cluster import fit_budget_to_workers
 from hrlzfs._build.memory import RESERVED_BYTES, MemoryBudget
 from hrlzfs._progress import Progress
 from tests.support.annotations import lab_files
@@ -107,10 +107,13 @@ class _Workers:
 
 def test_the_budget_stays_within_the_smallest_worker():
     budget, quiet = MemoryBudget(4 << 30), Progress()
-    assert within_workers(_Workers((None, 1), (8 << 30, 1)), budget, quiet) is budget
-    assert within_workers(_Workers((2 << 30, 1), (8 << 30, 8)), budget, quiet).total == 768 << 20
+    assert fit_budget_to_workers(_Workers((None, 1), (8 << 30, 1)), budget, quiet) is budget
+    assert (
+        fit_budget_to_workers(_Workers((2 << 30, 1), (8 << 30, 8)), budget, quiet).total
+        == 768 << 20
+    )
     with pytest.raises(hrlzfs.InputError, match=r"limited to 100M.*--memory-limit"):
-        within_workers(_Workers((100 << 20, 1)), budget, quiet)
+        fit_budget_to_workers(_Workers((100 << 20, 1)), budget, quiet)
 
 
 def test_a_build_asks_the_workers_for_their_limits(cli, cluster, local, tmp_path):

@@ -1,4 +1,4 @@
-"""`add` to an archive so large that it decodes only excerpts of it."""
+"""`add` to an archive so large that it decodes only some ranges of it."""
 
 import random
 
@@ -29,8 +29,8 @@ from tests.support.genomes import (
 
 @pytest.fixture(autouse=True)
 def decoded(monkeypatch):
-    """Makes every archive count as large, and lists the excerpts of each `add`."""
-    settings = {"WHOLE_RATIO": 0, "WHOLE_BASES": 0, "PARENT_BASES": 0, "DONOR_BASES": 0}
+    """Makes every archive count as large, and lists the relatives of each `add`."""
+    settings = {"DECODE_ALL_RATIO": 0, "DECODE_ALL_BASES": 0, "PARENT_BASES": 0, "DONOR_BASES": 0}
     for name, value in settings.items():
         monkeypatch.setattr(relatives, f"_{name}", value)
     found, choose = [], relatives.RelativeFinder.find
@@ -79,10 +79,10 @@ def test_batches_of_any_kind_come_back_exactly(make_archive, tmp_path, decoded, 
     by_spec = spec_reader.Archive(archive)
     assert {name.decode(): file.text for name, file in by_spec.files.items()} == files
     assert ("tables", "inherited") in by_spec.seen
-    assert any(one.whole < len(one.starts) for one in decoded)
+    assert any(found.complete_count < len(found.archive_starts) for found in decoded)
 
 
-def test_case_is_inherited_from_a_donor_whose_excerpt_is_all_lower(make_archive, tmp_path, decoded):
+def test_case_is_inherited_from_a_donor_whose_range_is_all_lower(make_archive, tmp_path, decoded):
     rng = random.Random(3)
     island, *hosts = (random_bases(rng, size) for size in (60_000, 9000, 9000, 9000, 9000))
     masked = [
@@ -95,7 +95,10 @@ def test_case_is_inherited_from_a_donor_whose_excerpt_is_all_lower(make_archive,
     archive = make_archive(files)
     new = {"new.fa": fasta([(b"r", masked[1] + island[30_000:30_400].lower())])}
     hrlzfs.add(archive, write_files(tmp_path, new))
-    assert decoded[0].whole < len(decoded[0].starts) and contents(archive) == files | new
+    assert (
+        decoded[0].complete_count < len(decoded[0].archive_starts)
+        and contents(archive) == files | new
+    )
 
 
 def test_a_growing_chain_keeps_to_the_greatest_depth(make_archive, tmp_path):
