@@ -1,4 +1,8 @@
-"""Who may read a mount, and who may write. The kernel enforces the owner and mode that it shows."""
+"""Who may read a mount, and who may write to it, when other users are let in.
+
+The kernel enforces whatever owner and mode the mount shows, so these are chosen to give nobody a
+right that they lack on the archive file or the folder of changes.
+"""
 
 import contextlib
 import os
@@ -12,13 +16,15 @@ from hrlzfs._io.permissions import ACL
 
 
 class ReadAccess(NamedTuple):
+    """The owner and group that a mount's files show, and the read bits that they may have."""
+
     uid: int
     gid: int
     mode: int
 
     @classmethod
     def private(cls) -> "ReadAccess":
-        """Without allow_other the kernel keeps other users out, whatever the mode."""
+        """For a mount without allow_other, where the kernel keeps other users out anyway."""
         return cls(os.geteuid(), os.getegid(), 0o444)
 
     @classmethod
@@ -44,14 +50,17 @@ class ReadAccess(NamedTuple):
             owner_in &= for_owner if folder.st_uid == file.st_uid else for_all
             group_in &= for_group if same_group else for_all
             others_in &= for_others if same_group else for_all
+        mode = stat.S_IRUSR | (stat.S_IRGRP if group_in else 0) | (stat.S_IROTH if others_in else 0)
         # Only root can read what it shows as someone else's.
         uid = file.st_uid if owner_in and os.geteuid() == 0 else os.geteuid()
-        return cls(
-            uid, file.st_gid, stat.S_IRUSR | group_in * stat.S_IRGRP | others_in * stat.S_IROTH
-        )
+        return cls(uid, file.st_gid, mode)
 
-    def shown(self, kind: int, stored: int) -> int:
-        """The permission bits of a file, folder or link. Stored ones can only narrow these."""
+    def shown_mode(self, kind: int, stored: int) -> int:
+        """The permission bits to show for a file, folder or link whose stored ones are `stored`.
+
+        `kind` is its type as in stat. The stored bits are narrowed to the users who may read the
+        archive.
+        """
         if kind == stat.S_IFLNK:
             return 0o777
         if stored == NO_MODE:
@@ -65,7 +74,7 @@ class ReadAccess(NamedTuple):
 
 
 class WriteAccess:
-    """The users who could write to a folder of changes themselves. Where in doubt, they can't."""
+    """Tells which users could write to a folder of changes themselves. In doubt, they can't."""
 
     def __init__(self, path: str) -> None:
         folder = Path(path).resolve()
@@ -73,9 +82,12 @@ class WriteAccess:
         self._has_acl = any(map(_has_acl, [folder, *folder.parents]))
 
     def is_in_charge(self, uid: int) -> bool:
+        """Whether a user may change the folder's own mode, owner and attributes."""
         return uid in (0, os.geteuid(), self._folder.st_uid)
 
     def admits(self, uid: int, groups: set[int]) -> bool:
+        """Whether a user who is in these groups may write."""
+
         def allows(folder: os.stat_result, rights: int) -> bool:
             shift = 6 if uid == folder.st_uid else 3 if folder.st_gid in groups else 0
             return folder.st_mode >> shift & rights == rights
@@ -87,18 +99,19 @@ class WriteAccess:
         )
 
     def admits_user(self, uid: int) -> bool:
-        """With the groups that a login would have."""
+        """Whether a user may write, with the groups that a login would give them."""
         groups: list[int] = []
         with contextlib.suppress(KeyError, OSError):
             user = pwd.getpwuid(uid)
             groups = os.getgrouplist(user.pw_name, user.pw_gid)
         return self.admits(uid, set(groups))
 
-    def bits_for(self, gid: int) -> int:
-        """The write bits of group and others, for a file of this group that has no stored mode."""
+    def write_bits(self, gid: int) -> int:
+        """The write bits of group and others for a file of this group that has no stored mode."""
         nobody = -1
         for_others = self.admits(nobody, set()) and self.admits(nobody, {self._folder.st_gid})
-        return self.admits(nobody, {gid}) * stat.S_IWGRP | for_others * stat.S_IWOTH
+        for_group = self.admits(nobody, {gid})
+        return (stat.S_IWGRP if for_group else 0) | (stat.S_IWOTH if for_others else 0)
 
 
 def _has_acl(path: Path) -> bool:

@@ -2,32 +2,31 @@
 
 import contextlib
 import faulthandler
-import logging
 import os
 import resource
 import shlex
+import stat
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from hrlzfs._archive.store import ArchiveStore
-from hrlzfs._changes.changes_folder import ChangesFolder
-from hrlzfs._changes.locking import lies_within
 from hrlzfs._kernels.loader import load_kernels
 from hrlzfs._lru import CacheBudget
 from hrlzfs._mount import mountpoint
 from hrlzfs._mount.access import ReadAccess, WriteAccess
 from hrlzfs._mount.archive_view import ArchiveView
 from hrlzfs._mount.environment import make_paths_absolute
+from hrlzfs._mount.filesystem import Filesystem
+from hrlzfs._mount.log import log, open_log_file, start_logging
 from hrlzfs._mount.mountpoint import WITHOUT_FUSE, MountError
 from hrlzfs._platform import usable_cores
-from hrlzfs._progress import warning_listeners
-from hrlzfs._read.reader import Reader
 from hrlzfs._urls import is_url
 
 try:
-    from hrlzfs._mount import fuse
+    from hrlzfs._mount import session
+    from hrlzfs._mount.operations import Operations
 except ImportError as missing:
     raise MountError(
         f"can't mount without pyfuse3 ({missing}): install fuse3, libfuse3-dev, pkg-config and "
@@ -50,7 +49,10 @@ def mount(
     overlay: str | None = None,
     note: Callable[[str], None],
 ) -> None:
-    """Return once the folder is readable or, in the foreground, once it has been unmounted."""
+    """Do what `hrlzfs mount` does. `note` is given the lines for the user.
+
+    This returns once the folder is readable or, in the foreground, once it has been unmounted.
+    """
     if (os.path.isfile(folder) or is_url(folder)) and not (
         os.path.isfile(archive) or is_url(archive)
     ):
@@ -67,31 +69,37 @@ def mount(
         if mountpoint.prepare(folder):
             undo.callback(_remove_if_unused, folder)
         file, archive = store.source.facts(), store.path
-        reader = Reader(store)
-        view = ArchiveView(store.catalog, reader, file.mtime_ns, list_indexes, original_names)
+        view = ArchiveView(
+            store, file.mtime_ns, list_indexes=list_indexes, original_names=original_names
+        )
         load_kernels()
         # A URL has no permissions to pass on, so there --allow-other admits everyone.
         is_guarded = allow_other and store.local_path is not None
         access = ReadAccess.of_archive(archive) if is_guarded else ReadAccess.private()
         if access.admits_only_the_mounter():
             note(f"{archive}: its permissions or its folders' keep other users out of the mount")
-        log_file = None if foreground else _open_log()
+        log_file = None if foreground else open_log_file()
         flags = {"allow_other"} if allow_other else set()
         if overlay is None:
             flags.add("ro")
-            operations: Any = fuse.Operations(view, access, len(store.catalog), file.size)
+            operations = Operations(Filesystem(view, access, file.size), None)
         else:
+            from hrlzfs._changes.changes_folder import ChangesFolder
+            from hrlzfs._mount.overlay import Overlay
+
             if _prepare_changes(overlay, folder, file.mode):
                 undo.callback(_remove_if_unused, overlay)
             changes = kept.enter_context(ChangesFolder(overlay, store, os.path.realpath(folder)))
             undo.callback(changes.remove_if_empty)
-            operations = _writable(view, changes, access, allow_other)
-        stop = fuse.StopSignals()
+            _prepare_for_writers()
+            writable = Overlay(view, changes, access, WriteAccess(overlay) if allow_other else None)
+            operations = Operations(writable, writable)
+        stop = session.StopSignals()
         # Once mounted, and until it is served, any look at the folder would wait for ever.
         point = os.path.realpath(folder)
         _attach(operations, archive, folder, flags)
         undo.pop_all()
-        _configure_log(point)
+        start_logging(point)
         if log_file is None:
             note(f"mounted {archive} on {folder}; Ctrl-C unmounts it")
             _serve(view, stop)
@@ -101,7 +109,9 @@ def mount(
 
 
 def _prepare_changes(path: str, folder: str, archive_mode: int) -> bool:
-    """Leave a folder for the changes, and say whether it had to be made."""
+    """Make sure that there is a folder for the changes, and say whether it had to be made."""
+    from hrlzfs._changes.locking import lies_within
+
     if not path:
         raise MountError("--overlay needs the name of a folder")
     if lies_within(path, folder) or lies_within(folder, path):
@@ -109,34 +119,33 @@ def _prepare_changes(path: str, folder: str, archive_mode: int) -> bool:
     if os.path.lexists(path):
         return False
     # It will hold copies, so it keeps out whoever can't read the archive.
-    closed = sum(7 << shift for shift in (0, 3) if not archive_mode >> shift & 4)
+    mode = stat.S_IRWXU
+    if archive_mode & stat.S_IRGRP:
+        mode |= stat.S_IRWXG
+    if archive_mode & stat.S_IROTH:
+        mode |= stat.S_IRWXO
     try:
-        os.mkdir(path, 0o777 & ~closed)
+        os.mkdir(path, mode)
     except OSError as error:
         raise MountError(f"{path}: can't make it: {error.strerror}") from None
     return True
 
 
-def _writable(
-    view: ArchiveView, changes: ChangesFolder, access: ReadAccess, allow_other: bool
-) -> Any:
-    from hrlzfs._mount.overlay import Overlay
-    from hrlzfs._mount.writable import WritableOperations
-
+def _prepare_for_writers() -> None:
+    """Set this process up to make and hold files on behalf of other programs."""
     # The kernel has applied each writer's own mask.
     os.umask(0)
     # Every user's open files are ours too.
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    writers = WriteAccess(changes.path) if allow_other else None
-    return WritableOperations(
-        Overlay(view, changes, access, writers), writers, fuse.slow_threads(view)
-    )
 
 
 def _occupy_standard_streams() -> None:
-    """A closed stream's number could go to the archive, and the daemon replaces the streams."""
+    """Open /dev/null as any standard stream that is closed.
+
+    The archive could otherwise get that descriptor, which the daemon later replaces.
+    """
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= _STANDARD_ERROR:
         os.set_inheritable(descriptor, True)
     os.close(descriptor)
@@ -148,13 +157,13 @@ def _remove_if_unused(folder: str) -> None:
         os.rmdir(folder)
 
 
-def _attach(operations: Any, archive: str, folder: str, flags: set[str]) -> None:
-    """Mount, and make one line of whatever libfuse and fusermount3 have to say."""
+def _attach(operations: Operations, archive: str, folder: str, flags: set[str]) -> None:
+    """Mount, or raise MountError with what libfuse and fusermount3 printed, as one line."""
     standard_error = os.dup(_STANDARD_ERROR)
     with open(os.memfd_create("libfuse"), "rb") as messages:
         os.dup2(messages.fileno(), _STANDARD_ERROR)
         try:
-            fuse.attach(operations, archive, folder, flags)
+            session.attach(operations, archive, folder, flags)
         except RuntimeError as error:
             messages.seek(0)
             cause = mountpoint.one_line(messages.read()) or error
@@ -164,25 +173,26 @@ def _attach(operations: Any, archive: str, folder: str, flags: set[str]) -> None
             os.close(standard_error)
 
 
-def _serve(view: ArchiveView, stop: fuse.StopSignals) -> None:
+def _serve(view: ArchiveView, stop: session.StopSignals) -> None:
     try:
         with view.serving(min(usable_cores(), _MOST_THREADS)):
-            fuse.serve(stop)
+            session.serve(stop)
     except Exception:
         # A dead mount gives errors, whereas an empty folder could pass for an empty archive.
-        fuse.detach(unmount=False)
+        session.detach(unmount=False)
         raise
-    fuse.detach(unmount=True)
+    session.detach(unmount=True)
 
 
 def _serve_in_background(
-    view: ArchiveView, stop: fuse.StopSignals, folder: str, log_path: Path, log_descriptor: int
+    view: ArchiveView, stop: session.StopSignals, folder: str, log_path: Path, log_descriptor: int
 ) -> None:
+    """Fork the daemon, and return once it answers requests."""
     if os.fork() == 0:
         _become_daemon(view, stop, log_descriptor)
     os.close(log_descriptor)
     # With our end of the connection closed, a daemon that dies gives an error, not a hang.
-    fuse.detach(unmount=False)
+    session.detach(unmount=False)
     try:
         os.statvfs(folder)
     except OSError:
@@ -190,7 +200,7 @@ def _serve_in_background(
         raise MountError(f"{folder}: the mount stopped at once; see {log_path}") from None
 
 
-def _become_daemon(view: ArchiveView, stop: fuse.StopSignals, log_descriptor: int) -> NoReturn:
+def _become_daemon(view: ArchiveView, stop: session.StopSignals, log_descriptor: int) -> NoReturn:
     try:
         os.setsid()
         os.chdir("/")
@@ -200,32 +210,6 @@ def _become_daemon(view: ArchiveView, stop: fuse.StopSignals, log_descriptor: in
         faulthandler.enable(_STANDARD_ERROR)
         _serve(view, stop)
     except BaseException:
-        fuse.log.exception("the mount has stopped")
+        log.exception("the mount has stopped")
         os._exit(1)
     os._exit(0)
-
-
-def _configure_log(folder: str) -> None:
-    handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(
-        logging.Formatter("%(asctime)s %(folder)r: %(message)s", defaults={"folder": folder})
-    )
-    # These may quote a URL with its credentials.
-    handler.addFilter(lambda record: not record.name.startswith(("urllib3", "botocore")))
-    logging.getLogger().addHandler(handler)
-    warning_listeners[:] = [fuse.log.warning]
-
-
-def _open_log() -> tuple[Path, int]:
-    """One log for all of a user's mounts, since the archive's folder may be read-only."""
-    state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
-    preferred = Path(state, "hrlzfs", "mount.log")
-    for path in preferred, Path("/tmp", f"hrlzfs-mount-{os.geteuid()}.log"):
-        with contextlib.suppress(OSError):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND | os.O_NOFOLLOW | os.O_NONBLOCK
-            descriptor = os.open(path, flags, 0o600)
-            if os.fstat(descriptor).st_uid == os.geteuid():
-                return path, descriptor
-            os.close(descriptor)
-    raise MountError(f"{preferred}: can't write the log; set XDG_STATE_HOME or use --foreground")

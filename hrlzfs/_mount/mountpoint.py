@@ -42,7 +42,7 @@ def check_fuse() -> None:
 
 
 def prepare(folder: str) -> bool:
-    """Leave an empty folder to mount on, and say whether it had to be made."""
+    """Make sure that there is an empty folder to mount on, and say whether it had to be made."""
     if _is_dead(folder):
         if not _is_ours(folder):
             raise MountError(f"{folder}: a dead mount is in the way; run `{_command(folder)}`")
@@ -91,14 +91,15 @@ def unmount(folder: str) -> None:
     raise MountError(f"{folder}: can't unmount ({cause}); try `sudo {_command(folder)}`")
 
 
-def source_name(archive: str) -> str:
+def device_name(archive: str) -> str:
     """The archive as the mount table shows it. Options must be ASCII and free of commas."""
     kept = "/:" if is_url(archive) else "/"
     return urllib.parse.quote(os.fsencode(identity(archive)), kept)[-_LONGEST_SOURCE:]
 
 
 def mounts_of(archive: str) -> list[str]:
-    wanted = source_name(archive).encode(), _KIND
+    """The folders on which an archive is mounted."""
+    wanted = device_name(archive).encode(), _KIND
     return [os.fsdecode(point) for device, point, kind in _mounts() if (device, kind) == wanted]
 
 
@@ -107,10 +108,12 @@ def one_line(output: bytes) -> str:
 
 
 def _command(folder: str) -> str:
+    """The shell command that unmounts a folder even if it is busy."""
     return shlex.join([_FUSERMOUNT, "-uz", folder])
 
 
 def _is_dead(folder: str) -> bool:
+    """Whether the folder is a mount whose daemon has ended."""
     try:
         # Unlike stat, this is never answered from the kernel's cache.
         os.statvfs(folder)
@@ -126,7 +129,7 @@ def _is_ours(folder: str) -> bool:
 
 
 def _mounts() -> list[list[bytes]]:
-    """The source, folder and type of every mount."""
+    """The device, folder and filesystem type of every mount."""
     try:
         lines = Path("/proc/self/mounts").read_bytes().split(b"\n")
     except FileNotFoundError:
@@ -135,4 +138,5 @@ def _mounts() -> list[list[bytes]]:
 
 
 def _unescaped(field: bytes) -> bytes:
+    """A field of the mount table, which writes blanks and the like in octal."""
     return re.sub(rb"\\([0-3][0-7]{2})", lambda match: bytes([int(match[1], 8)]), field)

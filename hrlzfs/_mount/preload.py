@@ -16,7 +16,10 @@ _SWITCH_SECONDS = 0.0002
 
 @contextlib.contextmanager
 def preloading(tasks: Iterable[Callable[[], object]], threads: int) -> Iterator[None]:
-    """The tasks must be short, and each may be left undone."""
+    """Run short, optional tasks on so many threads, and enter the block once they are done or late.
+
+    One thread goes on with the rest while the block runs. Whatever is left at its end is dropped.
+    """
     pending, lock, ended = iter(tasks), threading.Lock(), threading.Event()
     deadline, usual_switch = time.monotonic() + _WAIT_SECONDS, sys.getswitchinterval()
     sys.setswitchinterval(_SWITCH_SECONDS)

@@ -1,7 +1,8 @@
-"""Lets pyfuse3 take a request that is ready without going round trio's scheduler.
+"""A patch of pyfuse3's loop that takes a waiting request without going through trio's scheduler.
 
-Those rounds cost more than most requests. pyfuse3 reaches trio through one module attribute, which
-its own asyncio mode replaces too.
+A round of that scheduler costs more than answering most requests. pyfuse3 reaches trio through one
+module attribute, which its own asyncio mode replaces too, and so does this patch. That relies on
+how pyfuse3 is written, so any version that hasn't been tested keeps its stock loop.
 """
 
 import contextlib
@@ -15,14 +16,20 @@ import trio
 
 from hrlzfs._platform import usable_cores
 
+# The mount's tests must pass with a version before it is added.
+TESTED_VERSIONS = ("3.5.0",)
+
 # A busy reader's next request comes sooner than a sleeping core wakes. So we watch for it a
 # moment, then sleep here, and only then leave the waiting to trio.
-_SPIN_SECONDS, _PATIENCE_MS = 0.0002, 1
+_SPIN_SECONDS = 0.0002
+_PATIENCE_MS = 1
 # How often trio gets a turn all the same, for signals and for threads that have ended.
 _TURN_SECONDS = 0.01
 
 
 class _Waiter:
+    """Stands in for the two functions of trio with which pyfuse3 waits for requests."""
+
     def __init__(self, cores: int) -> None:
         self._polls: dict[int, select.poll] = {}
         self._lock, self._closing = trio.Lock(), False
@@ -30,7 +37,7 @@ class _Waiter:
         self._spin = _SPIN_SECONDS if cores > 1 else 0.0
 
     async def wait_readable(self, descriptor: int) -> None:
-        """Returns with no turn for other tasks after the check, so the request is still there."""
+        """Wait for a request. No other task runs after one is seen, so it is still there."""
         if (now := time.monotonic()) > self._next_turn:
             self._next_turn = now + _TURN_SECONDS
             await trio.lowlevel.checkpoint()
@@ -54,15 +61,19 @@ class _Waiter:
 
 
 @contextlib.contextmanager
-def eager_requests() -> Iterator[None]:
+def polling_for_requests() -> Iterator[None]:
+    """Patch pyfuse3 while the block runs, if its version is one of TESTED_VERSIONS."""
+    if pyfuse3.__version__ not in TESTED_VERSIONS:
+        yield
+        return
     waiter = _Waiter(usable_cores())
     lowlevel = {"wait_readable": waiter.wait_readable, "notify_closing": waiter.notify_closing}
     # The waiter has the lock that pyfuse3 would take, and takes it only to wait.
-    own = {
+    replacements = {
         "lowlevel": SimpleNamespace(**vars(trio.lowlevel) | lowlevel),
         "Lock": contextlib.nullcontext,
     }
-    vars(pyfuse3)["trio"] = SimpleNamespace(**vars(trio) | own)
+    vars(pyfuse3)["trio"] = SimpleNamespace(**vars(trio) | replacements)
     try:
         yield
     finally:

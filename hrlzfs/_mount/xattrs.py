@@ -1,7 +1,7 @@
 """Extended attributes and access control lists on an overlay.
 
-They are those of the plain files in the folder of changes. An archive stores none, so a stored
-file has none, and becomes a plain one when it gets its first. Failures are OSErrors.
+They are those of the upper files, in the folder of changes. An archive stores none, so a stored
+file has none, and is copied up when it gets its first. Failures are OSErrors.
 """
 
 import errno
@@ -10,6 +10,7 @@ import os
 from hrlzfs._changes.descriptors import os_error
 from hrlzfs._inputs.modes import ACCESS_ACL, DEFAULT_ACL
 from hrlzfs._mount.archive_view import ROOT
+from hrlzfs._mount.copy_up import copy_up
 from hrlzfs._mount.inodes import Inode
 from hrlzfs._mount.layers import Layers
 
@@ -17,32 +18,33 @@ _ACCESS_ACL, _DEFAULT_ACL = os.fsencode(ACCESS_ACL), os.fsencode(DEFAULT_ACL)
 
 
 class ExtendedAttributes:
-    def __init__(self, layers: Layers, is_shared: bool) -> None:
-        """`is_shared` says that other users are let in."""
-        self._layers, self._is_shared = layers, is_shared
+    """The xattr requests of an overlay, for inodes that are given by number."""
 
-    def names(self, inode: int) -> list[bytes]:
-        item = self._layers.items[inode]
-        if not _is_on_disk(item):
+    def __init__(self, layers: Layers) -> None:
+        self._layers = layers
+
+    def names(self, number: int) -> list[bytes]:
+        inode = self._layers.inodes[number]
+        if not _is_on_disk(inode):
             return []
         try:
-            with self._layers.safe_path(item) as path:
+            with self._layers.safe_path(inode) as path:
                 names = map(os.fsencode, os.listxattr(path))
         except OSError as error:
             if error.errno != errno.ENOTSUP:
                 raise
             return []
-        return [name for name in names if not self._is_ignored(inode, name)]
+        return [name for name in names if not self._is_ignored(number, name)]
 
-    def get(self, inode: int, name: bytes) -> bytes:
-        item = self._layers.items[inode]
-        if not _is_on_disk(item) or self._is_ignored(inode, name):
+    def get(self, number: int, name: bytes) -> bytes:
+        inode = self._layers.inodes[number]
+        if not _is_on_disk(inode) or self._is_ignored(number, name):
             raise os_error(errno.ENODATA)
         try:
             # The kernel asks before every write, so the open file's descriptor is worth using.
-            if item.open_files and (descriptor := item.open_files[0].descriptor) is not None:
+            if inode.open_files and (descriptor := inode.open_files[0].descriptor) is not None:
                 return os.getxattr(descriptor, name)
-            with self._layers.safe_path(item) as path:
+            with self._layers.safe_path(inode) as path:
                 return os.getxattr(path, name)
         except OSError as error:
             # The kernel denies all access to a file whose list gives any other error.
@@ -50,24 +52,24 @@ class ExtendedAttributes:
                 raise os_error(errno.ENODATA) from None
             raise
 
-    def set(self, inode: int, name: bytes, value: bytes) -> None:
-        item = self._layers.items[inode]
-        self._layers.copy_up(item)
-        with self._layers.safe_path(item) as path:
+    def set(self, number: int, name: bytes, value: bytes) -> None:
+        inode = self._layers.inodes[number]
+        copy_up(self._layers, inode)
+        with self._layers.safe_path(inode) as path:
             os.setxattr(path, name, value)
 
-    def remove(self, inode: int, name: bytes) -> None:
-        item = self._layers.items[inode]
-        if _is_on_disk(item):
-            with self._layers.safe_path(item) as path:
+    def remove(self, number: int, name: bytes) -> None:
+        inode = self._layers.inodes[number]
+        if _is_on_disk(inode):
+            with self._layers.safe_path(inode) as path:
                 os.removexattr(path, name)
         elif name not in (_ACCESS_ACL, _DEFAULT_ACL):  # Removing an absent list is no error.
             raise os_error(errno.ENODATA)
 
-    def _is_ignored(self, inode: int, name: bytes) -> bool:
-        """The archive's permissions decide who gets into the top folder, and nothing else may."""
-        return self._is_shared and inode == ROOT and name == _ACCESS_ACL
+    def _is_ignored(self, number: int, name: bytes) -> bool:
+        """Whether this is the top folder's ACL, which could admit more users than the archive."""
+        return bool(self._layers.writers) and number == ROOT and name == _ACCESS_ACL
 
 
-def _is_on_disk(item: Inode) -> bool:
-    return item.is_upper and not (item.last and item.any_descriptor is None)
+def _is_on_disk(inode: Inode) -> bool:
+    return inode.is_upper and not (inode.unlinked and inode.any_descriptor is None)

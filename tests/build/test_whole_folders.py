@@ -241,12 +241,12 @@ def test_privileges_and_devices_are_not_kept(cli, tmp_path):
 
 def test_stored_modes_only_narrow_who_may_read_a_mount():
     group_only = ReadAccess(0, 0, 0o440)
-    assert [group_only.shown(stat.S_IFREG, mode) for mode in (0o777, 0o604, 0o2750)] == [
+    assert [group_only.shown_mode(stat.S_IFREG, mode) for mode in (0o777, 0o604, 0o2750)] == [
         0o770,
         0o600,
         0o750,
     ]
-    assert ReadAccess(0, 0, 0o400).shown(stat.S_IFDIR, 0o755) == 0o700
+    assert ReadAccess(0, 0, 0o400).shown_mode(stat.S_IFDIR, 0o755) == 0o700
 
 
 def test_extract_writes_through_no_stored_link(cli, refused, tmp_path):

@@ -245,7 +245,7 @@ def test_damage_gives_eio_and_a_log_line(mount, make_archive, state_home):
 def test_a_connection_aborted_by_an_unmount_is_no_failure(monkeypatch):
     import trio
 
-    from hrlzfs._mount import fuse
+    from hrlzfs._mount import session
 
     async def fail(error):
         raise error
@@ -255,8 +255,8 @@ def test_a_connection_aborted_by_an_unmount_is_no_failure(monkeypatch):
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(fail, error)
 
-        monkeypatch.setattr(fuse.pyfuse3, "main", main)
-        trio.run(fuse.until_unmounted)
+        monkeypatch.setattr(session.pyfuse3, "main", main)
+        trio.run(session.until_unmounted)
 
     serve_until(ConnectionAbortedError())
     with pytest.raises(Exception, match="nursery"):

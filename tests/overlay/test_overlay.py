@@ -110,9 +110,8 @@ def test_listed_indexes_follow_their_files(archive, changes):
         folder.rename("g.fa", "old/k.fa")
         put(folder, "old/h.fa", G0)
         assert folder.names("old") == ["deep", "h.fa", "k.dict", "k.fa", "k.fa.fai"]
-        deep = folder.folder("old/deep")
-        for name in folder.overlay.names(deep):
-            folder.overlay.remove(deep, name, is_folder=False)
+        for name in folder.listing("old/deep"):
+            folder.unlink(f"old/deep/{name}")
         folder.rmdir("old/deep")
 
 
@@ -164,7 +163,7 @@ def test_forgotten_inodes_take_no_memory(archive, changes):
         folder.unlink("g.fa")
         texts(folder)
         folder.forget_all()
-        table = folder.overlay._items
+        table = folder.overlay._inodes
         assert list(table) == [ROOT] and not table[ROOT].children
 
 

@@ -91,7 +91,7 @@ def test_slow_decoding_moves_ahead_of_the_reader_to_other_threads(family, monkey
 
     with ArchiveStore(archive) as store:
         entries = dict(enumerate(store.catalog))
-        ahead = read_ahead.ReadAhead(Watched(store), entries.get, 2)
+        ahead = read_ahead.ReadAhead(Watched(store), entries.get, 2, store.cache_budget)
         for index, entry in entries.items():
             text, offset = files[os.fsdecode(entry.name)], 0
             while offset <= entry.size:

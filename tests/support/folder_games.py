@@ -11,11 +11,11 @@ from pathlib import Path
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._changes.changes_folder import ChangesFolder
 from hrlzfs._changes.descriptors import os_error
-from hrlzfs._changes.path_edits import MetadataEdit
+from hrlzfs._lru import CacheBudget
 from hrlzfs._mount.access import ReadAccess
 from hrlzfs._mount.archive_view import ROOT, ArchiveView
-from hrlzfs._mount.overlay import AttributeChanges, Overlay
-from hrlzfs._read.reader import Reader
+from hrlzfs._mount.inodes import AttributeChanges
+from hrlzfs._mount.overlay import Overlay
 from tests.support.genomes import read_files
 
 NAMES = ["a", "b", "c", "g.fa", "h.fa", "notes.txt", "caf\udce9 \n"]
@@ -116,7 +116,7 @@ class OverlayFolder:
             self.overlay.forget(self.known.pop(), 1)
 
     def find(self, path, follow=False):
-        status = self.overlay.status(ROOT)
+        status = self.overlay.getattr(ROOT)
         for name in filter(None, os.fsencode(path).split(b"/")):
             status = None if stat.S_ISLNK(status.mode) else self.overlay.lookup(status.inode, name)
             if status is None:
@@ -140,10 +140,19 @@ class OverlayFolder:
         return self.open_status((self.find(path).inode, 0))
 
     def names(self, path):
-        return sorted(map(os.fsdecode, self.overlay.names(self.folder(path))))
+        return sorted(self.listing(path))
+
+    def listing(self, path):
+        """The names in the order in which a program gets them."""
+        handle = self.overlay.open(self.folder(path), os.O_RDONLY)
+        found = list(self.overlay.readdir(handle, 0))[2:]
+        self.overlay.release(handle)
+        for _, attributes, _ in found:
+            self.overlay.forget(attributes.inode, 1)
+        return [os.fsdecode(name) for name, _, _ in found]
 
     def target(self, path):
-        return os.fsdecode(self.overlay.target(self.find(path).inode))
+        return os.fsdecode(self.overlay.readlink(self.find(path).inode))
 
     def open(self, path, flags):
         place = self.beside(path)
@@ -157,19 +166,19 @@ class OverlayFolder:
         return status.inode, flags, self.overlay.open(status.inode, flags)
 
     def open_status(self, handle):
-        status = self.overlay.status(handle[0])
+        status = self.overlay.getattr(handle[0])
         return status.mode, status.size, status.mtime_ns
 
     def read(self, handle, size, offset):
-        return bytes(self.overlay.read(handle[2], offset, size))
+        return bytes(self.overlay.reader(handle[2])[0](offset, size))
 
     def write(self, handle, data, offset):
         inode, flags, number = handle
-        end = self.overlay.status(inode).size
+        end = self.overlay.getattr(inode).size
         self.overlay.write(number, end if flags & os.O_APPEND else offset, data)
 
     def resize(self, handle, size):
-        self.overlay.set(handle[0], AttributeChanges(size=size))
+        self.overlay.setattr(handle[0], AttributeChanges(size=size))
 
     def sync(self, handle):
         self.overlay.syncer(handle[2])()
@@ -214,13 +223,13 @@ class OverlayFolder:
         self.overlay.rename(*self.beside(old), *self.beside(new))
 
     def truncate(self, path, size):
-        self.overlay.set(self.find(path, follow=True).inode, AttributeChanges(size=size))
+        self.overlay.setattr(self.find(path, follow=True).inode, AttributeChanges(size=size))
 
     def chmod(self, path, mode):
-        self.overlay.set(self.find(path, follow=True).inode, AttributeChanges(MetadataEdit(mode)))
+        self.overlay.setattr(self.find(path, follow=True).inode, AttributeChanges(mode=mode))
 
     def utime(self, path, time):
-        self.overlay.set(self.find(path).inode, AttributeChanges(MetadataEdit(None, time, time)))
+        self.overlay.setattr(self.find(path).inode, AttributeChanges(atime_ns=time, mtime_ns=time))
 
     def _has(self, folder, name):
         if status := self.overlay.lookup(folder, name):
@@ -231,8 +240,12 @@ class OverlayFolder:
 @contextlib.contextmanager
 def overlaid(archive, changes, **flags):
     Path(changes).mkdir(exist_ok=True)
-    with ArchiveStore(archive) as store, ChangesFolder(str(changes), store, "/no/mount") as opened:
-        view = ArchiveView(store.catalog, Reader(store, 1 << 20), 5, **flags)
+    budget = CacheBudget(1 << 20)
+    with (
+        ArchiveStore(archive, budget) as store,
+        ChangesFolder(str(changes), store, "/no/mount") as opened,
+    ):
+        view = ArchiveView(store, 5, **flags)
         yield OverlayFolder(Overlay(view, opened, ReadAccess.private()))
 
 

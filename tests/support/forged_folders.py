@@ -14,7 +14,6 @@ from hrlzfs._mount.archive_view import ROOT, ArchiveView
 from hrlzfs._progress import Progress
 from hrlzfs._read.extract import extract
 from hrlzfs._read.genome_tree import GenomeTree
-from hrlzfs._read.reader import Reader
 from tests.support import spec_reader as spec
 from tests.support.forgery import column_strings, pack_frame, write_container
 from tests.support.mutations import odd_number, spoil
@@ -87,12 +86,12 @@ FOLDER_MUTATIONS = [*[column_byte] * 4, *[tokens] * 3, bundle_head]
 def use_folder(path, forgery):
     """Read and edit it, and return the share of the files that `extract` saved."""
     with contextlib.suppress(hrlzfs.HrlzfsError), ArchiveStore(path) as store:
-        view = ArchiveView(store.catalog, Reader(store), 0, list_indexes=True)
-        for _, node, _ in view.entries(ROOT):
-            for _, inner, _ in view.entries(node.inode) if node.is_folder else ():
+        view = ArchiveView(store, 0, list_indexes=True)
+        for _, file, _ in view.listing(view.file(ROOT)):
+            for _, inner, _ in view.listing(file) if file.is_folder else ():
                 with contextlib.suppress(hrlzfs.HrlzfsError):
                     if not inner.is_folder:
-                        assert len(view.read(inner.inode, 0, 1 << 20)) == min(inner.size, 1 << 20)
+                        assert len(view.open(inner)(0, 1 << 20)) == min(inner.size, 1 << 20)
         list(map(GenomeTree(store).stored_bytes, store.catalog))
     with contextlib.suppress(hrlzfs.HrlzfsError), hrlzfs.open(path) as archive:
         for genome in archive.values():

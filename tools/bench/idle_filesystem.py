@@ -16,7 +16,7 @@ from pathlib import Path
 import pyfuse3
 import trio
 
-from hrlzfs._mount.fuse import until_unmounted
+from hrlzfs._mount.session import until_unmounted
 
 _zeros = functools.lru_cache(bytes)
 _TIMEOUT_SECONDS = 3600

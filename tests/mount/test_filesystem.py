@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import stat
 import struct
 import tempfile
 from pathlib import Path
@@ -14,7 +15,7 @@ from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._mount.access import ReadAccess
 from hrlzfs._mount.archive_view import ROOT, ArchiveView
-from hrlzfs._read.reader import Reader
+from hrlzfs._mount.filesystem import Filesystem
 from tests.support import samtools_oracle
 
 # Around the folder "a" lie names that sort just before and just after its files.
@@ -24,9 +25,9 @@ FILES = {name: b">%b\nACGT\n" % name.encode() for name in NAMES} | {"uneven.fa":
 
 
 @contextlib.contextmanager
-def viewing(archive, list_indexes=False):
+def serving(archive, list_indexes=False):
     with ArchiveStore(str(archive)) as store:
-        yield ArchiveView(store.catalog, Reader(store), 5, list_indexes)
+        yield Filesystem(ArchiveView(store, 5, list_indexes=list_indexes), ReadAccess.private())
 
 
 @pytest.fixture(scope="module")
@@ -41,76 +42,96 @@ def paged_archive(make_archive):
 
 
 @pytest.fixture
-def view(archive):
-    with viewing(archive) as view:
-        yield view
+def filesystem(archive):
+    with serving(archive) as filesystem:
+        yield filesystem
 
 
-def find(view, path):
-    node = view.file(ROOT)
+def find(filesystem, path):
+    file = filesystem.getattr(ROOT)
     for name in path.encode().split(b"/"):
-        node = node and view.lookup(node.inode, name)
-    return node
+        file = file and filesystem.lookup(file.inode, name)
+    return file
 
 
-def content(view, path):
-    node = find(view, path)
-    return node and view.read(node.inode, 0, node.size)
+def read(filesystem, file, offset, size):
+    handle = filesystem.open(file.inode, os.O_RDONLY)
+    data = filesystem.reader(handle)[0](offset, size)
+    filesystem.release(handle)
+    return data
 
 
-def walk(view, folder=ROOT, parent=ROOT, prefix=""):
+def content(filesystem, path):
+    file = find(filesystem, path)
+    return file and read(filesystem, file, 0, file.size)
+
+
+def walk(filesystem, folder=ROOT, parent=ROOT, prefix=""):
     """Yield each file's path, resuming the listing after every entry as the kernel may."""
-    position = 0
-    while entry := next(view.entries(folder, position), None):
-        name, node, position = entry
-        assert node == view.file(node.inode)
+    handle, position = filesystem.open(folder, os.O_RDONLY), 0
+    while entry := next(filesystem.readdir(handle, position), None):
+        name, file, position = entry
+        assert file == filesystem.getattr(file.inode)
         if name in (b".", b".."):
-            assert node.inode == (folder if name == b"." else parent)
+            assert file.inode == (folder if name == b"." else parent)
             continue
-        assert node == view.lookup(folder, name)
-        if node.is_folder:
-            yield from walk(view, node.inode, folder, f"{prefix}{name.decode()}/")
+        filesystem.forget(file.inode, 1)
+        assert file == filesystem.lookup(folder, name)
+        if stat.S_ISDIR(file.mode):
+            yield from walk(filesystem, file.inode, folder, f"{prefix}{name.decode()}/")
         else:
             yield prefix + name.decode()
+        filesystem.forget(file.inode, 1)
+    filesystem.release(handle)
 
 
-def test_listing_gives_each_stored_file_once(view):
-    assert list(walk(view)) == sorted(FILES)
-    assert {name: content(view, name) for name in FILES} == FILES
+def test_listing_gives_each_stored_file_once(filesystem):
+    assert list(walk(filesystem)) == sorted(FILES)
+    assert {name: content(filesystem, name) for name in FILES} == FILES
+
+
+def test_forgotten_inodes_take_no_memory(filesystem):
+    assert (
+        list(walk(filesystem))
+        and list(filesystem._inodes) == [ROOT]
+        and not filesystem._inodes[ROOT].children
+    )
 
 
 def test_listing_with_indexes(archive):
     fais = [f"{name}.fai" for name in NAMES]
     stems = ["a-1", "a", "a/b/c/deep", "a/b/x", "a/y.v2", "a0", "bare", "z/z", "uneven"]
     stems += ["twin.fa", "twin.fasta", "taken.fa", "taken.dict/inside"]
-    with viewing(archive, list_indexes=True) as view:
-        assert sorted(walk(view)) == sorted([*FILES, *fais, *(f"{stem}.dict" for stem in stems)])
+    with serving(archive, list_indexes=True) as filesystem:
+        assert sorted(walk(filesystem)) == sorted(
+            [*FILES, *fais, *(f"{stem}.dict" for stem in stems)]
+        )
 
 
 @pytest.mark.parametrize(
     "path",
     ["b", "a/x.fa", "a/b/x", "zz", "a.fai", "a.fa.fai.fai", "uneven.fa.fai", "a/y.dict", ".dict"],
 )
-def test_absent_names(view, path):
-    assert find(view, path) is None
+def test_absent_names(filesystem, path):
+    assert find(filesystem, path) is None
 
 
-def test_files_that_compete_for_a_dict_use_their_full_names(view):
-    assert find(view, "twin.dict") is None
+def test_files_that_compete_for_a_dict_use_their_full_names(filesystem):
+    assert find(filesystem, "twin.dict") is None
     for name in "twin.fa", "twin.fasta":
-        assert content(view, f"{name}.dict") == samtools_oracle.dictionary(FILES[name])
+        assert content(filesystem, f"{name}.dict") == samtools_oracle.dictionary(FILES[name])
 
 
-def test_indexes_have_their_fastas_time(view, archive):
-    times = {find(view, name).mtime_ns for name in ("a.fa", "a.fa.fai", "a.dict")}
+def test_indexes_have_their_fastas_time(filesystem, archive):
+    times = {find(filesystem, name).mtime_ns for name in ("a.fa", "a.fa.fai", "a.dict")}
     assert times == {(archive.parent / "inputs" / "a.fa").stat().st_mtime_ns}
 
 
 @pytest.mark.parametrize("path", ["a.fa", "a.fa.fai", "a.dict"])
-def test_reads_stop_at_the_end(view, path):
-    node = find(view, path)
-    assert view.read(node.inode, node.size - 3, 4096) == content(view, path)[-3:]
-    assert view.read(node.inode, node.size + 1, 4096) == b""
+def test_reads_stop_at_the_end(filesystem, path):
+    file = find(filesystem, path)
+    assert read(filesystem, file, file.size - 3, 4096) == content(filesystem, path)[-3:]
+    assert read(filesystem, file, file.size + 1, 4096) == b""
 
 
 @pytest.mark.parametrize("lost_page", [0, 4])
@@ -123,13 +144,15 @@ def test_a_lookup_needs_only_its_own_catalog_page(paged_archive, monkeypatch, lo
         "read",
         lambda self, at, size: b"?" if at == lost.offset else read(self, at, size),
     )
-    with viewing(paged_archive) as view:
-        assert content(view, "sub/r1234.fa.fai") == b"r1234\t4\t7\t4\t5\n"
-        assert content(view, "sub/r1234.dict") == samtools_oracle.dictionary(b">r1234\nACGT\n")
+    with serving(paged_archive) as filesystem:
+        assert content(filesystem, "sub/r1234.fa.fai") == b"r1234\t4\t7\t4\t5\n"
+        assert content(filesystem, "sub/r1234.dict") == samtools_oracle.dictionary(
+            b">r1234\nACGT\n"
+        )
         with pytest.raises(DamagedArchiveError):
-            find(view, lost.first_name.decode())
+            find(filesystem, lost.first_name.decode())
         with pytest.raises(DamagedArchiveError):
-            list(view.entries(find(view, "sub").inode))
+            list(walk(filesystem, find(filesystem, "sub").inode))
 
 
 @pytest.fixture
