@@ -108,7 +108,7 @@ def encode_shard(task: ShardTask, resources: TaskResources) -> list[EncodedSecti
         nodes[:-1] = node_rows[first:stop]
         nodes["start"][-1] = stops[stop - 1]
         parsed = ParsedSection(
-            text=bases.packed,
+            bases=bases.packed,
             copies=copies,
             rare=bases.rare,
             flips=flips,
