@@ -1,4 +1,4 @@
-"""How long work reports on itself."""
+"""How long-running work reports its progress and its warnings."""
 
 import contextlib
 import contextvars
@@ -24,12 +24,12 @@ compile_listeners: list[Callable[[], None]] = []
 
 # Told what a user should know of an archive that can still be read.
 warning_listeners: list[Callable[[str], None]] = []
-_is_hushed = contextvars.ContextVar("is_hushed", default=False)
+_is_suppressed = contextvars.ContextVar("is_hushed", default=False)
 
 
 def warn(message: str) -> None:
-    """With no listener, as in the Python API, it is one of Python's warnings."""
-    if _is_hushed.get():
+    """Tell the listeners. With none, as in the Python API, issue a RuntimeWarning."""
+    if _is_suppressed.get():
         return
     if not warning_listeners:
         warnings.warn(message, RuntimeWarning, stacklevel=1)
@@ -38,10 +38,10 @@ def warn(message: str) -> None:
 
 
 @contextlib.contextmanager
-def unwarned() -> Iterator[None]:
-    """For work that reports damage itself. It holds for this thread, and for forks of it."""
-    token = _is_hushed.set(True)
+def suppressing_warnings() -> Iterator[None]:
+    """Drop the warnings of this thread and its forks, for work that reports damage itself."""
+    token = _is_suppressed.set(True)
     try:
         yield
     finally:
-        _is_hushed.reset(token)
+        _is_suppressed.reset(token)

@@ -8,22 +8,22 @@ _ANY_URL = re.compile(r"\b((?:https?|s3):/+|\w+://)(\S+)", re.IGNORECASE)
 
 
 def is_url(location: str) -> bool:
-    """A file that exists under such a name stays a file."""
+    """Whether a location is an http, https or s3 URL. An existing file of such a name isn't."""
     return bool(_SCHEME.match(location)) and not os.path.lexists(location)
 
 
 def shown(text: str) -> str:
-    """With each URL in it less its user, password and query, any of which may be a credential."""
+    """Remove the user, password and query from each URL in a text, as they may be credentials."""
     return _ANY_URL.sub(lambda url: url[1] + _public_part(url[2]), text)
 
 
 def identity(location: str) -> str:
-    """The same for any way to name one archive, and safe to show."""
-    return name_of(location) if is_url(location) else os.path.realpath(location)
+    """A text that is the same for any way to name one archive, and is safe to show."""
+    return display_name(location) if is_url(location) else os.path.realpath(location)
 
 
-def name_of(location: str) -> str:
-    """What messages call an archive."""
+def display_name(location: str) -> str:
+    """What messages call an archive: its path, or its URL without credentials."""
     if (scheme := _SCHEME.match(location)) and is_url(location):
         return scheme[0] + _public_part(location[scheme.end() :])
     return location

@@ -24,7 +24,7 @@ from hrlzfs._read.annotation_records import records_of
 from hrlzfs._read.lookup import Lookup
 from hrlzfs._read.path_resolution import follow_links
 from hrlzfs._read.reader import Reader
-from hrlzfs._urls import is_url, name_of
+from hrlzfs._urls import display_name, is_url
 
 if TYPE_CHECKING:
     from hrlzfs._search.finding import Hit
@@ -122,7 +122,10 @@ class Archive(Mapping[str, "Genome"]):
         return self._while_open(search.hits(threads, Progress()))
 
     def _while_open(self, hits: Iterator["Hit"]) -> Iterator["Hit"]:
-        """This also keeps an archive that has no other reference open."""
+        """Yield the hits, and raise ValueError once the archive is closed.
+
+        This also keeps alive an archive that has no other reference.
+        """
         self._open_store()
         for hit in hits:
             yield hit
@@ -132,7 +135,7 @@ class Archive(Mapping[str, "Genome"]):
         return Archive, (self._path, self._cache_size)
 
     def __repr__(self) -> str:
-        return f"<hrlzfs.Archive {name_of(self._path)!r}>"
+        return f"<hrlzfs.Archive {display_name(self._path)!r}>"
 
     def _open_store(self) -> ArchiveStore:
         if not self._closer.alive:

@@ -47,7 +47,7 @@ def build(
     standard error.
     """
     options = BuildOptions(
-        input_options=_choices(split_records, base, include, exclude)._replace(all_files=all),
+        input_options=_input_options(split_records, base, include, exclude)._replace(all_files=all),
         dry_run=dry_run,
         force=force,
         threads=threads,
@@ -77,7 +77,7 @@ def add(
     verbose: bool = False,
 ) -> Summary:
     """Add files to an archive, as `hrlzfs add` does. The options are as in `build`."""
-    input_options = _choices(split_records, base, include, exclude)
+    input_options = _input_options(split_records, base, include, exclude)
     options = BuildOptions(
         input_options, dry_run=dry_run, replace=replace, threads=threads, memory=memory
     )
@@ -113,7 +113,7 @@ def _file_names(names: list[bytes]) -> list[str]:
     return [os.fsdecode(name) for name in names if not name.endswith(b"/")]
 
 
-def _choices(
+def _input_options(
     split_records: bool,
     base: _Path | None,
     include: str | Iterable[str],
@@ -130,10 +130,10 @@ def _paths(inputs: _Path | Iterable[_Path]) -> list[str]:
 
 
 def _progress(verbose: bool) -> Progress:
-    return _Printed() if verbose else Progress()
+    return _PrintedProgress() if verbose else Progress()
 
 
-class _Printed(Progress):
+class _PrintedProgress(Progress):
     def stage(self, label: str, total: int | None, unit: str) -> None:
         self.note(label)
 

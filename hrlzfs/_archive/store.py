@@ -29,7 +29,7 @@ from hrlzfs._pack.lmdb_reader import PageError, Tree, find_trees
 from hrlzfs._pack.sectors import FORMAT, MANIFEST_KEY, checked_payload
 from hrlzfs._pack.trailer import PAGE_BYTES, Trailer
 from hrlzfs._progress import warn
-from hrlzfs._urls import name_of
+from hrlzfs._urls import display_name
 
 _VERSION_DIGITS = 16
 # The records of page checksums that are read on opening. They cover 4 GB.
@@ -88,7 +88,7 @@ class ArchiveStore:
         self.cache_budget = cache_budget or CacheBudget()
         location = os.fsdecode(path)
         # For messages, so a URL's credentials are left out.
-        self.path = name_of(location)
+        self.path = display_name(location)
         self.source = open_byte_source(location, self.cache_budget.size)
         self.has_latency = self.source.is_remote
         self.local_path = None if self.source.is_remote else location

@@ -22,7 +22,7 @@ from hrlzfs._io.byte_source import LocalFile, changed_error
 from hrlzfs._io.folder_sync import sync_folder
 from hrlzfs._io.locks import LOCK, is_lock_file, lock_folder
 from hrlzfs._io.permissions import close_like, copy_permissions
-from hrlzfs._urls import is_url, name_of
+from hrlzfs._urls import display_name, is_url
 
 _LONGEST_PLAIN_NAME = 200
 _MOST_LINKS = 40
@@ -32,7 +32,9 @@ _WRITE_BITS = 0o222
 class Workspace:
     def __init__(self, archive: str) -> None:
         if is_url(archive):
-            raise ArchiveError(f"{name_of(archive)}: a URL can only be read; work on a local copy")
+            raise ArchiveError(
+                f"{display_name(archive)}: a URL can only be read; work on a local copy"
+            )
         self.archive = archive
         # Through a symlink, the file that it points to is the one to replace.
         self._target = _followed(archive)

@@ -21,7 +21,7 @@ from hrlzfs._fasta.letters import RAW
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile
 from hrlzfs._inputs.clashes import StoredNames, clash_message, clashing_names
 from hrlzfs._inputs.digests import FileDigest
-from hrlzfs._inputs.errors import refuse_inputs
+from hrlzfs._inputs.errors import raise_if_any_faults
 from hrlzfs._inputs.metadata import ContentType
 from hrlzfs._inputs.paths import folders_of
 from hrlzfs._inputs.unpacked_file import UnpackedFile
@@ -205,4 +205,4 @@ class ExistingArchive(Mapping[bytes, Entry]):
         for name, disputed_name in clashing_names([*stored_suspects, *new]).items():
             origin = new.get(name) or f"{path}:{os.fsdecode(name)}"
             clashes.setdefault(disputed_name, []).append((name, origin))
-        refuse_inputs([*faults, *map(clash_message, clashes.values())])
+        raise_if_any_faults([*faults, *map(clash_message, clashes.values())])

@@ -37,7 +37,7 @@ from hrlzfs._build.summary import MeasuredFiles, Summary, summarize
 from hrlzfs._build.tree_methods import check_tree_option
 from hrlzfs._errors import ArchiveError
 from hrlzfs._inputs.batch_reader import InputBatch
-from hrlzfs._inputs.collection import InputCollection, pipes_first, require_files
+from hrlzfs._inputs.collection import InputCollection, read_pipes_first, require_files
 from hrlzfs._inputs.digests import FileDigest, digest_file
 from hrlzfs._inputs.finder import InputFinder, Lister
 from hrlzfs._inputs.overwrite_check import holds_sequence
@@ -226,7 +226,7 @@ class BuildJob:
             )
 
         def read_batches(batches: list[InputBatch]) -> list[tuple[InputContents, InputReport]]:
-            return pipes_first(
+            return read_pipes_first(
                 batches,
                 lambda pipe: read_batch(task_for(pipe), executor.local),
                 lambda others: executor.run_light(read_batch, list(map(task_for, others))),

@@ -1,4 +1,4 @@
-"""Shell completion. click supplies commands and flags, and these types the rest."""
+"""Shell completion. click completes commands and flags, and the types here complete arguments."""
 
 import os
 
@@ -48,7 +48,7 @@ def complete(command: click.Command) -> int:
 
 
 def _continuations(store: ArchiveStore, typed: bytes) -> list[bytes]:
-    """The names that start so, up to their next slash."""
+    """The stored names that start with what was typed, each up to its next slash."""
     catalog, found = store.catalog, []
     index = catalog.lower_bound(typed)
     while index < len(catalog) and (name := catalog[index].name).startswith(typed):

@@ -10,7 +10,7 @@ from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._archive.store import REMOVED_TOTAL, ArchiveStore
 from hrlzfs._cli.options import archive_argument, names_argument
 from hrlzfs._cli.stdout import keeps_raw_bytes, print_rows
-from hrlzfs._cli.terminal import fail_on
+from hrlzfs._cli.terminal import fail_if_any_faults
 from hrlzfs._cli.units import scaled
 from hrlzfs._printable import escaped
 
@@ -47,7 +47,7 @@ def ls(archive: str, names: tuple[str, ...], long: bool, records: bool) -> None:
             print_rows((_long_rows if long else _record_rows)(store, entries, printed))
         else:
             print_rows((printed(entry.name),) for entry in entries)
-    fail_on(faults, f"{store.path} is damaged, and the list is incomplete")
+    fail_if_any_faults(faults, f"{store.path} is damaged, and the list is incomplete")
 
 
 def _selected(store: ArchiveStore, names: tuple[str, ...]) -> list[Entry]:
@@ -59,11 +59,11 @@ def _selected(store: ArchiveStore, names: tuple[str, ...]) -> list[Entry]:
 def _long_rows(store: ArchiveStore, entries: list[Entry], printed: _Printed) -> Iterator[_Row]:
     from hrlzfs._read.genome_tree import GenomeTree
 
-    hierarchy = GenomeTree(store)
+    tree = GenomeTree(store)
     for entry in entries:
-        parent = hierarchy.parents[entry.nodes[0]] if entry.own_nodes else -1
-        label = hierarchy.label(parent, printed) if parent >= 0 else "-"
-        stored = hierarchy.stored_bytes(entry)
+        parent = tree.parents[entry.nodes[0]] if entry.own_nodes else -1
+        label = tree.label(parent, printed) if parent >= 0 else "-"
+        stored = tree.stored_bytes(entry)
         yield printed(entry.name), str(entry.size), str(entry.records), label, str(stored)
 
 

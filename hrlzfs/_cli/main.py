@@ -61,7 +61,7 @@ _quiet_option = click.option(
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        """In working order, not by alphabet."""
+        """List the commands in the order of their use, and not by alphabet."""
         return list(self.commands)
 
     def add_command(self, cmd: click.Command, name: str | None = None) -> None:
@@ -97,24 +97,24 @@ def main() -> None:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:  # As it is under nohup.
             signal.signal(number, _stop)
-    ending: list[int] = []
-    atexit.register(_end_at_once, ending)
+    exit_status: list[int] = []
+    atexit.register(_exit_at_once, exit_status)
     listen()
-    status, message = _outcome()
+    status, message = _run_command()
     terminal.clear()
     if message:
         terminal.error(message)
-    ending.append(status)
+    exit_status.append(status)
     sys.exit(status)
 
 
-def _end_at_once(ending: list[int]) -> None:
-    """Runs after the threads and the other exit handlers. All that is left is freeing memory."""
-    for status in ending:
+def _exit_at_once(exit_status: list[int]) -> None:
+    """Exit without freeing memory, which takes time. Runs after all threads and exit handlers."""
+    for status in exit_status:
         os._exit(status)
 
 
-def _outcome() -> tuple[int, str | None]:
+def _run_command() -> tuple[int, str | None]:
     """Run the command. Returns its exit status, and a line to print if it failed."""
     try:
         with standard_output(), cli.make_context("hrlzfs", sys.argv[1:] or ["--help"]) as context:

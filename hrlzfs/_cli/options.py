@@ -56,7 +56,7 @@ original_names_option = click.option(
 prefix_names_option = click.option(
     "--prefix-names", is_flag=True, help="Write headers as >FILE#ID, so that IDs are distinct."
 )
-_CHOICE_OPTIONS = (
+_INPUT_OPTIONS = (
     split_records_option,
     click.option("--base", type=FOLDER, metavar="DIR", help="Name files by their paths below DIR."),
     click.option("--include", multiple=True, metavar="GLOB", help="Take only files that match."),
@@ -65,15 +65,15 @@ _CHOICE_OPTIONS = (
 
 
 def with_input_options(command: Callable[..., None]) -> Callable[..., None]:
-    """The flags that choose and name inputs. The command gets them as one, `choices`."""
+    """Add the flags that choose and name inputs. The command gets them as `input_options`."""
 
     @functools.wraps(command)
-    def with_choices(**arguments: Any) -> None:
+    def with_options(**arguments: Any) -> None:
         given = {name: arguments.pop(name) for name in InputOptions._fields if name in arguments}
         command(input_options=InputOptions(**given), **arguments)
 
-    decorated: Callable[..., None] = with_choices
-    for option in reversed(_CHOICE_OPTIONS):
+    decorated: Callable[..., None] = with_options
+    for option in reversed(_INPUT_OPTIONS):
         decorated = option(decorated)
     return decorated
 

@@ -20,11 +20,11 @@ from hrlzfs._cli.options import (
     threads_option,
     with_input_options,
 )
-from hrlzfs._cli.terminal import fail_on, terminal
+from hrlzfs._cli.terminal import fail_if_any_faults, terminal
 from hrlzfs._cli.units import counted, scaled
 from hrlzfs._inputs.options import InputOptions
 from hrlzfs._printable import readings
-from hrlzfs._progress import unwarned
+from hrlzfs._progress import suppressing_warnings
 
 _MOST_WARNINGS = 8
 
@@ -45,14 +45,16 @@ def cat(archive: str, names: tuple[str, ...], prefix_names: bool) -> None:
       hrlzfs cat genomes.hrlz strain7.fa.fai
       hrlzfs cat genomes.hrlz '*.fna' --prefix-names > all.fa
     """
-    unended, warnings = None, 0
+    without_newline, warnings = None, 0
     with ArchiveStore(archive) as store:
         for name, is_fasta, chunks in _streams(store, names, prefix_names):
             for number, chunk in enumerate(filter(None, chunks)):
-                if unended and number == 0 and (warnings := warnings + 1) <= _MOST_WARNINGS:
-                    terminal.note(f"{unended} has no final newline, so {name} runs on from it")
+                if without_newline and number == 0 and (warnings := warnings + 1) <= _MOST_WARNINGS:
+                    terminal.note(
+                        f"{without_newline} has no final newline, so {name} runs on from it"
+                    )
                 sys.stdout.buffer.write(chunk)
-                unended = name if is_fasta and not chunk.endswith(b"\n") else None
+                without_newline = name if is_fasta and not chunk.endswith(b"\n") else None
     if warnings > _MOST_WARNINGS:
         terminal.note(f"nor have {warnings - _MOST_WARNINGS:,} more; --prefix-names adds them")
 
@@ -127,7 +129,7 @@ def extract(
             f"so that nobody gains access through what was already in {output}"
         )
     saved = f"{counted(files, 'file')}, {scaled(size)}"
-    fail_on(faults, f"{store.path} is damaged; saved {saved}")
+    fail_if_any_faults(faults, f"{store.path} is damaged; saved {saved}")
     terminal.note(f"{output}: {saved}")
 
 
@@ -164,7 +166,7 @@ def verify(
 
     if not against and (inputs or input_options != InputOptions()) and not from_list:
         raise click.UsageError("Originals to compare with must follow --against.")
-    with unwarned(), open_for_checking(archive) as store:
+    with suppressing_warnings(), open_for_checking(archive) as store:
         originals, archive = None, store.path
         if against or from_list:
             given = all_inputs(inputs, from_list)
@@ -172,12 +174,12 @@ def verify(
             for line in originals.report.lines():
                 terminal.note(line)
         compared = originals.files if originals else []
-        files, size, faults, outlook = verify.verify(store, compared, threads, terminal)
+        files, size, faults, advice = verify.verify(store, compared, threads, terminal)
         verdict = verdict_lines(store, originals) if originals and not faults else []
     if faults and originals:
         terminal.note("do not delete the originals")
     failure = f"{archive} failed verification: {counted(len(faults), 'fault')}"
-    fail_on(faults, f"{failure}; {outlook}" if outlook else failure)
+    fail_if_any_faults(faults, f"{failure}; {advice}" if advice else failure)
     same = sum(not one.name.endswith(b"/") for one in compared)
     matched = f"; {counted(same, 'original')} identical" if originals else ""
     terminal.note(f"{archive} is sound: {counted(files, 'file')}, {scaled(size)}{matched}")

@@ -16,7 +16,7 @@ from hrlzfs._cli.completion import FILE
 from hrlzfs._cli.options import archive_argument, names_argument, threads_option
 from hrlzfs._cli.stdout import keeps_raw_bytes, print_rows
 from hrlzfs._cli.terminal import terminal
-from hrlzfs._inputs.errors import refuse_inputs
+from hrlzfs._inputs.errors import raise_if_any_faults
 from hrlzfs._printable import CELL_START, COMMENT_START, escaped
 
 if TYPE_CHECKING:
@@ -88,12 +88,12 @@ def find(
     criteria = Criteria(exact, min_identity, min_coverage, best)
     with ArchiveStore(archive) as store:
         usable, faults = read_queries(queries, criteria)
-        refuse_inputs([] if usable else faults)
+        raise_if_any_faults([] if usable else faults)
         reader = Reader(store)
         search = Search(store, reader, usable, names, criteria)
         for fault in faults:
             terminal.error(fault)
-        hits = _clearing(search.hits(threads, terminal))
+        hits = _hiding_progress(search.hits(threads, terminal))
         rows = _Rows(store, reader, [one.name for one in usable])
         if form == "fasta":
             sys.stdout.buffer.writelines(map(rows.fasta, hits))
@@ -128,7 +128,7 @@ def reference(archive: str) -> None:
 
     with ArchiveStore(archive) as store:
         reader, lookup = Reader(store), Lookup(store)
-        for entry, record, origin, start, stop in _clearing(
+        for entry, record, origin, start, stop in _hiding_progress(
             reference_pieces(store, reader, terminal)
         ):
             letters = functools.partial(reader.letters, entry)
@@ -139,7 +139,7 @@ def reference(archive: str) -> None:
             sys.stdout.buffer.writelines(sequence_lines(letters, start, stop, _LINE_LETTERS, False))
 
 
-def _clearing(items: Iterable[Item]) -> Iterator[Item]:
+def _hiding_progress(items: Iterable[Item]) -> Iterator[Item]:
     """Keeps the progress line out of what is printed to the same terminal."""
     is_shared = sys.stdout.isatty()
     for item in items:
@@ -156,7 +156,7 @@ def _label(prefix: bytes, record: bytes, start: int, end: int) -> bytes:
 
 
 def _per_cent(share: float) -> str:
-    """Only a perfect share shows as 100."""
+    """Format a percentage with two decimals, without rounding anything up to 100."""
     return f"{share if share == 100 else min(share, 99.99):.2f}"
 
 

@@ -1,4 +1,4 @@
-"""Standard output, made to fail once and by name."""
+"""Standard output, set up so that a failed write raises one error that names it."""
 
 import contextlib
 import io
@@ -58,12 +58,12 @@ def standard_output() -> Iterator[None]:
 
 
 def keeps_raw_bytes() -> bool:
-    """A pipe gets names in any encoding as they are, so that other commands can open them."""
+    """Whether names that aren't valid text are printed unescaped, as they are into a pipe."""
     return not sys.stdout.isatty()
 
 
 def print_rows(rows: Iterable[Iterable[str | bytes]]) -> None:
-    """A line for each, with tabs between the fields and none inside them."""
+    """Print a line for each row, with tabs between the fields and none inside them."""
     raw = keeps_raw_bytes()
     lines = ("\t".join([printable(field, raw) for field in row]) + "\n" for row in rows)
     sys.stdout.buffer.writelines(map(os.fsencode, lines))

@@ -92,7 +92,7 @@ def _write(text: str) -> None:
 terminal = Terminal()
 
 
-def fail_on(faults: list[str], conclusion: str) -> None:
+def fail_if_any_faults(faults: list[str], conclusion: str) -> None:
     """If there are faults, list them and end the command with the conclusion."""
     for fault in faults:
         terminal.error(fault)
@@ -101,7 +101,7 @@ def fail_on(faults: list[str], conclusion: str) -> None:
 
 
 def listen() -> None:
-    """Say once, if it happens, why a first run is slow. Likewise each warning."""
+    """Show the library's warnings on the terminal, each once, and say when kernels are compiled."""
     warning_listeners[:] = [functools.cache(terminal.note)]
     message = "compiling kernels for this machine, which can take a minute; later runs reuse them"
     compile_listeners[:] = [functools.cache(lambda: terminal.note(message))]

@@ -1,1 +1,1 @@
-"""Changing an archive: `rm`, `mv`, `repack` and `commit`."""
+"""The commands that change an archive, apart from `add`."""

@@ -22,9 +22,9 @@ from hrlzfs._read.path_resolution import original_name
 
 
 def move(path: str, old: str, new: str, has_escapes: bool = False) -> list[bytes]:
-    """As mv(1) does it, but nothing is overwritten. Returns the new names.
+    """Rename as mv(1) does, but without overwriting anything. Returns the new names.
 
-    `has_escapes`: `new` is written as `ls` would print it.
+    `has_escapes` means that `new` is written as `ls` would print it.
     """
     workspace = Workspace(path)
     with workspace.editing() as store:
@@ -37,7 +37,7 @@ def move(path: str, old: str, new: str, has_escapes: bool = False) -> list[bytes
 
 
 def _as_printed(lookup: Lookup, typed: bytes) -> bytes:
-    """NEW with its escapes read, except in a start of it that is stored just as it was typed."""
+    """Read the escapes in a new name, except in a leading folder that is stored just as typed."""
     stop = len(typed)
     while stop > 0 and lookup.path(typed[:stop]) != typed[:stop].removeprefix(b"./"):
         stop = max(typed.rfind(b"/", 0, stop), 0)
@@ -45,6 +45,8 @@ def _as_printed(lookup: Lookup, typed: bytes) -> bytes:
 
 
 class _Move:
+    """Plans a move. Afterwards `gone`, `new` and `pages` describe the edit of the catalog."""
+
     def __init__(self, store: ArchiveStore, old: str, new: str, has_escapes: bool) -> None:
         self._store, self._catalog = store, store.catalog
         lookup, typed_old = Lookup(store), os.fsencode(old)
@@ -56,25 +58,25 @@ class _Move:
             raise self._refusal(typed, "is no name: it must be a path from the archive's top")
         self._into = to_top or typed.endswith(b"/") or self._is_folder(self._new)
         # The folder that things arrive in, with its slash.
-        self._home = self._new + b"/" * (not to_top) if self._into else folder_of(self._new)
+        self._destination = self._new + b"/" * (not to_top) if self._into else folder_of(self._new)
         self.gone: list[Entry] = []
         self.new: list[Entry] = []
         self.pages: dict[int, EncodedPage] = {}
         self.names: list[bytes] = []
         if self._is_folder(self._old):
-            self._move_folder(self._places([self._old])[self._old] + b"/")
+            self._move_folder(self._new_paths([self._old])[self._old] + b"/")
         else:
             self._move_matches(lookup.require(old))
         self.names = sorted([*self.names, *(entry.name for entry in self.new)])
 
     def _move_folder(self, new: bytes) -> None:
-        """Pages that lie wholly inside it keep all their columns but the names."""
+        """Plan to rename a folder. In pages that lie wholly inside it, only names are recoded."""
         old, manifest = self._old + b"/", self._store.manifest
-        for number, (place, following) in enumerate(itertools.pairwise(manifest.catalog_pages)):
-            inside = place.first_name.startswith(old) and following.first_name.startswith(old)
+        for number, (page, following) in enumerate(itertools.pairwise(manifest.catalog_pages)):
+            inside = page.first_name.startswith(old) and following.first_name.startswith(old)
             if inside and manifest.format == FORMAT:
                 with self._store.checking("the list of files"):
-                    frame = self._store.read(place.offset, place.size)
+                    frame = self._store.read(page.offset, page.size)
                     frame, names = with_prefix_replaced(frame, old, new)
                 self.pages[number] = EncodedPage(names[0], len(names), frame)
                 self.names += names
@@ -91,49 +93,54 @@ class _Move:
             above = folder and matching_folder(folder.rpartition(b"/")[0])
             return above or (folder if matches(os.fsdecode(folder)) else b"")
 
-        tops = [matching_folder(one.name.rpartition(b"/")[0]) or one.name for one in entries]
+        sources = [matching_folder(one.name.rpartition(b"/")[0]) or one.name for one in entries]
         if not self._into and original_name(self._catalog, entries[0]) == self._old:
             # `mv g.fa.gz h.fa.gz` means the file whose input was g.fa.gz.
             bare = self._new.removesuffix(entries[0].suffix_or_target)
-            self._new = bare if bare[len(self._home) :].strip(b".") else self._new
-        places = self._places(dict.fromkeys(tops))
-        for entry, top in zip(entries, tops, strict=True):
-            if top in places:
+            self._new = bare if bare[len(self._destination) :].strip(b".") else self._new
+        new_paths = self._new_paths(dict.fromkeys(sources))
+        for entry, source in zip(entries, sources, strict=True):
+            if source in new_paths:
                 self.gone.append(entry)
-                self.new.append(entry.renamed(places[top] + entry.name[len(top) :]))
+                self.new.append(entry.renamed(new_paths[source] + entry.name[len(source) :]))
 
-    def _places(self, tops: Iterable[bytes]) -> dict[bytes, bytes]:
-        """Where each of these files and folders goes, if it isn't there already."""
-        home = self._home
-        places = {top: home + top.rpartition(b"/")[2] if self._into else self._new for top in tops}
-        if len(places) > 1 and not self._into:
+    def _new_paths(self, sources: Iterable[bytes]) -> dict[bytes, bytes]:
+        """Map each file or folder to its new path. Those that are there already are left out."""
+        destination = self._destination
+        new_paths = {
+            source: destination + source.rpartition(b"/")[2] if self._into else self._new
+            for source in sources
+        }
+        if len(new_paths) > 1 and not self._into:
             raise self._refusal(
-                self._new, f"is no folder, and {len(places):,} names match; add a /"
+                self._new, f"is no folder, and {len(new_paths):,} names match; add a /"
             )
-        if all(top == place for top, place in places.items()):
-            raise self._refusal(min(places), "would stay where it is")
-        places = {top: place for top, place in places.items() if top != place}
-        folder = home
+        if all(source == new_path for source, new_path in new_paths.items()):
+            raise self._refusal(min(new_paths), "would stay where it is")
+        new_paths = {
+            source: new_path for source, new_path in new_paths.items() if source != new_path
+        }
+        folder = destination
         while folder := folder.rpartition(b"/")[0]:
             if self._catalog.find(folder) is not None:
                 raise self._refusal(folder, "is a file, not a folder")
-            if folder in places:
+            if folder in new_paths:
                 raise self._refusal(folder, "can't move into itself")
-        wanted = sorted(places.values())
-        for place, following in itertools.pairwise(wanted):
-            if place == following:
-                raise self._refusal(place, "would be the name of several files")
-        if taken := self._taken(wanted):
+        wanted = sorted(new_paths.values())
+        for new_path, following in itertools.pairwise(wanted):
+            if new_path == following:
+                raise self._refusal(new_path, "would be the name of several files")
+        if taken := self._existing(wanted):
             raise self._refusal(min(taken), "is there already; remove it first with `hrlzfs rm`")
-        return places
+        return new_paths
 
-    def _taken(self, places: list[bytes]) -> set[bytes]:
-        if len(places) == 1:
-            is_there = self._catalog.find(places[0]) is not None or self._is_folder(places[0])
-            return set(places * is_there)
-        home = self._home
-        below = (name[len(home) :] for name in self._catalog.names_starting(home))
-        return {home + rest.partition(b"/")[0] for rest in below}.intersection(places)
+    def _existing(self, new_paths: list[bytes]) -> set[bytes]:
+        if len(new_paths) == 1:
+            is_there = self._catalog.find(new_paths[0]) is not None or self._is_folder(new_paths[0])
+            return set(new_paths * is_there)
+        destination = self._destination
+        below = (name[len(destination) :] for name in self._catalog.names_starting(destination))
+        return {destination + rest.partition(b"/")[0] for rest in below}.intersection(new_paths)
 
     def _is_folder(self, path: bytes) -> bool:
         index = self._catalog.lower_bound(path + b"/")

@@ -10,13 +10,13 @@ from hrlzfs._read.lookup import Lookup
 
 
 def remove(path: str, names: Sequence[str]) -> list[bytes]:
-    """Returns the names that have gone.
+    """Remove the files that the NAMEs stand for, and return their names.
 
     Where both g.fa and g.fa.gz were stored, the name g.fa.gz takes only itself away.
     """
     workspace = Workspace(path)
     with workspace.editing() as store:
-        lookup, gone, twins = Lookup(store), dict[bytes, Entry](), dict[bytes, Entry]()
+        lookup, gone, with_both_names = Lookup(store), dict[bytes, Entry](), dict[bytes, Entry]()
         for name in names:
             found = lookup.require(name)
             first = found[0]
@@ -24,10 +24,10 @@ def remove(path: str, names: Sequence[str]) -> list[bytes]:
                 first.has_both_names
                 and lookup.path(os.fsencode(name)) == first.name + first.suffix_or_target
             ):
-                twins[first.name] = first
+                with_both_names[first.name] = first
             else:
                 gone.update((entry.name, entry) for entry in found)
-        staying = [entry for name, entry in twins.items() if name not in gone]
+        staying = [entry for name, entry in with_both_names.items() if name not in gone]
         if gone or staying:
             plain = [entry._replace(suffix_or_target=b"", has_both_names=0) for entry in staying]
             write_edited(store, CatalogEdit([*gone.values(), *staying], plain), workspace.draft)

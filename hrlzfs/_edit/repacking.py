@@ -10,7 +10,7 @@ from hrlzfs._archive.writer import ArchiveWriter, CatalogEdit
 from hrlzfs._build.options import BuildOptions
 from hrlzfs._build.pipeline import BuildJob
 from hrlzfs._build.summary import Summary
-from hrlzfs._edit.proof import read_back
+from hrlzfs._edit.read_back import read_back
 from hrlzfs._errors import ArchiveError
 from hrlzfs._inputs.options import InputOptions
 from hrlzfs._progress import Progress
@@ -19,16 +19,16 @@ from hrlzfs._progress import Progress
 def repack_archive(path: str, progress: Progress, parity: float | None = None) -> Summary:
     workspace = Workspace(path)
     with workspace.editing() as store:
-        whole, history = store.manifest.all_files, store.versions()
+        all_files, history = store.manifest.all_files, store.versions()
         options = BuildOptions(
-            InputOptions(all_files=whole),
+            InputOptions(all_files=all_files),
             parity=store.manifest.parity if parity is None else parity,
         )
 
         def publish() -> None:
             with ArchiveStore(workspace.draft) as draft:
                 entries = list(draft.catalog)
-                if list(map(_facts, entries)) != list(map(_facts, store.catalog)):
+                if list(map(_visible_fields, entries)) != list(map(_visible_fields, store.catalog)):
                     raise ArchiveError(f"{path}: repacking would change its files; it is as it was")
                 read_back(draft, entries, progress)
             workspace.publish()
@@ -38,13 +38,13 @@ def repack_archive(path: str, progress: Progress, parity: float | None = None) -
                 [path], lambda _: publish()
             )
         with ArchiveWriter(workspace.draft, None, options.parity) as revision:
-            revision.finish(CatalogEdit(), whole, history)
+            revision.finish(CatalogEdit(), all_files, history)
         publish()
     return Summary(0, 0, os.path.getsize(path), 0)
 
 
-def _facts(entry: Entry) -> tuple[object, ...]:
-    """All that a user can see of it."""
+def _visible_fields(entry: Entry) -> tuple[object, ...]:
+    """All that a user can see of an entry, which repacking must not change."""
     checksum = entry.checksum & CHECKSUM_MASKS[2]
     return (
         entry.name,

@@ -1,4 +1,4 @@
-"""`repair`: the pages as the parity restores them, and their trailer made again."""
+"""`repair`: writes the pages as the parity restores them, and computes their trailer again."""
 
 import os
 
@@ -8,7 +8,7 @@ from hrlzfs._archive.workspace import Workspace
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._pack.healing import Parity, append_trailer
 from hrlzfs._pack.trailer import PAGE_BYTES
-from hrlzfs._progress import Progress, unwarned
+from hrlzfs._progress import Progress, suppressing_warnings
 
 _COPY_BYTES = 1 << 20
 
@@ -20,9 +20,12 @@ class BeyondRepairError(DamagedArchiveError):
 
 
 def repair_archive(path: str, progress: Progress) -> list[str]:
-    """Returns a line for each fault that was mended."""
+    """Restore the bytes that were written, and return a line for each fault that was mended.
+
+    Raises BeyondRepairError, and changes nothing, if the parity isn't enough.
+    """
     workspace = Workspace(path)
-    with unwarned(), open_for_checking(path) as store:
+    with suppressing_warnings(), open_for_checking(path) as store:
         progress.stage("checking", None, "bytes")
         faults, is_repairable = check_integrity(store)
         if not faults:
@@ -30,7 +33,7 @@ def repair_archive(path: str, progress: Progress) -> list[str]:
         if not is_repairable:
             raise _beyond_repair(store, progress)
     # Only now, so that a sound archive may lie in a folder that can't be written.
-    with unwarned(), workspace.editing() as store:
+    with suppressing_warnings(), workspace.editing() as store:
         faults, is_repairable = check_integrity(store)
         if is_repairable and (parity := store.parity()):
             workspace.require_space(parity.trailer.end)

@@ -10,7 +10,7 @@ from hrlzfs._inputs.paths import folders_of
 from hrlzfs._inputs.report import InputFolder
 
 
-def own_root(given: str) -> str:
+def root_of_input(given: str) -> str:
     """The absolute path of an input that is a folder, or else of the folder that it is in.
 
     Symbolic links keep their names, since a link `s9` to a folder elsewhere means the sample s9.
@@ -25,7 +25,7 @@ def own_root(given: str) -> str:
 
 
 def prefix_below(base: str, root: str, given: str) -> bytes:
-    """What leads from the base to an input's own root, with a closing slash."""
+    """The path from `base` to an input's `root`, with a closing slash. `given` is for the error."""
     wanted = identity_of(base)
     for spelling in root, os.path.realpath(root):
         parts = spelling.rstrip("/").split("/")

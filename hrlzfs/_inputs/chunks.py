@@ -11,8 +11,8 @@ HEAD_BYTES = 64 << 10
 
 # Starts a stream from its first byte.
 Opener = Callable[[], Iterator[bytes]]
-# Is told, in a few words, of bytes that a format's usual reader ignores.
-Ignored = Callable[[str], None]
+# Is called with a short description of any bytes that a format's usual reader ignores.
+OnIgnoredBytes = Callable[[str], None]
 
 
 class ChangedError(UnusableInputError):
@@ -20,7 +20,7 @@ class ChangedError(UnusableInputError):
 
 
 def peek(chunks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
-    """At least HEAD_BYTES from the start, or all there is, and the stream with them put back."""
+    """Return at least the first HEAD_BYTES, or all there is, and the whole stream again."""
     head = b""
     try:
         for chunk in chunks:
@@ -38,7 +38,7 @@ def _raising(error: Exception) -> Iterator[bytes]:
     raise error
 
 
-def gathered(pieces: Iterator[bytes]) -> Iterator[bytes]:
+def joined_chunks(pieces: Iterator[bytes]) -> Iterator[bytes]:
     """Join small pieces, such as bgzip's blocks, into chunks of at most CHUNK_BYTES."""
     held: list[bytes] = []
     size = 0

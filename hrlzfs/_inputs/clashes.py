@@ -1,4 +1,4 @@
-"""Finding files that would get one name, and settling that where nothing is lost by it."""
+"""Finding files that would get the same name, and other names for records that do."""
 
 import collections
 import os
@@ -10,7 +10,7 @@ from hrlzfs._inputs.report import FoundFile
 
 
 class StoredNames(NamedTuple):
-    """What an archive has already."""
+    """The names that an archive has already, and a way to get a stored file's first header."""
 
     names: Collection[bytes] = ()
     first_header: Callable[[bytes], bytes | None] = lambda _: None
@@ -37,6 +37,7 @@ def clashing_names(names: Iterable[bytes]) -> dict[bytes, bytes]:
 
 
 def clash_groups(found_files: list[FoundFile]) -> list[list[FoundFile]]:
+    """Group the files whose names clash with each other."""
     contested = clashing_names(one.name for one in found_files)
     groups = collections.defaultdict(list)
     for one in found_files if contested else ():
@@ -45,9 +46,9 @@ def clash_groups(found_files: list[FoundFile]) -> list[list[FoundFile]]:
     return list(groups.values())
 
 
-def clash_message(rivals: list[tuple[bytes, str]]) -> str:
-    """For (name, origin) pairs that can't stand in one folder tree."""
-    (name, first), *others = sorted(rivals, key=lambda rival: len(rival[0]))
+def clash_message(clashing: list[tuple[bytes, str]]) -> str:
+    """The error line for pairs of name and origin that can't all be in one tree of folders."""
+    (name, first), *others = sorted(clashing, key=lambda rival: len(rival[0]))
     if len(others[-1][0]) > len(name):
         return (
             f"{first} would be stored as {os.fsdecode(name)}, "

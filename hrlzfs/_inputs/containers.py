@@ -25,52 +25,53 @@ class ContainerMember(NamedTuple):
 
 
 def resolve_members(
-    items: Iterator[ContainerMember],
+    members: Iterator[ContainerMember],
     again: Callable[[], Iterator[ContainerMember]],
     superseded: Callable[[int], None],
     loses_its_name: Callable[[bytes], bool] | None = None,
 ) -> Iterator[tuple[int, ContainerMember, Opener]]:
-    """Each item with its number and a way to read it again. Hard links come last, as copies.
+    """Yield each member with its number, and a function that reads it again.
 
-    `superseded` gets the number of each item that a later one of the same path replaces. A
-    symbolic link becomes a copy too if, once all files are taken, its target `loses_its_name`.
+    Hard links come last, as copies. `again` reads the container from its start. `superseded` is
+    called with the number of each member that a later one of the same path replaces. A symbolic
+    link becomes a copy too if, once all files are read, its target `loses_its_name`.
     """
-    # By path: the latest item's number, and the number of the item that has its content.
+    # By path: the latest member's number, and the number of the member that has its content.
     latest: dict[bytes, tuple[int, int | None]] = {}
     links: dict[int, list[tuple[int, ContainerMember]]] = {}
     symbolic: dict[bytes, bytes] = {}
     undecided: list[tuple[int, ContainerMember]] = []
-    for number, item in enumerate(items):
-        if stat.S_ISDIR(item.mode):
-            yield number, item, functools.partial(iter, ())
+    for number, member in enumerate(members):
+        if stat.S_ISDIR(member.mode):
+            yield number, member, functools.partial(iter, ())
             continue
-        if item.path in latest:
+        if member.path in latest:
             # tar links a file that it was given twice to itself.
-            if item.hard_link_to == item.path:
+            if member.hard_link_to == member.path:
                 continue
-            superseded(latest[item.path][0])
-        holder = number if item.chunks else None
-        if item.hard_link_to is not None:
-            holder = latest.get(item.hard_link_to, (0, None))[1]
-            if item.hard_link_to in symbolic:
-                item = item._replace(mode=stat.S_IFLNK, target=symbolic[item.hard_link_to])
-        symbolic.pop(item.path, None)
-        if stat.S_ISLNK(item.mode):
-            symbolic[item.path] = item.target
-        latest[item.path] = number, holder
-        if loses_its_name and stat.S_ISLNK(item.mode):
-            undecided.append((number, item))
+            superseded(latest[member.path][0])
+        holder = number if member.chunks else None
+        if member.hard_link_to is not None:
+            holder = latest.get(member.hard_link_to, (0, None))[1]
+            if member.hard_link_to in symbolic:
+                member = member._replace(mode=stat.S_IFLNK, target=symbolic[member.hard_link_to])
+        symbolic.pop(member.path, None)
+        if stat.S_ISLNK(member.mode):
+            symbolic[member.path] = member.target
+        latest[member.path] = number, holder
+        if loses_its_name and stat.S_ISLNK(member.mode):
+            undecided.append((number, member))
         elif holder is None or holder == number:
-            yield number, item, functools.partial(_content, again, number)
+            yield number, member, functools.partial(_content, again, number)
         else:
-            links.setdefault(holder, []).append((number, item))
-    for number, item in undecided:
-        end = resolved(item.path, symbolic) or b""
+            links.setdefault(holder, []).append((number, member))
+    for number, member in undecided:
+        end = resolved(member.path, symbolic) or b""
         holder = latest.get(end, (0, None))[1]
         if holder is not None and loses_its_name and loses_its_name(end):
-            links.setdefault(holder, []).append((number, item._replace(hard_link_to=end)))
+            links.setdefault(holder, []).append((number, member._replace(hard_link_to=end)))
         else:
-            yield number, item, functools.partial(iter, ())
+            yield number, member, functools.partial(iter, ())
     if links:
         yield from _copies(again, links)
 
@@ -79,15 +80,15 @@ def _copies(
     again: Callable[[], Iterator[ContainerMember]],
     links: dict[int, list[tuple[int, ContainerMember]]],
 ) -> Iterator[tuple[int, ContainerMember, Opener]]:
-    for holder, item in enumerate(again()):
+    for holder, member in enumerate(again()):
         if holder not in links:
             continue
         with tempfile.SpooledTemporaryFile(CHUNK_BYTES) as copy:
-            for chunk in item.chunks or ():
+            for chunk in member.chunks or ():
                 copy.write(chunk)
             for number, link in links.pop(holder):
                 if stat.S_ISLNK(link.mode):
-                    link = link._replace(mode=item.mode, mtime_ns=item.mtime_ns, target=b"")
+                    link = link._replace(mode=member.mode, mtime_ns=member.mtime_ns, target=b"")
                 copy.seek(0)
                 chunks = iter(lambda: copy.read(CHUNK_BYTES), b"")
                 yield (
@@ -100,7 +101,7 @@ def _copies(
 
 
 def _content(again: Callable[[], Iterator[ContainerMember]], wanted: int) -> Iterator[bytes]:
-    for number, item in enumerate(again()):
+    for number, member in enumerate(again()):
         if number == wanted:
-            yield from item.chunks or ()
+            yield from member.chunks or ()
             return

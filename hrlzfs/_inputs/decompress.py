@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import zstandard
 from isal import igzip_lib
 
-from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, Ignored, gathered
+from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, OnIgnoredBytes, joined_chunks
 from hrlzfs._inputs.errors import UnusableInputError
 
 _MAGIC = re.compile(
@@ -33,14 +33,16 @@ def compression_of(head: bytes) -> str | None:
 
 
 def decompress(
-    chunks: Iterator[bytes], compression: str, origin: str, ignored: Ignored
+    chunks: Iterator[bytes], compression: str, origin: str, ignored: OnIgnoredBytes
 ) -> Iterator[bytes]:
-    with explaining(compression, origin):
-        yield from gathered(_expand_streams(ChunkFile(chunks), compression, ignored))
+    """Yield a stream's decompressed chunks. Damage raises UnusableInputError, naming `origin`."""
+    with reporting_damage(compression, origin):
+        yield from joined_chunks(_expand_streams(ChunkFile(chunks), compression, ignored))
 
 
 @contextlib.contextmanager
-def explaining(compression: str, origin: str) -> Iterator[None]:
+def reporting_damage(compression: str, origin: str) -> Iterator[None]:
+    """Turn a decompressor's errors into UnusableInputError."""
     try:
         yield
     except EOFError as error:
@@ -60,7 +62,9 @@ def expand_stream(source: ChunkFile, decoder: Any, data: bytes = b"") -> Iterato
         data = b""
 
 
-def _expand_streams(source: ChunkFile, compression: str, ignored: Ignored) -> Iterator[bytes]:
+def _expand_streams(
+    source: ChunkFile, compression: str, ignored: OnIgnoredBytes
+) -> Iterator[bytes]:
     """Expand streams laid end to end.
 
     The libraries' own file objects won't do: lzma's and bz2's take a damaged later stream for
@@ -90,7 +94,10 @@ def _expand_streams(source: ChunkFile, compression: str, ignored: Ignored) -> It
 
 
 def _next_start(source: ChunkFile, data: bytes) -> bytes:
-    """At least _START_BYTES, or all that is left. xz and tape blocking pad streams with zeros."""
+    """Read on to the next stream, and return at least its first _START_BYTES, or all that is left.
+
+    Zeros are skipped, since xz and tape blocking pad streams with them.
+    """
     while len(data := data.lstrip(b"\0")) < _START_BYTES and (more := source.read(_FEED_BYTES)):
         data += more
     return data

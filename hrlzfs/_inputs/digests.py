@@ -8,7 +8,7 @@ from isal.isal_zlib import crc32
 from hrlzfs._inputs.metadata import ContentType, FileMetadata
 from hrlzfs._inputs.unpacked_file import UnpackedFile
 
-# Tells a link from a file that holds its target.
+# Is appended to a link's digest, so that it differs from that of a file which holds the same bytes.
 LINK_DIGEST_SUFFIX = b"->"
 
 
@@ -22,12 +22,12 @@ class FileDigest(NamedTuple):
     metadata: FileMetadata = FileMetadata()
 
 
-def digest_file(member: UnpackedFile) -> FileDigest:
+def digest_file(file: UnpackedFile) -> FileDigest:
     digest = hashlib.sha256()
     size = checksum = 0
-    for chunk in member.chunks:
+    for chunk in file.chunks:
         digest.update(chunk)
         size, checksum = size + len(chunk), crc32(chunk, checksum)
-    mark = LINK_DIGEST_SUFFIX * (member.metadata.content_type == ContentType.LINK)
-    content = digest.digest() + mark, size, checksum
-    return FileDigest(member.name, member.origin, *content, member.mtime_ns, member.metadata)
+    suffix = LINK_DIGEST_SUFFIX * (file.metadata.content_type == ContentType.LINK)
+    content = digest.digest() + suffix, size, checksum
+    return FileDigest(file.name, file.origin, *content, file.mtime_ns, file.metadata)

@@ -25,7 +25,8 @@ class BadInputsError(InputError):
         return "; ".join(self.args)
 
 
-def refuse_inputs(faults: Iterable[str]) -> None:
+def raise_if_any_faults(faults: Iterable[str]) -> None:
+    """Raise BadInputsError with these lines, if there are any."""
     lines = list(faults)
     if len(lines) > MOST_FAULTS:
         lines[MOST_FAULTS:] = [f"there are more bad inputs than these {MOST_FAULTS}"]

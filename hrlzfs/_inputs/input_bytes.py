@@ -1,4 +1,4 @@
-"""Reading a source's bytes as they are on disk."""
+"""Reading an input file's bytes as they are on disk."""
 
 import contextlib
 import os
@@ -11,50 +11,54 @@ from hrlzfs._inputs.errors import UnusableInputError
 from hrlzfs._inputs.input_file import InputFile
 
 
-def read_input(source: InputFile) -> Iterator[bytes]:
-    """Raises at the end if the file is no longer the one that was found."""
-    if source.fault:
-        raise UnusableInputError(source.origin, source.fault)
-    if source.prepared:
-        yield from source.prepared.chunks()
+def read_input(input_file: InputFile) -> Iterator[bytes]:
+    """Yield a file's chunks. Raises ChangedError at the end if it changed after it was found."""
+    if input_file.fault:
+        raise UnusableInputError(input_file.origin, input_file.fault)
+    if input_file.prepared:
+        yield from input_file.prepared.chunks()
         return
     try:
-        if source.pipe:
-            yield from source.pipe.chunks()
+        if input_file.pipe:
+            yield from input_file.pipe.chunks()
             return
-        descriptor = os.open(source.path, os.O_RDONLY)
+        descriptor = os.open(input_file.path, os.O_RDONLY)
         try:
-            left = source.size
+            left = input_file.size
             while left and (chunk := os.read(descriptor, min(left, CHUNK_BYTES))):
                 left -= len(chunk)
                 yield chunk
-            _check_unchanged(source, descriptor, left)
+            _check_unchanged(input_file, descriptor, left)
         finally:
             os.close(descriptor)
     except OSError as error:
-        raise _unreadable(source, error) from None
+        raise _unreadable(input_file, error) from None
 
 
 @contextlib.contextmanager
-def open_seekable(source: InputFile, chunks: Iterator[bytes] | None) -> Iterator[IO[bytes]]:
-    """The source's file or, if `chunks` stand for it, a nameless copy of those."""
+def open_seekable(input_file: InputFile, chunks: Iterator[bytes] | None) -> Iterator[IO[bytes]]:
+    """Open an input file on disk, or if `chunks` are given, a temporary file that holds those."""
     try:
-        with open(source.path, "rb") if chunks is None else tempfile.TemporaryFile() as file:
+        with open(input_file.path, "rb") if chunks is None else tempfile.TemporaryFile() as file:
             if chunks is not None:
                 file.writelines(chunks)
                 file.flush()
             yield file
             if chunks is None:
-                _check_unchanged(source, file.fileno(), 0)
+                _check_unchanged(input_file, file.fileno(), 0)
     except OSError as error:
-        raise _unreadable(source, error) from None
+        raise _unreadable(input_file, error) from None
 
 
-def _check_unchanged(source: InputFile, descriptor: int, missing_bytes: int) -> None:
+def _check_unchanged(input_file: InputFile, descriptor: int, missing_bytes: int) -> None:
     status = os.fstat(descriptor)
-    if missing_bytes or status.st_size != source.size or status.st_mtime_ns != source.mtime_ns:
-        raise ChangedError(source.origin, "the file changed while it was being read")
+    if (
+        missing_bytes
+        or status.st_size != input_file.size
+        or status.st_mtime_ns != input_file.mtime_ns
+    ):
+        raise ChangedError(input_file.origin, "the file changed while it was being read")
 
 
-def _unreadable(source: InputFile, error: OSError) -> UnusableInputError:
-    return UnusableInputError(source.origin, error.strerror or str(error))
+def _unreadable(input_file: InputFile, error: OSError) -> UnusableInputError:
+    return UnusableInputError(input_file.origin, error.strerror or str(error))

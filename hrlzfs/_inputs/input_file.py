@@ -11,22 +11,25 @@ from hrlzfs._inputs.unpacked_file import PreparedFile
 
 
 class Decision(enum.Enum):
+    """What an earlier pass over the inputs has decided about one file."""
+
     # A later member of its container replaces it.
     SUPERSEDED = enum.auto()
     # It keeps its compression, and its name.
     AS_IT_IS = enum.auto()
 
 
-# For one of a source's files: another name, the origin of an identical file that is stored in its
-# place, or a ruling.
+# For one file inside an input file: another name, the origin of an identical file that is stored in
+# its place, or a Decision.
 Override = bytes | str | Decision
 
 
 class InputFile(NamedTuple):
     """A file on disk or in an archive, a pipe or standard input, as it was when it was found."""
 
+    # Its index among all the input files.
     number: int
-    # Which of the inputs it is or lies in.
+    # The index of the user's argument that it is, or lies in.
     given: int
     path: str
     # With any compression suffix.
@@ -46,7 +49,7 @@ class InputFile(NamedTuple):
     fault: str | None = None
     # Of a symbolic link that is kept: what to store, and what it was.
     targets: tuple[bytes, bytes] = (b"", b"")
-    # What an earlier pass has decided.
+    # What earlier passes have decided about the files inside it.
     overrides: Mapping[IndexPath, Override] | None = None
     prepared: PreparedFile | None = None
     # The names of its extended attributes, if they were looked for.

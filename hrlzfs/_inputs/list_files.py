@@ -12,7 +12,7 @@ from hrlzfs._printable import unescaped, unquoted
 
 
 def read_text(chunks: Iterator[bytes], origin: str) -> bytes:
-    """In any encoding and compression that inputs may have."""
+    """Join a text's chunks as UTF-8, from any encoding and compression that inputs may have."""
     try:
         head, chunks = peek(chunks)
         if compression := compression_of(head):
@@ -23,6 +23,7 @@ def read_text(chunks: Iterator[bytes], origin: str) -> bytes:
 
 
 def read_list(path: str) -> list[str]:
+    """The paths in a file for --from-list, one to a line."""
     lines = read_text(read_pipe(path), path).splitlines()
     if lines and lines[0].startswith(b">"):
         raise InputError(f"{path}: this is FASTA, not a list of paths")

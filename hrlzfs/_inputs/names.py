@@ -25,16 +25,16 @@ def without_compression_suffix(name: bytes) -> bytes:
     return name
 
 
-def promises_tar(name: bytes) -> bool:
+def has_tar_suffix(name: bytes) -> bool:
     return without_compression_suffix(name).lower().endswith(_TAR_SUFFIXES)
 
 
-def promises_packing(name: bytes) -> bool:
+def has_packing_suffix(name: bytes) -> bool:
     return name.lower().endswith((*_COMPRESSION_SUFFIXES, *_TAR_SUFFIXES, b".zip"))
 
 
 def folder_of(name: bytes) -> bytes:
-    """With its closing slash, so that it can be put before another name."""
+    """A name's folder with its closing slash, so that it can be put before another name."""
     return name[: name.rfind(b"/") + 1]
 
 
@@ -68,9 +68,9 @@ def record_file_name(identifier: bytes) -> bytes:
     return (stem + _RECORD_SUFFIX).encode()
 
 
-def is_named_after(leaf: bytes, header: bytes) -> bool:
+def is_named_after(file_name: bytes, header: bytes) -> bool:
     """Whether --split-records could have given this name to the record with this header."""
-    return leaf in (record_file_name(identifier_of(header)), record_file_name(header))
+    return file_name in (record_file_name(identifier_of(header)), record_file_name(header))
 
 
 def identifier_in(name: bytes) -> bytes | None:
@@ -85,8 +85,8 @@ def identifier_in(name: bytes) -> bytes | None:
 
 def has_encoded_identifier(name: bytes) -> bool:
     """Whether a name has %XX just where --split-records would put it, as no other file's has."""
-    leaf = name[len(folder_of(name)) :]
-    return b"%" in leaf and leaf == record_file_name(identifier_in(leaf) or b"")
+    file_name = name[len(folder_of(name)) :]
+    return b"%" in file_name and file_name == record_file_name(identifier_in(file_name) or b"")
 
 
 def has_truncated_identifier(name: bytes) -> bool:
@@ -95,7 +95,7 @@ def has_truncated_identifier(name: bytes) -> bool:
 
 
 def is_surely_valid(name: bytes) -> bool:
-    """For a name from the filesystem: a quick test that nearly all pass."""
+    """A quick test of a name from the filesystem, which nearly all valid names pass."""
     return len(name) <= MAX_NAME_PART_BYTES and name.count(b"/") < MAX_NESTING
 
 
@@ -105,7 +105,7 @@ def check_names(names: Iterable[bytes], archive: str) -> None:
 
 
 def check_name(name: bytes, origin: str) -> None:
-    """A folder's is given without its last slash."""
+    """Raise UnusableInputError if a name breaks a limit. A folder's must have no closing slash."""
     parts = name.split(b"/")
     if len(name) > MAX_NAME_BYTES:
         fault = f"is longer than {MAX_NAME_BYTES:,} bytes"

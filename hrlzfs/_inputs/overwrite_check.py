@@ -15,7 +15,7 @@ from hrlzfs._inputs.unpack import CandidateFile, container_members, decompressed
 
 
 def holds_sequence(path: str) -> bool:
-    """At any depth of packing. What can't be read or unpacked may, and so counts."""
+    """Whether a file holds sequence, however it is packed. One that can't be read counts too."""
     status, name = os.stat(path), os.fsencode(os.path.basename(path))
     source = InputFile(0, 0, path, name, path, status.st_size, status.st_mtime_ns, is_explicit=True)
     reopen = functools.partial(read_input, source)

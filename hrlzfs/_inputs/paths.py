@@ -7,7 +7,7 @@ _MOST_LINKS = 40
 
 
 def folders_of(names: Iterable[bytes]) -> set[bytes]:
-    """Every folder above the names, with no closing slash. A name that has one counts itself."""
+    """Every folder above the names, with no closing slash. A name that ends in one is included."""
     folders: set[bytes] = set()
     for name in names:
         while (name := name.rpartition(b"/")[0]) and name not in folders:

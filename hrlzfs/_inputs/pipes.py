@@ -18,7 +18,7 @@ _QUICK_LEVEL = -1
 
 
 class Pipe:
-    """Keeps a compressed copy of what passes, in a nameless file.
+    """A pipe that can be read twice, since a compressed copy goes to a temporary file.
 
     A hard link, an updated member or a clash of IDs shows only later in a stream, and takes a
     second pass. Most streams have none, so a failure to keep the copy matters only then.
@@ -26,11 +26,11 @@ class Pipe:
 
     def __init__(self, path: str, scratch: str | None) -> None:
         self._path, self._scratch = path, scratch
-        self._live: Iterator[bytes] | None = None
+        self._stream: Iterator[bytes] | None = None
         self._copy: IO[bytes] | None = None
         self._frames: list[tuple[int, int]] = []
-        self._passed = 0
-        self._lost = ""
+        self._chunks_read = 0
+        self._why_no_copy = ""
 
     def close(self) -> None:
         if self._copy:
@@ -38,20 +38,20 @@ class Pipe:
 
     @property
     def is_lost(self) -> bool:
-        return bool(self._lost)
+        return bool(self._why_no_copy)
 
     def forget(self) -> None:
         """Keep no copy."""
-        self._lost = self._lost or "none was kept"
+        self._why_no_copy = self._why_no_copy or "none was kept"
 
     def chunks(self) -> Iterator[bytes]:
-        """From the first byte. Raises OSError."""
-        self._live = self._live or read_pipe(self._path)
+        """Yield the pipe's chunks from its first byte. Raises OSError."""
+        self._stream = self._stream or read_pipe(self._path)
         index = 0
         while True:
-            if index < self._passed:
+            if index < self._chunks_read:
                 yield self._replay(index)
-            elif chunk := next(self._live, b""):
+            elif chunk := next(self._stream, b""):
                 self._keep(chunk)
                 yield chunk
             else:
@@ -59,8 +59,8 @@ class Pipe:
             index += 1
 
     def _keep(self, chunk: bytes) -> None:
-        self._passed += 1
-        if self._lost:
+        self._chunks_read += 1
+        if self._why_no_copy:
             return
         try:
             self._copy = self._copy or tempfile.TemporaryFile(buffering=0, dir=self._scratch)  # noqa: SIM115
@@ -69,18 +69,23 @@ class Pipe:
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
             self._frames.append((len(frame), start))
         except OSError as error:
-            self._lost = str(error.strerror)
+            self._why_no_copy = str(error.strerror)
             self._frames.clear()
             self.close()
 
     def _replay(self, index: int) -> bytes:
         if self._copy is None or index >= len(self._frames):
-            raise OSError(f"it must be read twice, and there is no copy of it ({self._lost})")
+            raise OSError(
+                f"it must be read twice, and there is no copy of it ({self._why_no_copy})"
+            )
         return zstandard.decompress(os.pread(self._copy.fileno(), *self._frames[index]))
 
 
 def read_pipe(path: str) -> Iterator[bytes]:
-    """Waits in short spells: a signal that comes just before a wait is handled only after it."""
+    """Yield the chunks of a pipe, a file, or standard input if the path is `-`.
+
+    It waits in short spells, because Python handles a signal only after the wait that it precedes.
+    """
     descriptor = os.dup(0) if path == STANDARD_INPUT else os.open(path, os.O_RDONLY)
     try:
         waiter = select.poll()

@@ -1,4 +1,4 @@
-"""The account of a pass over the inputs: what was found, what was passed over, what was bad."""
+"""The report of a pass over the inputs: what was found, what was passed over, and what was bad."""
 
 import collections
 import enum
@@ -9,13 +9,14 @@ from typing import NamedTuple
 from hrlzfs._inputs.modes import merged_folder_mode
 from hrlzfs._inputs.paths import folders_of
 
-# A file within a source: its number in each container around it, then its record's number.
+# Locates a file within an input file: its number in each container around it, and then its record's
+# number.
 IndexPath = tuple[int, ...]
-_SHOWN_REMARKS = 8
+_SHOWN_NOTICES = 8
 
 
 class NoticeKind(enum.Enum):
-    """The value heads a list of remarks."""
+    """Something that the user is told about some inputs. The value is the heading of their list."""
 
     SKIPPED = "skipped {count:,} file{s}"
     IGNORED = "ignored bytes in {count:,} file{s}"
@@ -27,7 +28,7 @@ class NoticeKind(enum.Enum):
     RENAMED = "named {count:,} record{s} by the whole header, as IDs clash"
 
 
-# The originals hold something that the archive doesn't.
+# With these, the originals hold something that the archive doesn't.
 LOSSES = (NoticeKind.SKIPPED, NoticeKind.IGNORED)
 LEFT_OUT = (*LOSSES, NoticeKind.DUPLICATE)
 
@@ -73,7 +74,8 @@ class FoundFile(NamedTuple):
 
     name: bytes
     origin: str
-    source: int
+    # The number of the input file that it is, or lies in.
+    input_number: int
     index_path: IndexPath
     # Of a record that --split-records has named by its ID alone: its header, if that says more.
     header: bytes | None
@@ -90,7 +92,7 @@ class InputReport:
     folders: list[InputFolder] = field(default_factory=list)
     # One line for each bad file, by its origin.
     faults: dict[str, str] = field(default_factory=dict)
-    # The source and place of each member that a later one of its container replaces.
+    # The input file and path of each member that a later one of its container replaces.
     superseded: list[tuple[int, IndexPath]] = field(default_factory=list)
     used_patterns: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
@@ -98,17 +100,17 @@ class InputReport:
     duplicate_suffixes: dict[bytes, bytes] = field(default_factory=dict)
 
     @classmethod
-    def joined(cls, accounts: Iterable["InputReport"]) -> "InputReport":
-        whole = cls()
-        for one in accounts:
-            whole.found_files += one.found_files
-            whole.notices += one.notices
-            whole.altered += one.altered
-            whole.folders += one.folders
-            whole.faults |= one.faults
-            whole.superseded += one.superseded
-            whole.used_patterns |= one.used_patterns
-        return whole
+    def joined(cls, reports: Iterable["InputReport"]) -> "InputReport":
+        combined = cls()
+        for one in reports:
+            combined.found_files += one.found_files
+            combined.notices += one.notices
+            combined.altered += one.altered
+            combined.folders += one.folders
+            combined.faults |= one.faults
+            combined.superseded += one.superseded
+            combined.used_patterns |= one.used_patterns
+        return combined
 
     def notices_of(self, *kinds: NoticeKind) -> list[Notice]:
         return [notice for notice in self.notices if notice.kind in kinds]
@@ -127,19 +129,22 @@ class InputReport:
         return found
 
     def lines(self, kinds: Iterable[NoticeKind] = NoticeKind) -> Iterator[str]:
-        """The notes, and the first few remarks on each topic."""
+        """Yield the lines to show: the notes, and the first few notices of each kind."""
         yield from self.notes
         for kind in kinds:
             if notices := self.notices_of(kind):
                 yield kind.value.format(count=len(notices), s="s" * (len(notices) > 1)) + ":"
                 yield from (f"  {notice.origin}: {notice.text}" for notice in _varied(notices))
-                if len(notices) > _SHOWN_REMARKS:
-                    more = len(notices) - _SHOWN_REMARKS
+                if len(notices) > _SHOWN_NOTICES:
+                    more = len(notices) - _SHOWN_NOTICES
                     yield f"  and {more:,} more, which `build --dry-run` lists"
 
 
 def _varied(notices: list[Notice]) -> list[Notice]:
-    """Each reason gets a turn, or a hundred annotations would hide one zip file of genomes."""
+    """Choose the notices to show, taking each reason in turn.
+
+    Otherwise a hundred skipped annotations could hide one skipped zip file of genomes.
+    """
     turns: collections.Counter[str] = collections.Counter()
 
     def turn(index: int) -> tuple[int, bool]:
@@ -147,5 +152,5 @@ def _varied(notices: list[Notice]) -> list[Notice]:
         turns[text] += 1
         return turns[text], "name it as an input" not in text
 
-    shown = sorted(range(len(notices)), key=turn)[:_SHOWN_REMARKS]
+    shown = sorted(range(len(notices)), key=turn)[:_SHOWN_NOTICES]
     return [notices[index] for index in sorted(shown)]

@@ -1,4 +1,4 @@
-"""For --all: what kind of content a file has, and whether its compression comes off."""
+"""For --all: decides whether a compressed file is stored decompressed or as it is."""
 
 import codecs
 import functools
@@ -33,25 +33,27 @@ _ANNOTATION_START = re.compile(
 def decompress_selectively(
     file: CandidateFile, bare_name: bytes, report: InputReport
 ) -> tuple[bytes, CandidateFile, bool]:
-    """The head and the file, and whether compression has come off it.
+    """Decompress a file if it holds sequence or annotation, or a container that the user named.
 
-    It does for sequence and annotation, and for a container that the user named.
+    Returns the first bytes of the result, the result, and whether it was decompressed.
     """
     head, chunks = peek(file.chunks)
-    promising = has_sequence_or_annotation_suffix(bare_name)
-    if not compression_of(head) and (head or not promising):
+    is_named_as_sequence = has_sequence_or_annotation_suffix(bare_name)
+    if not compression_of(head) and (head or not is_named_as_sequence):
         return head, file._replace(chunks=chunks), False
-    tape, notices = _Tape(chunks), len(report.notices)
+    rewindable, notices = _Rewindable(chunks), len(report.notices)
     try:
-        inner_head, inner = decompressed(file._replace(chunks=tape.play()), bare_name, report)
+        inner_head, inner = decompressed(
+            file._replace(chunks=rewindable.read_and_record()), bare_name, report
+        )
         if _is_wanted(inner_head, bare_name, file.is_explicit):
-            tape.stop_recording()
+            rewindable.stop_recording()
             return inner_head, inner, inner.layers > file.layers
     except UnusableInputError:
-        if promising or file.is_explicit:
+        if is_named_as_sequence or file.is_explicit:
             raise
     del report.notices[notices:]
-    return head, file._replace(chunks=tape.replay()), False
+    return head, file._replace(chunks=rewindable.replay()), False
 
 
 def would_be_decompressed(path: str) -> bool:
@@ -59,9 +61,9 @@ def would_be_decompressed(path: str) -> bool:
     status, name = os.stat(path), os.fsencode(os.path.basename(path))
     if not stat.S_ISREG(status.st_mode):
         return False
-    source = InputFile(0, 0, path, name, path, status.st_size, status.st_mtime_ns)
-    reopen = functools.partial(read_input, source)
-    file = CandidateFile(source, (), name, path, 0, reopen(), reopen)
+    input_file = InputFile(0, 0, path, name, path, status.st_size, status.st_mtime_ns)
+    reopen = functools.partial(read_input, input_file)
+    file = CandidateFile(input_file, (), name, path, 0, reopen(), reopen)
     try:
         return decompress_selectively(file, without_compression_suffix(name), InputReport())[2]
     except UnusableInputError:
@@ -77,7 +79,7 @@ def _is_wanted(head: bytes, bare_name: bytes, is_explicit: bool) -> bool:
     return content == ContentType.FASTA or (content == ContentType.TEXT and bool(is_annotation))
 
 
-class _Tape:
+class _Rewindable:
     """Lets a stream be tried as compressed, and then be read from its start as it is."""
 
     def __init__(self, chunks: Iterator[bytes]) -> None:
@@ -85,7 +87,7 @@ class _Tape:
         self._recorded: list[bytes] | None = []
         self._error: UnusableInputError | None = None
 
-    def play(self) -> Iterator[bytes]:
+    def read_and_record(self) -> Iterator[bytes]:
         try:
             # Not `for`: closing this generator must leave the stream open.
             while chunk := next(self._chunks, b""):

@@ -38,54 +38,62 @@ class _Library(NamedTuple):
 _C = _Library._make(map(c_function_address, _Library._fields))
 
 
-def with_contents(
-    sources: Sequence[InputFile], is_wanted: Callable[[InputFile], bool]
+def read_small_files(
+    input_files: Sequence[InputFile], is_wanted: Callable[[InputFile], bool]
 ) -> Iterator[tuple[InputFile, bytes]]:
-    """Each source, and its bytes if it is wanted.
+    """Yield each input file with its bytes, which are empty unless it `is_wanted`.
 
-    They are empty if anything is amiss, for `raw_chunks` to explain.
+    They are also empty if anything went wrong. Reading the file with `read_input` then says what.
     """
     batch: list[InputFile] = []
     size = 0
-    for source in sources:
-        wanted = all(_C) and is_wanted(source)
+    for input_file in input_files:
+        wanted = all(_C) and is_wanted(input_file)
         if batch and (not wanted or size >= _BATCH_BYTES or len(batch) == _BATCH_FILES):
             yield from _read_batch(batch)
             batch, size = [], 0
         if wanted:
-            batch.append(source)
-            size += source.size
+            batch.append(input_file)
+            size += input_file.size
         else:
-            yield source, b""
+            yield input_file, b""
     yield from _read_batch(batch)
 
 
-def _read_batch(sources: list[InputFile]) -> Iterator[tuple[InputFile, bytes]]:
-    if not sources:
+def _read_batch(input_files: list[InputFile]) -> Iterator[tuple[InputFile, bytes]]:
+    if not input_files:
         return
-    paths = os.fsencode("\0".join([source.path for source in sources]) + "\0")
-    bounds = offsets([source.size for source in sources])
+    paths = os.fsencode("\0".join([input_file.path for input_file in input_files]) + "\0")
+    bounds = offsets([input_file.size for input_file in input_files])
     # A time beyond 64 bits is compared by its low ones.
-    times = np.array([source.mtime_ns % (1 << 64) for source in sources], np.uint64).view(np.int64)
-    data, sound = np.empty(bounds[-1], np.uint8), np.zeros(len(sources), np.uint8)
+    times = np.array(
+        [input_file.mtime_ns % (1 << 64) for input_file in input_files], np.uint64
+    ).view(np.int64)
+    data, is_read = np.empty(bounds[-1], np.uint8), np.zeros(len(input_files), np.uint8)
     status = np.zeros(_STATUS_BYTES + 1, np.uint8)
-    _read_all(_C, np.frombuffer(paths, np.uint8), bounds, times, status, data, sound)
+    _read_all(_C, np.frombuffer(paths, np.uint8), bounds, times, status, data, is_read)
     view, spans = data.data, itertools.pairwise(bounds.tolist())
-    for source, (start, stop), is_sound in zip(sources, spans, sound.tolist(), strict=True):
-        yield source, view[start:stop].tobytes() if is_sound else b""
+    for input_file, (start, stop), was_read in zip(
+        input_files, spans, is_read.tolist(), strict=True
+    ):
+        yield input_file, view[start:stop].tobytes() if was_read else b""
 
 
 @kernel
 def _read_all(
-    c: _Library, paths: Bytes, bounds: Ints, times: Ints, status: Bytes, data: Bytes, sound: Bytes
+    c: _Library, paths: Bytes, bounds: Ints, times: Ints, status: Bytes, data: Bytes, is_read: Bytes
 ) -> None:
+    """Read the files at NUL-terminated `paths` into `data`, each between its two `bounds`.
+
+    `is_read` is set for each that still has its size and its time in `times`, in nanoseconds.
+    """
     path = 0
-    for file in range(len(sound)):
+    for file in range(len(is_read)):
         descriptor = _as_int(call_c(c.open, address_of(paths, path), _READ_ONLY, 0, 0, 0))
         if descriptor >= 0:
             size = bounds[file + 1] - bounds[file]
             got = call_c(c.read, descriptor, address_of(data, bounds[file]), size, 0, 0)
-            sound[file] = got == size and _is_unchanged(c, descriptor, size, times[file], status)
+            is_read[file] = got == size and _is_unchanged(c, descriptor, size, times[file], status)
             call_c(c.close, descriptor, 0, 0, 0, 0)
         while paths[path]:
             path += 1
@@ -94,7 +102,7 @@ def _read_all(
 
 @helper
 def _is_unchanged(c: _Library, descriptor: int, size: int, time: int, status: Bytes) -> bool:
-    """The byte after the status is an empty path."""
+    """Whether an open file has this size and time. `status` is scratch, with a last byte of 0."""
     nothing, into = address_of(status, _STATUS_BYTES), address_of(status, 0)
     if _as_int(call_c(c.statx, descriptor, nothing, _EMPTY_PATH, _SIZE_AND_TIME, into)):
         return False
@@ -108,5 +116,5 @@ def _is_unchanged(c: _Library, descriptor: int, size: int, time: int, status: By
 
 @helper
 def _as_int(result: int) -> int:
-    """A function that returns C's int leaves the word's top half unset."""
+    """The value of a C function's int result, which leaves the top half of the word unset."""
     return result << 32 >> 32

@@ -62,12 +62,12 @@ def has_annotation_suffix(name: bytes) -> bool:
 
 
 def has_sequence_or_annotation_suffix(bare_name: bytes) -> bool:
-    """With --all, judging by the name alone."""
+    """Whether a name, without any compression suffix, ends as FASTA or annotation does."""
     return has_fasta_suffix(bare_name) or has_annotation_suffix(bare_name)
 
 
 def is_plainly_fasta(head: bytes, name: bytes) -> bool:
-    """A quick test that nearly every input passes."""
+    """A quick test for FASTA, which nearly every input passes."""
     return starts_plainly(head) and has_fasta_suffix(name)
 
 
@@ -86,7 +86,7 @@ def ought_to_be_fasta(head: bytes, name: bytes) -> bool:
 
 
 def may_hold_sequence(head: bytes) -> bool:
-    """In any format, bare lines of bases too."""
+    """Whether a file's first bytes look like sequence in any format, or like lines of bases."""
     start = head.removeprefix(codecs.BOM_UTF8)[:HEAD_BYTES].lstrip()
     letters = b"".join(start.split())
     return (
@@ -98,7 +98,7 @@ def may_hold_sequence(head: bytes) -> bool:
 
 
 def why_not_fasta(head: bytes, name: bytes, required: bool) -> str | None:
-    """Why a file isn't FASTA. One that is `required` to be gets the benefit of the doubt."""
+    """Why a file isn't FASTA, or None if it is. One that is `required` is judged leniently."""
     head = head.removeprefix(codecs.BOM_UTF8)
     if required and head.startswith(b">"):
         return None

@@ -7,7 +7,7 @@ import tarfile
 from collections.abc import Iterator
 from typing import Any
 
-from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, Ignored
+from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, OnIgnoredBytes
 from hrlzfs._inputs.containers import ContainerMember
 from hrlzfs._inputs.errors import UnusableInputError
 from hrlzfs._inputs.modes import (
@@ -37,7 +37,9 @@ def is_tar(head: bytes) -> bool:
         return len(block) < tarfile.BLOCKSIZE and block.startswith(b"ustar", _MAGIC_OFFSET)
 
 
-def tar_items(chunks: Iterator[bytes], origin: str, ignored: Ignored) -> Iterator[ContainerMember]:
+def tar_members(
+    chunks: Iterator[bytes], origin: str, ignored: OnIgnoredBytes
+) -> Iterator[ContainerMember]:
     source: Any = ChunkFile(chunks)
     with _explained(origin), tarfile.TarFile(fileobj=source, tarinfo=_StrictHeader) as tar:
         while header := tar.next():

@@ -3,7 +3,7 @@
 import codecs
 from collections.abc import Iterator
 
-from hrlzfs._inputs.chunks import HEAD_BYTES, gathered, peek
+from hrlzfs._inputs.chunks import HEAD_BYTES, joined_chunks, peek
 from hrlzfs._inputs.errors import UnusableInputError
 
 # Longer marks first. A decoder without an order in its name drops the byte-order mark.
@@ -32,7 +32,7 @@ def head_as_utf8(head: bytes) -> bytes:
 def to_utf8(chunks: Iterator[bytes], encoding: str, origin: str) -> Iterator[bytes]:
     decoder = codecs.getincrementaldecoder(encoding)()
     try:
-        yield from gathered(decoder.decode(chunk).encode() for chunk in chunks)
+        yield from joined_chunks(decoder.decode(chunk).encode() for chunk in chunks)
         decoder.decode(b"", True)
     except UnicodeError as error:
         cause = getattr(error, "reason", error)

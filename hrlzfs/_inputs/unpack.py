@@ -1,4 +1,4 @@
-"""Taking the layers off a file until its content shows."""
+"""Taking compression and containers off a file until its content shows."""
 
 import functools
 import os
@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from hrlzfs._inputs.chunks import Ignored, Opener, peek
+from hrlzfs._inputs.chunks import OnIgnoredBytes, Opener, peek
 from hrlzfs._inputs.containers import ContainerMember, resolve_members
 from hrlzfs._inputs.decompress import compression_of, decompress
 from hrlzfs._inputs.errors import UnusableInputError
@@ -15,8 +15,8 @@ from hrlzfs._inputs.input_bytes import open_seekable
 from hrlzfs._inputs.input_file import InputFile
 from hrlzfs._inputs.names import (
     folder_of,
-    promises_packing,
-    promises_tar,
+    has_packing_suffix,
+    has_tar_suffix,
     without_compression_suffix,
 )
 from hrlzfs._inputs.report import (
@@ -33,18 +33,18 @@ from hrlzfs._inputs.sniff import (
     is_plainly_fasta,
     why_not_fasta,
 )
-from hrlzfs._inputs.tar import is_tar, tar_items
-from hrlzfs._inputs.zip import is_zip, zip_items
+from hrlzfs._inputs.tar import is_tar, tar_members
+from hrlzfs._inputs.zip import is_zip, zip_members
 from hrlzfs._limits import MAX_FILE_BYTES, MAX_LAYERS
 
 _BROKEN_LINK = "it is a hard link to a file that isn't packed"
-_Container = Callable[[Iterator[bytes], Ignored], Iterator[ContainerMember]]
+_Container = Callable[[Iterator[bytes], OnIgnoredBytes], Iterator[ContainerMember]]
 
 
 class CandidateFile(NamedTuple):
-    """A source, or something inside one."""
+    """An input file, or a file inside one, that hasn't yet been recognised or filtered."""
 
-    source: InputFile
+    input_file: InputFile
     index_path: IndexPath
     # With any compression suffix.
     name: bytes
@@ -52,7 +52,7 @@ class CandidateFile(NamedTuple):
     mtime_ns: int
     chunks: Iterator[bytes]
     reopen: Opener
-    # Of compression and containers around it.
+    # How many layers of compression and containers are around it.
     layers: int = 0
     # As stat gives it, with the type.
     mode: int = stat.S_IFREG | 0o644
@@ -65,17 +65,17 @@ class CandidateFile(NamedTuple):
 
     @property
     def is_explicit(self) -> bool:
-        return self.source.is_explicit and not self.index_path
+        return self.input_file.is_explicit and not self.index_path
 
     @property
     def on_disk(self) -> bool:
-        return not self.layers and not self.source.pipe
+        return not self.layers and not self.input_file.pipe
 
 
 def decompressed(
     file: CandidateFile, bare_name: bytes, report: InputReport
 ) -> tuple[bytes, CandidateFile]:
-    """The head of what lies under all compression, and that as a file."""
+    """Take all compression off a file. Returns the first bytes of the result, and the result."""
     wrapped = False
     while True:
         if file.layers > MAX_LAYERS:
@@ -86,58 +86,58 @@ def decompressed(
         expanded = decompress(chunks, compression, file.origin, _ignoring(file, report))
         file, wrapped = _expanded(file, compression, expanded), True
     # A failed download leaves an empty file, whereas even an empty genome has bytes once packed.
-    promised = promises_tar(bare_name) if wrapped else promises_packing(file.name)
-    if not head and promised and not has_non_fasta_name(bare_name):
+    is_named_as_packed = has_tar_suffix(bare_name) if wrapped else has_packing_suffix(file.name)
+    if not head and is_named_as_packed and not has_non_fasta_name(bare_name):
         raise UnusableInputError(file.origin, "it is cut off: the packed file is empty")
     return head, file._replace(chunks=chunks)
 
 
 def container_members(
-    head: bytes, file: CandidateFile, report: InputReport, whole: bool = False
+    head: bytes, file: CandidateFile, report: InputReport, all_files: bool = False
 ) -> Iterator[CandidateFile] | None:
     """The files inside, if this is a tar file, or a zip file that the user named.
 
-    With `whole`, a symbolic link to a file that is decompressed becomes a copy of that file.
+    With `all_files`, a symbolic link to a file that is decompressed becomes a copy of that file.
     """
     if is_tar(head):
-        return _files_in(file, functools.partial(_tar_items, file), report, whole)
-    if file.is_explicit and (is_zip(head) or _extracts_itself(head, file)):
-        return _files_in(file, functools.partial(_zip_items, file), report, whole)
+        return _files_in(file, functools.partial(_tar_items, file), report, all_files)
+    if file.is_explicit and (is_zip(head) or _is_self_extracting_zip(head, file)):
+        return _files_in(file, functools.partial(_zip_items, file), report, all_files)
     return None
 
 
 def _expanded(file: CandidateFile, compression: str, chunks: Iterator[bytes]) -> CandidateFile:
     def reopen() -> Iterator[bytes]:
-        return decompress(file.reopen(), compression, file.origin, _unheard)
+        return decompress(file.reopen(), compression, file.origin, _say_nothing)
 
     return file._replace(
-        chunks=_bounded(chunks, file.origin), reopen=reopen, layers=file.layers + 1
+        chunks=_within_size_limit(chunks, file.origin), reopen=reopen, layers=file.layers + 1
     )
 
 
-def _extracts_itself(head: bytes, file: CandidateFile) -> bool:
+def _is_self_extracting_zip(head: bytes, file: CandidateFile) -> bool:
     unfit = file.on_disk and why_not_fasta(head, file.name, True) is not None
-    return unfit and zipfile.is_zipfile(file.source.path)
+    return unfit and zipfile.is_zipfile(file.input_file.path)
 
 
 def _tar_items(
-    file: CandidateFile, chunks: Iterator[bytes], ignored: Ignored
+    file: CandidateFile, chunks: Iterator[bytes], ignored: OnIgnoredBytes
 ) -> Iterator[ContainerMember]:
-    return tar_items(chunks, file.origin, ignored)
+    return tar_members(chunks, file.origin, ignored)
 
 
 def _zip_items(
-    file: CandidateFile, chunks: Iterator[bytes], ignored: Ignored
+    file: CandidateFile, chunks: Iterator[bytes], ignored: OnIgnoredBytes
 ) -> Iterator[ContainerMember]:
-    with open_seekable(file.source, None if file.on_disk else chunks) as opened:
-        yield from zip_items(opened, file.origin, ignored)
+    with open_seekable(file.input_file, None if file.on_disk else chunks) as opened:
+        yield from zip_members(opened, file.origin, ignored)
 
 
 def _files_in(
-    outer: CandidateFile, container: _Container, report: InputReport, whole: bool
+    outer: CandidateFile, container: _Container, report: InputReport, all_files: bool
 ) -> Iterator[CandidateFile]:
     def superseded(number: int) -> None:
-        report.superseded.append((outer.source.number, (*outer.index_path, number)))
+        report.superseded.append((outer.input_file.number, (*outer.index_path, number)))
 
     @functools.cache
     def decompressed_names() -> set[bytes]:
@@ -151,31 +151,31 @@ def _files_in(
 
     folder = folder_of(outer.name)
     report.altered.append(AlteredFile(Alteration.UNPACKED, outer.name, outer.origin))
-    items = container(outer.chunks, _ignoring(outer, report))
-    again = lambda: container(outer.reopen(), _unheard)  # noqa: E731
-    members = resolve_members(items, again, superseded, loses_its_name if whole else None)
-    for number, item, reopen in members:
-        name = folder + item.path + b"/" * bool(item.path and stat.S_ISDIR(item.mode))
-        origin = f"{outer.origin}:{os.fsdecode(item.path)}"
-        if item.hard_link_to is not None and item.chunks:
+    raw_members = container(outer.chunks, _ignoring(outer, report))
+    again = lambda: container(outer.reopen(), _say_nothing)  # noqa: E731
+    members = resolve_members(raw_members, again, superseded, loses_its_name if all_files else None)
+    for number, member, reopen in members:
+        name = folder + member.path + b"/" * bool(member.path and stat.S_ISDIR(member.mode))
+        origin = f"{outer.origin}:{os.fsdecode(member.path)}"
+        if member.hard_link_to is not None and member.chunks:
             report.altered.append(AlteredFile(Alteration.COPIED, name, origin))
         yield CandidateFile(
-            outer.source,
+            outer.input_file,
             (*outer.index_path, number),
             name,
             origin,
-            item.mtime_ns,
-            _bounded(item.chunks or iter(()), origin),
+            member.mtime_ns,
+            _within_size_limit(member.chunks or iter(()), origin),
             reopen,
             outer.layers + 1,
-            item.mode,
-            item.target,
-            _BROKEN_LINK if stat.S_ISREG(item.mode) and not item.chunks else None,
-            item.attributes,
+            member.mode,
+            member.target,
+            _BROKEN_LINK if stat.S_ISREG(member.mode) and not member.chunks else None,
+            member.attributes,
         )
 
 
-def _bounded(chunks: Iterator[bytes], origin: str) -> Iterator[bytes]:
+def _within_size_limit(chunks: Iterator[bytes], origin: str) -> Iterator[bytes]:
     total = 0
     for chunk in chunks:
         total += len(chunk)
@@ -184,9 +184,9 @@ def _bounded(chunks: Iterator[bytes], origin: str) -> Iterator[bytes]:
         yield chunk
 
 
-def _ignoring(file: CandidateFile, report: InputReport) -> Ignored:
+def _ignoring(file: CandidateFile, report: InputReport) -> OnIgnoredBytes:
     return lambda what: report.notices.append(Notice(NoticeKind.IGNORED, file.origin, what))
 
 
-def _unheard(_: str) -> None:
-    """The first pass has reported it."""
+def _say_nothing(_: str) -> None:
+    """For a second pass over a file, whose ignored bytes the first pass has reported."""

@@ -7,7 +7,7 @@ from hrlzfs._inputs.metadata import FileMetadata
 
 
 class UnpackedFile(NamedTuple):
-    """Consume its chunks before taking the next member."""
+    """A file to store. Its chunks must be consumed before the next file is taken."""
 
     name: bytes
     origin: str
@@ -17,7 +17,7 @@ class UnpackedFile(NamedTuple):
 
 
 class PreparedFile(NamedTuple):
-    """A file whose name and traits are settled already, as those in an archive are."""
+    """A file whose name and metadata are final already, as those in an archive are."""
 
     name: bytes
     size: int

@@ -17,9 +17,9 @@ from typing import IO, Any
 from isal import igzip_lib
 from isal.isal_zlib import crc32
 
-from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, Ignored, gathered
+from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile, OnIgnoredBytes, joined_chunks
 from hrlzfs._inputs.containers import ContainerMember
-from hrlzfs._inputs.decompress import ZstdDecoder, expand_stream, explaining
+from hrlzfs._inputs.decompress import ZstdDecoder, expand_stream, reporting_damage
 from hrlzfs._inputs.errors import UnusableInputError
 
 _LOCAL_MAGIC, _END_MAGIC = b"PK\x03\x04", b"PK\x05\x06"
@@ -46,7 +46,7 @@ def is_zip(head: bytes) -> bool:
     return head.startswith((_LOCAL_MAGIC, _END_MAGIC, *(m + _LOCAL_MAGIC for m in _SPLIT_MAGICS)))
 
 
-def zip_items(file: IO[bytes], origin: str, ignored: Ignored) -> Iterator[ContainerMember]:
+def zip_members(file: IO[bytes], origin: str, ignored: OnIgnoredBytes) -> Iterator[ContainerMember]:
     descriptor = file.fileno()
     try:
         _check_end(descriptor, ignored)
@@ -63,7 +63,7 @@ def zip_items(file: IO[bytes], origin: str, ignored: Ignored) -> Iterator[Contai
             path, _mtime(member, extras) * 10**9, _mode(member, name.endswith(b"/"))
         )
         inner = f"{origin}:{os.fsdecode(path)}"
-        content = gathered(_content(descriptor, member, limits[member.header_offset], inner))
+        content = joined_chunks(_content(descriptor, member, limits[member.header_offset], inner))
         if stat.S_ISLNK(item.mode):
             yield item._replace(target=_target(content))
         else:
@@ -78,14 +78,14 @@ def _mode(member: zipfile.ZipInfo, is_folder: bool) -> int:
 
 
 def _target(content: Iterator[bytes]) -> bytes:
-    """Empty, which no link may have, if it can't be read."""
+    """A symbolic link's target. If it can't be read it is empty, which no link may be."""
     try:
         return next(content, b"")
     except UnusableInputError:
         return b""
 
 
-def _check_end(descriptor: int, ignored: Ignored) -> None:
+def _check_end(descriptor: int, ignored: OnIgnoredBytes) -> None:
     size = os.fstat(descriptor).st_size
     most = _END_RECORD.size + (1 << 16)
     tail = os.pread(descriptor, most, max(0, size - most))
@@ -102,7 +102,7 @@ def _check_end(descriptor: int, ignored: Ignored) -> None:
 
 
 def _data_limits(
-    descriptor: int, members: list[zipfile.ZipInfo], directory: int, ignored: Ignored
+    descriptor: int, members: list[zipfile.ZipInfo], directory: int, ignored: OnIgnoredBytes
 ) -> dict[int, int]:
     """By a member's offset, where the next begins. Members that share bytes are a zip bomb."""
     starts = sorted(member.header_offset for member in members)
@@ -152,7 +152,7 @@ def _content(descriptor: int, member: zipfile.ZipInfo, limit: int, origin: str) 
             origin, f"zip method {member.compress_type} is unknown; unzip it first"
         )
     size = checksum = 0
-    with explaining("zip", origin):
+    with reporting_damage("zip", origin):
         for piece in _expanded(_stored_bytes(descriptor, member, limit), member):
             size, checksum = size + len(piece), crc32(piece, checksum)
             if size > member.file_size:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import requests
 
-from hrlzfs._urls import name_of
+from hrlzfs._urls import display_name
 from hrlzfs._version import __version__
 
 MOST_CONNECTIONS = 32
@@ -55,7 +55,7 @@ class Address:
     """
 
     def __init__(self, url: str) -> None:
-        self.name, self._url = name_of(url), url
+        self.name, self._url = display_name(url), url
         self._target: _Target | None = None
         self._failed_target: _Target | None = None
 

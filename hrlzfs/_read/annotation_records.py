@@ -15,7 +15,7 @@ from hrlzfs._text.record_names import RecordNames, is_placeholder
 
 
 def records_of(reader: Reader, entry: Entry) -> Records:
-    """Any file's records. One of GenBank or EMBL is also found by its other names."""
+    """The records of any file. Those of GenBank and EMBL are also found by their other names."""
     layout = reader.layout(entry)
     if entry.kind != EntryKind.ANNOTATED:
         return Records(layout)
@@ -45,6 +45,7 @@ def _may_be_misnamed(names: RecordNames, length: int) -> bool:
 
 
 def records_in_text(reader: Reader, entry: Entry) -> tuple[list[RecordNames], list[int]]:
+    """Scan a file's whole text, and return each record's names and its length."""
     from hrlzfs._text.chunk_coder import list_records
 
     return list_records(filter(None, reader.stream(entry)))

@@ -19,7 +19,7 @@ from hrlzfs._inputs.unpacked_file import PreparedFile
 from hrlzfs._lru import CacheBudget, LruCache, default_cache_size
 from hrlzfs._read.reader import Reader
 
-_CONTENTS = {
+_CONTENT_TYPES = {
     EntryKind.FASTA: ContentType.FASTA,
     EntryKind.GENES: ContentType.FASTA,
     EntryKind.FOLDER: ContentType.FOLDER,
@@ -36,12 +36,13 @@ class ArchiveLister:
         self._readers: LruCache[Reader] = LruCache(CacheBudget(0), keep=MOST_INTERLEAVED)
 
     def __call__(self, path: str, status: os.stat_result | None) -> list[PreparedFile] | None:
+        """List an input's files, or return None if it is no archive. A URL has no `status`."""
         if status and not _is_archive(path, status):
             return None
         self._count += 1
         with ArchiveStore(path) as store:
             stream = functools.partial(self._stream, path, version_of(store.outline()))
-            return [_held(entry, functools.partial(stream, entry)) for entry in store.catalog]
+            return [_prepared(entry, functools.partial(stream, entry)) for entry in store.catalog]
 
     def release(self) -> None:
         """Free the caches and buffers of the archives that have been read. Reading reopens them."""
@@ -81,8 +82,8 @@ def _is_archive(path: str, status: os.stat_result) -> bool:
         return False  # Reading it as a file will say why.
 
 
-def _held(entry: Entry, chunks: functools.partial[Iterator[bytes]]) -> PreparedFile:
+def _prepared(entry: Entry, chunks: functools.partial[Iterator[bytes]]) -> PreparedFile:
     suffix = entry.suffix_or_target if entry.is_file else b""
-    content = _CONTENTS.get(EntryKind(entry.kind), ContentType.TEXT)
+    content = _CONTENT_TYPES.get(EntryKind(entry.kind), ContentType.TEXT)
     metadata = FileMetadata(content, entry.mode, suffix, bool(entry.has_both_names))
     return PreparedFile(entry.name, entry.size, entry.mtime_ns, metadata, chunks)

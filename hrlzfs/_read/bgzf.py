@@ -32,13 +32,14 @@ _LAST_BLOCK = _block(b"", b"\x03\0")
 
 
 def stored_size(text_size: int) -> int:
+    """The size of the uncompressed BGZF of a text of `text_size` bytes."""
     return (
         text_size + -(-text_size // _TEXT_BYTES) * (_BLOCK_BYTES - _TEXT_BYTES) + len(_LAST_BLOCK)
     )
 
 
 def read_stored(read: Callable[[int, int], bytes], text_size: int, offset: int, size: int) -> bytes:
-    """`read(offset, size)` gives the text."""
+    """A range of a text's uncompressed BGZF. `read(offset, size)` reads the text itself."""
     first = min(offset // _BLOCK_BYTES, text_size // _TEXT_BYTES)
     stop = -(-(offset + size) // _BLOCK_BYTES)
     text = read(first * _TEXT_BYTES, (stop - first) * _TEXT_BYTES)
@@ -48,7 +49,7 @@ def read_stored(read: Callable[[int, int], bytes], text_size: int, offset: int, 
 
 
 def stored_blocks(chunks: Iterator[bytes]) -> Iterator[bytes]:
-    """The whole of what `read_stored` gives, for a text that comes in chunks."""
+    """Yield the blocks of the uncompressed BGZF of a text that comes in chunks."""
     source = ChunkFile(chunks)
     while text := source.read(_TEXT_BYTES):
         yield _stored_block(text)
@@ -56,11 +57,12 @@ def stored_blocks(chunks: Iterator[bytes]) -> Iterator[bytes]:
 
 
 def stored_index(text_size: int) -> bytes:
+    """The .gzi of the uncompressed BGZF of a text of `text_size` bytes."""
     return index_of([_BLOCK_BYTES] * -(-text_size // _TEXT_BYTES))
 
 
 def compressed_blocks(chunks: Iterator[bytes]) -> Iterator[bytes]:
-    """For a file on disk, whose size matters. The last is the empty one that closes it."""
+    """Yield the blocks of a text's compressed BGZF. The last is the empty one that ends it."""
     source = ChunkFile(chunks)
     while text := source.read(_TEXT_BYTES):
         deflated = isal_zlib.compress(text, 2, _RAW_DEFLATE)
@@ -69,7 +71,10 @@ def compressed_blocks(chunks: Iterator[bytes]) -> Iterator[bytes]:
 
 
 def index_of(block_sizes: Iterable[int]) -> bytes:
-    """The .gzi of blocks with text: where each but the first starts, in the file and the text."""
+    """The .gzi for blocks of these sizes, which don't include the empty last one.
+
+    It says where each block but the first starts, in the file and in the text.
+    """
     starts = list(itertools.accumulate(block_sizes))[:-1]
     pairs = zip(starts, itertools.count(_TEXT_BYTES, _TEXT_BYTES))
     return struct.pack(f"<{1 + 2 * len(starts)}Q", len(starts), *itertools.chain(*pairs))

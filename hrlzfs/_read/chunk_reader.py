@@ -16,26 +16,26 @@ from hrlzfs._kernels.arrays import Bytes
 from hrlzfs._lru import CacheBudget, LruCache
 from hrlzfs._read.work_limit import BYTES_PER_STEP, WorkLimit
 
-# The kernel asks for a chunk in several pieces, and a few files may be read at once.
+# Linux reads a chunk through a mount in several pieces, and a few files may be read at once.
 _EXPANDED_BYTES = 8 << 20
 _TABLE_BYTES, _BYTES_PER_CHUNK = 8 << 20, 250
 
-# Gives the text of some tokens, and is told its size.
+# Expands tokens into text, whose size in bytes is the second argument.
 Expand = Callable[[memoryview, int], Bytes]
 
 
-class _Chunks(NamedTuple):
+class _FileChunks(NamedTuple):
     chunks: list[Chunk]
     starts: list[int]
 
 
 class ChunkReader:
-    """Any thread may call. Raises MalformedError on damage."""
+    """Decompresses bundles and expands chunks, on any thread. Raises MalformedError on damage."""
 
     def __init__(self, store: ArchiveStore, budget: CacheBudget) -> None:
         self._store = store
         self._table = ChunkTable(store.manifest.chunk_pages, store.read)
-        self._files: LruCache[_Chunks] = LruCache(
+        self._files: LruCache[_FileChunks] = LruCache(
             budget,
             lambda found: _BYTES_PER_CHUNK * (len(found.chunks) + 1),
             keep=2,
@@ -45,69 +45,78 @@ class ChunkReader:
         self._expanded: LruCache[memoryview] = LruCache(budget, keep=2, max_bytes=_EXPANDED_BYTES)
 
     def chunks(self, entry: Entry) -> list[Chunk]:
-        return self._of(entry).chunks
+        return self._file_chunks(entry).chunks
 
-    def read(self, entry: Entry, start: int, stop: int, expand: Expand, effort: WorkLimit) -> bytes:
-        chunks, starts = self._of(entry)
+    def read(
+        self, entry: Entry, start: int, stop: int, expand: Expand, work_limit: WorkLimit
+    ) -> bytes:
+        """Bytes [start, stop) of a file. `stop` must not exceed the file's size."""
+        chunks, starts = self._file_chunks(entry)
         parts = []
         while start < stop:
             index = bisect.bisect_right(starts, start) - 1
-            effort.allow(chunks[index].size)
-            whole = self._text(chunks[index], (entry.name, index), expand, effort)
+            work_limit.allow(chunks[index].size)
+            whole = self._chunk_bytes(chunks[index], (entry.name, index), expand, work_limit)
             parts.append(whole[start - starts[index] : stop - starts[index]])
             start = starts[index + 1]
         return b"".join(parts)
 
-    def stored(self, chunk: Chunk, effort: WorkLimit | None = None) -> memoryview:
-        data = self.bundle(chunk.bundle, False, effort)[chunk.start : chunk.start + chunk.length]
+    def stored(self, chunk: Chunk, work_limit: WorkLimit | None = None) -> memoryview:
+        """A chunk as its bundle holds it, which may be as tokens."""
+        data = self.bundle(chunk.bundle, False, work_limit)[
+            chunk.start : chunk.start + chunk.length
+        ]
         require(len(data) == chunk.length, "a chunk lies outside its bundle")
         return data
 
     def bundle(
-        self, place: BundleLocation, is_base: bool = False, effort: WorkLimit | None = None
+        self, location: BundleLocation, is_base: bool = False, work_limit: WorkLimit | None = None
     ) -> memoryview:
-        content = self._bundles.get((place, True))
+        """A bundle's decompressed content. One that `is_base` may have no base of its own."""
+        content = self._bundles.get((location, True))
         if content is None and not is_base:
-            content = self._bundles.get((place, False))
+            content = self._bundles.get((location, False))
         if content is not None:
             return content
-        require(place.size <= 2 * bundles.MAX_BUNDLE_BYTES, "a bundle has an impossible size")
-        stored = self._store.read(*place)
+        require(location.size <= 2 * bundles.MAX_BUNDLE_BYTES, "a bundle has an impossible size")
+        stored = self._store.read(*location)
         base = bundles.base_of(stored)
         require(not (base and is_base), "a bundle's base has a base")
         return self._bundles.get_or_make(
-            (place, base is None), self._decompress, stored, base, effort
+            (location, base is None), self._decompress, stored, base, work_limit
         )
 
     def _decompress(
-        self, stored: bytes, base: BundleLocation | None, effort: WorkLimit | None
+        self, stored: bytes, base: BundleLocation | None, work_limit: WorkLimit | None
     ) -> memoryview:
-        dictionary = self.bundle(base, True, effort) if base else memoryview(b"")
-        content = bundles.decompress(stored, dictionary, _room)
-        if effort:
-            effort.spend((len(stored) + len(content)) // BYTES_PER_STEP)
+        dictionary = self.bundle(base, True, work_limit) if base else memoryview(b"")
+        content = bundles.decompress(stored, dictionary, _allocate)
+        if work_limit:
+            work_limit.spend((len(stored) + len(content)) // BYTES_PER_STEP)
         return content
 
-    def _of(self, entry: Entry) -> _Chunks:
+    def _file_chunks(self, entry: Entry) -> _FileChunks:
         return self._files.get_or_make(entry.name, self._list_chunks, entry)
 
-    def _list_chunks(self, entry: Entry) -> _Chunks:
+    def _list_chunks(self, entry: Entry) -> _FileChunks:
         chunks = self._table.range(entry.first_chunk, entry.chunks)
         starts = list(itertools.accumulate((chunk.size for chunk in chunks), initial=0))
         require(starts[-1] == entry.size, "its chunks don't add up")
-        return _Chunks(chunks, starts)
+        return _FileChunks(chunks, starts)
 
-    def _text(self, chunk: Chunk, key: object, expand: Expand, effort: WorkLimit) -> memoryview:
+    def _chunk_bytes(
+        self, chunk: Chunk, key: object, expand: Expand, work_limit: WorkLimit
+    ) -> memoryview:
         if not chunk.is_tokens:
             require(chunk.length == chunk.size, "its chunks don't add up")
-            return self.stored(chunk, effort)
-        return self._expanded.get_or_make(key, self._expand, chunk, expand, effort)
+            return self.stored(chunk, work_limit)
+        return self._expanded.get_or_make(key, self._expand, chunk, expand, work_limit)
 
-    def _expand(self, chunk: Chunk, expand: Expand, effort: WorkLimit) -> memoryview:
-        effort.spend(chunk.length // BYTES_PER_STEP)
-        return expand(self.stored(chunk, effort), chunk.size).data
+    def _expand(self, chunk: Chunk, expand: Expand, work_limit: WorkLimit) -> memoryview:
+        work_limit.spend(chunk.length // BYTES_PER_STEP)
+        return expand(self.stored(chunk, work_limit), chunk.size).data
 
 
-def _room(size: int) -> memoryview:
+def _allocate(size: int) -> memoryview:
     # numpy gives a large array huge pages, which cost far less to touch than small ones.
     return np.empty(size, np.uint8).data

@@ -1,9 +1,16 @@
 """Follows a range of bases through copies until every base is a literal or in the cache.
 
-A substitution is stored as an XOR, which commutes with complementing and with other XORs. So
-the output starts as zeros, every phrase on the way XORs its part in, and the order is free: a
-plain stack does, however deep the tree. A task whose block isn't in the cache waits in a heap.
-Copies only lead backwards, so if the last block is always loaded first, none is needed twice.
+A *task* is a range of the output, with the place in the archive that it comes from. Doing a task
+writes the literals and substitutions found there, and makes a new task of each copy.
+
+A substitution is stored as an XOR, which commutes with complementing and with other XORs. So the
+output starts as zeros, every phrase on the way XORs its part in, and tasks can be done in any
+order. They are kept on a stack, however deep the tree is.
+
+A task whose block isn't in the cache waits in a heap. Copies only lead backwards, so if the last
+block is always loaded first, none is needed twice.
+
+A *tile* is 4,096 resolved bases in the cache. It ends a chain of copies early.
 """
 
 from typing import NamedTuple
@@ -38,7 +45,7 @@ from hrlzfs._kernels.packed import (
     xor_copy,
     xor_fill,
 )
-from hrlzfs._read.ring_buffer import ABSENT, Ring, add, find
+from hrlzfs._read.ring_buffer import ABSENT, RingBuffer, add, find
 
 # The case plane goes through the same copies as the bases. A base of it whose two bits differ
 # means lower case, so that complementing changes nothing.
@@ -48,22 +55,26 @@ DONE, EXHAUSTED = -1, -3
 MAX_BASES = 1 << 21
 TILE_BITS = 12
 TILE_WORDS = (1 << TILE_BITS) // 32
-# The state of some work. STARTED counts the ranges begun, and setting it to 0 begins other work.
+# The items of `ResolverState.state`. STARTED counts the wanted ranges that have been begun, and
+# setting it to 0 starts a new call. The others are the heap's size, and the number of the block in
+# `latest`.
 STARTED, _WAITING, LATEST_BLOCK = range(3)
 _WAITING_STEPS = 2
 
 
-class Cache(NamedTuple):
+class RingBuffers(NamedTuple):
+    """The caches that the kernels of all threads share."""
+
     # Every block's first position. Until a section is loaded, all its blocks have the section's.
     block_starts: Ints
     # Decoded blocks, and tiles of resolved bases.
-    blocks: Ring
-    tiles: Ring
+    blocks: RingBuffer
+    tiles: RingBuffer
     tiles_per_plane: int
 
 
-class Work(NamedTuple):
-    """One thread's."""
+class ResolverState(NamedTuple):
+    """One thread's tasks and output, which last while a kernel returns to Python for a block."""
 
     # Rows of: start and stop in the output, and the diagonal from there into the archive.
     # The stack grows from the first row, and the heap from the last.
@@ -73,28 +84,32 @@ class Work(NamedTuple):
     # The block last decoded, which the cache may have had no room for.
     latest: Ints
     tile: Packed
-    # See effort.py.
+    # The array of a WorkLimit, which the kernels count down.
     steps_left: Ints
 
 
-def new_work(steps_left: Ints) -> Work:
+def new_resolver_state(steps_left: Ints) -> ResolverState:
     out, latest = scratch(MAX_BASES // 32 + 8), scratch(MAX_DECODED_WORDS)
     state, tile = np.array([0, 0, ABSENT]), np.zeros(TILE_WORDS, np.int64)
-    return Work(scratch_rows(MAX_BASES + 1, 3), state, out, latest, tile, steps_left)
+    return ResolverState(scratch_rows(MAX_BASES + 1, 3), state, out, latest, tile, steps_left)
 
 
-def waiting_ranges(work: Work, most: int) -> Table:
-    """The positions that some of the waiting tasks need, the next task's among them."""
+def waiting_ranges(work: ResolverState, most: int) -> Table:
+    """Rows of start and stop: the positions that the first `most` tasks of the heap need."""
     starts, stops, diagonals = work.tasks[len(work.tasks) - min(work.state[_WAITING], most) :].T
     lows = np.where(diagonals & 1, (diagonals >> 1) - stops + 1, (diagonals >> 1) + starts)
     return np.stack([lows, lows + stops - starts], axis=1)
 
 
 @helper
-def resolve(cache: Cache, work: Work, plane: int, wanted: Table, keep: int) -> int:
-    """Fill `out` with a plane of the bases that some copies, as in packed.py, lead to.
+def resolve(cache: RingBuffers, work: ResolverState, plane: int, wanted: Table, keep: int) -> int:
+    """Fill `work.out` with one plane of the ranges in `wanted`.
 
-    Returns DONE, EXHAUSTED, or a position whose block must be loaded before the next call.
+    Each row of `wanted` is a copy as in packed.py: a start and stop in the output, and a diagonal
+    into the archive. With `keep`, the results are also cached as tiles.
+
+    Returns DONE, or EXHAUSTED if the work limit is used up, or else a position whose block the
+    caller must load before it calls again.
     """
     tasks, state, depth = work.tasks, work.state, 0
     if not state[STARTED]:
@@ -109,7 +124,7 @@ def resolve(cache: Cache, work: Work, plane: int, wanted: Table, keep: int) -> i
             if begun == len(wanted):
                 return DONE
             state[STARTED], one = begun + 1, wanted[begun]
-            depth = _push(cache, work, 0, plane, one[START], one[STOP], one[VALUE])
+            depth = _push_uncached(cache, work, 0, plane, one[START], one[STOP], one[VALUE])
             continue
         if work.steps_left[0] < 0:
             return EXHAUSTED
@@ -121,22 +136,22 @@ def resolve(cache: Cache, work: Work, plane: int, wanted: Table, keep: int) -> i
             if len(block) == 0:
                 return high - 1
             state[_WAITING] -= 1
-            _sink_last(tasks, state[_WAITING])
+            _heap_pop(tasks, state[_WAITING])
         else:
             depth -= 1
             if len(block) == 0:
-                _wait(tasks, state[_WAITING], first, last, diagonal)
+                _heap_push(tasks, state[_WAITING], first, last, diagonal)
                 state[_WAITING] += 1
                 work.steps_left[0] -= _WAITING_STEPS
                 continue
         low = max(high - (last - first), block_array(block, PHRASE_STARTS)[0])
-        depth = _stack(tasks, depth, diagonal, high - (last - first), low)
+        depth = _push_task(tasks, depth, diagonal, high - (last - first), low)
         depth = _apply_block(cache, work, depth, plane, block, low, high, diagonal)
 
 
 @view
-def block_at(cache: Cache, work: Work, position: int) -> Ints:
-    """Decoded, or empty if it must be loaded."""
+def block_at(cache: RingBuffers, work: ResolverState, position: int) -> Ints:
+    """The decoded block that holds a position, or an empty array if it isn't loaded."""
     number = last_at_most(cache.block_starts, 0, len(cache.block_starts), position)
     at = find(cache.blocks, number)
     if at != ABSENT:
@@ -146,6 +161,7 @@ def block_at(cache: Cache, work: Work, position: int) -> Ints:
 
 @inline
 def _source_end(first: int, last: int, diagonal: int) -> int:
+    """The position just after the last one that a task reads."""
     return source_of(diagonal, first if diagonal & 1 else last - 1) + 1
 
 
@@ -161,7 +177,7 @@ def _move_task(tasks: Table, to: int, at: int) -> None:
 
 
 @helper
-def _wait(tasks: Table, size: int, first: int, last: int, diagonal: int) -> None:
+def _heap_push(tasks: Table, size: int, first: int, last: int, diagonal: int) -> None:
     """Add to the heap, whose top is the task with the latest source."""
     at, key = size, _source_end(first, last, diagonal)
     while at and _heap_key(tasks, (at - 1) >> 1) < key:
@@ -171,8 +187,8 @@ def _wait(tasks: Table, size: int, first: int, last: int, diagonal: int) -> None
 
 
 @helper
-def _sink_last(tasks: Table, size: int) -> None:
-    """Replace the heap's top by the task just past its new size."""
+def _heap_pop(tasks: Table, size: int) -> None:
+    """Remove the heap's top. `size` is the heap's size afterwards."""
     at, key = 0, _heap_key(tasks, size)
     while 2 * at + 1 < size:
         child = 2 * at + 1
@@ -185,7 +201,8 @@ def _sink_last(tasks: Table, size: int) -> None:
 
 
 @helper
-def _keep_tiles(cache: Cache, work: Work, plane: int, copy: Ints) -> None:
+def _keep_tiles(cache: RingBuffers, work: ResolverState, plane: int, copy: Ints) -> None:
+    """Cache each tile that lies wholly in a range of the output that is finished."""
     offset = copy[VALUE] >> 1
     for tile in range(-(-(offset + copy[START]) >> TILE_BITS), (offset + copy[STOP]) >> TILE_BITS):
         key = plane * cache.tiles_per_plane + tile
@@ -205,8 +222,8 @@ def _compose(outer: int, inner: int) -> int:
 
 @helper
 def _apply_block(
-    cache: Cache,
-    work: Work,
+    cache: RingBuffers,
+    work: ResolverState,
     depth: int,
     plane: int,
     block: Ints,
@@ -214,7 +231,10 @@ def _apply_block(
     high: int,
     diagonal: int,
 ) -> int:
-    """XOR in what the block itself says of [low, high), and push its copies as tasks."""
+    """XOR a block's literals and substitutions in [low, high) into the output.
+
+    Its copies are pushed as tasks. Returns the new depth of the stack.
+    """
     starts, sources, out = (
         block_array(block, PHRASE_STARTS),
         block_array(block, PHRASE_SOURCES),
@@ -253,7 +273,7 @@ def _apply_block(
         first, last = copied_to(diagonal, max(low, starts[phrase]), min(high, starts[phrase + 1]))
         kind, onward = sources[phrase] & 3, _compose(diagonal, sources[phrase] >> 2)
         if kind >= followed:
-            depth = _push(cache, work, depth, plane, first, last, onward)
+            depth = _push_uncached(cache, work, depth, plane, first, last, onward)
         elif plane == BASES_PLANE and kind == IS_LITERAL:
             xor_copy(out, first, last, block_array(block, LITERALS), onward)
         elif plane == BASES_PLANE and diagonal & 1:
@@ -264,8 +284,14 @@ def _apply_block(
 
 
 @helper
-def _push(
-    cache: Cache, work: Work, depth: int, plane: int, first: int, last: int, diagonal: int
+def _push_uncached(
+    cache: RingBuffers,
+    work: ResolverState,
+    depth: int,
+    plane: int,
+    first: int,
+    last: int,
+    diagonal: int,
 ) -> int:
     """Copy what cached tiles hold of a task, and stack the rest. Returns the new depth."""
     low = source_of(diagonal, last - 1 if diagonal & 1 else first)
@@ -275,16 +301,17 @@ def _push(
         at = find(cache.tiles, plane * cache.tiles_per_plane + tile)
         if at != ABSENT:
             tile_low, tile_high = max(low, tile << TILE_BITS), min(high, (tile + 1) << TILE_BITS)
-            depth = _stack(work.tasks, depth, diagonal, uncached, tile_low)
+            depth = _push_task(work.tasks, depth, diagonal, uncached, tile_low)
             first, last = copied_to(diagonal, tile_low, tile_high)
             inward = _compose(diagonal, diagonal_through(tile << TILE_BITS, 32 * at, 0))
             xor_copy(work.out, first, last, cache.tiles.words, inward)
             uncached = tile_high
-    return _stack(work.tasks, depth, diagonal, uncached, high)
+    return _push_task(work.tasks, depth, diagonal, uncached, high)
 
 
 @inline
-def _stack(tasks: Table, depth: int, diagonal: int, low: int, high: int) -> int:
+def _push_task(tasks: Table, depth: int, diagonal: int, low: int, high: int) -> int:
+    """Push positions [low, high) as a task, if there are any. Returns the stack's new depth."""
     if low == high:
         return depth
     tasks[depth, START], tasks[depth, STOP] = copied_to(diagonal, low, high)
@@ -294,7 +321,7 @@ def _stack(tasks: Table, depth: int, diagonal: int, low: int, high: int) -> int:
 
 @kernel
 def write_rare_letters(
-    cache: Cache, work: Work, letters: Bytes, start: int, position: int, stop: int
+    cache: RingBuffers, work: ResolverState, letters: Bytes, start: int, position: int, stop: int
 ) -> int:
     """Overwrite the letters from `start` with the runs in [position, stop), keeping their case.
 

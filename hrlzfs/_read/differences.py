@@ -80,8 +80,8 @@ _OF_ALTERATION = {
     Alteration.SPLIT: _SPLIT,
     Alteration.COPIED: _FOLLOWED,
 }
-# The account of the inputs has its own lines for these.
-_OF_TOPIC = {
+# The report on the inputs has its own lines for these.
+_OF_NOTICE = {
     NoticeKind.CONVERTED: Severity.MINOR,
     NoticeKind.RELINKED: Severity.MINOR,
     NoticeKind.UNPRIVILEGED: Severity.SERIOUS,
@@ -94,17 +94,17 @@ _Found = Iterator[tuple[Difference, str]]
 class Differences(NamedTuple):
     # The originals that differ in each way. The most serious ways come first.
     origins: dict[Difference, list[str]]
-    # The worst of those, and of the account's remarks.
+    # The worst of those, and of the report's notices.
     severity: Severity
 
 
 def find_differences(store: ArchiveStore, originals: Originals) -> Differences:
-    """For a sound archive, in which `verify` has found each of the originals."""
+    """Compare all but contents and names, once `verify` has found those to be the same."""
     found = collections.defaultdict[Difference, dict[str, None]](dict)
     for difference, origin in _Comparison(store, originals).run():
         found[difference][origin] = None
     ranked = sorted(found, key=lambda difference: -difference.severity)
-    severities = [_OF_TOPIC[notice.kind] for notice in originals.report.notices_of(*_OF_TOPIC)]
+    severities = [_OF_NOTICE[notice.kind] for notice in originals.report.notices_of(*_OF_NOTICE)]
     severities += (difference.severity for difference in ranked)
     origins = {difference: list(found[difference]) for difference in ranked}
     return Differences(origins, max(severities, default=Severity.EXPECTED))
@@ -114,19 +114,19 @@ class _Comparison:
     """Each check yields the differences that it finds, with the origin of each."""
 
     def __init__(self, store: ArchiveStore, originals: Originals) -> None:
-        self._store, self._originals, self._account = store, originals, originals.report
+        self._store, self._originals, self._report = store, originals, originals.report
         self._entries = {entry.name: entry for entry in store.catalog}
         self._stored_folders = {b"", *folders_of(self._entries)}
         self._origins = {one.name: one.origin for one in originals.files}
         # A second copy of a compressed file counts as decompressed, even if the first is kept.
         self._altered = [
             one
-            for one in self._account.altered
+            for one in self._report.altered
             if one.how is not Alteration.DECOMPRESSED
             or one.name not in self._entries
             or one.name == without_compression_suffix(one.name)
         ]
-        self._skipped = {notice.origin for notice in self._account.notices_of(NoticeKind.SKIPPED)}
+        self._skipped = {notice.origin for notice in self._report.notices_of(NoticeKind.SKIPPED)}
         # Of the files and folders on a disk that are in the archive in some form.
         self._statuses = {
             origin: status
@@ -135,8 +135,8 @@ class _Comparison:
         }
 
     def run(self) -> _Found:
-        yield from self._packing()
-        yield from self._references()
+        yield from self._decompression()
+        yield from self._broken_references()
         yield from self._links()
         yield from self._hard_links()
         yield from self._folders()
@@ -147,7 +147,7 @@ class _Comparison:
             if origin not in self._skipped:
                 yield _CHANGED, origin
 
-    def _packing(self) -> _Found:
+    def _decompression(self) -> _Found:
         for one in self._altered:
             if one.how is Alteration.DECOMPRESSED:
                 yield _DECOMPRESSED if self._opens(one) else _RENAMED, one.origin
@@ -162,7 +162,7 @@ class _Comparison:
             original_name(self._store.catalog, entry),
         )
 
-    def _references(self) -> _Found:
+    def _broken_references(self) -> _Found:
         """The files, stored or skipped, that describe bytes which aren't kept."""
         gone = [one for one in self._altered if one.how is not Alteration.COPIED]
         if not gone:
@@ -229,7 +229,7 @@ class _Comparison:
                 yield _PARTIAL, link.origin
 
     def _hard_links(self) -> _Found:
-        """Names of one file that are reached through symbolic links don't count."""
+        """The names that share a file. Those that share it through symbolic links don't count."""
         paths = collections.defaultdict[tuple[int, int], dict[str, str]](dict)
         for origin, status in self._statuses.items():
             if status.st_nlink > 1 and stat.S_ISREG(status.st_mode):
@@ -240,12 +240,12 @@ class _Comparison:
 
     def _folders(self) -> _Found:
         if self._store.manifest.all_files:
-            for name, folder in self._account.folders_to_store().items():
+            for name, folder in self._report.folders_to_store().items():
                 if name not in self._entries:
                     yield _NO_FOLDER_MODE, folder.origin
                 elif difference := _mode_difference(folder.mode, self._entries[name].mode):
                     yield difference, folder.origin
-        folders = self._account.folders
+        folders = self._report.folders
         # One that holds only skipped files has its lines already.
         inside = [*self._skipped, *(one.origin.removesuffix("/") for one in folders)]
         filled = folders_of(map(os.fsencode, inside))
@@ -268,19 +268,19 @@ class _Comparison:
                     yield _OTHER_TIME, one.origin
 
     def _privacy(self) -> _Found:
-        """What has no stored mode is extracted as open as the archive is."""
+        """The originals that fewer users can read than can read the archive."""
         if self._store.local_path is None:
             readers = _SHARED_READ
         else:
             readers = mode_without_acl(self._store.path, os.stat(self._store.path).st_mode)
-        tops = {one.origin for one in self._account.folders if not one.name}
+        tops = {one.origin for one in self._report.folders if not one.name}
         for origin, status in self._statuses.items():
             if readers & _SHARED_READ & ~status.st_mode:
                 is_expected = self._store.manifest.all_files or origin in tops
                 yield _PRIVATE if is_expected else _PRIVATE_MODE, origin
 
     def _owners(self) -> _Found:
-        """Extracted files belong to whoever extracts them."""
+        """The originals of other owners or groups. Extracted files belong to who extracts them."""
         owners = {origin: (one.st_uid, one.st_gid) for origin, one in self._statuses.items()}
         own, is_varied = (os.geteuid(), os.getegid()), len(set(owners.values())) > 1
         for origin, owner in owners.items():

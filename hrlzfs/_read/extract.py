@@ -13,13 +13,13 @@ from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._progress import Progress
 from hrlzfs._read import bgzf
-from hrlzfs._read.bulk_decoding import sweep
+from hrlzfs._read.bulk_decoding import decode_files
 from hrlzfs._read.lookup import select_entries
 from hrlzfs._read.output_folder import OutputFolder
 from hrlzfs._read.path_resolution import original_name
 
 
-class Extraction(NamedTuple):
+class ExtractionResult(NamedTuple):
     files: int
     size: int
     faults: list[str]  # A line for each file, or page of names, that couldn't be saved.
@@ -34,51 +34,60 @@ def extract(
     threads: int | None,
     progress: Progress,
     original_names: bool = False,
-) -> Extraction:
-    """Save every file that can be saved; with no names, of the whole archive."""
-    with contextlib.closing(OutputFolder(folder, force)) as target:
-        return _extract(store, target, names, threads, progress, original_names)
+) -> ExtractionResult:
+    """Write the named files, or with no names all, to a folder. Damaged ones are passed over.
+
+    `force` overwrites files. `original_names` writes as BGZF the files whose inputs were gzipped.
+    """
+    with contextlib.closing(OutputFolder(folder, force)) as output:
+        return _extract(store, output, names, threads, progress, original_names)
 
 
 def _extract(
     store: ArchiveStore,
-    target: OutputFolder,
+    output: OutputFolder,
     names: Sequence[str],
     threads: int | None,
     progress: Progress,
     original_names: bool,
-) -> Extraction:
+) -> ExtractionResult:
     entries, faults = (select_entries(store, names), []) if names else store.catalog.readable()
     chosen = {entry.name: entry for entry in entries}
-    packed = {}
+    gzip_names = {}
     if original_names:
-        packed = {one.name: old for one in entries if (old := original_name(store.catalog, one))}
+        gzip_names = {
+            one.name: old for one in entries if (old := original_name(store.catalog, one))
+        }
     # A stored .gzi wouldn't fit the blocks that are written now, so it is made anew with them.
     indexes = {
-        name: chosen.pop(old + b".gzi") for name, old in packed.items() if old + b".gzi" in chosen
+        name: chosen.pop(old + b".gzi")
+        for name, old in gzip_names.items()
+        if old + b".gzi" in chosen
     }
     files = {name: entry for name, entry in chosen.items() if entry.is_file}
-    plain = [name for name, entry in chosen.items() if name not in packed or entry.has_both_names]
-    target.check([*plain, *packed.values(), *(entry.name for entry in indexes.values())])
-    target.make_top(store.local_path)
-    narrowed = _make_folders(store, target, chosen)
+    plain = [
+        name for name, entry in chosen.items() if name not in gzip_names or entry.has_both_names
+    ]
+    output.check([*plain, *gzip_names.values(), *(entry.name for entry in indexes.values())])
+    output.make_top(store.local_path)
+    narrowed = _make_folders(store, output, chosen)
 
     def save(entry: Entry, chunks: Iterator[bytes]) -> bytes | None:
         """Returns the name if the mode had to be narrowed."""
         is_narrowed = False
-        if entry.name not in packed or entry.has_both_names:
-            is_narrowed = target.write(entry.name, chunks, entry.mtime_ns, entry.mode)
-        if entry.name in packed:
+        if entry.name not in gzip_names or entry.has_both_names:
+            is_narrowed = output.write(entry.name, chunks, entry.mtime_ns, entry.mode)
+        if entry.name in gzip_names:
             sizes: list[int] = []
-            text = target.read(entry.name) if entry.has_both_names else chunks
-            blocks = _measured(bgzf.compressed_blocks(text), sizes)
-            is_narrowed |= target.write(packed[entry.name], blocks, entry.mtime_ns, entry.mode)
+            text = output.read(entry.name) if entry.has_both_names else chunks
+            blocks = _recording_sizes(bgzf.compressed_blocks(text), sizes)
+            is_narrowed |= output.write(gzip_names[entry.name], blocks, entry.mtime_ns, entry.mode)
             if index := indexes.get(entry.name):
-                target.write(index.name, [bgzf.index_of(sizes[:-1])], index.mtime_ns, index.mode)
+                output.write(index.name, [bgzf.index_of(sizes[:-1])], index.mtime_ns, index.mode)
         return entry.name if is_narrowed else None
 
     progress.stage("extracting", sum(entry.size for entry in files.values()), "bytes")
-    found = sweep(store, list(files.values()), save, threads, progress)
+    found = decode_files(store, list(files.values()), save, threads, progress)
     for name, cause in sorted(found.damage.items()):
         faults.append(f"{os.fsdecode(name)} was not extracted: {cause}")
         del files[name]
@@ -86,14 +95,14 @@ def _extract(
             faults.append(f"{os.fsdecode(index.name)} was not extracted, as its file wasn't")
     links = [entry for entry in chosen.values() if entry.kind == EntryKind.LINK]
     for entry in links:
-        target.link(entry.name, entry.suffix_or_target, entry.mtime_ns)
+        output.link(entry.name, entry.suffix_or_target, entry.mtime_ns)
     progress.stage("syncing", None, "bytes")
-    target.finish()
+    output.finish()
     count, size = len(files) + len(links) + len(indexes), sum(one.size for one in files.values())
-    return Extraction(count, size, faults, narrowed + len(found.results))
+    return ExtractionResult(count, size, faults, narrowed + len(found.results))
 
 
-def _make_folders(store: ArchiveStore, target: OutputFolder, chosen: dict[bytes, Entry]) -> int:
+def _make_folders(store: ArchiveStore, output: OutputFolder, chosen: dict[bytes, Entry]) -> int:
     """Make the chosen folders, and those above anything chosen. Counts the narrowed ones."""
     narrowed = 0
     for name in sorted(folder + b"/" for folder in folders_of(chosen)):
@@ -105,11 +114,11 @@ def _make_folders(store: ArchiveStore, target: OutputFolder, chosen: dict[bytes,
             except DamagedArchiveError:
                 mode = stat.S_IRWXU  # Its own is lost, and may have been as narrow.
         mtime_ns, mode = (entry.mtime_ns, entry.mode) if entry else (None, mode)
-        narrowed += target.make_folder(name, mtime_ns, mode, is_wanted=name in chosen)
+        narrowed += output.make_folder(name, mtime_ns, mode, is_wanted=name in chosen)
     return narrowed
 
 
-def _measured(blocks: Iterator[bytes], sizes: list[int]) -> Iterator[bytes]:
+def _recording_sizes(blocks: Iterator[bytes], sizes: list[int]) -> Iterator[bytes]:
     for block in blocks:
         sizes.append(len(block))
         yield block

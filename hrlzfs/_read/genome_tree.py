@@ -16,31 +16,33 @@ _REMOVED = "(removed)"
 
 
 def depth_first(entries: Iterable[Entry]) -> list[Entry]:
-    """The order in which what a file copies from has just been read."""
+    """Sort entries in the order of the tree, in which a file's parent has recently been read."""
     return sorted(entries, key=lambda entry: (entry.nodes[:1], entry.first_chunk))
 
 
 class GenomeTree:
+    """The parents, labels and stored sizes that `tree` and `ls -l` print."""
+
     def __init__(self, store: ArchiveStore) -> None:
         self._store, self._chunks = store, ChunkTable(store.manifest.chunk_pages, store.read)
         with store.checking("the tree"):
             forest = Sections(store).forest
-        self.parents, self._shares = forest.parents, forest.stored_bytes.tolist()
+        self.parents, self._node_bytes = forest.parents, forest.stored_bytes.tolist()
         self._labels = self._label_nodes()
 
     def label(self, node: int, printed: Callable[[bytes], str] = os.fsdecode) -> str:
-        """The file's name as `printed`, with the node's number in it, from 1, if it has several."""
+        """The name of a node's file, and if that has several nodes, the node's number from 1."""
         name, number = self._labels[node]
         return (printed(name) if name else _REMOVED) + (f":{number}" if number else "")
 
     def stored_bytes(self, entry: Entry) -> int:
-        """Chunks share their bundle's bytes by their lengths."""
+        """The bytes that a file takes. A bundle's are divided among its chunks by their lengths."""
         with self._store.checking("the tree"):
             chunks = self._chunks.range(entry.first_chunk, entry.chunks)
             text = sum(
                 one.bundle_size * one.length / self._bundle_lengths[one.bundle] for one in chunks
             )
-        return round(text + sum(self._shares[node] for node in entry.own_nodes))
+        return round(text + sum(self._node_bytes[node] for node in entry.own_nodes))
 
     @functools.cached_property
     def _bundle_lengths(self) -> dict[BundleLocation, int]:

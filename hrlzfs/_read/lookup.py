@@ -45,15 +45,24 @@ def select_files(store: ArchiveStore, names: Iterable[str]) -> list[Entry]:
 
 
 class Lookup:
+    """Turns a NAME on the command line into stored entries, and stored names back into text.
+
+    A file's *old name* is the one that its input had, such as g.fa.gz for g.fa.
+    """
+
     def __init__(self, store: ArchiveStore) -> None:
         self._store, self._catalog = store, store.catalog
         self._record_files = RecordFiles(store)
 
     def find(self, name: str) -> list[Entry]:
-        """The first that fits: a file, its old name, a folder, those as printed, an ID, a glob."""
+        """The entries that a NAME stands for, or an empty list.
+
+        The first of these meanings that fits is taken: a file's name or old name, a folder, one of
+        those as `ls` prints it, the ID of a record, and a glob.
+        """
         meanings = _meanings(os.fsencode(name))
         searches = itertools.chain(
-            map(self._at, meanings),
+            map(self._at_path, meanings),
             map(self._printed_ambiguously, meanings[:1]),
             map(self._by_identifier, meanings),
             map(self._matching, meanings),
@@ -61,11 +70,14 @@ class Lookup:
         return next(filter(None, searches), [])
 
     def path(self, text: bytes) -> bytes | None:
-        """The name, old name or folder that is typed or printed so, with no ID or glob tried."""
+        """The stored name, old name or folder that the text spells. IDs and globs aren't tried."""
         return next(filter(self._exists, _meanings(text)), None)
 
     def printed(self, name: bytes, keep_raw_bytes: bool = False, also: str = "") -> str:
-        """A stored name as text for which `find` gives that file and no other. See `escaped`."""
+        """Spell a stored name so that `find` gives that file and no other.
+
+        The other arguments are those of `escaped`.
+        """
         return escaped(name, self._exists, keep_raw_bytes, also)
 
     def header_prefix(self, name: bytes) -> bytes:
@@ -76,6 +88,7 @@ class Lookup:
         return spelling + b"#"
 
     def files(self, name: str) -> list[Entry]:
+        """The regular files that a NAME stands for. A link that is named alone is followed."""
         found = self.require(name)
         if len(found) == 1 and found[0].kind == EntryKind.LINK:
             index = follow_links(self._catalog, found[0].name)
@@ -87,7 +100,7 @@ class Lookup:
         return [entry for entry in found if entry.is_file]
 
     def require(self, name: str) -> list[Entry]:
-        """As `find`, but with none an error suggests the file that was meant."""
+        """The entries that a NAME stands for. If none, UnknownNameError suggests a close name."""
         if found := self.find(name):
             return found
         hint = "`hrlzfs ls` lists the names"
@@ -104,7 +117,7 @@ class Lookup:
         index = None if path.endswith(b"/") else self._catalog.find(path)
         return find_by_original_name(self._catalog, path) if index is None else index
 
-    def _at(self, path: bytes) -> list[Entry]:
+    def _at_path(self, path: bytes) -> list[Entry]:
         """The file of this name or old name, or else all that is in this folder."""
         if (index := self._file_at(path)) is not None:
             return [self._catalog[index]]
@@ -133,12 +146,15 @@ class Lookup:
         return self._catalog.readable()[0]
 
     @functools.cached_property
-    def _by_leaf(self) -> dict[bytes, list[Entry]]:
-        """A record that is named by its whole header is also listed under its ID's name."""
+    def _by_base_name(self) -> dict[bytes, list[Entry]]:
+        """The entries by the last parts of their names.
+
+        A record that is named by its whole header is also listed under the name that its ID gives.
+        """
         found: dict[bytes, list[Entry]] = {}
         for entry in self._entries:
-            leaf = entry.name[len(folder_of(entry.name)) :]
-            for key in filter(None, (leaf, name_by_identifier(leaf))):
+            base_name = entry.name[len(folder_of(entry.name)) :]
+            for key in filter(None, (base_name, name_by_identifier(base_name))):
                 found.setdefault(key, []).append(entry)
         return found
 
@@ -151,15 +167,15 @@ class Lookup:
             return []
         cuts = [0, *(slash.end() for slash in re.finditer(b"/", wanted))]
         for folder, identifier in ((wanted[:cut], wanted[cut:]) for cut in cuts):
-            leaves = {
+            base_names = {
                 record_file_name(text) for text in (identifier, identifier.removesuffix(b".fa"))
             }
             # Any other wrong path to a file is a slip, and gets a suggestion.
-            leaves.discard(identifier)
+            base_names.discard(identifier)
             found = [
                 entry
-                for leaf in sorted(leaves if identifier else ())
-                for entry in self._by_leaf.get(leaf, ())
+                for base_name in sorted(base_names if identifier else ())
+                for entry in self._by_base_name.get(base_name, ())
                 if not folder or folder_of(entry.name) == folder
             ]
             if len(found) > 1:
@@ -196,7 +212,7 @@ class Lookup:
     def _records_matching(
         self, fits: Callable[[bytes], object], known: set[bytes], in_any_folder: bool
     ) -> list[Entry]:
-        """The files of --split-records, but for the `known`, whose folder and ID fit a glob."""
+        """The files of --split-records whose folder and ID fit a glob, except the `known` ones."""
 
         def is_match(name: bytes, identifier: bytes | None) -> bool:
             folders = {folder_of(name), b""} if in_any_folder else {folder_of(name)}
@@ -224,7 +240,7 @@ def _meanings(text: bytes) -> list[bytes]:
 
 
 def closest_name(wanted: bytes, names: Sequence[bytes]) -> bytes | None:
-    """The likeliest of the sorted names: one that contains what was typed, or is spelt like it."""
+    """The name that was probably meant: one that contains what was typed, or is spelt like it."""
     typed = wanted.lower()
     if containing := [name for name in names if typed in name.lower()]:
         return min(containing, key=len)

@@ -1,7 +1,8 @@
-"""One pass over an archive's phrases, and over the bases that are new in them.
+"""One pass over an archive's phrases, and over the bases that are novel in them.
 
-Whatever the archive holds occurs first in a literal, or across a substitution or the edge of a
-copy. So the pass costs about the archive's size, however much text that stands for.
+Any sequence in the archive occurs first in a literal, across a substitution, or across the edge of
+a copy. The bases there are called *novel*. Decoding only those takes time in proportion to the
+archive's size, however large the genomes are that it stands for.
 """
 
 import threading
@@ -31,46 +32,55 @@ _WINDOWS_PER_THREAD = 16
 _BASES_PER_STEP = 300
 
 
-class Gathered(NamedTuple):
-    """Ranges of the archive. The text is valid until the next are gathered."""
+class GatheredRanges(NamedTuple):
+    """Ranges of the archive, decoded into one array. The thread's next read overwrites it."""
 
     text: Packed
-    # Each one's start and stop in the text, and what to add to those for its positions.
+    # Each range's start and stop in `text`, and what to add to those to get positions in the
+    # archive.
     spans: Table
     shifts: Ints
 
 
 class NovelBaseScanner:
-    """Its methods raise MalformedError on damage."""
+    """Lists phrases and decodes novel bases on several threads. Damage raises MalformedError."""
 
-    def __init__(self, shared: ResolverCache, threads: Threads) -> None:
-        self._shared, self._threads, self._local = shared, threads, threading.local()
-        self.length = shared.sections.starts[-1]
-        self._hubs = _hubs(shared)
+    def __init__(self, cache: ResolverCache, threads: Threads) -> None:
+        self._cache, self._threads, self._local = cache, threads, threading.local()
+        self.length = cache.sections.starts[-1]
+        self._much_copied = _much_copied(cache)
 
     @property
     def resolver(self) -> Resolver:
-        """The calling thread's."""
+        """The calling thread's own resolver."""
         if not hasattr(self._local, "resolver"):
-            self._local.resolver = Resolver(self._shared)
+            self._local.resolver = Resolver(self._cache)
         return self._local.resolver
 
     def map_phrases(self, visit: Callable[[Phrases], Result], stop: int) -> Iterator[Result]:
-        """Visit the phrases before `stop`, a stretch at a time on each thread. Yields in order."""
+        """Call `visit` with the phrases before position `stop`, a part at a time on each thread.
+
+        The results are yielded in the archive's order.
+        """
         step = _WINDOWS_PER_THREAD * self._threads.count
-        for section, start in enumerate(self._shared.sections.starts[:-1]):
+        for section, start in enumerate(self._cache.sections.starts[:-1]):
             if start >= stop:
                 return
-            spans = [span for span in window_ranges(self._shared.blocks(section)) if span[0] < stop]
+            spans = [span for span in window_ranges(self._cache.blocks(section)) if span[0] < stop]
             for first in range(0, len(spans), step):
                 yield from self._threads.map(
                     lambda span: visit(self.resolver.phrases(*span)), spans[first : first + step]
                 )
 
-    def novel_bases(self, phrases: Phrases, reach: int) -> Iterator[Gathered]:
-        """Some row of these holds any `reach` + 1 bases that are no exact copy of earlier ones."""
-        hubs = self._hubs[slice(*self._hubs[:, START].searchsorted([phrases.start, phrases.stop]))]
-        for rows in _batches(_cut(hubs, 0)):
+    def novel_bases(self, phrases: Phrases, reach: int) -> Iterator[GatheredRanges]:
+        """Decode the novel bases among these phrases, and `reach` bases on either side.
+
+        So any `reach` + 1 consecutive bases are in one range, or are a copy of earlier ones.
+        """
+        much_copied = self._much_copied[
+            slice(*self._much_copied[:, START].searchsorted([phrases.start, phrases.stop]))
+        ]
+        for rows in _batches(_cut(much_copied, 0)):
             self.resolver.gather(BASES_PLANE, rows, keep=True)
         novel = _cut(phrases.novel_ranges(reach).clip(0, self.length), reach)
         # Ranges that are close are quicker to resolve as one.
@@ -83,11 +93,11 @@ class NovelBaseScanner:
             own, done = firsts[done : done + len(rows) + 1], done + len(rows)
             shifts = np.repeat(rows[:, VALUE] >> 1, np.diff(own))
             text = self.resolver.gather(BASES_PLANE, rows, keep=False)
-            yield Gathered(text, novel[own[0] : own[-1]] - shifts[:, None], shifts)
+            yield GatheredRanges(text, novel[own[0] : own[-1]] - shifts[:, None], shifts)
 
 
 def _cut(spans: Table, overlap: int) -> Table:
-    """Rows of start and stop, with the long ones in parts."""
+    """Split the long ones among rows of start and stop into parts, which overlap by `overlap`."""
     starts, stops = spans[:, START], spans[:, STOP]
     if (stops - starts).max(initial=0) <= _LONGEST_RANGE:
         return spans
@@ -105,23 +115,26 @@ def _batches(spans: Table) -> Iterator[Table]:
         yield np.stack([places[:-1], places[1:], 2 * (starts[first:stop] - places[:-1])], axis=1)
 
 
-def _hubs(shared: ResolverCache) -> Table:
-    """The start and stop of each node that so much copies from that it is best resolved whole."""
-    forest, tile = shared.sections.forest, 1 << TILE_BITS
+def _much_copied(cache: ResolverCache) -> Table:
+    """The ranges of the nodes that so much copies from that they are best decoded and cached."""
+    forest, tile = cache.sections.forest, 1 << TILE_BITS
     lengths = np.diff(forest.bounds)
     costs = (lengths + tile) // _BASES_PER_STEP
-    # A quarter of the tiles, or it would push out the nodes that it is made from.
-    costs[lengths > 8 * shared.rings.tiles.capacity] = np.iinfo(np.int64).max
+    # A node may fill a quarter of the tile cache, or it would evict the nodes that it is made from.
+    costs[lengths > 8 * cache.rings.tiles.capacity] = np.iinfo(np.int64).max
     loads = np.zeros_like(lengths)
-    _pass_loads_up(forest.parents, forest.stored_bytes.astype(np.int64), costs, loads)
-    hubs = np.flatnonzero((loads > costs) & (lengths > 0))
-    stops = np.minimum(-(-forest.bounds[hubs + 1] // tile) * tile, forest.bounds[-1])
-    return np.stack([forest.bounds[hubs] // tile * tile, stops], axis=1)
+    _sum_descendant_bytes(forest.parents, forest.stored_bytes.astype(np.int64), costs, loads)
+    much_copied = np.flatnonzero((loads > costs) & (lengths > 0))
+    stops = np.minimum(-(-forest.bounds[much_copied + 1] // tile) * tile, forest.bounds[-1])
+    return np.stack([forest.bounds[much_copied] // tile * tile, stops], axis=1)
 
 
 @kernel
-def _pass_loads_up(parents: Ints, sizes: Ints, costs: Ints, loads: Ints) -> None:
-    """A node's load is the stored bytes of its descendants that no hub below it serves."""
+def _sum_descendant_bytes(parents: Ints, sizes: Ints, costs: Ints, loads: Ints) -> None:
+    """Fill `loads` with the stored bytes of each node's descendants.
+
+    A node whose load exceeds its cost will be cached, so its load isn't passed on to its parent.
+    """
     for node in range(len(parents) - 1, -1, -1):
         if parents[node] >= 0:
             loads[parents[node]] += sizes[node] + (loads[node] if loads[node] <= costs[node] else 0)

@@ -1,4 +1,4 @@
-"""Reading the originals."""
+"""Reads the originals that `verify --against` compares with an archive."""
 
 import os
 import stat
@@ -20,7 +20,7 @@ from hrlzfs._progress import Progress
 from hrlzfs._read.archive_input import ArchiveLister
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.stored_names import stored_names
-from hrlzfs._urls import is_url, name_of
+from hrlzfs._urls import display_name, is_url
 
 
 class Originals(NamedTuple):
@@ -45,11 +45,16 @@ def read_originals(
     threads: int | None,
     progress: Progress,
 ) -> Originals:
-    """Digests stand for the originals, so that each side is read in the order that suits it."""
+    """Find and name the inputs as a build would, and compute each one's digest.
+
+    Comparing digests lets the originals and the archive each be read in the order that suits it.
+    """
     own = identity_of(store.path)
     for given in inputs:
-        if (own and identity_of(given) == own) or (is_url(given) and name_of(given) == store.path):
-            raise InputError(f"{name_of(given)}: it is the archive itself, and no original")
+        if (own and identity_of(given) == own) or (
+            is_url(given) and display_name(given) == store.path
+        ):
+            raise InputError(f"{display_name(given)}: it is the archive itself, and no original")
     input_options = input_options._replace(all_files=store.manifest.all_files)
     workspace = Workspace(store.local_path).folder if store.local_path else None
     finder = InputFinder(store.path, lister=ArchiveLister(), workspace=workspace, is_thorough=True)

@@ -74,12 +74,12 @@ class OutputFolder:
                 mode = self._mode(folder)
                 if mode and not stat.S_ISDIR(mode):
                     kind = "a symbolic link" if stat.S_ISLNK(mode) else "a file"
-                    raise InputError(f"{self._shown(folder)} is {kind}, where a folder must go")
+                    raise InputError(f"{self._full_path(folder)} is {kind}, where a folder must go")
             mode = 0 if name.endswith(b"/") else self._mode(name)
             if stat.S_ISDIR(mode):
-                raise InputError(f"{self._shown(name)} is a folder, where a file must go")
+                raise InputError(f"{self._full_path(name)} is a folder, where a file must go")
             if mode and not self._overwrite:
-                raise InputError(f"{self._shown(name)} exists; --force overwrites it")
+                raise InputError(f"{self._full_path(name)} exists; --force overwrites it")
 
     def make_top(self, archive: str | None) -> None:
         """Make the folder if it is missing. `archive` is the archive's path, if it has one."""
@@ -89,7 +89,7 @@ class OutputFolder:
                 nearest = os.path.dirname(nearest)
             self._archive_mask = mask_for_readers(archive, _group_of_new_files(os.stat(nearest)))
         os.makedirs(self.path, 0o777 & self._archive_mask, exist_ok=True)
-        with self._beside(b"") as (folder, _):
+        with self._open_parent(b"") as (folder, _):
             self._note_filesystem(folder, os.fstat(folder))
 
     def make_folder(self, name: bytes, mtime_ns: int | None, mode: int, is_wanted: bool) -> bool:
@@ -100,14 +100,14 @@ class OutputFolder:
         """
         path = name.removesuffix(b"/")
         mask = self._mask_for(path)
-        with self._beside(path) as (parent, leaf):
+        with self._open_parent(path) as (parent, base_name):
             first_mode = 0o777 & self._archive_mask & mask if mode == NO_MODE else stat.S_IRWXU
             try:
-                os.mkdir(leaf, first_mode, dir_fd=parent)
+                os.mkdir(base_name, first_mode, dir_fd=parent)
                 is_new = True
             except FileExistsError:
                 is_new = False
-            with _opened(leaf, _FOLDER | os.O_NOFOLLOW, parent) as folder:
+            with _opened(base_name, _FOLDER | os.O_NOFOLLOW, parent) as folder:
                 status = os.fstat(folder)
                 self._note_filesystem(folder, status)
                 final = found = stat.S_IMODE(status.st_mode)
@@ -116,17 +116,17 @@ class OutputFolder:
                 elif mode != NO_MODE and is_wanted:
                     final = merged_folder_mode(mode, found) | found & stat.S_ISGID
                 # The set-group-ID bit decides the group of the files to come.
-                meanwhile = final | stat.S_IRWXU | found & stat.S_ISGID
-                if mode == NO_MODE or (meanwhile != found and not _set_mode(folder, meanwhile)):
-                    final = meanwhile = found
+                interim = final | stat.S_IRWXU | found & stat.S_ISGID
+                if mode == NO_MODE or (interim != found and not _set_mode(folder, interim)):
+                    final = interim = found
         if mode != NO_MODE:
             # What this folder fails to keep out, its contents must.
             mask &= mask_within(mode) | ~mask_within(final)
         if mask != EVERYONE:
             self._masks[path] = mask
         time = mtime_ns if is_new or is_wanted else None
-        if time is not None or final != meanwhile:
-            self._unfinished.append((name, time, NO_MODE if final == meanwhile else final))
+        if time is not None or final != interim:
+            self._unfinished.append((name, time, NO_MODE if final == interim else final))
         return mode != NO_MODE and (is_new or is_wanted) and bool(mode & ~final & 0o77)
 
     def write(
@@ -146,22 +146,28 @@ class OutputFolder:
                 # Or a power cut could leave neither the old bytes nor the new.
                 os.fsync(file)
 
-        with self._beside(name) as (folder, leaf):
-            mask, old = self._mask_for(name), _status(folder, leaf) if self._overwrite else None
+        with self._open_parent(name) as (folder, base_name):
+            mask, old = (
+                self._mask_for(name),
+                _status(folder, base_name) if self._overwrite else None,
+            )
             if old and stat.S_ISREG(old.st_mode):
-                mask &= mask_like(self._shown(name), old, _group_of_new_files(os.fstat(folder)))
+                mask &= mask_like(self._full_path(name), old, _group_of_new_files(os.fstat(folder)))
             first_mode = 0o666 & self._archive_mask & mask if mode == NO_MODE else 0o600
-            self._create(folder, leaf, first_mode, fill)
+            self._create(folder, base_name, first_mode, fill)
         return mode != NO_MODE and bool(mode & ~mask)
 
     def read(self, name: bytes) -> Iterator[bytes]:
-        with self._beside(name) as (folder, leaf):
-            descriptor = os.open(leaf, os.O_RDONLY | os.O_NOFOLLOW, dir_fd=folder)
+        with self._open_parent(name) as (folder, base_name):
+            descriptor = os.open(base_name, os.O_RDONLY | os.O_NOFOLLOW, dir_fd=folder)
         with open(descriptor, "rb") as file:
             yield from iter(lambda: file.read(1 << 20), b"")
 
     def link(self, name: bytes, target: bytes, mtime_ns: int) -> None:
-        with self._beside(name) as (folder, leaf), self._renamed(folder, leaf) as temporary:
+        with (
+            self._open_parent(name) as (folder, base_name),
+            self._temporary_name(folder, base_name) as temporary,
+        ):
             os.symlink(target, temporary, dir_fd=folder)
             os.utime(temporary, ns=(mtime_ns, mtime_ns), dir_fd=folder, follow_symlinks=False)
 
@@ -180,7 +186,7 @@ class OutputFolder:
         # Last, and innermost first: writing changes a folder's time, and its mode may forbid it.
         while self._unfinished:
             name, mtime_ns, mode = self._unfinished.pop()
-            with self._beside(name) as (folder, _):
+            with self._open_parent(name) as (folder, _):
                 if mode != NO_MODE:
                     _set_mode(folder, mode)
                 if mtime_ns is not None:
@@ -200,28 +206,28 @@ class OutputFolder:
         if was_open is not None:
             os.close(was_open[1])
 
-    def _shown(self, name: bytes) -> str:
+    def _full_path(self, name: bytes) -> str:
         return os.path.join(self.path, os.fsdecode(name))
 
     def _mode(self, name: bytes) -> int:
         try:
-            return os.lstat(self._shown(name)).st_mode
+            return os.lstat(self._full_path(name)).st_mode
         except (FileNotFoundError, NotADirectoryError):
             return 0
 
     @contextlib.contextmanager
-    def _beside(self, name: bytes) -> Iterator[tuple[int, bytes]]:
+    def _open_parent(self, name: bytes) -> Iterator[tuple[int, bytes]]:
         try:
             yield self._parent(name)
         except OSError as error:
-            raise OSError(error.errno, error.strerror, self._shown(name)) from None
+            raise OSError(error.errno, error.strerror, self._full_path(name)) from None
 
     def _parent(self, name: bytes) -> tuple[int, bytes]:
         """The folder that a name is in, and the name's last part.
 
         It stays open until another is needed.
         """
-        path, _, leaf = name.rpartition(b"/")
+        path, _, base_name = name.rpartition(b"/")
         if self._open is None or self._open[0] != path:
             self._close_folder()
             folder = os.open(self.path, _FOLDER)
@@ -232,10 +238,12 @@ class OutputFolder:
                     os.close(folder)
                 folder = below
             self._open = path, folder
-        return self._open[1], leaf
+        return self._open[1], base_name
 
-    def _create(self, folder: int, leaf: bytes, mode: int, fill: Callable[[int], None]) -> None:
-        """Make a file, which becomes `leaf` once it has been filled and closed without an error.
+    def _create(
+        self, folder: int, base_name: bytes, mode: int, fill: Callable[[int], None]
+    ) -> None:
+        """Make a file, which gets its name once it has been filled and closed without an error.
 
         NFS and FUSE may report a full disk only on closing.
         """
@@ -243,7 +251,7 @@ class OutputFolder:
         if file is None:
             flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
             with (
-                self._renamed(folder, leaf) as temporary,
+                self._temporary_name(folder, base_name) as temporary,
                 _opened(temporary, flags, folder, mode) as file,
             ):
                 fill(file)
@@ -258,22 +266,22 @@ class OutputFolder:
         try:
             os.close(file)
             if self._overwrite:
-                with self._renamed(folder, leaf) as temporary:
+                with self._temporary_name(folder, base_name) as temporary:
                     os.link(descriptor_path(handle), temporary, dst_dir_fd=folder)
             else:
-                os.link(descriptor_path(handle), leaf, dst_dir_fd=folder)
+                os.link(descriptor_path(handle), base_name, dst_dir_fd=folder)
         finally:
             os.close(handle)
 
     @contextlib.contextmanager
-    def _renamed(self, folder: int, leaf: bytes) -> Iterator[bytes]:
-        """A temporary name. What the block makes under it becomes `leaf`, or else is removed."""
+    def _temporary_name(self, folder: int, base_name: bytes) -> Iterator[bytes]:
+        """Yield a temporary name. What the block makes under it is renamed, or else removed."""
         temporary = b".hrlzfs-%b.part" % os.urandom(8).hex().encode()
         try:
             yield temporary
-            if not self._overwrite and _status(folder, leaf):
+            if not self._overwrite and _status(folder, base_name):
                 raise OSError(errno.EEXIST, os.strerror(errno.EEXIST))
-            os.rename(temporary, leaf, src_dir_fd=folder, dst_dir_fd=folder)
+            os.rename(temporary, base_name, src_dir_fd=folder, dst_dir_fd=folder)
         except BaseException:
             with contextlib.suppress(OSError):
                 os.unlink(temporary, dir_fd=folder)
@@ -286,17 +294,17 @@ class OutputFolder:
 
 
 @contextlib.contextmanager
-def _opened(leaf: bytes, flags: int, folder: int, mode: int = 0) -> Iterator[int]:
-    descriptor = os.open(leaf, flags, mode, dir_fd=folder)
+def _opened(base_name: bytes, flags: int, folder: int, mode: int = 0) -> Iterator[int]:
+    descriptor = os.open(base_name, flags, mode, dir_fd=folder)
     try:
         yield descriptor
     finally:
         os.close(descriptor)
 
 
-def _status(folder: int, leaf: bytes) -> os.stat_result | None:
+def _status(folder: int, base_name: bytes) -> os.stat_result | None:
     try:
-        return os.stat(leaf, dir_fd=folder, follow_symlinks=False)
+        return os.stat(base_name, dir_fd=folder, follow_symlinks=False)
     except FileNotFoundError:
         return None
 

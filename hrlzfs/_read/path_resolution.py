@@ -14,7 +14,7 @@ _MOST_LINKS = 40
 
 
 class NameTable(Protocol):
-    """Where entries stand: a catalog, or an overlay, under which they may bear other names."""
+    """Entries by name: a catalog, or an overlay's view of it, in which files may be renamed."""
 
     def find(self, name: bytes) -> int | None: ...
 
@@ -24,7 +24,7 @@ class NameTable(Protocol):
 
 
 def original_name(catalog: NameTable, entry: Entry) -> bytes | None:
-    """The name of a file's gzipped input, where that can stand for BGZF of the same text."""
+    """The name of a file's gzipped input, such as g.fa.gz, if a mount can offer it as BGZF."""
     if not entry.is_file or entry.suffix_or_target.lower() not in GZIP_SUFFIXES:
         return None
     name = entry.name + entry.suffix_or_target
@@ -34,6 +34,7 @@ def original_name(catalog: NameTable, entry: Entry) -> bytes | None:
 
 
 def find_by_original_name(catalog: NameTable, path: bytes) -> int | None:
+    """The index of the entry whose gzipped input had this name, or None."""
     if not path.lower().endswith(GZIP_SUFFIXES):
         return None
     index = catalog.find(name := path.rpartition(b".")[0])
@@ -43,7 +44,7 @@ def find_by_original_name(catalog: NameTable, path: bytes) -> int | None:
 
 
 def follow_links(catalog: NameTable, path: bytes) -> int | None:
-    """The entry at a path, or the one that its links lead to without leaving the archive."""
+    """The index of the entry at a path, following symbolic links within the archive, or None."""
     index, links = catalog.find(path), 0
     if index is None or catalog[index].kind != EntryKind.LINK:
         return index

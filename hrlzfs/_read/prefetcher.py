@@ -1,6 +1,7 @@
-"""Asks a remote archive at once for all that a read is waiting for, and for what that leads to.
+"""Fetches in one round of requests all the blocks that a read of a remote archive waits for.
 
-Most copies lead to the parent, at about the same place, so a node's ancestors come with it.
+It also fetches blocks that the read is likely to need next. Most copies come from about the same
+place in the parent, so those are the blocks of the node's *lineage*: itself and its ancestors.
 """
 
 import contextlib
@@ -24,7 +25,7 @@ _NEARBY_BASES = 1 << 22
 
 
 class Prefetcher:
-    """For one thread."""
+    """Prefetches for the reads of one thread."""
 
     def __init__(self, store: ArchiveStore, sections: Sections) -> None:
         self._store, self._sections = store, sections
@@ -33,9 +34,9 @@ class Prefetcher:
         self._last_position = -_NEARBY_BASES
 
     def fetch(self, position: int, wanted: Table) -> None:
-        """For a read at `position`, which waits for some starts and stops of positions.
+        """Fetch the blocks of `wanted`, rows of start and stop, for the read at `position`.
 
-        Damage is left for the read to meet.
+        Damage raises no error here. The read reports it if it needs those bytes.
         """
         if abs(position - self._last_position) >= _NEARBY_BASES:
             self._store.renew_prefetch_budget()
@@ -62,13 +63,13 @@ class Prefetcher:
         firsts = index.block_starts.searchsorted(wanted[:, 0], "right") - 1
         stops = index.block_starts.searchsorted(wanted[:, 1])
         blocks = np.unique(np.stack([firsts, stops], axis=1), axis=0)
-        return index.block_offsets[blocks] + self._sections.places[number].offset
+        return index.block_offsets[blocks] + self._sections.locations[number].offset
 
     def _lineages(self, wanted: Table) -> Table:
-        """Ranges of the stream: the nodes of these positions, and their ancestors.
+        """The ranges of the stream that hold the nodes of these positions, and their ancestors.
 
-        There are none for a read that has spread over many nodes.
-        If they are too long, each is cut down around the same relative place.
+        There are none for a read that has spread over many nodes. If they are too long together,
+        each is cut down to the part around the same relative position.
         """
         parts = []
         for index, _, own in self._by_section(wanted):
@@ -87,7 +88,7 @@ class Prefetcher:
             found.append(np.column_stack([spans, spans[:, 0] + shares * np.diff(spans)[:, 0]]))
             goes_on = (parents >= 0) & ~np.isin(parents, seen)
             nodes, shares = parents[goes_on], shares[goes_on]
-        return _fitted(np.concatenate(found).astype(np.int64), self._allowance)
+        return _trimmed_to(np.concatenate(found).astype(np.int64), self._allowance)
 
     def _spans_and_parents(self, nodes: Ints) -> tuple[Table, Ints]:
         spans, parents = np.empty((len(nodes), 2), np.int64), np.empty_like(nodes)
@@ -96,14 +97,17 @@ class Prefetcher:
             local = nodes[rows] - index.first_node
             firsts = index.block_starts.searchsorted(index.nodes["start"][local], "right") - 1
             stops = index.block_starts.searchsorted(index.nodes["start"][local + 1])
-            offset = self._sections.places[number].offset
+            offset = self._sections.locations[number].offset
             spans[rows] = index.block_offsets[np.stack([firsts, stops], axis=1)] + offset
             parents[rows] = index.parents[local]
         return spans, parents
 
 
-def _fitted(rows: Table, allowance: int) -> Table:
-    """Rows of start, stop and middle as ranges, the longest cut to fit the allowance."""
+def _trimmed_to(rows: Table, allowance: int) -> Table:
+    """Shorten the longest ranges around their middles, until all fit in `allowance` bytes.
+
+    Each row is a start, a stop and a middle. The result has only starts and stops.
+    """
     lengths = np.sort(rows[:, 1] - rows[:, 0])
     # With each length as the limit, what all would take.
     totals = lengths.cumsum() + lengths * np.arange(len(rows))[::-1]

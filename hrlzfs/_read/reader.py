@@ -39,28 +39,33 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 
 _PER_FILE_CACHE_BYTES = 24 << 20
+# Roughly the memory of the Python objects around one cached file or page.
 _OBJECT_BYTES = 1200
-# A long step needs each block fewer times, and threads meet less often in Python.
+# The bytes that are decoded at a time. A long step needs each block fewer times, and threads wait
+# less often for the GIL.
 _STEP_BYTES = MAX_BASES
 _PRELOADED_SECTIONS = 16
-# A word holds 32, so this is about a third of the tiles.
+# A word of the tile cache holds 32 bases, so preloading fills about a third of that cache.
 _PRELOADED_BASES_PER_WORD = 10
 _SMALL_GENOME_LETTERS = 1 << 23
 _MOST_THREADS = 16
+# How many reads of a remote archive may wait for the server at once.
 MOST_WAITING_READS = 32
 
 
-class _File(NamedTuple):
+class _FastaFile(NamedTuple):
+    """What is needed to render a FASTA file: its layout, that layout's text, and its nodes."""
+
     layout: Layout
     text: Bytes
     nodes: FileNodes
 
 
-class _Desk:
-    """What a thread needs to itself while it reads."""
+class _ThreadBuffers:
+    """The resolver and scratch arrays that one thread needs to itself during a read."""
 
-    def __init__(self, shared: ResolverCache) -> None:
-        self.resolver = Resolver(shared)
+    def __init__(self, cache: ResolverCache) -> None:
+        self.resolver = Resolver(cache)
         self.joined = scratch(MAX_BASES + VECTOR_BYTES, np.uint8)
 
     @functools.cached_property
@@ -71,68 +76,75 @@ class _Desk:
 
 
 class Reader:
-    """Threads may share one, and then share its caches too."""
+    """Reads the files of one open archive. Threads may share a reader, and so its caches.
+
+    Its public methods raise DamagedArchiveError, naming the file, if stored data fails a check.
+    """
 
     def __init__(self, store: ArchiveStore, cache_size: int | None = None) -> None:
+        """With `cache_size`, in bytes, the reader has its own budget and not the store's."""
         self._store, self.has_latency = store, store.has_latency
         budget = store.cache_budget if cache_size is None else CacheBudget(cache_size)
         self.cache_budget = budget
         self.sections = Sections(store, budget)
-        self._shared: ResolverCache | None = None
+        self._resolver_cache: ResolverCache | None = None
         self._lock = threading.Lock()
         limit = max(_PER_FILE_CACHE_BYTES, budget.size // 16)
-        self._genomes: LruCache[FileNodes] = LruCache(budget, _size_of_nodes, max_bytes=limit)
+        self._nodes_by_file: LruCache[FileNodes] = LruCache(budget, _size_of_nodes, max_bytes=limit)
         self._small_genomes: LruCache[Bytes] = LruCache(budget, max_bytes=2 * _SMALL_GENOME_LETTERS)
-        self._genes: LruCache[tuple[Layout, Bytes]] = LruCache(
+        self._gene_files: LruCache[tuple[Layout, Bytes]] = LruCache(
             budget, lambda split: _size_of_layout(split[0]) + len(split[1]), max_bytes=limit
         )
-        self._files: LruCache[_File] = LruCache(budget, _size_of_file, keep=2, max_bytes=limit)
-        self._pages: LruCache[LayoutPage] = LruCache(
+        self._files: LruCache[_FastaFile] = LruCache(budget, _size_of_file, keep=2, max_bytes=limit)
+        self._layout_pages: LruCache[LayoutPage] = LruCache(
             budget, lambda page: _OBJECT_BYTES + page.size, keep=2, max_bytes=limit
         )
-        self._free_desks: list[_Desk] = []
-        # More threads than cores would only take more memory, unless they wait for a server.
-        self._tickets: queue.SimpleQueue[None] = queue.SimpleQueue()
-        desks = min(usable_cores(), _MOST_THREADS) + 1
-        for _ in range(MOST_WAITING_READS if self.has_latency else desks):
-            self._tickets.put(None)
+        self._free_buffers: list[_ThreadBuffers] = []
+        # A semaphore on the sets of buffers, as a queue, which is quicker than
+        # `threading.Semaphore`. More threads than cores would only take more memory, unless they
+        # wait for a server.
+        self._permits: queue.SimpleQueue[None] = queue.SimpleQueue()
+        buffer_count = min(usable_cores(), _MOST_THREADS) + 1
+        for _ in range(MOST_WAITING_READS if self.has_latency else buffer_count):
+            self._permits.put(None)
 
     @property
     def resolver_cache(self) -> ResolverCache:
-        """For work on the archive's positions rather than on its files."""
+        """The cache of decoded bases, for callers that read by position and not by file."""
         with self._lock:
-            if self._shared is None:
-                self._shared = ResolverCache(self._store, self.cache_budget, self.sections)
-            return self._shared
+            if self._resolver_cache is None:
+                self._resolver_cache = ResolverCache(self._store, self.cache_budget, self.sections)
+            return self._resolver_cache
 
     def warm_up(self, sections: int = _PRELOADED_SECTIONS) -> None:
         """Load the kernels and the first sections' tables. Damage is left for a read to report."""
         load_kernels()
-        shared = self.resolver_cache
+        cache = self.resolver_cache
         if self.has_latency:
             return
-        count = len(self.sections.places)
+        count = len(self.sections.locations)
         for number in range(min(sections, count)):
             with contextlib.suppress(*READ_ERRORS):
-                shared.blocks(number)
+                cache.blocks(number)
         if count <= sections:
             with contextlib.suppress(*READ_ERRORS):
                 self.sections.find_leaves()
 
     def preloading(self) -> Iterator[Callable[[], None]]:
-        """Small tasks that decode, before they are needed, the blocks and then the main ancestors.
+        """Yield short tasks that fill the cache with all blocks, and then the main ancestors.
 
-        There are none unless the archive is local, and the cache can hold all the blocks.
+        A mount runs them while it is idle. There are none for a remote archive, or if the cache
+        can't hold all the blocks.
         """
-        shared = self.resolver_cache
-        if self.has_latency or not shared.holds_all_blocks:
+        cache = self.resolver_cache
+        if self.has_latency or not cache.holds_all_blocks:
             return
         with contextlib.suppress(*READ_ERRORS):
-            for number in range(len(shared.sections.places)):
-                for start, stop in window_ranges(shared.blocks(number)):
+            for number in range(len(cache.sections.locations)):
+                for start, stop in window_ranges(cache.blocks(number)):
                     yield functools.partial(self._preload, Resolver.load, start, stop)
-            ancestors = shared.sections.main_ancestors(
-                _PRELOADED_BASES_PER_WORD * shared.rings.tiles.capacity
+            ancestors = cache.sections.main_ancestors(
+                _PRELOADED_BASES_PER_WORD * cache.rings.tiles.capacity
             )
             for start, length, case in ancestors[ancestors[:, 1] >= LONG_READ_BASES].tolist():
                 for at in range(start, start + length, MAX_BASES):
@@ -140,27 +152,31 @@ class Reader:
                     yield functools.partial(self._preload, Resolver.prepare, at, count, case)
 
     def layout(self, entry: Entry) -> Layout:
-        """Of a FASTA file. An annotated file's describes its sequence, as FASTA would hold it."""
+        """A FASTA file's headers and line breaks.
+
+        For an annotated file, this describes the sequence inside it as if that were FASTA.
+        """
         if entry.kind == EntryKind.GENES:
-            return self._at_desk(self._split_genes, entry)[0]
+            return self._with_buffers(self._split_genes, entry)[0]
         return self._checked_file(entry).layout if entry.nodes else EMPTY_LAYOUT
 
     def nodes(self, entry: Entry) -> FileNodes:
+        """The nodes that hold the letters of a FASTA or annotated file."""
         return self._checked_file(entry).nodes
 
     def is_protein(self, entry: Entry) -> bool:
         return bool(self.nodes(entry).rows["alphabet"][0] == RAW)
 
     def read(self, entry: Entry, offset: int, size: int) -> bytes:
-        """Every byte asked for, up to the file's end."""
+        """`size` bytes of a file from `offset` on, and fewer only at the file's end."""
         read = self._render if entry.kind == EntryKind.FASTA else self._read_chunks
-        return self._at_desk(read, entry, offset, min(offset + size, entry.size))
+        return self._with_buffers(read, entry, offset, min(offset + size, entry.size))
 
     def letters(self, entry: Entry, start: int, stop: int) -> bytes:
-        """Sequence letters, counted through all the file's records."""
+        """Sequence letters [start, stop), counted from 0 through all the file's records."""
         if entry.kind == EntryKind.GENES:
-            return self._at_desk(self._split_genes, entry)[1][start:stop].tobytes()
-        return self._at_desk(self._spelt, entry, start, stop)
+            return self._with_buffers(self._split_genes, entry)[1][start:stop].tobytes()
+        return self._with_buffers(self._node_letters, entry, start, stop)
 
     def first_and_last_stored_bytes(self, entry: Entry, size: int) -> tuple[bytes, bytes]:
         """The first and last `size` bytes of a file's chunks, which may be tokens, unexpanded."""
@@ -182,40 +198,41 @@ class Reader:
                 raise self._store.damage(printable(entry.name), fault)
             yield chunk
 
-    def _at_desk(self, work: Callable[..., Result], entry: Entry, *arguments: int) -> Result:
-        desk = self._take_desk()
+    def _with_buffers(self, work: Callable[..., Result], entry: Entry, *arguments: int) -> Result:
+        """Call `work(buffers, entry, *arguments)` as one read, and blame any damage on the file."""
+        buffers = self._take_buffers()
         try:
-            desk.resolver.work_limit.begin()
-            return work(desk, entry, *arguments)
+            buffers.resolver.work_limit.begin()
+            return work(buffers, entry, *arguments)
         except READ_ERRORS as error:
             raise self._store.damage(printable(entry.name), error) from error
         finally:
-            self._leave(desk)
+            self._return_buffers(buffers)
 
-    def _take_desk(self) -> _Desk:
-        self._tickets.get()
+    def _take_buffers(self) -> _ThreadBuffers:
+        self._permits.get()
         try:
-            return self._free_desks.pop()
+            return self._free_buffers.pop()
         except IndexError:
             try:
-                return _Desk(self.resolver_cache)
+                return _ThreadBuffers(self.resolver_cache)
             except BaseException:
-                self._tickets.put(None)
+                self._permits.put(None)
                 raise
 
-    def _leave(self, desk: _Desk) -> None:
-        desk.resolver.end_read()
-        self._free_desks.append(desk)
-        self._tickets.put(None)
+    def _return_buffers(self, buffers: _ThreadBuffers) -> None:
+        buffers.resolver.end_read()
+        self._free_buffers.append(buffers)
+        self._permits.put(None)
 
     def _preload(self, method: Callable[..., None], *arguments: int) -> None:
-        desk = self._take_desk()
+        buffers = self._take_buffers()
         try:
             with contextlib.suppress(*READ_ERRORS):
-                desk.resolver.work_limit.begin()
-                method(desk.resolver, *arguments)
+                buffers.resolver.work_limit.begin()
+                method(buffers.resolver, *arguments)
         finally:
-            self._leave(desk)
+            self._return_buffers(buffers)
 
     @functools.cached_property
     def _chunks(self) -> "ChunkReader":
@@ -223,56 +240,64 @@ class Reader:
 
         return ChunkReader(self._store, self.cache_budget)
 
-    def _read_chunks(self, desk: _Desk, entry: Entry, start: int, stop: int) -> bytes:
+    def _read_chunks(self, buffers: _ThreadBuffers, entry: Entry, start: int, stop: int) -> bytes:
         if not entry.is_file:
             return entry.suffix_or_target[start:stop]
-        letters = functools.partial(self._copied_letters, desk, entry)
+        letters = functools.partial(self._copied_letters, buffers, entry)
 
         def expand(tokens: memoryview, size: int) -> Bytes:
-            return desk.expander.expand(tokens, size, letters)
+            return buffers.expander.expand(tokens, size, letters)
 
-        return self._chunks.read(entry, start, stop, expand, desk.resolver.work_limit)
+        return self._chunks.read(entry, start, stop, expand, buffers.resolver.work_limit)
 
-    def _copied_letters(self, desk: _Desk, entry: Entry, start: int, stop: int) -> Bytes:
-        """A sample's files copy a small genome several times over, so it is spelt only once."""
-        length = self._genome(entry).letter_starts[-1]
+    def _copied_letters(
+        self, buffers: _ThreadBuffers, entry: Entry, start: int, stop: int
+    ) -> Bytes:
+        """Letters [start, stop) of the genome that a file's tokens copy from.
+
+        The files of one sample copy a small genome several times over, so that is cached whole.
+        """
+        length = self._file_nodes(entry).letter_starts[-1]
         if length <= min(_SMALL_GENOME_LETTERS, 16 * (stop - start)):
             # Damage may lie elsewhere in the genome.
             with contextlib.suppress(*READ_ERRORS):
                 whole = self._small_genomes.get_or_make(
-                    entry.nodes, self._genome_letters, desk, entry, 0, length
+                    entry.nodes, self._letters_array, buffers, entry, 0, length
                 )
                 return whole[start:stop]
-        return self._genome_letters(desk, entry, start, stop)
+        return self._letters_array(buffers, entry, start, stop)
 
-    def _genome(self, entry: Entry) -> FileNodes:
+    def _file_nodes(self, entry: Entry) -> FileNodes:
         if file := self._files.get(entry.name):
             return file.nodes
-        return self._genomes.get_or_make(entry.name, self.sections.of_file, entry.nodes)
+        return self._nodes_by_file.get_or_make(entry.name, self.sections.file_nodes, entry.nodes)
 
-    def _genome_letters(self, desk: _Desk, entry: Entry, start: int, stop: int) -> Bytes:
-        return np.frombuffer(self._spelt(desk, entry, start, stop), np.uint8)
+    def _letters_array(self, buffers: _ThreadBuffers, entry: Entry, start: int, stop: int) -> Bytes:
+        return np.frombuffer(self._node_letters(buffers, entry, start, stop), np.uint8)
 
-    def _spelt(self, desk: _Desk, entry: Entry, start: int, stop: int) -> bytes:
-        """The letters of the entry's nodes, as far as they reach."""
-        nodes = self._genome(entry)
+    def _node_letters(self, buffers: _ThreadBuffers, entry: Entry, start: int, stop: int) -> bytes:
+        """Letters [start, stop) of a file's nodes, and fewer if the nodes end before `stop`."""
+        nodes = self._file_nodes(entry)
         result, out = new_bytes(max(0, min(stop, nodes.letter_starts[-1]) - start))
         for done in range(0, len(out), _STEP_BYTES):
             own = out[done : done + _STEP_BYTES]
-            copy_into(own, self._letters(desk, nodes, start + done, start + done + len(own)))
+            copy_into(
+                own, self._decode_letters(buffers, nodes, start + done, start + done + len(own))
+            )
         return result
 
-    def _split_genes(self, desk: _Desk, entry: Entry) -> tuple[Layout, Bytes]:
-        """No layout is stored for these files, which are small enough to split on demand."""
-        return self._genes.get_or_make(entry.name, self._split, desk, entry)
+    def _split_genes(self, buffers: _ThreadBuffers, entry: Entry) -> tuple[Layout, Bytes]:
+        """The layout and letters of a file of genes. None are stored, so its text is parsed."""
+        return self._gene_files.get_or_make(entry.name, self._split, buffers, entry)
 
-    def _split(self, desk: _Desk, entry: Entry) -> tuple[Layout, Bytes]:
+    def _split(self, buffers: _ThreadBuffers, entry: Entry) -> tuple[Layout, Bytes]:
         from hrlzfs._fasta.split import split_whole
 
         require(entry.size <= MAX_SEGMENT_BYTES, "it is impossibly large")
-        return split_whole(entry.name, self._read_chunks(desk, entry, 0, entry.size))
+        return split_whole(entry.name, self._read_chunks(buffers, entry, 0, entry.size))
 
-    def _render(self, desk: _Desk, entry: Entry, start: int, stop: int) -> bytes:
+    def _render(self, buffers: _ThreadBuffers, entry: Entry, start: int, stop: int) -> bytes:
+        """Bytes [start, stop) of a FASTA file: its letters, with headers and line breaks put in."""
         # Even an empty read checks the layout, which vouches for the size.
         layout, text, nodes = self._file(entry)
         result, out = new_bytes(max(0, stop - start))
@@ -282,34 +307,36 @@ class Reader:
                 first, last = 0, nodes.letter_starts[-1]
             else:
                 first, last = letter_range(layout.table, low, high)
-            letters = self._letters(desk, nodes, first, last)
+            letters = self._decode_letters(buffers, nodes, first, last)
             wrap(layout.table, text, letters, out[low - start :], low, high)
         return result
 
-    def _checked_file(self, entry: Entry) -> _File:
+    def _checked_file(self, entry: Entry) -> _FastaFile:
         try:
             return self._file(entry)
         except READ_ERRORS as error:
             raise self._store.damage(printable(entry.name), error) from error
 
-    def _file(self, entry: Entry) -> _File:
+    def _file(self, entry: Entry) -> _FastaFile:
         return self._files.get_or_make(entry.name, self._load_file, entry)
 
-    def _load_file(self, entry: Entry) -> _File:
+    def _load_file(self, entry: Entry) -> _FastaFile:
         if self.has_latency:
             layout_span = entry.layout_offset, entry.layout_offset + entry.layout_size
-            self._store.prefetch([layout_span, *self.sections.spans_for(entry.nodes)])
-        nodes = self.sections.of_file(entry.nodes)
-        page = self._pages.get_or_make(entry.layout_offset, self._load_page, entry)
+            self._store.prefetch([layout_span, *self.sections.missing_index_spans(entry.nodes)])
+        nodes = self.sections.file_nodes(entry.nodes)
+        page = self._layout_pages.get_or_make(entry.layout_offset, self._load_page, entry)
         size = entry.size if entry.kind == EntryKind.FASTA else entry.sequence_size
         name = entry.layout_name or entry.name
         layout = page.layout(entry.layout_slot, name, size, nodes.piece_ends)
-        return _File(layout, np.frombuffer(layout.text, np.uint8), nodes)
+        return _FastaFile(layout, np.frombuffer(layout.text, np.uint8), nodes)
 
     def _load_page(self, entry: Entry) -> LayoutPage:
         return LayoutPage(self._store.read(entry.layout_offset, entry.layout_size))
 
-    def _letters(self, desk: _Desk, nodes: FileNodes, start: int, stop: int) -> Bytes:
+    def _decode_letters(
+        self, buffers: _ThreadBuffers, nodes: FileNodes, start: int, stop: int
+    ) -> Bytes:
         """Up to MAX_BASES letters, in a buffer that the next call overwrites."""
         at = start
         while at < stop:
@@ -319,14 +346,14 @@ class Reader:
             scale = BASES_PER_RAW_LETTER if alphabet == RAW else 1
             count = min(stop, nodes.letter_starts[node + 1], at + MAX_BASES // scale) - at
             position = int(row["start"]) + (at - nodes.letter_starts[node]) * scale
-            letters = desk.resolver.letters(
+            letters = buffers.resolver.letters(
                 position, count * scale, alphabet, case, nodes.may_be_copied
             )
             if count == stop - start:
                 return letters
-            desk.joined[at - start : at - start + count] = letters[:count]
+            buffers.joined[at - start : at - start + count] = letters[:count]
             at += count
-        return desk.joined
+        return buffers.joined
 
 
 def _size_of_layout(layout: Layout) -> int:
@@ -337,5 +364,5 @@ def _size_of_nodes(nodes: FileNodes) -> int:
     return 2 * nodes.rows.nbytes + nodes.piece_ends.nbytes + _OBJECT_BYTES // 2
 
 
-def _size_of_file(file: _File) -> int:
+def _size_of_file(file: _FastaFile) -> int:
     return _size_of_layout(file.layout) + _size_of_nodes(file.nodes)

@@ -30,7 +30,7 @@ class RecordFiles:
         return identifier_of(header)
 
     def are_most_of(self, entries: Sequence[Entry]) -> bool:
-        """Whether most of the FASTA files among these are such, judging by a few."""
+        """Whether --split-records made most of the FASTA files among these, judging by a sample."""
         files = [entry for entry in entries if entry.is_fasta]
         sample = files[:: len(files) // _SAMPLED_FILES or 1]
         try:

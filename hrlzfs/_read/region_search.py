@@ -54,10 +54,14 @@ class RegionSearch:
         self._last_read: tuple[Entry, Records] | None = None
 
     def add_texts(self, texts: Sequence[bytes]) -> None:
+        """Ask for regions, written as samtools takes them, from all the files."""
         self._for_all += texts
 
     def add_intervals(self, intervals: Sequence[Interval], origin: str) -> None:
-        """A seventh column picks each line's file, if it holds the names of files."""
+        """Ask for the lines of the BED file `origin`.
+
+        If the seventh column holds the names of files, each line applies to its own file only.
+        """
         columns = {_file_column(interval) for interval in intervals} - {b""}
         files = {column: self._file_named(column) for column in columns}
         if not any(files.values()) and not any(map(_looks_like_a_file, columns)):
@@ -87,7 +91,10 @@ class RegionSearch:
             )
 
     def found(self) -> Iterator[tuple[Entry, Records, Located]]:
-        """By file, and then in the order given. Any InputError comes before the first."""
+        """Yield the regions by file, and then in the order given.
+
+        Any InputError is raised before the first is yielded.
+        """
         own = {entry.name: self._own_regions(entry) for entry in self._named}
         self._require_each_somewhere()
         lacking: dict[bytes, UnknownNameError] = {}
@@ -124,7 +131,7 @@ class RegionSearch:
         return self._last_read[1]
 
     def _own_regions(self, entry: Entry) -> list[Located]:
-        """Those of the lines that name this file, which must have their records."""
+        """The regions of the BED lines that name this file. A missing record raises InputError."""
         if entry.name not in self._by_file:
             return []
         try:
@@ -140,14 +147,17 @@ class RegionSearch:
         return found
 
     def _require_each_somewhere(self) -> None:
-        """Usually the first file has them all, and no other is read for this."""
+        """Raise InputError if a region is in none of the files.
+
+        Usually the first file has them all, and no other is read for this.
+        """
         missing = self._for_all
         for entry in self._entries:
-            causes = [(request, self._objection(request, entry)) for request in missing]
+            causes = [(request, self._lookup_error(request, entry)) for request in missing]
             missing = [request for request, cause in causes if cause]
             if not missing:
                 return
-        cause = self._objection(missing[0], self._entries[0])
+        cause = self._lookup_error(missing[0], self._entries[0])
         if len(self._entries) == 1:
             failure = f"{os.fsdecode(self._entries[0].name)}: {cause}"
         else:
@@ -156,7 +166,7 @@ class RegionSearch:
             "; ".join([failure, *skipped_sequence_warnings(self._reader, self._named)])
         )
 
-    def _objection(self, request: _Request, entry: Entry) -> UnknownNameError | None:
+    def _lookup_error(self, request: _Request, entry: Entry) -> UnknownNameError | None:
         try:
             self._locate(request, entry)
         except UnknownNameError as error:
@@ -185,7 +195,7 @@ class RegionSearch:
 
 
 def _meanings(text: bytes) -> list[bytes]:
-    """As it is, then as it would have been printed or quoted."""
+    """The IDs that a text may mean: itself, and then itself without escapes or quotes."""
     bare = unquoted(text)
     return list(dict.fromkeys([text, unescaped(text), bare, unescaped(bare)]))
 

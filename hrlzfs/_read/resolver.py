@@ -18,10 +18,10 @@ from hrlzfs._kernels.vectors import VECTOR_BYTES
 from hrlzfs._read.block_loading import (
     MALFORMED,
     WINDOW_STEP,
-    list_loading,
+    list_phrases,
     load_blocks,
-    new_loader,
-    resolve_loading,
+    new_block_buffers,
+    resolve_and_load,
 )
 from hrlzfs._read.copy_resolution import (
     BASES_PLANE,
@@ -29,49 +29,61 @@ from hrlzfs._read.copy_resolution import (
     DONE,
     MAX_BASES,
     STARTED,
-    new_work,
+    new_resolver_state,
     waiting_ranges,
     write_rare_letters,
 )
-from hrlzfs._read.phrases import Listing, Phrases, new_listing
+from hrlzfs._read.phrases import PhraseBuffers, Phrases, new_phrase_buffers
 from hrlzfs._read.prefetcher import Prefetcher
 from hrlzfs._read.resolver_cache import Blocks, ResolverCache
 from hrlzfs._read.work_limit import BASES_PER_ALLOWANCE, WorkLimit
 
 # A shorter read is cheap to repeat, and fresh memory for its tiles would cost it more.
 LONG_READ_BASES = 100_000
+# What the work limit charges for a kernel's return to Python, and for loading a section.
 _STEPS_PER_RETURN, _STEPS_PER_SECTION = 256, 4096
 _MAX_SECTIONS_IN_USE = 32
-_MOST_FORESEEN_TASKS = 1 << 16
+_MOST_PREFETCHED_TASKS = 1 << 16
 
 
 class Resolver:
-    """For one thread at a time. What its methods return is overwritten by the next call.
+    """Decodes bases by their positions in the archive. Only one thread may use it at a time.
 
-    They raise MalformedError on damage. From one `effort.begin()` to the next, the calls of `plane`
-    and `letters` count as one read.
+    An array that a method returns is overwritten by the next call. Methods raise MalformedError on
+    damage, and RefusedError when `work_limit` is used up. The caller starts each read with
+    `work_limit.begin()`.
+
+    A *plane* is BASES_PLANE for the bases, or CASE_PLANE for their case. Either has two bits a
+    position.
     """
 
-    def __init__(self, shared: ResolverCache) -> None:
-        self._shared, self._pass = shared, shared.new_pass()
-        self._cache, self._sections = shared.rings, shared.sections
-        self.work_limit, self._has_latency = WorkLimit(), shared.store.has_latency
-        self._foresight = Prefetcher(shared.store, shared.sections)
-        self._work, self._loader = new_work(self.work_limit.left), new_loader()
+    def __init__(self, cache: ResolverCache) -> None:
+        self._resolver_cache, self._reader_lock = cache, cache.new_reader_lock()
+        self._rings, self._sections = cache.rings, cache.sections
+        self.work_limit, self._has_latency = WorkLimit(), cache.store.has_latency
+        self._prefetcher = Prefetcher(cache.store, cache.sections)
+        self._state, self._block_buffers = (
+            new_resolver_state(self.work_limit.left),
+            new_block_buffers(),
+        )
         self._range = np.zeros((1, 3), np.int64)
-        self._bases = scratch(len(self._work.out))
+        self._bases = scratch(len(self._state.out))
         self._letters = scratch(MAX_BASES + 2 * VECTOR_BYTES, np.uint8)
         self._sections_in_use: dict[int, Blocks] = {}
 
     def end_read(self) -> None:
+        """Let go of the sections that this read has used, so that the cache can evict them."""
         self._sections_in_use.clear()
 
     def load(self, start: int, stop: int) -> None:
-        """Put the blocks of a range that lies in one window in the cache, as far as they fit."""
+        """Decode into the cache the blocks of positions [start, stop), which share one window."""
         self._run(load_blocks, start, stop - start > 1, start, stop)
 
     def read_plane(self, plane: int, start: int, count: int, keep: bool = True) -> Packed:
-        """From 1 to MAX_BASES bases. Without `keep`, nothing is likely to copy from them."""
+        """Decode `count` positions from `start`, at most MAX_BASES, and renew the work limit.
+
+        With `keep`, a long result is cached, for the nodes that copy from it.
+        """
         self.work_limit.allow(count)
         try:
             return self.resolve(plane, start, count, keep)
@@ -88,28 +100,36 @@ class Resolver:
         return joined
 
     def resolve(self, plane: int, start: int, count: int, keep: bool = False) -> Packed:
-        """As `plane`, with no more than the effort that is left."""
+        """Decode `count` positions from `start`, within what is left of the work limit."""
         is_long = count >= LONG_READ_BASES
-        self._work.state[STARTED] = 0
+        self._state.state[STARTED] = 0
         self._range[0, STOP], self._range[0, VALUE] = count, 2 * start
-        self._run(resolve_loading, start, is_long, plane, self._range, keep and is_long)
-        return self._work.out
+        self._run(resolve_and_load, start, is_long, plane, self._range, keep and is_long)
+        return self._state.out
 
     def gather(self, plane: int, copies: Table, keep: bool) -> Packed:
-        """Many ranges at once. The copies are forward, in order, and stop by MAX_BASES."""
+        """Decode many ranges into one array.
+
+        Each row of `copies` has a start and a stop in that array, and a forward diagonal into the
+        archive. The rows are sorted, and none stops beyond MAX_BASES.
+        """
         self.work_limit.begin(1 + copies.item(-1, STOP) / BASES_PER_ALLOWANCE)
-        self._work.state[STARTED] = 0
+        self._state.state[STARTED] = 0
         start = copies.item(0, START) + (copies.item(0, VALUE) >> 1)
-        self._run(resolve_loading, start, True, plane, copies, keep)
-        return self._work.out
+        self._run(resolve_and_load, start, True, plane, copies, keep)
+        return self._state.out
 
     def prepare(self, start: int, count: int, case: int) -> None:
-        """Leave in the cache what `letters` will need."""
+        """Cache a range's bases, and its case if that is mixed, for reads that will come later."""
         for plane in (BASES_PLANE, CASE_PLANE) if case >= MIXED else (BASES_PLANE,):
             self.read_plane(plane, start, count)
 
     def letters(self, start: int, count: int, alphabet: int, case: int, keep: bool) -> Bytes:
-        """The letters of `count` bases of one node, at most MAX_BASES, and a spare vector."""
+        """Decode `count` bases of one node, at most MAX_BASES, as ASCII letters.
+
+        `alphabet` and `case` are the node's. The array is longer than the letters, so that vector
+        instructions can read past their end.
+        """
         bases = cases = self.read_plane(BASES_PLANE, start, count, keep)
         if alphabet == RAW:
             return bases.view(np.uint8)
@@ -119,86 +139,97 @@ class Resolver:
         spell(bases, cases, self._letters, count, alphabet, case)
         position = start
         while True:
-            with self._pass:
+            with self._reader_lock:
                 position = write_rare_letters(
-                    self._cache, self._work, self._letters, start, position, start + count
+                    self._rings, self._state, self._letters, start, position, start + count
                 )
             if position == DONE:
                 return self._letters
             self.load(position, position + 1)
 
     def phrases(self, start: int, stop: int) -> Phrases:
-        """Of the blocks that hold a range, which isn't empty."""
-        starts = self._shared.blocks(self._sections.at_position(start)).starts
+        """List the phrases of all blocks that overlap [start, stop), which must not be empty."""
+        starts = self._resolver_cache.blocks(self._sections.at_position(start)).starts
         position = first = starts.item(starts.searchsorted(start, "right") - 1)
         parts = []
         while position < stop:
             self.work_limit.begin()
-            self._listing.restart(position)
-            self._run(list_loading, position, True, self._listing, stop)
-            position, listed = self._listing.taken()
+            self._phrase_buffers.restart(position)
+            self._run(list_phrases, position, True, self._phrase_buffers, stop)
+            position, listed = self._phrase_buffers.taken()
             parts.append(listed)
         return Phrases(first, position, *map(np.concatenate, zip(*parts, strict=True)))
 
     @functools.cached_property
-    def _listing(self) -> Listing:
-        return new_listing()
+    def _phrase_buffers(self) -> PhraseBuffers:
+        return new_phrase_buffers()
 
-    def _run(self, kernel: Callable[..., int], position: int, wide: bool, *arguments: Any) -> None:
-        """Call a kernel, with the section of `position` and then of what it misses, until done."""
+    def _run(
+        self, kernel: Callable[..., int], position: int, with_neighbours: bool, *arguments: Any
+    ) -> None:
+        """Call a kernel again and again, fetching the block that it misses, until it is done.
+
+        `position` is where it starts. `with_neighbours` also fetches the blocks around each.
+        """
         blocks = self._blocks(self._sections.at_position(position))
         while True:
-            with self._pass:
-                missing = kernel(self._cache, self._work, self._loader, blocks, *arguments)
+            with self._reader_lock:
+                missing = kernel(self._rings, self._state, self._block_buffers, blocks, *arguments)
             if missing == DONE:
-                self._shared.make_room()
+                self._resolver_cache.make_room()
                 return
             require(missing != MALFORMED, "a block of phrases is malformed")
             self.work_limit.spend(_STEPS_PER_RETURN)
             section = self._sections.at_position(missing)
             if (
                 self._has_latency
-                and kernel is resolve_loading
-                and not self._is_here(section, missing)
+                and kernel is resolve_and_load
+                and not self._is_fetched(section, missing)
             ):
-                self._foresight.fetch(position, waiting_ranges(self._work, _MOST_FORESEEN_TASKS))
+                self._prefetcher.fetch(
+                    position, waiting_ranges(self._state, _MOST_PREFETCHED_TASKS)
+                )
             blocks = self._blocks(section)
-            self._fill_window(blocks, missing, wide)
+            self._fill_window(blocks, missing, with_neighbours)
 
     def _blocks(self, section: int) -> Blocks:
         if blocks := self._sections_in_use.get(section):
             return blocks
-        if not self._shared.has_blocks(section):
-            place = self._sections.places[section]
+        if not self._resolver_cache.has_blocks(section):
+            place = self._sections.locations[section]
             self.work_limit.spend(_STEPS_PER_SECTION + place.nodes + place.index_bytes)
         if len(self._sections_in_use) == _MAX_SECTIONS_IN_USE:
             self._sections_in_use.clear()
-        blocks = self._sections_in_use[section] = self._shared.blocks(section)
+        blocks = self._sections_in_use[section] = self._resolver_cache.blocks(section)
         return blocks
 
-    def _is_here(self, section: int, position: int) -> bool:
-        return self._sections.has(section) and self._shared.store.is_cached(
-            *_span_of(self._blocks(section), position)
+    def _is_fetched(self, section: int, position: int) -> bool:
+        """Whether the block of a position can be read without asking a server."""
+        return self._sections.has(section) and self._resolver_cache.store.is_cached(
+            *_stream_range(self._blocks(section), position)
         )
 
-    def _fill_window(self, blocks: Blocks, position: int, wide: bool) -> None:
-        offset, end = _span_of(blocks, position)
-        if self._loader.holds(offset, end):
+    def _fill_window(self, blocks: Blocks, position: int, with_neighbours: bool) -> None:
+        """Put the stored bytes of a position's block where the kernels can decode them."""
+        offset, end = _stream_range(blocks, position)
+        if self._block_buffers.holds(offset, end):
             return
-        store = self._shared.store
-        if wide:
+        store = self._resolver_cache.store
+        if with_neighbours:
             low = offset - offset % WINDOW_STEP
             first, last = blocks.offsets[:-1].searchsorted([low, low + WINDOW_STEP])
             wide_offset, wide_end = blocks.offsets[[first, last]].tolist()
             # Damage to a neighbour is no reason to fail.
             with contextlib.suppress(*READ_ERRORS):
                 if not self._has_latency or store.is_cached(wide_offset, wide_end):
-                    self._loader.put(wide_offset, store.read(wide_offset, wide_end - wide_offset))
+                    self._block_buffers.put(
+                        wide_offset, store.read(wide_offset, wide_end - wide_offset)
+                    )
                     return
-        self._loader.put(offset, store.read(offset, end - offset))
+        self._block_buffers.put(offset, store.read(offset, end - offset))
 
 
-def _span_of(blocks: Blocks, position: int) -> list[int]:
-    """The start and stop in the stream of a position's block."""
+def _stream_range(blocks: Blocks, position: int) -> list[int]:
+    """The start and stop in the stream of the block that holds a position."""
     block = int(blocks.starts.searchsorted(position, "right")) - 1
     return list(blocks.offsets[block : block + 2].tolist())

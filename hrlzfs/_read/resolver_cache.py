@@ -1,4 +1,4 @@
-"""What all the threads that read one archive's bases share."""
+"""The cache of decoded blocks and bases that all threads reading one archive share."""
 
 import contextlib
 import threading
@@ -15,8 +15,8 @@ from hrlzfs._codec.sites import Sites
 from hrlzfs._codec.table_inheritance import with_inherited
 from hrlzfs._kernels.arrays import Ints, offsets
 from hrlzfs._lru import CacheBudget, LruCache
-from hrlzfs._read.copy_resolution import TILE_BITS, TILE_WORDS, Cache
-from hrlzfs._read.ring_buffer import new_ring
+from hrlzfs._read.copy_resolution import TILE_BITS, TILE_WORDS, RingBuffers
+from hrlzfs._read.ring_buffer import new_ring_buffer
 from hrlzfs._read.sections import Sections
 
 # A section's decoded index and tables take about so much, and so much more for each node.
@@ -25,7 +25,7 @@ _BYTES_PER_NODE = 160
 _MAX_SECTIONS_SHARE_BYTES = 48 << 20
 _USUAL_CHUNK_BYTES = 1 << 20
 _SMALL_CACHE_BYTES = 4 << 20
-# Decoded, most blocks take less than the first of these, and few less than the second.
+# Most decoded blocks are smaller than the first of these, and few are smaller than the second.
 _AMPLE_BLOCK_BYTES, _SMALL_BLOCK_WORDS = 24 << 10, 400
 
 
@@ -41,49 +41,58 @@ class Blocks(NamedTuple):
 
 
 class ResolverCache:
+    """Two ring buffers, of decoded blocks and of resolved tiles, and each section's tables.
+
+    Kernels only add to the ring buffers, and need no lock for that. Evicting is done here, while no
+    kernel runs.
+    """
+
     def __init__(
         self, store: ArchiveStore, budget: CacheBudget, sections: Sections | None = None
     ) -> None:
         self.store, self.sections = store, sections or Sections(store, budget)
-        counts = [place.blocks for place in self.sections.places]
+        counts = [place.blocks for place in self.sections.locations]
         self._first_blocks = offsets(counts).tolist()
         blocks, tiles = sum(counts), (self.sections.starts[-1] >> TILE_BITS) + 1
         for_blocks, for_tiles = _ring_sizes(store, budget.size, blocks, tiles)
         self.holds_all_blocks = for_blocks >= _AMPLE_BLOCK_BYTES * blocks // 2
-        self.rings = Cache(
+        self.rings = RingBuffers(
             np.repeat(np.array(self.sections.starts[:-1], np.int64), counts),
-            new_ring(for_blocks, blocks, _SMALL_BLOCK_WORDS),
-            new_ring(for_tiles, 2 * tiles, TILE_WORDS),
+            new_ring_buffer(for_blocks, blocks, _SMALL_BLOCK_WORDS),
+            new_ring_buffer(for_tiles, 2 * tiles, TILE_WORDS),
             tiles,
         )
         budget.reserve("ring buffers", for_blocks + for_tiles)
-        self._loaded: LruCache[Blocks] = LruCache(budget, keep=2)
-        self._gate, self._passes = threading.Lock(), list[threading.Lock]()
+        self._decoders: LruCache[Blocks] = LruCache(budget, keep=2)
+        self._registry_lock, self._reader_locks = threading.Lock(), list[threading.Lock]()
 
-    def new_pass(self) -> threading.Lock:
-        """A thread holds its own while a kernel of its uses the rings."""
-        with self._gate:
-            self._passes.append(threading.Lock())
-            return self._passes[-1]
+    def new_reader_lock(self) -> threading.Lock:
+        """Make a lock for one thread to hold around each kernel call.
+
+        Eviction takes all such locks, so it never frees a record that is being read.
+        """
+        with self._registry_lock:
+            self._reader_locks.append(threading.Lock())
+            return self._reader_locks[-1]
 
     def make_room(self) -> None:
-        """For between kernels, with no pass held."""
+        """Evict the oldest records if a ring buffer is nearly full. Hold no reader lock."""
         for ring in self.rings.blocks, self.rings.tiles:
             if ring.is_crowded():
-                with self._alone():
+                with self._all_locks():
                     ring.make_room()
 
     def has_blocks(self, section: int) -> bool:
-        return section in self._loaded
+        return section in self._decoders
 
     def blocks(self, section: int) -> Blocks:
-        """For between kernels, with no pass held."""
-        return self._loaded.get_or_make(section, self._load, section)
+        """Return a section's tables and block offsets, loading them. Hold no reader lock."""
+        return self._decoders.get_or_make(section, self._load, section)
 
     def _load(self, section: int) -> Blocks:
         index = self.sections.index(section)
         first, stop = self._first_blocks[section : section + 2]
-        with self._alone():
+        with self._all_locks():
             self.rings.block_starts[first:stop] = index.block_starts[:-1]
         weights = index.table_weights
         if base := int(index.inherits.max(initial=0)):
@@ -91,17 +100,18 @@ class ResolverCache:
             earlier_weights = self.sections.index(base - 1).table_weights
             weights = with_inherited(weights, index.inherits > 0, earlier_weights)
         tables, codons = tables_from(weights), tables_from(codon_weights(index.gene_weights))
-        places = index.block_offsets + self.sections.places[section].offset
+        places = index.block_offsets + self.sections.locations[section].offset
         sites = Sites(index.shifts, index.site_keys, index.site_bounds)
         info = SectionInfo(index.nodes, index.piece_ends, sites, codons)
         return Blocks(tables, info, index.block_starts, places, first)
 
-    def _alone(self) -> contextlib.ExitStack:
-        with contextlib.ExitStack() as held:
-            held.enter_context(self._gate)
-            for each in self._passes:
-                held.enter_context(each)
-            return held.pop_all()
+    def _all_locks(self) -> contextlib.ExitStack:
+        """Take every thread's reader lock, so that no kernel runs until the result is closed."""
+        with contextlib.ExitStack() as locks:
+            locks.enter_context(self._registry_lock)
+            for each in self._reader_locks:
+                locks.enter_context(each)
+            return locks.pop_all()
 
 
 def _ring_sizes(store: ArchiveStore, cache_size: int, blocks: int, tiles: int) -> tuple[int, int]:

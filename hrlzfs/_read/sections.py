@@ -30,14 +30,14 @@ class FileNodes(NamedTuple):
 
 
 class Forest(NamedTuple):
-    """All the nodes."""
+    """The tree of all the archive's nodes, as arrays that are indexed by node."""
 
-    # Where each starts, then where the last ends.
+    # Each node's first position, and then the position after the last node.
     bounds: Ints
     parents: Ints
     alphabets: Ints
     cases: Ints
-    # See sites.py.
+    # How each short genome is aligned with its section's table of sites. See sites.py.
     shifts: Ints
     # Nodes that share a block share its bytes by their lengths.
     stored_bytes: NDArray[np.float64]
@@ -48,35 +48,38 @@ NO_FOREST = Forest(np.zeros(1, np.int64), _NONE, _NONE, _NONE, _NONE, np.zeros(0
 
 
 class Sections:
+    """Decodes and caches the indexes of an archive's sections. Any thread may call."""
+
     def __init__(self, store: ArchiveStore, budget: CacheBudget | None = None) -> None:
         budget = budget or store.cache_budget
         self._store = store
-        self.places = store.manifest.sections
-        self.first_nodes = list(itertools.accumulate((p.nodes for p in self.places), initial=0))
-        self.starts = list(itertools.accumulate((p.bases for p in self.places), initial=0))
+        self.locations = store.manifest.sections
+        self.first_nodes = list(itertools.accumulate((p.nodes for p in self.locations), initial=0))
+        self.starts = list(itertools.accumulate((p.bases for p in self.locations), initial=0))
         self._indexes: LruCache[SectionIndex] = LruCache(budget, keep=2)
         self._forest: LruCache[Forest] = LruCache(budget)
-        self._children = np.zeros(0, np.bool_)
+        self._has_children = np.zeros(0, np.bool_)
 
     def __iter__(self) -> Iterator[SectionIndex]:
-        numbers = range(len(self.places))
+        numbers = range(len(self.locations))
         self._store.prefetch(self.index_span(number) for number in numbers if not self.has(number))
         return map(self.index, numbers)
 
     def at_position(self, position: int) -> int:
+        """The number of the section that holds a position."""
         return bisect.bisect_right(self.starts, position) - 1
 
     def has(self, number: int) -> bool:
-        """Whether its index is decoded."""
+        """Whether a section's index is decoded already."""
         return number in self._indexes
 
     def index_span(self, number: int) -> tuple[int, int]:
-        """The start and stop in the stream."""
-        place = self.places[number]
-        return (start := place.offset + place.block_bytes), start + place.index_bytes
+        """The start and stop of a section's index in the stream."""
+        location = self.locations[number]
+        return (start := location.offset + location.block_bytes), start + location.index_bytes
 
-    def spans_for(self, nodes: Sequence[int]) -> list[tuple[int, int]]:
-        """Of the indexes that some nodes need, and that aren't decoded."""
+    def missing_index_spans(self, nodes: Sequence[int]) -> list[tuple[int, int]]:
+        """The ranges of the stream that hold these nodes' indexes, unless they are decoded."""
         numbers = distinct(np.searchsorted(self.first_nodes[:-1], nodes, "right") - 1).tolist()
         return [self.index_span(number) for number in numbers if not self.has(number)]
 
@@ -84,9 +87,9 @@ class Sections:
         return self._indexes.get_or_make(number, self._decode_index, number)
 
     def _decode_index(self, number: int) -> SectionIndex:
-        place = self.places[number]
-        frame = self._store.read(place.offset + place.block_bytes, place.index_bytes)
-        return decode_index(frame, place, self.first_nodes[number], self.starts[number])
+        location = self.locations[number]
+        frame = self._store.read(location.offset + location.block_bytes, location.index_bytes)
+        return decode_index(frame, location, self.first_nodes[number], self.starts[number])
 
     @property
     def forest(self) -> Forest:
@@ -106,12 +109,16 @@ class Sections:
         return Forest(np.append(0, stops), *others)
 
     def find_leaves(self) -> None:
+        """Note which nodes have no children, so that reading them doesn't fill the cache."""
         parents = np.concatenate([np.zeros(0, np.int64), *(index.parents for index in self)])
-        self._children = np.bincount(parents[parents >= 0], minlength=self.first_nodes[-1]) > 0
+        self._has_children = np.bincount(parents[parents >= 0], minlength=self.first_nodes[-1]) > 0
 
     def main_ancestors(self, most_bases: int) -> Ints:
-        """The start, length and case of the nodes with most descendants, in the archive's order."""
-        if not self._children.any():
+        """Rows of start, length and case for the nodes with most descendants, by position.
+
+        They have at most `most_bases` in all. There are none until `find_leaves` has run.
+        """
+        if not self._has_children.any():
             return np.zeros((0, 3), np.int64)
         forest = self._read_forest()
         lengths = np.diff(forest.bounds)
@@ -122,13 +129,14 @@ class Sections:
         return np.stack([forest.bounds[:-1], lengths, forest.cases], axis=1)[chosen]
 
     def _may_be_parent(self, node: int) -> bool:
-        """False only after `find_leaves`."""
-        return len(self._children) == 0 or self._children.item(node)
+        """Whether a node has children. Until `find_leaves` has run, every node may have."""
+        return len(self._has_children) == 0 or self._has_children.item(node)
 
-    def of_file(self, nodes: Sequence[int]) -> FileNodes:
+    def file_nodes(self, nodes: Sequence[int]) -> FileNodes:
+        """Describe the nodes with these numbers, which are those of one file."""
         require(nodes and max(nodes) < self.first_nodes[-1], "it names a node that doesn't exist")
         if len(nodes) > 1:
-            return self._of_several(np.array(nodes))
+            return self._several_nodes(np.array(nodes))
         # Most files are one node, and this is on the path of their first read.
         index = self.index(bisect.bisect_right(self.first_nodes, nodes[0]) - 1)
         node = nodes[0] - index.first_node
@@ -140,7 +148,7 @@ class Sections:
         letter_starts = [0, ends.item(-1) if stop > first else 0]
         return FileNodes(row, letter_starts, ends, self._may_be_parent(nodes[0]))
 
-    def _of_several(self, nodes: Ints) -> FileNodes:
+    def _several_nodes(self, nodes: Ints) -> FileNodes:
         require(len(distinct(nodes)) == len(nodes), "it names a node twice")
         rows = np.empty(len(nodes), NODE_ROW)
         sections = np.searchsorted(self.first_nodes, nodes, "right") - 1

@@ -73,6 +73,7 @@ def _has_records(reader: Reader, entry: Entry) -> bool:
 
 
 def _lacks_records(reader: Reader, entry: Entry) -> bool:
+    """Whether an annotated file's text has more records than were stored as bases."""
     head, _ = reader.first_and_last_stored_bytes(entry, _SAMPLE_BYTES)
     is_suspect = head.startswith(_BYTE_ORDER_MARKS)
     return is_suspect and len(records_in_text(reader, entry)[0]) > entry.records

@@ -12,6 +12,8 @@ from hrlzfs._read.reader import Reader
 
 
 def stored_names(reader: Reader, by_name: Mapping[bytes, Entry]) -> StoredNames:
+    """Describe an archive's entries for the code that names inputs."""
+
     def header_of(name: bytes) -> bytes | None:
         try:
             return first_header(reader.layout(by_name[name]).text)
@@ -22,5 +24,5 @@ def stored_names(reader: Reader, by_name: Mapping[bytes, Entry]) -> StoredNames:
 
 
 def stored_digest(entry: Entry, chunks: Iterator[bytes]) -> bytes:
-    """As an Original's."""
+    """The digest of a stored file's bytes, which can be compared with an input's FileDigest."""
     return digest_of(chunks) + LINK_DIGEST_SUFFIX * (entry.kind == EntryKind.LINK)

@@ -9,7 +9,7 @@ from hrlzfs._archive.integrity import IntegrityReport, check_integrity
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._inputs.digests import FileDigest
 from hrlzfs._progress import Progress
-from hrlzfs._read.bulk_decoding import sweep
+from hrlzfs._read.bulk_decoding import decode_files
 from hrlzfs._read.stored_names import stored_digest
 
 
@@ -28,8 +28,8 @@ def verify(
     entries, lost_pages = store.catalog.readable()
     size = sum(entry.size for entry in entries)
     progress.stage("verifying", size, "bytes")
-    soundness = check_integrity(store)
-    faults = [*soundness.faults, *lost_pages]
+    integrity = check_integrity(store)
+    faults = [*integrity.faults, *lost_pages]
 
     def check(entry: Entry, chunks: Iterator[bytes]) -> bytes | None:
         if originals:
@@ -38,7 +38,7 @@ def verify(
             pass
         return None
 
-    found = sweep(store, entries, check, threads, progress)
+    found = decode_files(store, entries, check, threads, progress)
     for name, cause in sorted(found.damage.items()):
         faults.append(f"{os.fsdecode(name)} can't be read: {cause}")
     readable = [original for original in originals if original.name not in found.damage]
@@ -50,20 +50,23 @@ def verify(
     # The manifest also counts the files on pages of the catalog that are lost.
     lost = max(len(store.catalog) - store.manifest.totals.get("folders", 0), files) - saved
     is_intact = not lost_pages and not found.damage
-    outlook = ""
-    if soundness.faults or not is_intact:
-        outlook = _outlook(store, soundness, is_intact, lost, saved)
-    return Verdict(files, size, list(dict.fromkeys(faults)), outlook)
+    advice = ""
+    if integrity.faults or not is_intact:
+        advice = _repair_advice(store, integrity, is_intact, lost, saved)
+    return Verdict(files, size, list(dict.fromkeys(faults)), advice)
 
 
-def _outlook(
-    store: ArchiveStore, soundness: IntegrityReport, is_intact: bool, lost: int, saved: int
+def _repair_advice(
+    store: ArchiveStore, integrity: IntegrityReport, is_intact: bool, lost: int, saved: int
 ) -> str:
-    """What can be done. `is_intact` says that every entry reads, and the counts are of files."""
-    if is_intact and soundness.is_repairable:
+    """Say what can be done about a damaged archive.
+
+    `is_intact` means that every entry can still be read. `lost` and `saved` count files.
+    """
+    if is_intact and integrity.is_repairable:
         return f"it can be repaired: run {store.repair_command()}"
     rescue = "; `extract` saves the others" if saved else ""
-    if soundness.is_repairable or not soundness.faults:
+    if integrity.is_repairable or not integrity.faults:
         # It was written so, or a read went beyond a limit on its work or memory.
         return f"files that can't be read, and that `repair` won't help: {lost:,}{rescue}"
     parity = store.parity()
@@ -84,14 +87,15 @@ def _outlook(
 
 
 def _differences(originals: list[FileDigest], digests: dict[bytes, bytes]) -> Iterator[str]:
+    """Yield a line for each original that isn't stored under its name with its bytes."""
     names = {digest: name for name, digest in sorted(digests.items())}
     for name, origin, digest, size, *_ in originals:
         if name not in digests:
-            twin = (
+            elsewhere = (
                 f", but its content is, as {os.fsdecode(names[digest])}"
                 if size and digest in names
                 else ""
             )
-            yield f"{origin} is not in the archive as {os.fsdecode(name)}{twin}"
+            yield f"{origin} is not in the archive as {os.fsdecode(name)}{elsewhere}"
         elif digests[name] != digest:
             yield f"{origin} differs from the stored {os.fsdecode(name)}"

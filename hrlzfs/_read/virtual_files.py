@@ -1,4 +1,8 @@
-"""The files that stand beside a stored one without being stored: indexes, and its old name."""
+"""Files that aren't stored, but open by name beside one that is.
+
+Beside g.fa these are the indexes g.fa.fai and g.dict. If its input was g.fa.gz, there is also a
+BGZF file of that name, and its index g.fa.gz.gzi.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -33,7 +37,7 @@ _NO_GENOME = 2
 
 
 class VirtualFile(NamedTuple):
-    # The file's index in the catalog.
+    # The index in the catalog of the stored file that it is made from.
     owner: int
     kind: int
 
@@ -48,7 +52,10 @@ class VirtualFiles:
         )
 
     def find(self, path: bytes, names: NameTable | None = None) -> VirtualFile | None:
-        """What a path stands for among the names, by default the catalog's, if no file has it."""
+        """The virtual file at a path that no stored file has, or None.
+
+        The file that it is made from is looked for in `names`, which defaults to the catalog.
+        """
         names = self._catalog if names is None else names
         if (owner := find_by_original_name(names, path)) is not None:
             return VirtualFile(owner, BGZF)
@@ -64,7 +71,10 @@ class VirtualFiles:
         return None if owner is None else VirtualFile(owner, kind)
 
     def replacing(self, entry: Entry) -> VirtualFile | None:
-        """A stored .gzi describes the input's blocks, and would misplace every read of ours."""
+        """The virtual file to show in place of a stored one, if any.
+
+        A stored .gzi describes the input's blocks, and would misplace every read of our BGZF.
+        """
         return self.find(entry.name) if entry.name.endswith(b".gzi") else None
 
     def paths(self, virtual_file: VirtualFile, original_names: bool = False) -> list[bytes]:
@@ -95,7 +105,7 @@ class VirtualFiles:
         return self._indexes.get_or_make(virtual_file, self._make_index, virtual_file)
 
     def _make_index(self, virtual_file: VirtualFile) -> bytes:
-        """Empty if samtools would refuse to index the file."""
+        """Compute a .fai, .gzi or .dict. A .fai is empty if samtools would refuse the file."""
         entry = self._catalog[virtual_file.owner]
         if virtual_file.kind == GZI:
             return bgzf.stored_index(entry.size)
@@ -128,6 +138,7 @@ class VirtualFiles:
         return best[0] if len(best) == 1 else None
 
     def _rank(self, index: int, suffix: bytes) -> int:
+        """How unlikely a file is to be the sample's genome, from 0 to _NO_GENOME."""
         entry, rank = self._catalog[index], _LESSER_SUFFIXES.get(suffix.lower(), 0)
         is_genome = rank < _NO_GENOME and entry.kind == EntryKind.FASTA
         return rank if is_genome and not self._reader.is_protein(entry) else _NO_GENOME
@@ -136,7 +147,7 @@ class VirtualFiles:
 def virtual_file_paths(
     names: NameTable, entry: Entry, kind: int, original_names: bool
 ) -> list[bytes]:
-    """Where one may be found, the usual place first."""
+    """The paths at which a file's virtual file of this kind opens, the usual one first."""
     name, packed = entry.name, original_name(names, entry)
     if kind == DICT:
         stem = name[: name.rindex(b".")] if b"." in name.rpartition(b"/")[2] else name
@@ -151,6 +162,7 @@ def may_be_virtual_file(path: bytes) -> bool:
 
 
 def may_be_genome(suffix: bytes) -> bool:
+    """Whether a suffix, without its dot, is one that a sample's main FASTA file may have."""
     is_fasta = b"." not in suffix and has_fasta_suffix(b"." + suffix)
     return is_fasta and suffix.lower() not in _LESSER_SUFFIXES
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from hrlzfs._archive.store import RefusedError
 
-# A step is about the work of following one copy. So many are allowed for each portion of bases.
+# A step is about the work of following one copy. A read is allowed STEPS of them for every
+# BASES_PER_ALLOWANCE bases.
 STEPS, BASES_PER_ALLOWANCE = 1 << 25, 1 << 16
-# Of a bundle or of tokens.
+# Decompressing or expanding this many bytes counts as a step.
 BYTES_PER_STEP = 16
 NO_LIMIT_VARIABLE = "HRLZFS_NO_READ_LIMIT"
 
@@ -21,18 +22,23 @@ class WorkLimit:
 
     def __init__(self) -> None:
         self.left = np.zeros(1, np.int64)
-        self._most = 1 << 54 if os.environ.get(NO_LIMIT_VARIABLE) else STEPS
+        self._steps = 1 << 54 if os.environ.get(NO_LIMIT_VARIABLE) else STEPS
         self.begin()
 
-    def begin(self, portions: float = 1) -> None:
-        self.left[0] = self._most * portions
+    def begin(self, allowances: float = 1) -> None:
+        """Start a new read, with this many times the usual number of steps."""
+        self.left[0] = self._steps * allowances
 
     def allow(self, bases: int) -> None:
-        """The easy parts of a long read can't save up for a hard one."""
-        earned = self._most * bases // BASES_PER_ALLOWANCE
-        self.left[0] = min(max(self.left.item(0), 0) + earned, self._most)
+        """Add the steps that reading this many bases is allowed.
+
+        There is a cap, so that the easy parts of a long read can't save up for a hard one.
+        """
+        earned = self._steps * bases // BASES_PER_ALLOWANCE
+        self.left[0] = min(max(self.left.item(0), 0) + earned, self._steps)
 
     def spend(self, steps: int) -> None:
+        """Count steps that have been taken. Raises RefusedError if there weren't enough left."""
         self.left[0] = left = self.left.item(0) - steps
         if left < 0:
             raise RefusedError(

@@ -20,10 +20,14 @@ Work = Callable[[Iterator[int], Send], None]
 
 
 def run_in_processes(work: Work, tasks: int, processes: int, receive: Send) -> None:
-    """Run `work(task numbers, send)` in each process; `receive` gets what they send, but None.
+    """Fork processes that share the task numbers 0 to `tasks` - 1, at most MAX_TASKS.
 
-    An error in one is raised here. The others stop, by an exception, when they next send, and so
-    do all of them if this process is interrupted or killed. No other thread may be running.
+    Each runs `work(task_numbers, send)`. Whatever it sends, which must not be None, is passed to
+    `receive` in this process.
+
+    An error in one process is raised here. The others then stop, by an exception, when they next
+    send. So do all of them if this process is interrupted or killed. No other thread may be
+    running.
     """
     if min(processes, tasks) <= 1:
         work(iter(range(tasks)), receive)

@@ -7,18 +7,19 @@ from typing import NamedTuple
 import edlib
 
 from hrlzfs._lru import CacheBudget, LruCache
-from hrlzfs._search.anchors import find_anchors
+from hrlzfs._search.chains import find_chains
 from hrlzfs._search.queries import Query
 from hrlzfs._search.rules import WHOLE, Criteria
 from hrlzfs._search.seeds import index_queries, packed_letters
 from hrlzfs._search.trimming import UNKNOWN, Span, trim
 
-# How far beyond where its anchor puts it a hit may end.
+# How far a hit may end beyond where its chain of seed hits predicts.
 END_SLACK = 16
-# Up to this length a query is aligned anywhere near its anchor. A longer one is aligned end to
-# end, which keeps edlib to a narrow band.
+# Up to this length a query is aligned anywhere near its chain. A longer one is aligned end to end,
+# which keeps edlib to a narrow band.
 _SHORT_QUERY = 128
-# Aligning a long query to little takes long, so beyond this its witnesses must span half.
+# Aligning a long query to a short match takes long. So its seed hits must span half of the required
+# length beyond this.
 _LONG_SPAN = 2000
 _UNGAPPED_IDENTITY = WHOLE * 98 // 100
 _CACHE_BYTES = 64 << 20
@@ -26,7 +27,7 @@ _COMPARABLE = bytes(range(256)).upper().translate(bytes.maketrans(b"UN", b"T" + 
 
 
 class Alignment(NamedTuple):
-    # In the locus.
+    # Counted in the locus's letters.
     start: int
     stop: int
     strand: int
@@ -43,20 +44,20 @@ def comparable(letters: bytes) -> bytes:
 
 
 class Aligner:
-    """Any thread may call."""
+    """Aligns a set of queries to any letters. Any thread may call."""
 
     def __init__(self, queries: Sequence[Query], criteria: Criteria) -> None:
         self.strands, self.tables = index_queries(queries, criteria)
         self._criteria = criteria
         letters, rows = self.strands.letters.tobytes(), self.strands.rows
         self._texts = [letters[start:stop] for start, stop in rows[["start", "stop"]].tolist()]
-        self._spans = [criteria.shortest_span(len(text)) for text in self._texts]
-        self._alleles: LruCache[Span] = LruCache(CacheBudget(_CACHE_BYTES))
+        self._shortest_spans = [criteria.shortest_span(len(text)) for text in self._texts]
+        self._spans_by_target: LruCache[Span] = LruCache(CacheBudget(_CACHE_BYTES))
 
     def hits(self, letters: bytes) -> list[Alignment]:
-        """By position, in letters that are `comparable`."""
-        anchors = find_anchors(self.strands, self.tables, packed_letters(letters)[1], len(letters))
-        found = [hit for anchor in anchors.tolist() if (hit := self._align(letters, *anchor))]
+        """The hits in a locus, by position. The letters must have been through `comparable`."""
+        chains = find_chains(self.strands, self.tables, packed_letters(letters)[1], len(letters))
+        found = [hit for chain in chains.tolist() if (hit := self._align(letters, *chain))]
         if self._criteria.best:
             found = _without_overlaps(found, lambda _: 0)
         elif not self._criteria.exact:
@@ -66,7 +67,8 @@ class Aligner:
     def _align(
         self, letters: bytes, strand: int, _: int, first: int, last: int, start: int, end: int
     ) -> Alignment | None:
-        query, needed = self._texts[strand], self._spans[strand]
+        """Align a query strand where a chain places it. The arguments are the fields of CHAIN."""
+        query, needed = self._texts[strand], self._shortest_spans[strand]
         length, stop = len(query), end + len(query)
         if self._criteria.exact:
             is_there = start >= 0 and letters.startswith(query, start)
@@ -77,13 +79,13 @@ class Aligner:
             return None
         low = max(0, start - END_SLACK)
         target = letters[low : max(low, stop + END_SLACK)]
-        # With so few witnesses there is probably no hit, and a limit lets edlib give up early.
+        # With so few seed hits there is probably no hit, and a limit lets edlib give up early.
         is_weak = 2 * (last - first) < needed
         limit = length - needed + 2 * self._criteria.most_differences(length) if is_weak else -1
         key = strand, before, after, start - low, stop - low, target, limit
-        span = self._alleles.get(key)
+        span = self._spans_by_target.get(key)
         if span is None:
-            span = self._alleles.put(key, self._span(*key), len(target) + 1000)
+            span = self._spans_by_target.put(key, self._span(*key), len(target) + 1000)
         if span.query_bases < needed:
             return None
         shares = 100 * span.matches / span.columns, 100 * span.query_bases / length
@@ -93,6 +95,10 @@ class Aligner:
     def _span(
         self, strand: int, before: int, after: int, start: int, stop: int, target: bytes, limit: int
     ) -> Span:
+        """Align a strand, less `before` and `after` bases at its ends, near target[start:stop].
+
+        edlib gives up beyond `limit` differences, unless that is -1.
+        """
         query, least = self._texts[strand], self._criteria.identity
         part, start = query[before : len(query) - after], start + before
         if limit < 0 and stop - after - start == len(part):
@@ -111,17 +117,20 @@ class Aligner:
 
 
 def _without_overlaps(
-    hits: Iterable[Alignment], rivalry: Callable[[Alignment], int]
+    hits: Iterable[Alignment], group_of: Callable[[Alignment], int]
 ) -> list[Alignment]:
-    """Of two rivals that share more than half of the shorter, the better. Ties go by the query."""
+    """Of two hits in one group that share more than half of the shorter, keep the better.
+
+    Ties go to the earlier query.
+    """
     kept: dict[int, list[Alignment]] = {}
     for hit in sorted(hits, key=lambda hit: (-hit.rank[0], -hit.rank[1], hit.strand, hit.start)):
         # None of those kept lies inside another, so the nearest on each side overlap most.
-        rivals = kept.setdefault(rivalry(hit), [])
-        at = bisect.bisect(rivals, hit)
-        if not any(_mostly_overlap(hit, other) for other in rivals[max(0, at - 2) : at + 2]):
-            rivals.insert(at, hit)
-    return [hit for rivals in kept.values() for hit in rivals]
+        others = kept.setdefault(group_of(hit), [])
+        at = bisect.bisect(others, hit)
+        if not any(_mostly_overlap(hit, other) for other in others[max(0, at - 2) : at + 2]):
+            others.insert(at, hit)
+    return [hit for others in kept.values() for hit in others]
 
 
 def _mostly_overlap(one: Alignment, other: Alignment) -> bool:

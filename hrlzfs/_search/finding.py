@@ -1,4 +1,4 @@
-"""`find`: marks the archive, reads the marked loci, and aligns each distinct one once."""
+"""`find`: locates candidates, reads their loci, and aligns each distinct locus once."""
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,10 +22,16 @@ from hrlzfs._read.novel_bases import NovelBaseScanner
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.skipped_sequence import require_sequence, skipped_sequence_warnings
 from hrlzfs._search.aligning import END_SLACK, Aligner, Alignment, comparable
-from hrlzfs._search.loci import Locus, loci_of, marks_on_letters
-from hrlzfs._search.marks import Marks, mark_archive, marks_in, merged, no_marks
+from hrlzfs._search.candidates import (
+    Candidates,
+    candidates_in,
+    find_candidates,
+    merged,
+    no_candidates,
+)
+from hrlzfs._search.loci import Locus, candidates_in_file, loci_of
 from hrlzfs._search.queries import Query, is_nucleotides
-from hrlzfs._search.rules import WITNESS_REACH, Criteria
+from hrlzfs._search.rules import SEED_HIT_REACH, Criteria
 from hrlzfs._search.seeds import MARGIN, MOST_QUERY_BASES, packed_letters
 
 # Scanning this many letters of a file takes about as long as a byte of the archive does.
@@ -54,6 +60,8 @@ class Hit(NamedTuple):
 
 
 class Search:
+    """One search of an archive. With no `names`, every file is searched."""
+
     def __init__(
         self,
         store: ArchiveStore,
@@ -73,10 +81,10 @@ class Search:
                 warn(line)
         self._aligner = Aligner(queries, criteria)
         self._query_names = [os.fsdecode(query.name) for query in queries]
-        self._known: LruCache[list[Alignment]] = LruCache(CacheBudget(_CACHE_BYTES))
+        self._aligned: LruCache[list[Alignment]] = LruCache(CacheBudget(_CACHE_BYTES))
 
     def files(self) -> Iterator[Entry]:
-        """Those searched that hold nucleotides, as far as their first letters tell."""
+        """The searched files that hold nucleotides, as far as their first letters tell."""
         with self._store.checking("the tree"):
             unsure = set(
                 np.flatnonzero(
@@ -89,13 +97,13 @@ class Search:
                 yield entry
 
     def hits(self, thread_count: int | None, progress: Progress) -> Iterator[Hit]:
-        """By file, record and position."""
+        """Yield the hits by file, record and position."""
         with Threads(thread_count or usable_cores()) as threads:
-            marks = self._mark_archive(threads, progress)
+            candidates = self._find_candidates(threads, progress)
             progress.stage("aligning", len(self._named or self._store.catalog), "files")
             batch: list[tuple[Locus, bytes]] = []
             size = 0
-            for locus in self._loci(marks, progress):
+            for locus in self._loci(candidates, progress):
                 batch.append((locus, self._reader.letters(locus.entry, locus.start, locus.stop)))
                 size += locus.stop - locus.start
                 if len(batch) >= _BATCH_LOCI or size >= _BATCH_LETTERS:
@@ -106,66 +114,72 @@ class Search:
     def _entries(self) -> Iterable[Entry]:
         return (entry for entry in self._named or self._store.catalog if entry.nodes)
 
-    def _mark_archive(self, threads: Threads, progress: Progress) -> Marks | None:
-        """None if the named files are so small that scanning their letters is quicker."""
-        stored, shared = self._store.manifest.sections, self._reader.resolver_cache
+    def _find_candidates(self, threads: Threads, progress: Progress) -> Candidates | None:
+        """The candidates by position in the archive, or None if scanning the files is quicker."""
+        stored, cache = self._store.manifest.sections, self._reader.resolver_cache
         size = sum(section.block_bytes for section in stored)
         if self._named and sum(one.size for one in self._named) < _LETTERS_PER_STORED_BYTE * size:
             return None
         with self._store.checking("the archive"):
-            bounds = shared.sections.forest.bounds
+            bounds = cache.sections.forest.bounds
             if self._named:
                 bounds = bounds[: max(max(one.nodes) for one in self._entries()) + 2]
             stop = bounds.item(-1)
             progress.stage("searching", stop, "bases")
             tables = self._aligner.strands, self._aligner.tables
-            return mark_archive(NovelBaseScanner(shared, threads), *tables, stop, progress.advance)
+            return find_candidates(
+                NovelBaseScanner(cache, threads), *tables, stop, progress.advance
+            )
 
-    def _loci(self, marks: Marks | None, progress: Progress) -> Iterator[Locus]:
-        quiet = self._quiet_nodes(marks)
+    def _loci(self, candidates: Candidates | None, progress: Progress) -> Iterator[Locus]:
+        empty = self._nodes_without_candidates(candidates)
         for entry in self._entries():
-            is_quiet = len(entry.own_nodes) == 1 and entry.nodes[0] in quiet
-            if not is_quiet and len(own := self._marks_of(entry, marks)):
+            is_empty = len(entry.own_nodes) == 1 and entry.nodes[0] in empty
+            if not is_empty and len(own := self._candidates_of(entry, candidates)):
                 yield from loci_of(self._reader, entry, own, END_SLACK, 0)
             progress.advance(1)
 
-    def _quiet_nodes(self, marks: Marks | None) -> set[int]:
-        """Those of nucleotides that have no mark."""
-        if marks is None:
+    def _nodes_without_candidates(self, candidates: Candidates | None) -> set[int]:
+        """The nodes of nucleotides that no candidate touches."""
+        if candidates is None:
             return set()
         forest = self._reader.resolver_cache.sections.forest
-        firsts = marks["stop"].searchsorted(forest.bounds[:-1], "right")
-        is_quiet = marks["start"].searchsorted(forest.bounds[1:]) <= firsts
-        return set(np.flatnonzero(is_quiet & (forest.alphabets != RAW)).tolist())
+        firsts = candidates["stop"].searchsorted(forest.bounds[:-1], "right")
+        is_empty = candidates["start"].searchsorted(forest.bounds[1:]) <= firsts
+        return set(np.flatnonzero(is_empty & (forest.alphabets != RAW)).tolist())
 
-    def _marks_of(self, entry: Entry, marks: Marks | None) -> Marks:
-        if marks is None or entry.kind == EntryKind.GENES:
+    def _candidates_of(self, entry: Entry, candidates: Candidates | None) -> Candidates:
+        """A file's candidates, counted in its letters."""
+        if candidates is None or entry.kind == EntryKind.GENES:
             return self._scan(entry)
         nodes = self._reader.nodes(entry)
-        # The archive's marks hold where each record is consecutive bases, one to a letter.
-        is_true = RAW not in nodes.rows["alphabet"].tolist()
-        if is_true and len(nodes.rows) > 1:
+        # The archive's candidates apply only where each record is consecutive bases, one to a
+        # letter.
+        is_contiguous = RAW not in nodes.rows["alphabet"].tolist()
+        if is_contiguous and len(nodes.rows) > 1:
             _, bounds = Records(self._reader.layout(entry)).bounds()
-            is_true = bool(among(np.array(nodes.letter_starts), bounds).all())
-        return marks_on_letters(marks, nodes) if is_true else self._scan(entry)
+            is_contiguous = bool(among(np.array(nodes.letter_starts), bounds).all())
+        return candidates_in_file(candidates, nodes) if is_contiguous else self._scan(entry)
 
-    def _scan(self, entry: Entry) -> Marks:
-        """Marks from the file's letters themselves."""
-        found, start = [no_marks()], 0
-        while letters := self._reader.letters(entry, start, start + _STEP_LETTERS + WITNESS_REACH):
+    def _scan(self, entry: Entry) -> Candidates:
+        """Find a file's candidates by scanning all its letters."""
+        found, start = [no_candidates()], 0
+        while letters := self._reader.letters(entry, start, start + _STEP_LETTERS + SEED_HIT_REACH):
             _, text = packed_letters(comparable(letters))
             place = np.array([[MARGIN, MARGIN + len(letters)]]), np.array([start - MARGIN])
-            found += marks_in(self._aligner.strands, self._aligner.tables, text, *place)
+            found += candidates_in(self._aligner.strands, self._aligner.tables, text, *place)
             start += _STEP_LETTERS
         return merged(found)
 
     def _align(self, batch: list[tuple[Locus, bytes]], threads: Threads) -> Iterator[Hit]:
-        known = {letters: self._known.get(letters) for _, letters in batch}
+        known = {letters: self._aligned.get(letters) for _, letters in batch}
         new = [letters for letters, found in known.items() if found is None]
         for letters, found in zip(
             new, threads.map(lambda one: self._aligner.hits(comparable(one)), new), strict=True
         ):
-            known[letters] = self._known.put(letters, found, len(letters) + _HIT_BYTES * len(found))
+            known[letters] = self._aligned.put(
+                letters, found, len(letters) + _HIT_BYTES * len(found)
+            )
         for locus, letters in batch:
             file, record = os.fsdecode(locus.entry.name), os.fsdecode(locus.record)
             shift = locus.start - locus.origin

@@ -16,7 +16,7 @@ from hrlzfs._search.rules import LONGEST_SEED, SHORTEST_SEED, Criteria
 SHORTEST_QUERY = 16
 _CANONICAL = bytes.maketrans(b"UX", b"TN")
 _NOT_NUCLEOTIDE = re.compile(rb"[^ACGTRYKMSWBDHVN]")
-_PLAIN = re.compile(rb"[ACGT]+")
+_UNAMBIGUOUS = re.compile(rb"[ACGT]+")
 _GAPS = b"-. \t\r\n"
 
 
@@ -25,9 +25,9 @@ class Query(NamedTuple):
     # In upper case, with T for U.
     letters: bytes
 
-    def longest_plain(self) -> tuple[int, int]:
+    def longest_unambiguous(self) -> tuple[int, int]:
         """The start and stop of the longest stretch of A, C, G and T."""
-        spans = (found.span() for found in _PLAIN.finditer(self.letters))
+        spans = (found.span() for found in _UNAMBIGUOUS.finditer(self.letters))
         return max(spans, key=lambda span: span[1] - span[0], default=(0, 0))
 
 
@@ -49,11 +49,14 @@ def read_queries(path: str, criteria: Criteria) -> tuple[list[Query], list[str]]
 def checked_queries(
     records: Iterable[tuple[bytes, bytes]], criteria: Criteria
 ) -> tuple[list[Query], list[str]]:
-    """A record with no name is called by its number. The gaps of an alignment are dropped."""
+    """Return the usable queries among pairs of name and letters, and a line for each other one.
+
+    A record with no name is called by its number. The gaps of an alignment are dropped.
+    """
     queries, faults = [], []
     for number, (name, letters) in enumerate(records, 1):
         query = Query(name or b"%d" % number, letters.upper().translate(_CANONICAL, _GAPS))
-        if cause := _objection(query, criteria):
+        if cause := _why_unusable(query, criteria):
             faults.append(f"query {printable(query.name)} {cause}")
         else:
             queries.append(query)
@@ -61,11 +64,11 @@ def checked_queries(
 
 
 def is_nucleotides(letters: bytes) -> bool:
-    """Judging by a sample of what may be either that or protein."""
+    """Whether a sample of letters is nucleotides and not protein."""
     return 4 * len(letters.translate(None, b"ACGTUNacgtun-")) <= len(letters)
 
 
-def _objection(query: Query, criteria: Criteria) -> str | None:
+def _why_unusable(query: Query, criteria: Criteria) -> str | None:
     letters = query.letters
     if not letters:
         return "is empty"
@@ -77,7 +80,7 @@ def _objection(query: Query, criteria: Criteria) -> str | None:
         return f"is too short: it has {len(letters)} bases, and {SHORTEST_QUERY} are needed"
     if criteria.exact and b"N" in letters:
         return "has an N, which matches nothing; search without --exact"
-    start, stop = query.longest_plain()
+    start, stop = query.longest_unambiguous()
     if stop - start < (SHORTEST_SEED if len(letters) < 64 else LONGEST_SEED):
         return "has too few of A, C, G and T in a row, and may be protein"
     return None

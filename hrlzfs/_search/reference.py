@@ -1,4 +1,4 @@
-"""`reference`: what the archive doesn't store as long copies, joined into pieces."""
+"""`reference`: the sequence that the archive doesn't store as long copies, joined into pieces."""
 
 from collections.abc import Iterator
 
@@ -15,32 +15,37 @@ from hrlzfs._read.novel_bases import NovelBaseScanner
 from hrlzfs._read.phrases import Phrases
 from hrlzfs._read.reader import Reader
 from hrlzfs._read.skipped_sequence import skipped_sequence_warnings
-from hrlzfs._search.loci import Locus, loci_of, marks_on_letters
-from hrlzfs._search.marks import MARK, Marks, merged
-from hrlzfs._search.orphans import Orphans, find_orphans
+from hrlzfs._search.candidates import CANDIDATE, Candidates, merged
+from hrlzfs._search.loci import Locus, candidates_in_file, loci_of
 from hrlzfs._search.queries import is_nucleotides
+from hrlzfs._search.removed import RemovedNodes, find_removed_nodes
 
-# A stretch is new if it has no exact copy of twice the first, and is as long as the second with
-# that much on each side. A read of 100 bases then has something to seed on everywhere.
+# A range is printed if no 2 * _REACH bases of it copy earlier ones, and it is _SHORTEST_NEW long
+# with _REACH added on each side. A read of 100 bases then finds a seed everywhere.
 _REACH, _SHORTEST_NEW = 16, 80
-# Each is given flanks, so that reads across its ends map whole, and near ones are joined.
+# Each range gets flanks, so that reads across its ends map whole, and ranges within _GAP are
+# joined.
 _FLANK, _GAP = 100, 500
 _SAMPLED_LETTERS = 1000
 
 
 def reference_pieces(store: ArchiveStore, reader: Reader, progress: Progress) -> Iterator[Locus]:
-    """By file, record and position. Protein is left out."""
+    """Yield the pieces by file, record and position. Protein is left out."""
     for line in skipped_sequence_warnings(reader, store.catalog):
         warn(line)
     entries = [entry for entry in store.catalog if entry.own_nodes]
     with store.checking("the archive"), Threads(usable_cores()) as threads:
         forest = reader.resolver_cache.sections.forest
-        orphans = find_orphans(forest.bounds, [node for entry in entries for node in entry.nodes])
-        marks = _new_stretches(NovelBaseScanner(reader.resolver_cache, threads), orphans, progress)
+        removed = find_removed_nodes(
+            forest.bounds, [node for entry in entries for node in entry.nodes]
+        )
+        candidates = _novel_ranges(
+            NovelBaseScanner(reader.resolver_cache, threads), removed, progress
+        )
     progress.stage("writing", len(entries), "files")
     for entry in entries:
         nodes = reader.nodes(entry)
-        if len(own := marks_on_letters(marks, nodes)):
+        if len(own := candidates_in_file(candidates, nodes)):
             is_sure = (forest.alphabets[list(entry.nodes)] != RAW).all()
             for locus in loci_of(reader, entry, own, _FLANK, _GAP):
                 sample = locus.start, min(locus.stop, locus.start + _SAMPLED_LETTERS)
@@ -49,19 +54,21 @@ def reference_pieces(store: ArchiveStore, reader: Reader, progress: Progress) ->
         progress.advance(1)
 
 
-def _new_stretches(novelty: NovelBaseScanner, orphans: Orphans, progress: Progress) -> Marks:
+def _novel_ranges(
+    scanner: NovelBaseScanner, removed: RemovedNodes, progress: Progress
+) -> Candidates:
     def visit(phrases: Phrases) -> tuple[Phrases, Table]:
         progress.advance(phrases.stop - phrases.start)
         return phrases, phrases.novel_ranges(_REACH)
 
-    progress.stage("finding what is new", novelty.length, "bases")
+    progress.stage("finding what is new", scanner.length, "bases")
     found = []
-    for phrases, novel in novelty.map_phrases(visit, novelty.length):
+    for phrases, novel in scanner.map_phrases(visit, scanner.length):
         rows = novel[novel[:, STOP] - novel[:, START] >= _SHORTEST_NEW] + np.array(
             [_REACH, -_REACH]
         )
-        rows = np.concatenate([rows, orphans.claim(rows, phrases)])
-        marks = np.empty(len(rows), MARK)
-        marks["start"], marks["stop"] = marks["low"], marks["high"] = rows.T
-        found.append(marks)
+        rows = np.concatenate([rows, removed.claim(rows, phrases)])
+        candidates = np.empty(len(rows), CANDIDATE)
+        candidates["start"], candidates["stop"] = candidates["low"], candidates["high"] = rows.T
+        found.append(candidates)
     return merged(found)

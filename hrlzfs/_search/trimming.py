@@ -34,7 +34,10 @@ class Span(NamedTuple):
 def trim(
     cigar: bytes, query: bytes, query_start: int, target: bytes, target_start: int, identity: int
 ) -> Span:
-    """The alignment begins at these starts. `identity` is a share of WHOLE."""
+    """Cut the hit out of an alignment that begins at `query_start` and `target_start`.
+
+    An empty `cigar` means an alignment without gaps. `identity` is in parts of WHOLE.
+    """
     size = 3 * len(query) + len(target) + 1
     texts = _bytes(cigar), _bytes(query), _bytes(target)
     scratch = np.empty(size, np.uint8), np.empty(size, np.int64)
@@ -51,47 +54,54 @@ def _trim(
     query: Bytes,
     target: Bytes,
     base: int,
-    place: int,
+    target_at: int,
     identity: int,
     columns: Bytes,
     sums: Ints,
 ) -> tuple[int, int, int, int, int]:
-    """The first column, with room before it, is of the query's `base` and the target's `place`."""
+    """Return the fields of a Span. The alignment starts at the query's `base` and at `target_at`.
+
+    `columns` and `sums` are scratch arrays.
+    """
     first = len(query)
-    stop = _expand(cigar, target, place, columns, first)
+    stop = _expand_cigar(cigar, target, target_at, columns, first)
     low, high = first, stop
     if len(query) > _LONGEST_PRIMER or first == stop:
-        first, low, high, base, place = _related_part(
-            query, target, columns, first, stop, base, place
+        first, low, high, base, target_at = _related_part(
+            query, target, columns, first, stop, base, target_at
         )
-    low, high = _longest_with(columns, low, high, identity, sums)
-    base, place = _moved(columns[first:low], base, place)
-    end_base, end_place = _moved(columns[low:high], base, place)
+    low, high = _longest_with_identity(columns, low, high, identity, sums)
+    base, target_at = _advance(columns[first:low], base, target_at)
+    end_base, target_end = _advance(columns[low:high], base, target_at)
     matches = 0
     for column in columns[low:high]:
         matches += column == _MATCH
-    return place, end_place, end_base - base, matches, high - low
+    return target_at, target_end, end_base - base, matches, high - low
 
 
 @helper
 def _related_part(
-    query: Bytes, target: Bytes, columns: Bytes, first: int, stop: int, base: int, place: int
+    query: Bytes, target: Bytes, columns: Bytes, first: int, stop: int, base: int, target_at: int
 ) -> tuple[int, int, int, int, int]:
-    """The new first column, the best part's start and stop, and the first's base and place."""
+    """Find the best-scoring part of the columns in [first, stop), extending it without gaps.
+
+    Returns the new first column, the part's start and stop, and where that first column is in the
+    query and in the target.
+    """
     low, high = _best_part(columns, first, stop, 0, 0)
-    base, place = _moved(columns[first:low], base, place)
-    end_base, end_place = _moved(columns[low:high], base, place)
+    base, target_at = _advance(columns[first:low], base, target_at)
+    end_base, target_end = _advance(columns[low:high], base, target_at)
     # edlib's ends bend to fit the window, so they are drawn again without gaps.
-    before, after = min(base, place), min(len(query) - end_base, len(target) - end_place)
-    base, place = base - before, place - before
+    before, after = min(base, target_at), min(len(query) - end_base, len(target) - target_end)
+    base, target_at = base - before, target_at - before
     for step in range(before):
-        columns[low - before + step] = _column(query[base + step], target[place + step])
+        columns[low - before + step] = _column(query[base + step], target[target_at + step])
     for step in range(after):
-        columns[high + step] = _column(query[end_base + step], target[end_place + step])
+        columns[high + step] = _column(query[end_base + step], target[target_end + step])
     first, stop = low - before, high + after
     bonuses = _END_BONUS * (base == 0), _END_BONUS * (end_base + after == len(query))
     low, high = _best_part(columns, first, stop, *bonuses)
-    return first, low, high, base, place
+    return first, low, high, base, target_at
 
 
 @inline
@@ -100,31 +110,34 @@ def _column(wanted: int, found: int) -> int:
 
 
 @helper
-def _expand(cigar: Bytes, target: Bytes, place: int, columns: Bytes, stop: int) -> int:
+def _expand_cigar(cigar: Bytes, target: Bytes, target_at: int, columns: Bytes, stop: int) -> int:
+    """Write a byte for each column of a CIGAR string from `stop` on. Returns the new stop."""
     count = 0
     for symbol in cigar:
         if _ZERO <= symbol <= _NINE:
             count = 10 * count + symbol - _ZERO
             continue
         for step in range(count):
-            is_unknown = symbol == _MISMATCH and target[place + step] == _OPPOSITE_UNKNOWN
+            is_unknown = symbol == _MISMATCH and target[target_at + step] == _OPPOSITE_UNKNOWN
             columns[stop + step] = _OPPOSITE_UNKNOWN if is_unknown else symbol
-        place += 0 if symbol == _QUERY_ONLY else count
+        target_at += 0 if symbol == _QUERY_ONLY else count
         stop, count = stop + count, 0
     return stop
 
 
 @helper
-def _moved(columns: Bytes, base: int, place: int) -> tuple[int, int]:
+def _advance(columns: Bytes, base: int, target_at: int) -> tuple[int, int]:
+    """The positions in the query and the target that are reached after these columns."""
     for column in columns:
-        base, place = base + (column != _TARGET_ONLY), place + (column != _QUERY_ONLY)
-    return base, place
+        base, target_at = base + (column != _TARGET_ONLY), target_at + (column != _QUERY_ONLY)
+    return base, target_at
 
 
 @helper
 def _best_part(
     columns: Bytes, first: int, stop: int, first_bonus: int, last_bonus: int
 ) -> tuple[int, int]:
+    """The start and stop of the highest-scoring columns. Reaching an end earns its bonus."""
     best, low, high, score, start = 0, first, first, first_bonus, first
     for at in range(first, stop):
         column = columns[at]
@@ -144,7 +157,7 @@ def _best_part(
 
 
 @helper
-def _longest_with(
+def _longest_with_identity(
     columns: Bytes, first: int, stop: int, identity: int, least: Ints
 ) -> tuple[int, int]:
     """The longest part that has the identity. Unless it is the whole, it has matches at its ends.

@@ -4,7 +4,7 @@ import os
 import random
 
 from hrlzfs._inputs.finder import InputFinder
-from hrlzfs._inputs.small_files import with_contents
+from hrlzfs._inputs.small_files import read_small_files
 from tests.support.genomes import write_files
 
 
@@ -23,7 +23,7 @@ def test_each_wanted_file_comes_whole_unless_it_has_changed(tmp_path):
     (tmp_path / "é0005").unlink()
     os.mkfifo(tmp_path / "é0005")
     descriptors = len(os.listdir("/proc/self/fd"))
-    found = list(with_contents(sources, lambda source: source.number != 1400))
+    found = list(read_small_files(sources, lambda source: source.number != 1400))
     assert len(os.listdir("/proc/self/fd")) == descriptors
     assert found == [
         (source, b"" if source.number in (1, 2, 3, 4, 5, 1400) else text)

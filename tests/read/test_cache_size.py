@@ -64,7 +64,7 @@ def memory_kept(path, files, cache_size):
             # The ring buffers are memory maps, which tracemalloc doesn't see.
             rings = archive._caches().reader.resolver_cache.rings
             mapped = sum(
-                ring.words.nbytes + ring.places.nbytes for ring in (rings.blocks, rings.tiles)
+                ring.words.nbytes + ring.addresses.nbytes for ring in (rings.blocks, rings.tiles)
             )
             return on_heap + mapped
     finally:

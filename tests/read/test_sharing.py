@@ -13,23 +13,23 @@ from hrlzfs._kernels.arrays import Ints
 from hrlzfs._kernels.kernel import kernel
 from hrlzfs._mount import read_ahead
 from hrlzfs._read.reader import Reader
-from hrlzfs._read.ring_buffer import ABSENT, Ring, add, find, new_ring
+from hrlzfs._read.ring_buffer import ABSENT, RingBuffer, add, find, new_ring_buffer
 from tests.support.genomes import fasta, mutate, random_bases, reverse_complement
 
 
 @kernel
-def put(ring: Ring, key: int, words: Ints) -> None:
+def put(ring: RingBuffer, key: int, words: Ints) -> None:
     add(ring, key, words)
 
 
 @kernel
-def place(ring: Ring, key: int) -> int:
+def place(ring: RingBuffer, key: int) -> int:
     return find(ring, key)
 
 
 def test_a_ring_gives_what_was_put_or_nothing_and_keeps_what_is_used():
     # A record is sure to stay if it is used in every eighth of a turn, and a step here takes less.
-    rng, ring = random.Random(1), new_ring(60_000, 500, 4)
+    rng, ring = random.Random(1), new_ring_buffer(60_000, 500, 4)
     records = {key: np.arange(rng.randrange(1, 60)) + 1000 * key for key in range(500)}
     put(ring, 0, records[0])
     hits = 0

@@ -14,7 +14,7 @@ import hrlzfs
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._cli.verdict import verdict_lines
 from hrlzfs._inputs.options import InputOptions
-from hrlzfs._progress import Progress, unwarned
+from hrlzfs._progress import Progress, suppressing_warnings
 from hrlzfs._read.extract import extract
 from hrlzfs._read.original_inputs import read_originals
 from hrlzfs._read.verify import verify
@@ -350,7 +350,7 @@ def outlook_after(spoil, files, **options):
     hrlzfs.build("a.hrlz", path, **options)
     with open("a.hrlz", "r+b") as file:
         spoil(file, os.path.getsize("a.hrlz"))
-    with unwarned(), ArchiveStore("a.hrlz") as store:
+    with suppressing_warnings(), ArchiveStore("a.hrlz") as store:
         extract(store, "out", (), False, 1, Progress())
         return verify(store, [], 1, Progress()).repair_advice
 

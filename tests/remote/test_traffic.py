@@ -14,7 +14,7 @@ import hrlzfs
 from hrlzfs._io import remote_file
 from hrlzfs._io import web_file as web
 from hrlzfs._io.byte_source import open_byte_source
-from hrlzfs._urls import name_of, shown
+from hrlzfs._urls import display_name, shown
 from tests.conftest import TIMEOUT
 from tests.support.genomes import fasta, write_files
 from tests.support.samples import serial_genomes
@@ -184,4 +184,4 @@ def test_a_slow_request_stalls_nothing_else_on_the_mount(server, mount, tmp_path
     ],
 )
 def test_urls_are_named_without_their_secrets(url, public):
-    assert name_of(url) == public and shown(f"see {url} now") == f"see {public} now"
+    assert display_name(url) == public and shown(f"see {url} now") == f"see {public} now"

@@ -8,7 +8,7 @@ from Bio.Align import PairwiseAligner
 
 import hrlzfs
 from hrlzfs._archive.store import ArchiveStore
-from hrlzfs._search import finding, marks
+from hrlzfs._search import candidates, finding
 from tests.support.genomes import (
     fasta,
     mutate,
@@ -62,7 +62,7 @@ def test_exact_hits_are_those_of_a_naive_search(make_archive, tmp_path, monkeypa
         hrlzfs.add(archive, write_files(tmp_path, later))
         for name in hrlzfs.rm(archive, ["g00.fa", "g04.fa"]):
             del files[name]
-        monkeypatch.setattr(marks, "_MOST_BYTES_IN_MEMORY", 0)
+        monkeypatch.setattr(candidates, "_MOST_BYTES_IN_MEMORY", 0)
     queries = sampled_queries(rng, files, 150, [16, 17, 23, 24, 25, 36, 70, 400])
     queries |= {"polyA": "A" * 16, "tandem": "ACG" * 7, "absent": "ACGGTCA" * 4}
     hits = find(archive, queries, exact=True)

@@ -14,9 +14,9 @@ from hrlzfs._read.copy_resolution import BASES_PLANE
 from hrlzfs._read.reader import Reader
 from hrlzfs._search.queries import Query
 from hrlzfs._search.rules import WHOLE, Criteria
+from hrlzfs._search.seed_hits import find_seed_hits
 from hrlzfs._search.seeds import MARGIN, index_queries, packed_letters
 from hrlzfs._search.trimming import trim
-from hrlzfs._search.witnesses import find_witnesses
 from tests.support.genomes import random_bases, reverse_complement
 from tests.support.packed import unpack
 from tests.support.searching import as_texts, drifting_records, prefix_distances, with_differences
@@ -49,7 +49,7 @@ def test_witnesses_are_the_seeds_with_enough_around_them(size, identity):
     )
     spans = np.array([[MARGIN, MARGIN + len(text)]])
     found = set()
-    for rows in find_witnesses(strands, seeds, packed_letters(text)[1], spans):
+    for rows in find_seed_hits(strands, seeds, packed_letters(text)[1], spans):
         for place, seed in rows.tolist():
             while seed:
                 found.add((place - MARGIN, seed))

@@ -22,7 +22,7 @@ import numpy as np
 import hrlzfs
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._errors import ArchiveError, DamagedArchiveError
-from hrlzfs._progress import Progress, unwarned
+from hrlzfs._progress import Progress, suppressing_warnings
 from hrlzfs._read.genome_tree import GenomeTree
 from hrlzfs._read.verify import verify
 from tools.bench.processes import CORES, Failure
@@ -188,7 +188,7 @@ def damage_trials(
     def trial(copy: Path, damage: Damage) -> None:
         signal.alarm(_HANG_SECONDS)
         copy.write_bytes(damage.apply(sound))
-        with unwarned():
+        with suppressing_warnings():
             sys.exit(int(examine(copy, contents, sound)))
 
     tally: dict[str, collections.Counter[Outcome]] = collections.defaultdict(collections.Counter)

@@ -1,6 +1,7 @@
-"""Passes what is new in a removed file on to the first stored one that has copied it.
+"""For `reference`: credits what is novel in a removed file to the first file that copies it.
 
-The nodes of removed files are *orphans*. Their bases are tracked in cells.
+A removed file's nodes stay in the archive. They are divided into *cells* of 64 bases, and each cell
+remembers the cell in which its bases were novel.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,7 @@ _CELL = 64
 _CLAIMED = -1
 
 
-class Orphans(NamedTuple):
+class RemovedNodes(NamedTuple):
     # Rows of start, stop and first cell. Cells count from 1.
     nodes: Table
     # Per cell: 0, or the cell in which its bases were new. That one has itself, or _CLAIMED.
@@ -24,18 +25,21 @@ class Orphans(NamedTuple):
     claims: Table
 
     def claim(self, new: Table, phrases: Phrases) -> Table:
-        """Call for all phrases in order, with what is new in them. Returns what else is to be."""
+        """Return the ranges in these phrases that first copy something novel from a removed node.
+
+        Call it for all phrases in order. `new` has the ranges that are novel in them.
+        """
         return self.claims[: _claim(self, new, phrases.without_blanks()) if len(self.nodes) else 0]
 
 
-def find_orphans(bounds: Ints, named: list[int]) -> Orphans:
-    """`bounds` are of all the nodes."""
-    is_orphan = np.diff(bounds) > 0
-    is_orphan[np.extract(np.less(named, len(is_orphan)), named).astype(np.int64)] = False
-    starts, stops = bounds[:-1][is_orphan], bounds[1:][is_orphan]
+def find_removed_nodes(bounds: Ints, named: list[int]) -> RemovedNodes:
+    """Find the nodes that aren't `named` by any file. `bounds` are those of all the nodes."""
+    is_removed = np.diff(bounds) > 0
+    is_removed[np.extract(np.less(named, len(is_removed)), named).astype(np.int64)] = False
+    starts, stops = bounds[:-1][is_removed], bounds[1:][is_removed]
     cells = offsets(-((starts - stops) // _CELL), 1)
     nodes = np.stack([starts, stops, cells[:-1]], axis=1)
-    return Orphans(nodes, scratch(cells.item(-1)), scratch_rows(cells.item(-1), 2))
+    return RemovedNodes(nodes, scratch(cells.item(-1)), scratch_rows(cells.item(-1), 2))
 
 
 @inline
@@ -50,39 +54,39 @@ def _next_cell(nodes: Table, position: int) -> tuple[int, int, int]:
 
 
 @helper
-def _set_origins(orphans: Orphans, position: int, stop: int, origin: int) -> None:
-    """An origin of 0 makes each cell its own."""
+def _set_origins(removed: RemovedNodes, position: int, stop: int, origin: int) -> None:
+    """Set the unset origins of the cells in a range. An `origin` of 0 makes each cell its own."""
     while True:
-        cell, start, position = _next_cell(orphans.nodes, position)
+        cell, start, position = _next_cell(removed.nodes, position)
         if start >= stop:
             return
-        if orphans.origins[cell] == 0:
-            orphans.origins[cell] = origin if origin else cell
+        if removed.origins[cell] == 0:
+            removed.origins[cell] = origin if origin else cell
 
 
 @kernel
-def _claim(orphans: Orphans, new: Table, phrases: Phrases) -> int:
+def _claim(removed: RemovedNodes, new: Table, phrases: Phrases) -> int:
     for row in range(len(new)):
-        _set_origins(orphans, new[row, START], new[row, STOP], 0)
+        _set_origins(removed, new[row, START], new[row, STOP], 0)
     count, copies, rare = 0, phrases.copies, phrases.rare
     for row in range(len(copies)):
         first, last, diagonal = copies[row, START], copies[row, STOP], copies[row, VALUE]
         low = position = source_of(diagonal, last - 1 if diagonal & 1 else first)
-        high, is_orphan = low + last - first, _next_cell(orphans.nodes, first)[1] <= first
+        high, is_removed = low + last - first, _next_cell(removed.nodes, first)[1] <= first
         while True:
-            cell, start, position = _next_cell(orphans.nodes, position)
+            cell, start, position = _next_cell(removed.nodes, position)
             if start >= high:
                 break
-            origin = orphans.origins[cell]
-            if origin <= 0 or orphans.origins[origin] == _CLAIMED:
+            origin = removed.origins[cell]
+            if origin <= 0 or removed.origins[origin] == _CLAIMED:
                 continue
             left, right = copied_to(diagonal, max(low, start), min(high, position))
             run = first_ending_after(rare, left)
             is_hidden = run < len(rare) and rare[run, START] < right
-            if is_orphan:
-                _set_origins(orphans, left, right, origin)
+            if is_removed:
+                _set_origins(removed, left, right, origin)
             elif 2 * (right - left) >= position - start and not is_hidden:
-                orphans.origins[origin] = _CLAIMED
-                orphans.claims[count, START], orphans.claims[count, STOP] = left, right
+                removed.origins[origin] = _CLAIMED
+                removed.claims[count, START], removed.claims[count, STOP] = left, right
                 count += 1
     return count
