@@ -224,6 +224,8 @@ class LruCache(Generic[Value]):
 
     def _kept_bytes(self) -> int:
         """The size of the newest values, which are never evicted."""
+        if len(self._entries) <= self._keep:
+            return self._used
         newest = itertools.islice(reversed(self._entries.values()), self._keep)
         return sum(entry.size for entry in newest)
 

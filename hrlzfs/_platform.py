@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _PROC = "/proc"
 _ZEROS_AT_ONCE = 1 << 20
+_LARGEST_PAGE_BYTES = 1 << 21
 
 Path = str | bytes
 
@@ -163,6 +164,16 @@ def allocate(descriptor: int, offset: int, size: int) -> None:
     position, stop = max(offset, os.fstat(descriptor).st_size), offset + size
     while position < stop:
         position += os.pwrite(descriptor, bytes(min(stop - position, _ZEROS_AT_ONCE)), position)
+
+
+def drop_cached_pages(descriptor: int, start: int, stop: int) -> None:
+    """Ask the system to forget its cached copy of a range of a file, if it can."""
+    if hasattr(os, "posix_fadvise"):
+        # Linux drops only the pages that the range covers wholly.
+        first = start - start % _LARGEST_PAGE_BYTES
+        size = stop - first + _LARGEST_PAGE_BYTES
+        with contextlib.suppress(OSError):
+            os.posix_fadvise(descriptor, first, size, os.POSIX_FADV_DONTNEED)
 
 
 def sync_filesystem(descriptor: int) -> None:

@@ -16,6 +16,7 @@ from tests.support.genomes import read_files, related_genomes, write_files
 
 LINUX_ONLY = [
     *("O_PATH", "O_TMPFILE", "memfd_create", "posix_fallocate", "sched_getaffinity"),
+    "posix_fadvise",
     *("listxattr", "getxattr", "setxattr", "removexattr"),
 ]
 WITHOUT_LINUX = f"""

@@ -1,4 +1,4 @@
-"""One page of the catalog, in either format. Listing needs this, so no numpy."""
+"""Encodes and decodes one page of the catalog. `ls` needs this, so it must not import numpy."""
 
 import itertools
 import operator
@@ -40,13 +40,15 @@ _WIDTHS = {1: _FIRST_WIDTHS, 2: (*_FIRST_WIDTHS, 1, 1, 2, 6, 4, 6, 1)}
 def encode_page(entries: Sequence[Entry]) -> bytes:
     fields = list(zip(*entries, strict=True))
     names, sizes, mtimes, records, checksums, *layouts, nodes = fields[:9]
-    forms, modes, firsts, chunks, lengths, notes, both_names, leaves = fields[9:]
+    kinds, modes, firsts, chunks, lengths, suffixes_or_targets, both_names, layout_names = fields[
+        9:
+    ]
     # A tar file can state any time.
     farthest, times = _MAX_SECONDS * _NANOSECONDS, mtimes
     if max(times) > farthest or min(times) < -farthest:
         times = tuple(max(-farthest, min(mtime, farthest)) for mtime in mtimes)
     steps = list(map(operator.sub, times, (0, *times)))
-    shared, endings, middles = _differences(names)
+    shared, endings, middles = _front_coded(names)
     mask = CHECKSUM_MASKS[2]
     columns = [
         shared,
@@ -59,19 +61,19 @@ def encode_page(entries: Sequence[Entry]) -> bytes:
         list(map(len, nodes)),
         list(itertools.chain.from_iterable(nodes)),
         endings,
-        forms,
+        kinds,
         [mode - NO_MODE for mode in modes],
         firsts,
         chunks,
         lengths,
         both_names,
     ]
-    strings = [*middles, *notes, *(leaves if any(leaves) else ())]
+    strings = [*middles, *suffixes_or_targets, *(layout_names if any(layout_names) else ())]
     return pack_columns(b"\0".join(strings), columns, _WIDTHS[2])
 
 
 def with_prefix_replaced(frame: bytes, old: bytes, new: bytes) -> tuple[bytes, list[bytes]]:
-    """A page whose names all start with `old`, and its names, once that has become `new`."""
+    """Replace the prefix `old` of all a page's names. Returns the new page, and its names."""
     strings = unpack_strings(frame, 1 + sum(_WIDTHS[2]), _MAX_PAGE_BYTES)
     shared, endings = from_byte_planes(strings[1:3]), strings[1 + sum(_FIRST_WIDTHS)]
     middles = strings[0].split(b"\0", PAGE_FILES)[: len(shared)]
@@ -87,8 +89,8 @@ def with_prefix_replaced(frame: bytes, old: bytes, new: bytes) -> tuple[bytes, l
     return pack_strings(strings, quickly=True), names
 
 
-def _differences(names: Sequence[bytes]) -> tuple[list[int], list[int], list[bytes]]:
-    """How many bytes each shares with the one before at the start and at the end, and the rest."""
+def _front_coded(names: Sequence[bytes]) -> tuple[list[int], list[int], list[bytes]]:
+    """For each name: how many bytes it shares with the one before at each end, and the rest."""
     width = max(map(len, names))
     numbers = [int.from_bytes(name.ljust(width, b"\0"), "big") for name in names]
     differing = map(int.bit_length, map(operator.xor, numbers, [0, *numbers]))
@@ -105,27 +107,33 @@ def _differences(names: Sequence[bytes]) -> tuple[list[int], list[int], list[byt
 
 class CatalogPage:
     def __init__(
-        self, frame: bytes, place: CatalogPageLocation, next_name: bytes | None, manifest: Manifest
+        self,
+        frame: bytes,
+        location: CatalogPageLocation,
+        next_name: bytes | None,
+        manifest: Manifest,
     ) -> None:
-        count, is_first_format = place.files, manifest.format == 1
+        count, is_first_format = location.files, manifest.format == 1
         text, columns = unpack_columns(frame, _WIDTHS[manifest.format], _MAX_PAGE_BYTES)
         strings = text.split(b"\0", 3 * PAGE_FILES)
         lists = (1,) if is_first_format else (2, 3)
         require(len(strings) / count in lists, "its columns disagree")
-        middles, notes, leaves = (strings[n * count :][:count] or [b""] * count for n in range(3))
+        middles, suffixes_or_targets, layout_names = (
+            strings[n * count :][:count] or [b""] * count for n in range(3)
+        )
         self._nodes = columns.pop(len(_FIRST_WIDTHS) - 1)
         require({*map(len, columns)} == {count}, "its columns disagree")
         later: list[Sequence[int]] = [[0] * count] * 7 if is_first_format else [*columns[10:]]
         shared, sizes, seconds, nanoseconds, records, checksums, *layouts, counts = columns[:10]
-        endings, forms, modes, *chunk_columns, both_names = later
+        endings, kinds, modes, *chunk_columns, both_names = later
         self._node_bounds = list(itertools.accumulate(counts, initial=0))
         require(self._node_bounds[-1] == len(self._nodes), "its columns disagree")
         require(max(*sizes, *chunk_columns[2]) <= MAX_FILE_BYTES, "a file is impossibly large")
         self.names = _names(shared, endings, middles)
-        require(self.names[0] == place.first_name, "its names are out of order")
+        require(self.names[0] == location.first_name, "its names are out of order")
         require(next_name is None or self.names[-1] < next_name, "its names are out of order")
-        _check_names(self.names, forms, notes, sizes)
-        require(max(map(len, leaves)) <= MAX_NAME_PART_BYTES, "a name is too long")
+        _check_names(self.names, kinds, suffixes_or_targets, sizes)
+        require(max(map(len, layout_names)) <= MAX_NAME_PART_BYTES, "a name is too long")
         require(max(modes) <= 0o4000 and max(both_names) <= 1, "a mode is impossible")
 
         fractions = nanoseconds if is_first_format else itertools.accumulate(nanoseconds)
@@ -154,12 +162,12 @@ class CatalogPage:
         ]
         modes = [mode + NO_MODE for mode in modes]
         self._after: list[Sequence[object]] = [
-            forms,
+            kinds,
             modes,
             *chunk_columns,
-            notes,
+            suffixes_or_targets,
             both_names,
-            leaves,
+            layout_names,
         ]
 
     def entry(self, row: int) -> Entry:
@@ -194,19 +202,21 @@ def _names(shared: Sequence[int], endings: Sequence[int], middles: list[bytes]) 
 
 
 def _check_names(
-    names: list[bytes], forms: Sequence[int], notes: list[bytes], sizes: Sequence[int]
+    names: list[bytes], kinds: Sequence[int], suffixes_or_targets: list[bytes], sizes: Sequence[int]
 ) -> None:
-    if any(forms) or any(notes):
-        for name, form, note, size in zip(names, forms, notes, sizes, strict=True):
-            if form == EntryKind.LINK:
-                sound = 0 < len(note) == size <= _MAX_LINK_BYTES
-            elif form == EntryKind.FOLDER:
-                sound = name.endswith(b"/") and not note and not size
+    if any(kinds) or any(suffixes_or_targets):
+        for name, kind, text_field, size in zip(
+            names, kinds, suffixes_or_targets, sizes, strict=True
+        ):
+            if kind == EntryKind.LINK:
+                sound = 0 < len(text_field) == size <= _MAX_LINK_BYTES
+            elif kind == EntryKind.FOLDER:
+                sound = name.endswith(b"/") and not text_field and not size
             else:
-                sound = form < EntryKind.FOLDER and b"/" not in note
+                sound = kind < EntryKind.FOLDER and b"/" not in text_field
             require(sound, "an entry is of no known form")
         names = [
-            n[:-1] if form == EntryKind.FOLDER else n for n, form in zip(names, forms, strict=True)
+            n[:-1] if kind == EntryKind.FOLDER else n for n, kind in zip(names, kinds, strict=True)
         ]
     joined = b"/".join(names)
     parts = set(joined.split(b"/"))

@@ -23,6 +23,8 @@ class EntryKind(enum.IntEnum):
 
 
 class Entry(NamedTuple):
+    """One row of the catalog. Entries sort by name."""
+
     name: bytes
     size: int
     mtime_ns: int
@@ -62,10 +64,11 @@ class Entry(NamedTuple):
 
     @property
     def own_nodes(self) -> tuple[int, ...]:
+        """The nodes that hold this file's own letters. A file of genes uses its genome's."""
         return () if self.kind == EntryKind.GENES else self.nodes
 
     def renamed(self, name: bytes) -> "Entry":
-        """A folder's name must keep its slash."""
+        """This entry under another name. A folder's name must keep its slash."""
         leaf = self.layout_name or self.name.rpartition(b"/")[2]
         is_needed = self.layout_size and name.rpartition(b"/")[2] != leaf
         # Several times quicker than `_replace`.

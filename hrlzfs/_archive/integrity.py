@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from hrlzfs._archive.store import READ_ERRORS, ArchiveStore, RefusedError
 from hrlzfs._errors import DamagedArchiveError
-from hrlzfs._io.byte_source import LocalFile
+from hrlzfs._io.local_file import LocalFile
 from hrlzfs._pack.sectors import PAYLOAD_BYTES
 
 
@@ -15,6 +15,7 @@ class IntegrityReport(NamedTuple):
 
 
 def open_for_checking(path: str) -> ArchiveStore:
+    """Open an archive for `verify` or `repair`. If damage prevents that, the error says so."""
     try:
         return ArchiveStore(path)
     except DamagedArchiveError as error:
@@ -26,16 +27,19 @@ def open_for_checking(path: str) -> ArchiveStore:
 
 
 def check_integrity(store: ArchiveStore) -> IntegrityReport:
-    """Reads the whole file, but decodes nothing. Raises ArchiveError if it is being overwritten."""
-    soundness = _examine(store)
-    if soundness.faults:
-        store.require_unchanged()
-    return soundness
+    """Check every byte of the file against its checksums, without decoding anything.
+
+    Raises ArchiveError if the file is being overwritten.
+    """
+    report = _examine(store)
+    if report.faults:
+        store.source.require_unchanged()
+    return report
 
 
 def _examine(store: ArchiveStore) -> IntegrityReport:
-    parity = store.parity()
-    if damage := parity and parity.damage():
+    healer = store.pack.healer
+    if damage := healer and healer.damage():
         parts = {
             f"bad pages: {damage.pages:,}": damage.pages,
             f"bad records of parity or checksums: {damage.records:,}": damage.records,
@@ -46,9 +50,9 @@ def _examine(store: ArchiveStore) -> IntegrityReport:
         line = f"{store.path}: damaged from about byte {damage.first_offset:,}; {found}"
         return IntegrityReport([line], damage.is_repairable)
     faults = _lmdb_faults(store.source) if isinstance(store.source, LocalFile) else []
-    if store.source.facts().size < store.lmdb_bytes():
+    if store.source.status.size < store.pack.lmdb_bytes:
         faults.append("the file is cut short")
-    if not parity:
+    if not healer:
         faults += ["its parity and checksums are gone"] * (store.manifest.format > 1)
         faults += _sector_faults(store)
     return IntegrityReport([f"{store.path}: {fault}" for fault in dict.fromkeys(faults)], False)

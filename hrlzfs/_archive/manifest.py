@@ -6,13 +6,21 @@ from typing import Any, NamedTuple
 
 from hrlzfs._codec.checks import MalformedError, require
 from hrlzfs._codec.columns import pack_strings, unpack_strings
-from hrlzfs._pack.sectors import FORMAT, with_checksum
+from hrlzfs._errors import ArchiveError
+from hrlzfs._pack.sectors import FORMAT, checked_payload, with_checksum
+from hrlzfs._pack.stream import ValueRun
 from hrlzfs._pack.trailer import DEFAULT_PARITY
 
 MAX_BASES = 1 << 48
 MAX_SECTION_NODES = 1 << 14
 _MAX_MANIFEST_BYTES = 1 << 26
 _SMALLEST_BLOCK_BYTES = 4
+
+# Keys of `Manifest.totals`. Those with this prefix count the bytes of one part of the blocks.
+PART_PREFIX = "bytes of "
+TEXT_TOTAL, BINARY_TOTAL = "text bytes", "binary bytes"
+# The size of the files that are gone from the catalog, and still in the stream.
+REMOVED_TOTAL = "removed_bytes"
 
 
 class SectionLocation(NamedTuple):
@@ -39,14 +47,6 @@ class ChunkPageLocation(NamedTuple):
     size: int
 
 
-class ValueRun(NamedTuple):
-    """Consecutive values of LMDB that lie end to end in the file."""
-
-    first: int
-    values: int
-    offset: int
-
-
 class Manifest(NamedTuple):
     sections: list[SectionLocation]
     catalog_pages: list[CatalogPageLocation]
@@ -58,11 +58,11 @@ class Manifest(NamedTuple):
     chunk_pages: list[ChunkPageLocation]
     # Whether it was built with --all.
     all_files: bool
-    # The versions that it has been, oldest first.
+    # The archive's earlier versions, oldest first.
     history: list[str]
     # Per cent, as it was asked for. Format 1 has no trailer, and gets the default when edited.
     parity: float = DEFAULT_PARITY
-    # Of a large archive, so that finding a value needs none of LMDB's leaves.
+    # Only a large archive has these, so that finding a value needs none of LMDB's leaves.
     value_runs: Sequence[ValueRun] = ()
     format: int = FORMAT
 
@@ -79,7 +79,19 @@ class Manifest(NamedTuple):
         return with_checksum(FORMAT.to_bytes(4, "little") + pack_strings([text.encode()]))
 
 
-def decode_manifest(frame: bytes, version: int, file_bytes: int) -> Manifest:
+def decode_manifest(stored: bytes, archive: str, file_bytes: int) -> Manifest:
+    """Decode and check the manifest of the file `archive`, which has `file_bytes` bytes.
+
+    Raises MalformedError if it is impossible, and ArchiveError if its format is unknown.
+    """
+    payload = checked_payload(stored) or b""
+    require(len(payload) > 4, "the manifest's checksum fails")
+    version, frame = int.from_bytes(payload[:4], "little"), payload[4:]
+    if not 1 <= version <= FORMAT:
+        raise ArchiveError(
+            f"{archive}: uses format {version}, but this release reads up to {FORMAT};"
+            " upgrade hrlzfs"
+        )
     try:
         fields = json.loads(unpack_strings(frame, 1, _MAX_MANIFEST_BYTES)[0])
         manifest = Manifest(

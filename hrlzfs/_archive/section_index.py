@@ -90,44 +90,47 @@ class SectionIndex(NamedTuple):
         return pack_columns(text, [column.tolist() for column in columns], _WIDTHS)
 
 
-def decode_index(frame: bytes, place: SectionLocation, first_node: int, start: int) -> SectionIndex:
+def decode_index(
+    frame: bytes, location: SectionLocation, first_node: int, start: int
+) -> SectionIndex:
+    """Decode and check the index of a section whose first node and first position are given."""
     old = count_strings(frame) == 1 + sum(_FORMAT_1_WIDTHS)
     text, stored = unpack_columns(frame, _FORMAT_1_WIDTHS if old else _WIDTHS, _MAX_INDEX_BYTES)
     kinds, pieces, distances, far_starts, far_lengths, lengths, block_bases, block_bytes, *added = (
         np.frombuffer(column, np.int64) for column in stored
     )
-    sites, genes, contexts = no_sites(place.nodes), np.zeros(0, np.int64), FORMAT_1_CONTEXTS
+    sites, genes, contexts = no_sites(location.nodes), np.zeros(0, np.int64), FORMAT_1_CONTEXTS
     inherits = np.zeros(0, np.int64)
     if added:
         climbs, short_lengths, shifts, list_sizes, site_steps, genes, inherits = added
-        require(len(climbs) == len(shifts) == place.nodes, "its nodes don't add up")
+        require(len(climbs) == len(shifts) == location.nodes, "its nodes don't add up")
         distances = _all_distances(
             climbs, _from_deltas(distances) - 1 - first_node, -1 - first_node
         )
         lengths = _all_lengths(short_lengths, lengths)
         sites = _decode_sites(shifts, list_sizes, site_steps)
         contexts = CONTEXTS if shifts.any() else UNSITED_CONTEXTS
-    require(len(kinds) == len(pieces) == len(distances) == place.nodes, "its nodes don't add up")
-    require(len(block_bases) == len(block_bytes) == place.blocks, "its blocks don't add up")
+    require(len(kinds) == len(pieces) == len(distances) == location.nodes, "its nodes don't add up")
+    require(len(block_bases) == len(block_bytes) == location.blocks, "its blocks don't add up")
     piece_bounds, piece_starts = offsets(pieces), offsets(lengths, start)
     block_starts, block_offsets = offsets(block_bases, start), offsets(block_bytes)
     require(
         piece_bounds[-1] == len(lengths)
-        and piece_starts[-1] == block_starts[-1] == start + place.bases
+        and piece_starts[-1] == block_starts[-1] == start + location.bases
         and (piece_starts[1:] > piece_starts[:-1]).all()
         and ((block_bases > 0) & (block_bases <= MAX_BLOCK_BASES)).all()
-        and block_offsets[-1] == place.block_bytes,
+        and block_offsets[-1] == location.block_bytes,
         "its lengths don't add up",
     )
 
-    nodes = np.zeros(place.nodes + 1, NODE_ROW)
+    nodes = np.zeros(location.nodes + 1, NODE_ROW)
     starts = nodes["start"] = piece_starts[piece_bounds]
     nodes["alphabet"][:-1], nodes["case"][:-1] = kinds >> 2, kinds & 3
     if kinds.max() >= 4 * RAW:
         raw_lengths = lengths[np.repeat(kinds == 4 * RAW, pieces)]
         whole_letters = not (raw_lengths % BASES_PER_RAW_LETTER).any()
         require(kinds.max() == 4 * RAW and whole_letters, "a node is of no known kind")
-    local = np.arange(place.nodes) - distances
+    local = np.arange(location.nodes) - distances
     inside, outside = np.flatnonzero((distances > 0) & (local >= 0)), np.flatnonzero(local < 0)
     require(len(far_starts) == len(far_lengths) == len(outside), _LATE_PARENT)
     if added:
@@ -181,12 +184,15 @@ def _climbs(parents: Ints) -> tuple[Ints, list[int]]:
 
 
 def _guessed_starts(parents: Ints, lengths: Ints) -> Ints:
-    """From each to the next, as if all the nodes between were as long as the next."""
+    """Predict where distant parents start, as if the nodes before each were as long as it is."""
     return (np.diff(parents, prepend=0) * np.minimum(lengths, _MOST_GUESSED_BASES)).cumsum()
 
 
 def _all_distances(climbs: Ints, listed: Ints, no_parent: int) -> Ints:
-    """`listed` has the parents of the nodes of depth 0, counted from the section's first node."""
+    """How many nodes before each node its parent is, or 0 for a root.
+
+    `listed` has the parents that no climb reaches, counted from the section's first node.
+    """
     depths, numbers = np.cumsum(1 - climbs) - 1, np.arange(len(climbs))
     require(
         depths.min() >= 0 and np.count_nonzero(depths == 0) == len(listed), "its nodes don't add up"

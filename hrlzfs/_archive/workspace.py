@@ -1,7 +1,7 @@
-"""A private folder beside an archive, in which its next version is made.
+"""A private folder beside an archive, which holds the writers' lock and the draft of an edit.
 
-The folder's name depends only on the archive's. Its lock excludes other writers, and whoever
-gets the lock clears what a killed writer left, so temporary files can't pile up.
+The folder's name depends only on the archive's. Whoever gets the lock clears what a killed writer
+left, so temporary files can't pile up.
 
 A lock can fail to exclude: a filesystem may keep locks to each machine, or a lease may expire while
 its holder is suspended. The later writer then clears the earlier one's draft too, and a writer
@@ -16,12 +16,10 @@ import shutil
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from hrlzfs._archive.store import ArchiveStore, is_archive
 from hrlzfs._errors import ArchiveError
-from hrlzfs._io.byte_source import LocalFile, changed_error
 from hrlzfs._io.folder_sync import sync_folder
 from hrlzfs._io.locks import LOCK, is_lock_file, lock_folder
-from hrlzfs._io.permissions import close_like, copy_permissions
+from hrlzfs._io.permissions import copy_permissions, restrict_like
 from hrlzfs._urls import display_name, is_url
 
 _LONGEST_PLAIN_NAME = 200
@@ -30,43 +28,42 @@ _WRITE_BITS = 0o222
 
 
 class Workspace:
+    """The work folder of the file `archive`. It exists only within `locked`."""
+
     def __init__(self, archive: str) -> None:
-        if is_url(archive):
-            raise ArchiveError(
-                f"{display_name(archive)}: a URL can only be read; work on a local copy"
-            )
+        refuse_url(archive)
         self.archive = archive
         # Through a symlink, the file that it points to is the one to replace.
-        self._target = _followed(archive)
-        home, name = os.path.split(self._target)
-        self._home = home or "."
+        self._target = _link_target(archive)
+        parent, name = os.path.split(self._target)
+        self._parent = parent or "."
         if len(os.fsencode(name)) > _LONGEST_PLAIN_NAME:
             name = hashlib.sha256(os.fsencode(name)).hexdigest()
-        self.folder = os.path.join(self._home, f".{name}.hrlzfs-work")
+        self.folder = os.path.join(self._parent, f".{name}.hrlzfs-work")
         self.draft = os.path.join(self.folder, f"draft-{os.urandom(8).hex()}")
         # The draft is open from the start, so that its sync learns of every write that failed.
         self._open_draft = -1
         self._is_published = False
-        self._edited: ArchiveStore | None = None
         # Files whose data the draft holds. Those who can't read them won't read the archive.
         self.no_more_open_than: list[str] = []
 
-    def publish(self, replace: bool = True) -> None:
-        """Give the draft the archive's name in one step, and wait until that is on the disk."""
-        if not replace:
-            self.refuse_existing()
+    def publish(self, last_check: Callable[[], None] = lambda: None) -> None:
+        """Give the draft the archive's name in one step, and wait until that is on the disk.
+
+        `last_check` is called just before that step, and may raise an error to prevent it.
+        """
         self._refuse_protected()
-        if self._is_ousted():
+        if self._has_lost_draft():
             raise self._busy()
         with contextlib.suppress(FileNotFoundError):
             copy_permissions(self._target, self.draft)
-        close_like(self.draft, self.no_more_open_than)
+        restrict_like(self.draft, self.no_more_open_than)
         os.fsync(self._open_draft)
-        self._refuse_if_replaced()
+        last_check()
         os.replace(self.draft, self._target)
         self._is_published = True
         try:
-            sync_folder(self._home)
+            sync_folder(self._parent)
         except OSError as error:
             raise ArchiveError(
                 f"{self.archive}: written, but a power cut may undo it: {error.strerror}"
@@ -90,34 +87,6 @@ class Workspace:
                 f"and the disk has {disk.free:,}"
             )
 
-    def has_other_file(self) -> bool:
-        """Whether the archive's name is taken by a file that is no archive."""
-        if not os.path.isfile(self._target):
-            return False
-        try:
-            return not is_archive(self._target)
-        except PermissionError:
-            return not self.archive.endswith(".hrlz")
-
-    @contextlib.contextmanager
-    def editing(self) -> Iterator[ArchiveStore]:
-        """The archive, opened under the lock, or another writer's work could be lost."""
-        ArchiveStore(self.archive).close()
-        with self.locked(), ArchiveStore(self.archive) as store:
-            self._edited = store
-            try:
-                yield store
-            finally:
-                self._edited = None
-
-    def _refuse_if_replaced(self) -> None:
-        """`cp` and `mv` take no lock, and what they put there during an edit must not be lost."""
-        if self._edited and isinstance(file := self._edited.source, LocalFile):
-            file.compare()
-            with contextlib.suppress(FileNotFoundError):
-                if not os.path.samestat(os.fstat(file.fileno()), os.stat(self._target)):
-                    raise changed_error(self.archive)
-
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Hold the folder, remove it afterwards, and report disk errors by the archive's name."""
@@ -130,7 +99,7 @@ class Workspace:
                 yield
                 if not self._is_published:
                     # What was found to be done already may be the work of a killed writer.
-                    sync_folder(self._home)
+                    sync_folder(self._parent)
         except (OSError, MemoryError) as error:
             raise ArchiveError(f"{self.archive}: {self._explained(error)}") from error
 
@@ -147,20 +116,20 @@ class Workspace:
         if os.path.islink(self.folder):
             raise ArchiveError(f"{self.folder}: is a symlink; remove it")
         with contextlib.ExitStack() as cleanup:
-            cleanup.callback(_try, os.rmdir, self.folder)
+            cleanup.callback(_ignoring_errors, os.rmdir, self.folder)
             if (lock := lock_folder(self.folder)) is None:
                 raise self._busy()
             cleanup.callback(lock.close)
-            cleanup.callback(_try, os.unlink, os.path.join(self.folder, LOCK))
+            cleanup.callback(_ignoring_errors, os.unlink, os.path.join(self.folder, LOCK))
             self._open_draft = os.open(self.draft, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
-            cleanup.callback(_try, os.unlink, self.draft)
-            cleanup.callback(_try, os.close, self._open_draft)
+            cleanup.callback(_ignoring_errors, os.unlink, self.draft)
+            cleanup.callback(_ignoring_errors, os.close, self._open_draft)
             self._clear()
             try:
                 yield
             finally:
                 with contextlib.suppress(OSError):
-                    if not self._is_ousted():
+                    if not self._has_lost_draft():
                         self._clear()
 
     def _clear(self) -> None:
@@ -170,7 +139,7 @@ class Workspace:
             if not is_lock_file(name) and path != self.draft:
                 os.unlink(path)
 
-    def _is_ousted(self) -> bool:
+    def _has_lost_draft(self) -> bool:
         """Whether another writer has cleared the folder since we took it."""
         try:
             is_ours = os.path.samestat(os.stat(self.draft), os.fstat(self._open_draft))
@@ -179,7 +148,7 @@ class Workspace:
         return not is_ours
 
     def _refuse_protected(self) -> None:
-        """A rename needs no right to the file that it replaces, so the kernel won't refuse."""
+        """Refuse a write-protected archive, which the kernel would let a rename replace."""
         with contextlib.suppress(FileNotFoundError):
             if not os.stat(self._target).st_mode & _WRITE_BITS:
                 raise ArchiveError(f"{self.archive}: is write-protected; `chmod u+w` lifts that")
@@ -188,14 +157,19 @@ class Workspace:
         return ArchiveError(f"{self.archive}: another hrlzfs is writing it")
 
 
-def _try(action: Callable[[Any], None], subject: str | int) -> None:
-    """For tidying up. Whatever is left, the next writer clears."""
+def refuse_url(archive: str) -> None:
+    if is_url(archive):
+        raise ArchiveError(f"{display_name(archive)}: a URL can only be read; work on a local copy")
+
+
+def _ignoring_errors(action: Callable[[Any], None], subject: str | int) -> None:
+    """Call a function that tidies up. If it fails, the next writer clears what is left."""
     with contextlib.suppress(OSError):
         action(subject)
 
 
-def _followed(path: str) -> str:
-    """Where a last part that is a link leads. Folders stay as given, for the kernel to resolve."""
+def _link_target(path: str) -> str:
+    """Follow a path's last part while that is a symbolic link. Its folders stay as they are."""
     for _ in range(_MOST_LINKS):
         if not os.path.islink(path):
             break

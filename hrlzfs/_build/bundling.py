@@ -20,13 +20,13 @@ from hrlzfs._archive import bundles
 from hrlzfs._archive.bundles import BASE_BYTES, BundleLocation, Chunk
 from hrlzfs._archive.catalog_page import CHECKSUM_MASKS
 from hrlzfs._archive.entry import Entry
-from hrlzfs._archive.store import BINARY_TOTAL, TEXT_TOTAL
-from hrlzfs._archive.stream_writer import StreamWriter
+from hrlzfs._archive.manifest import BINARY_TOTAL, TEXT_TOTAL
 from hrlzfs._build.executor import TaskResources
 from hrlzfs._build.existing_archive import ExistingArchive
 from hrlzfs._build.non_genome_files import NonGenomeFile, PendingChunk, chunk_digest
 from hrlzfs._kernels.arrays import group_bounds
 from hrlzfs._lru import CacheBudget
+from hrlzfs._pack.pack_writer import PackWriter
 from hrlzfs._read.chunk_reader import ChunkReader
 
 # The size of a bundle before compression. The first read from a bundle decompresses it and its
@@ -76,7 +76,7 @@ class Bundler:
 
     def __init__(
         self,
-        writer: StreamWriter,
+        writer: PackWriter,
         existing: ExistingArchive,
         resources: TaskResources,
         max_bundle_bytes: int,

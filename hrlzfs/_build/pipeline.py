@@ -11,9 +11,9 @@ import dataclasses
 import os
 from collections.abc import Callable, Iterator, Sequence
 
-from hrlzfs._archive.store import ArchiveStore
-from hrlzfs._archive.workspace import Workspace
-from hrlzfs._archive.writer import ArchiveWriter, CatalogEdit
+from hrlzfs._archive.store import ArchiveStore, is_archive
+from hrlzfs._archive.transaction import Transaction, creating, editing
+from hrlzfs._archive.writer import CatalogEdit
 from hrlzfs._build.access_rights import folder_entries, protect_archive
 from hrlzfs._build.depth_warnings import depth_warnings
 from hrlzfs._build.executor import Executor
@@ -60,18 +60,24 @@ def build_archive(
     Raises InputError for bad inputs or options. Raises ArchiveError if `path` exists and
     `options.force` isn't set, and in any case if the file there holds sequence.
     """
-    workspace = Workspace(path)
-    if workspace.has_other_file() and holds_sequence(path):
+    if _is_other_file(path) and holds_sequence(path):
         raise ArchiveError(
             f"{path}: holds sequence, and an archive never replaces that; "
             "the archive's name is probably missing after -o"
         )
-    if not options.force:
-        workspace.refuse_existing()
     check_tree_option(options.tree)
-    with contextlib.nullcontext() if options.dry_run else workspace.locked():
-        job = BuildJob(workspace, options, progress)
-        return job.run(inputs, lambda _: workspace.publish(options.force))
+    with creating(path, options.force, options.dry_run) as transaction:
+        return BuildJob(transaction, options, progress).run(inputs, lambda _: transaction.commit())
+
+
+def _is_other_file(path: str) -> bool:
+    """Whether the archive's name is taken by a file that is no archive."""
+    if not os.path.isfile(path):
+        return False
+    try:
+        return not is_archive(path)
+    except PermissionError:
+        return not path.endswith(".hrlz")
 
 
 def add_to_archive(
@@ -81,39 +87,36 @@ def add_to_archive(
 
     Raises InputError for bad inputs, and for names that clash with stored ones.
     """
-    workspace = Workspace(path)
-    with ArchiveStore(path) if options.dry_run else workspace.editing() as store:
+    with editing(path, options.dry_run) as transaction:
 
         def publish(names: list[bytes]) -> None:
-            drop_stale_indexes(store, workspace.draft, names, given=names)
-            workspace.publish()
+            drop_stale_indexes(transaction, names, given=names)
+            transaction.commit()
 
-        return BuildJob(workspace, options, progress, store).run(inputs, publish)
+        return BuildJob(transaction, options, progress, transaction.store).run(inputs, publish)
 
 
 class BuildJob:
-    """One run that stores inputs in the draft of a workspace."""
+    """One run that stores inputs in the draft of a transaction."""
 
     def __init__(
         self,
-        workspace: Workspace,
+        transaction: Transaction,
         options: BuildOptions,
         progress: Progress,
         store: ArchiveStore | None = None,
         edit: CatalogEdit = _NO_EDIT,
-        history: Sequence[str] = (),
     ) -> None:
-        """`store` is the archive to extend, if there is one. Whether it was built with --all
-        overrides the options, and `edit` is applied to its catalog before the inputs join it.
+        """`store` is the archive to extend, if there is one.
 
-        `history` is used only without a store. It lists the versions of an archive that the new
-        one is to descend from, as after `repack`.
+        Whether it was built with --all overrides the options, and `edit` is applied to its catalog
+        before the inputs join it.
         """
         if store:
             input_options = options.input_options._replace(all_files=store.manifest.all_files)
             options = dataclasses.replace(options, input_options=input_options)
-        self._history = store.versions() if store else history
-        self._workspace = workspace
+        self._transaction = transaction
+        self._workspace = transaction.workspace
         self._options = options
         self._input_options = options.input_options
         self._progress = progress
@@ -296,9 +299,8 @@ class BuildJob:
     ) -> None:
         """Write the complete draft: what the existing archive holds, and then the new files."""
         existing, all_files = self._existing, self._input_options.all_files
-        with ArchiveWriter(
-            self._workspace.draft, existing.store, self._options.parity
-        ) as archive_writer:
+        keeps_data = existing.store is not None
+        with self._transaction.writer(self._options.parity, keeps_data) as archive_writer:
             results = ResultWriter(archive_writer, existing)
             if contents.genome_files:
                 encoder = GenomeEncoder(
@@ -317,7 +319,7 @@ class BuildJob:
             if all_files:
                 names = (file.name for file in contents.new_files())
                 results.add_folders(folder_entries(report, names, existing, self._progress))
-            results.finish(report.duplicate_suffixes, all_files, self._history)
+            results.finish(report.duplicate_suffixes, all_files)
         if contents.genome_files:
             first_new_node = len(existing.forest.parents)
-            require_readable(self._workspace.draft, self._workspace.archive, first_new_node)
+            require_readable(self._transaction, first_new_node)

@@ -6,7 +6,8 @@ chains of copies could make an honest archive reach that limit, and the build mu
 
 import numpy as np
 
-from hrlzfs._archive.store import ArchiveStore, RefusedError
+from hrlzfs._archive.store import RefusedError
+from hrlzfs._archive.transaction import Transaction
 from hrlzfs._errors import ArchiveError
 from hrlzfs._lru import CacheBudget
 from hrlzfs._read.copy_resolution import BASES_PLANE
@@ -24,14 +25,14 @@ _LIMIT_SHARE = 0.25
 _CACHE_BYTES = 4 << 20
 
 
-def require_readable(draft: str, archive: str, first_new_node: int) -> None:
+def require_readable(transaction: Transaction, first_new_node: int) -> None:
     """Read from the middle of a few new nodes, and raise ArchiveError if that is too much work.
 
-    `draft` is the path of the unpublished archive, and `archive` the path to name in the error.
     Only a tree that has reached the default cap on depth is checked: such a tree may hide still
     longer chains, which lead through donors.
     """
-    with ArchiveStore(draft) as store, store.checking("the new archive"):
+    archive = transaction.workspace.archive
+    with transaction.open_draft() as store, store.checking("the new archive"):
         manifest = store.manifest
         node_count = sum(section.nodes for section in manifest.sections)
         if node_count < max(_MIN_NODES, first_new_node + 1):

@@ -4,14 +4,13 @@ The stream starts with whatever `add` keeps of the old archive. After that come 
 the layout pages, the bundles, the pages that list the chunks, and finally the catalog.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
 from hrlzfs._archive.bundles import PAGE_CHUNKS, Chunk, encode_chunk_page
 from hrlzfs._archive.entry import Entry, EntryKind
-from hrlzfs._archive.manifest import ChunkPageLocation, SectionLocation
-from hrlzfs._archive.store import TEXT_TOTAL
+from hrlzfs._archive.manifest import TEXT_TOTAL, ChunkPageLocation, SectionLocation
 from hrlzfs._archive.writer import ArchiveWriter, CatalogEdit
 from hrlzfs._build.bundling import Bundler, file_kind
 from hrlzfs._build.executor import TaskResources
@@ -35,7 +34,7 @@ class ResultWriter:
     def __init__(self, archive_writer: ArchiveWriter, existing: ExistingArchive) -> None:
         self._archive_writer = archive_writer
         self._existing = existing
-        self._stream = archive_writer.writer
+        self._stream = archive_writer.stream
         self._totals = archive_writer.totals
         self._new_entries: dict[bytes, Entry] = {}
 
@@ -90,14 +89,11 @@ class ResultWriter:
         """Add entries for folders. They replace those that `add_non_genome_files` has made."""
         self._new_entries.update((entry.name, entry) for entry in entries)
 
-    def finish(
-        self, duplicate_suffixes: dict[bytes, bytes], all_files: bool, history: Sequence[str]
-    ) -> None:
+    def finish(self, duplicate_suffixes: dict[bytes, bytes], all_files: bool) -> None:
         """Write the catalog and the manifest, which completes the draft.
 
         `duplicate_suffixes` maps the name of each file that was also given compressed, as g.fa.gz
         beside g.fa, to that suffix. `all_files` says whether the archive is built with --all.
-        `history` lists the earlier versions of the archive.
         """
         for name in duplicate_suffixes.keys() & self._new_entries.keys():
             self._new_entries[name] = self._new_entries[name]._replace(
@@ -105,7 +101,7 @@ class ResultWriter:
             )
         new, edit = self._new_entries.values(), self._existing.edit
         edit = CatalogEdit(edit.removed, [*edit.added, *new], sum(entry.size for entry in new))
-        self._archive_writer.finish(edit, all_files, history)
+        self._archive_writer.finish(edit, all_files)
 
     def _add_section(self, section: EncodedSection) -> None:
         offset = self._stream.size

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hrlzfs._archive.manifest import MAX_SECTION_NODES
+from hrlzfs._archive.manifest import MAX_SECTION_NODES, PART_PREFIX
 from hrlzfs._archive.section_index import SectionIndex
-from hrlzfs._archive.store import PART_PREFIX
 from hrlzfs._build.executor import TaskResources
 from hrlzfs._build.options import BuildOptions
 from hrlzfs._build.packed_genomes import SelectedRanges, sort_rows

@@ -9,15 +9,14 @@ was archived with a wrong index still comes back as it was.
 """
 
 import functools
-import os
-import shutil
 from collections.abc import Collection, Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from hrlzfs._archive.catalog import Catalog
 from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._archive.store import ArchiveStore
-from hrlzfs._archive.writer import CatalogEdit, write_edited
+from hrlzfs._archive.transaction import Transaction
+from hrlzfs._archive.writer import CatalogEdit
 from hrlzfs._printable import some_of
 from hrlzfs._progress import warn
 from hrlzfs._read.stored_indexes import INDEX_SUFFIXES, indexed_files, is_stale
@@ -27,28 +26,25 @@ if TYPE_CHECKING:
 
 
 def drop_stale_indexes(
-    old: ArchiveStore, draft_path: str, changed: Collection[bytes], given: Collection[bytes] = ()
+    transaction: Transaction, changed: Collection[bytes], given: Collection[bytes] = ()
 ) -> None:
-    """Rewrite a finished draft without its stale indexes, if it has any.
+    """Amend a transaction's finished draft to leave out its stale indexes, if it has any.
 
-    `old` is the archive before the edit. `changed` has the names that the edit has added, replaced
-    or renamed, both old and new. `given` has the names whose content the user has just supplied: an
-    index that is in it together with its genome is kept unchecked.
+    `changed` has the names that the edit has added, replaced or renamed, both old and new. `given`
+    has the names whose content the user has just supplied: an index that is in it together with its
+    genome is kept unchecked.
 
     One warning names the dropped indexes. Another names files that can't be checked, but seem to
     have been made from a file that is now replaced.
     """
+    old = transaction.store
     if not old.manifest.all_files:
         return
-    revised = f"{draft_path}.revised"
-    with ArchiveStore(draft_path) as draft:
+    with transaction.open_draft() as draft:
         stale = list(_IndexCheck(old, draft, changed).stale_indexes(set(given)))
-        if stale:
-            write_edited(draft, CatalogEdit(stale), revised)
         derived = _made_from_replaced(old.catalog, draft.catalog, changed)
     if stale:
-        shutil.copyfile(revised, draft_path)  # Not a rename: the workspace has the draft open.
-        os.unlink(revised)
+        transaction.amend(CatalogEdit(stale))
         names = some_of([entry.name for entry in stale])
         warn(f"{old.path}: dropped indexes that no longer fit, and that a mount computes: {names}")
     if derived:

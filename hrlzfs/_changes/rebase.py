@@ -15,10 +15,10 @@ import stat
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from hrlzfs._archive.catalog import folders_of
 from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._changes.path_edits import NO_METADATA_EDIT, MetadataEdit, PathEdits
 from hrlzfs._changes.upper_files import StatsByPath, is_in_the_way
+from hrlzfs._inputs.paths import folders_of
 
 
 class NewPathEdits(NamedTuple):

@@ -7,7 +7,9 @@ from collections.abc import Callable, Iterator
 import click
 
 from hrlzfs._archive.entry import Entry, EntryKind
-from hrlzfs._archive.store import REMOVED_TOTAL, ArchiveStore
+from hrlzfs._archive.manifest import REMOVED_TOTAL
+from hrlzfs._archive.statistics import archive_statistics
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._cli.options import archive_argument, names_argument
 from hrlzfs._cli.stdout import keeps_raw_bytes, print_rows
 from hrlzfs._cli.terminal import fail_if_any_faults
@@ -92,7 +94,7 @@ def info(archive: str, as_json: bool) -> None:
       hrlzfs info --json genomes.hrlz | jq .ratio
     """
     with ArchiveStore(archive) as store:
-        summary = store.summary()
+        summary = archive_statistics(store)
     summary["ratio"] = round(summary["input_bytes"] / summary["archive_bytes"], 2)
     if as_json:
         print(json.dumps(summary, indent=2))

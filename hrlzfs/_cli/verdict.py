@@ -37,7 +37,7 @@ def verdict_lines(store: ArchiveStore, originals: Originals) -> list[str]:
 
 
 def _parity_line(store: ArchiveStore) -> str:
-    parity = store.parity()
+    parity = store.pack.healer
     if not parity or not parity.trailer.parity_per_stripe:
         return "it has no parity, so one bad byte can cost files; `repack --parity 1` adds some"
     pages = counted(parity.trailer.parity_per_stripe, "bad 4 kB page")

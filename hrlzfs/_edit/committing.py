@@ -9,25 +9,24 @@ import stat
 from dataclasses import replace
 from typing import NamedTuple
 
-from hrlzfs._archive.catalog import folders_of
 from hrlzfs._archive.entry import Entry, EntryKind
-from hrlzfs._archive.store import ArchiveStore
-from hrlzfs._archive.workspace import Workspace
-from hrlzfs._archive.writer import CatalogEdit, write_edited
+from hrlzfs._archive.transaction import Transaction, editing
+from hrlzfs._archive.writer import CatalogEdit
 from hrlzfs._build.options import BuildOptions
 from hrlzfs._build.pipeline import BuildJob
 from hrlzfs._build.stale_indexes import drop_stale_indexes
 from hrlzfs._build.summary import Summary
-from hrlzfs._catalog_edit.read_back import read_back
-from hrlzfs._catalog_edit.unstored import unstored_properties
-from hrlzfs._catalog_edit.upper_choice import UpperFileChooser
 from hrlzfs._changes.changes_folder import ChangesFolder
 from hrlzfs._changes.locking import COMMIT
 from hrlzfs._changes.path_edits import NO_METADATA_EDIT
 from hrlzfs._changes.upper_files import StatsByPath, is_covered
 from hrlzfs._changes.upper_indexes import remove_stale_upper_indexes
+from hrlzfs._edit.read_back import read_back
+from hrlzfs._edit.unstored import unstored_properties
+from hrlzfs._edit.upper_choice import UpperFileChooser
 from hrlzfs._inputs.metadata import NO_MODE
 from hrlzfs._inputs.names import check_names
+from hrlzfs._inputs.paths import folders_of
 from hrlzfs._inputs.unpacked_file import PreparedFile
 from hrlzfs._printable import some_of
 from hrlzfs._progress import Progress, warn
@@ -44,11 +43,11 @@ class Outcome(NamedTuple):
 
 
 def commit_changes(path: str, folder: str, progress: Progress) -> Outcome:
-    workspace = Workspace(path)
-    with workspace.editing() as store, ChangesFolder(folder, store, COMMIT) as changes:
+    """Fold the changes in `folder` into the archive at `path`, and take them out of the folder."""
+    with editing(path) as transaction, ChangesFolder(folder, transaction.store, COMMIT) as changes:
         with changes.reporting_errors():
             upper = changes.files.walk()
-        outcome = _Commit(workspace, store, changes, upper, progress).run()
+        outcome = _Commit(transaction, changes, upper, progress).run()
         with changes.reporting_errors():
             changes.remove_if_empty()
     return outcome
@@ -57,15 +56,14 @@ def commit_changes(path: str, folder: str, progress: Progress) -> Outcome:
 class _Commit:
     def __init__(
         self,
-        workspace: Workspace,
-        store: ArchiveStore,
+        transaction: Transaction,
         changes: ChangesFolder,
         upper: StatsByPath,
         progress: Progress,
     ) -> None:
-        self._workspace, self._store, self._changes = workspace, store, changes
+        self._transaction, self._store, self._changes = transaction, transaction.store, changes
         self._upper, self._progress = upper, progress
-        self._with_paths = list(changes.with_paths(store.catalog))
+        self._with_paths = list(changes.with_paths(self._store.catalog))
         # The paths at which the mount shows something of the archive.
         self._shown = {
             path
@@ -90,8 +88,8 @@ class _Commit:
 
         def publish(_: object = None) -> None:
             changed = [one.name for own in (edit.removed, edit.added, to_store) for one in own]
-            drop_stale_indexes(self._store, self._workspace.draft, changed)
-            with ArchiveStore(self._workspace.draft) as draft:
+            drop_stale_indexes(self._transaction, changed)
+            with self._transaction.open_draft() as draft:
                 names = {one.name for one in to_store}
                 read_back(draft, draft.catalog.where(names.__contains__), self._progress)
                 staying = {path: self._upper[path] for path in self._staying}
@@ -99,13 +97,13 @@ class _Commit:
                 with self._changes.reporting_errors():
                     remove_stale_upper_indexes(self._changes.files, staying, draft, set(changed))
                 with self._changes.committing(draft, leaving):
-                    self._workspace.publish()
+                    self._transaction.commit()
 
         if to_store:
-            job = BuildJob(self._workspace, BuildOptions(), self._progress, self._store, edit)
+            job = BuildJob(self._transaction, BuildOptions(), self._progress, self._store, edit)
             summary = job.run([self._changes.path.rstrip("/") or "/"], publish, lambda *_: to_store)
         elif edit.removed:
-            write_edited(self._store, edit, self._workspace.draft)
+            self._transaction.write(edit)
             publish()
         else:
             with self._changes.committing(self._store, leaving):

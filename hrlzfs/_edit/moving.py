@@ -10,8 +10,8 @@ from collections.abc import Iterable
 from hrlzfs._archive.catalog_page import with_prefix_replaced
 from hrlzfs._archive.entry import Entry
 from hrlzfs._archive.store import ArchiveStore
-from hrlzfs._archive.workspace import Workspace
-from hrlzfs._archive.writer import CatalogEdit, EncodedPage, write_edited
+from hrlzfs._archive.transaction import editing
+from hrlzfs._archive.writer import CatalogEdit, EncodedPage
 from hrlzfs._build.stale_indexes import drop_stale_indexes
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.names import check_names, folder_of
@@ -26,13 +26,12 @@ def move(path: str, old: str, new: str, has_escapes: bool = False) -> list[bytes
 
     `has_escapes` means that `new` is written as `ls` would print it.
     """
-    workspace = Workspace(path)
-    with workspace.editing() as store:
-        plan = _Move(store, old, new, has_escapes)
+    with editing(path) as transaction:
+        plan = _Move(transaction.store, old, new, has_escapes)
         check_names(plan.names, path)
-        write_edited(store, CatalogEdit(plan.gone, plan.new, 0, plan.pages), workspace.draft)
-        drop_stale_indexes(store, workspace.draft, [*(one.name for one in plan.gone), *plan.names])
-        workspace.publish()
+        transaction.write(CatalogEdit(plan.gone, plan.new, moved_pages=plan.pages))
+        drop_stale_indexes(transaction, [*(one.name for one in plan.gone), *plan.names])
+        transaction.commit()
     return plan.names
 
 

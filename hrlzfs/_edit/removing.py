@@ -4,8 +4,8 @@ import os
 from collections.abc import Sequence
 
 from hrlzfs._archive.entry import Entry
-from hrlzfs._archive.workspace import Workspace
-from hrlzfs._archive.writer import CatalogEdit, write_edited
+from hrlzfs._archive.transaction import editing
+from hrlzfs._archive.writer import CatalogEdit
 from hrlzfs._read.lookup import Lookup
 
 
@@ -14,9 +14,12 @@ def remove(path: str, names: Sequence[str]) -> list[bytes]:
 
     Where both g.fa and g.fa.gz were stored, the name g.fa.gz takes only itself away.
     """
-    workspace = Workspace(path)
-    with workspace.editing() as store:
-        lookup, gone, with_both_names = Lookup(store), dict[bytes, Entry](), dict[bytes, Entry]()
+    with editing(path) as transaction:
+        lookup, gone, with_both_names = (
+            Lookup(transaction.store),
+            dict[bytes, Entry](),
+            dict[bytes, Entry](),
+        )
         for name in names:
             found = lookup.require(name)
             first = found[0]
@@ -30,6 +33,6 @@ def remove(path: str, names: Sequence[str]) -> list[bytes]:
         staying = [entry for name, entry in with_both_names.items() if name not in gone]
         if gone or staying:
             plain = [entry._replace(suffix_or_target=b"", has_both_names=0) for entry in staying]
-            write_edited(store, CatalogEdit([*gone.values(), *staying], plain), workspace.draft)
-            workspace.publish()
+            transaction.write(CatalogEdit([*gone.values(), *staying], plain))
+            transaction.commit()
     return [*gone, *(entry.name + entry.suffix_or_target for entry in staying)]

@@ -4,9 +4,8 @@ import os
 
 from hrlzfs._archive.catalog_page import CHECKSUM_MASKS
 from hrlzfs._archive.entry import Entry
-from hrlzfs._archive.store import ArchiveStore
-from hrlzfs._archive.workspace import Workspace
-from hrlzfs._archive.writer import ArchiveWriter, CatalogEdit
+from hrlzfs._archive.transaction import editing
+from hrlzfs._archive.writer import CatalogEdit
 from hrlzfs._build.options import BuildOptions
 from hrlzfs._build.pipeline import BuildJob
 from hrlzfs._build.summary import Summary
@@ -17,28 +16,27 @@ from hrlzfs._progress import Progress
 
 
 def repack_archive(path: str, progress: Progress, parity: float | None = None) -> Summary:
-    workspace = Workspace(path)
-    with workspace.editing() as store:
-        all_files, history = store.manifest.all_files, store.versions()
+    """Build an archive again from its own files, and read the result back before the commit."""
+    with editing(path) as transaction:
+        store = transaction.store
+        all_files = store.manifest.all_files
         options = BuildOptions(
             InputOptions(all_files=all_files),
             parity=store.manifest.parity if parity is None else parity,
         )
 
-        def publish() -> None:
-            with ArchiveStore(workspace.draft) as draft:
+        def publish(_: object = None) -> None:
+            with transaction.open_draft() as draft:
                 entries = list(draft.catalog)
                 if list(map(_visible_fields, entries)) != list(map(_visible_fields, store.catalog)):
                     raise ArchiveError(f"{path}: repacking would change its files; it is as it was")
                 read_back(draft, entries, progress)
-            workspace.publish()
+            transaction.commit()
 
         if len(store.catalog):
-            return BuildJob(workspace, options, progress, history=history).run(
-                [path], lambda _: publish()
-            )
-        with ArchiveWriter(workspace.draft, None, options.parity) as revision:
-            revision.finish(CatalogEdit(), all_files, history)
+            return BuildJob(transaction, options, progress).run([path], publish)
+        with transaction.writer(options.parity, keeps_data=False) as writer:
+            writer.finish(CatalogEdit(), all_files)
         publish()
     return Summary(0, 0, os.path.getsize(path), 0)
 

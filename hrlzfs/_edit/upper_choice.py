@@ -9,7 +9,6 @@ import os
 import stat
 from collections.abc import Mapping
 
-from hrlzfs._archive.catalog import folders_of
 from hrlzfs._archive.entry import Entry
 from hrlzfs._changes.changes_folder import ChangesFolder
 from hrlzfs._changes.upper_files import StatsByPath
@@ -21,6 +20,7 @@ from hrlzfs._inputs.input_file import InputFile
 from hrlzfs._inputs.metadata import ContentType, FileMetadata
 from hrlzfs._inputs.modes import mode_without_acl
 from hrlzfs._inputs.names import without_compression_suffix
+from hrlzfs._inputs.paths import folders_of
 from hrlzfs._inputs.report import InputReport
 from hrlzfs._inputs.selective_decompression import decompress_selectively
 from hrlzfs._inputs.unpack import CandidateFile

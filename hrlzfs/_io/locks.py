@@ -60,15 +60,15 @@ def lock_folder(folder: str) -> FolderLock | None:
         # The last holder may remove the folder or the file at any of these steps.
         with contextlib.suppress(FileNotFoundError), contextlib.ExitStack() as undo:
             # Neither may be a link, since others may be able to put one there.
-            place = os.open(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+            folder_fd = os.open(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
             try:
                 flags = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW
-                lock = FolderLock(os.open(LOCK, flags, 0o666, dir_fd=place))
+                lock = FolderLock(os.open(LOCK, flags, 0o666, dir_fd=folder_fd))
                 undo.callback(lock.close)
-                if not _acquire(lock, folder, place):
+                if not _acquire(lock, folder, folder_fd):
                     return None
             finally:
-                os.close(place)
+                os.close(folder_fd)
             if os.path.samestat(os.fstat(lock.descriptor), os.stat(os.path.join(folder, LOCK))):
                 undo.pop_all()
                 return lock
@@ -79,8 +79,8 @@ def is_lock_file(name: str) -> bool:
     return name == LOCK or name.startswith(_LEASE_PREFIX)
 
 
-def _acquire(lock: FolderLock, folder: str, place: int) -> bool:
-    """Take `flock` or else a lease in the open folder `place`. False if another has either."""
+def _acquire(lock: FolderLock, folder: str, folder_fd: int) -> bool:
+    """Take `flock` or else a lease in the open folder `folder_fd`. False if another has either."""
     try:
         fcntl.flock(lock.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
@@ -90,11 +90,11 @@ def _acquire(lock: FolderLock, folder: str, place: int) -> bool:
             raise
     else:
         # Another machine may have mounted the filesystem without flock.
-        return not _has_live_lease(folder, place, lock.descriptor)
-    while not _has_live_lease(folder, place, lock.descriptor):
-        lock.lease = _Lease(place)
+        return not _has_live_lease(folder, folder_fd, lock.descriptor)
+    while not _has_live_lease(folder, folder_fd, lock.descriptor):
+        lock.lease = _Lease(folder_fd)
         # Of two that get here together, at least one sees the other's file, and steps back.
-        if _lease_names(place) == [lock.lease.name]:
+        if _lease_names(folder_fd) == [lock.lease.name]:
             return True
         lock.lease.close()
         lock.lease = None
@@ -105,13 +105,15 @@ def _acquire(lock: FolderLock, folder: str, place: int) -> bool:
 class _Lease:
     """A new lease in an open folder. It excludes nobody until it is known to be the only one."""
 
-    def __init__(self, place: int) -> None:
+    def __init__(self, folder_fd: int) -> None:
         self.name = f"{_LEASE_PREFIX}{_machine()}-{os.urandom(8).hex()}"
         with contextlib.ExitStack() as undo:
             self._socket = undo.enter_context(hold_address(self.name))
-            self._place = os.dup(place)
-            undo.callback(os.close, self._place)
-            os.close(os.open(self.name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=place))
+            self._folder_fd = os.dup(folder_fd)
+            undo.callback(os.close, self._folder_fd)
+            os.close(
+                os.open(self.name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=folder_fd)
+            )
             self.start_renewing()
             undo.pop_all()
         _held_leases.add(self)
@@ -128,13 +130,13 @@ class _Lease:
         self._socket.close()
         with contextlib.suppress(OSError):
             if not is_address_held(self.name):
-                os.unlink(self.name, dir_fd=self._place)
-        os.close(self._place)
+                os.unlink(self.name, dir_fd=self._folder_fd)
+        os.close(self._folder_fd)
 
     def _renew(self) -> None:
         while not self._closed.wait(_RENEWAL_SECONDS):
             with contextlib.suppress(OSError):
-                os.utime(self.name, dir_fd=self._place)
+                os.utime(self.name, dir_fd=self._folder_fd)
 
 
 def _renew_in_child() -> None:
@@ -145,27 +147,31 @@ def _renew_in_child() -> None:
 os.register_at_fork(after_in_child=_renew_in_child)
 
 
-def _lease_names(place: int) -> list[str]:
-    return [name for name in os.listdir(place) if name.startswith(_LEASE_PREFIX)]
+def _lease_names(folder_fd: int) -> list[str]:
+    return [name for name in os.listdir(folder_fd) if name.startswith(_LEASE_PREFIX)]
 
 
-def _has_live_lease(folder: str, place: int, lock_file: int) -> bool:
-    """Whether any lease in the open folder `place` counts. Void ones are removed."""
-    for name in _lease_names(place):
+def _has_live_lease(folder: str, folder_fd: int, lock_file: int) -> bool:
+    """Whether any lease in the open folder `folder_fd` counts. Void ones are removed."""
+    for name in _lease_names(folder_fd):
         is_local = name.startswith(f"{_LEASE_PREFIX}{_machine()}-")
         with contextlib.suppress(FileNotFoundError):
-            if is_address_held(name) if is_local else _is_renewed(name, folder, place, lock_file):
+            if (
+                is_address_held(name)
+                if is_local
+                else _is_renewed(name, folder, folder_fd, lock_file)
+            ):
                 return True
-            os.unlink(name, dir_fd=place)
+            os.unlink(name, dir_fd=folder_fd)
     return False
 
 
-def _is_renewed(name: str, folder: str, place: int, lock_file: int) -> bool:
+def _is_renewed(name: str, folder: str, folder_fd: int, lock_file: int) -> bool:
     """Wait until another machine's lease is renewed or has expired, and say which."""
 
     def renewal_time() -> float:
         # Opening makes NFS ask its server, where stat may answer from a cache.
-        descriptor = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=place)
+        descriptor = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder_fd)
         try:
             return os.fstat(descriptor).st_mtime
         finally:

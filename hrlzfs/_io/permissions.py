@@ -18,7 +18,7 @@ _OWNING_GROUP, _NAMED_GROUP, _MASK, _OTHERS = 4, 8, 16, 32
 _REFUSALS = (errno.EPERM, errno.EACCES, errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL, errno.ENODATA)
 
 
-def close_like(path: str, others: Iterable[str]) -> None:
+def restrict_like(path: str, others: Iterable[str]) -> None:
     """Take all rights to a file from group and others, unless they can read all the `others`."""
     for other in others:
         status = os.stat(path)
@@ -28,9 +28,10 @@ def close_like(path: str, others: Iterable[str]) -> None:
 
 
 def copy_permissions(old: str, new: str) -> None:
-    """What this user may not keep is made up for by narrowing: nobody else gains a right.
+    """Give the file `new` the owner, group, mode and extended attributes of the file `old`.
 
-    Raises OSError if the disk fails or is full.
+    Where this user can't set the owner or group, the mode is narrowed, so that nobody gains a
+    right. Raises OSError if the disk fails or is full.
     """
     status = os.stat(old)
     attributes = _attributes(old)
@@ -80,7 +81,11 @@ def _attributes(path: str) -> dict[str, bytes]:
 
 
 def _for_another_group(mode: int, acl: bytes | None) -> tuple[int, bytes | None]:
-    """The old group's members become others, and others join the file's group."""
+    """Narrow a mode and an ACL for a file whose group changes.
+
+    The old group's members become others, and others join the group, so each gets only what both
+    had.
+    """
     if acl is None:
         both = mode >> 3 & mode & 7
         return mode & stat.S_IRWXU | both << 3 | both, None

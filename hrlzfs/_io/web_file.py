@@ -1,6 +1,7 @@
-"""Ranges of one version of a file on a web server.
+"""Ranges of one version of a file on a web server, with retries.
 
-No message here quotes a library or a server, as either may repeat a URL with its credentials.
+A *validator* is what an answer says of the file's version: its ETag or Last-Modified. No message
+here quotes a library or a server, as either may repeat a URL with its credentials.
 """
 
 import email.utils
@@ -42,7 +43,7 @@ _GZIP_START = b"\x1f\x8b"
 _NETWORK_FAULTS = (requests.RequestException, urllib3.exceptions.HTTPError, ConnectionError)
 
 
-class _Setback(Exception):
+class _RetryableError(Exception):
     """A failure that is worth another attempt. `retry_after` is in seconds, if the server said."""
 
     def __init__(self, cause: str, retry_after: float = 0) -> None:
@@ -67,19 +68,22 @@ class _Pause:
 
 
 class WebFile:
-    """The first range fixes the size. Any thread may then call. Raises only ArchiveError."""
+    """A file at a URL. Its methods raise only ArchiveError.
+
+    The first call of `ranges` learns the file's size. After that, any thread may call.
+    """
 
     def __init__(self, address: Address) -> None:
-        self._address, self._own = address, Connections(_TIMEOUT_SECONDS)
-        self._pause = _Pause()
+        self._address, self._own_connections = address, Connections(_TIMEOUT_SECONDS)
+        self.name, self._pause = address.name, _Pause()
         self._successes = 0
         self._mirrors: Mirrors | None = None
-        self._validators_before_pinning: set[str] = set()
+        self._early_validators: set[str] = set()
         self._fingerprint: Fingerprint = {}
         self.size: int | None = None
         self.mtime_ns = 0
         self.ranges_at_once = 1
-        # All of it, from a server that ignores ranges.
+        # A temporary copy of the whole file, if the server ignores ranges.
         self.download: IO[bytes] | None = None
 
     def close(self) -> None:
@@ -87,15 +91,15 @@ class WebFile:
         if self.download:
             self.download.close()
 
-    def pin(self, fingerprint: Fingerprint, has_checksums: bool) -> None:
+    def expect_fingerprint(self, fingerprint: Fingerprint, has_checksums: bool) -> None:
         """From now on, refuse the answers of a server whose file lacks this fingerprint."""
-        seen = self._validators_before_pinning
+        seen = self._early_validators
         trusted = seen if len(seen) == 1 else set()
         self._fingerprint = fingerprint
         self._mirrors = Mirrors(fingerprint, has_checksums, self._unconfirmed_range, trusted)
-        self._confirm(seen)
+        self._confirm_validators(seen)
 
-    def compare(self) -> None:
+    def check_fingerprint(self) -> None:
         """Fetch the fingerprint's ranges again, and raise if they have changed."""
         if self._mirrors and not self._mirrors.is_unchanged():
             raise self._changed()
@@ -106,7 +110,7 @@ class WebFile:
         If the server won't send them in one answer, all but the first may come back empty.
         """
         downloads = [Download(*span) for span in spans]
-        self._confirm(self._complete_first(downloads))
+        self._confirm_validators(self._complete_first(downloads))
         return [bytes(one.data) if one.is_complete else b"" for one in downloads]
 
     def _unconfirmed_range(self, start: int, stop: int) -> tuple[bytes, set[str]]:
@@ -114,9 +118,9 @@ class WebFile:
         validators = self._complete_first([download])
         return bytes(download.data), validators
 
-    def _confirm(self, validators: set[str]) -> None:
+    def _confirm_validators(self, validators: set[str]) -> None:
         if self._mirrors is None:
-            self._validators_before_pinning |= validators
+            self._early_validators |= validators
         elif not self.download:
             for validator in itertools.filterfalse(self._mirrors.is_known, validators):
                 with self._connections().comparison_lock:
@@ -124,12 +128,12 @@ class WebFile:
                         raise self._changed()
 
     def _connections(self) -> Connections:
-        if self._own.process != os.getpid():
-            parents, self._own = self._own, Connections(_TIMEOUT_SECONDS)
+        if self._own_connections.process != os.getpid():
+            parents, self._own_connections = self._own_connections, Connections(_TIMEOUT_SECONDS)
             # The jar's own methods take a lock, which a thread may have held during the fork.
             for cookie in parents.session.cookies:
-                self._own.session.cookies.set_cookie(cookie)
-        return self._own
+                self._own_connections.session.cookies.set_cookie(cookie)
+        return self._own_connections
 
     def _complete_first(self, downloads: list[Download]) -> set[str]:
         """Send requests until the first is complete, each going on from where the last stopped.
@@ -149,31 +153,31 @@ class WebFile:
             while (seconds := self._pause.seconds_left()) > 0:
                 self._sleep(seconds)
             missing = [one for one in downloads if not one.is_complete][: self.ranges_at_once]
-            setback = self._attempt(missing, validators)
-            if setback is None:
+            failure = self._attempt(missing, validators)
+            if failure is None:
                 self._successes += 1
                 failures = 0
-            elif setback.retry_after:
+            elif failure.retry_after:
                 # Under a rate limit, other threads may just have been quicker.
                 failures = failures + 1 if successes == self._successes else 1
                 successes = self._successes
-                self._obey(setback, failures)
+                self._wait_as_asked(failure, failures)
             else:
                 failures += 1
-                self._back_off(setback, failures)
+                self._back_off(failure, failures)
 
-    def _obey(self, setback: _Setback, failures: int) -> None:
-        seconds = math.ceil(setback.retry_after)
+    def _wait_as_asked(self, failure: _RetryableError, failures: int) -> None:
+        seconds = math.ceil(failure.retry_after)
         if seconds > _LONGEST_RETRY_AFTER_SECONDS:
-            raise self._error(f"{setback}, and asks to wait {seconds:,} s; try again then")
+            raise self._error(f"{failure}, and asks to wait {seconds:,} s; try again then")
         if failures == _ATTEMPTS:
-            raise self._error(f"{setback}, in {_ATTEMPTS} attempts")
-        if self._pause.extend(setback.retry_after):
-            warn(f"{self._address.name}: {setback}; waiting {seconds} s, as it asks")
+            raise self._error(f"{failure}, in {_ATTEMPTS} attempts")
+        if self._pause.extend(failure.retry_after):
+            warn(f"{self._address.name}: {failure}; waiting {seconds} s, as it asks")
 
-    def _back_off(self, setback: _Setback, failures: int) -> None:
+    def _back_off(self, failure: _RetryableError, failures: int) -> None:
         if failures >= _ATTEMPTS:
-            raise self._error(f"{setback}, in {_ATTEMPTS} attempts")
+            raise self._error(f"{failure}, in {_ATTEMPTS} attempts")
         if failures == _FAILURES_OF_A_TARGET:
             self._address.doubt_target()
         self._sleep(_FIRST_PAUSE_SECONDS * 2 ** (failures - 1))
@@ -182,25 +186,25 @@ class WebFile:
         if not sleep(seconds):
             raise self._error("stopped while waiting for the server")
 
-    def _attempt(self, missing: list[Download], validators: set[str]) -> _Setback | None:
+    def _attempt(self, missing: list[Download], validators: set[str]) -> _RetryableError | None:
         """Send one request. Returns what went wrong, and raises if another attempt is no use."""
-        setback = None
+        failure = None
         try:
             self._request(missing, validators)
-        except _Setback as raised:
-            setback = raised
+        except _RetryableError as raised:
+            failure = raised
         except EOFError:
-            setback = _Setback("the server's answer was cut short")
+            failure = _RetryableError("the server's answer was cut short")
         except _NETWORK_FAULTS as error:
-            setback = _Setback(self._cause(error))
+            failure = _RetryableError(self._cause(error))
         except ValueError:
             raise self._error("not a valid URL") from None
         except OSError as error:
             raise self._error(f"can't download it: {error.strerror or error}") from None
-        is_rate_limited = setback and setback.retry_after
+        is_rate_limited = failure and failure.retry_after
         if len(missing) > 1 and not (is_rate_limited or all(one.is_complete for one in missing)):
             self.ranges_at_once = 1
-        return setback
+        return failure
 
     def _request(self, missing: list[Download], validators: set[str]) -> None:
         asked = ",".join(f"{one.position}-{one.stop - 1}" for one in missing)
@@ -272,7 +276,7 @@ class WebFile:
                 self._take_all(response, 1)
                 return
             self._take_parts(response, [Download(0, 1)])
-        raise _Setback("the server answers 416 for a range that the file had")
+        raise _RetryableError("the server answers 416 for a range that the file had")
 
     def _ask_without_range(self, asked: int, only_size: bool) -> None:
         """Download it all, unless the size is enough and the headers state it."""
@@ -285,7 +289,10 @@ class WebFile:
                 self._take_all(response, asked, is_decoding=not only_size)
 
     def _take_all(self, response: requests.Response, asked: int, is_decoding: bool = False) -> None:
-        """Keep an answer that is the whole file. `is_decoding`: ranges were of its gzip so far."""
+        """Keep an answer that is the whole file in a temporary file.
+
+        `is_decoding` says that earlier ranges were of a gzipped copy, whose size was another.
+        """
         if response.status_code not in (200, 203):
             raise self._refusal(response)
         with self._connections().download_lock:
@@ -320,7 +327,10 @@ class WebFile:
             raise self._web_page() if is_labelled_html(response) else self._changed()
 
     def _refuse_web_page(self, response: requests.Response, start: bytes) -> None:
-        """The label alone proves nothing, as some servers give it to every unknown file."""
+        """Raise ArchiveError if an answer starts like HTML.
+
+        Its Content-Type alone proves nothing, as some servers give text/html to every unknown file.
+        """
         is_text = b"\0" not in start and not start.startswith(_GZIP_START)
         if _HTML_START.match(start) or (is_text and is_labelled_html(response)):
             raise self._web_page()
@@ -331,12 +341,12 @@ class WebFile:
         phrase = code[1].decode() if code else http.client.responses.get(status, "")
         cause = f"the server answers {status} {phrase}".strip()
         if is_temporary(response):
-            return _Setback(cause, _retry_after(response))
+            return _RetryableError(cause, _retry_after(response))
         advice = self._address.advice(status, body)
         return self._error(f"{cause}; {advice}" if advice else cause)
 
     def _cause(self, error: Exception) -> str:
-        """Of a setback. Raises if another attempt is no use."""
+        """Describe a failure of the network. Raises ArchiveError if another attempt is no use."""
         if isinstance(error, ValueError):
             raise self._error("not a valid URL, or a redirect to one that isn't") from None
         if isinstance(error, requests.TooManyRedirects):

@@ -68,7 +68,7 @@ def mount(
     ):
         if mountpoint.prepare(folder):
             undo.callback(_remove_if_unused, folder)
-        file, archive = store.source.facts(), store.path
+        file, archive = store.source.status, store.path
         view = ArchiveView(
             store, file.mtime_ns, list_indexes=list_indexes, original_names=original_names
         )

@@ -1,30 +1,38 @@
-"""Writes an archive's trailer, and heals its pages from it."""
+"""Writes a pack's trailer, and restores the pack's bad pages from it."""
 
 import array
 import collections
 import functools
 import itertools
 import os
+import shlex
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from isal.isal_zlib import crc32
 
-from hrlzfs._io.byte_source import ByteSource
+from hrlzfs._io.byte_source import REOPEN, ByteSource
+from hrlzfs._io.local_file import LocalFile
+from hrlzfs._lru import CacheBudget, LruCache
 from hrlzfs._pack import erasure_code
 from hrlzfs._pack.lmdb_reader import find_trees
 from hrlzfs._pack.trailer import PAGE_BYTES, TABLE_PAGES, Trailer, find_trailer
+from hrlzfs._progress import warn
 
 _STEP_PAGES = 256
 _PAGE_SLICES = [slice(at * PAGE_BYTES, (at + 1) * PAGE_BYTES) for at in range(TABLE_PAGES)]
-_CACHED_TABLES, _CACHED_PAGES = 4096, 8192
+# This many tables of checksums, which cover 4 GB, are read on opening and are never evicted.
+MOST_KEPT_TABLES = 1024
 # A stripe's pages lie all over the file, so only this many pages are ever compared with parity.
 _MOST_COMPARED_PAGES = 1 << 16
 
 
 def append_trailer(descriptor: int, trailer: Trailer) -> None:
-    """To a file that holds just the pages. It takes the memory of one stripe, and the checksums."""
+    """Write the trailer to an open file that holds just LMDB's pages.
+
+    This needs memory for one stripe, and for the checksums.
+    """
     checksums = array.array("I", bytes(4 * trailer.pages))
 
     def put(record: int, content: bytes) -> None:
@@ -50,39 +58,39 @@ def append_trailer(descriptor: int, trailer: Trailer) -> None:
 
 
 class Damage(NamedTuple):
+    """What a check of every byte of a pack has found."""
+
+    # The numbers of bad pages, and of bad records in the trailer.
     pages: int
     records: int
-    # Beyond the trailer's end, or if negative, missing from it.
+    # The bytes beyond the trailer's end, or if negative, missing from it.
     extra_bytes: int
     first_offset: int
     is_repairable: bool
 
 
-class Parity:
-    """Reads the pages as they were written, as far as that can be done. Any thread may call."""
+class HealingReader:
+    """Wraps a ByteSource: checks each page that is read, and restores bad ones from the parity.
 
-    def __init__(
-        self,
-        source: ByteSource,
-        trailer: Trailer,
-        on_healing: Callable[[], None],
-        require_unchanged: Callable[[], None],
-    ) -> None:
-        """`require_unchanged` raises if a failed check may be the work of an overwrite."""
-        self.trailer, self._source, self._on_healing = trailer, source, on_healing
-        self._require_unchanged = require_unchanged
-        self._table = functools.lru_cache(_CACHED_TABLES)(self._read_table)
-        self._healed = functools.lru_cache(_CACHED_PAGES // max(trailer.parity_per_stripe, 1))(
-            self._heal
-        )
-        self._quiet = threading.Lock()
+    Any thread may call. A failed check raises ArchiveError if the file is being overwritten.
+    """
+
+    def __init__(self, source: ByteSource, trailer: Trailer, budget: CacheBudget) -> None:
+        self.trailer, self._source = trailer, source
+        self._tables: LruCache[memoryview | None] = LruCache(budget, keep=MOST_KEPT_TABLES)
+        self._healed_stripes: LruCache[dict[int, bytes]] = LruCache(budget, keep=2)
+        # Whoever gets this lock warns of the damage, and never releases it.
+        self._first_warning = threading.Lock()
         # By stripe, the source's count of modifications when it last agreed with its parity.
         self._compared: dict[int, int] = {}
         # The numbers of the pages that `read` has given although their checksums fail.
         self.bad_pages: set[int] = set()
 
     def read(self, offset: int, size: int) -> bytes:
-        """A page that can't be healed comes as it is, since most of it may still be of use."""
+        """Read a range of LMDB's pages.
+
+        A page that can't be healed is returned as it is, since most of its sectors may be sound.
+        """
         first = offset // PAGE_BYTES
         stop = min(-(-(offset + size) // PAGE_BYTES), self.trailer.pages)
         run = self._sound_run(first, stop) or b"".join(self._healed_pages(first, stop))
@@ -92,11 +100,11 @@ class Parity:
         return run[skipped : skipped + size]
 
     def _sound_run(self, first: int, stop: int) -> bytes | None:
-        """The quick way to pages that share a table of checksums. None if any might be bad."""
+        """Read pages that share a table of checksums, quickly. Returns None if any might be bad."""
         number, index = divmod(first, TABLE_PAGES)
         if not 0 < stop - first <= TABLE_PAGES - index or not (table := self._table(number)):
             return None
-        run = self._raw(first * PAGE_BYTES, (stop - first) * PAGE_BYTES)
+        run = self._read_raw(first * PAGE_BYTES, (stop - first) * PAGE_BYTES)
         # Each on its own: one CRC over the run would miss any sector that was replaced whole.
         found = map(crc32, map(memoryview(run).__getitem__, _PAGE_SLICES), range(first, stop))
         return run if list(found) == table[index : index + stop - first].tolist() else None
@@ -105,14 +113,14 @@ class Parity:
         for number, page in self._pages(first, stop):
             if not self._is_damaged(number, page):
                 if self._table(number // TABLE_PAGES) is None:
-                    self._require_unchanged()
+                    self._source.require_unchanged()
                 yield page
             elif healed := self._healed(number % self.trailer.stripes).get(number):
-                if self._quiet.acquire(blocking=False):
-                    self._on_healing()
+                if self._first_warning.acquire(blocking=False):
+                    self._warn()
                 yield healed
             else:
-                self._require_unchanged()
+                self._source.require_unchanged()
                 self.bad_pages.add(number)
                 yield page.ljust(PAGE_BYTES, b"\0")
 
@@ -127,16 +135,16 @@ class Parity:
             return
         for stripe in {number % trailer.stripes for number in range(first, stop)}:
             if self._compared.get(stripe) != modifications:
-                if not self._is_vouched_for(stripe, 0):
-                    self._require_unchanged()
+                if not self._agrees_with_parity(stripe, 0):
+                    self._source.require_unchanged()
                 self._compared[stripe] = modifications
 
     def checksums(self) -> list[memoryview | None]:
-        """As far as they are sound. Those of up to 16 GB are then remembered."""
+        """All tables of checksums, with None for each that is lost."""
         return list(map(self._table, range(self.trailer.tables)))
 
     def damage(self) -> Damage | None:
-        """Checks every byte of the file."""
+        """Check every byte of the file. Returns None if all are as they were written."""
         trailer = self.trailer
         lost: collections.Counter[int] = collections.Counter()
         first_bad = trailer.pages
@@ -145,21 +153,26 @@ class Parity:
                 lost[number % trailer.stripes] += 1
                 first_bad = min(first_bad, number)
         records = range(trailer.records)
-        bad = [record for record in records if trailer.content(self._raw, record) is None]
-        extra = self._source.facts().size - trailer.end
+        bad = [record for record in records if trailer.content(self._read_raw, record) is None]
+        extra = self._source.status.size - trailer.end
         if not (lost or bad or extra):
             return None
         later = trailer.place(bad[0])[0] if bad else trailer.end
         offset = first_bad * PAGE_BYTES if lost else later
         is_repairable = all(len(self._healed(one)) == count for one, count in lost.items()) and (
             all(self.checksums())
-            or all(self._is_vouched_for(one, lost[one]) for one in range(trailer.stripes))
+            or all(self._agrees_with_parity(one, lost[one]) for one in range(trailer.stripes))
         )
         return Damage(lost.total(), len(bad), extra, offset, is_repairable)
 
-    def _is_vouched_for(self, stripe: int, lost: int) -> bool:
-        """Where checksums are lost, parity that healing hasn't used up can stand in for them."""
-        stored = [self.trailer.content(self._raw, one) for one in self.trailer.parity_of(stripe)]
+    def _agrees_with_parity(self, stripe: int, lost: int) -> bool:
+        """Whether a stripe matches parity that is left over after healing `lost` of its pages.
+
+        This can stand in for the pages' checksums where those are lost.
+        """
+        stored = [
+            self.trailer.content(self._read_raw, one) for one in self.trailer.parity_of(stripe)
+        ]
         if len(stored) - stored.count(None) <= lost:
             return False
         pages = [next(self._healed_pages(one, one + 1)) for one in self.trailer.pages_of(stripe)]
@@ -169,27 +182,42 @@ class Parity:
     def _pages(self, first: int, stop: int) -> Iterator[tuple[int, bytes]]:
         for start in range(first, stop, _STEP_PAGES):
             count = min(_STEP_PAGES, stop - start)
-            run = self._raw(start * PAGE_BYTES, count * PAGE_BYTES)
+            run = self._read_raw(start * PAGE_BYTES, count * PAGE_BYTES)
             for index in range(count):
                 yield start + index, run[index * PAGE_BYTES : (index + 1) * PAGE_BYTES]
 
-    def _raw(self, offset: int, size: int) -> bytes:
-        return _salvaged(self._source, offset, size)
+    def _read_raw(self, offset: int, size: int) -> bytes:
+        return _read_despite_errors(self._source, offset, size)
 
     def _is_damaged(self, number: int, page: bytes) -> bool:
-        """A whole page whose checksum is lost gets the benefit of the doubt."""
+        """Whether a page is short or fails its checksum. One whose checksum is lost passes."""
         table = self._table(number // TABLE_PAGES)
         return len(page) < PAGE_BYTES or (
             table is not None and crc32(page, number) != table[number % TABLE_PAGES]
         )
 
+    def _warn(self) -> None:
+        cause, advice = "is damaged", f"run {repair_command(self._source)}"
+        if self._source.modifications:
+            # An overwrite that has only begun looks like this too.
+            cause = "has been written to since it was opened"
+            advice = f"if you are replacing it, {REOPEN}, and otherwise {advice}"
+        warn(f"{self._source.name} {cause}, and is being healed in memory; {advice}")
+
+    def _table(self, table: int) -> memoryview | None:
+        """The checksums of TABLE_PAGES pages, or None if both copies are lost."""
+        return self._tables.get_or_make(table, self._read_table, table)
+
+    def _healed(self, stripe: int) -> dict[int, bytes]:
+        return self._healed_stripes.get_or_make(stripe, self._heal, stripe)
+
     def _read_table(self, table: int) -> memoryview | None:
-        copies = (self.trailer.content(self._raw, one) for one in self.trailer.copies(table))
+        copies = (self.trailer.content(self._read_raw, one) for one in self.trailer.copies(table))
         content = next(filter(None, copies), None)
         return memoryview(content).cast("I") if content else None
 
     def _heal(self, stripe: int) -> dict[int, bytes]:
-        """The stripe's damaged pages, restored. There are none if too many are lost."""
+        """Restore a stripe's damaged pages, by number. There are none if too many are lost."""
         trailer = self.trailer
         if not trailer.parity_per_stripe:
             return {}
@@ -197,14 +225,14 @@ class Parity:
         places = [(number * PAGE_BYTES, PAGE_BYTES) for number in numbers]
         others = map(trailer.place, records)
         self._source.prefetch([(at, at + size) for at, size in [*places, *others]], exactly=True)
-        pages = (self._raw(*place) for place in places)
+        pages = (self._read_raw(*place) for place in places)
         members = [
             None if self._is_damaged(number, page) else page
             for number, page in zip(numbers, pages, strict=True)
         ]
-        members += [trailer.content(self._raw, record) for record in records]
+        members += [trailer.content(self._read_raw, record) for record in records]
         if members.count(None) > trailer.parity_per_stripe:
-            self._require_unchanged()  # Or the failure would be remembered after an overwrite.
+            self._source.require_unchanged()  # Or this failure would outlast an overwrite.
             return {}
         restored = erasure_code.restored(members, trailer.parity_per_stripe)
         return {
@@ -214,13 +242,21 @@ class Parity:
         }
 
 
+def repair_command(source: ByteSource) -> str:
+    """The command that repairs an archive, for a message."""
+    if isinstance(source, LocalFile):
+        return f"`hrlzfs repair {shlex.quote(source.name)}`"
+    return "`hrlzfs repair` on a local copy"
+
+
 def trailer_in(source: ByteSource) -> Trailer | None:
-    read = functools.partial(_salvaged, source)
-    return find_trailer(read, source.facts().size, (tree.file_bytes for tree in find_trees(read)))
+    """Find a file's trailer, or return None."""
+    read = functools.partial(_read_despite_errors, source)
+    return find_trailer(read, source.status.size, (tree.file_bytes for tree in find_trees(read)))
 
 
-def _salvaged(source: ByteSource, offset: int, size: int) -> bytes:
-    """With zeros for the pages that the disk refuses to give."""
+def _read_despite_errors(source: ByteSource, offset: int, size: int) -> bytes:
+    """Read a range, with zeros in place of the pages that the disk refuses to give."""
     try:
         return source.read(offset, size)
     except OSError:
@@ -228,4 +264,4 @@ def _salvaged(source: ByteSource, offset: int, size: int) -> bytes:
         if size <= head:
             return bytes(size)
     cuts = [offset, *range(offset + head, offset + size, PAGE_BYTES), offset + size]
-    return b"".join(_salvaged(source, a, b - a) for a, b in itertools.pairwise(cuts))
+    return b"".join(_read_despite_errors(source, a, b - a) for a, b in itertools.pairwise(cuts))

@@ -38,6 +38,7 @@ class Tree:
         self.file_bytes: int = (last_page + 1) * page_size
 
     def get(self, key: bytes) -> bytes | None:
+        """A key's value, or None if there is no such key. Raises PageError."""
         place = self.locate(key)
         return place and self._read(*place)
 
@@ -89,7 +90,7 @@ def _last_node_at_most(page: bytes, count: int, key: bytes) -> int:
 
 
 def find_trees(read: Read) -> list[Tree]:
-    """The states that the meta pages describe, newest first; none if this isn't LMDB."""
+    """The states that the two meta pages describe, newest first, or none if this isn't LMDB."""
     for page_size in _PAGE_SIZES:
         metas = [read(offset, _META.size) for offset in (0, page_size)]
         sound = [len(meta) == _META.size and _META.unpack(meta)[0] == MAGIC for meta in metas]

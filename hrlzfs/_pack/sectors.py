@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from isal.isal_zlib import crc32
 
-# The one that is written. All earlier ones are read.
+# The format that is written. All earlier ones are read.
 FORMAT = 2
 MANIFEST_KEY = b"hrlzfs"
 
@@ -17,7 +17,7 @@ SECTORS_PER_VALUE = 30
 VALUE_STEP = 1 << 16
 VALUE_PAYLOAD_BYTES = SECTORS_PER_VALUE * PAYLOAD_BYTES
 # The CRC-32 of any bytes that end in their own CRC-32.
-_CRC_OF_SEALED = 0x2144DF1C
+_CRC_RESIDUE = 0x2144DF1C
 
 
 def value_key(number: int) -> bytes:
@@ -29,16 +29,16 @@ def with_checksum(payload: bytes, sector: int = 0) -> bytes:
     return payload + crc32(payload, sector & 0xFFFFFFFF).to_bytes(4, "little")
 
 
-def first_unsound(sectors: Sequence[memoryview], first: int) -> int | None:
-    """The index of the first whose checksum fails, of sealed sectors numbered from `first`."""
+def first_bad_sector(sectors: Sequence[memoryview], first: int) -> int | None:
+    """The index of the first sector whose checksum fails, or None. Numbers start at `first`."""
     found = list(map(crc32, sectors, itertools.count(first & 0xFFFFFFFF)))
-    if found.count(_CRC_OF_SEALED) == len(found):
+    if found.count(_CRC_RESIDUE) == len(found):
         return None
-    return next(index for index, crc in enumerate(found) if crc != _CRC_OF_SEALED)
+    return next(index for index, crc in enumerate(found) if crc != _CRC_RESIDUE)
 
 
-def checked_payload(sealed: bytes, sector: int = 0) -> bytes | None:
-    """The payload, or None if the checksum fails."""
-    payload = sealed[:-4]
+def checked_payload(stored: bytes, sector: int = 0) -> bytes | None:
+    """The bytes before the checksum at the end, or None if that checksum fails."""
+    payload = stored[:-4]
     checksum = crc32(payload, sector & 0xFFFFFFFF).to_bytes(4, "little")
-    return payload if payload and sealed[-4:] == checksum else None
+    return payload if payload and stored[-4:] == checksum else None

@@ -1,6 +1,8 @@
-"""The records that follow LMDB's last page: each page's checksum, twice, and parity between.
+"""The trailer, which follows LMDB's last page: each page's checksum, twice, and parity between.
 
-Every record describes the whole trailer, so any one that survives leads to the others.
+It is a row of records. A *table* is a record of 1,024 checksums. A *stripe* is a set of pages and
+the parity records that can restore them. Every record's header describes the whole trailer, so any
+record that survives leads to the others.
 """
 
 import re
@@ -25,57 +27,60 @@ _SEARCHED_BYTES = 5 * PAGE_BYTES
 
 
 class Trailer(NamedTuple):
-    """LMDB's pages, and after them the parity records, are dealt round the stripes in turn."""
+    """A trailer's shape. LMDB's pages, and then the parity records, go to the stripes in turn."""
 
     pages: int
     stripes: int
-    # Each stripe's parity records, and so how many of its members may be lost.
+    # The number of parity records in a stripe, and so of its members that may be lost.
     parity_per_stripe: int
 
     @property
     def tables(self) -> int:
-        """The records in one copy of the checksums."""
+        """The number of records in one copy of the checksums."""
         return -(-self.pages // TABLE_PAGES)
 
     @property
-    def parities(self) -> int:
+    def parity_records(self) -> int:
         return self.stripes * self.parity_per_stripe
 
     @property
     def records(self) -> int:
-        return self.tables * (2 if self.parity_per_stripe else 1) + self.parities
+        return self.tables * (2 if self.parity_per_stripe else 1) + self.parity_records
 
     @property
     def end(self) -> int:
+        """The offset at which the trailer ends."""
         return sum(self.place(self.records - 1))
 
     @property
     def longest_burst(self) -> int:
-        """In bytes, wherever it starts."""
-        return max(self.parities - 1, 0) * PAGE_BYTES
+        """The longest run of bad bytes that can be healed, wherever it starts."""
+        return max(self.parity_records - 1, 0) * PAGE_BYTES
 
     def place(self, record: int) -> tuple[int, int]:
-        """The offset and size. Only the last record of a copy of the checksums is short."""
+        """A record's offset and size. Only the last record of a copy of the checksums is short."""
         lacking, short = 4 * (-self.pages % TABLE_PAGES), self.tables - 1
         offset = self.pages * PAGE_BYTES + record * _RECORD_BYTES - lacking * (record > short)
         return offset, _RECORD_BYTES - lacking * (record in (short, self.records - 1))
 
     def copies(self, table: int) -> list[int]:
-        """The records that hold a part of the checksums."""
-        return [table, table + self.tables + self.parities][: 2 if self.parity_per_stripe else 1]
+        """The numbers of the records that hold a table."""
+        return [table, table + self.tables + self.parity_records][
+            : 2 if self.parity_per_stripe else 1
+        ]
 
     def pages_of(self, stripe: int) -> range:
         return range(stripe, self.pages, self.stripes)
 
     def parity_of(self, stripe: int) -> range:
         first = (stripe - self.pages) % self.stripes
-        return range(self.tables + first, self.tables + self.parities, self.stripes)
+        return range(self.tables + first, self.tables + self.parity_records, self.stripes)
 
     def encode(self, record: int, content: bytes) -> bytes:
         return with_checksum(_HEADER.pack(_MAGIC, *self, record) + content)
 
     def content(self, read: Read, record: int) -> bytes | None:
-        """None if the record is damaged or missing."""
+        """Read what follows a record's header. Returns None if the record is damaged or missing."""
         offset, size = self.place(record)
         payload = checked_payload(read(offset, size)) or b""
         is_sound = len(payload) == size - 4 and payload.startswith(
@@ -85,26 +90,36 @@ class Trailer(NamedTuple):
 
 
 def plan_trailer(pages: int, percent: float) -> Trailer:
-    """Stripes are as long as the code allows, since long ones bear scattered damage best."""
+    """Choose a trailer for so many pages, with about `percent` of parity.
+
+    Stripes are as long as the code allows, since long ones bear scattered damage best.
+    """
     if not percent:
         return Trailer(pages, -(-pages // _MOST_MEMBERS), 0)
-    parities = max(2, int(pages * percent / 100))
-    fewest = -(-(pages + parities) // _MOST_MEMBERS)
-    spares = max(parities // fewest, 2 if percent >= DEFAULT_PARITY else 1)
-    return Trailer(pages, max(parities // spares, -(-pages // (_MOST_MEMBERS - spares))), spares)
+    parity_records = max(2, int(pages * percent / 100))
+    fewest = -(-(pages + parity_records) // _MOST_MEMBERS)
+    per_stripe = max(parity_records // fewest, 2 if percent >= DEFAULT_PARITY else 1)
+    return Trailer(
+        pages,
+        max(parity_records // per_stripe, -(-pages // (_MOST_MEMBERS - per_stripe))),
+        per_stripe,
+    )
 
 
 def find_trailer(read: Read, size: int, lmdb_ends: Iterable[int]) -> Trailer | None:
-    """From a sound record after where LMDB says that it ends, or else near the file's end."""
+    """Learn a trailer's shape from any sound record, or return None. The file has `size` bytes.
+
+    Records are looked for after each offset at which LMDB says that it ends, and at the file's end.
+    """
     for start in (*(end for end in lmdb_ends if end < size), max(0, size - _SEARCHED_BYTES)):
         near = read(start, _SEARCHED_BYTES)
         for found in re.finditer(re.escape(_MAGIC), near[: len(near) - _HEADER.size + len(_MAGIC)]):
-            _, pages, stripes, spares, record = _HEADER.unpack_from(near, found.start())
-            trailer = Trailer(pages, stripes, spares)
+            _, pages, stripes, per_stripe, record = _HEADER.unpack_from(near, found.start())
+            trailer = Trailer(pages, stripes, per_stripe)
             # An archive that is stored inside this one has records too, but not in their places.
             if (
                 0 < stripes <= pages
-                and -(-pages // stripes) + spares <= _MOST_MEMBERS
+                and -(-pages // stripes) + per_stripe <= _MOST_MEMBERS
                 and record < trailer.records
                 and trailer.place(record)[0] == start + found.start()
                 and trailer.content(read, record) is not None

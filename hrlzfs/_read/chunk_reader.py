@@ -34,7 +34,7 @@ class ChunkReader:
 
     def __init__(self, store: ArchiveStore, budget: CacheBudget) -> None:
         self._store = store
-        self._table = ChunkTable(store.manifest.chunk_pages, store.read)
+        self._table = ChunkTable(store.manifest.chunk_pages, store.read, budget)
         self._files: LruCache[_FileChunks] = LruCache(
             budget,
             lambda found: _BYTES_PER_CHUNK * (len(found.chunks) + 1),

@@ -6,11 +6,11 @@ import stat
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from hrlzfs._archive.catalog import folders_of
 from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._inputs.metadata import NO_MODE
+from hrlzfs._inputs.paths import folders_of
 from hrlzfs._progress import Progress
 from hrlzfs._read import bgzf
 from hrlzfs._read.bulk_decoding import decode_files

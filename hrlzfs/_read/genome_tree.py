@@ -24,7 +24,10 @@ class GenomeTree:
     """The parents, labels and stored sizes that `tree` and `ls -l` print."""
 
     def __init__(self, store: ArchiveStore) -> None:
-        self._store, self._chunks = store, ChunkTable(store.manifest.chunk_pages, store.read)
+        self._store, self._chunks = (
+            store,
+            ChunkTable(store.manifest.chunk_pages, store.read, store.cache_budget),
+        )
         with store.checking("the tree"):
             forest = Sections(store).forest
         self.parents, self._node_bytes = forest.parents, forest.stored_bytes.tolist()

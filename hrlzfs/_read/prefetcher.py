@@ -39,7 +39,7 @@ class Prefetcher:
         Damage raises no error here. The read reports it if it needs those bytes.
         """
         if abs(position - self._last_position) >= _NEARBY_BASES:
-            self._store.renew_prefetch_budget()
+            self._store.source.renew_prefetch_budget()
         self._last_position = position
         with contextlib.suppress(*READ_ERRORS):
             needed = np.concatenate([self._blocks(*group) for group in self._by_section(wanted)])

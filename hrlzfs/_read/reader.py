@@ -321,15 +321,18 @@ class Reader:
         return self._files.get_or_make(entry.name, self._load_file, entry)
 
     def _load_file(self, entry: Entry) -> _FastaFile:
-        if self.has_latency:
-            layout_span = entry.layout_offset, entry.layout_offset + entry.layout_size
-            self._store.prefetch([layout_span, *self.sections.missing_index_spans(entry.nodes)])
+        self._store.prefetch(self._file_spans(entry))
         nodes = self.sections.file_nodes(entry.nodes)
         page = self._layout_pages.get_or_make(entry.layout_offset, self._load_page, entry)
         size = entry.size if entry.kind == EntryKind.FASTA else entry.sequence_size
         name = entry.layout_name or entry.name
         layout = page.layout(entry.layout_slot, name, size, nodes.piece_ends)
         return _FastaFile(layout, np.frombuffer(layout.text, np.uint8), nodes)
+
+    def _file_spans(self, entry: Entry) -> Iterator[tuple[int, int]]:
+        """The ranges of the stream that opening a FASTA file needs."""
+        yield entry.layout_offset, entry.layout_offset + entry.layout_size
+        yield from self.sections.missing_index_spans(entry.nodes)
 
     def _load_page(self, entry: Entry) -> LayoutPage:
         return LayoutPage(self._store.read(entry.layout_offset, entry.layout_size))

@@ -221,7 +221,7 @@ class Resolver:
             wide_offset, wide_end = blocks.offsets[[first, last]].tolist()
             # Damage to a neighbour is no reason to fail.
             with contextlib.suppress(*READ_ERRORS):
-                if not self._has_latency or store.is_cached(wide_offset, wide_end):
+                if store.is_cached(wide_offset, wide_end):
                     self._block_buffers.put(
                         wide_offset, store.read(wide_offset, wide_end - wide_offset)
                     )

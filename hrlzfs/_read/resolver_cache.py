@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hrlzfs._archive.catalog import BYTES_PER_ENTRY
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._codec.block_reader import SectionInfo
 from hrlzfs._codec.checks import require
@@ -117,7 +118,7 @@ class ResolverCache:
 def _ring_sizes(store: ArchiveStore, cache_size: int, blocks: int, tiles: int) -> tuple[int, int]:
     """How many bytes of a cache go to the ring buffer of blocks, and how many to that of tiles."""
     all_blocks, all_tiles = _AMPLE_BLOCK_BYTES * (blocks + 16), 24 * TILE_WORDS * (tiles + 16)
-    for_lru = cache_size // 16
+    for_lru = cache_size // 16 + min(BYTES_PER_ENTRY * len(store.catalog), cache_size // 8)
     for_lru += _USUAL_CHUNK_BYTES * sum(page.chunks for page in store.manifest.chunk_pages)
     if store.has_latency:
         for_lru += min(store.manifest.stream_bytes, cache_size // 4)

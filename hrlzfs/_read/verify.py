@@ -8,6 +8,7 @@ from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._archive.integrity import IntegrityReport, check_integrity
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._inputs.digests import FileDigest
+from hrlzfs._pack.healing import repair_command
 from hrlzfs._progress import Progress
 from hrlzfs._read.bulk_decoding import decode_files
 from hrlzfs._read.stored_names import stored_digest
@@ -64,12 +65,12 @@ def _repair_advice(
     `is_intact` means that every entry can still be read. `lost` and `saved` count files.
     """
     if is_intact and integrity.is_repairable:
-        return f"it can be repaired: run {store.repair_command()}"
+        return f"it can be repaired: run {repair_command(store.source)}"
     rescue = "; `extract` saves the others" if saved else ""
     if integrity.is_repairable or not integrity.faults:
         # It was written so, or a read went beyond a limit on its work or memory.
         return f"files that can't be read, and that `repair` won't help: {lost:,}{rescue}"
-    parity = store.parity()
+    parity = store.pack.healer
     if parity and parity.trailer.parity_per_stripe:
         cause = "the damage is beyond its parity"
     elif not parity and store.manifest.format > 1 and store.manifest.parity:

@@ -18,7 +18,7 @@ from hrlzfs._read.skipped_sequence import skipped_sequence_warnings
 from hrlzfs._search.candidates import CANDIDATE, Candidates, merged
 from hrlzfs._search.loci import Locus, candidates_in_file, loci_of
 from hrlzfs._search.queries import is_nucleotides
-from hrlzfs._search.removed import RemovedNodes, find_removed_nodes
+from hrlzfs._search.removed_nodes import RemovedNodes, find_removed_nodes
 
 # A range is printed if no 2 * _REACH bases of it copy earlier ones, and it is _SHORTEST_NEW long
 # with _REACH added on each side. A read of 100 bases then finds a seed everywhere.

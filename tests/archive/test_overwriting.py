@@ -12,11 +12,11 @@ from pathlib import Path
 import pytest
 
 import hrlzfs
-from hrlzfs._archive import store
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._archive.workspace import Workspace
-from hrlzfs._archive.writer import CatalogEdit, write_edited
-from hrlzfs._io import byte_source as source
+from hrlzfs._archive.writer import ArchiveWriter
+from hrlzfs._io import local_file as source
+from hrlzfs._pack import pack
 from hrlzfs._pack.sectors import PAYLOAD_BYTES, SECTOR_BYTES, with_checksum
 from hrlzfs._progress import Progress
 from hrlzfs._read.extract import extract
@@ -68,13 +68,13 @@ def twin(build, old):
     """Differs in one byte, of a sector that lies within a page, so that page's CRC is the same."""
     content, data = old.read_bytes(), OLD["r.bin"]
     with ArchiveStore(old) as opened:
-        places = opened._stream.places(700_000, 900_000)
+        places = opened.pack.stream.file_ranges(700_000, 900_000)
     sectors = (at for start, stop in places for at in range(start, stop, SECTOR_BYTES))
     place = next(at for at in sectors if at % 4096 + SECTOR_BYTES <= 4096)
     at = data.index(content[place + 100 : place + 120])
     path = build(OLD | {"r.bin": data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]})
     with ArchiveStore(old) as one, ArchiveStore(path) as two:
-        tables = [each.parity().checksums()[0] for each in (one, two)]
+        tables = [each.pack.healer.checksums()[0] for each in (one, two)]
         assert one.manifest == two.manifest and tables[0][place // 4096] == tables[1][place // 4096]
     return path
 
@@ -147,7 +147,7 @@ WORK = {
     "extract": lambda opened, folder: extract(
         opened, str(folder / "out"), [], False, 2, Progress()
     ),
-    "edit": lambda opened, folder: write_edited(opened, CatalogEdit(), str(folder / "draft")),
+    "edit": lambda opened, folder: ArchiveWriter(str(folder / "draft"), opened).__enter__(),
 }
 
 
@@ -165,7 +165,9 @@ def test_commands_stop_and_blame_no_damage(live, other, tmp_path, command, work)
 @pytest.mark.parametrize("command", [KEEPING_THE_TIME, 'cp "$NEW" new; mv new "$LIVE"'])
 def test_an_edit_leaves_an_archive_that_came_after_its_last_read(live, twin, command, monkeypatch):
     usual = Workspace.publish
-    monkeypatch.setattr(Workspace, "publish", lambda own: (shell(command, live, twin), usual(own)))
+    monkeypatch.setattr(
+        Workspace, "publish", lambda *own: (shell(command, live, twin), usual(*own))
+    )
     with pytest.raises(hrlzfs.ArchiveError, match=CHANGED):
         hrlzfs.rm(live, "g.fa")
     assert live.read_bytes() == twin.read_bytes()
@@ -196,7 +198,7 @@ def test_a_build_stops_if_an_archive_among_its_inputs_is_overwritten(
     usual = source.LocalFile.read
 
     def overwriting(file, offset, size):
-        if size > 60_000 and file._path == str(live):
+        if size > 60_000 and file.name == str(live):
             monkeypatch.undo()
             shutil.copyfile(other, live)
         return usual(file, offset, size)
@@ -236,9 +238,9 @@ def test_page_checksums_notice_an_overwrite_that_the_times_hide(live, other, mon
 
 
 def test_checksums_that_are_read_late_are_never_the_new_archives(live, other, monkeypatch):
-    monkeypatch.setattr(store, "_MOST_PINNED_TABLES", 0)
+    monkeypatch.setattr(pack, "MOST_KEPT_TABLES", 0)
     with ArchiveStore(live) as opened:
-        opened.parity()._table.cache_clear()
+        opened.pack.healer._tables.clear()
         shell(KEEPING_THE_TIME, live, other)
         with pytest.raises(hrlzfs.ArchiveError, match=CHANGED):
             opened.read(0, 100)
@@ -249,7 +251,7 @@ def test_format_1_has_no_page_checksums_and_is_guarded_too(tmp_path, monkeypatch
     monkeypatch.setattr(source, "_MOST_HASHED_BYTES", is_small << 30)
     live = Path(shutil.copyfile(GOLDEN / "format1-large.hrlz", tmp_path / "live.hrlz"))
     with ArchiveStore(live) as opened:
-        first, ((place, _),) = opened.read(0, PAYLOAD_BYTES), opened._stream.places(0, 1)
+        first, ((place, _),) = opened.read(0, PAYLOAD_BYTES), opened.pack.stream.file_ranges(0, 1)
         live.chmod(0o600)
         if is_small:
             live.touch()

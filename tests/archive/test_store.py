@@ -12,7 +12,7 @@ from hrlzfs._archive.integrity import check_integrity
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._archive.writer import ArchiveWriter, CatalogEdit
 from hrlzfs._codec.columns import from_deltas, pack_columns, to_deltas, unpack_columns
-from hrlzfs._io.byte_source import LocalFile
+from hrlzfs._io.local_file import LocalFile
 from hrlzfs._pack.lmdb_reader import find_trees
 
 
@@ -59,10 +59,10 @@ def written(tmp_path):
         )
         for i in range(2500)
     ]
-    with ArchiveWriter(path) as revision:
+    with ArchiveWriter(path) as writer:
         for start in range(0, len(stream), 300_001):
-            assert revision.writer.append(stream[start : start + 300_001]) == start
-        revision.finish(CatalogEdit(added=entries), False)
+            assert writer.stream.append(stream[start : start + 300_001]) == start
+        writer.finish(CatalogEdit(added=entries), False)
     with ArchiveStore(path) as store:
         yield store, stream, sorted(entries)
 
@@ -80,7 +80,7 @@ def test_the_stream_reads_back_and_lmdb_adds_little(written):
 def test_finding_a_name_decodes_one_page(written):
     store, _, entries = written
     assert store.catalog[store.catalog.find(entries[1500].name)] == entries[1500]
-    assert store.catalog._page.cache_info().misses == 1 < len(store.manifest.catalog_pages)
+    assert len(store.catalog._pages) == 1 < len(store.manifest.catalog_pages)
     assert list(store.catalog) == entries
     assert [store.catalog.find(name) for name in (b"", b"d3/", b"z")] == [None] * 3
     assert store.catalog.lower_bound(b"d3/") == sum(entry.name < b"d3/" for entry in entries)

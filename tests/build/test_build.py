@@ -11,6 +11,7 @@ import types
 import pytest
 
 import hrlzfs
+from hrlzfs._archive.statistics import archive_statistics
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._build import nodes
 from hrlzfs._build.memory import RESERVED_BYTES
@@ -37,7 +38,7 @@ def contents(path):
 
 def summary(path):
     with ArchiveStore(path) as store:
-        return {**store.summary(), "stream": store.manifest.stream_bytes}
+        return {**archive_statistics(store), "stream": store.manifest.stream_bytes}
 
 
 def rough_genomes(count, length, seed=1):

@@ -10,6 +10,7 @@ import distributed
 import pytest
 
 import hrlzfs
+from hrlzfs._archive.statistics import archive_statistics
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._build.cluster import fit_budget_to_workers
 from hrlzfs._build.memory import RESERVED_BYTES, MemoryBudget
@@ -31,7 +32,7 @@ def cluster():
 def local(make_archive):
     archive = make_archive(related_genomes(120), memory=MEMORY)
     with ArchiveStore(archive) as store:
-        assert store.summary()["shards"] > 10
+        assert archive_statistics(store)["shards"] > 10
     return archive
 
 

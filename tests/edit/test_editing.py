@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import hrlzfs
+from hrlzfs._archive.statistics import archive_statistics
 from hrlzfs._archive.store import ArchiveStore
 from tests.support import spec_reader
 from tests.support.annotations import lab_files
@@ -65,7 +66,7 @@ def test_removing_a_root_keeps_the_others_and_parses_nothing(cli, archive):
     assert stored(archive) == {"other/sample2.fa": FILES["other/sample2.fa"]}
     with ArchiveStore(archive) as store:
         assert store.read(0, store.manifest.catalog_offset) == before
-        summary = store.summary()
+        summary = archive_statistics(store)
     assert (summary["files"], summary["input_bytes"]) == (1, len(FILES["other/sample2.fa"]))
     assert summary["removed_bytes"] + summary["input_bytes"] == sum(map(len, FILES.values()))
     assert b"(removed)" in cli("ls", "-l", archive).stdout

@@ -7,8 +7,8 @@ import types
 import pytest
 
 import hrlzfs
-from hrlzfs._archive.workspace import Workspace
-from hrlzfs._archive.writer import CatalogEdit, write_edited
+from hrlzfs._archive.transaction import editing
+from hrlzfs._archive.writer import CatalogEdit
 from tests.support.genomes import related_genomes, write_files
 
 FILES = related_genomes(count=2, length=20_000)
@@ -61,11 +61,11 @@ def test_repair_is_refused_only_if_there_is_something_to_mend(archive, refused):
 
 
 def test_protection_that_comes_during_an_edit_counts(archive):
-    workspace, before = Workspace(str(archive)), archive.read_bytes()
-    with pytest.raises(hrlzfs.ArchiveError, match="write-protected"), workspace.editing() as store:
-        write_edited(store, CatalogEdit([store.catalog[0]]), workspace.draft)
+    before = archive.read_bytes()
+    with pytest.raises(hrlzfs.ArchiveError, match="write-protected"), editing(str(archive)) as edit:
+        edit.write(CatalogEdit([edit.store.catalog[0]]))
         archive.chmod(0o444)
-        workspace.publish()
+        edit.commit()
     assert archive.read_bytes() == before
 
 

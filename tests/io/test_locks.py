@@ -13,8 +13,9 @@ import pytest
 
 import hrlzfs
 from hrlzfs._archive.store import ArchiveStore
+from hrlzfs._archive.transaction import editing
 from hrlzfs._archive.workspace import Workspace
-from hrlzfs._archive.writer import CatalogEdit, write_edited
+from hrlzfs._archive.writer import CatalogEdit
 from hrlzfs._changes.changes_folder import ChangesFolder
 from hrlzfs._changes.locking import COMMIT, ChangesError
 from hrlzfs._io import locks
@@ -147,12 +148,11 @@ def test_a_long_expired_lease_costs_no_wait(quick_leases, folder, monkeypatch):
 
 def test_where_locks_exclude_nobody_no_edit_is_undone(archive, monkeypatch):
     monkeypatch.setattr(fcntl, "flock", lambda *_: None)
-    first, second = Workspace(archive), Workspace(archive)
     with contextlib.ExitStack() as later:
-        with pytest.raises(hrlzfs.ArchiveError, match="another hrlzfs"), first.editing() as store:
-            same = later.enter_context(second.editing())
-            write_edited(same, CatalogEdit([same.catalog[0]]), second.draft)
-            write_edited(store, CatalogEdit([store.catalog[1]]), first.draft)
-            first.publish()
-        second.publish()
+        with pytest.raises(hrlzfs.ArchiveError, match="another hrlzfs"), editing(archive) as first:
+            second = later.enter_context(editing(archive))
+            second.write(CatalogEdit([second.store.catalog[0]]))
+            first.write(CatalogEdit([first.store.catalog[1]]))
+            first.commit()
+        second.commit()
     assert names_in(archive) == [b"c.fa"]

@@ -64,14 +64,14 @@ def test_every_shape_of_a_small_tree(tmp_path):
 def test_the_manifest_gives_the_places_that_the_tree_does(tmp_path, last_value_bytes):
     path, values = str(tmp_path / "a.hrlz"), 345
     stream = random.Random(1).randbytes(values * VALUE_PAYLOAD_BYTES + last_value_bytes)
-    with ArchiveWriter(path) as revision:
-        revision.writer.append(stream)
-        revision.finish(CatalogEdit(), False)
+    with ArchiveWriter(path) as writer:
+        writer.stream.append(stream)
+        writer.finish(CatalogEdit(), False)
     assert verify(path, subdir=False) == []
     with ArchiveStore(path) as store:
         assert store.read(0, len(stream)) == stream
         runs = store.manifest.value_runs
         places = [range(run.offset, 1 << 40, VALUE_STEP)[: run.values] for run in runs]
         for number, place in enumerate(itertools.chain(*places)):
-            assert store._stream.tree.locate(value_key(number))[0] == place
+            assert store.pack.stream.tree.locate(value_key(number))[0] == place
     assert len(runs) == 3 and sum(run.values for run in runs) >= values

@@ -11,11 +11,11 @@ from pathlib import Path
 import pytest
 
 import hrlzfs
-from hrlzfs._archive import stream_writer as writer
 from hrlzfs._archive.integrity import check_integrity
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._archive.writer import ArchiveWriter, CatalogEdit
-from hrlzfs._io.byte_source import LocalFile
+from hrlzfs._io.local_file import LocalFile
+from hrlzfs._pack import pack_writer
 from hrlzfs._pack.trailer import plan_trailer
 from tests.support.genomes import read_files, related_genomes, write_files
 from tests.support.spec_trailer import read_trailer
@@ -64,7 +64,7 @@ def test_any_plan_fits_the_code_and_is_about_what_was_asked_for():
             trailer.longest_burst >= 4096 and len(trailer.parity_of(0)) == trailer.parity_per_stripe
         )
         if percent >= 1 and pages > 5000:
-            assert trailer.parities == pytest.approx(pages * percent / 100, rel=0.05)
+            assert trailer.parity_records == pytest.approx(pages * percent / 100, rel=0.05)
 
 
 def test_any_4_kb_are_healed_and_repaired(sound, path):
@@ -105,14 +105,14 @@ def test_the_loss_of_the_whole_trailer_is_noticed(sound, path):
 
 
 def test_a_long_burst_is_spread_over_the_stripes(path, monkeypatch):
-    monkeypatch.setattr(writer, "_ONE_LEAF_BYTES", 1 << 20)
+    monkeypatch.setattr(pack_writer, "_ONE_LEAF_BYTES", 1 << 20)
     rng = random.Random(2)
-    with ArchiveWriter(str(path), None, 3) as revision:
-        revision.writer.append(stream := rng.randbytes(5 << 20))
-        revision.finish(CatalogEdit(), False)
+    with ArchiveWriter(str(path), None, 3) as writer:
+        writer.stream.append(stream := rng.randbytes(5 << 20))
+        writer.finish(CatalogEdit(), False)
     sound = path.read_bytes()
     with ArchiveStore(path) as store:
-        trailer, runs = store.parity().trailer, store.manifest.value_runs
+        trailer, runs = store.pack.healer.trailer, store.manifest.value_runs
     assert (
         read_trailer(sound) == trailer[1:] and trailer.stripes > 4 and trailer.tables > 1 and runs
     )
@@ -153,7 +153,7 @@ def test_the_trailer_of_a_stored_archive_is_not_taken_for_its_own(sound, tmp_pat
     golden = (GOLDEN / "format1-genomes.hrlz").read_bytes()
     path.write_bytes(golden + sound[-12_000:])
     with ArchiveStore(path) as store:
-        assert store.parity() is None
+        assert store.pack.healer is None
 
 
 def test_the_api_warns_once(sound, path):

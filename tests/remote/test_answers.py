@@ -17,7 +17,7 @@ import pytest
 import hrlzfs
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._io import web_file as web
-from hrlzfs._io.byte_source import open_byte_source
+from hrlzfs._io.opening import open_byte_source
 from hrlzfs._pack.sectors import PAYLOAD_BYTES, with_checksum
 from tests.remote.conftest import PASSWORD
 from tests.remote.test_traffic import unrelated
@@ -196,10 +196,10 @@ def test_a_mirror_with_another_archive_of_format_1_is_never_mixed_in():
     with ArchiveStore(FORMAT_1) as store:
         size = store.manifest.stream_bytes
         for at in range(0, size, PAYLOAD_BYTES):
-            ((start, stop),) = store._stream.places(at, at + 1)
+            ((start, stop),) = store.pack.stream.file_ranges(at, at + 1)
             other[start:stop] = with_checksum(other[start : stop - 4][::-1], at // PAYLOAD_BYTES)
     with serving(FORMAT_1) as server, ArchiveStore(server.url) as store:
-        store.source._slabs.clear()
+        store.source._pages.clear()
         server.answer = lambda request: (
             request.send_range() if next(numbers) % 3 else send(request, content=other, ETag='"b"')
         )

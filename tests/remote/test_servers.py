@@ -11,7 +11,7 @@ import botocore.session
 import pytest
 
 import hrlzfs
-from hrlzfs._io.byte_source import open_byte_source
+from hrlzfs._io.opening import open_byte_source
 from tests.remote.conftest import PASSWORD
 from tests.support.genomes import read_files, related_genomes, write_files
 

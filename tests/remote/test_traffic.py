@@ -13,7 +13,8 @@ import pytest
 import hrlzfs
 from hrlzfs._io import remote_file
 from hrlzfs._io import web_file as web
-from hrlzfs._io.byte_source import open_byte_source
+from hrlzfs._io.opening import open_byte_source
+from hrlzfs._lru import CacheBudget
 from hrlzfs._urls import display_name, shown
 from tests.conftest import TIMEOUT
 from tests.support.genomes import fasta, write_files
@@ -67,8 +68,8 @@ def test_a_chain_through_many_added_sections_costs_no_request_a_link(server, tmp
 
 
 def test_any_ranges_are_right_from_any_thread_and_the_cache_is_bounded(server, monkeypatch):
-    monkeypatch.setattr(remote_file, "_LEAST_CACHE_BYTES", 200_000)
-    source, content = open_byte_source(server.url, 0), server.file.read_bytes()
+    monkeypatch.setattr(remote_file, "_KEPT_PAGES", 8)
+    source, content = open_byte_source(server.url, CacheBudget(200_000)), server.file.read_bytes()
 
     def browse(seed):
         rng = random.Random(seed)

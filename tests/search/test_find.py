@@ -7,6 +7,7 @@ import pytest
 from Bio.Align import PairwiseAligner
 
 import hrlzfs
+from hrlzfs._archive.statistics import archive_statistics
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._search import candidates, finding
 from tests.support.genomes import (
@@ -56,7 +57,7 @@ def test_exact_hits_are_those_of_a_naive_search(make_archive, tmp_path, monkeypa
     later = {name: texts.pop(name) for name in list(texts)[9:12] * (seed % 2)}
     archive = make_archive(texts, memory=SMALL_SHARDS if seed in (2, 3) else None)
     with ArchiveStore(archive) as store:
-        assert seed not in (2, 3) or store.summary()["shards"] > 2
+        assert seed not in (2, 3) or archive_statistics(store)["shards"] > 2
         assert seed >= 2 or store.manifest.sections[0].blocks > 5
     if later:
         hrlzfs.add(archive, write_files(tmp_path, later))

@@ -35,12 +35,12 @@ def read_trailer(file):
     pages = [file[i * PAGE : (i + 1) * PAGE] for i in range(count)]
     checksums = b"".join(struct.pack("<I", zlib.crc32(page, i)) for i, page in enumerate(pages))
     tables = [checksums[start : start + PAGE] for start in range(0, len(checksums), PAGE)]
-    parities = [
+    parity_records = [
         parity(pages[(count + q) % stripes :: stripes], q // stripes)
         for q in range(stripes * spares)
     ]
     trailer = io.BytesIO(file[count * PAGE :])
-    for number, content in enumerate(tables + parities + tables * bool(spares)):
+    for number, content in enumerate(tables + parity_records + tables * bool(spares)):
         record = struct.pack("<8s4I", b"hrlzpar2", count, stripes, spares, number) + content
         assert trailer.read(len(record) + 4) == record + struct.pack("<I", zlib.crc32(record))
     assert not trailer.read()

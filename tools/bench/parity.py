@@ -41,7 +41,7 @@ def parity(study: Study) -> None:
         table.put(f"--parity {percent}", SIZE, archive.stat().st_size)
     # Two builds differ by more than the parity takes, so it is also timed alone.
     with ArchiveStore(archives["1"]) as store:
-        pages = store.lmdb_bytes() // PAGE_BYTES
+        pages = store.pack.lmdb_bytes // PAGE_BYTES
     copy = shutil.copy(archives["1"], study.scratch / "copy.hrlz")
     command = [sys.executable, "-c", _TIME_THE_TRAILER, copy, pages]
     seconds = statistics.median(float(output(command)) for _ in range(repeats))

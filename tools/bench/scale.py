@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hrlzfs._archive.statistics import archive_statistics
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._read.genome_tree import GenomeTree
 from tools.bench import growing, latency, remote, searching
@@ -220,7 +221,7 @@ class Scale:
     def _record(self, built: Built, originals: Originals) -> Built:
         _, archive, usage = built
         with ArchiveStore(str(archive)) as store:
-            summary = store.summary()
+            summary = archive_statistics(store)
         for column, value in {
             "FASTA, MB": originals.total_bytes,
             SIZE: built.size,

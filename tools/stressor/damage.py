@@ -20,6 +20,7 @@ from typing import BinaryIO, NamedTuple, cast
 import numpy as np
 
 import hrlzfs
+from hrlzfs._archive.statistics import archive_statistics
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._errors import ArchiveError, DamagedArchiveError
 from hrlzfs._progress import Progress, suppressing_warnings
@@ -75,7 +76,7 @@ def random_damage(path: Path, counts: Mapping[str, int], seed: int) -> list[Dama
     """`counts` has the numbers that tools/stress takes as flags."""
     rng, archive = random.Random(seed), path.read_bytes()
     with ArchiveStore(path) as store:
-        longest, size = store.summary()["survives_burst_bytes"], len(archive)
+        longest, size = archive_statistics(store)["survives_burst_bytes"], len(archive)
 
     def flips(kind: str, offsets: Sequence[int], count: int) -> Iterator[Damage]:
         for offset in rng.choices(offsets, k=count):
@@ -124,7 +125,7 @@ def examine(archive: Path, contents: dict[str, bytes], sound: bytes) -> Outcome:
     is_said_repairable = False
     with contextlib.suppress(ArchiveError), ArchiveStore(archive) as store:
         with contextlib.suppress(DamagedArchiveError):
-            store.summary()
+            archive_statistics(store)
             GenomeTree(store)
         verdict = verify(store, [], 1, Progress())
         if not verdict.faults:

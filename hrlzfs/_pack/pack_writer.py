@@ -1,6 +1,7 @@
-"""Writes a new archive file from start to end."""
+"""Writes a pack from start to end."""
 
-from hrlzfs._archive.manifest import Manifest, ValueRun
+from collections.abc import Callable, Sequence
+
 from hrlzfs._pack.healing import append_trailer
 from hrlzfs._pack.lmdb_writer import LmdbWriter
 from hrlzfs._pack.sectors import (
@@ -12,6 +13,7 @@ from hrlzfs._pack.sectors import (
     value_key,
     with_checksum,
 )
+from hrlzfs._pack.stream import ValueRun
 from hrlzfs._pack.trailer import plan_trailer
 
 _BUFFER_BYTES = 1 << 20
@@ -19,7 +21,7 @@ _BUFFER_BYTES = 1 << 20
 _ONE_LEAF_BYTES = 1 << 23
 
 
-class StreamWriter:
+class PackWriter:
     """Raises OSError when the disk fails. Syncing the file is left to whoever publishes it."""
 
     def __init__(self, path: str) -> None:
@@ -46,15 +48,18 @@ class StreamWriter:
         self.size += len(data)
         return self.size - len(data)
 
-    def finish(self, manifest: Manifest) -> None:
-        """Write the rest of the stream, the manifest and the trailer."""
+    def finish(self, manifest: Callable[[Sequence[ValueRun]], bytes], parity: float) -> None:
+        """Write the rest of the stream, the manifest, and a trailer with `parity` per cent.
+
+        `manifest` is called with the values' places, which it must record.
+        """
         if self._pending:
             self._write_value()
-        if self.size > _ONE_LEAF_BYTES:
-            manifest = manifest._replace(value_runs=self._runs)
-        self._database.put(MANIFEST_KEY, manifest.encode())
+        self._database.put(
+            MANIFEST_KEY, manifest(self._runs if self.size > _ONE_LEAF_BYTES else ())
+        )
         pages = self._database.finish()
-        append_trailer(self._file.fileno(), plan_trailer(pages, manifest.parity))
+        append_trailer(self._file.fileno(), plan_trailer(pages, parity))
 
     def _write_value(self) -> None:
         payload, runs = bytes(self._pending), self._runs

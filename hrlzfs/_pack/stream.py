@@ -1,11 +1,11 @@
-"""The archive's one stream of bytes, found through LMDB's pages and checked by sector."""
+"""A pack's stream of bytes, found through LMDB's pages and checked sector by sector."""
 
 import bisect
 import operator
 import struct
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
-from hrlzfs._archive.manifest import Manifest
 from hrlzfs._codec.checks import MalformedError, require
 from hrlzfs._io.byte_source import REOPEN, Read
 from hrlzfs._pack.lmdb_reader import PageError, Tree
@@ -16,49 +16,65 @@ from hrlzfs._pack.sectors import (
     VALUE_PAYLOAD_BYTES,
     VALUE_STEP,
     checked_payload,
-    first_unsound,
+    first_bad_sector,
     value_key,
 )
 from hrlzfs._pack.trailer import PAGE_BYTES
 
-_CACHED_PLACES = 1 << 16
+_CACHED_OFFSETS = 1 << 16
 # What LMDB puts before a value on pages of its own: the first one's number, a flag and the count.
 _OVERFLOW_HEADER, _OVERFLOW_FLAG = struct.Struct("<QHHI"), 4
 
 
+class ValueRun(NamedTuple):
+    """Consecutive values of LMDB that lie end to end in the file."""
+
+    first: int
+    values: int
+    offset: int
+
+
 class Stream:
-    """Its methods raise MalformedError on damage."""
+    """Reads a stream of `size` bytes. Its methods raise MalformedError on damage."""
 
     def __init__(
-        self, read: Read, tree: Tree, manifest: Manifest, bad_pages: Collection[int] = ()
+        self,
+        read: Read,
+        tree: Tree,
+        size: int,
+        value_runs: Sequence[ValueRun],
+        bad_pages: Collection[int],
     ) -> None:
-        """`bad_pages` grows by the numbers of the pages that `read` gives with wrong checksums."""
+        """`read` reads the file. Values that no run covers are looked up in `tree`.
+
+        `bad_pages` gains the number of each page that `read` returns although its checksum fails.
+        """
         self.tree, self._read, self._bad_pages = tree, read, bad_pages
-        self._size, self._runs = manifest.stream_bytes, manifest.value_runs
+        self._size, self._runs = size, value_runs
         self._value_offsets: dict[int, int] = {}
 
     def read(self, offset: int, size: int) -> bytes:
         require(0 <= offset <= offset + size <= self._size, "it lies outside the stream")
         payloads: list[memoryview] = []
         sector, skipped = divmod(offset, PAYLOAD_BYTES)
-        for start, stop in self.places(offset, offset + size):
-            sealed = memoryview(self._read(start, stop - start))
+        for start, stop in self.file_ranges(offset, offset + size):
+            stored = memoryview(self._read(start, stop - start))
             if self._bad_pages:
                 self._refuse_foreign_pages(sector // SECTORS_PER_VALUE, start, stop)
             sectors = [
-                sealed[at : at + SECTOR_BYTES] for at in range(0, stop - start, SECTOR_BYTES)
+                stored[at : at + SECTOR_BYTES] for at in range(0, stop - start, SECTOR_BYTES)
             ]
-            bad = first_unsound(sectors, sector)
-            if bad is None and len(sealed) < stop - start:
-                bad = len(sealed) // SECTOR_BYTES
+            bad = first_bad_sector(sectors, sector)
+            if bad is None and len(stored) < stop - start:
+                bad = len(stored) // SECTOR_BYTES
             if bad is not None:
                 raise MalformedError(f"a checksum fails at byte {start + bad * SECTOR_BYTES}")
             payloads += [one[:-4] for one in sectors]
             sector += len(sectors)
         return b"".join(payloads)[skipped : skipped + size]
 
-    def places(self, start: int, stop: int) -> list[tuple[int, int]]:
-        """The starts and stops in the file of the sectors that hold a range, value by value."""
+    def file_ranges(self, start: int, stop: int) -> list[tuple[int, int]]:
+        """The ranges of the file that hold the sectors of a range of the stream, one a value."""
         sector, last = start // PAYLOAD_BYTES, -(-min(stop, self._size) // PAYLOAD_BYTES)
         found = []
         while sector < last:
@@ -72,7 +88,10 @@ class Stream:
         return found
 
     def _refuse_foreign_pages(self, value: int, start: int, stop: int) -> None:
-        """A bad page with no sign of damage is another archive's, whose sectors pass as well."""
+        """Raise MalformedError for a page that fails its checksum though all its sectors pass.
+
+        Such a page is another archive's, and got here by an overwrite.
+        """
         offset = self._value_offset(value)
         payload = min(self._size - value * VALUE_PAYLOAD_BYTES, VALUE_PAYLOAD_BYTES)
         size = payload + 4 * -(-payload // PAYLOAD_BYTES)
@@ -99,15 +118,15 @@ class Stream:
                 return True
         for index in range(max(start, 0) // SECTOR_BYTES, -(-(start + PAGE_BYTES) // SECTOR_BYTES)):
             at = index * SECTOR_BYTES
-            sealed = self._read(offset + at, min(SECTOR_BYTES, size - at))
-            if checked_payload(sealed, value * SECTORS_PER_VALUE + index) is None:
+            stored = self._read(offset + at, min(SECTOR_BYTES, size - at))
+            if checked_payload(stored, value * SECTORS_PER_VALUE + index) is None:
                 return True
         return False
 
     def _value_offset(self, number: int) -> int:
         offset = self._value_offsets.get(number)
         if offset is None:
-            if len(self._value_offsets) >= _CACHED_PLACES:
+            if len(self._value_offsets) >= _CACHED_OFFSETS:
                 self._value_offsets.clear()
             offset = self._value_offsets[number] = self._locate(number)
         return offset
