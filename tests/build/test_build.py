@@ -278,6 +278,8 @@ def test_add_keeps_times_permissions_and_a_symlink(tmp_path):
 def test_add_checks_for_room_before_decoding(tmp_path, make_archive, monkeypatch):
     files = related_genomes(2, 100_000)
     archive = make_archive({"g0.fa": files.pop("g0.fa")})
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: types.SimpleNamespace(free=1000))
+    monkeypatch.setattr(
+        shutil, "disk_usage", lambda _: types.SimpleNamespace(total=1 << 30, free=1000)
+    )
     with pytest.raises(hrlzfs.ArchiveError, match="free beside it"):
         hrlzfs.add(archive, write_files(tmp_path, files), memory=RESERVED_BYTES + 300_000)

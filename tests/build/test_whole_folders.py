@@ -317,7 +317,7 @@ def test_later_bundles_lean_on_the_first_and_threads_change_nothing(cli, monkeyp
     assert (tmp_path / "1.hrlz").read_bytes() == (tmp_path / "3.hrlz").read_bytes()
     cli("verify", tmp_path / "1.hrlz", "--against", folder)
     with ArchiveStore(tmp_path / "1.hrlz") as store:
-        table = bundles.ChunkTable(store.manifest.chunk_pages, store.read)
+        table = bundles.ChunkTable(store.manifest.chunk_pages, store.read, store.cache_budget)
         places = {chunk.bundle for chunk in table.range(0, len(table))}
         assert sum(bundles.base_of(store.read(*place)) is not None for place in places) > 5
 

@@ -51,7 +51,9 @@ def work(request, tmp_path_factory):
 
     def action():
         if "--force" in words:
-            memory._MOST_POOL_BYTES = 0  # The bases go through a temporary file, in this child.
+            memory._MAX_SPILL_STORE_BYTES = (
+                0  # The bases go through a temporary file, in this child.
+            )
         command(*words.split())()
 
     work = kind(archive.parent, action, "a.hrlz")
