@@ -9,6 +9,7 @@ import pytest
 
 import hrlzfs
 from hrlzfs._kernels.loader import load_kernels
+from tests.support.fork_server import fork_server
 from tests.support.genomes import write_files
 
 # It only stops a hang.
@@ -41,15 +42,25 @@ def program():
 
 
 @pytest.fixture(scope="session")
-def cli(program):
+def forked():
+    with fork_server() as run:
+        yield run
+
+
+@pytest.fixture(scope="session")
+def cli(program, forked):
     """cli("ls", path) runs the command and captures its output as bytes.
 
-    It must succeed, unless check=False. Other keywords go to `subprocess.run`.
+    It must succeed, unless check=False. Other keywords go to `subprocess.run`. With any but `cwd`,
+    and for `mount`, the command starts as a user's does. Otherwise it is forked, which is quicker.
     """
 
     def run(*arguments, check=True, **options):
         command = [program, *map(str, arguments)]
-        result = subprocess.run(command, capture_output=True, timeout=TIMEOUT, **options)
+        if options.keys() - {"cwd"} or "mount" in command or len(command) > 500:
+            result = subprocess.run(command, capture_output=True, timeout=TIMEOUT, **options)
+        else:
+            result = forked(command, **options)
         assert not check or result.returncode == 0, result.stderr.decode(errors="replace")
         return result
 

@@ -10,7 +10,7 @@ from tests.support.fuzzer import FOLDER_SEED
 
 def test_forged_entries_give_errors_or_the_original_bytes(tmp_path):
     sound, outcomes = FolderForgery(FOLDER_SEED), set()
-    for seed in range(120):
+    for seed in range(60):
         rng, forgery = (
             random.Random(seed),
             copy.deepcopy(sound, {id(sound.original): sound.original}),

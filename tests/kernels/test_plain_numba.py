@@ -41,7 +41,8 @@ def run(script, folder, **variables):
 def test_a_small_build_and_read(tmp_path):
     files = related_genomes(count=3, length=20_000)
     hrlzfs.build(tmp_path / "compiled.hrlz", write_files(tmp_path / "in", files))
-    done = run(BUILD_AND_READ, tmp_path, HRLZFS_JIT="1")
+    # Optimising the code would take far longer than running it.
+    done = run(BUILD_AND_READ, tmp_path, HRLZFS_JIT="1", NUMBA_OPT="0")
     assert done.stdout == b"".join(files[name] for name in sorted(files))
     assert (tmp_path / "plain.hrlz").read_bytes() == (tmp_path / "compiled.hrlz").read_bytes()
 

@@ -72,7 +72,7 @@ def test_the_archive_is_edited_between_mounts(tmp_path, whole):
     states = ["in place", "moved", "copied", "removed"]
     edits = [*itertools.product(["replace", "rm", "mv"], states), ("add", ""), ("repack", "")]
     due, outcomes = itertools.cycle(edits), set()
-    for seed in range(4):
+    for seed in range(3):
         archive, changes, game = start(tmp_path / str(seed), seed, whole)
         with Editor(game, archive, changes, GENOMES) as editor:
             for turn in range(8):

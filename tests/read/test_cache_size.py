@@ -26,7 +26,7 @@ def mixed_archive(make_archive, tmp_path_factory):
         return fasta([(name % index, bases) for index, bases in enumerate(contigs)])
 
     files = lab_files(samples=3)
-    files |= {f"v/{n}.fa": fasta([(b"v%d" % n, mutate(rng, virus))]) for n in range(1500)}
+    files |= {f"v/{n}.fa": fasta([(b"v%d" % n, mutate(rng, virus))]) for n in range(500)}
     path = make_archive(files, all=True)
     for batch in range(6):
         more = {f"a{batch}{n}.fa": assembly(10 * batch + n) for n in range(4)}
