@@ -20,28 +20,36 @@ from hrlzfs._version import __version__
 __all__ = [
     "Archive",
     "ArchiveError",
+    "Change",
     "DamagedArchiveError",
     "Genome",
     "Hit",
     "HrlzfsError",
     "InputError",
+    "Snapshot",
     "Summary",
     "UnknownNameError",
     "__version__",
     "add",
     "build",
     "commit",
+    "diff",
+    "log",
     "mv",
     "open",
     "repack",
     "repair",
+    "restore",
     "rm",
+    "tag",
 ]
 
 if TYPE_CHECKING:
+    from hrlzfs._api.history import diff, log, restore, tag
     from hrlzfs._api.reading import Archive, Genome, open
     from hrlzfs._api.writing import add, build, commit, mv, repack, repair, rm
     from hrlzfs._build.summary import Summary
+    from hrlzfs._read.history import Change, Snapshot
     from hrlzfs._search.finding import Hit
 else:
     # These import numpy, which commands such as `ls` must not wait for.
@@ -56,6 +64,12 @@ else:
         "mv": "_api.writing",
         "repack": "_api.writing",
         "repair": "_api.writing",
+        "log": "_api.history",
+        "diff": "_api.history",
+        "tag": "_api.history",
+        "restore": "_api.history",
+        "Snapshot": "_read.history",
+        "Change": "_read.history",
         "Summary": "_build.summary",
         "Hit": "_search.finding",
     }

@@ -5,6 +5,8 @@ MAX_NAME_BYTES = 4000
 MAX_NESTING = 64
 MAX_HEADER_BYTES = 1 << 20
 MAX_FILE_BYTES = 1 << 40
+# Of a snapshot's message, in characters.
+MAX_MESSAGE_LENGTH = 4000
 # Compression and tar files inside one another: a gzip in a tar in an xz is three.
 MAX_LAYERS = 8
 # Of one file: its records and changes of line width, and its bytes that aren't sequence letters.

@@ -171,8 +171,7 @@ class LruCache(Generic[Value]):
         `make` raises, nothing is stored, and the next thread tries for itself. `make` may use any
         cache, but must not ask for the value that it is making.
         """
-        entry = self._use(key)
-        if entry is not None:
+        if key in self._entries and (entry := self._use(key)):
             return entry.value
         with self._making.setdefault(key, threading.Lock()):
             try:

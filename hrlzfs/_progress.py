@@ -27,6 +27,12 @@ warning_listeners: list[Callable[[str], None]] = []
 _is_suppressed = contextvars.ContextVar("is_hushed", default=False)
 
 
+def announce_wait(message: str) -> None:
+    """Tell the listeners why nothing seems to happen. With none, nothing is said."""
+    for listener in warning_listeners:
+        listener(message)
+
+
 def warn(message: str) -> None:
     """Tell the listeners. With none, as in the Python API, issue a RuntimeWarning."""
     if _is_suppressed.get():

@@ -46,7 +46,9 @@ def test_links_between_the_pages_lead_somewhere():
 
 def test_the_command_reference_has_every_option():
     page = (ROOT / "docs/commands.md").read_text()
+    shared = {"--quiet", "--at", "--message", "--wait", "--dry-run"}
+    assert all(flag in page.split("\n## ")[0] for flag in shared)
     for name, command in commands.commands.items():
         section = page.split(f"\n## {name}\n")[1].split("\n## ")[0]
         flags = {max(p.opts, key=len) for p in command.params if isinstance(p, click.Option)}
-        assert {flag for flag in flags if flag not in section} <= {"--quiet"}, name
+        assert {flag for flag in flags if flag not in section} <= shared, name

@@ -14,7 +14,9 @@ from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TextIO, overload
 
 from hrlzfs._api.stored_file import StoredFile
 from hrlzfs._archive.entry import Entry
+from hrlzfs._archive.snapshots import open_snapshot
 from hrlzfs._archive.store import ArchiveStore
+from hrlzfs._archive.when import When
 from hrlzfs._errors import ArchiveError, InputError, UnknownNameError
 from hrlzfs._fasta.indexes import SamtoolsIndexes
 from hrlzfs._fasta.records import Records
@@ -33,30 +35,41 @@ _RECORD_TABLES_BYTES = 24 << 20
 _BYTES_PER_RECORD = 300
 
 
-def open(path: str | os.PathLike[str], *, cache_size: int = DEFAULT_CACHE_SIZE) -> "Archive":
-    """Open a path or URL for reading. `cache_size` bounds the decoded data kept, in bytes."""
-    return Archive(os.fsdecode(path), cache_size)
+def open(
+    path: str | os.PathLike[str], *, cache_size: int = DEFAULT_CACHE_SIZE, at: When | None = None
+) -> "Archive":
+    """Open a path or URL for reading. `cache_size` bounds the decoded data kept, in bytes.
+
+    `at` chooses a snapshot by its number, a tag, or a date or time. The default is the latest.
+    """
+    return Archive(os.fsdecode(path), cache_size, at)
 
 
 class Archive(Mapping[str, "Genome"]):
     """A read-only mapping of file names to genomes, in order of name. `hrlzfs.open` makes one.
 
-    It can be pickled, and then opens the same path again.
+    It can be pickled, and then opens the same path again, at the same snapshot if one was chosen.
     """
 
     # Mapping's comparison would look up every genome.
     __eq__ = object.__eq__
     __hash__ = object.__hash__
 
-    def __init__(self, path: str, cache_size: int) -> None:
+    def __init__(self, path: str, cache_size: int, at: When | None = None) -> None:
         if cache_size < 0:
             raise ValueError(f"cache_size is {cache_size}, but can't be negative")
-        self._store = ArchiveStore(path, CacheBudget(cache_size))
+        self._store = open_snapshot(path, at, CacheBudget(cache_size))
+        self._at = None if at is None else self._store.manifest.snapshot
         self._closer = weakref.finalize(self, self._store.close)
         # A worker's current folder may differ.
         self._path = path if is_url(path) else os.path.realpath(path)
         self._cache_size = cache_size
         self._own_caches = _Caches(self._store)
+
+    @property
+    def snapshot(self) -> int:
+        """The number of the snapshot that it shows."""
+        return self._store.manifest.snapshot
 
     def close(self) -> None:
         """Release the file. Its genomes and their open files can no longer be read."""
@@ -132,7 +145,7 @@ class Archive(Mapping[str, "Genome"]):
             self._open_store()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Archive, (self._path, self._cache_size)
+        return Archive, (self._path, self._cache_size, self._at)
 
     def __repr__(self) -> str:
         return f"<hrlzfs.Archive {display_name(self._path)!r}>"

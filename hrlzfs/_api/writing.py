@@ -4,6 +4,8 @@ import os
 import sys
 from collections.abc import Iterable
 
+from hrlzfs._api.arguments import Path, as_strings
+from hrlzfs._archive.transaction import EditOptions
 from hrlzfs._build.options import BuildOptions
 from hrlzfs._build.pipeline import add_to_archive, build_archive
 from hrlzfs._build.summary import Summary
@@ -17,29 +19,29 @@ from hrlzfs._pack.trailer import DEFAULT_PARITY
 from hrlzfs._printable import printable
 from hrlzfs._progress import Progress
 
-_Path = str | os.PathLike[str]
-
 
 def build(
-    path: _Path,
-    inputs: _Path | Iterable[_Path],
+    path: Path,
+    inputs: Path | Iterable[Path],
     *,
     split_records: bool = False,
     force: bool = False,
     threads: int | None = None,
     memory: int | None = None,
-    tree: _Path = "sketch",
+    tree: Path = "sketch",
     reference: str | None = None,
     parser: str = "seeded",
     donors: bool = True,
     scheduler: str | None = None,
     all: bool = False,
-    base: _Path | None = None,
+    base: Path | None = None,
     include: str | Iterable[str] = (),
     exclude: str | Iterable[str] = (),
     dry_run: bool = False,
     parity: float = DEFAULT_PARITY,
     verbose: bool = False,
+    message: str = "",
+    wait: bool = False,
 ) -> Summary:
     """Make an archive of FASTA files, folders, tar and zip files, as `hrlzfs build` does.
 
@@ -48,7 +50,7 @@ def build(
     """
     options = BuildOptions(
         input_options=_input_options(split_records, base, include, exclude)._replace(all_files=all),
-        dry_run=dry_run,
+        edit_options=EditOptions(message, wait, dry_run),
         force=force,
         threads=threads,
         memory=memory,
@@ -59,54 +61,93 @@ def build(
         scheduler=scheduler,
         parity=parity,
     )
-    return build_archive(os.fsdecode(path), _paths(inputs), options, _progress(verbose))
+    return build_archive(os.fsdecode(path), as_strings(inputs), options, _progress(verbose))
 
 
 def add(
-    path: _Path,
-    inputs: _Path | Iterable[_Path],
+    path: Path,
+    inputs: Path | Iterable[Path],
     *,
     split_records: bool = False,
     threads: int | None = None,
     memory: int | None = None,
-    base: _Path | None = None,
+    base: Path | None = None,
     include: str | Iterable[str] = (),
     exclude: str | Iterable[str] = (),
     dry_run: bool = False,
     replace: bool = False,
     verbose: bool = False,
+    all: bool = False,
+    message: str = "",
+    wait: bool = False,
 ) -> Summary:
     """Add files to an archive, as `hrlzfs add` does. The options are as in `build`."""
-    input_options = _input_options(split_records, base, include, exclude)
     options = BuildOptions(
-        input_options, dry_run=dry_run, replace=replace, threads=threads, memory=memory
+        _input_options(split_records, base, include, exclude)._replace(all_files=all),
+        EditOptions(message, wait, dry_run),
+        replace=replace,
+        threads=threads,
+        memory=memory,
     )
-    return add_to_archive(os.fsdecode(path), _paths(inputs), options, _progress(verbose))
+    return add_to_archive(os.fsdecode(path), as_strings(inputs), options, _progress(verbose))
 
 
-def rm(path: _Path, names: str | Iterable[str]) -> list[str]:
-    """Remove files, as `hrlzfs rm` does, and return their names. They take room until `repack`."""
-    return _file_names(remove(os.fsdecode(path), _paths(names)))
+def rm(
+    path: Path,
+    names: str | Iterable[str],
+    *,
+    message: str = "",
+    wait: bool = False,
+    dry_run: bool = False,
+) -> list[str]:
+    """Remove files, as `hrlzfs rm` does, and return their names. Earlier snapshots keep them."""
+    return _file_names(
+        remove(os.fsdecode(path), as_strings(names), EditOptions(message, wait, dry_run))
+    )
 
 
-def mv(path: _Path, old: str, new: str) -> list[str]:
+def mv(
+    path: Path, old: str, new: str, *, message: str = "", wait: bool = False, dry_run: bool = False
+) -> list[str]:
     """Rename or move files, as `hrlzfs mv` does, and return their new names."""
-    return _file_names(move(os.fsdecode(path), os.fsdecode(old), os.fsdecode(new)))
+    options = EditOptions(message, wait, dry_run)
+    _, names = move(os.fsdecode(path), os.fsdecode(old), os.fsdecode(new), options=options)
+    return _file_names(names)
 
 
-def repack(path: _Path, *, parity: float | None = None, verbose: bool = False) -> Summary:
-    """Build an archive again in place, with nothing left of its removed files."""
-    return repack_archive(os.fsdecode(path), _progress(verbose), parity)
+def repack(
+    path: Path,
+    *,
+    parity: float | None = None,
+    verbose: bool = False,
+    message: str = "",
+    wait: bool = False,
+    dry_run: bool = False,
+) -> Summary:
+    """Build an archive again in place, with only its latest snapshot and its tagged ones."""
+    options = EditOptions(message, wait, dry_run)
+    return repack_archive(os.fsdecode(path), _progress(verbose), parity, options).summary
 
 
-def repair(path: _Path, *, verbose: bool = False) -> bool:
+def repair(path: Path, *, verbose: bool = False, wait: bool = False, dry_run: bool = False) -> bool:
     """Restore the bytes that were written, as `hrlzfs repair` does. False if none was wrong."""
-    return bool(repair_archive(os.fsdecode(path), _progress(verbose)))
+    options = EditOptions(wait=wait, dry_run=dry_run)
+    return bool(repair_archive(os.fsdecode(path), _progress(verbose), options))
 
 
-def commit(path: _Path, changes: _Path, *, verbose: bool = False) -> Summary:
+def commit(
+    path: Path,
+    changes: Path,
+    *,
+    verbose: bool = False,
+    message: str = "",
+    wait: bool = False,
+    dry_run: bool = False,
+) -> Summary:
     """Fold an overlay's changes into an archive, as `hrlzfs commit` does."""
-    return commit_changes(os.fsdecode(path), os.fsdecode(changes), _progress(verbose)).summary
+    options = EditOptions(message, wait, dry_run)
+    folder = os.fsdecode(changes)
+    return commit_changes(os.fsdecode(path), folder, _progress(verbose), options).summary
 
 
 def _file_names(names: list[bytes]) -> list[str]:
@@ -115,18 +156,14 @@ def _file_names(names: list[bytes]) -> list[str]:
 
 def _input_options(
     split_records: bool,
-    base: _Path | None,
+    base: Path | None,
     include: str | Iterable[str],
     exclude: str | Iterable[str],
 ) -> InputOptions:
     folder = None if base is None else os.fsdecode(base)
-    return InputOptions(split_records, folder, tuple(_paths(include)), tuple(_paths(exclude)))
-
-
-def _paths(inputs: _Path | Iterable[_Path]) -> list[str]:
-    if isinstance(inputs, str | bytes | os.PathLike):
-        return [os.fsdecode(inputs)]
-    return [os.fsdecode(path) for path in inputs]
+    return InputOptions(
+        split_records, folder, tuple(as_strings(include)), tuple(as_strings(exclude))
+    )
 
 
 def _progress(verbose: bool) -> Progress:

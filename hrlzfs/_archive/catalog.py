@@ -5,12 +5,12 @@ import contextlib
 import functools
 import itertools
 import os
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import AbstractContextManager
 
 from hrlzfs._archive.catalog_page import PAGE_FILES, CatalogPage
 from hrlzfs._archive.entry import Entry
-from hrlzfs._archive.manifest import Manifest
+from hrlzfs._archive.manifest import Manifest, PageLocation
 from hrlzfs._codec.checks import require
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._inputs.paths import folders_of
@@ -21,47 +21,66 @@ BYTES_PER_ENTRY = 300
 _MOST_CACHED_BYTES = 48 << 20
 
 
+Checking = Callable[[str], AbstractContextManager[None]]
+
+
+class _ListedPage:
+    """A page of entries that are in memory already."""
+
+    def __init__(self, entries: Sequence[Entry]) -> None:
+        self._entries, self.names = entries, [entry.name for entry in entries]
+
+    def entry(self, row: int) -> Entry:
+        return self._entries[row]
+
+    def entries(self) -> list[Entry]:
+        return list(self._entries)
+
+
 class Catalog:
     """A sequence of entries, sorted by name. A damaged page raises DamagedArchiveError."""
 
     def __init__(
         self,
-        manifest: Manifest,
-        read: Callable[[int, int], bytes],
-        checking: Callable[[str], AbstractContextManager[None]],
+        pages: Sequence[tuple[bytes, int]],
+        load: Callable[[int], CatalogPage | _ListedPage],
+        checking: Checking,
         budget: CacheBudget,
     ) -> None:
-        """`read` reads the stream, and `checking` is the store's method of that name."""
-        self._locations = locations = manifest.catalog_pages
-        self._manifest = manifest
-        self._first_names = [location.first_name for location in locations]
-        self._bounds = list(
-            itertools.accumulate((location.files for location in locations), initial=0)
-        )
-        self._read, self._checking = read, checking
-        self._budget = budget
-        self._pages: LruCache[CatalogPage] = LruCache(
+        """`pages` has each page's first name and number of entries, and `load` decodes a page.
+
+        `checking` is the store's method of that name.
+        """
+        self.page_count = len(pages)
+        self._first_names = [first_name for first_name, _ in pages]
+        self._bounds = list(itertools.accumulate((files for _, files in pages), initial=0))
+        self._load, self._checking, self._budget = load, checking, budget
+        self._pages: LruCache[CatalogPage | _ListedPage] = LruCache(
             budget,
             lambda page: BYTES_PER_ENTRY * len(page.names),
             keep=2,
             max_bytes=_MOST_CACHED_BYTES,
         )
-        require(
-            all(0 < location.files <= PAGE_FILES for location in locations), "a bad catalog page"
-        )
+        # With its range of indexes. Listing a folder asks for one entry after another.
+        self._latest_page: tuple[int, int, CatalogPage | _ListedPage] = 0, 0, _ListedPage(())
+        require(all(0 < files <= PAGE_FILES for _, files in pages), "a bad catalog page")
         require(self._first_names == sorted(set(self._first_names)), "the catalog is unsorted")
 
     def __len__(self) -> int:
         return self._bounds[-1]
 
     def __getitem__(self, index: int) -> Entry:
-        if not 0 <= index < len(self):
-            raise IndexError(index)
-        number = bisect.bisect_right(self._bounds, index) - 1
-        return self._page(number).entry(index - self._bounds[number])
+        start, stop, page = self._latest_page
+        if not start <= index < stop:
+            if not 0 <= index < len(self):
+                raise IndexError(index)
+            number = bisect.bisect_right(self._bounds, index) - 1
+            start, stop, page = self._bounds[number], self._bounds[number + 1], self._page(number)
+            self._latest_page = start, stop, page
+        return page.entry(index - start)
 
     def __iter__(self) -> Iterator[Entry]:
-        for number in range(len(self._locations)):
+        for number in range(self.page_count):
             yield from self.page(number)
 
     def name(self, index: int) -> bytes:
@@ -75,7 +94,7 @@ class Catalog:
         """The entries whose names start with `prefix`, except those on the `skipped` pages."""
         found: list[Entry] = []
         first = max(bisect.bisect_right(self._first_names, prefix) - 1, 0)
-        for number in range(first, len(self._locations)):
+        for number in range(first, self.page_count):
             if self._first_names[number][: len(prefix)] > prefix:
                 break
             if number in skipped:
@@ -90,7 +109,7 @@ class Catalog:
     def where(self, is_wanted: Callable[[bytes], object]) -> list[Entry]:
         """The entries whose names pass a test."""
         found: list[Entry] = []
-        for page in map(self._page, range(len(self._locations))):
+        for page in map(self._page, range(self.page_count)):
             if any(wanted := list(map(is_wanted, page.names))):
                 found += itertools.compress(page.entries(), wanted)
         return found
@@ -99,8 +118,13 @@ class Catalog:
         names = map(self.name, range(self.lower_bound(prefix), len(self)))
         return list(itertools.takewhile(lambda name: name.startswith(prefix), names))
 
+    def has_prefix(self, prefix: bytes) -> bool:
+        """Whether any name starts so."""
+        index = self.lower_bound(prefix)
+        return index < len(self) and self.name(index).startswith(prefix)
+
     def names(self) -> Iterator[bytes]:
-        for number in range(len(self._locations)):
+        for number in range(self.page_count):
             yield from self._page(number).names
 
     def preloading(self) -> Iterator[Callable[[], None]]:
@@ -111,7 +135,7 @@ class Catalog:
                 self._page(number)
 
         fits = BYTES_PER_ENTRY * len(self) <= min(self._budget.available, _MOST_CACHED_BYTES)
-        count = len(self._locations) if fits else 0
+        count = self.page_count if fits else 0
         return (functools.partial(load, number) for number in range(count))
 
     def lower_bound(self, name: bytes) -> int:
@@ -131,7 +155,7 @@ class Catalog:
     def readable(self) -> tuple[list[Entry], list[str]]:
         """The entries of all sound pages, and a line for each damaged page or impossible name."""
         entries, faults = [], []
-        for number in range(len(self._locations)):
+        for number in range(self.page_count):
             try:
                 entries += self.page(number)
             except DamagedArchiveError as error:
@@ -146,14 +170,33 @@ class Catalog:
                 faults.append(str(error))
         return [entry for entry in entries if entry.name not in folders], faults
 
-    def _page(self, number: int) -> CatalogPage:
-        return self._pages.get_or_make(number, self._decode, number)
+    def _page(self, number: int) -> CatalogPage | _ListedPage:
+        return self._pages.get_or_make(number, self._load, number)
 
-    def _decode(self, number: int) -> CatalogPage:
-        location = self._locations[number]
-        next_name = self._first_names[number + 1] if number + 1 < len(self._locations) else None
-        part = f"the list of {location.files} files from {os.fsdecode(location.first_name)!r}"
-        with self._checking(part):
-            return CatalogPage(
-                self._read(location.offset, location.size), location, next_name, self._manifest
-            )
+
+def stored_catalog(
+    manifest: Manifest,
+    read_page: Callable[[PageLocation], bytes],
+    checking: Checking,
+    budget: CacheBudget,
+) -> Catalog:
+    """The catalog that a manifest lists. Raises MalformedError if that list is impossible."""
+    locations = manifest.catalog_pages
+
+    def load(number: int) -> CatalogPage:
+        first_name, files, place = locations[number]
+        with checking(f"the list of {files} files from {os.fsdecode(first_name)!r}"):
+            page = CatalogPage(read_page(place), files, manifest)
+            is_last = number + 1 == len(locations)
+            is_before_next = is_last or page.names[-1] < locations[number + 1].first_name
+            require(page.names[0] == first_name and is_before_next, "its names are out of order")
+            return page
+
+    return Catalog([location[:2] for location in locations], load, checking, budget)
+
+
+def listed_catalog(entries: Sequence[Entry], checking: Checking, budget: CacheBudget) -> Catalog:
+    """A catalog of entries that are sorted by name."""
+    pages = [entries[start : start + PAGE_FILES] for start in range(0, len(entries), PAGE_FILES)]
+    firsts = [(page[0].name, len(page)) for page in pages]
+    return Catalog(firsts, lambda number: _ListedPage(pages[number]), checking, budget)

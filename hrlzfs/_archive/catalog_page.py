@@ -5,7 +5,7 @@ import operator
 from collections.abc import Sequence
 
 from hrlzfs._archive.entry import Entry, EntryKind
-from hrlzfs._archive.manifest import CatalogPageLocation, Manifest
+from hrlzfs._archive.manifest import Manifest
 from hrlzfs._codec.checks import require
 from hrlzfs._codec.columns import (
     from_byte_planes,
@@ -23,7 +23,7 @@ from hrlzfs._limits import MAX_FILE_BYTES, MAX_NAME_BYTES, MAX_NAME_PART_BYTES, 
 
 PAGE_FILES = 1024
 # By format. A file's checksum is only there to expose a faulty coder: sectors have their own.
-CHECKSUM_MASKS = {1: (1 << 32) - 1, 2: (1 << 24) - 1}
+CHECKSUM_MASKS = {1: (1 << 32) - 1, 2: (1 << 24) - 1, 3: (1 << 24) - 1}
 
 _MAX_PAGE_BYTES = 1 << 28
 _NANOSECONDS = 10**9
@@ -37,7 +37,8 @@ _FIRST_WIDTHS = (2, 6, 7, 4, 5, 4, 7, 5, 2, 4, 5)
 _WIDTHS = {1: _FIRST_WIDTHS, 2: (*_FIRST_WIDTHS, 1, 1, 2, 6, 4, 6, 1)}
 
 
-def encode_page(entries: Sequence[Entry]) -> bytes:
+def encode_page(entries: Sequence[Entry], quickly: bool = False) -> bytes:
+    """Encode entries that are sorted by name, as formats 2 and 3 do."""
     fields = list(zip(*entries, strict=True))
     names, sizes, mtimes, records, checksums, *layouts, nodes = fields[:9]
     kinds, modes, firsts, chunks, lengths, suffixes_or_targets, both_names, layout_names = fields[
@@ -69,7 +70,7 @@ def encode_page(entries: Sequence[Entry]) -> bytes:
         both_names,
     ]
     strings = [*middles, *suffixes_or_targets, *(layout_names if any(layout_names) else ())]
-    return pack_columns(b"\0".join(strings), columns, _WIDTHS[2])
+    return pack_columns(b"\0".join(strings), columns, _WIDTHS[2], quickly)
 
 
 def with_prefix_replaced(frame: bytes, old: bytes, new: bytes) -> tuple[bytes, list[bytes]]:
@@ -106,15 +107,9 @@ def _front_coded(names: Sequence[bytes]) -> tuple[list[int], list[int], list[byt
 
 
 class CatalogPage:
-    def __init__(
-        self,
-        frame: bytes,
-        location: CatalogPageLocation,
-        next_name: bytes | None,
-        manifest: Manifest,
-    ) -> None:
-        count, is_first_format = location.files, manifest.format == 1
-        text, columns = unpack_columns(frame, _WIDTHS[manifest.format], _MAX_PAGE_BYTES)
+    def __init__(self, frame: bytes, count: int, manifest: Manifest) -> None:
+        is_first_format = manifest.format == 1
+        text, columns = unpack_columns(frame, _WIDTHS[min(manifest.format, 2)], _MAX_PAGE_BYTES)
         strings = text.split(b"\0", 3 * PAGE_FILES)
         lists = (1,) if is_first_format else (2, 3)
         require(len(strings) / count in lists, "its columns disagree")
@@ -130,8 +125,6 @@ class CatalogPage:
         require(self._node_bounds[-1] == len(self._nodes), "its columns disagree")
         require(max(*sizes, *chunk_columns[2]) <= MAX_FILE_BYTES, "a file is impossibly large")
         self.names = _names(shared, endings, middles)
-        require(self.names[0] == location.first_name, "its names are out of order")
-        require(next_name is None or self.names[-1] < next_name, "its names are out of order")
         _check_names(self.names, kinds, suffixes_or_targets, sizes)
         require(max(map(len, layout_names)) <= MAX_NAME_PART_BYTES, "a name is too long")
         require(max(modes) <= 0o4000 and max(both_names) <= 1, "a mode is impossible")
@@ -149,7 +142,7 @@ class CatalogPage:
             and max(lengths) <= _MAX_LAYOUT_SIZE
             and max(slots) <= _MAX_LAYOUT_SLOT
             # `add` would drop a layout that lay beyond the bytes it keeps.
-            and max(map(operator.add, offsets, lengths)) <= manifest.catalog_offset,
+            and max(map(operator.add, offsets, lengths)) <= manifest.data_bytes,
             "a layout's place is impossible",
         )
         self._before: list[Sequence[object]] = [

@@ -63,9 +63,31 @@ class Entry(NamedTuple):
         return self.size, self.checksum & 0xFFFFFF
 
     @property
+    def data_key(self) -> tuple[object, ...]:
+        """Equal for entries of one archive that refer to the very same data, under any names."""
+        target = self.suffix_or_target if self.kind == EntryKind.LINK else b""
+        layout, chunks = (self.layout_offset, self.layout_slot), (self.first_chunk, self.chunks)
+        return self.kind, self.content_key, self.nodes, layout, chunks, target
+
+    @property
+    def visible_fields(self) -> tuple[object, ...]:
+        """All that a user can see of it, however its data is stored."""
+        metadata = self.mtime_ns, self.mode, self.suffix_or_target, self.has_both_names
+        return self.name, self.kind == EntryKind.LINK, self.content_key, metadata
+
+    @property
     def own_nodes(self) -> tuple[int, ...]:
         """The nodes that hold this file's own letters. A file of genes uses its genome's."""
         return () if self.kind == EntryKind.GENES else self.nodes
+
+    def with_metadata_of(self, other: "Entry") -> "Entry":
+        """This file's data, with another's name, time, mode and suffix."""
+        return self.renamed(other.name)._replace(
+            mtime_ns=other.mtime_ns,
+            mode=other.mode,
+            suffix_or_target=other.suffix_or_target,
+            has_both_names=other.has_both_names,
+        )
 
     def renamed(self, name: bytes) -> "Entry":
         """This entry under another name. A folder's name must keep its slash."""

@@ -57,6 +57,11 @@ class SectionIndex(NamedTuple):
     site_keys: Ints
     site_bounds: Ints
 
+    def node_bytes(self) -> Ints:
+        """The stored bytes of each node. Those that share a block share its bytes by length."""
+        ends = np.interp(self.nodes["start"], self.block_starts, self.block_offsets)
+        return np.diff(ends.round().astype(np.int64))
+
     def encode(self) -> bytes:
         nodes = self.nodes[:-1]
         is_outside = (self.parents >= 0) & (self.parents < self.first_node)

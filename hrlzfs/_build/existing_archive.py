@@ -13,9 +13,10 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
+from hrlzfs._archive.catalog_edit import CatalogEdit
 from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._archive.store import ArchiveStore
-from hrlzfs._archive.writer import CatalogEdit
+from hrlzfs._build.stored_nodes import StoredNodes
 from hrlzfs._codec.table_inheritance import NO_EARLIER_TABLES, EarlierTables
 from hrlzfs._fasta.letters import RAW
 from hrlzfs._inputs.chunks import CHUNK_BYTES, ChunkFile
@@ -35,6 +36,8 @@ from hrlzfs._read.stored_names import stored_digest, stored_names
 
 # `sample_entries` decodes at most this many pages of the catalog.
 _SAMPLED_PAGES = 16
+# New sections inherit their tables from one of this many largest stored ones.
+_TABLE_CANDIDATES = 3
 
 
 class ExistingArchive(Mapping[bytes, Entry]):
@@ -80,7 +83,7 @@ class ExistingArchive(Mapping[bytes, Entry]):
     def sample_entries(self) -> list[Entry]:
         """Return all of a small archive's entries, or those of a few pages of a large one."""
         assert self.store
-        page_count = len(self.store.manifest.catalog_pages)
+        page_count = self.store.catalog.page_count
         stride = max(1, -(-page_count // _SAMPLED_PAGES))
         pages = map(self.store.catalog.page, range(0, page_count, stride))
         return self._apply_edit(itertools.chain.from_iterable(pages))
@@ -116,13 +119,17 @@ class ExistingArchive(Mapping[bytes, Entry]):
         assert self.store
         return self.store.checking("the archive")
 
+    @functools.cached_property
+    def stored_nodes(self) -> StoredNodes | None:
+        if self.store is None:
+            return None
+        with self.store.checking("the tree"):
+            return StoredNodes(self.store, self.reader.sections)
+
     @property
     def forest(self) -> Forest:
         """The tree of the stored nodes."""
-        if self.store is None:
-            return NO_FOREST
-        with self.store.checking("the tree"):
-            return self.reader.sections.forest
+        return self.stored_nodes.forest if self.stored_nodes else NO_FOREST
 
     def new_cache(self, size: int) -> ResolverCache:
         """Make a cache of `size` bytes for one stage, so that its memory is free for the next."""
@@ -136,12 +143,14 @@ class ExistingArchive(Mapping[bytes, Entry]):
 
     @functools.cached_property
     def earlier_tables(self) -> EarlierTables:
-        """The fullest rANS tables that any stored section has, which new sections may inherit."""
+        """The fullest rANS tables of a large stored section, which new sections may inherit."""
         if self.store is None:
             return NO_EARLIER_TABLES
         with self.checking():
-            sections = enumerate(self.reader.sections)
-            candidates = (EarlierTables(number, index.table_weights) for number, index in sections)
+            sections = self.reader.sections
+            sizes = np.array([location.block_bytes for location in sections.locations], np.int64)
+            largest = sorted(np.argsort(-sizes, kind="stable")[:_TABLE_CANDIDATES].tolist())
+            candidates = (EarlierTables(one, sections.index(one).table_weights) for one in largest)
             return max(
                 candidates,
                 key=lambda tables: np.count_nonzero(tables.weights),

@@ -114,7 +114,7 @@ class GenomeEncoder:
 
     def _find_relatives(self, new_sketches: Sketches, new_bases: int) -> Relatives:
         existing, budget = self._existing, self._budget
-        if existing.forest.bounds[-1] == 0:
+        if not existing.stored_nodes or existing.forest.bounds[-1] == 0:
             return no_relatives(existing.forest)
 
         def require_room(bases: int) -> None:
@@ -123,7 +123,12 @@ class GenomeEncoder:
         with existing.checking():
             cache = existing.new_cache(budget.cache_bytes)
             finder = RelativeFinder(
-                cache, budget.sketch_keys, self._executor, self._progress, require_room
+                cache,
+                existing.stored_nodes,
+                budget.sketch_keys,
+                self._executor,
+                self._progress,
+                require_room,
             )
             return finder.find(new_sketches, new_bases)
 

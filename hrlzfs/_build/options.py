@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from hrlzfs._archive.transaction import NO_OPTIONS, EditOptions
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.options import InputOptions
 
@@ -15,7 +16,8 @@ class BuildOptions:
 
     # Which files to take, and how to name them.
     input_options: InputOptions = field(default_factory=InputOptions)
-    dry_run: bool = False
+    # --message, --wait and --dry-run.
+    edit_options: EditOptions = NO_OPTIONS
     force: bool = False
     replace: bool = False
     # None means as many threads as this process has cores.
@@ -34,6 +36,10 @@ class BuildOptions:
     scheduler: str | None = None
     # In per cent. None keeps what the archive has, and gives a new archive the default.
     parity: float | None = None
+
+    @property
+    def dry_run(self) -> bool:
+        return self.edit_options.dry_run
 
     def __post_init__(self) -> None:
         if self.parity is not None and not 0 <= self.parity <= 100:

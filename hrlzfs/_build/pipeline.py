@@ -1,19 +1,20 @@
 """Runs `build` and `add` from start to end.
 
-A run reads the inputs, checks them against the archive that it extends, and writes a draft: a
-complete new archive in the archive's work folder. Only then is the draft renamed into place, so a
-run that fails leaves the old archive as it was. `repack` and `commit` store their files through the
-same `BuildJob`.
+A run reads the inputs, checks them against the archive that it extends, and writes the draft of a
+transaction. Only then is that committed, so a run that fails leaves the old archive as it was.
+`repack` and `commit` store their files through the same `BuildJob`.
 """
 
+import array
 import contextlib
 import dataclasses
 import os
 from collections.abc import Callable, Iterator, Sequence
 
+from hrlzfs._archive.catalog_edit import CatalogEdit
 from hrlzfs._archive.store import ArchiveStore, is_archive
-from hrlzfs._archive.transaction import Transaction, creating, editing
-from hrlzfs._archive.writer import CatalogEdit
+from hrlzfs._archive.transaction import Transaction, creating, editing, identity_of
+from hrlzfs._archive.writer import NewLog
 from hrlzfs._build.access_rights import folder_entries, protect_archive
 from hrlzfs._build.depth_warnings import depth_warnings
 from hrlzfs._build.executor import Executor
@@ -66,7 +67,7 @@ def build_archive(
             "the archive's name is probably missing after -o"
         )
     check_tree_option(options.tree)
-    with creating(path, options.force, options.dry_run) as transaction:
+    with creating(path, options.force, options.edit_options) as transaction:
         return BuildJob(transaction, options, progress).run(inputs, lambda _: transaction.commit())
 
 
@@ -87,7 +88,7 @@ def add_to_archive(
 
     Raises InputError for bad inputs, and for names that clash with stored ones.
     """
-    with editing(path, options.dry_run) as transaction:
+    with editing(path, "add", options.edit_options) as transaction:
 
         def publish(names: list[bytes]) -> None:
             drop_stale_indexes(transaction, names, given=names)
@@ -106,16 +107,17 @@ class BuildJob:
         progress: Progress,
         store: ArchiveStore | None = None,
         edit: CatalogEdit = _NO_EDIT,
+        log: NewLog | None = None,
     ) -> None:
         """`store` is the archive to extend, if there is one.
 
-        Whether it was built with --all overrides the options, and `edit` is applied to its catalog
-        before the inputs join it.
+        If it stores every kind of file, so does this run. `edit` is applied to its catalog before
+        the inputs join it. The draft gets a new snapshot, unless it is given a `log`.
         """
-        if store:
-            input_options = options.input_options._replace(all_files=store.manifest.all_files)
+        if store and store.manifest.all_files:
+            input_options = options.input_options._replace(all_files=True)
             options = dataclasses.replace(options, input_options=input_options)
-        self._transaction = transaction
+        self._transaction, self._log = transaction, log
         self._workspace = transaction.workspace
         self._options = options
         self._input_options = options.input_options
@@ -131,12 +133,13 @@ class BuildJob:
         inputs: Sequence[str],
         publish: Callable[[list[bytes]], None],
         lister: Lister | None = None,
+        release: Callable[[], None] | None = None,
     ) -> Summary:
         """Read the inputs, write the draft, and call `publish` with the names of the new files.
 
         In a dry run, or if nothing is new, no draft is written and `publish` isn't called.
         `lister` supplies the files of inputs that aren't to be read from disk. The default lists
-        the inputs that are archives.
+        the inputs that are archives. `release` is called once the inputs have been read.
         """
         options, archive = self._options, self._workspace.archive
         archive_lister = ArchiveLister(self._budget.cache_bytes)
@@ -157,7 +160,7 @@ class BuildJob:
                 return self._dry_run(collection)
             with self._executor() as executor:
                 contents, report = self._read_inputs(collection, executor)
-                archive_lister.release()
+                (release or archive_lister.release)()
                 require_files(inputs, report, self._input_options.all_files)
                 new = contents.new_files()
                 self._review(collection, new, contents.already_stored, report, list(NoticeKind))
@@ -167,7 +170,15 @@ class BuildJob:
                     is_extended = self._existing.store is not None
                     protect_archive(self._workspace, finder.archives, is_extended, self._progress)
                     publish([file.name for file in new])
+                elif self._gains_all_files():
+                    self._transaction.write(_NO_EDIT, all_files=True)
+                    publish([])
         return summarize(new, contents.already_stored, report, os.path.getsize(archive), replaced)
+
+    def _gains_all_files(self) -> bool:
+        """Whether this run has --all, and extends an archive that has stored only FASTA."""
+        store = self._existing.store
+        return store is not None and self._input_options.all_files > store.manifest.all_files
 
     def _may_lack_split_records(self, collection: InputCollection) -> bool:
         """Whether files are added without --split-records to an archive that was built with it."""
@@ -251,7 +262,7 @@ class BuildJob:
         lines = list(report.lines(notice_kinds))
         shows_skipped = NoticeKind.SKIPPED in notice_kinds and report.notices_of(NoticeKind.SKIPPED)
         if shows_skipped and not self._input_options.all_files:
-            lines.append("only FASTA is stored; `build --all` stores whole folders")
+            lines.append("only FASTA is stored; `build --all` or `add --all` stores whole folders")
         if self._existing.store:
             stored_names = self._existing.stored_names.names
             origins = {
@@ -299,27 +310,33 @@ class BuildJob:
     ) -> None:
         """Write the complete draft: what the existing archive holds, and then the new files."""
         existing, all_files = self._existing, self._input_options.all_files
-        keeps_data = existing.store is not None
-        with self._transaction.writer(self._options.parity, keeps_data) as archive_writer:
-            results = ResultWriter(archive_writer, existing)
-            if contents.genome_files:
-                encoder = GenomeEncoder(
-                    existing,
-                    self._options,
-                    self._budget,
-                    executor,
-                    self._progress,
-                    require_disk_space=self._workspace.require_space,
-                )
-                results.add_genomes(contents, encoder.encode(contents))
-            if files := contents.non_genome_files:
-                size = sum(chunk.coded_size for file in files for chunk in file.chunks)
-                self._progress.stage("compressing text", size, "bytes")
-                results.add_non_genome_files(files, executor.local, self._budget.text_bytes)
-            if all_files:
-                names = (file.name for file in contents.new_files())
-                results.add_folders(folder_entries(report, names, existing, self._progress))
-            results.finish(report.duplicate_suffixes, all_files)
+        # The checksums tell this draft from that of a build with other inputs.
+        checksums = array.array("I", [file.checksum for file in contents.new_files()])
+        archive_writer = self._transaction.writer(
+            identity_of(existing.edit) + checksums.tobytes(),
+            self._log,
+            self._options.parity,
+            keeps_data=existing.store is not None,
+        )
+        results = ResultWriter(archive_writer, existing)
+        if contents.genome_files:
+            encoder = GenomeEncoder(
+                existing,
+                self._options,
+                self._budget,
+                executor,
+                self._progress,
+                require_disk_space=self._workspace.require_space,
+            )
+            results.add_genomes(contents, encoder.encode(contents))
+        if files := contents.non_genome_files:
+            size = sum(chunk.coded_size for file in files for chunk in file.chunks)
+            self._progress.stage("compressing text", size, "bytes")
+            results.add_non_genome_files(files, executor.local, self._budget.text_bytes)
+        if all_files:
+            names = (file.name for file in contents.new_files())
+            results.add_folders(folder_entries(report, names, existing, self._progress))
+        results.finish(report.duplicate_suffixes, all_files)
         if contents.genome_files:
             first_new_node = len(existing.forest.parents)
             require_readable(self._transaction, first_new_node)

@@ -8,6 +8,7 @@ import numpy as np
 
 from hrlzfs._archive.store import RefusedError
 from hrlzfs._archive.transaction import Transaction
+from hrlzfs._build.stored_nodes import StoredNodes
 from hrlzfs._errors import ArchiveError
 from hrlzfs._lru import CacheBudget
 from hrlzfs._read.copy_resolution import BASES_PLANE
@@ -40,7 +41,7 @@ def require_readable(transaction: Transaction, first_new_node: int) -> None:
         if manifest.totals.get("max_depth", 0) < MAX_DEPTH:
             return
         cache = ResolverCache(store, CacheBudget(_CACHE_BYTES))
-        forest, resolver = cache.sections.forest, Resolver(cache)
+        forest, resolver = StoredNodes(store, cache.sections).forest, Resolver(cache)
         deepest = first_new_node + int(depths(forest.parents)[first_new_node:].argmax())
         spaced = np.linspace(node_count - 1, first_new_node, _TRIED_NODES, endpoint=False)
         for node in {deepest, *spaced.astype(int).tolist()}:

@@ -4,9 +4,8 @@ Decoding a large archive completely would take far longer than adding a few geno
 decodes only some ranges of it, which are called *relatives* here. They are the whole nodes that are
 likely parents of the new genomes, and then ranges of other nodes that can serve as donors.
 
-The relatives are found by looking for the new genomes' k-mers in only the *novel* sequence of each
-stored node: its literals, and the bases around its substitutions. That takes time in proportion to
-the size of the archive, and not to the size of the genomes in it.
+The relatives are found by looking for the new genomes' k-mers in only the *novel* sequence of
+stored nodes: its literals, and the bases around its substitutions. `kmer_search.py` does that.
 """
 
 from collections.abc import Callable
@@ -15,29 +14,26 @@ from typing import NamedTuple
 import numpy as np
 
 from hrlzfs._build.executor import Executor
+from hrlzfs._build.kmer_search import KmerSearch, section_budget
 from hrlzfs._build.nodes import NO_INPUT_FILE, BuildNodes, sketch_nodes
 from hrlzfs._build.packed_genomes import PackedGenomes
 from hrlzfs._build.spill_store import PackedBatch
+from hrlzfs._build.stored_nodes import StoredNodes
 from hrlzfs._codec.block_format import MIXED
 from hrlzfs._fasta.letters import Bases
 from hrlzfs._kernels.arrays import Flags, Ints, Packed, Table, among, distinct, new_packed, offsets
 from hrlzfs._kernels.packed import START, STOP, VALUE
-from hrlzfs._parse.anchors import KMER_AFTER, KMER_BEFORE
 from hrlzfs._parse.soft_masking import lower_case_runs
 from hrlzfs._progress import Progress
 from hrlzfs._read.copy_resolution import BASES_PLANE, CASE_PLANE, MAX_BASES
 from hrlzfs._read.novel_bases import NovelBaseScanner
-from hrlzfs._read.phrases import Phrases
 from hrlzfs._read.resolver_cache import ResolverCache
 from hrlzfs._read.sections import Forest
 from hrlzfs._tree.forest import MAX_DEPTH, ancestors_at, depths
-from hrlzfs._tree.sketch import BASES_PER_ANCHOR, Sketches, levels_for, list_keys
+from hrlzfs._tree.sketch import BASES_PER_ANCHOR, Sketches, levels_for
 from hrlzfs._tree.stored_parents import (
     NOT_FOUND,
-    KeyTable,
     NovelKmers,
-    key_table,
-    likeliest_parents,
 )
 
 # The whole archive is decoded if it has at most this many times the new bases, or at most this
@@ -116,6 +112,7 @@ class RelativeFinder:
     def __init__(
         self,
         cache: ResolverCache,
+        stored: StoredNodes,
         max_sketch_keys: int,
         executor: Executor,
         progress: Progress,
@@ -126,8 +123,8 @@ class RelativeFinder:
         Before decoding, `require_room` is told how many bases will then be decoded in all, and may
         raise an error.
         """
-        self._forest = cache.sections.forest
-        self._scanner = NovelBaseScanner(cache, executor.local.threads)
+        self._stored, self._forest = stored, stored.forest
+        self._scanner = NovelBaseScanner(cache, executor.local.threads, stored.forest)
         self._max_sketch_keys = max_sketch_keys
         self._executor = executor
         self._progress = progress
@@ -139,12 +136,12 @@ class RelativeFinder:
         Raises MalformedError if the archive is damaged.
         """
         forest, threads = self._forest, self._executor.local.threads
-        if self._scanner.length <= max(_DECODE_ALL_RATIO * new_bases, _DECODE_ALL_BASES):
+        is_short = self._scanner.length <= max(_DECODE_ALL_RATIO * new_bases, _DECODE_ALL_BASES)
+        if is_short and len(self._stored.locations) <= section_budget(new_bases):
             return self._decode_nodes(np.arange(len(forest.parents)), new)
-        new_keys = key_table(new.keys)
-        novel = self._find_novel_kmers(new_keys, int(new.levels.min()))
+        search = KmerSearch(self._stored, self._scanner, new, threads, self._progress)
         count = int(np.clip(_PARENT_BASES // max(new_bases, 1), _MIN_PARENTS, _MAX_PARENTS))
-        ranked = likeliest_parents(new, new_keys, novel, forest.parents, count, threads)
+        new_keys, (novel, ranked) = search.new_keys, search.run(new_bases, count)
         likely = ranked[ranked != NOT_FOUND]
         # A new genome that would lie too deep under its best parent gets one of these instead.
         ancestors = ancestors_at(forest.parents, depths(forest.parents), likely, MAX_DEPTH // 2)
@@ -168,41 +165,6 @@ class RelativeFinder:
         levels = levels_for(lengths, keys_left)
         decoded = self._decode_ranges(no_relatives(self._forest), starts, lengths, numbers, levels)
         return decoded._replace(complete_count=len(numbers))
-
-    def _find_novel_kmers(self, new_keys: KeyTable, level: int) -> NovelKmers:
-        """Find where the archive's novel sequence, sampled at `level`, has any of these k-mers."""
-        bounds = self._forest.bounds
-
-        def visit(phrases: Phrases) -> tuple[Ints, Ints, Ints, Ints]:
-            """Returns the slot, position and maker (as in NovelKmers) of each k-mer found in these
-            phrases, and then the node of every sampled k-mer that a substitution made."""
-            # A k-mer that spans the edge of a copy says more about an assembly than a genome.
-            phrases = phrases.with_copies_merged()
-            sampled = [(np.zeros(0, np.uint32), np.zeros(0, np.int64))]
-            flank = KMER_BEFORE + KMER_AFTER - 1
-            for text, spans, shifts in self._scanner.novel_bases(phrases, flank):
-                sampled.append(list_keys(text, spans, shifts, level))
-            keys, positions = map(np.concatenate, zip(*sampled, strict=True))
-            is_substituted, is_literal = phrases.classify(positions, KMER_BEFORE, KMER_AFTER)
-            slots = new_keys.slots_of(keys)
-            nodes = bounds.searchsorted(positions, "right") - 1
-            makers = 2 * nodes + is_substituted
-            is_found = (slots != NOT_FOUND) & (is_substituted | is_literal)
-            self._progress.advance(phrases.stop - phrases.start)
-            return slots[is_found], positions[is_found], makers[is_found], nodes[is_substituted]
-
-        self._progress.stage("finding relatives", self._scanner.length, "bases")
-        substituted_counts = np.zeros(len(bounds) - 1, np.int64)
-        found = []
-        for *columns, substituted_nodes in self._scanner.map_phrases(visit, self._scanner.length):
-            np.add.at(substituted_counts, substituted_nodes, 1)
-            found.append(columns)
-        slots, positions, makers = map(np.concatenate, zip(*found, strict=True))
-        by_slot = np.argsort(slots, kind="stable")
-        slot_bounds = offsets(np.bincount(slots, minlength=len(new_keys.keys)))
-        return NovelKmers(
-            slot_bounds, positions[by_slot], makers[by_slot], substituted_counts, level
-        )
 
     def _donor_ranges(
         self, novel: NovelKmers, is_lacking: Flags, decoded_nodes: Ints, new_bases: int

@@ -1,7 +1,7 @@
 """Appends a build's results to the new archive's stream, and makes the catalog's entries.
 
-The stream starts with whatever `add` keeps of the old archive. After that come the new sections,
-the layout pages, the bundles, the pages that list the chunks, and finally the catalog.
+After the old archive's data come the new sections, the layout pages, the bundles, and the pages
+that list the chunks.
 """
 
 from collections.abc import Iterable
@@ -9,9 +9,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from hrlzfs._archive.bundles import PAGE_CHUNKS, Chunk, encode_chunk_page
+from hrlzfs._archive.catalog_edit import CatalogEdit
 from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._archive.manifest import TEXT_TOTAL, ChunkPageLocation, SectionLocation
-from hrlzfs._archive.writer import ArchiveWriter, CatalogEdit
+from hrlzfs._archive.node_index import NodeSummaries
+from hrlzfs._archive.writer import ArchiveWriter
 from hrlzfs._build.bundling import Bundler, file_kind
 from hrlzfs._build.executor import TaskResources
 from hrlzfs._build.existing_archive import ExistingArchive
@@ -20,6 +22,7 @@ from hrlzfs._build.genome_guessing import GenomeGuesser
 from hrlzfs._build.input_contents import InputContents
 from hrlzfs._build.non_genome_files import NonGenomeFile
 from hrlzfs._build.shard_encoder import EncodedSection
+from hrlzfs._build.stored_nodes import extend_node_index
 from hrlzfs._fasta.split import FileFacts
 from hrlzfs._tree.forest import depths
 
@@ -40,10 +43,13 @@ class ResultWriter:
 
     def add_genomes(self, contents: InputContents, encoded: EncodedGenomes) -> None:
         """Append each shard's sections as soon as it is encoded, and then the layout pages."""
+        summaries: dict[int, NodeSummaries] = {}
         for sections in encoded.shards:
             self._totals["shards"] += 1
             for section in sections:
+                summaries[len(self._archive_writer.sections)] = section.summaries
                 self._add_section(section)
+        extend_node_index(self._archive_writer, self._existing.stored_nodes, summaries)
         self._add_layouts(contents, encoded)
         parents = np.concatenate([self._existing.forest.parents, encoded.order.new_parents()])
         node_depths = depths(parents)

@@ -11,25 +11,30 @@ from typing import NamedTuple
 import numpy as np
 
 from hrlzfs._archive.manifest import MAX_SECTION_NODES, PART_PREFIX
+from hrlzfs._archive.node_index import SAMPLE_LEVEL, NodeSummaries
 from hrlzfs._archive.section_index import SectionIndex
 from hrlzfs._build.executor import TaskResources
 from hrlzfs._build.options import BuildOptions
 from hrlzfs._build.packed_genomes import SelectedRanges, sort_rows
+from hrlzfs._build.stored_nodes import summarize_section
 from hrlzfs._codec.block_format import NODE_ROW
 from hrlzfs._codec.block_writer import ParsedSection
 from hrlzfs._codec.section_writer import CodedSection, code_section
 from hrlzfs._codec.site_choice import choose_shifts
 from hrlzfs._codec.table_inheritance import EarlierTables
 from hrlzfs._fasta.letters import BASES_PER_RAW_LETTER, RAW, Bases
-from hrlzfs._kernels.arrays import Ints, Rows, Table, among, group_bounds, offsets
+from hrlzfs._kernels.arrays import Ints, Rows, Table, among, group_bounds, offsets, ranges
 from hrlzfs._kernels.packed import START, STOP, VALUE
+from hrlzfs._parse.anchors import KMER_AFTER, KMER_BEFORE
 from hrlzfs._parse.seeded_parser import SeededParser
 from hrlzfs._parse.soft_masking import case_kinds, find_flips
 from hrlzfs._parse.stages import ALPHABET, PARENT
+from hrlzfs._tree.sketch import list_keys
 
 # A section has about this many pieces at most, because its index lists them all and is decoded
 # whole on the first read from it. A piece is the bases that one record has in one node.
 _SECTION_PIECES = 4 * MAX_SECTION_NODES
+_SAMPLING_STEP_BASES = 1 << 21
 
 
 class ShardTask(NamedTuple):
@@ -78,6 +83,8 @@ class EncodedSection(NamedTuple):
     encoded_index: bytes
     # How many of the bytes went to each kind of data, under the manifest's keys for those totals.
     byte_totals: collections.Counter[str]
+    # Its nodes, for the node index.
+    summaries: NodeSummaries
 
 
 def encode_shard(task: ShardTask, resources: TaskResources) -> list[EncodedSection]:
@@ -230,4 +237,23 @@ def _add_index(
         blocks=coded.blocks,
         encoded_index=index.encode(),
         byte_totals=collections.Counter(byte_totals),
+        summaries=_with_samples(summarize_section(index), parsed),
     )
+
+
+def _with_samples(nodes: NodeSummaries, parsed: ParsedSection) -> NodeSummaries:
+    """Add a sparse sample of the k-mers in each node's literals."""
+    bounds, copies = parsed.nodes["start"], parsed.copies
+    copies = copies[slice(*copies[:, START].searchsorted(bounds[[0, -1]]))]
+    starts, stops = np.append(bounds[0], copies[:, STOP]), np.append(copies[:, START], bounds[-1])
+    is_long = stops - starts >= KMER_BEFORE + KMER_AFTER
+    # Long runs of literals are cut up, which bounds the memory of each step.
+    counts = -((starts - stops)[is_long] // _SAMPLING_STEP_BASES)
+    starts = np.repeat(starts[is_long], counts) + _SAMPLING_STEP_BASES * ranges(0 * counts, counts)
+    stops = np.minimum(np.repeat(stops[is_long], counts), starts + _SAMPLING_STEP_BASES)
+    literals, no_shifts = np.stack([starts, stops], axis=1), np.zeros_like(starts)
+    listed = [(nodes.keys, no_shifts[:0])]
+    for first, stop in group_bounds(stops - starts, _SAMPLING_STEP_BASES):
+        listed.append(list_keys(parsed.bases, literals[first:stop], no_shifts, SAMPLE_LEVEL))
+    keys, positions = map(np.concatenate, zip(*listed, strict=True))
+    return nodes._replace(key_counts=np.diff(positions.searchsorted(bounds)), keys=keys)

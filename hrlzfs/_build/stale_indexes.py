@@ -13,10 +13,10 @@ from collections.abc import Collection, Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from hrlzfs._archive.catalog import Catalog
+from hrlzfs._archive.catalog_edit import CatalogEdit
 from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._archive.transaction import Transaction
-from hrlzfs._archive.writer import CatalogEdit
 from hrlzfs._printable import some_of
 from hrlzfs._progress import warn
 from hrlzfs._read.stored_indexes import INDEX_SUFFIXES, indexed_files, is_stale
@@ -38,13 +38,13 @@ def drop_stale_indexes(
     have been made from a file that is now replaced.
     """
     old = transaction.store
-    if not old.manifest.all_files:
+    if not transaction.stores_all_files:
         return
     with transaction.open_draft() as draft:
         stale = list(_IndexCheck(old, draft, changed).stale_indexes(set(given)))
         derived = _made_from_replaced(old.catalog, draft.catalog, changed)
     if stale:
-        transaction.amend(CatalogEdit(stale))
+        transaction.amend(lambda _, writer: writer.finish(CatalogEdit(stale), all_files=True))
         names = some_of([entry.name for entry in stale])
         warn(f"{old.path}: dropped indexes that no longer fit, and that a mount computes: {names}")
     if derived:

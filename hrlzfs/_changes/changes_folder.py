@@ -17,7 +17,9 @@ import stat
 from collections.abc import Iterable, Iterator
 
 from hrlzfs._archive.entry import Entry
-from hrlzfs._archive.store import ArchiveStore, version_of
+from hrlzfs._archive.log import versions_of
+from hrlzfs._archive.outline import catalog_in, outline_of, version_of
+from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._changes.earlier_version import EarlierVersionCopier
 from hrlzfs._changes.journal import Journal, JournalError, Record
 from hrlzfs._changes.locking import ChangesError, lies_within, lock_changes
@@ -182,7 +184,7 @@ class ChangesFolder(contextlib.AbstractContextManager["ChangesFolder"]):
         Those are the whole journal and the `committed` upper files. If the process dies after
         publishing, the next open finishes the job. Raises ChangesError when the disk fails.
         """
-        outline = draft.outline()
+        outline = outline_of(draft)
         rows = [[path, *_size_and_time(status)] for path, status in committed.items()]
         with self.reporting_errors():
             self.journal.append([_COMMIT, version_of(outline).encode(), rows], pending=True)
@@ -218,8 +220,8 @@ class ChangesFolder(contextlib.AbstractContextManager["ChangesFolder"]):
             self._close_later(self._open_state_file(_JOURNAL, os.O_RDWR | os.O_CREAT))
         )
         records, is_pending = self.journal.read()
-        outline, saved = store.outline(), self._saved_catalog()
-        versions = [*store.manifest.history, version_of(outline)]
+        outline, saved = outline_of(store), self._saved_catalog()
+        versions = versions_of(store)
         self._owner = [_OWNER, *(os.fsencode(identity(p)) for p in (store.path, self.path))]
         last_owner = next((one for one in reversed(records) if one[0] == _OWNER), None)
         if saved is None and (records or self._user_names()):
@@ -278,7 +280,7 @@ class ChangesFolder(contextlib.AbstractContextManager["ChangesFolder"]):
         if is_url(os.fsdecode(last_owner[1])):
             return False  # So that changes made over a URL can go into a downloaded copy.
         with contextlib.suppress(ArchiveError), ArchiveStore(last_owner[1]) as other:
-            return version_of(saved) in other.versions()
+            return version_of(saved) in versions_of(other)
         return False
 
     def _has_happened(self, pending: Record, saved: bytes | None) -> bool:
@@ -291,7 +293,7 @@ class ChangesFolder(contextlib.AbstractContextManager["ChangesFolder"]):
         """Carry the changes over from the `saved` catalog's version to the archive as it is now."""
         upper = self.files.walk()
         with store.checking("its outline in the folder of changes"):
-            old = list(store.catalog_in(saved))
+            old = list(catalog_in(saved, store))
         rebase = Rebase(old, store.catalog, self.path_edits, upper)
         if name := rebase.conflict():
             raise ChangesError(

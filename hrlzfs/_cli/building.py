@@ -17,6 +17,7 @@ from hrlzfs._cli.options import (
     inputs_argument,
     parity_option,
     threads_option,
+    with_edit_options,
     with_input_options,
 )
 from hrlzfs._cli.stdout import keeps_raw_bytes, print_rows
@@ -30,20 +31,18 @@ if TYPE_CHECKING:
 _memory_option = click.option(
     "--memory", type=SIZE, help="Memory to stay within, such as 8G [a share of the machine's]."
 )
-_dry_run_option = click.option(
-    "--dry-run", is_flag=True, help="List what would be stored and left out, and write nothing."
+_all_option = click.option(
+    "--all", "all_files", is_flag=True, help="Store every file, folder and link, not only FASTA."
 )
 
 
 @click.command()
 @click.option("-o", "--output", type=FILE, metavar="ARCHIVE", help="The archive to write.")
 @inputs_argument
-@click.option(
-    "--all", "all_files", is_flag=True, help="Store every file, folder and link, not only FASTA."
-)
+@_all_option
 @from_list_option
 @with_input_options
-@_dry_run_option
+@with_edit_options
 @parity_option
 @click.option("--force", is_flag=True, help="Replace ARCHIVE if it exists.")
 @threads_option
@@ -90,13 +89,13 @@ def build(
     from hrlzfs._build.options import BuildOptions
     from hrlzfs._build.pipeline import build_archive
 
-    if not output and not options["dry_run"]:
+    if not output and not options["edit_options"].dry_run:
         raise click.UsageError("Missing option '-o' / '--output'.")
     started, output = time.monotonic(), output or ""
     summary = build_archive(
         output, all_inputs(inputs, from_list), BuildOptions(**options), terminal
     )
-    if options["dry_run"]:
+    if options["edit_options"].dry_run:
         _list_plan(summary)
         return
     ratio = summary.input_bytes / summary.archive_bytes
@@ -108,24 +107,25 @@ def build(
 @click.command()
 @archive_argument
 @inputs_argument
+@_all_option
 @from_list_option
 @with_input_options
-@_dry_run_option
+@with_edit_options
 @threads_option
 @_memory_option
 @click.option("--replace", is_flag=True, help="Replace a stored file whose content differs.")
 def add(archive: str, inputs: tuple[str, ...], from_list: str | None, **options: Any) -> None:
-    """Add FASTA files to an archive, or any files to one that was built with --all.
+    """Add FASTA files to an archive, or with --all any files.
 
     Inputs are as for build. A name that is already stored is skipped if its content is the same,
-    and is otherwise an error, or with --replace replaced. A live mount keeps showing the old files
-    until it is mounted again.
+    and is otherwise an error, or with --replace replaced. An archive remembers --all.
 
     \b
     Examples:
-      hrlzfs add genomes.hrlz new/ strain9.fa.gz
+      hrlzfs add genomes.hrlz new/ strain9.fa.gz -m 'week 12'
       hrlzfs add genomes.hrlz --base run/ run/sample9/
       hrlzfs add genomes.hrlz --replace strain7.fa
+      hrlzfs add genomes.hrlz --all metadata.tsv
       hrlzfs add genomes.hrlz other.hrlz
     """
     from hrlzfs._build.options import BuildOptions
@@ -135,7 +135,7 @@ def add(archive: str, inputs: tuple[str, ...], from_list: str | None, **options:
     summary = add_to_archive(
         archive, all_inputs(inputs, from_list), BuildOptions(**options), terminal
     )
-    if options["dry_run"]:
+    if options["edit_options"].dry_run:
         _list_plan(summary)
         return
     unchanged = f", {summary.unchanged:,} already stored" if summary.unchanged else ""

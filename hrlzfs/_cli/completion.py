@@ -5,9 +5,10 @@ import os
 import click
 from click.shell_completion import CompletionItem, shell_complete
 
+from hrlzfs._archive.snapshots import open_snapshot
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._errors import HrlzfsError
-from hrlzfs._printable import unescaped
+from hrlzfs._printable import printable, unescaped
 
 VARIABLE = "_HRLZFS_COMPLETE"
 _MOST_NAMES = 2000
@@ -32,7 +33,8 @@ class _StoredName(click.types.StringParamType):
         from hrlzfs._read.lookup import Lookup
 
         try:
-            with ArchiveStore(os.path.expanduser(ctx.params.get("archive") or "")) as store:
+            path = os.path.expanduser(ctx.params.get("archive") or "")
+            with open_snapshot(path, ctx.params.get("at")) as store:
                 typed = os.fsencode(incomplete)
                 names = _continuations(store, typed) or _continuations(store, unescaped(typed))
                 return [CompletionItem(name) for name in map(Lookup(store).printed, names)]
@@ -40,7 +42,21 @@ class _StoredName(click.types.StringParamType):
             return []
 
 
-FILE, FOLDER, STORED_NAME = _Path("file"), _Path("dir"), _StoredName()
+class _When(click.types.StringParamType):
+    """A snapshot's number, tag or time. Tags are completed."""
+
+    def shell_complete(
+        self, ctx: click.Context, param: click.Parameter, incomplete: str
+    ) -> list[CompletionItem]:
+        try:
+            with ArchiveStore(os.path.expanduser(ctx.params.get("archive") or "")) as store:
+                tags = store.manifest.tags
+        except HrlzfsError:
+            return []
+        return [CompletionItem(printable(tag)) for tag in tags if tag.startswith(incomplete)]
+
+
+FILE, FOLDER, STORED_NAME, WHEN = _Path("file"), _Path("dir"), _StoredName(), _When()
 
 
 def complete(command: click.Command) -> int:

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 import click
 
 from hrlzfs._cli.completion import STORED_NAME
-from hrlzfs._cli.options import archive_argument, prefix_names_option
+from hrlzfs._cli.options import archive_argument, at_option, prefix_names_option
 from hrlzfs._cli.terminal import terminal
 
 _SAME = "same"
@@ -46,8 +46,10 @@ class _Width(click.IntRange):
     metavar="N",
     help="Letters per line; 0 for one line, `same` for the file's own [60].",
 )
+@at_option
 def get(
     archive: str,
+    at: str | None,
     name: str,
     regions: tuple[str, ...],
     region_file: BinaryIO | None,
@@ -71,7 +73,7 @@ def get(
     if not regions and region_file is None and bed is None:
         raise click.UsageError("Give a region, --region-file or --bed.")
 
-    from hrlzfs._archive.store import ArchiveStore
+    from hrlzfs._archive.snapshots import open_snapshot
     from hrlzfs._fasta.bed import read_bed
     from hrlzfs._fasta.regions import sequence_lines
     from hrlzfs._read.lookup import Lookup
@@ -83,7 +85,7 @@ def get(
     if not texts and not intervals:
         terminal.note("no regions are listed")
     output = sys.stdout.buffer
-    with ArchiveStore(archive) as store:
+    with open_snapshot(archive, at) as store:
         reader, lookup = Reader(store), Lookup(store)
         search = RegionSearch(store, reader, name, terminal)
         search.add_intervals(intervals, bed.name if bed else "")

@@ -8,9 +8,10 @@ import click
 
 from hrlzfs._archive.entry import Entry, EntryKind
 from hrlzfs._archive.manifest import REMOVED_TOTAL
+from hrlzfs._archive.snapshots import open_history, open_snapshot, snapshot_at
 from hrlzfs._archive.statistics import archive_statistics
 from hrlzfs._archive.store import ArchiveStore
-from hrlzfs._cli.options import archive_argument, names_argument
+from hrlzfs._cli.options import archive_argument, at_option, names_argument
 from hrlzfs._cli.stdout import keeps_raw_bytes, print_rows
 from hrlzfs._cli.terminal import fail_if_any_faults
 from hrlzfs._cli.units import scaled
@@ -25,7 +26,8 @@ _Printed = Callable[[bytes], str]
 @names_argument
 @click.option("-l", "--long", is_flag=True, help="Add size, records, parent and stored bytes.")
 @click.option("--records", is_flag=True, help="List each record: file, ID and length.")
-def ls(archive: str, names: tuple[str, ...], long: bool, records: bool) -> None:
+@at_option
+def ls(archive: str, names: tuple[str, ...], at: str | None, long: bool, records: bool) -> None:
     """List the files in an archive, one a line.
 
     A NAME may be a folder or a glob. With -l the columns, separated by tabs, are: name, size in
@@ -41,7 +43,7 @@ def ls(archive: str, names: tuple[str, ...], long: bool, records: bool) -> None:
 
     if long and records:
         raise click.UsageError("-l and --records print different tables; choose one.")
-    with ArchiveStore(archive) as store:
+    with open_snapshot(archive, at) as store:
         entries, faults = (_selected(store, names), []) if names else store.catalog.readable()
         entries = [entry for entry in entries if entry.kind != EntryKind.FOLDER]
         printed = functools.partial(Lookup(store).printed, keep_raw_bytes=keeps_raw_bytes())
@@ -85,7 +87,8 @@ def _record_rows(store: ArchiveStore, entries: list[Entry], printed: _Printed) -
 @click.command()
 @archive_argument
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def info(archive: str, as_json: bool) -> None:
+@at_option
+def info(archive: str, at: str | None, as_json: bool) -> None:
     """Show counts, ratio, depth, and where an archive's bytes go.
 
     \b
@@ -93,8 +96,8 @@ def info(archive: str, as_json: bool) -> None:
       hrlzfs info genomes.hrlz
       hrlzfs info --json genomes.hrlz | jq .ratio
     """
-    with ArchiveStore(archive) as store:
-        summary = archive_statistics(store)
+    with open_history(archive, at) as store:
+        summary = archive_statistics(store, None if at is None else snapshot_at(store, at))
     summary["ratio"] = round(summary["input_bytes"] / summary["archive_bytes"], 2)
     if as_json:
         print(json.dumps(summary, indent=2))

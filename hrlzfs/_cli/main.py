@@ -16,6 +16,7 @@ from hrlzfs._cli import completion
 from hrlzfs._cli.building import add, build
 from hrlzfs._cli.editing import commit, mv, repack, repair, rm
 from hrlzfs._cli.get import get
+from hrlzfs._cli.history import diff, log, restore, tag
 from hrlzfs._cli.listing import info, ls
 from hrlzfs._cli.mounting import mount, unmount
 from hrlzfs._cli.reading import cat, extract, verify
@@ -30,6 +31,7 @@ from hrlzfs._version import __version__
 
 _COMMANDS = (
     *(build, add, rm, mv, repack),
+    *(log, diff, tag, restore),
     *(mount, unmount, commit),
     *(ls, cat, get, extract, info, verify, repair),
     *(find, reference, tree, compare),

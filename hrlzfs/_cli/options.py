@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from hrlzfs._cli.completion import FILE, FOLDER, STORED_NAME
+from hrlzfs._cli.completion import FILE, FOLDER, STORED_NAME, WHEN
 from hrlzfs._inputs.options import InputOptions
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])i?)?b?\s*", re.IGNORECASE)
@@ -56,6 +56,19 @@ original_names_option = click.option(
 prefix_names_option = click.option(
     "--prefix-names", is_flag=True, help="Write headers as >FILE#ID, so that IDs are distinct."
 )
+at_option = click.option(
+    "--at",
+    type=WHEN,
+    metavar="WHEN",
+    help="The snapshot: a number, tag, date or time [the latest].",
+)
+_message_option = click.option(
+    "-m", "--message", default="", metavar="MESSAGE", help="A note for the log."
+)
+_QUEUE_OPTIONS = (
+    click.option("--wait", is_flag=True, help="Queue behind another writer, and don't fail."),
+    click.option("--dry-run", is_flag=True, help="Say what would be done, and write nothing."),
+)
 _INPUT_OPTIONS = (
     split_records_option,
     click.option("--base", type=FOLDER, metavar="DIR", help="Name files by their paths below DIR."),
@@ -76,6 +89,27 @@ def with_input_options(command: Callable[..., None]) -> Callable[..., None]:
     for option in reversed(_INPUT_OPTIONS):
         decorated = option(decorated)
     return decorated
+
+
+def with_queue_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add --wait and --dry-run. The command gets them, and any message, as `edit_options`."""
+
+    @functools.wraps(command)
+    def with_options(**arguments: Any) -> None:
+        from hrlzfs._archive.transaction import EditOptions
+
+        given = {name: arguments.pop(name) for name in EditOptions._fields if name in arguments}
+        command(edit_options=EditOptions(**given), **arguments)
+
+    decorated: Callable[..., None] = with_options
+    for option in reversed(_QUEUE_OPTIONS):
+        decorated = option(decorated)
+    return decorated
+
+
+def with_edit_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add --message, --wait and --dry-run. The command gets them as `edit_options`."""
+    return _message_option(with_queue_options(command))
 
 
 def all_inputs(inputs: Sequence[str], from_list: str | None) -> list[str]:

@@ -7,12 +7,14 @@ from collections.abc import Iterator, Sequence
 import click
 
 from hrlzfs._archive.entry import Entry
-from hrlzfs._archive.integrity import open_for_checking
+from hrlzfs._archive.integrity import open_for_checking, unfinished_bytes
+from hrlzfs._archive.snapshots import open_snapshot
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._cli.completion import FILE, FOLDER
 from hrlzfs._cli.options import (
     all_inputs,
     archive_argument,
+    at_option,
     from_list_option,
     names_argument,
     original_names_option,
@@ -33,7 +35,8 @@ _MOST_WARNINGS = 8
 @archive_argument
 @names_argument
 @prefix_names_option
-def cat(archive: str, names: tuple[str, ...], prefix_names: bool) -> None:
+@at_option
+def cat(archive: str, names: tuple[str, ...], at: str | None, prefix_names: bool) -> None:
     """Print files exactly as they were stored.
 
     A NAME may be a folder, a glob, or an index as on the mount. With no NAME, every file is
@@ -46,7 +49,7 @@ def cat(archive: str, names: tuple[str, ...], prefix_names: bool) -> None:
       hrlzfs cat genomes.hrlz '*.fna' --prefix-names > all.fa
     """
     without_newline, warnings = None, 0
-    with ArchiveStore(archive) as store:
+    with open_snapshot(archive, at) as store:
         for name, is_fasta, chunks in _streams(store, names, prefix_names):
             for number, chunk in enumerate(filter(None, chunks)):
                 if without_newline and number == 0 and (warnings := warnings + 1) <= _MOST_WARNINGS:
@@ -99,10 +102,12 @@ def _streams(
 @click.option("--force", is_flag=True, help="Overwrite files that exist.")
 @original_names_option
 @threads_option
+@at_option
 def extract(
     archive: str,
     output: str,
     names: tuple[str, ...],
+    at: str | None,
     force: bool,
     original_names: bool,
     threads: int | None,
@@ -119,7 +124,7 @@ def extract(
     """
     from hrlzfs._read import extract
 
-    with ArchiveStore(archive) as store:
+    with open_snapshot(archive, at) as store:
         files, size, faults, narrowed = extract.extract(
             store, output, names, force, threads, terminal, original_names
         )
@@ -140,15 +145,17 @@ def extract(
 @from_list_option
 @with_input_options
 @threads_option
+@at_option
 def verify(
     archive: str,
+    at: str | None,
     against: bool,
     inputs: tuple[str, ...],
     from_list: str | None,
     input_options: InputOptions,
     threads: int | None,
 ) -> None:
-    """Check every byte of an archive, and that every file in it reads back.
+    """Check every byte of an archive, and that every file of every snapshot reads back.
 
     Before deleting the originals, give them with --against, as they were given to build. Each
     FASTA file among them, or after build --all every file, must then be stored under its name,
@@ -166,13 +173,18 @@ def verify(
 
     if not against and (inputs or input_options != InputOptions()) and not from_list:
         raise click.UsageError("Originals to compare with must follow --against.")
-    with suppressing_warnings(), open_for_checking(archive) as store:
+    with suppressing_warnings(), open_for_checking(archive, at) as store:
         originals, archive = None, store.path
         if against or from_list:
             given = all_inputs(inputs, from_list)
             originals = read_originals(store, given, input_options, threads, terminal)
             for line in originals.report.lines():
                 terminal.note(line)
+        if unfinished := unfinished_bytes(store):
+            terminal.note(
+                f"{archive} ends in {unfinished:,} bytes of an edit that is under way or was "
+                "interrupted; no snapshot uses them, and the next edit removes them"
+            )
         compared = originals.files if originals else []
         files, size, faults, advice = verify.verify(store, compared, threads, terminal)
         verdict = verdict_lines(store, originals) if originals and not faults else []

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, TypeVar
 import click
 
 from hrlzfs._archive.entry import Entry
+from hrlzfs._archive.snapshots import open_snapshot
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._cli.completion import FILE
-from hrlzfs._cli.options import archive_argument, names_argument, threads_option
+from hrlzfs._cli.options import archive_argument, at_option, names_argument, threads_option
 from hrlzfs._cli.stdout import keeps_raw_bytes, print_rows
 from hrlzfs._cli.terminal import terminal
 from hrlzfs._inputs.errors import raise_if_any_faults
@@ -58,8 +59,10 @@ _PER_CENT = click.FloatRange(0, 100)
     help="A line a hit, its sequence, or counts by file and query [tsv].",
 )
 @threads_option
+@at_option
 def find(
     archive: str,
+    at: str | None,
     queries: str,
     names: tuple[str, ...],
     exact: bool,
@@ -86,7 +89,7 @@ def find(
     from hrlzfs._search.rules import Criteria
 
     criteria = Criteria(exact, min_identity, min_coverage, best)
-    with ArchiveStore(archive) as store:
+    with open_snapshot(archive, at) as store:
         usable, faults = read_queries(queries, criteria)
         raise_if_any_faults([] if usable else faults)
         reader = Reader(store)
@@ -110,7 +113,8 @@ def find(
 
 @click.command()
 @archive_argument
-def reference(archive: str) -> None:
+@at_option
+def reference(archive: str, at: str | None) -> None:
     """Print the collection's non-redundant sequence as FASTA.
 
     It is a small pangenome to map reads against. Each piece is named FILE#ID:START-END, by the
@@ -126,7 +130,7 @@ def reference(archive: str) -> None:
     from hrlzfs._read.reader import Reader
     from hrlzfs._search.reference import reference_pieces
 
-    with ArchiveStore(archive) as store:
+    with open_snapshot(archive, at) as store:
         reader, lookup = Reader(store), Lookup(store)
         for entry, record, origin, start, stop in _hiding_progress(
             reference_pieces(store, reader, terminal)

@@ -6,6 +6,7 @@ from hrlzfs._cli.completion import FILE
 from hrlzfs._cli.options import (
     all_inputs,
     archive_argument,
+    at_option,
     from_list_option,
     inputs_argument,
     split_records_option,
@@ -44,7 +45,8 @@ _plot_option = click.option(
 @click.command()
 @archive_argument
 @_plot_option
-def tree(archive: str, plot: str | None) -> None:
+@at_option
+def tree(archive: str, at: str | None, plot: str | None) -> None:
     """Print an archive's tree as Newick.
 
     Every node is a genome, stored against the node above it.
@@ -54,13 +56,13 @@ def tree(archive: str, plot: str | None) -> None:
       hrlzfs tree genomes.hrlz > genomes.nwk
       hrlzfs tree genomes.hrlz --plot tree.svg
     """
-    from hrlzfs._archive.store import ArchiveStore
+    from hrlzfs._archive.snapshots import open_snapshot
     from hrlzfs._compare.plots import plot_tree
     from hrlzfs._read.genome_tree import GenomeTree
     from hrlzfs._read.lookup import Lookup
     from hrlzfs._tree.newick import format_newick
 
-    with ArchiveStore(archive) as store:
+    with open_snapshot(archive, at) as store:
         hierarchy = GenomeTree(store)
         parents, printed = hierarchy.parents, Lookup(store).printed
         labels = [hierarchy.label(node, printed) for node in range(len(parents))]

@@ -1,5 +1,6 @@
 """What `verify --against` tells someone who is about to delete the originals."""
 
+from hrlzfs._archive.statistics import archive_statistics
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._cli.units import counted
 from hrlzfs._inputs.report import LOSSES
@@ -37,11 +38,11 @@ def verdict_lines(store: ArchiveStore, originals: Originals) -> list[str]:
 
 
 def _parity_line(store: ArchiveStore) -> str:
-    parity = store.pack.healer
-    if not parity or not parity.trailer.parity_per_stripe:
+    figures = archive_statistics(store)
+    if not figures["survives_bad_pages"]:
         return "it has no parity, so one bad byte can cost files; `repack --parity 1` adds some"
-    pages = counted(parity.trailer.parity_per_stripe, "bad 4 kB page")
+    pages = counted(figures["survives_bad_pages"], "bad 4 kB page")
     return (
-        f"its parity survives one burst of {parity.trailer.longest_burst:,} bad bytes, or {pages} "
-        "anywhere, but not a lost disk: keep a second copy"
+        f"its parity survives one burst of {figures['survives_burst_bytes']:,} bad bytes, or "
+        f"{pages} anywhere, but not a lost disk: keep a second copy"
     )

@@ -101,10 +101,12 @@ def from_byte_planes(planes: Sequence[bytes]) -> "array[int]":
     return array("q", raw)
 
 
-def pack_columns(text: bytes, columns: Sequence[Sequence[int]], widths: Sequence[int]) -> bytes:
+def pack_columns(
+    text: bytes, columns: Sequence[Sequence[int]], widths: Sequence[int], quickly: bool = False
+) -> bytes:
     """Compress one string and some columns, whose values take `widths` bytes, into a zstd frame."""
     planes = itertools.chain.from_iterable(map(to_byte_planes, columns, widths))
-    return pack_strings([text, *planes])
+    return pack_strings([text, *planes], quickly)
 
 
 def unpack_columns(

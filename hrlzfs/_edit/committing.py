@@ -9,9 +9,9 @@ import stat
 from dataclasses import replace
 from typing import NamedTuple
 
+from hrlzfs._archive.catalog_edit import CatalogEdit, EntryChange, changes_between
 from hrlzfs._archive.entry import Entry, EntryKind
-from hrlzfs._archive.transaction import Transaction, editing
-from hrlzfs._archive.writer import CatalogEdit
+from hrlzfs._archive.transaction import NO_OPTIONS, EditOptions, Transaction, editing
 from hrlzfs._build.options import BuildOptions
 from hrlzfs._build.pipeline import BuildJob
 from hrlzfs._build.stale_indexes import drop_stale_indexes
@@ -40,11 +40,18 @@ class Outcome(NamedTuple):
     # has replaced is in neither.
     removed: int
     altered: int
+    # What happens to each file. A new one's entry has only its name.
+    changes: list[EntryChange]
 
 
-def commit_changes(path: str, folder: str, progress: Progress) -> Outcome:
+def commit_changes(
+    path: str, folder: str, progress: Progress, options: EditOptions = NO_OPTIONS
+) -> Outcome:
     """Fold the changes in `folder` into the archive at `path`, and take them out of the folder."""
-    with editing(path) as transaction, ChangesFolder(folder, transaction.store, COMMIT) as changes:
+    with (
+        editing(path, "commit", options) as transaction,
+        ChangesFolder(folder, transaction.store, COMMIT) as changes,
+    ):
         with changes.reporting_errors():
             upper = changes.files.walk()
         outcome = _Commit(transaction, changes, upper, progress).run()
@@ -90,8 +97,12 @@ class _Commit:
             changed = [one.name for own in (edit.removed, edit.added, to_store) for one in own]
             drop_stale_indexes(self._transaction, changed)
             with self._transaction.open_draft() as draft:
-                names = {one.name for one in to_store}
-                read_back(draft, draft.catalog.where(names.__contains__), self._progress)
+                indexes = [draft.catalog.find(one.name) for one in to_store]
+                read_back(
+                    draft,
+                    [draft.catalog[index] for index in indexes if index is not None],
+                    self._progress,
+                )
                 staying = {path: self._upper[path] for path in self._staying}
                 # First, because after a crash nothing would say which genomes have changed.
                 with self._changes.reporting_errors():
@@ -99,7 +110,10 @@ class _Commit:
                 with self._changes.committing(draft, leaving):
                     self._transaction.commit()
 
-        if to_store:
+        if self._transaction.options.dry_run:
+            files = [one for one in to_store if not one.name.endswith(b"/")]
+            summary = Summary(len(files), sum(one.size for one in files), 0, 0)
+        elif to_store:
             job = BuildJob(self._transaction, BuildOptions(), self._progress, self._store, edit)
             summary = job.run([self._changes.path.rstrip("/") or "/"], publish, lambda *_: to_store)
         elif edit.removed:
@@ -174,4 +188,6 @@ class _Commit:
         )
         size = os.path.getsize(self._store.path)
         summary = replace(summary, archive_bytes=size, left_out=left_out, replaced=replaced)
-        return Outcome(summary, len(gone) - len(replaced) - altered, altered)
+        new = [Entry(one.name, one.size, one.mtime_ns) for one in to_store if one.name[-1:] != b"/"]
+        changes = changes_between(edit.removed, [*edit.added, *new])
+        return Outcome(summary, len(gone) - len(replaced) - altered, altered, changes)

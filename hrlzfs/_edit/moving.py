@@ -7,32 +7,36 @@ import os
 import re
 from collections.abc import Iterable
 
+from hrlzfs._archive.catalog_edit import CatalogEdit, EncodedPage, FolderMove
 from hrlzfs._archive.catalog_page import with_prefix_replaced
 from hrlzfs._archive.entry import Entry
 from hrlzfs._archive.store import ArchiveStore
-from hrlzfs._archive.transaction import editing
-from hrlzfs._archive.writer import CatalogEdit, EncodedPage
+from hrlzfs._archive.transaction import NO_OPTIONS, EditOptions, editing
 from hrlzfs._build.stale_indexes import drop_stale_indexes
 from hrlzfs._errors import InputError
 from hrlzfs._inputs.names import check_names, folder_of
-from hrlzfs._pack.sectors import FORMAT
 from hrlzfs._printable import printable, readings, unescaped
 from hrlzfs._read.lookup import Lookup
 from hrlzfs._read.path_resolution import original_name
 
 
-def move(path: str, old: str, new: str, has_escapes: bool = False) -> list[bytes]:
-    """Rename as mv(1) does, but without overwriting anything. Returns the new names.
+def move(
+    path: str, old: str, new: str, has_escapes: bool = False, options: EditOptions = NO_OPTIONS
+) -> tuple[list[bytes], list[bytes]]:
+    """Rename as mv(1) does, but without overwriting anything.
 
-    `has_escapes` means that `new` is written as `ls` would print it.
+    Returns the old names, and the new ones in the same order, which is theirs. `has_escapes` means
+    that `new` is written as `ls` would print it.
     """
-    with editing(path) as transaction:
+    with editing(path, "mv", options) as transaction:
         plan = _Move(transaction.store, old, new, has_escapes)
         check_names(plan.names, path)
-        transaction.write(CatalogEdit(plan.gone, plan.new, moved_pages=plan.pages))
-        drop_stale_indexes(transaction, [*(one.name for one in plan.gone), *plan.names])
-        transaction.commit()
-    return plan.names
+        old_names = plan.old_names()
+        if not options.dry_run:
+            transaction.write(plan.edit)
+            drop_stale_indexes(transaction, [*old_names, *plan.names])
+            transaction.commit()
+    return old_names, plan.names
 
 
 def _as_printed(lookup: Lookup, typed: bytes) -> bytes:
@@ -44,7 +48,7 @@ def _as_printed(lookup: Lookup, typed: bytes) -> bytes:
 
 
 class _Move:
-    """Plans a move. Afterwards `gone`, `new` and `pages` describe the edit of the catalog."""
+    """Plans a move. Afterwards `edit` is the edit of the catalog, and `names` has the new names."""
 
     def __init__(self, store: ArchiveStore, old: str, new: str, has_escapes: bool) -> None:
         self._store, self._catalog = store, store.catalog
@@ -58,29 +62,40 @@ class _Move:
         self._into = to_top or typed.endswith(b"/") or self._is_folder(self._new)
         # The folder that things arrive in, with its slash.
         self._destination = self._new + b"/" * (not to_top) if self._into else folder_of(self._new)
-        self.gone: list[Entry] = []
-        self.new: list[Entry] = []
-        self.pages: dict[int, EncodedPage] = {}
+        self._gone: list[Entry] = []
+        self._moved: list[Entry] = []
+        self._folder_move: FolderMove | None = None
         self.names: list[bytes] = []
         if self._is_folder(self._old):
             self._move_folder(self._new_paths([self._old])[self._old] + b"/")
         else:
             self._move_matches(lookup.require(old))
-        self.names = sorted([*self.names, *(entry.name for entry in self.new)])
+        self.names = sorted([*self.names, *(entry.name for entry in self._moved)])
+        self.edit = CatalogEdit(self._gone, self._moved, folder_move=self._folder_move)
+
+    def old_names(self) -> list[bytes]:
+        """What each of `names` is called now."""
+        if move := self._folder_move:
+            return [move.old + name[len(move.new) :] for name in self.names]
+        return [old.name for _, old in sorted(zip(self._moved, self._gone, strict=True))]
 
     def _move_folder(self, new: bytes) -> None:
         """Plan to rename a folder. In pages that lie wholly inside it, only names are recoded."""
         old, manifest = self._old + b"/", self._store.manifest
-        for number, (page, following) in enumerate(itertools.pairwise(manifest.catalog_pages)):
-            inside = page.first_name.startswith(old) and following.first_name.startswith(old)
-            if inside and manifest.format == FORMAT:
+        pages: dict[int, EncodedPage] = {}
+        for number, (own, following) in enumerate(itertools.pairwise(manifest.catalog_pages)):
+            inside = own.first_name.startswith(old) and following.first_name.startswith(old)
+            if inside and manifest.format > 1:
                 with self._store.checking("the list of files"):
-                    frame = self._store.read(page.offset, page.size)
-                    frame, names = with_prefix_replaced(frame, old, new)
-                self.pages[number] = EncodedPage(names[0], len(names), frame)
+                    stored = self._store.stream.read_page(own.page)
+                    stored, names = with_prefix_replaced(stored, old, new)
+                pages[number] = EncodedPage(names[0], len(names), stored)
                 self.names += names
-        self.gone = self._catalog.starting(old, self.pages)
-        self.new = [entry.renamed(new + entry.name[len(old) :]) for entry in self.gone]
+        self._gone = self._catalog.starting(old, pages)
+        self._moved = [entry.renamed(new + entry.name[len(old) :]) for entry in self._gone]
+        names = [*self.names, *(entry.name for entry in self._moved)]
+        files = len(names) - sum(map(bytes.endswith, names, itertools.repeat(b"/")))
+        self._folder_move = FolderMove(old, new, pages, files)
 
     def _move_matches(self, entries: list[Entry]) -> None:
         globs = map(os.fsdecode, readings(self._old))
@@ -100,8 +115,8 @@ class _Move:
         new_paths = self._new_paths(dict.fromkeys(sources))
         for entry, source in zip(entries, sources, strict=True):
             if source in new_paths:
-                self.gone.append(entry)
-                self.new.append(entry.renamed(new_paths[source] + entry.name[len(source) :]))
+                self._gone.append(entry)
+                self._moved.append(entry.renamed(new_paths[source] + entry.name[len(source) :]))
 
     def _new_paths(self, sources: Iterable[bytes]) -> dict[bytes, bytes]:
         """Map each file or folder to its new path. Those that are there already are left out."""
@@ -142,8 +157,7 @@ class _Move:
         return {destination + rest.partition(b"/")[0] for rest in below}.intersection(new_paths)
 
     def _is_folder(self, path: bytes) -> bool:
-        index = self._catalog.lower_bound(path + b"/")
-        return index < len(self._catalog) and self._catalog[index].name.startswith(path + b"/")
+        return self._catalog.has_prefix(path + b"/")
 
     def _refusal(self, name: bytes, cause: str) -> InputError:
         return InputError(f"{self._store.path}: {printable(name) or 'an empty text'} {cause}")

@@ -3,18 +3,18 @@
 import os
 from collections.abc import Sequence
 
+from hrlzfs._archive.catalog_edit import CatalogEdit
 from hrlzfs._archive.entry import Entry
-from hrlzfs._archive.transaction import editing
-from hrlzfs._archive.writer import CatalogEdit
+from hrlzfs._archive.transaction import NO_OPTIONS, EditOptions, editing
 from hrlzfs._read.lookup import Lookup
 
 
-def remove(path: str, names: Sequence[str]) -> list[bytes]:
+def remove(path: str, names: Sequence[str], options: EditOptions = NO_OPTIONS) -> list[bytes]:
     """Remove the files that the NAMEs stand for, and return their names.
 
     Where both g.fa and g.fa.gz were stored, the name g.fa.gz takes only itself away.
     """
-    with editing(path) as transaction:
+    with editing(path, "rm", options) as transaction:
         lookup, gone, with_both_names = (
             Lookup(transaction.store),
             dict[bytes, Entry](),
@@ -31,7 +31,7 @@ def remove(path: str, names: Sequence[str]) -> list[bytes]:
             else:
                 gone.update((entry.name, entry) for entry in found)
         staying = [entry for name, entry in with_both_names.items() if name not in gone]
-        if gone or staying:
+        if (gone or staying) and not options.dry_run:
             plain = [entry._replace(suffix_or_target=b"", has_both_names=0) for entry in staying]
             transaction.write(CatalogEdit([*gone.values(), *staying], plain))
             transaction.commit()

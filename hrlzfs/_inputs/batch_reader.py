@@ -186,7 +186,8 @@ class BatchReader:
             required = included and (file.is_explicit or ought_to_be_fasta(head, name))
             if reason := why_not_fasta(head_as_utf8(head), name, required):
                 if required:
-                    raise UnusableInputError(file.origin, f"not a FASTA file: {reason}")
+                    hint = "" if ought_to_be_fasta(head, name) else "; --all stores any file"
+                    raise UnusableInputError(file.origin, f"not a FASTA file: {reason}{hint}")
                 self._skip(file, reason)
                 return iter(())
             if (encoding := wide_encoding(head)) and (included or self._split):

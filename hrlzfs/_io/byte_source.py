@@ -42,10 +42,13 @@ class ByteSource(abc.ABC):
     name: str
     # As it was on opening.
     status: FileStatus
+    # A local file's device and inode number.
+    inode: tuple[int, int] | None = None
     # Whether a read can take a round trip to a server, so that it pays to ask for much at once.
     has_latency = False
     # How often reads have found a new size or modification time, with the fingerprint intact.
     modifications = 0
+    _allows_appends = False
     _next_check = 0.0
 
     @abc.abstractmethod
@@ -64,15 +67,22 @@ class ByteSource(abc.ABC):
     def close(self) -> None:
         """Release the file or the connections."""
 
+    def allow_appends(self, end: int) -> None:
+        """Say that writers may append to the file, and that only its first `end` bytes are read.
+
+        From then on a new size or time is no change, as long as the fingerprint holds.
+        """
+        self._allows_appends = True
+
     def require_unchanged(self) -> None:
-        """Raise ArchiveError if the file has been written to since it was opened.
+        """Raise ArchiveError if the file has been overwritten since it was opened.
 
         Call this when a checksum fails, before blaming damage.
         """
         if time.monotonic() >= self._next_check:
             self.check_fingerprint()
             self._next_check = time.monotonic() + _CHECK_SECONDS
-        if self.modifications:
+        if self.modifications and not self._allows_appends:
             raise changed_error(self.name)
 
     def is_cached(self, offset: int, size: int) -> bool:

@@ -39,6 +39,7 @@ class LocalFile(ByteSource):
         self.name = path
         status = os.fstat(self._file.fileno())
         self.status = FileStatus(status.st_size, status.st_mtime_ns, status.st_mode)
+        self.inode = status.st_dev, status.st_ino
         self._accepted = _Stamp(status.st_size, status.st_mtime_ns, status.st_ctime_ns)
         self._fingerprint: Fingerprint = {}
         # True if an overwrite would be noticed even before it reaches the fingerprint's ranges.
@@ -63,6 +64,12 @@ class LocalFile(ByteSource):
         if stamp != self._accepted:
             self._accept(_Stamp(*stamp))
         return data
+
+    def allow_appends(self, end: int) -> None:
+        super().allow_appends(end)
+        if end > self.status.size:
+            # An edit may have ended between opening the file and reading where it ends.
+            self.status = self.status._replace(size=os.fstat(self.fileno()).st_size)
 
     def take_fingerprint(self, ranges: Ranges, has_checksums: bool) -> None:
         is_hashed_whole = not has_checksums and self.status.size <= _MOST_HASHED_BYTES

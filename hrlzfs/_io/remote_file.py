@@ -66,6 +66,10 @@ class RemoteFile(ByteSource):
         self._web.close()
         self._pages.clear()
 
+    def allow_appends(self, end: int) -> None:
+        super().allow_appends(end)
+        self._web.least_size = min(end, self.status.size)
+
     def take_fingerprint(self, ranges: Ranges, has_checksums: bool) -> None:
         hashes = {(start, stop): hash(self.read(start, stop - start)) for start, stop in ranges}
         self._web.expect_fingerprint(hashes, has_checksums)

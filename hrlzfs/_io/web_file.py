@@ -81,6 +81,8 @@ class WebFile:
         self._early_validators: set[str] = set()
         self._fingerprint: Fingerprint = {}
         self.size: int | None = None
+        # Set if the file may be appended to: any size from this on is then no change.
+        self.least_size: int | None = None
         self.mtime_ns = 0
         self.ranges_at_once = 1
         # A temporary copy of the whole file, if the server ignores ranges.
@@ -323,7 +325,7 @@ class WebFile:
             self.mtime_ns = (_timestamp(response.headers.get("Last-Modified", "")) or 0) * 10**9
             if response.headers.get("Server", "").startswith(_MULTIPART_SERVERS):
                 self.ranges_at_once = _RANGES_AT_ONCE
-        elif size != self.size:
+        elif size != self.size if self.least_size is None else size < self.least_size:
             raise self._web_page() if is_labelled_html(response) else self._changed()
 
     def _refuse_web_page(self, response: requests.Response, start: bytes) -> None:

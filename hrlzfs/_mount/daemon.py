@@ -11,6 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
+from hrlzfs._archive.snapshots import open_snapshot
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._kernels.loader import load_kernels
 from hrlzfs._lru import CacheBudget
@@ -19,6 +20,7 @@ from hrlzfs._mount.access import ReadAccess, WriteAccess
 from hrlzfs._mount.archive_view import ArchiveView
 from hrlzfs._mount.environment import make_paths_absolute
 from hrlzfs._mount.filesystem import Filesystem
+from hrlzfs._mount.following import FollowingFilesystem
 from hrlzfs._mount.log import log, open_log_file, start_logging
 from hrlzfs._mount.mountpoint import WITHOUT_FUSE, MountError
 from hrlzfs._platform import usable_cores
@@ -47,6 +49,8 @@ def mount(
     original_names: bool = False,
     allow_other: bool,
     overlay: str | None = None,
+    at: str | None = None,
+    follow: bool = False,
     note: Callable[[str], None],
 ) -> None:
     """Do what `hrlzfs mount` does. `note` is given the lines for the user.
@@ -61,28 +65,38 @@ def mount(
     make_paths_absolute()
     mountpoint.check_fuse()
     _occupy_standard_streams()
+
+    def make_view(store: ArchiveStore) -> tuple[ArchiveView, ReadAccess]:
+        mtime_ns = store.source.status.mtime_ns
+        view = ArchiveView(
+            store, mtime_ns, list_indexes=list_indexes, original_names=original_names
+        )
+        # A URL has no permissions to pass on, so there --allow-other admits everyone.
+        is_guarded = allow_other and store.local_path is not None
+        return view, ReadAccess.of_archive(store.path) if is_guarded else ReadAccess.private()
+
     with (
-        ArchiveStore(archive, CacheBudget(cache_size)) as store,
+        open_snapshot(archive, at, CacheBudget(cache_size)) as store,
         contextlib.ExitStack() as kept,
         contextlib.ExitStack() as undo,
     ):
         if mountpoint.prepare(folder):
             undo.callback(_remove_if_unused, folder)
+        # The daemon leaves the current folder.
+        location = os.path.join(os.getcwd(), archive) if follow and store.local_path else archive
         file, archive = store.source.status, store.path
-        view = ArchiveView(
-            store, file.mtime_ns, list_indexes=list_indexes, original_names=original_names
-        )
+        view, access = make_view(store)
         load_kernels()
-        # A URL has no permissions to pass on, so there --allow-other admits everyone.
-        is_guarded = allow_other and store.local_path is not None
-        access = ReadAccess.of_archive(archive) if is_guarded else ReadAccess.private()
         if access.admits_only_the_mounter():
             note(f"{archive}: its permissions or its folders' keep other users out of the mount")
         log_file = None if foreground else open_log_file()
         flags = {"allow_other"} if allow_other else set()
         if overlay is None:
             flags.add("ro")
-            operations = Operations(Filesystem(view, access, file.size), None)
+            filesystem = Filesystem(view, access, file.size)
+            if follow:
+                filesystem = FollowingFilesystem(location, store, view, access, make_view)
+            operations = Operations(filesystem, None)
         else:
             from hrlzfs._changes.changes_folder import ChangesFolder
             from hrlzfs._mount.overlay import Overlay
@@ -93,18 +107,20 @@ def mount(
             undo.callback(changes.remove_if_empty)
             _prepare_for_writers()
             writable = Overlay(view, changes, access, WriteAccess(overlay) if allow_other else None)
-            operations = Operations(writable, writable)
+            filesystem, operations = writable, Operations(writable, writable)
         stop = session.StopSignals()
         # Once mounted, and until it is served, any look at the folder would wait for ever.
         point = os.path.realpath(folder)
-        _attach(operations, archive, folder, flags)
+        suffix = "@latest" if follow else "" if at is None else f"@{store.manifest.snapshot}"
+        _attach(operations, mountpoint.device_name(archive, suffix), folder, flags)
         undo.pop_all()
         start_logging(point)
+        del view  # With --follow, it must be freed once a later snapshot has taken its place.
         if log_file is None:
             note(f"mounted {archive} on {folder}; Ctrl-C unmounts it")
-            _serve(view, stop)
+            _serve(filesystem, stop)
         else:
-            _serve_in_background(view, stop, point, *log_file)
+            _serve_in_background(filesystem, stop, point, *log_file)
             note(f"mounted {archive} on {folder}; read errors go to {log_file[0]}")
 
 
@@ -157,13 +173,13 @@ def _remove_if_unused(folder: str) -> None:
         os.rmdir(folder)
 
 
-def _attach(operations: Operations, archive: str, folder: str, flags: set[str]) -> None:
+def _attach(operations: Operations, device: str, folder: str, flags: set[str]) -> None:
     """Mount, or raise MountError with what libfuse and fusermount3 printed, as one line."""
     standard_error = os.dup(_STANDARD_ERROR)
     with open(os.memfd_create("libfuse"), "rb") as messages:
         os.dup2(messages.fileno(), _STANDARD_ERROR)
         try:
-            session.attach(operations, archive, folder, flags)
+            session.attach(operations, device, folder, flags)
         except RuntimeError as error:
             messages.seek(0)
             cause = mountpoint.one_line(messages.read()) or error
@@ -173,9 +189,9 @@ def _attach(operations: Operations, archive: str, folder: str, flags: set[str]) 
             os.close(standard_error)
 
 
-def _serve(view: ArchiveView, stop: session.StopSignals) -> None:
+def _serve(filesystem: Filesystem, stop: session.StopSignals) -> None:
     try:
-        with view.serving(min(usable_cores(), _MOST_THREADS)):
+        with filesystem.serving(min(usable_cores(), _MOST_THREADS)):
             session.serve(stop)
     except Exception:
         # A dead mount gives errors, whereas an empty folder could pass for an empty archive.
@@ -185,11 +201,15 @@ def _serve(view: ArchiveView, stop: session.StopSignals) -> None:
 
 
 def _serve_in_background(
-    view: ArchiveView, stop: session.StopSignals, folder: str, log_path: Path, log_descriptor: int
+    filesystem: Filesystem,
+    stop: session.StopSignals,
+    folder: str,
+    log_path: Path,
+    log_descriptor: int,
 ) -> None:
     """Fork the daemon, and return once it answers requests."""
     if os.fork() == 0:
-        _become_daemon(view, stop, log_descriptor)
+        _become_daemon(filesystem, stop, log_descriptor)
     os.close(log_descriptor)
     # With our end of the connection closed, a daemon that dies gives an error, not a hang.
     session.detach(unmount=False)
@@ -200,7 +220,9 @@ def _serve_in_background(
         raise MountError(f"{folder}: the mount stopped at once; see {log_path}") from None
 
 
-def _become_daemon(view: ArchiveView, stop: session.StopSignals, log_descriptor: int) -> NoReturn:
+def _become_daemon(
+    filesystem: Filesystem, stop: session.StopSignals, log_descriptor: int
+) -> NoReturn:
     try:
         os.setsid()
         os.chdir("/")
@@ -208,7 +230,7 @@ def _become_daemon(view: ArchiveView, stop: session.StopSignals, log_descriptor:
         os.dup2(log_descriptor, _STANDARD_OUTPUT)
         os.dup2(log_descriptor, _STANDARD_ERROR)
         faulthandler.enable(_STANDARD_ERROR)
-        _serve(view, stop)
+        _serve(filesystem, stop)
     except BaseException:
         log.exception("the mount has stopped")
         os._exit(1)

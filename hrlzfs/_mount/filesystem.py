@@ -10,6 +10,7 @@ run on another thread.
 import functools
 import itertools
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 from hrlzfs._limits import MAX_NAME_PART_BYTES
@@ -51,6 +52,10 @@ class Filesystem:
         self._inodes = InodeTable(Inode(None, b"", view.file(ROOT)))
         self._open_files: dict[int, OpenFile] = {}
         self._handles = itertools.count()
+
+    def serving(self, threads: int) -> AbstractContextManager[None]:
+        """Keep up any work in the background, on so many threads, while the block runs."""
+        return self.view.serving(threads)
 
     def lookup(self, folder: int, name: bytes) -> Attributes | None:
         """Find a name. Its inode stays valid until it is forgotten as often as it was found."""
@@ -128,28 +133,28 @@ class Filesystem:
         if position < 2:
             parent = folder.parent if folder.parent and not folder.unlinked else folder
             yield DOTS[1], self._attributes(parent), 2
-        yield from self._listing(file, max(position, len(DOTS)))
+        yield from self._listing(handle, max(position, len(DOTS)))
 
     def readdir_prefetcher(self, handle: int, position: int) -> Callable[[], object] | None:
         """If `readdir` might wait for a server: a function that fetches what it will need."""
         folder = self._open_files[handle].inode.lower
         if not (self.view.has_latency and folder):
             return None
-        return functools.partial(list, self._lower_listing(folder, position))
+        return functools.partial(list, self._lower_listing(self.view, folder, position))
 
-    def _listing(self, file: OpenFile, position: int) -> Iterator[tuple[bytes, Attributes, int]]:
+    def _listing(self, handle: int, position: int) -> Iterator[tuple[bytes, Attributes, int]]:
         """The part of `readdir` that follows the dots."""
-        folder = file.inode
+        folder = self._open_files[handle].inode
         assert folder.lower
-        for name, lower, following in self._lower_listing(folder.lower, position):
+        for name, lower, following in self._lower_listing(self.view, folder.lower, position):
             inode = folder.children.get(name) or Inode(folder, name, lower)
             yield name, self._count_lookup(inode), following
 
     def _lower_listing(
-        self, folder: ArchiveFile, position: int
+        self, view: ArchiveView, folder: ArchiveFile, position: int
     ) -> Iterator[tuple[bytes, ArchiveFile, int]]:
-        listing = self.view.listing(folder, position)
-        return itertools.islice(listing, _NAMES_AT_ONCE) if self.view.has_latency else listing
+        listing = view.listing(folder, position)
+        return itertools.islice(listing, _NAMES_AT_ONCE) if view.has_latency else listing
 
     def _child(self, folder: Inode, name: bytes) -> Inode | None:
         """The inode that a name in a folder leads to. A new one isn't yet in the table."""

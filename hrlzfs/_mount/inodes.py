@@ -8,6 +8,7 @@ thread that answers requests may use the table.
 import itertools
 import os
 import stat
+from collections.abc import Hashable
 from typing import NamedTuple
 
 from hrlzfs._mount.archive_view import ROOT, ArchiveFile, ReadRange
@@ -18,6 +19,8 @@ _FIRST_UPPER_NUMBER = 1 << 61
 _FIRST_SPARE_NUMBER = 1 << 62
 # As a user or a group: leave it as it is.
 UNCHANGED = -1
+# Unless a mount follows its archive, nothing changes without the kernel's knowledge.
+CACHED_SECONDS = 365 * 24 * 3600
 
 
 class Attributes(NamedTuple):
@@ -40,6 +43,8 @@ class Attributes(NamedTuple):
     # Whether the kernel may remember that the name leads here. It may not if a change to another
     # file can alter that, as writing g.fa removes g.fa.fai.
     is_cacheable: bool
+    # How long the kernel may remember the other attributes.
+    valid_seconds: float = CACHED_SECONDS
 
 
 class AttributeChanges(NamedTuple):
@@ -83,6 +88,8 @@ class Inode:
         "children",
         "descriptor",
         "disk_id",
+        "generation",
+        "identity",
         "is_upper",
         "is_virtual",
         "lookups",
@@ -121,6 +128,9 @@ class Inode:
         # Of a folder: by name, those of its inodes that are in the table.
         self.children: dict[bytes, Inode] = {}
         self.lookups = 0
+        # With --follow: which snapshot `lower` is from, and what tells the same file in another.
+        self.generation = 0
+        self.identity: Hashable = None
         self.open_files: tuple[OpenFile, ...] = ()
         # Reads the upper copy of a stored file that was open, or unlinked, when it was copied up.
         self.descriptor: int | None = None

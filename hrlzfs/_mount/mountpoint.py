@@ -91,16 +91,23 @@ def unmount(folder: str) -> None:
     raise MountError(f"{folder}: can't unmount ({cause}); try `sudo {_command(folder)}`")
 
 
-def device_name(archive: str) -> str:
-    """The archive as the mount table shows it. Options must be ASCII and free of commas."""
+def device_name(archive: str, suffix: str = "") -> str:
+    """The archive as the mount table shows it. Options must be ASCII and free of commas.
+
+    The `suffix` of a mount with --at or --follow is @ and the snapshot's number, or @latest.
+    """
     kept = "/:" if is_url(archive) else "/"
-    return urllib.parse.quote(os.fsencode(identity(archive)), kept)[-_LONGEST_SOURCE:]
+    return urllib.parse.quote(os.fsencode(identity(archive)), kept)[-_LONGEST_SOURCE:] + suffix
 
 
-def mounts_of(archive: str) -> list[str]:
-    """The folders on which an archive is mounted."""
+def mounts_of(archive: str, only_plain: bool = False) -> list[str]:
+    """The folders on which an archive is mounted, or only those without --at and --follow."""
     wanted = device_name(archive).encode(), _KIND
-    return [os.fsdecode(point) for device, point, kind in _mounts() if (device, kind) == wanted]
+    return [
+        os.fsdecode(point)
+        for device, point, kind in _mounts()
+        if (device if only_plain else device.partition(b"@")[0], kind) == wanted
+    ]
 
 
 def one_line(output: bytes) -> str:

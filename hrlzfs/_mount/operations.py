@@ -21,7 +21,7 @@ import trio
 
 from hrlzfs._mount.archive_view import ROOT
 from hrlzfs._mount.filesystem import DOTS, Filesystem
-from hrlzfs._mount.inodes import UNCHANGED, AttributeChanges, Attributes
+from hrlzfs._mount.inodes import CACHED_SECONDS, UNCHANGED, AttributeChanges, Attributes
 from hrlzfs._mount.log import log_failure
 
 if TYPE_CHECKING:
@@ -30,9 +30,6 @@ if TYPE_CHECKING:
 Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Any]])
 Caller = pyfuse3.RequestContext
 EntryAttributes = pyfuse3.EntryAttributes
-
-# Nothing changes without the kernel's knowledge, so it may keep what it has learnt.
-_TIMEOUT_SECONDS = 365 * 24 * 3600
 
 
 def _catching(action: str) -> Callable[[Handler], Handler]:
@@ -76,7 +73,7 @@ class Operations(pyfuse3.Operations):
         # Unlike ENOENT, inode 0 lets the kernel remember that the name is absent.
         absent = EntryAttributes()
         absent.st_ino = 0
-        absent.entry_timeout = _TIMEOUT_SECONDS if self._filesystem.may_cache_absence(name) else 0
+        absent.entry_timeout = CACHED_SECONDS if self._filesystem.may_cache_absence(name) else 0
         return absent
 
     async def forget(self, counts: Sequence[tuple[int, int]]) -> None:
@@ -353,6 +350,6 @@ def _for_fuse(attributes: Attributes) -> EntryAttributes:
     result.st_atime_ns = attributes.atime_ns
     result.st_mtime_ns = attributes.mtime_ns
     result.st_ctime_ns = attributes.ctime_ns
-    result.attr_timeout = _TIMEOUT_SECONDS
-    result.entry_timeout = _TIMEOUT_SECONDS if attributes.is_cacheable else 0
+    result.attr_timeout = attributes.valid_seconds
+    result.entry_timeout = CACHED_SECONDS if attributes.is_cacheable else 0
     return result

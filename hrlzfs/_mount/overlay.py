@@ -262,7 +262,8 @@ class Overlay(Filesystem):
     def _attributes(self, inode: Inode) -> Attributes:
         return self._layers.attributes(inode)
 
-    def _listing(self, file: OpenFile, position: int) -> Iterator[tuple[bytes, Attributes, int]]:
+    def _listing(self, handle: int, position: int) -> Iterator[tuple[bytes, Attributes, int]]:
+        file = self._open_files[handle]
         # Positions count through a fixed list, so that files may come and go during a listing.
         if file.names is None:
             file.names = self._layers.names(file.inode)

@@ -8,18 +8,18 @@ from typing import Any
 import pyfuse3
 import trio
 
-from hrlzfs._mount.mountpoint import SUBTYPE, device_name
+from hrlzfs._mount.mountpoint import SUBTYPE
 from hrlzfs._mount.request_polling import polling_for_requests
 from hrlzfs._stopping import request_stop
 
 
-def attach(operations: pyfuse3.Operations, archive: str, folder: str, flags: set[str]) -> None:
+def attach(operations: pyfuse3.Operations, device: str, folder: str, flags: set[str]) -> None:
     """Mount with these options. On failure libfuse prints the cause, and RuntimeError follows."""
     options = {
         *flags,
         "default_permissions",
         f"subtype={SUBTYPE}",
-        f"fsname={device_name(archive)}",
+        f"fsname={device}",
     }
     # pyfuse3 would misread `link/..`, and fusermount3 refuses a link.
     point = os.path.realpath(folder)

@@ -1,10 +1,7 @@
-"""Writes a pack's trailer, and restores the pack's bad pages from it."""
+"""Checks a pack's pages, and restores bad ones from its trailer."""
 
-import array
 import collections
-import functools
 import itertools
-import os
 import shlex
 import threading
 from collections.abc import Iterator
@@ -16,8 +13,8 @@ from hrlzfs._io.byte_source import REOPEN, ByteSource
 from hrlzfs._io.local_file import LocalFile
 from hrlzfs._lru import CacheBudget, LruCache
 from hrlzfs._pack import erasure_code
-from hrlzfs._pack.lmdb_reader import find_trees
-from hrlzfs._pack.trailer import PAGE_BYTES, TABLE_PAGES, Trailer, find_trailer
+from hrlzfs._pack.slots import without_slots
+from hrlzfs._pack.trailer import PAGE_BYTES, TABLE_PAGES, Trailer
 from hrlzfs._progress import warn
 
 _STEP_PAGES = 256
@@ -28,43 +25,13 @@ MOST_KEPT_TABLES = 1024
 _MOST_COMPARED_PAGES = 1 << 16
 
 
-def append_trailer(descriptor: int, trailer: Trailer) -> None:
-    """Write the trailer to an open file that holds just LMDB's pages.
-
-    This needs memory for one stripe, and for the checksums.
-    """
-    checksums = array.array("I", bytes(4 * trailer.pages))
-
-    def put(record: int, content: bytes) -> None:
-        rest, offset = trailer.encode(record, content), trailer.place(record)[0]
-        while rest:
-            written = os.pwrite(descriptor, rest, offset)
-            rest, offset = rest[written:], offset + written
-
-    for stripe in range(trailer.stripes):
-        numbers = trailer.pages_of(stripe)
-        pages = [os.pread(descriptor, PAGE_BYTES, number * PAGE_BYTES) for number in numbers]
-        checksums[stripe :: trailer.stripes] = array.array("I", map(crc32, pages, numbers))
-        parity = (
-            erasure_code.parity_of(pages, trailer.parity_per_stripe)
-            if trailer.parity_per_stripe
-            else []
-        )
-        for record, content in zip(trailer.parity_of(stripe), parity, strict=True):
-            put(record, content)
-    for table in range(trailer.tables):
-        for record in trailer.copies(table):
-            put(record, checksums[table * TABLE_PAGES : (table + 1) * TABLE_PAGES].tobytes())
-
-
 class Damage(NamedTuple):
     """What a check of every byte of a pack has found."""
 
     # The numbers of bad pages, and of bad records in the trailer.
     pages: int
     records: int
-    # The bytes beyond the trailer's end, or if negative, missing from it.
-    extra_bytes: int
+    # In the file.
     first_offset: int
     is_repairable: bool
 
@@ -87,14 +54,14 @@ class HealingReader:
         self.bad_pages: set[int] = set()
 
     def read(self, offset: int, size: int) -> bytes:
-        """Read a range of LMDB's pages.
+        """Read a range of LMDB's pages, counted from the start of the pack.
 
         A page that can't be healed is returned as it is, since most of its sectors may be sound.
         """
         first = offset // PAGE_BYTES
         stop = min(-(-(offset + size) // PAGE_BYTES), self.trailer.pages)
         run = self._sound_run(first, stop) or b"".join(self._healed_pages(first, stop))
-        if self._source.modifications:
+        if self._source.modifications and self.trailer.salt is None:
             self._compare_with_parity(first, stop)
         skipped = offset % PAGE_BYTES
         return run[skipped : skipped + size]
@@ -105,8 +72,9 @@ class HealingReader:
         if not 0 < stop - first <= TABLE_PAGES - index or not (table := self._table(number)):
             return None
         run = self._read_raw(first * PAGE_BYTES, (stop - first) * PAGE_BYTES)
+        starts = map(self.trailer.checksum_start, range(first, stop))
         # Each on its own: one CRC over the run would miss any sector that was replaced whole.
-        found = map(crc32, map(memoryview(run).__getitem__, _PAGE_SLICES), range(first, stop))
+        found = map(crc32, map(memoryview(run).__getitem__, _PAGE_SLICES), starts)
         return run if list(found) == table[index : index + stop - first].tolist() else None
 
     def _healed_pages(self, first: int, stop: int) -> Iterator[bytes]:
@@ -117,7 +85,7 @@ class HealingReader:
                 yield page
             elif healed := self._healed(number % self.trailer.stripes).get(number):
                 if self._first_warning.acquire(blocking=False):
-                    self._warn()
+                    warn_of_healing(self._source)
                 yield healed
             else:
                 self._source.require_unchanged()
@@ -144,7 +112,7 @@ class HealingReader:
         return list(map(self._table, range(self.trailer.tables)))
 
     def damage(self) -> Damage | None:
-        """Check every byte of the file. Returns None if all are as they were written."""
+        """Check every byte of the pack. Returns None if all are as they were written."""
         trailer = self.trailer
         lost: collections.Counter[int] = collections.Counter()
         first_bad = trailer.pages
@@ -154,16 +122,14 @@ class HealingReader:
                 first_bad = min(first_bad, number)
         records = range(trailer.records)
         bad = [record for record in records if trailer.content(self._read_raw, record) is None]
-        extra = self._source.status.size - trailer.end
-        if not (lost or bad or extra):
+        if not (lost or bad):
             return None
-        later = trailer.place(bad[0])[0] if bad else trailer.end
-        offset = first_bad * PAGE_BYTES if lost else later
+        offset = trailer.start + (first_bad * PAGE_BYTES if lost else trailer.place(bad[0])[0])
         is_repairable = all(len(self._healed(one)) == count for one, count in lost.items()) and (
             all(self.checksums())
             or all(self._agrees_with_parity(one, lost[one]) for one in range(trailer.stripes))
         )
-        return Damage(lost.total(), len(bad), extra, offset, is_repairable)
+        return Damage(lost.total(), len(bad), offset, is_repairable)
 
     def _agrees_with_parity(self, stripe: int, lost: int) -> bool:
         """Whether a stripe matches parity that is left over after healing `lost` of its pages.
@@ -187,22 +153,18 @@ class HealingReader:
                 yield start + index, run[index * PAGE_BYTES : (index + 1) * PAGE_BYTES]
 
     def _read_raw(self, offset: int, size: int) -> bytes:
-        return _read_despite_errors(self._source, offset, size)
+        """Read a range of the pack as its checksums see it."""
+        offset += self.trailer.start
+        data = read_despite_errors(self._source, offset, size)
+        return data if self.trailer.salt is None else without_slots(data, offset)
 
     def _is_damaged(self, number: int, page: bytes) -> bool:
         """Whether a page is short or fails its checksum. One whose checksum is lost passes."""
         table = self._table(number // TABLE_PAGES)
         return len(page) < PAGE_BYTES or (
-            table is not None and crc32(page, number) != table[number % TABLE_PAGES]
+            table is not None
+            and crc32(page, self.trailer.checksum_start(number)) != table[number % TABLE_PAGES]
         )
-
-    def _warn(self) -> None:
-        cause, advice = "is damaged", f"run {repair_command(self._source)}"
-        if self._source.modifications:
-            # An overwrite that has only begun looks like this too.
-            cause = "has been written to since it was opened"
-            advice = f"if you are replacing it, {REOPEN}, and otherwise {advice}"
-        warn(f"{self._source.name} {cause}, and is being healed in memory; {advice}")
 
     def _table(self, table: int) -> memoryview | None:
         """The checksums of TABLE_PAGES pages, or None if both copies are lost."""
@@ -224,7 +186,10 @@ class HealingReader:
         numbers, records = trailer.pages_of(stripe), trailer.parity_of(stripe)
         places = [(number * PAGE_BYTES, PAGE_BYTES) for number in numbers]
         others = map(trailer.place, records)
-        self._source.prefetch([(at, at + size) for at, size in [*places, *others]], exactly=True)
+        self._source.prefetch(
+            [(trailer.start + at, trailer.start + at + size) for at, size in [*places, *others]],
+            exactly=True,
+        )
         pages = (self._read_raw(*place) for place in places)
         members = [
             None if self._is_damaged(number, page) else page
@@ -249,13 +214,16 @@ def repair_command(source: ByteSource) -> str:
     return "`hrlzfs repair` on a local copy"
 
 
-def trailer_in(source: ByteSource) -> Trailer | None:
-    """Find a file's trailer, or return None."""
-    read = functools.partial(_read_despite_errors, source)
-    return find_trailer(read, source.status.size, (tree.file_bytes for tree in find_trees(read)))
+def warn_of_healing(source: ByteSource) -> None:
+    cause, advice = "is damaged", f"run {repair_command(source)}"
+    if source.modifications:
+        # An overwrite that has only begun looks like this too.
+        cause = "has been written to since it was opened"
+        advice = f"if you are replacing it, {REOPEN}, and otherwise {advice}"
+    warn(f"{source.name} {cause}, and is being healed in memory; {advice}")
 
 
-def _read_despite_errors(source: ByteSource, offset: int, size: int) -> bytes:
+def read_despite_errors(source: ByteSource, offset: int, size: int) -> bytes:
     """Read a range, with zeros in place of the pages that the disk refuses to give."""
     try:
         return source.read(offset, size)
@@ -264,4 +232,4 @@ def _read_despite_errors(source: ByteSource, offset: int, size: int) -> bytes:
         if size <= head:
             return bytes(size)
     cuts = [offset, *range(offset + head, offset + size, PAGE_BYTES), offset + size]
-    return b"".join(_read_despite_errors(source, a, b - a) for a, b in itertools.pairwise(cuts))
+    return b"".join(read_despite_errors(source, a, b - a) for a, b in itertools.pairwise(cuts))

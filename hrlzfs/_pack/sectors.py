@@ -1,12 +1,11 @@
 """How the archive's one byte stream is cut into checksummed LMDB values."""
 
-import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from isal.isal_zlib import crc32
 
 # The format that is written. All earlier ones are read.
-FORMAT = 2
+FORMAT = 3
 MANIFEST_KEY = b"hrlzfs"
 
 # Damage costs a sector, and a read checks only the sectors it needs.
@@ -24,6 +23,11 @@ def value_key(number: int) -> bytes:
     return number.to_bytes(6, "big")
 
 
+def stored_size(payload_bytes: int) -> int:
+    """The bytes that so many of the stream take, with their sectors' checksums."""
+    return payload_bytes + 4 * -(-payload_bytes // PAYLOAD_BYTES)
+
+
 def with_checksum(payload: bytes, sector: int = 0) -> bytes:
     """Append a checksum. It starts from the sector's number, so a misplaced sector fails too."""
     return payload + crc32(payload, sector & 0xFFFFFFFF).to_bytes(4, "little")
@@ -31,7 +35,10 @@ def with_checksum(payload: bytes, sector: int = 0) -> bytes:
 
 def first_bad_sector(sectors: Sequence[memoryview], first: int) -> int | None:
     """The index of the first sector whose checksum fails, or None. Numbers start at `first`."""
-    found = list(map(crc32, sectors, itertools.count(first & 0xFFFFFFFF)))
+    starts: Iterable[int] = range(first, first + len(sectors))
+    if first + len(sectors) > 0xFFFFFFFF:
+        starts = (start & 0xFFFFFFFF for start in starts)
+    found = list(map(crc32, sectors, starts))
     if found.count(_CRC_RESIDUE) == len(found):
         return None
     return next(index for index, crc in enumerate(found) if crc != _CRC_RESIDUE)

@@ -3,12 +3,11 @@
 import bisect
 import operator
 import struct
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from hrlzfs._codec.checks import MalformedError, require
 from hrlzfs._io.byte_source import REOPEN, Read
-from hrlzfs._pack.lmdb_reader import PageError, Tree
 from hrlzfs._pack.sectors import (
     PAYLOAD_BYTES,
     SECTOR_BYTES,
@@ -17,6 +16,7 @@ from hrlzfs._pack.sectors import (
     VALUE_STEP,
     checked_payload,
     first_bad_sector,
+    stored_size,
     value_key,
 )
 from hrlzfs._pack.trailer import PAGE_BYTES
@@ -40,41 +40,44 @@ class Stream:
     def __init__(
         self,
         read: Read,
-        tree: Tree,
+        locate: Callable[[bytes], tuple[int, int] | None],
         size: int,
+        salt: int,
         value_runs: Sequence[ValueRun],
         bad_pages: Collection[int],
     ) -> None:
-        """`read` reads the file. Values that no run covers are looked up in `tree`.
+        """`read` reads the pack. `locate` finds, by its key, a value that no run covers.
 
         `bad_pages` gains the number of each page that `read` returns although its checksum fails.
         """
-        self.tree, self._read, self._bad_pages = tree, read, bad_pages
-        self._size, self._runs = size, value_runs
+        self._read, self._locate_key, self._bad_pages = read, locate, bad_pages
+        self._size, self._salt, self._runs = size, salt, value_runs
         self._value_offsets: dict[int, int] = {}
 
     def read(self, offset: int, size: int) -> bytes:
         require(0 <= offset <= offset + size <= self._size, "it lies outside the stream")
         payloads: list[memoryview] = []
         sector, skipped = divmod(offset, PAYLOAD_BYTES)
-        for start, stop in self.file_ranges(offset, offset + size):
+        for start, stop in self.pack_ranges(offset, offset + size):
             stored = memoryview(self._read(start, stop - start))
             if self._bad_pages:
                 self._refuse_foreign_pages(sector // SECTORS_PER_VALUE, start, stop)
             sectors = [
                 stored[at : at + SECTOR_BYTES] for at in range(0, stop - start, SECTOR_BYTES)
             ]
-            bad = first_bad_sector(sectors, sector)
+            bad = first_bad_sector(sectors, sector + self._salt)
             if bad is None and len(stored) < stop - start:
                 bad = len(stored) // SECTOR_BYTES
             if bad is not None:
-                raise MalformedError(f"a checksum fails at byte {start + bad * SECTOR_BYTES}")
+                raise MalformedError(
+                    f"a checksum fails at byte {start + bad * SECTOR_BYTES} of its pack"
+                )
             payloads += [one[:-4] for one in sectors]
             sector += len(sectors)
         return b"".join(payloads)[skipped : skipped + size]
 
-    def file_ranges(self, start: int, stop: int) -> list[tuple[int, int]]:
-        """The ranges of the file that hold the sectors of a range of the stream, one a value."""
+    def pack_ranges(self, start: int, stop: int) -> list[tuple[int, int]]:
+        """The ranges of the pack that hold the sectors of a range of the stream, one a value."""
         sector, last = start // PAYLOAD_BYTES, -(-min(stop, self._size) // PAYLOAD_BYTES)
         found = []
         while sector < last:
@@ -94,7 +97,7 @@ class Stream:
         """
         offset = self._value_offset(value)
         payload = min(self._size - value * VALUE_PAYLOAD_BYTES, VALUE_PAYLOAD_BYTES)
-        size = payload + 4 * -(-payload // PAYLOAD_BYTES)
+        size = stored_size(payload)
         if offset % PAGE_BYTES != _OVERFLOW_HEADER.size:
             return  # It shares a page with LMDB's own structure, where the damage may lie.
         # The same goes for the padding in a last page.
@@ -136,10 +139,7 @@ class Stream:
         if run and number < self._runs[run - 1].first + self._runs[run - 1].values:
             first, _, offset = self._runs[run - 1]
             return offset + (number - first) * VALUE_STEP
-        try:
-            place = self.tree.locate(value_key(number))
-        except PageError:
-            place = None
+        place = self._locate_key(value_key(number))
         if place is None:
             raise MalformedError(f"LMDB has lost value {number}")
         return place[0]

@@ -62,10 +62,12 @@ def new_block_buffers() -> BlockBuffers:
     return BlockBuffers(windows, scratch_rows(_WINDOWS, 2), block, registers, new_decode_buffers())
 
 
-def window_ranges(blocks: Blocks) -> Iterator[tuple[int, int]]:
-    """Divide a section's positions into ranges whose blocks share a window."""
-    firsts = np.flatnonzero(np.diff(blocks.offsets[:-1] // WINDOW_STEP, prepend=-1))
-    return itertools.pairwise(blocks.starts[np.append(firsts, -1)].tolist())
+def window_ranges(blocks: Blocks, start: int = 0, stop: int = 1 << 62) -> Iterator[tuple[int, int]]:
+    """Divide a section's blocks that overlap [start, stop) into ranges that share a window."""
+    low = max(int(blocks.starts.searchsorted(start, "right")) - 1, 0)
+    high = int(blocks.starts[:-1].searchsorted(stop))
+    firsts = low + np.flatnonzero(np.diff(blocks.offsets[low:high] // WINDOW_STEP, prepend=-1))
+    return itertools.pairwise(blocks.starts[np.append(firsts, high)].tolist())
 
 
 @kernel

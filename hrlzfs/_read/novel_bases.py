@@ -5,8 +5,9 @@ a copy. The bases there are called *novel*. Decoding only those takes time in pr
 archive's size, however large the genomes are that it stands for.
 """
 
+import itertools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -20,6 +21,7 @@ from hrlzfs._read.copy_resolution import BASES_PLANE, MAX_BASES, TILE_BITS
 from hrlzfs._read.phrases import Phrases
 from hrlzfs._read.resolver import Resolver
 from hrlzfs._read.resolver_cache import ResolverCache
+from hrlzfs._read.sections import Forest
 
 Result = TypeVar("Result")
 
@@ -45,10 +47,13 @@ class GatheredRanges(NamedTuple):
 class NovelBaseScanner:
     """Lists phrases and decodes novel bases on several threads. Damage raises MalformedError."""
 
-    def __init__(self, cache: ResolverCache, threads: Threads) -> None:
+    def __init__(
+        self, cache: ResolverCache, threads: Threads, forest: Forest | None = None
+    ) -> None:
+        """Without the archive's `forest`, that is decoded from every section's index."""
         self._cache, self._threads, self._local = cache, threads, threading.local()
         self.length = cache.sections.starts[-1]
-        self._much_copied = _much_copied(cache)
+        self._much_copied = _much_copied(cache, forest or cache.sections.forest)
 
     @property
     def resolver(self) -> Resolver:
@@ -62,15 +67,24 @@ class NovelBaseScanner:
 
         The results are yielded in the archive's order.
         """
-        step = _WINDOWS_PER_THREAD * self._threads.count
-        for section, start in enumerate(self._cache.sections.starts[:-1]):
-            if start >= stop:
-                return
-            spans = [span for span in window_ranges(self._cache.blocks(section)) if span[0] < stop]
-            for first in range(0, len(spans), step):
-                yield from self._threads.map(
-                    lambda span: visit(self.resolver.phrases(*span)), spans[first : first + step]
-                )
+        return self.map_ranges(visit, [(0, stop)])
+
+    def map_ranges(
+        self, visit: Callable[[Phrases], Result], ranges: Iterable[Sequence[int]]
+    ) -> Iterator[Result]:
+        """As `map_phrases`, for the blocks that overlap sorted ranges of positions."""
+        spans = itertools.chain.from_iterable(itertools.starmap(self._windows, ranges))
+        while batch := list(itertools.islice(spans, _WINDOWS_PER_THREAD * self._threads.count)):
+            yield from self._threads.map(lambda span: visit(self.resolver.phrases(*span)), batch)
+
+    def _windows(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
+        """Cut a range of positions into parts whose blocks are read together."""
+        sections = self._cache.sections
+        while start < stop:
+            section = sections.at_position(start)
+            for low, high in window_ranges(self._cache.blocks(section), start, stop):
+                yield max(low, start), min(high, stop)
+            start = sections.starts[section + 1]
 
     def novel_bases(self, phrases: Phrases, reach: int) -> Iterator[GatheredRanges]:
         """Decode the novel bases among these phrases, and `reach` bases on either side.
@@ -115,15 +129,15 @@ def _batches(spans: Table) -> Iterator[Table]:
         yield np.stack([places[:-1], places[1:], 2 * (starts[first:stop] - places[:-1])], axis=1)
 
 
-def _much_copied(cache: ResolverCache) -> Table:
+def _much_copied(cache: ResolverCache, forest: Forest) -> Table:
     """The ranges of the nodes that so much copies from that they are best decoded and cached."""
-    forest, tile = cache.sections.forest, 1 << TILE_BITS
+    tile = 1 << TILE_BITS
     lengths = np.diff(forest.bounds)
     costs = (lengths + tile) // _BASES_PER_STEP
     # A node may fill a quarter of the tile cache, or it would evict the nodes that it is made from.
     costs[lengths > 8 * cache.rings.tiles.capacity] = np.iinfo(np.int64).max
     loads = np.zeros_like(lengths)
-    _sum_descendant_bytes(forest.parents, forest.stored_bytes.astype(np.int64), costs, loads)
+    _sum_descendant_bytes(forest.parents, forest.stored_bytes, costs, loads)
     much_copied = np.flatnonzero((loads > costs) & (lengths > 0))
     stops = np.minimum(-(-forest.bounds[much_copied + 1] // tile) * tile, forest.bounds[-1])
     return np.stack([forest.bounds[much_copied] // tile * tile, stops], axis=1)

@@ -30,7 +30,7 @@ class Prefetcher:
     def __init__(self, store: ArchiveStore, sections: Sections) -> None:
         self._store, self._sections = store, sections
         least, most = _LINEAGE_BYTES
-        self._allowance = min(max(store.manifest.stream_bytes // _LINEAGE_SHARE, least), most)
+        self._allowance = min(max(store.manifest.data_bytes // _LINEAGE_SHARE, least), most)
         self._last_position = -_NEARBY_BASES
 
     def fetch(self, position: int, wanted: Table) -> None:

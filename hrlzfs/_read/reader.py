@@ -321,7 +321,8 @@ class Reader:
         return self._files.get_or_make(entry.name, self._load_file, entry)
 
     def _load_file(self, entry: Entry) -> _FastaFile:
-        self._store.prefetch(self._file_spans(entry))
+        if self._store.has_latency:
+            self._store.prefetch(self._file_spans(entry))
         nodes = self.sections.file_nodes(entry.nodes)
         page = self._layout_pages.get_or_make(entry.layout_offset, self._load_page, entry)
         size = entry.size if entry.kind == EntryKind.FASTA else entry.sequence_size

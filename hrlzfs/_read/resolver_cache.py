@@ -121,7 +121,7 @@ def _ring_sizes(store: ArchiveStore, cache_size: int, blocks: int, tiles: int) -
     for_lru = cache_size // 16 + min(BYTES_PER_ENTRY * len(store.catalog), cache_size // 8)
     for_lru += _USUAL_CHUNK_BYTES * sum(page.chunks for page in store.manifest.chunk_pages)
     if store.has_latency:
-        for_lru += min(store.manifest.stream_bytes, cache_size // 4)
+        for_lru += min(store.manifest.data_bytes, cache_size // 4)
     if cache_size >= _SMALL_CACHE_BYTES:
         sections = store.manifest.sections
         needed = sum(_BYTES_PER_SECTION + _BYTES_PER_NODE * section.nodes for section in sections)

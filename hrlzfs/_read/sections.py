@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hrlzfs._archive.section_index import SectionIndex, decode_index
 from hrlzfs._archive.store import ArchiveStore
@@ -40,11 +39,11 @@ class Forest(NamedTuple):
     # How each short genome is aligned with its section's table of sites. See sites.py.
     shifts: Ints
     # Nodes that share a block share its bytes by their lengths.
-    stored_bytes: NDArray[np.float64]
+    stored_bytes: Ints
 
 
 _NONE = np.zeros(0, np.int64)
-NO_FOREST = Forest(np.zeros(1, np.int64), _NONE, _NONE, _NONE, _NONE, np.zeros(0))
+NO_FOREST = Forest(np.zeros(1, np.int64), _NONE, _NONE, _NONE, _NONE, _NONE)
 
 
 class Sections:
@@ -101,9 +100,15 @@ class Sections:
             starts, alphabets, cases = (
                 index.nodes[field] for field in ("start", "alphabet", "case")
             )
-            shares = np.diff(np.interp(starts, index.block_starts, index.block_offsets))
             parts.append(
-                (starts[1:], index.parents, alphabets[:-1], cases[:-1], index.shifts, shares)
+                (
+                    starts[1:],
+                    index.parents,
+                    alphabets[:-1],
+                    cases[:-1],
+                    index.shifts,
+                    index.node_bytes(),
+                )
             )
         stops, *others = map(np.concatenate, zip(*parts, strict=True))
         return Forest(np.append(0, stops), *others)

@@ -11,6 +11,7 @@ from hrlzfs._inputs.digests import FileDigest
 from hrlzfs._pack.healing import repair_command
 from hrlzfs._progress import Progress
 from hrlzfs._read.bulk_decoding import decode_files
+from hrlzfs._read.history import earlier_files, with_unique_names
 from hrlzfs._read.stored_names import stored_digest
 
 
@@ -28,9 +29,17 @@ def verify(
     """Check the structure, every checksum and every file's bytes, and find each original."""
     entries, lost_pages = store.catalog.readable()
     size = sum(entry.size for entry in entries)
-    progress.stage("verifying", size, "bytes")
+    earlier, lost_history = ([], []) if lost_pages else earlier_files(store)
+    # The files that only earlier snapshots have are read too, under names of their own.
+    taken = [entry.name for entry in entries]
+    older = list(with_unique_names([entry for _, entry in earlier], taken))
+    labels = {
+        unique.name: f"{os.fsdecode(entry.name)} of snapshot {row.number}"
+        for unique, (row, entry) in zip(older, earlier, strict=True)
+    }
+    progress.stage("verifying", size + sum(entry.size for entry in older), "bytes")
     integrity = check_integrity(store)
-    faults = [*integrity.faults, *lost_pages]
+    faults = [*integrity.faults, *lost_pages, *lost_history]
 
     def check(entry: Entry, chunks: Iterator[bytes]) -> bytes | None:
         if originals:
@@ -39,20 +48,23 @@ def verify(
             pass
         return None
 
-    found = decode_files(store, entries, check, threads, progress)
+    found = decode_files(store, [*entries, *older], check, threads, progress)
     for name, cause in sorted(found.damage.items()):
-        faults.append(f"{os.fsdecode(name)} can't be read: {cause}")
+        faults.append(f"{labels.get(name) or os.fsdecode(name)} can't be read: {cause}")
     readable = [original for original in originals if original.name not in found.damage]
-    faults += _differences(readable, found.results)
+    digests = {name: digest for name, digest in found.results.items() if name not in labels}
+    faults += _differences(readable, digests)
     files = sum(entry.kind != EntryKind.FOLDER for entry in entries)
     saved = sum(
         entry.kind != EntryKind.FOLDER and entry.name not in found.damage for entry in entries
     )
     # The manifest also counts the files on pages of the catalog that are lost.
     lost = max(len(store.catalog) - store.manifest.totals.get("folders", 0), files) - saved
-    is_intact = not lost_pages and not found.damage
+    is_intact = not lost_pages and found.damage.keys() <= labels.keys()
     advice = ""
-    if integrity.faults or not is_intact:
+    if is_intact and (lost_history or found.damage):
+        advice = "earlier snapshots are damaged for good; the latest one's files can all be read"
+    elif integrity.faults or not is_intact:
         advice = _repair_advice(store, integrity, is_intact, lost, saved)
     return Verdict(files, size, list(dict.fromkeys(faults)), advice)
 
@@ -70,11 +82,12 @@ def _repair_advice(
     if integrity.is_repairable or not integrity.faults:
         # It was written so, or a read went beyond a limit on its work or memory.
         return f"files that can't be read, and that `repair` won't help: {lost:,}{rescue}"
-    parity = store.pack.healer
-    if parity and parity.trailer.parity_per_stripe:
-        cause = "the damage is beyond its parity"
-    elif not parity and store.manifest.format > 1 and store.manifest.parity:
+    trailer = store.last_pack.trailer
+    is_cut_off = not trailer or store.source.status.size <= trailer.start + trailer.place(0)[0]
+    if is_cut_off and store.manifest.format > 1 and store.manifest.parity:
         cause = "its parity is lost"
+    elif trailer and trailer.parity_per_stripe:
+        cause = "the damage is beyond its parity"
     else:
         cause = "it has no parity"
     if is_intact:

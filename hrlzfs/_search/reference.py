@@ -33,7 +33,9 @@ def reference_pieces(store: ArchiveStore, reader: Reader, progress: Progress) ->
     """Yield the pieces by file, record and position. Protein is left out."""
     for line in skipped_sequence_warnings(reader, store.catalog):
         warn(line)
-    entries = [entry for entry in store.catalog if entry.own_nodes]
+    # After `restore`, two names may stand for the same nodes.
+    by_nodes = {entry.nodes: entry for entry in reversed(list(store.catalog)) if entry.own_nodes}
+    entries = sorted(by_nodes.values())
     with store.checking("the archive"), Threads(usable_cores()) as threads:
         forest = reader.resolver_cache.sections.forest
         removed = find_removed_nodes(

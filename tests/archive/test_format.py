@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import itertools
+import json
 import os
 import random
 import urllib.parse
@@ -15,6 +16,7 @@ from hrlzfs._archive.entry import EntryKind
 from hrlzfs._build import bundling
 from tests.support import spec_reader
 from tests.support.annotations import lab_files
+from tests.support.archives import stored
 from tests.support.genomes import (
     awkward_fasta,
     awkward_files,
@@ -23,7 +25,7 @@ from tests.support.genomes import (
     write_files,
 )
 
-TITLES = ["1-genomes", "1-texts", "1-large", "2-codings", "2-folder"]
+TITLES = ["1-genomes", "1-texts", "1-large", "2-codings", "2-folder", "3-packs"]
 GOLDEN = [Path(__file__).parents[1] / "golden" / f"format{title}.hrlz" for title in TITLES]
 each_golden = pytest.mark.parametrize("path", GOLDEN, ids=lambda path: path.stem)
 BOTH = [False, True]
@@ -79,6 +81,12 @@ FORMAT_2_FEATURES = {
         *itertools.product(["spelling"], range(4)),
     ],
 }
+FORMAT_3_FEATURES = {
+    "several": ["packs", "log pages"],
+    "undo": range(3),
+    "snapshot": ["tagged", "before purged ones"],
+    "manifest": ["node index"],
+}
 
 read_by_spec = functools.cache(spec_reader.Archive)
 
@@ -105,9 +113,12 @@ def content(path):
 
 def test_golden_archives_use_every_feature():
     archives = list(map(read_by_spec, GOLDEN))
-    first, second = (set().union(*(a.seen for a in archives if a.format == k)) for k in (1, 2))
+    first, second, third = (
+        set().union(*(a.seen for a in archives if a.format == k)) for k in (1, 2, 3)
+    )
+    assert third - second - first == pairs(FORMAT_3_FEATURES)
     assert first == pairs(FEATURES) and second - first == pairs(FORMAT_2_FEATURES)
-    assert {row["form"] for row in archives[-1].rows.values()} == set(range(6))
+    assert {row["form"] for row in archives[-2].rows.values()} == set(range(6))
     files = {name: file for archive in archives for name, file in archive.files.items()}
     assert files[b"empty.fa"].text == b""
     assert {b"caf\xe9/\xff\n.fa", b"strains/far/distant.fa"} <= files.keys()
@@ -129,6 +140,19 @@ def test_the_package_reads_golden_archives(path, cli, tmp_path):
     assert {tmp_path / name for name in read_files(tmp_path)} <= expected.keys()
 
 
+def test_both_readers_give_every_golden_snapshot():
+    noted, slow = json.loads(GOLDEN[-1].with_suffix(".json").read_text()), read_by_spec(GOLDEN[-1])
+    assert list(map(int, noted)) == list(slow.snapshots) and slow.tags.keys() == {
+        "paper",
+        "revision",
+    }
+    for number, lines in noted.items():
+        expected = {name: sha for sha, _, name in map(str.split, lines) if not name.endswith("/")}
+        by_spec = {name.decode(): file.text for name, file in slow.snapshots[int(number)].items()}
+        for files in by_spec, stored(GOLDEN[-1], at=number):
+            assert {name: sha256(files[name]) for name in files if name[-1] != "/"} == expected
+
+
 @each_golden
 def test_ranges_equal_the_slow_decoder(path):
     rng = random.Random(1)
@@ -144,14 +168,15 @@ def test_ranges_equal_the_slow_decoder(path):
                 assert file.read(size) == text[offset : offset + size], (name, offset, size)
 
 
-def test_a_golden_archive_can_be_added_to(tmp_path):
-    before, path = read_by_spec(GOLDEN[0]).files, tmp_path / "copy.hrlz"
-    path.write_bytes(GOLDEN[0].read_bytes())
-    text = before[b"masked/b.fa"].text.replace(b"ACGTA", b"ACTTA")
+@pytest.mark.parametrize("golden", [GOLDEN[0], *GOLDEN[-2:]], ids=lambda path: path.stem)
+def test_a_golden_archive_can_be_added_to(golden, tmp_path):
+    before, path = read_by_spec(golden).files, tmp_path / "copy.hrlz"
+    path.write_bytes(golden.read_bytes())
+    text = read_by_spec(GOLDEN[0]).files[b"masked/b.fa"].text.replace(b"ACGTA", b"ACTTA")
     hrlzfs.add(path, write_files(tmp_path / "new", {"new.fa": text}))
-    after = spec_reader.Archive(path).files
-    assert after.pop(b"new.fa").text == text
-    assert after == before
+    after = spec_reader.Archive(path)
+    latest, earlier, *_ = after.snapshots.values()
+    assert after.format == 3 and latest.pop(b"new.fa").text == text and latest == earlier == before
 
 
 @pytest.mark.parametrize(

@@ -14,13 +14,13 @@ import pytest
 import hrlzfs
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._archive.workspace import Workspace
-from hrlzfs._archive.writer import ArchiveWriter
 from hrlzfs._io import local_file as source
-from hrlzfs._pack import pack
-from hrlzfs._pack.sectors import PAYLOAD_BYTES, SECTOR_BYTES, with_checksum
+from hrlzfs._pack import last_pack
+from hrlzfs._pack.sectors import PAYLOAD_BYTES, with_checksum
 from hrlzfs._progress import Progress
 from hrlzfs._read.extract import extract
 from hrlzfs._read.verify import verify
+from tests.support.archives import write_archive
 from tests.support.genomes import fasta, write_files
 from tools.bench.web_server import serving
 
@@ -65,17 +65,10 @@ def other(build, old):
 
 @pytest.fixture(scope="module")
 def twin(build, old):
-    """Differs in one byte, of a sector that lies within a page, so that page's CRC is the same."""
-    content, data = old.read_bytes(), OLD["r.bin"]
-    with ArchiveStore(old) as opened:
-        places = opened.pack.stream.file_ranges(700_000, 900_000)
-    sectors = (at for start, stop in places for at in range(start, stop, SECTOR_BYTES))
-    place = next(at for at in sectors if at % 4096 + SECTOR_BYTES <= 4096)
-    at = data.index(content[place + 100 : place + 120])
+    """Differs in one byte of one file."""
+    data, at = OLD["r.bin"], len(OLD["r.bin"]) // 2
     path = build(OLD | {"r.bin": data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]})
-    with ArchiveStore(old) as one, ArchiveStore(path) as two:
-        tables = [each.pack.healer.checksums()[0] for each in (one, two)]
-        assert one.manifest == two.manifest and tables[0][place // 4096] == tables[1][place // 4096]
+    assert path.stat().st_size == old.stat().st_size
     return path
 
 
@@ -147,7 +140,7 @@ WORK = {
     "extract": lambda opened, folder: extract(
         opened, str(folder / "out"), [], False, 2, Progress()
     ),
-    "edit": lambda opened, folder: ArchiveWriter(str(folder / "draft"), opened).__enter__(),
+    "edit": lambda opened, folder: write_archive(folder / "draft", old=opened),
 }
 
 
@@ -237,11 +230,12 @@ def test_page_checksums_notice_an_overwrite_that_the_times_hide(live, other, mon
                 archive[name].open().read(100_000)
 
 
-def test_checksums_that_are_read_late_are_never_the_new_archives(live, other, monkeypatch):
-    monkeypatch.setattr(pack, "MOST_KEPT_TABLES", 0)
+def test_format_2s_checksums_that_are_read_late_are_never_the_new_archives(tmp_path, monkeypatch):
+    monkeypatch.setattr(last_pack, "MOST_KEPT_TABLES", 0)
+    live = Path(shutil.copyfile(GOLDEN / "format2-codings.hrlz", tmp_path / "live.hrlz"))
     with ArchiveStore(live) as opened:
-        opened.pack.healer._tables.clear()
-        shell(KEEPING_THE_TIME, live, other)
+        opened.last_pack.healer._tables.clear()
+        shell(KEEPING_THE_TIME, live, GOLDEN / "format2-folder.hrlz")
         with pytest.raises(hrlzfs.ArchiveError, match=CHANGED):
             opened.read(0, 100)
 
@@ -251,7 +245,7 @@ def test_format_1_has_no_page_checksums_and_is_guarded_too(tmp_path, monkeypatch
     monkeypatch.setattr(source, "_MOST_HASHED_BYTES", is_small << 30)
     live = Path(shutil.copyfile(GOLDEN / "format1-large.hrlz", tmp_path / "live.hrlz"))
     with ArchiveStore(live) as opened:
-        first, ((place, _),) = opened.read(0, PAYLOAD_BYTES), opened.pack.stream.file_ranges(0, 1)
+        first, ((place, _),) = opened.read(0, PAYLOAD_BYTES), opened.stream.file_ranges(0, 1)
         live.chmod(0o600)
         if is_small:
             live.touch()

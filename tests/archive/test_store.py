@@ -10,10 +10,10 @@ import pytest
 from hrlzfs._archive.entry import Entry
 from hrlzfs._archive.integrity import check_integrity
 from hrlzfs._archive.store import ArchiveStore
-from hrlzfs._archive.writer import ArchiveWriter, CatalogEdit
 from hrlzfs._codec.columns import from_deltas, pack_columns, to_deltas, unpack_columns
 from hrlzfs._io.local_file import LocalFile
 from hrlzfs._pack.lmdb_reader import find_trees
+from tests.support.archives import write_archive
 
 
 def test_our_page_reader_agrees_with_lmdb(tmp_path):
@@ -59,10 +59,7 @@ def written(tmp_path):
         )
         for i in range(2500)
     ]
-    with ArchiveWriter(path) as writer:
-        for start in range(0, len(stream), 300_001):
-            assert writer.stream.append(stream[start : start + 300_001]) == start
-        writer.finish(CatalogEdit(added=entries), False)
+    write_archive(path, stream, entries)
     with ArchiveStore(path) as store:
         yield store, stream, sorted(entries)
 
@@ -74,7 +71,7 @@ def test_the_stream_reads_back_and_lmdb_adds_little(written):
         start, size = rng.randrange(len(stream) - 70_000), rng.choice([0, 1, 2180, 69_999])
         assert store.read(start, size) == stream[start : start + size]
     assert check_integrity(store).faults == []
-    assert os.path.getsize(store.path) < 1.035 * store.manifest.stream_bytes
+    assert os.path.getsize(store.path) < 1.035 * store.manifest.stream_stop
 
 
 def test_finding_a_name_decodes_one_page(written):

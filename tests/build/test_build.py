@@ -38,7 +38,7 @@ def contents(path):
 
 def summary(path):
     with ArchiveStore(path) as store:
-        return {**archive_statistics(store), "stream": store.manifest.stream_bytes}
+        return {**archive_statistics(store), "stream": store.manifest.stream_stop}
 
 
 def rough_genomes(count, length, seed=1):
@@ -230,7 +230,7 @@ def test_adds_leave_stored_bytes_alone_and_every_file_exact(tmp_path, make_archi
     archive = make_archive({name: files[name] for name in names[:20]})
     for first in range(20, len(names), 15):
         with ArchiveStore(archive) as store:
-            kept = store.read(0, store.manifest.catalog_offset)
+            kept = store.read(0, store.manifest.data_bytes)
         batch = {name: files[name] for name in names[first : first + 15]}
         hrlzfs.add(archive, write_files(tmp_path / str(first), batch), memory=memory)
         with ArchiveStore(archive) as store:

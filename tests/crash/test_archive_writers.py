@@ -11,7 +11,7 @@ from tests.support.crashes import Replacing, command
 from tests.support.genomes import related_genomes, write_files
 from tools.stressor.damage import is_sound
 
-G0, G1, G2 = related_genomes(count=3, length=12_000).values()
+G0, G1, G2 = related_genomes(count=3, length=2000).values()
 OLD = {"g0.fa": G0, "g1.fa": G1}
 INPUTS = {"new/g2.fa": G2, "newer/g1.fa": G2 + b">more\nACGT\n"}
 # Each command, and the files that the archive has afterwards.
@@ -24,6 +24,8 @@ WRITERS = {
     "mv": ("mv a.hrlz g0.fa h.fa", {"h.fa": G0, "g1.fa": G1}),
     "repack": ("repack a.hrlz", OLD),
     "repair": ("repair a.hrlz", OLD),
+    "restore": ("restore a.hrlz --at 1", OLD),
+    "tag": ("tag a.hrlz paper", OLD),
 }
 
 
@@ -45,20 +47,21 @@ def work(request, tmp_path_factory):
         hrlzfs.build(archive, write_files(top / "old", OLD | index), all=bool(index))
         archive.chmod(0o640)
         os.setxattr(archive, "user.note", b"kept")
+    if request.param == "restore":
+        hrlzfs.rm(archive, "g0.fa")
     if request.param == "repair":
         archive.write_bytes(archive.read_bytes() + b"damage")
     kind = Adding if words.startswith("add") else Replacing
 
     def action():
+        os.environ["SOURCE_DATE_EPOCH"] = "1"  # So that every run writes the same bytes.
         if "--force" in words:
-            memory._MAX_SPILL_STORE_BYTES = (
-                0  # The bases go through a temporary file, in this child.
-            )
+            memory._MAX_SPILL_STORE_BYTES = 0  # The bases then go through a temporary file.
         command(*words.split())()
 
     work = kind(archive.parent, action, "a.hrlz")
-    # The lock, the draft and the draft again, and then any temporary files.
-    assert (work.calls.count("create") > 3) == ("--force" in words or "--replace" in words)
+    # The lock and the draft, and then any temporary files.
+    assert (work.calls.count("create") > 2) == ("--force" in words or "--replace" in words)
     assert is_sound(archive, files) and os.listdir(archive.parent) == ["a.hrlz"]
     assert work.new != work.old and (not work.old or work.new[1:] == work.old[1:])
     assert {"mkdir", "create", "write", "close", "fsync", "rename", "unlink"} <= set(work.calls)

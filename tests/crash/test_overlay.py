@@ -200,9 +200,11 @@ def test_commit_loses_nothing_and_applies_nothing_twice(disk, stays):
     assert files | plain == {path: row[1] for path, row in shows.items() if len(row) > 1}
     assert (files["z.fa"], files["g.fa"]) == (G0, G1)
     # Other tests cover the writing of the draft, and one of these cases covers its publishing.
-    draft_written = work.calls.index("close", work.calls.index("fsync"))
-    work.places = range(draft_written + 1, work.calls.index("rename") if stays else len(work.calls))
-    needed = "newer journal draft" if stays else "journal draft home copy journal"
+    calls, published = work.calls, work.calls.index("rename")
+    drafting = calls.index("write", calls.index("fsync"))
+    drafted = next(place for place in range(drafting, published) if calls[place] != "write")
+    work.places = range(drafted, published) if stays else range(published - 1, len(calls))
+    needed = "newer journal draft" if stays else "draft home copy journal"
     assert work.needed_syncs() == needed.split()
     check(work)
 

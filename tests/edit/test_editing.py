@@ -61,11 +61,11 @@ def lab(tmp_path):
 
 def test_removing_a_root_keeps_the_others_and_parses_nothing(cli, archive):
     with ArchiveStore(archive) as store:
-        before = store.read(0, store.manifest.catalog_offset)
+        before = store.read(0, store.manifest.data_bytes)
     assert b"hrlzfs repack" in cli("rm", archive, "sample1.fa", "run/").stderr
     assert stored(archive) == {"other/sample2.fa": FILES["other/sample2.fa"]}
     with ArchiveStore(archive) as store:
-        assert store.read(0, store.manifest.catalog_offset) == before
+        assert store.read(0, len(before)) == before
         summary = archive_statistics(store)
     assert (summary["files"], summary["input_bytes"]) == (1, len(FILES["other/sample2.fa"]))
     assert summary["removed_bytes"] + summary["input_bytes"] == sum(map(len, FILES.values()))
@@ -177,7 +177,7 @@ def test_format_1_can_be_edited_and_repacked(tmp_path):
     path = shutil.copy(Path(__file__).parents[1] / "golden/format1-genomes.hrlz", tmp_path / "a")
     expected = stored(path)
     hrlzfs.repack(packed := shutil.copy(path, tmp_path / "b"))
-    assert stored(packed) == expected and ArchiveStore(packed).manifest.format == 2
+    assert stored(packed) == expected and ArchiveStore(packed).manifest.format == 3
     hrlzfs.mv(path, "masked", "moved")
     assert stored(path) == {
         name.replace("masked/", "moved/"): one for name, one in expected.items()
@@ -229,7 +229,7 @@ def test_repack_leaves_nothing_of_removed_files(lab, tmp_path):
     }
     before = visible(lab)
     with ArchiveStore(lab) as store:
-        size = store.manifest.stream_bytes
+        size = store.manifest.stream_stop
     hrlzfs.add(lab, [write_files(tmp_path / "new", files) / name for name in files])
     hrlzfs.rm(lab, list(files))
     assert files["consent"][:50] in b"".join(

@@ -7,8 +7,8 @@ import types
 import pytest
 
 import hrlzfs
+from hrlzfs._archive.catalog_edit import CatalogEdit
 from hrlzfs._archive.transaction import editing
-from hrlzfs._archive.writer import CatalogEdit
 from tests.support.genomes import related_genomes, write_files
 
 FILES = related_genomes(count=2, length=20_000)
@@ -62,7 +62,10 @@ def test_repair_is_refused_only_if_there_is_something_to_mend(archive, refused):
 
 def test_protection_that_comes_during_an_edit_counts(archive):
     before = archive.read_bytes()
-    with pytest.raises(hrlzfs.ArchiveError, match="write-protected"), editing(str(archive)) as edit:
+    with (
+        pytest.raises(hrlzfs.ArchiveError, match="write-protected"),
+        editing(str(archive), "rm") as edit,
+    ):
         edit.write(CatalogEdit([edit.store.catalog[0]]))
         archive.chmod(0o444)
         edit.commit()

@@ -12,10 +12,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import hrlzfs
+from hrlzfs._archive.catalog_edit import CatalogEdit
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._archive.transaction import editing
 from hrlzfs._archive.workspace import Workspace
-from hrlzfs._archive.writer import CatalogEdit
 from hrlzfs._changes.changes_folder import ChangesFolder
 from hrlzfs._changes.locking import COMMIT, ChangesError
 from hrlzfs._io import locks
@@ -149,8 +149,11 @@ def test_a_long_expired_lease_costs_no_wait(quick_leases, folder, monkeypatch):
 def test_where_locks_exclude_nobody_no_edit_is_undone(archive, monkeypatch):
     monkeypatch.setattr(fcntl, "flock", lambda *_: None)
     with contextlib.ExitStack() as later:
-        with pytest.raises(hrlzfs.ArchiveError, match="another hrlzfs"), editing(archive) as first:
-            second = later.enter_context(editing(archive))
+        with (
+            pytest.raises(hrlzfs.ArchiveError, match="another hrlzfs"),
+            editing(archive, "rm") as first,
+        ):
+            second = later.enter_context(editing(archive, "rm"))
             second.write(CatalogEdit([second.store.catalog[0]]))
             first.write(CatalogEdit([first.store.catalog[1]]))
             first.commit()

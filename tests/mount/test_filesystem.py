@@ -12,6 +12,7 @@ import pytest
 
 from hrlzfs._archive.catalog import PAGE_FILES
 from hrlzfs._archive.store import ArchiveStore
+from hrlzfs._archive.stream import ArchiveStream
 from hrlzfs._errors import DamagedArchiveError
 from hrlzfs._mount.access import ReadAccess
 from hrlzfs._mount.archive_view import ROOT, ArchiveView
@@ -138,11 +139,9 @@ def test_reads_stop_at_the_end(filesystem, path):
 def test_a_lookup_needs_only_its_own_catalog_page(paged_archive, monkeypatch, lost_page):
     with ArchiveStore(paged_archive) as store:
         lost = store.manifest.catalog_pages[lost_page]
-    read = ArchiveStore.read
+    read = ArchiveStream.read_page
     monkeypatch.setattr(
-        ArchiveStore,
-        "read",
-        lambda self, at, size: b"?" if at == lost.offset else read(self, at, size),
+        ArchiveStream, "read_page", lambda self, at: b"?" if at == lost.page else read(self, at)
     )
     with serving(paged_archive) as filesystem:
         assert content(filesystem, "sub/r1234.fa.fai") == b"r1234\t4\t7\t4\t5\n"

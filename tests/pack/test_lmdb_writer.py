@@ -1,6 +1,5 @@
 """Our writer of LMDB's pages, judged by liblmdb and by its binding's checker."""
 
-import itertools
 import random
 
 import lmdb
@@ -8,9 +7,10 @@ import pytest
 from lmdb.verify import verify
 
 from hrlzfs._archive.store import ArchiveStore
-from hrlzfs._archive.writer import ArchiveWriter, CatalogEdit
 from hrlzfs._pack.lmdb_writer import LmdbWriter
+from hrlzfs._pack.pack_writer import PackFile
 from hrlzfs._pack.sectors import VALUE_PAYLOAD_BYTES, VALUE_STEP, value_key
+from tests.support.archives import write_archive
 
 OPTIONS = {"subdir": False, "lock": False, "lib_version": 0}
 
@@ -19,13 +19,12 @@ def check_against_liblmdb(items, folder):
     """Returns the depth of the tree."""
     ours, theirs = folder / "ours", folder / "theirs"
     with ours.open("wb") as file:
-        writer = LmdbWriter(file)
-        offsets = [writer.put(key, value) for key, value in items]
+        writer = LmdbWriter(PackFile(file.fileno()).write)
+        for key, value in items:
+            writer.put(key, value)
         pages = writer.finish()
     written = ours.read_bytes()
     assert len(written) == pages * 4096
-    for offset, (_, value) in zip(offsets, items, strict=True):
-        assert offset is None or written[offset : offset + len(value)] == value
     assert verify(str(ours), subdir=False) == []
     with lmdb.open(str(ours), readonly=True, **OPTIONS) as database, database.begin() as reading:
         assert list(reading.cursor()) == items
@@ -61,17 +60,12 @@ def test_every_shape_of_a_small_tree(tmp_path):
 
 
 @pytest.mark.parametrize("last_value_bytes", [0, 5, 9000])
-def test_the_manifest_gives_the_places_that_the_tree_does(tmp_path, last_value_bytes):
+def test_the_values_lie_at_fixed_places(tmp_path, last_value_bytes):
     path, values = str(tmp_path / "a.hrlz"), 345
     stream = random.Random(1).randbytes(values * VALUE_PAYLOAD_BYTES + last_value_bytes)
-    with ArchiveWriter(path) as writer:
-        writer.stream.append(stream)
-        writer.finish(CatalogEdit(), False)
+    write_archive(path, stream)
     assert verify(path, subdir=False) == []
     with ArchiveStore(path) as store:
         assert store.read(0, len(stream)) == stream
-        runs = store.manifest.value_runs
-        places = [range(run.offset, 1 << 40, VALUE_STEP)[: run.values] for run in runs]
-        for number, place in enumerate(itertools.chain(*places)):
-            assert store.pack.stream.tree.locate(value_key(number))[0] == place
-    assert len(runs) == 3 and sum(run.values for run in runs) >= values
+        for number in range(values):
+            assert store.last_pack.tree.locate(value_key(number))[0] == 8208 + number * VALUE_STEP

@@ -13,12 +13,11 @@ import pytest
 import hrlzfs
 from hrlzfs._archive.integrity import check_integrity
 from hrlzfs._archive.store import ArchiveStore
-from hrlzfs._archive.writer import ArchiveWriter, CatalogEdit
 from hrlzfs._io.local_file import LocalFile
-from hrlzfs._pack import pack_writer
 from hrlzfs._pack.trailer import plan_trailer
+from tests.support import spec_reader
+from tests.support.archives import write_archive
 from tests.support.genomes import read_files, related_genomes, write_files
-from tests.support.spec_trailer import read_trailer
 
 FILES = related_genomes(count=5, length=60_000)
 GOLDEN = Path(__file__).parents[1] / "golden"
@@ -45,6 +44,12 @@ def spoilt(content, *stretches):
 def contents(path):
     with hrlzfs.open(path) as archive:
         return {name: genome.open().read() for name, genome in archive.items()}
+
+
+def shape_by_spec(path):
+    """The numbers of stripes and of parity records in each, once every byte has been checked."""
+    ((_, *shape, _, _),) = spec_reader.Archive(path).trailers
+    return tuple(shape)
 
 
 def soundness(path):
@@ -75,7 +80,7 @@ def test_any_4_kb_are_healed_and_repaired(sound, path):
 
 
 def test_any_two_bytes_are_repaired_also_in_both_copies_of_the_checksums(sound, path):
-    rng, table = random.Random(1), sound.index(b"hrlzpar2") + 30
+    rng, table = random.Random(1), sound.index(b"hrlzpar3") + 42
     pairs = [(table, len(sound) - 9), *(rng.sample(range(len(sound)), 2) for _ in range(20))]
     for pair in pairs:
         path.write_bytes(spoilt(sound, *((offset, 1) for offset in pair)))
@@ -83,7 +88,7 @@ def test_any_two_bytes_are_repaired_also_in_both_copies_of_the_checksums(sound, 
 
 
 def test_without_checksums_a_changed_page_is_never_vouched_for(sound, path):
-    table, padding = sound.index(b"hrlzpar2") + 30, 2000
+    table, padding = sound.index(b"hrlzpar3") + 42, 2000
     path.write_bytes(damaged := spoilt(sound, (padding, 1), (table, 1), (len(sound) - 9, 1)))
     with pytest.raises(hrlzfs.DamagedArchiveError, match="no file is lost"):
         hrlzfs.repair(path)
@@ -98,24 +103,21 @@ def test_a_lost_or_added_tail_is_repaired(sound, path, change):
 
 
 def test_the_loss_of_the_whole_trailer_is_noticed(sound, path):
-    path.write_bytes(sound[: sound.index(b"hrlzpar2")])
-    assert soundness(path) == ([f"{path}: its parity and checksums are gone"], False)
+    path.write_bytes(sound[: sound.index(b"hrlzpar3")])
+    assert "bytes cut off its end" in soundness(path).faults[0] and contents(path) == FILES
     hrlzfs.repack(path)
     assert not soundness(path).faults and contents(path) == FILES
+    golden = (GOLDEN / "format2-folder.hrlz").read_bytes()
+    path.write_bytes(golden[: golden.index(b"hrlzpar2")])
+    assert soundness(path) == ([f"{path}: its parity and checksums are gone"], False)
 
 
-def test_a_long_burst_is_spread_over_the_stripes(path, monkeypatch):
-    monkeypatch.setattr(pack_writer, "_ONE_LEAF_BYTES", 1 << 20)
-    rng = random.Random(2)
-    with ArchiveWriter(str(path), None, 3) as writer:
-        writer.stream.append(stream := rng.randbytes(5 << 20))
-        writer.finish(CatalogEdit(), False)
+def test_a_long_burst_is_spread_over_the_stripes(path):
+    write_archive(path, stream := random.Random(2).randbytes(5 << 20), parity=3)
     sound = path.read_bytes()
     with ArchiveStore(path) as store:
-        trailer, runs = store.pack.healer.trailer, store.manifest.value_runs
-    assert (
-        read_trailer(sound) == trailer[1:] and trailer.stripes > 4 and trailer.tables > 1 and runs
-    )
+        trailer = store.last_pack.trailer
+    assert shape_by_spec(path) == trailer[1:3] and trailer.stripes > 4 and trailer.tables > 1
     length, border = trailer.longest_burst, trailer.pages * 4096
     for offset in 0, 1_000_001, border - length // 2, border - 1, len(sound) - length:
         path.write_bytes(spoilt(sound, (offset, length)))
@@ -145,15 +147,16 @@ def test_a_sound_archive_is_read_without_its_parity(make_archive, monkeypatch):
     monkeypatch.setattr(
         LocalFile, "read", lambda f, *span: ends.append(sum(span)) or usual(f, *span)
     )
-    checksums_end = path.read_bytes().index(b"hrlzpar2") + 5 * 4096
+    checksums_end = path.read_bytes().index(b"hrlzpar3") + 5 * 4096
     assert contents(path) == FILES and max(ends) <= checksums_end < path.stat().st_size
 
 
 def test_the_trailer_of_a_stored_archive_is_not_taken_for_its_own(sound, tmp_path, path):
     golden = (GOLDEN / "format1-genomes.hrlz").read_bytes()
-    path.write_bytes(golden + sound[-12_000:])
-    with ArchiveStore(path) as store:
-        assert store.pack.healer is None
+    for other in sound, (GOLDEN / "format2-folder.hrlz").read_bytes():
+        path.write_bytes(golden + other[-12_000:])
+        with ArchiveStore(path) as store:
+            assert store.last_pack.healer is None
 
 
 def test_the_api_warns_once(sound, path):
@@ -208,7 +211,7 @@ def test_every_rewrite_keeps_the_setting(percent, tmp_path, path, cli, mounted):
     ):
         rewrite()
         content = path.read_bytes()
-        assert read_trailer(content) == (1, content.index(b"hrlzpar2") // 4096 * percent // 100)
+        assert shape_by_spec(path) == (1, content.index(b"hrlzpar3") // 4096 * percent // 100)
     hrlzfs.repack(path, parity=1)
     info = json.loads(cli("info", "--json", path).stdout)
     assert (info["parity_percent"], info["survives_burst_bytes"]) == (1, 4096)
@@ -225,7 +228,7 @@ def test_format_1_has_no_parity_until_it_is_edited(path):
     shutil.copy(GOLDEN / "format1-genomes.hrlz", path)
     assert not hrlzfs.repair(path)
     hrlzfs.mv(path, "viruses.fa", "moved.fa")
-    assert read_trailer(path.read_bytes()) == (1, 2)
+    assert shape_by_spec(path) == (1, 2)
 
 
 @pytest.mark.parametrize("title", ["codings", "folder"])

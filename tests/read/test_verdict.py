@@ -371,7 +371,7 @@ def test_extract_is_promised_only_if_it_saves_something(here, whole, others):
 
 def test_lost_parity_is_told_from_none():
     def cut_off_the_trailer(file, _):
-        file.truncate(file.read().index(b"hrlzpar2"))
+        file.truncate(file.read().index(b"hrlzpar3"))
 
     assert "as its parity is lost; no file" in outlook_after(cut_off_the_trailer, {"g.fa": GENOME})
 

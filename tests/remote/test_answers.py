@@ -194,9 +194,9 @@ def test_validators_alone_prove_no_change(archive, kind, is_format_1):
 def test_a_mirror_with_another_archive_of_format_1_is_never_mixed_in():
     other, numbers = bytearray(FORMAT_1.read_bytes()), itertools.count()
     with ArchiveStore(FORMAT_1) as store:
-        size = store.manifest.stream_bytes
+        size = store.manifest.stream_stop
         for at in range(0, size, PAYLOAD_BYTES):
-            ((start, stop),) = store.pack.stream.file_ranges(at, at + 1)
+            ((start, stop),) = store.stream.file_ranges(at, at + 1)
             other[start:stop] = with_checksum(other[start : stop - 4][::-1], at // PAYLOAD_BYTES)
     with serving(FORMAT_1) as server, ArchiveStore(server.url) as store:
         store.source._pages.clear()

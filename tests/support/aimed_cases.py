@@ -79,5 +79,5 @@ AIMED_CASES = {
     "a name of 65 parts": (named(b"a/" * 64 + b"a"), NAME),
     "a file that is a folder": (named(b"strains"), "a folder has the same name"),
     "a file that is a folder a page later": (folder_on_the_next_page, "a folder has the same name"),
-    "a newer format": (setting("format", 3), "uses format 3"),
+    "a newer format": (setting("format", 4), "uses format 4"),
 }

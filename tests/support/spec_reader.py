@@ -10,6 +10,8 @@ import io
 import itertools
 import json
 import re
+import struct
+import tempfile
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,10 +21,11 @@ import lmdb
 import zstandard
 
 from tests.support.spec_tokens import Expansion
-from tests.support.spec_trailer import read_trailer
+from tests.support.spec_trailer import PAGE, read_trailer
 
 SECTOR = 2180
 SECTORS_PER_VALUE = 30
+SLOTS = 512, 4608
 # In format 1, in format 2, and there with sited nodes. Codon tables follow the last.
 CONTEXTS, UNSITED_CONTEXTS, SITED_CONTEXTS = 219, 396, 699
 INDEX_COLUMNS = {
@@ -74,6 +77,11 @@ CHUNK_COLUMNS = {
     "move": 4,
     "length": 4,
 }
+NODE_COLUMNS = {"length": 6, "distance": 5, "kind": 1, "shift": 3, "bytes": 6, "keys": 4}
+LOG_FIELDS = [
+    *("number", "time", "command", "message", "added", "changed", "removed"),
+    *("undo", "versions", "sections", "whole", "until"),
+]
 DELTA_COLUMNS = [
     "bundle offset",
     "bundle size",
@@ -116,25 +124,59 @@ def integer(data, size):
 # The LMDB file
 
 
-def read_container(path):
-    """The manifest and the stream."""
-    with lmdb.open(str(path), subdir=False, readonly=True, lock=False) as env, env.begin() as txn:
-        rows = dict(txn.cursor())
+def read_pack(image):
+    """The manifest of an LMDB file's bytes, and its share of the stream."""
+    with tempfile.NamedTemporaryFile() as file:
+        Path(file.name).write_bytes(image)
+        options = {"subdir": False, "readonly": True, "lock": False}
+        with lmdb.open(file.name, **options) as env, env.begin() as txn:
+            rows = dict(txn.cursor())
     head = rows.pop(b"hrlzfs")
     must(zlib.crc32(head[:-4]) == int.from_bytes(head[-4:], "little"), "the first row's checksum")
-    (text,) = read_strings(head[4:-4])
-    manifest = json.loads(text) | {"format": int.from_bytes(head[:4], "little")}
-    must(manifest["format"] in (1, 2), "the format number")
+    data = io.BytesIO(head[:-4])
+    number = integer(data, 4)
+    must(number in (1, 2, 3), "the format number")
+    salt = integer(data, 4) if number == 3 else 0
+    (text,) = read_strings(data.read())
+    manifest = json.loads(text) | {"format": number, "salt": salt}
 
     stream = bytearray()
     for v in range(len(rows)):
         value = rows[v.to_bytes(6, "big")]
         for k, start in enumerate(range(0, len(value), SECTOR + 4)):
             sector, s = value[start : start + SECTOR + 4], SECTORS_PER_VALUE * v + k
-            checksum = zlib.crc32(sector[:-4], s % 2**32)
+            checksum = zlib.crc32(sector[:-4], (salt + s) % 2**32)
             must(checksum == int.from_bytes(sector[-4:], "little"), "a sector's checksum")
             stream += sector[:-4]
-    must(len(stream) == manifest["stream_bytes"], "the stream's length")
+    first = manifest.get("stream_start", 0)
+    must(first + len(stream) == manifest["stream_bytes"], "the stream's length")
+    return manifest, bytes(stream)
+
+
+def read_container(path):
+    """The manifest and the stream.
+
+    In format 3 the pages that are in use follow the data, and are listed without their packs.
+    """
+    file = Path(path).read_bytes()
+    slot = file[SLOTS[0] :][:36]
+    if not slot.startswith(b"hrlzlast"):
+        return read_pack(file)
+    must(slot == file[SLOTS[1] :][:36], "the slots are equal")
+    *last, checksum = struct.unpack("<3IQII", slot[8:])
+    must(checksum == zlib.crc32(slot[:-4]), "a slot's checksum")
+    manifest, _ = read_pack(file[last[3] :][: last[0] * PAGE])
+    manifest["trailers"] = [row[:5] for row in manifest["packs"]] + [last]
+    stream, packs = bytearray(), []
+    for pages, _, _, start, salt in manifest["trailers"]:
+        own, share = read_pack(file[start:][: pages * PAGE])
+        must((own["salt"], own["stream_start"]) == (salt, len(stream)), "the packs follow on")
+        packs.append(bytes(len(stream)) + share)
+        stream += share[: own["catalog_offset"] - len(stream)]
+    for row in manifest["nodes"] + manifest["log"] + manifest["pages"]:
+        pack, offset, size = row[-3:]
+        row[-3:] = len(stream), size
+        stream += packs[pack][offset : offset + size]
     return manifest, bytes(stream)
 
 
@@ -766,7 +808,10 @@ class File(NamedTuple):
 
 
 class Archive:
-    """`files` maps each name to its File. Forged archives need `checksums=False`."""
+    """`files` maps each name to its File. Forged archives need `checksums=False`.
+
+    In format 3, `snapshots` maps each snapshot's number to its files.
+    """
 
     def __init__(self, path, checksums=True):
         self.checksums, self.weights = checksums, []
@@ -778,18 +823,25 @@ class Archive:
             self.read_section(*section)
         if checksums and manifest["format"] == 2:
             self.read_file(Path(path).read_bytes(), manifest)
+        if checksums and manifest["format"] == 3:
+            self.read_trailers(bytearray(Path(path).read_bytes()), manifest)
         self.format, self.rows, self.chunks = manifest["format"], {}, []
-        for page in manifest["chunks"] if self.format == 2 else ():
+        for page in manifest["chunks"] if self.format >= 2 else ():
             self.read_chunk_page(*page)
-        for page in manifest["pages"]:
-            self.read_catalog_page(*page)
+        for first_name, count, *place in manifest["pages"]:
+            self.read_catalog_page(self.part(*place), count, self.files, self.rows)
+            must(list(self.files)[-count] == first_name.encode("latin-1"), "a page's first name")
+        if self.format == 3:
+            self.read_history(manifest)
+            self.read_node_index(manifest)
         self.note_several("LMDB values", len(self.stream) / (SECTOR * SECTORS_PER_VALUE))
         self.note_several("sections", len(manifest["sections"]))
         self.note_several("catalog pages", len(manifest["pages"]))
         self.note_several("layout pages", len(self.layout_pages))
 
     def read_file(self, file, manifest):
-        stripes, spares = read_trailer(file)
+        count, stripes, spares = struct.unpack_from("<3I", file, file.rindex(b"hrlzpar2") + 8)
+        must(not read_trailer(file, count, stripes, spares), "the file ends with its trailer")
         must(bool(spares) == bool(manifest["parity"]), "there is parity if it was asked for")
         self.note_several("stripes", stripes)
         for first, count, offset in manifest.get("value_runs", ()):
@@ -799,6 +851,63 @@ class Archive:
                     file[at : at + SECTOR] == self.part(SECTOR * sector, SECTOR), "a value's place"
                 )
                 self.seen.add(("manifest", "value runs"))
+
+    def read_trailers(self, file, manifest):
+        for slot in SLOTS:
+            file[slot : slot + 36] = bytes(36)
+        self.trailers = trailers = manifest["trailers"]
+        stops = [start for _, _, _, start, _ in trailers[1:]] + [len(file)]
+        for trailer, stop in zip(trailers, stops, strict=True):
+            rest = read_trailer(bytes(file[trailer[3] : stop]), *trailer)
+            is_padding = len(rest) < PAGE and not any(rest) and stop % PAGE == 0
+            must(not rest or (is_padding and stop < len(file)), "only zeros lie between packs")
+            must(bool(trailer[2]) == bool(manifest["parity"]), "parity is as it was asked for")
+        self.note_several("packs", len(trailers))
+
+    def read_history(self, manifest):
+        self.log, self.tags, self.snapshots = [], manifest["tags"], {}
+        for count, *place in manifest["log"]:
+            rows = json.loads(*read_strings(self.part(*place)))
+            must(len(rows) == count, "a page's snapshots")
+            self.log += (dict(zip(LOG_FIELDS, row, strict=True)) for row in rows)
+        must(self.log[-1]["number"] == manifest["snapshot"], "the log ends with the latest")
+        must(self.log[-1]["versions"][-1] == manifest["version"], "and with its version")
+        files = self.files
+        for row in reversed(self.log):
+            self.snapshots[row["number"]] = files
+            for place in reversed(row["undo"]):
+                files = self.undone(files, self.part(*place))
+            self.seen.update([("snapshot", "before purged ones")] * (row["until"] is not None))
+        must(self.snapshots.keys() >= set(self.tags.values()), "a tag names a snapshot")
+        self.seen.update([("snapshot", "tagged")] * bool(self.tags))
+        self.note_several("log pages", len(manifest["log"]))
+
+    def undone(self, files, record):
+        names, pages, old, new = read_strings(record)
+        self.seen.update(("undo", k) for k, part in enumerate([names, pages, new]) if part)
+        if new:
+            return {
+                old + name[len(new) :] if name.startswith(new) else name: file
+                for name, file in files.items()
+            }
+        files, removed, data = dict(files), {}, io.BytesIO(pages)
+        for name in names.split(b"\0") if names else ():
+            del files[name]
+        while data.tell() < len(pages):
+            count = integer(data, 2)
+            self.read_catalog_page(take(data, integer(data, 4)), count, removed, {})
+        must(files.keys().isdisjoint(removed), "what comes back isn't there")
+        return files | removed
+
+    def read_node_index(self, manifest):
+        bounds = [0, *itertools.accumulate(section[0] for section in manifest["sections"])]
+        for first, count, *place in manifest["nodes"]:
+            keys, columns = read_columns(self.part(*place), NODE_COLUMNS)
+            own = self.nodes[bounds[first] : bounds[first + count]]
+            must(columns["length"] == [n.stop - n.start for n in own], "the nodes' lengths")
+            must(columns["kind"] == [4 * n.alphabet + n.case for n in own], "their kinds")
+            must(len(keys) == 4 * sum(columns["keys"]), "their keys")
+            self.seen.add(("manifest", "node index"))
 
     def note_several(self, things, count):
         if count > 1:
@@ -920,16 +1029,15 @@ class Archive:
             text += data
         return text
 
-    def read_catalog_page(self, first_name, count, offset, size):
+    def read_catalog_page(self, frame, count, files, rows):
         widths = CATALOG_COLUMNS if self.format == 1 else CATALOG_2_COLUMNS
-        string, columns = read_columns(self.part(offset, size), widths)
+        string, columns = read_columns(frame, widths)
         numbers, rests, name = iter(columns.pop("nodes")), string.split(b"\0"), b""
         must(len(rests) / count in ([1] if self.format == 1 else [2, 3]), "a page's strings")
         rests, notes, leaves = (rests[n * count :][:count] or [b""] * count for n in range(3))
         must(all(len(one) == count for one in columns.values()), "a page's files")
         must(max(map(len, leaves)) <= 255, "a first name's length")
-        must(rests[0] == first_name.encode("latin-1"), "a page's first name")
-        if self.format == 2:
+        if self.format >= 2:
             columns["nanoseconds"] = list(itertools.accumulate(columns["nanoseconds"]))
         for k, rest in enumerate(rests):
             row = {"ending": 0, "form": 0} | {title: column[k] for title, column in columns.items()}
@@ -938,7 +1046,7 @@ class Archive:
                 "a name shares no more than there is",
             )
             name = name[: row["shared"]] + rest + name[len(name) - row["ending"] :]
-            must(name > next(reversed(self.files), b""), "names are sorted")
+            must(name > next(reversed(files), b""), "names are sorted")
             path = name.removesuffix(b"/") if row["form"] == 4 else name
             must(not {b"", b".", b".."} & set(path.split(b"/")), "a name's parts")
             own = row["nodes"] = list(itertools.islice(numbers, row["node count"]))
@@ -952,8 +1060,8 @@ class Archive:
             must(len(text) == row["size"], "a file's size")
             checksum = zlib.crc32(text) % (2**32 if self.format == 1 else 2**24)
             must(not self.checksums or checksum == row["checksum"], "a file's checksum")
-            self.files[name] = File(text, row["seconds"] * 10**9 + row["nanoseconds"])
-            self.rows[name] = row
+            files[name] = File(text, row["seconds"] * 10**9 + row["nanoseconds"])
+            rows[name] = row
 
     def read_entry(self, name, row, note, nodes):
         if row["form"] == 0:

@@ -29,19 +29,26 @@ def parity(members, number):
     return total.to_bytes(PAGE, "little")
 
 
-def read_trailer(file):
-    """Checks every byte of it, and returns the numbers of stripes and spares."""
-    _, count, stripes, spares, _ = struct.unpack_from("<8s4I", file, file.rindex(b"hrlzpar2"))
-    pages = [file[i * PAGE : (i + 1) * PAGE] for i in range(count)]
-    checksums = b"".join(struct.pack("<I", zlib.crc32(page, i)) for i, page in enumerate(pages))
-    tables = [checksums[start : start + PAGE] for start in range(0, len(checksums), PAGE)]
+def read_trailer(pack, count, stripes, spares, start=0, salt=None):
+    """Checks every byte of the trailer of a pack that starts at `start`, and returns what follows.
+
+    Format 2 has no salt.
+    """
+    pages = [pack[i * PAGE : (i + 1) * PAGE] for i in range(count)]
+    checksums = b"".join(
+        struct.pack("<I", zlib.crc32(page, (i + (salt or 0)) % 2**32))
+        for i, page in enumerate(pages)
+    )
+    tables = [checksums[at : at + PAGE] for at in range(0, len(checksums), PAGE)]
     parity_records = [
         parity(pages[(count + q) % stripes :: stripes], q // stripes)
         for q in range(stripes * spares)
     ]
-    trailer = io.BytesIO(file[count * PAGE :])
+    magic, place = b"hrlzpar2", b""
+    if salt is not None:
+        magic, place = b"hrlzpar3", struct.pack("<QI", start, salt)
+    trailer = io.BytesIO(pack[count * PAGE :])
     for number, content in enumerate(tables + parity_records + tables * bool(spares)):
-        record = struct.pack("<8s4I", b"hrlzpar2", count, stripes, spares, number) + content
+        record = struct.pack("<8s4I", magic, count, stripes, spares, number) + place + content
         assert trailer.read(len(record) + 4) == record + struct.pack("<I", zlib.crc32(record))
-    assert not trailer.read()
-    return stripes, spares
+    return trailer.read()

@@ -14,10 +14,10 @@ from tools.bench.study import Study
 # In a process of its own, so that the time includes loading the library.
 _TIME_THE_TRAILER = """
 import os, sys, time
-from hrlzfs._pack.healing import append_trailer
+from hrlzfs._pack.pack_writer import PackFile, append_trailer
 from hrlzfs._pack.trailer import DEFAULT_PARITY, plan_trailer
 file, start = os.open(sys.argv[1], os.O_RDWR), time.perf_counter()
-append_trailer(file, plan_trailer(int(sys.argv[2]), DEFAULT_PARITY))
+append_trailer(PackFile(file), plan_trailer(int(sys.argv[2]), DEFAULT_PARITY))
 print(time.perf_counter() - start)
 """
 
@@ -41,7 +41,7 @@ def parity(study: Study) -> None:
         table.put(f"--parity {percent}", SIZE, archive.stat().st_size)
     # Two builds differ by more than the parity takes, so it is also timed alone.
     with ArchiveStore(archives["1"]) as store:
-        pages = store.pack.lmdb_bytes // PAGE_BYTES
+        pages = store.last_pack.tree.file_bytes // PAGE_BYTES
     copy = shutil.copy(archives["1"], study.scratch / "copy.hrlz")
     command = [sys.executable, "-c", _TIME_THE_TRAILER, copy, pages]
     seconds = statistics.median(float(output(command)) for _ in range(repeats))

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import os
 import random
 import shutil
 from pathlib import Path
@@ -52,6 +53,7 @@ class Writer:
 
 def kill_trials(originals: Originals, scratch: Path, kills: int, seed: int, report: Report) -> None:
     """Half of the kills fall anywhere in the run, and half in the short time of writing."""
+    os.environ["SOURCE_DATE_EPOCH"] = "1"  # So that every run writes the same bytes.
     rng = random.Random(seed)
     contents = originals.contents()
     first_half, old = scratch / "first-half", scratch / "old.hrlz"
