@@ -5,6 +5,7 @@ import pytest
 from tests.support.annotations import lab_files
 from tests.support.genomes import related_genomes, write_files
 from tests.support.tool_runner import report_of
+from tools.bench import history
 from tools.bench.originals import Originals, Region
 from tools.bench.processes import Failure, run
 from tools.bench.report import Report
@@ -32,6 +33,14 @@ def test_a_part_at_scale_runs_when_shrunk():
     row = report["tables"]["Simulated collections"]["20 x 0.1 Mb, human"]
     assert row["FASTA, MB"] == pytest.approx(2e6, rel=0.01)
     assert row["region median, ms"] > 0
+
+
+def test_the_cost_of_history_is_measured(tmp_path, monkeypatch):
+    monkeypatch.setattr(history, "_SMALL_BYTES", 2_000_000)
+    monkeypatch.setattr(history, "_LARGE_BYTES", 5_000_000)
+    history.large_archive(tmp_path, 400, 1, report := Report())
+    assert list(report.tables["One file's edit"].rows) == ["add", "mv", "rm", "commit"]
+    assert sum("snapshots" in target.claim for target in report.targets) == 4
 
 
 def test_wrong_bytes_are_noticed(tmp_path):

@@ -15,7 +15,7 @@ import numpy as np
 from hrlzfs._archive.statistics import archive_statistics
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._read.genome_tree import GenomeTree
-from tools.bench import growing, latency, remote, searching
+from tools.bench import growing, history, latency, remote, searching
 from tools.bench.cluster import build_on_cluster
 from tools.bench.comparison import SIZE
 from tools.bench.daily_work import check_archive
@@ -144,6 +144,12 @@ class Scale:
                 growing.add_one(*data, self.settings.repeats, self.report)
                 growing.ten_batches(*data, self.report)
 
+    def history(self) -> None:
+        with self._simulated("bacteria", 10 * self._fewer(110), _BACTERIUM) as data:
+            history.weekly_adds(*data, self.report)
+        with scratch_folder() as scratch:
+            history.large_archive(scratch, self.shrink, self.settings.repeats, self.report)
+
     def remote(self) -> None:
         """Archives of over 100 MB: of many species, and of genomes pieced together from others."""
 
@@ -253,6 +259,7 @@ PARTS = {
     "cluster": Scale.cluster,
     "search": Scale.search,
     "growth": Scale.growth,
+    "history": Scale.history,
     "remote": Scale.remote,
     "hard": Scale.hard,
 }
