@@ -21,6 +21,12 @@ def pytest_make_parametrize_id(val, argname):
     return argname if isinstance(val, bytes) else None
 
 
+def pytest_collection_modifyitems(items):
+    """Start with the files that compile or take minutes, so that none runs alone at the end."""
+    slow = "test_plain_numba", "test_fuzz", "test_chunk_coder", "test_address_space", "crash/"
+    items.sort(key=lambda item: not any(part in item.location[0] for part in slow))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def compiled():
     """Or the first command to need a kernel would print a line more."""

@@ -71,7 +71,8 @@ def last_rows(store: ArchiveStore) -> list[LogRow]:
         return [first]
     rows = _read_page(store, manifest.log_pages[-1])
     with store.checking("the log"):
-        require(rows[-1].number == manifest.snapshot, "it doesn't end with the latest snapshot")
+        # A store that shows an earlier snapshot still has the whole log.
+        require(rows[-1].number >= manifest.snapshot, "it ends before the latest snapshot")
     return rows
 
 

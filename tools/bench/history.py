@@ -14,7 +14,7 @@ from tools.bench.comparison import SIZE
 from tools.bench.daily_work import check_archive
 from tools.bench.mounts import mounted
 from tools.bench.originals import Originals
-from tools.bench.processes import HRLZFS, Usage, in_turn, remove, run
+from tools.bench.processes import HRLZFS, Usage, in_turn, remove, run, scratch_folder
 from tools.bench.report import Report
 from tools.bench.study import Study
 from tools.bench.web_server import serving
@@ -26,8 +26,9 @@ _LETTERS = np.frombuffer(b"ACGT", np.uint8)
 
 
 def history(study: Study) -> None:
-    weekly_adds(study.title, study.originals, study.scratch, study.report)
-    _single_adds(study)
+    with scratch_folder(study.scratch) as scratch:
+        weekly_adds(study.title, study.originals, scratch, study.report)
+        _single_adds(study, scratch)
 
 
 def weekly_adds(title: str, originals: Originals, scratch: Path, report: Report) -> None:
@@ -44,10 +45,10 @@ def weekly_adds(title: str, originals: Originals, scratch: Path, report: Report)
     remove(whole)
 
 
-def _single_adds(study: Study) -> None:
+def _single_adds(study: Study, scratch: Path) -> None:
     """The same genome is timed as the first add, and after up to 300 others."""
     originals, (*names, timed) = study.originals, study.originals.names
-    first, last = study.scratch / "first.hrlz", study.scratch / "last.hrlz"
+    first, last = scratch / "first.hrlz", scratch / "last.hrlz"
     built = max(len(names) - (_SINGLE_ADDS - 1), len(names) // 4, 1)
     _store(first, originals, names[:built])
     shutil.copy(first, last)
@@ -55,7 +56,7 @@ def _single_adds(study: Study) -> None:
         _store(last, originals, [name])
 
     def add(archive: Path) -> Usage:
-        copy = shutil.copy(archive, study.scratch / "copy.hrlz")
+        copy = shutil.copy(archive, scratch / "copy.hrlz")
         return run([HRLZFS, "add", copy, "--base", originals.folder, originals.folder / timed])
 
     later = f"add number {len(names) - built + 1}"
