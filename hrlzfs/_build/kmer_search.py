@@ -16,7 +16,7 @@ from hrlzfs._parse.anchors import KMER_AFTER, KMER_BEFORE
 from hrlzfs._progress import Progress
 from hrlzfs._read.novel_bases import NovelBaseScanner
 from hrlzfs._read.phrases import Phrases
-from hrlzfs._tree.sketch import LEVELS, Keys, Sketches, list_keys
+from hrlzfs._tree.sketch import LEVEL_BITS, LEVELS, Keys, Sketches, list_keys
 from hrlzfs._tree.stored_parents import NOT_FOUND, NovelKmers, key_table, likeliest_parents
 
 # The budget: so many stored bytes and sections of the node index, and more for more new bases.
@@ -87,11 +87,15 @@ class KmerSearch:
 
     def _costs_by_samples(self) -> Ints:
         """The more sampled k-mers a node or a descendant shares, the lower is its cost."""
-        votes = np.zeros_like(self._parents)
+        votes, stored_count = np.zeros_like(self._parents), 0
         for keys, first_node, ends in self._stored.samples():
             shared = np.flatnonzero(self.new_keys.slots_of(keys) != NOT_FOUND)
             np.add.at(votes, first_node + ends.searchsorted(shared, "right"), 1)
-        costs = np.where(votes > 0, -votes, _NEVER)
+            stored_count += len(keys)
+        # Among very many k-mers some hashes agree by chance, so one vote is then no evidence.
+        new_count = int(np.count_nonzero(self._new.keys & (LEVELS - 1) >= SAMPLE_LEVEL))
+        is_crowded = stored_count * new_count > 1 << 32 - LEVEL_BITS
+        costs = np.where(votes > is_crowded, -votes, _NEVER)
         _pass_up(self._parents, costs)
         return costs
 
