@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 import click
 
 from hrlzfs._archive.entry import Entry
-from hrlzfs._archive.integrity import open_for_checking, unfinished_bytes
 from hrlzfs._archive.snapshots import open_snapshot
 from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._cli.completion import FILE, FOLDER
@@ -167,6 +166,7 @@ def verify(
       hrlzfs verify genomes.hrlz
       hrlzfs verify genomes.hrlz --against genomes/
     """
+    from hrlzfs._archive.integrity import open_for_checking, unfinished_bytes
     from hrlzfs._cli.verdict import verdict_lines
     from hrlzfs._read import verify
     from hrlzfs._read.original_inputs import read_originals
