@@ -49,7 +49,7 @@ def build(
     standard error.
     """
     options = BuildOptions(
-        input_options=_input_options(split_records, base, include, exclude)._replace(all_files=all),
+        input_options=_input_options(split_records, base, include, exclude, all),
         edit_options=EditOptions(message, wait, dry_run),
         force=force,
         threads=threads,
@@ -83,7 +83,7 @@ def add(
 ) -> Summary:
     """Add files to an archive, as `hrlzfs add` does. The options are as in `build`."""
     options = BuildOptions(
-        _input_options(split_records, base, include, exclude)._replace(all_files=all),
+        _input_options(split_records, base, include, exclude, all),
         EditOptions(message, wait, dry_run),
         replace=replace,
         threads=threads,
@@ -159,10 +159,15 @@ def _input_options(
     base: Path | None,
     include: str | Iterable[str],
     exclude: str | Iterable[str],
+    all_files: bool,
 ) -> InputOptions:
     folder = None if base is None else os.fsdecode(base)
     return InputOptions(
-        split_records, folder, tuple(as_strings(include)), tuple(as_strings(exclude))
+        split_records,
+        folder,
+        tuple(as_strings(include)),
+        tuple(as_strings(exclude)),
+        all_files=all_files,
     )
 
 

@@ -10,6 +10,8 @@ import click
 from hrlzfs._cli.completion import FILE, FOLDER, STORED_NAME, WHEN
 from hrlzfs._inputs.options import InputOptions
 
+Command = Callable[..., None]
+
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])i?)?b?\s*", re.IGNORECASE)
 
 
@@ -77,37 +79,44 @@ _INPUT_OPTIONS = (
 )
 
 
-def with_input_options(command: Callable[..., None]) -> Callable[..., None]:
+def with_input_options(command: Command) -> Command:
     """Add the flags that choose and name inputs. The command gets them as `input_options`."""
-
-    @functools.wraps(command)
-    def with_options(**arguments: Any) -> None:
-        given = {name: arguments.pop(name) for name in InputOptions._fields if name in arguments}
-        command(input_options=InputOptions(**given), **arguments)
-
-    decorated: Callable[..., None] = with_options
-    for option in reversed(_INPUT_OPTIONS):
-        decorated = option(decorated)
-    return decorated
+    return _with_group(command, _INPUT_OPTIONS, "input_options", lambda: InputOptions)
 
 
-def with_queue_options(command: Callable[..., None]) -> Callable[..., None]:
+def with_queue_options(command: Command) -> Command:
     """Add --wait and --dry-run. The command gets them, and any message, as `edit_options`."""
+    return _with_group(command, _QUEUE_OPTIONS, "edit_options", _edit_options_class)
+
+
+def _with_group(
+    command: Command,
+    options: Sequence[Callable[[Command], Command]],
+    keyword: str,
+    get_class: Callable[[], Any],
+) -> Command:
+    """Add options to a command, which gets their values as one named tuple, under `keyword`."""
 
     @functools.wraps(command)
     def with_options(**arguments: Any) -> None:
-        from hrlzfs._archive.transaction import EditOptions
+        group = get_class()
+        given = {name: arguments.pop(name) for name in group._fields if name in arguments}
+        command(**{keyword: group(**given)}, **arguments)
 
-        given = {name: arguments.pop(name) for name in EditOptions._fields if name in arguments}
-        command(edit_options=EditOptions(**given), **arguments)
-
-    decorated: Callable[..., None] = with_options
-    for option in reversed(_QUEUE_OPTIONS):
+    decorated: Command = with_options
+    for option in reversed(options):
         decorated = option(decorated)
     return decorated
 
 
-def with_edit_options(command: Callable[..., None]) -> Callable[..., None]:
+def _edit_options_class() -> type:
+    # Imported only when a command writes, so that the others start quickly.
+    from hrlzfs._archive.transaction import EditOptions
+
+    return EditOptions
+
+
+def with_edit_options(command: Command) -> Command:
     """Add --message, --wait and --dry-run. The command gets them as `edit_options`."""
     return _message_option(with_queue_options(command))
 

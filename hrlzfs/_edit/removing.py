@@ -15,11 +15,9 @@ def remove(path: str, names: Sequence[str], options: EditOptions = NO_OPTIONS) -
     Where both g.fa and g.fa.gz were stored, the name g.fa.gz takes only itself away.
     """
     with editing(path, "rm", options) as transaction:
-        lookup, gone, with_both_names = (
-            Lookup(transaction.store),
-            dict[bytes, Entry](),
-            dict[bytes, Entry](),
-        )
+        lookup = Lookup(transaction.store)
+        gone: dict[bytes, Entry] = {}
+        with_both_names: dict[bytes, Entry] = {}
         for name in names:
             found = lookup.require(name)
             first = found[0]
