@@ -9,7 +9,7 @@ import pytest
 import hrlzfs
 from hrlzfs._archive import appending as appender
 from hrlzfs._archive.store import ArchiveStore
-from tests.support.archives import stored
+from tests.support.archives import spoilt, stored
 from tests.support.genomes import related_genomes, write_files
 from tools.bench.web_server import serving
 from tools.stressor.damage import is_sound
@@ -31,14 +31,6 @@ def archive(tmp_path, appending):
 def trailers(path):
     with ArchiveStore(path) as store:
         return [*(pack.trailer for pack in store.manifest.packs), store.last_pack.trailer]
-
-
-def spoilt(content, offset, size):
-    return (
-        content[:offset]
-        + bytes(b ^ 0x55 for b in content[offset:][:size])
-        + content[offset + size :]
-    )
 
 
 def test_an_edit_writes_only_its_pack_and_the_slots(archive):
@@ -95,14 +87,14 @@ def test_a_copy_that_is_cut_off_is_never_an_older_snapshot(archive, refused):
 def test_any_4_kb_of_any_pack_are_healed_and_repaired(archive):
     sound = archive.read_bytes()
     for offset in [*range(0, len(sound) - 4096, 3001), len(sound) - 4096]:
-        archive.write_bytes(spoilt(sound, offset, 4096))
+        archive.write_bytes(spoilt(sound, (offset, 4096)))
         assert {number: stored(archive, at=number) for number in SNAPSHOTS} == SNAPSHOTS, offset
         assert hrlzfs.repair(archive) and archive.read_bytes() == sound, offset
 
 
 def test_losing_the_last_pack_leaves_the_earlier_snapshots(archive):
     sound, last = archive.read_bytes(), trailers(archive)[-1]
-    archive.write_bytes(spoilt(sound, last.start, len(sound)))
+    archive.write_bytes(spoilt(sound, (last.start, len(sound))))
     for when in None, 3, "2999-01-01":
         with pytest.raises(hrlzfs.DamagedArchiveError):
             stored(archive, at=when)
@@ -113,7 +105,7 @@ def test_verify_names_a_lost_file_of_an_earlier_snapshot(tmp_path, appending, cl
     files = {"kept": b"x", "old.bin": random.Random(1).randbytes(3 << 20)}
     hrlzfs.build(path := tmp_path / "a.hrlz", write_files(tmp_path / "in", files), all=True)
     hrlzfs.rm(path, "old.bin")
-    path.write_bytes(spoilt(path.read_bytes(), 1 << 20, 200_000))
+    path.write_bytes(spoilt(path.read_bytes(), (1 << 20, 200_000)))
     result = cli("verify", path, check=False)
     assert result.returncode == 1 and b"old.bin" in result.stderr
 

@@ -16,7 +16,7 @@ from hrlzfs._archive.store import ArchiveStore
 from hrlzfs._io.local_file import LocalFile
 from hrlzfs._pack.trailer import plan_trailer
 from tests.support import spec_reader
-from tests.support.archives import write_archive
+from tests.support.archives import spoilt, stored, write_archive
 from tests.support.genomes import read_files, related_genomes, write_files
 
 FILES = related_genomes(count=5, length=60_000)
@@ -32,18 +32,6 @@ def sound(make_archive):
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "a.hrlz"
-
-
-def spoilt(content, *stretches):
-    changed = bytearray(content)
-    for offset, size in stretches:
-        changed[offset : offset + size] = bytes(b ^ 0x55 for b in changed[offset : offset + size])
-    return bytes(changed)
-
-
-def contents(path):
-    with hrlzfs.open(path) as archive:
-        return {name: genome.open().read() for name, genome in archive.items()}
 
 
 def shape_by_spec(path):
@@ -75,7 +63,7 @@ def test_any_plan_fits_the_code_and_is_about_what_was_asked_for():
 def test_any_4_kb_are_healed_and_repaired(sound, path):
     for offset in [*range(0, len(sound) - 4096, 1021), len(sound) - 4096]:
         path.write_bytes(spoilt(sound, (offset, 4096)))
-        assert contents(path) == FILES, offset
+        assert stored(path) == FILES, offset
         assert hrlzfs.repair(path) and path.read_bytes() == sound, offset
 
 
@@ -92,21 +80,21 @@ def test_without_checksums_a_changed_page_is_never_vouched_for(sound, path):
     path.write_bytes(damaged := spoilt(sound, (padding, 1), (table, 1), (len(sound) - 9, 1)))
     with pytest.raises(hrlzfs.DamagedArchiveError, match="no file is lost"):
         hrlzfs.repair(path)
-    assert path.read_bytes() == damaged and contents(path) == FILES
+    assert path.read_bytes() == damaged and stored(path) == FILES
 
 
 @pytest.mark.parametrize("change", [-1, -4096, -8000, 1, 30_000])
 def test_a_lost_or_added_tail_is_repaired(sound, path, change):
     path.write_bytes((sound + bytes(30_000))[: len(sound) + change])
-    assert contents(path) == FILES and soundness(path).is_repairable
+    assert stored(path) == FILES and soundness(path).is_repairable
     assert hrlzfs.repair(path) and path.read_bytes() == sound
 
 
 def test_the_loss_of_the_whole_trailer_is_noticed(sound, path):
     path.write_bytes(sound[: sound.index(b"hrlzpar3")])
-    assert "bytes cut off its end" in soundness(path).faults[0] and contents(path) == FILES
+    assert "bytes cut off its end" in soundness(path).faults[0] and stored(path) == FILES
     hrlzfs.repack(path)
-    assert not soundness(path).faults and contents(path) == FILES
+    assert not soundness(path).faults and stored(path) == FILES
     golden = (GOLDEN / "format2-folder.hrlz").read_bytes()
     path.write_bytes(golden[: golden.index(b"hrlzpar2")])
     assert soundness(path) == ([f"{path}: its parity and checksums are gone"], False)
@@ -138,7 +126,7 @@ def test_a_page_that_the_disk_refuses_is_healed(sound, path, monkeypatch):
         return usual(file, offset, size)
 
     monkeypatch.setattr(LocalFile, "read", read)
-    assert contents(path) == FILES and soundness(path).is_repairable
+    assert stored(path) == FILES and soundness(path).is_repairable
 
 
 def test_a_sound_archive_is_read_without_its_parity(make_archive, monkeypatch):
@@ -148,7 +136,7 @@ def test_a_sound_archive_is_read_without_its_parity(make_archive, monkeypatch):
         LocalFile, "read", lambda f, *span: ends.append(sum(span)) or usual(f, *span)
     )
     checksums_end = path.read_bytes().index(b"hrlzpar3") + 5 * 4096
-    assert contents(path) == FILES and max(ends) <= checksums_end < path.stat().st_size
+    assert stored(path) == FILES and max(ends) <= checksums_end < path.stat().st_size
 
 
 def test_the_trailer_of_a_stored_archive_is_not_taken_for_its_own(sound, tmp_path, path):
@@ -163,7 +151,7 @@ def test_the_api_warns_once(sound, path):
     path.write_bytes(spoilt(sound, (15_000, 4096)))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        assert contents(path) == FILES
+        assert stored(path) == FILES
     assert [f"hrlzfs repair {path}" in str(one.message) for one in caught] == [True]
 
 
@@ -187,7 +175,7 @@ def test_commands_heal_warn_once_and_repair(sound, path, tmp_path, cli, mount, s
 def test_an_archive_whose_start_is_lost_is_still_an_input(sound, path, tmp_path):
     path.write_bytes(spoilt(sound, (10, 4200)))
     hrlzfs.build(tmp_path / "b.hrlz", path)
-    assert contents(tmp_path / "b.hrlz") == FILES
+    assert stored(tmp_path / "b.hrlz") == FILES
 
 
 def test_beyond_repair_nothing_changes(sound, path, refused):

@@ -1,4 +1,4 @@
-"""Reading an archive whole, and writing one by hand."""
+"""Reading an archive whole, writing one by hand, and damaging one."""
 
 import hrlzfs
 from hrlzfs._archive.catalog_edit import CatalogEdit
@@ -21,3 +21,11 @@ def write_archive(path, stream=b"", entries=(), parity=None, old=None):
         for start in range(0, len(stream), 300_001):
             writer.stream.append(stream[start : start + 300_001])
         writer.finish(CatalogEdit(added=entries), False)
+
+
+def spoilt(content, *stretches):
+    """A copy in which every byte of each (offset, size) is changed."""
+    changed = bytearray(content)
+    for offset, size in stretches:
+        changed[offset : offset + size] = bytes(b ^ 0x55 for b in changed[offset : offset + size])
+    return bytes(changed)

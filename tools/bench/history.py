@@ -116,8 +116,10 @@ def _after_many_snapshots(
     title: str, archive: Path, snapshots: int, repeats: int, report: Report
 ) -> None:
     before = Path(shutil.copy(archive, archive.with_name("before.hrlz")))
-    for number in range(snapshots):
-        hrlzfs.mv(archive, *["g0.fa", "moved.fa"][:: -1 if number % 2 else 1])
+    old, new = "g0.fa", "moved.fa"
+    for _ in range(snapshots):
+        hrlzfs.mv(archive, old, new)
+        old, new = new, old
     measures: dict[str, Callable[[], Usage]] = {}
     requests = []
     for path in before, archive:
